@@ -1,0 +1,52 @@
+"""Finite-element simulation of ion electrodiffusion in brain tissue.
+
+The names in ``__all__`` are the whole public interface. Each is imported on first use, so that
+reading results needs no DOLFINx and the command line starts quickly.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from edfem._api.entry import plot, rest, simulate, steady, sweep
+    from edfem._case.case import Case, read_case
+    from edfem._case.custom import Mechanism
+    from edfem._errors import CaseError, EdfemError, ModelWarning, RunError
+    from edfem._results.result import Result, load
+
+__version__ = "0.1.0"
+__all__ = [
+    "Case",
+    "CaseError",
+    "EdfemError",
+    "Mechanism",
+    "ModelWarning",
+    "Result",
+    "RunError",
+    "load",
+    "plot",
+    "read_case",
+    "rest",
+    "simulate",
+    "steady",
+    "sweep",
+]
+
+_HOMES = {
+    "_api.entry": ("plot", "rest", "simulate", "steady", "sweep"),
+    "_case.case": ("Case", "read_case"),
+    "_case.custom": ("Mechanism",),
+    "_errors": ("CaseError", "EdfemError", "ModelWarning", "RunError"),
+    "_results.result": ("Result", "load"),
+}
+
+
+def __getattr__(name: str) -> object:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(_import_module(f"edfem.{module}"), name)
+    raise AttributeError(f"module 'edfem' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,3 @@
+from edfem._cli import main
+
+main()

@@ -1,0 +1,173 @@
+"""A case as users hold it: read from TOML or built in Python, changed by key, written out."""
+
+import html
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pint
+import tomli_w
+
+from edfem._case import limits
+from edfem._case.checks import key_of, validate
+from edfem._case.custom import Mechanism
+from edfem._case.schema import FORMAT
+from edfem._case.textfile import read_text
+from edfem._errors import CaseError, brief, unknown
+
+_BUILT_IN = Path(__file__).with_name("builtin")
+
+
+class Case:
+    """An immutable, validated case, from a dictionary laid out like a case file.
+
+    Files that it names are found relative to `directory`.
+    """
+
+    def __init__(self, data: Mapping[str, Any], directory: str | os.PathLike[str] = ".") -> None:
+        if not isinstance(data, Mapping):
+            raise CaseError("Case takes a dictionary; for a file or a name, use edfem.read_case")
+        self._data: dict[str, Any] = {"format": FORMAT} | _plain(data)
+        self._directory = Path(directory).absolute()
+        self._spec = validate(self._data, self._directory)
+
+    def replace(self, changes: Mapping[str, Any]) -> "Case":
+        """A copy with new values at dotted keys. None removes a key."""
+        return Case(_changed(self._data, changes), self._directory)
+
+    def to_dict(self) -> dict[str, Any]:
+        """A copy of the case's data, with quantities as they were written."""
+        return _plain(self._data)
+
+    def to_toml(self) -> str:
+        """The text of a case file."""
+        return tomli_w.dumps(_plain(self._data, code_by_name=True))
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{label + ':':14}{text}" for label, text in self._description())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._description())
+
+    def _description(self) -> Iterator[tuple[str, str]]:
+        spec, mesh = self._spec, self._data["mesh"]
+        yield "case", spec.title or "untitled"
+        if spec.mesh.size and spec.mesh.divisions:
+            size = " x ".join(f"{length * 1e6:g}" for length in spec.mesh.size)
+            yield "mesh", f"{size} um in {' x '.join(map(str, spec.mesh.divisions))} divisions"
+        else:
+            yield "mesh", f"{mesh.get('file', 'passed from Python')}, in {mesh['unit']}"
+        yield "ions", ", ".join(f"{name} ({ion.valence:+d})" for name, ion in spec.ions.items())
+        for name, cell in spec.cells.items():
+            yield "cell", f"{name}: {', '.join(cell.mechanisms) or 'no mechanisms'}"
+        for name, source in spec.sources.items():
+            yield "source", f"{name}: {source.type}, in {source.region or 'all tissue'}"
+        for name, boundary in spec.boundaries.items():
+            yield "boundary", f"{name}: {boundary.type}, at {boundary.side or boundary.tag}"
+        yield "time", f"to {spec.time.end:g} s, at tolerance {spec.time.tolerance:g}"
+        yield "probes", ", ".join(spec.output.probes) or "none"
+
+
+def html_table(rows: Iterator[tuple[str, str]]) -> str:
+    cells = (f"<tr><th>{html.escape(a)}</th><td>{html.escape(b)}</td></tr>" for a, b in rows)
+    return f"<table>{''.join(cells)}</table>"
+
+
+def built_in_cases() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_BUILT_IN.glob("*.toml"))}
+
+
+def read_case(source: str | os.PathLike[str]) -> Case:
+    """Read a TOML case file, or a built-in case by its name."""
+    return read_changed(source, {})
+
+
+def read_changed(source: str | os.PathLike[str], changes: Mapping[str, Any]) -> Case:
+    """Apply the changes before validating, so that they can mend the file."""
+    path, built_in = Path(source), built_in_cases()
+    directory = path.parent
+    if not os.path.isfile(path):
+        if str(source) not in built_in:
+            hint = unknown("built-in case", path.stem, built_in)
+            raise CaseError(f"there is no case file {brief(str(source))}, and {hint}")
+        path, directory = built_in[str(source)], Path()
+    try:
+        data = tomllib.loads(read_text(path, limits.CASE_BYTES))
+    except tomllib.TOMLDecodeError as error:
+        raise CaseError(
+            f"{path.name} is not valid TOML: {error}. Put quantities and names in straight quotes, "
+            'as in "3 mM", write numbers with a decimal point, and use / in paths'
+        ) from None
+    except RecursionError:
+        raise CaseError(f"{path.name} is nested too deeply; flatten its lists") from None
+    except ValueError as error:
+        raise CaseError(str(error)) from None
+    return Case(_changed(data, changes), directory)
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself, so that quotes may be left off."""
+    try:
+        table = tomllib.loads(f"value = {text}")
+    except (ValueError, RecursionError):
+        return text.strip()
+    return table["value"] if len(table) == 1 else text
+
+
+def _split_key(key: str) -> list[str]:
+    try:
+        level = tomllib.loads(f"{key} = 0")
+    except (ValueError, RecursionError):
+        return key.split(".")
+    parts = []
+    while isinstance(level, dict) and level:
+        parts.append(next(iter(level)))
+        level = level[parts[-1]]
+    return parts or [key]
+
+
+def _changed(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    changed = _plain(data)
+    for key, value in changes.items():
+        *parents, last = _split_key(key)
+        table = changed
+        for depth, part in enumerate(parents):
+            # A new cell, mechanism or source is set whole, so a new name on the way is a slip.
+            named = depth and parents[depth - 1] in ("cells", "mechanisms", "sources")
+            whole = any(other.endswith(f".{part}.type") for other in changes)
+            if part not in table and (value is None or (named and table and not whole)):
+                raise CaseError(f"{key}: {unknown('key', part, table)}")
+            table = table.setdefault(part, {})
+            if not isinstance(table, dict):
+                raise CaseError(f"{key}: {key_of(parents[: depth + 1])} is a value; set it whole")
+        if value is not None:
+            table[last] = _plain(value)
+        elif table.pop(last, None) is None:
+            raise CaseError(f"{key}: {unknown('key', last, table)}")
+    return changed
+
+
+def _plain(value: Any, code_by_name: bool = False, depth: int = 0) -> Any:
+    """A deep copy in the types that TOML has."""
+    if depth > 20:
+        raise CaseError("the case is nested too deeply; flatten its lists and tables")
+    if isinstance(value, Mechanism):
+        value = {"type": "python", "ions": value.ions, "parameters": value.parameters, "code": value}
+    if isinstance(value, Mapping):
+        table = {}
+        for key, entry in value.items():
+            if key == "code" and isinstance(entry, Mechanism):
+                table[key] = type(entry).__qualname__ if code_by_name else entry
+            elif entry is not None:
+                table[str(key)] = _plain(entry, code_by_name, depth + 1)
+        return table
+    if isinstance(value, pint.Quantity):
+        return f"{value:~D}"
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(entry, code_by_name, depth + 1) for entry in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -1,0 +1,164 @@
+"""Time courses from CSV files, as spreadsheets and people save them."""
+
+import csv
+import io
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from edfem._case import limits, units
+from edfem._case.textfile import read_text
+from edfem._errors import brief, unknown
+
+type _Row = tuple[int, list[str]]  # line number and cells
+
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_BRACKETS = re.compile(r"(.*?) ?(?:\[(.*)\]|\((.*)\))")
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """Linear between the rows and zero outside them. A repeated time is a jump."""
+
+    times: np.ndarray
+    values: np.ndarray
+
+    def at(self, time: float) -> float:
+        return float(np.interp(time, self.times, self.values, left=0, right=0))
+
+    def jumps(self) -> list[float]:
+        return [self.times[0], *self.times[1:][np.diff(self.times) == 0], self.times[-1]]
+
+    def corners(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            slopes = np.diff(self.values) / np.diff(self.times)
+        return self.times[1:-1][~np.isclose(slopes[1:], slopes[:-1], rtol=1e-9, atol=0)]
+
+
+def read_course(
+    path: Path, like: str, column: str | None, time_unit: str | None, unit: str | None
+) -> Course:
+    """Read time from the first column, and values in a unit that converts to `like`."""
+    text = read_text(path, limits.COURSE_BYTES)
+    try:
+        above, rows = _split(text)
+        names, header_units = _header(above, len(rows[0][1]))
+        index = _column(names, column)
+        times, values = _numbers(rows, index)
+        times *= _scale(header_units[0], time_unit, "s", "time_unit")
+        values *= _scale(header_units[index], unit, like, "unit")
+        if (back := np.flatnonzero(np.diff(times) < 0)).size:
+            raise ValueError(f"line {rows[back[0] + 1][0]}: time goes backwards; sort the rows")
+        if times[0] == times[-1]:
+            raise ValueError("a time course needs rows at two different times at least")
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"{path.name}: {error}") from None
+    return Course(times, values)
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def _rows(text: str, delimiter: str) -> list[_Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows = [(reader.line_num, [units.plain(cell).lstrip("'") for cell in row]) for row in reader]
+    return [(line, row) for line, row in rows if any(row) and not _is_comment(row)]
+
+
+def _is_comment(row: list[str]) -> bool:
+    return row[0].startswith("#") and not any(map(_BRACKETS.fullmatch, row[1:]))
+
+
+def _split(text: str) -> tuple[list[_Row], list[_Row]]:
+    """The rows above the numbers, and the rows from the first numbers on."""
+    # A comma comes after the delimiters beside which it is a decimal mark.
+    for delimiter in (d for d in ";\t|, " if d in text):
+        rows = _rows(text, delimiter)
+        for start, (_, row) in enumerate(rows):
+            cells = [cell for cell in row if cell]
+            if len(cells) > 1 and _is_number(cells[0]) and any(map(_is_number, cells[1:])):
+                _require_no_stray_data(rows[:start])
+                header = [cells for _, cells in rows[max(start - 1, 0) : start]]
+                used = sorted(
+                    {i for _, cells in rows[start:] for i, cell in enumerate(cells) if cell}
+                )
+                if header and any(header[0][1:]) and len(header[0]) <= used[-1]:
+                    raise ValueError(
+                        "the rows have more cells than the header; with decimal commas, "
+                        "separate the columns by semicolons"
+                    )
+                rows = [(n, [r[i] if i < len(r) else "" for i in used]) for n, r in rows]
+                return rows[:start], rows[start:]
+    raise ValueError("found no rows of numbers; the file needs a column of times and one of values")
+
+
+def _require_no_stray_data(above: list[_Row]) -> None:
+    for line, row in above:
+        cells = [cell for cell in row if cell]
+        if len(row) > 1 and any(map(_is_number, cells[:1] if len(cells) < 2 else cells[:2])):
+            if _is_number(cells[0]) or re.match(r"[-+.\d]", cells[0]):
+                raise ValueError(f"line {line}: {brief(row)} is not a row of numbers; mend it")
+
+
+def _header(above: list[_Row], width: int) -> tuple[list[str], list[str | None]]:
+    """The columns' names and units, from one header row or from a row of each."""
+    rows = [row for _, row in above if any(row[1:])][-2:]
+    if not rows:
+        return [""] * width, [None] * width
+    bare = [cell.strip("[]()") if cell.startswith(("[", "(")) else cell for cell in rows[-1]]
+    if bare[0] and _has_unit_of_time(bare[0]):
+        return rows[0] if len(rows) == 2 else [""] * width, [cell or None for cell in bare]
+    matches = [_BRACKETS.fullmatch(cell) for cell in rows[-1]]
+    names = [match[1] if match else cell for match, cell in zip(matches, rows[-1], strict=True)]
+    return names, [(match[2] or match[3]) if match else None for match in matches]
+
+
+def _has_unit_of_time(text: str) -> bool:
+    try:
+        return units.unit(text).dimension == units.unit("s").dimension
+    except ValueError:
+        return False
+
+
+def _column(names: list[str], column: str | None) -> int:
+    if column is None:
+        if len(names) > 2:
+            raise ValueError(f"it has {len(names)} columns; name the one to use with 'column'")
+        return 1
+    lowered = [name.lower() for name in names[1:]]
+    if column.lower() not in lowered:
+        raise ValueError(unknown("column", column, filter(None, names[1:])))
+    return lowered.index(column.lower()) + 1
+
+
+def _numbers(rows: list[_Row], index: int) -> tuple[np.ndarray, np.ndarray]:
+    cells = [(line, cell) for line, row in rows for cell in (row[0], row[index])]
+    for line, cell in cells:
+        if not _is_number(cell) or not math.isfinite(float(cell.replace(",", "."))):
+            raise ValueError(f"line {line}: {brief(cell)} is not a number; mend or remove the row")
+    commas, points = ([entry for entry in cells if mark in entry[1]] for mark in ",.")
+    # '1,500' is a decimal only if another number shows that the comma is the decimal mark.
+    if commas and (points or all(_GROUPED.fullmatch(cell) for _, cell in commas)):
+        line, cell = next((e for e in commas + points if _GROUPED.fullmatch(e[1])), commas[0])
+        raise ValueError(
+            f"line {line}: {cell!r} is ambiguous; use one decimal mark, best a point, "
+            "and no thousands separator"
+        )
+    table = np.array([float(cell.replace(",", ".")) for _, cell in cells]).reshape(-1, 2)
+    return table[:, 0].copy(), table[:, 1].copy()
+
+
+def _scale(in_header: str | None, in_case: str | None, like: str, key: str) -> float:
+    stated = [units.unit(name) for name in (in_header, in_case) if name]
+    if not stated:
+        raise ValueError(f'a column has no unit; put [{like}] in its header, or set {key} = "{like}"')
+    if any(dimension != units.unit(like).dimension for _, dimension in stated):
+        raise ValueError(f"the {key} must convert to {like}; mend the header or '{key}'")
+    if not math.isclose(stated[0].value, stated[-1].value):
+        raise ValueError(f"the header says {in_header} but '{key}' says {in_case}; remove one")
+    return stated[0].value

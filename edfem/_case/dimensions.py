@@ -1,0 +1,133 @@
+"""Check a formula's names and dimensions."""
+
+import ast
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from edfem._case import units
+from edfem._case.formula import COMPARISONS, INITIAL, Formula, fold, numeric, parse, term
+from edfem._case.singularities import without_singularities
+from edfem._case.units import Dimension, describe
+from edfem._errors import unknown
+
+
+class Term(NamedTuple):
+    dimension: Dimension
+    value: float | None = None  # None where it varies
+
+
+def variable(like: str) -> Term:
+    return Term(units.unit(like).dimension)
+
+
+def position() -> dict[str, Term]:
+    return dict.fromkeys("xyz", variable("m"))
+
+
+def check(text: object, names: Mapping[str, Term], like: str | None) -> tuple[Formula, Dimension]:
+    """Parse a formula over `names`, which must come out in the unit `like` if one is given."""
+    if isinstance(text, bool) or not isinstance(text, str | int | float):
+        raise ValueError("expected a formula in quotes")
+    tree = parse(str(text))
+    known = {
+        "F": Term(units.unit("C/mol").dimension, units.FARADAY),
+        "R": Term(units.unit("J/mol/K").dimension, units.GAS_CONSTANT),
+        "pi": Term(units.unit("").dimension, math.pi),
+        **names,
+    }
+    constants, variables = {}, set()
+
+    def leaf(name: str | float) -> Term:
+        if isinstance(name, float):
+            if not math.isfinite(name):
+                raise ValueError("a number in the formula is not finite")
+            return Term(units.unit("").dimension, name)
+        bare = name.removeprefix(INITIAL)
+        found = known.get(bare) or _unit(bare, known)
+        if found.value is None:
+            variables.add(name)
+        else:
+            constants[bare] = found.value
+        return found
+
+    result = fold(tree, leaf, _apply)
+    if like is not None and not _agree(result, variable(like)):
+        raise ValueError(
+            f"{term(tree)} has {describe(result.dimension)}, but "
+            f"{describe(variable(like).dimension)} is needed; look for a missing factor or unit"
+        )
+    formula = Formula(tree, constants, frozenset(variables))
+    return without_singularities(formula), result.dimension
+
+
+def _unit(name: str, known: Mapping[str, Term]) -> Term:
+    try:
+        if name.isalpha():
+            scale, dimension = units.unit(name)
+            return Term(dimension, scale)
+    except ValueError:
+        pass
+    raise ValueError(unknown("name", name, [*known, "mM", "mV", "ms", "um"]))
+
+
+def _agree(left: Term, right: Term) -> bool:
+    # A bare zero fits any unit, as in max(v_m, 0).
+    if any(side.value == 0 and not side.dimension for side in (left, right)):
+        return True
+    return all(abs(power) < 1e-9 for power in (left.dimension / right.dimension).values())
+
+
+def _apply(operation: str, operands: list[Term], node: ast.AST) -> Term:
+    value = None
+    if all(operand.value is not None for operand in operands):
+        value = numeric(operation, [operand.value for operand in operands], node)
+        if not math.isfinite(value):
+            raise ValueError(f"{term(node)} is not a finite number")
+    elif operation == "/" and operands[1].value == 0:
+        raise ValueError(f"{term(node)} divides by zero")
+    return Term(_dimension(operation, operands, node), value)
+
+
+def _dimension(operation: str, operands: list[Term], node: ast.AST) -> Dimension:
+    none = variable("")
+    first, last = operands[0], operands[-1]
+
+    def common(left: Term, right: Term) -> Dimension:
+        if not _agree(left, right):
+            raise ValueError(
+                f"in {term(node)}: one side has {describe(left.dimension)} and the other has "
+                f"{describe(right.dimension)}; give both the same"
+            )
+        return left.dimension or right.dimension
+
+    def pure(*arguments: Term) -> Dimension:
+        for argument in arguments:
+            if not _agree(argument, none):
+                raise ValueError(
+                    f"in {term(node)}: {operation} needs a plain number but gets "
+                    f"{describe(argument.dimension)}; divide by a unit"
+                )
+        return none.dimension
+
+    match operation:
+        case "+" | "-" | "min" | "max":
+            return common(first, last)
+        case "*":
+            return first.dimension * last.dimension
+        case "/":
+            return first.dimension / last.dimension
+        case "**":
+            pure(last)
+            return first.dimension**last.value if last.value and first.dimension else pure(first)
+        case "sqrt":
+            return first.dimension**0.5
+        case "abs" | "negative":
+            return first.dimension
+        case "where":
+            pure(first)
+            return common(operands[1], last)
+        case _ if operation in (*COMPARISONS, "sign"):
+            common(first, last)
+            return none.dimension
+    return pure(*operands)

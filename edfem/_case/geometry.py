@@ -1,0 +1,102 @@
+"""The keys of the mesh and of regions."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
+
+from edfem._case import limits, units
+from edfem._case.sources import Tag
+from edfem._case.textfile import require_file
+from edfem._case.values import (
+    POSITIVE,
+    Range,
+    Table,
+    measured,
+    parse_interval,
+    parse_path,
+    whole,
+)
+
+EXTENT = Range("between 0.1 um and 1 m; check the unit", 0.99e-7, 1.0)
+CELL_TYPES = {
+    1: ("interval",),
+    2: ("quadrilateral", "triangle"),
+    3: ("hexahedron", "tetrahedron"),
+}
+
+_PER_AXIS = (
+    Field(min_length=1, max_length=3),
+    BeforeValidator(lambda given: given if isinstance(given, list) else [given]),
+)
+Point = Annotated[tuple[Annotated[float, measured("um")], ...], *_PER_AXIS]  # type: ignore[valid-type]
+Interval = Annotated[tuple[float, float], PlainValidator(lambda given: parse_interval(given, "um"))]
+
+
+def _mesh_file(given: object, info: ValidationInfo) -> Path:
+    path = parse_path(given, info)
+    if path.suffix.lower() not in (".msh", ".xdmf"):
+        raise ValueError("expected a Gmsh .msh file or an .xdmf file")
+    require_file(path, limits.MESH_BYTES)
+    with path.open("rb") as stream:
+        stream.seek(max(path.stat().st_size - 200, 0))
+        last = b"".join(stream.read().split()[-1:])
+    ends = (b"$EndElements", b"$EndPeriodic", b"$EndNodeData", b"$EndElementData", b"</Xdmf>")
+    if not last.endswith((*ends, b"$EndGhostElements", b"$EndParametrizations", b"$EndComments")):
+        raise ValueError(f"{path.name} is truncated or is not a mesh; export it again")
+    return path
+
+
+def _length_unit(given: object) -> float:
+    if not isinstance(given, str) or units.unit(given).dimension != units.unit("m").dimension:
+        raise ValueError('expected a unit of length, such as "um"')
+    return units.unit(given).value
+
+
+class Mesh(Table):
+    size: Annotated[tuple[Annotated[float, measured("um", EXTENT)], ...], *_PER_AXIS] | None = None  # type: ignore[valid-type]
+    divisions: Annotated[tuple[Annotated[int, whole(1, 1e8)], ...], *_PER_AXIS] | None = None  # type: ignore[valid-type]
+    cell: Literal["interval", "quadrilateral", "triangle", "hexahedron", "tetrahedron"] | None = None
+    file: Annotated[Path, PlainValidator(_mesh_file)] | None = None
+    unit: Annotated[float, PlainValidator(_length_unit)] | None = None
+    tags: dict[str, Annotated[int, whole(-(2**31), 2**31)]] = {}
+    degree: Annotated[int, whole(1, 2)] = 1
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> "Mesh":
+        if self.file or self.unit:
+            if self.size or self.divisions or self.cell:
+                raise ValueError("give either size and divisions, or file and unit")
+            if not self.unit:
+                raise ValueError('say what the coordinates in the file mean, as in unit = "um"')
+            return self
+        if not (self.size and self.divisions):
+            raise ValueError("give size and divisions, or file and unit")
+        if len(self.size) != len(self.divisions):
+            raise ValueError("size and divisions need the same number of entries, one per axis")
+        if math.prod(self.divisions) > limits.MESH_CELLS:
+            raise ValueError(f"over the limit of {limits.MESH_CELLS:g} cells; use fewer divisions")
+        if self.cell not in (None, *CELL_TYPES[len(self.size)]):
+            raise ValueError(f"cell must be {' or '.join(CELL_TYPES[len(self.size)])} here")
+        return self
+
+
+class Region(Table):
+    x: Interval | None = None
+    y: Interval | None = None
+    z: Interval | None = None
+    centre: Point | None = None
+    radius: Annotated[float, measured("um", POSITIVE)] | None = None
+    tag: Tag | None = None
+
+    @model_validator(mode="after")
+    def _has_one_shape(self) -> "Region":
+        given = {name for name, value in self if value is not None}
+        if not (given and given <= set("xyz") or given in ({"centre", "radius"}, {"tag"})):
+            raise ValueError("give ranges in x, y and z, or a centre and a radius, or a tag")
+        return self
+
+    @property
+    def ranges(self) -> dict[int, Any]:
+        return {axis: ends for axis, ends in enumerate((self.x, self.y, self.z)) if ends}

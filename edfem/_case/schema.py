@@ -1,0 +1,148 @@
+"""The whole case, as validated data in SI units."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field, PlainValidator, StrictStr, ValidationInfo, model_validator
+
+from edfem._case import limits
+from edfem._case.formula import Formula
+from edfem._case.geometry import Mesh, Point, Region
+from edfem._case.mechanisms import MechanismTable
+from edfem._case.sources import AnyBoundary, AnySource, Bath, Electrode, FormulaSource, Timed
+from edfem._case.tissue import Cell, Compartment, Ecs, Species
+from edfem._case.values import (
+    NOT_NEGATIVE,
+    Duration,
+    Identifier,
+    Label,
+    Range,
+    Table,
+    measured,
+    parse_path,
+    whole,
+)
+
+FORMAT = 1
+ECS = "ecs"
+
+
+def _start(given: object, info: ValidationInfo) -> str | Path:
+    return str(given) if given in ("initial", "rest") else parse_path(given, info)
+
+
+class Time(Table):
+    end: Annotated[float, measured("s", Range("between 1 ns and 1e10 s", 1e-9, 1e10))]
+    tolerance: Annotated[float, measured("", Range("between 1e-10 and 0.1", 1e-10, 0.1))] = 1e-4
+    max_step: Duration | None = None
+    start: Annotated[str | Path, PlainValidator(_start)] = "initial"
+
+
+class Output(Table):
+    every: Duration | None = None
+    times: list[Annotated[float, measured("s", NOT_NEGATIVE)]] = []
+    probes: dict[StrictStr, Point] = {}
+    checkpoint_every: Duration = Field("60 s", validate_default=True)
+
+
+def _petsc_option(given: object) -> str:
+    if not isinstance(given, str | int | float):
+        raise ValueError("expected a word, a number, true or false")
+    return str(given).lower() if isinstance(given, bool) else str(given)
+
+
+class Solver(Table):
+    closure: Literal["local", "potential"] | None = None
+    linear: Literal["direct", "multigrid"] | None = None
+    petsc: dict[str, Annotated[str, PlainValidator(_petsc_option)]] = {}
+
+    @model_validator(mode="after")
+    def _options_only_tune(self) -> "Solver":
+        # PETSc can load libraries, run Python and write files; a case file may do none of that.
+        for name, value in self.petsc.items():
+            tunes = re.fullmatch(r"-?(ts|snes|ksp|pc|mg|mat|sub|fieldsplit|redundant)_\w+", name)
+            reports = re.search("view|monitor|converged_|history|trajectory|save|dump|file", name)
+            if not tunes or "python" in (name + value).lower() or not re.fullmatch(r"[\w.,+-]*", value):
+                raise ValueError(f"petsc.{name}: only plain ts_, snes_, ksp_, pc_, mg_ and mat_ "
+                                 "options are passed on; use PETSC_OPTIONS for others")  # fmt: skip
+            if reports and value not in ("", "true"):
+                raise ValueError(f"petsc.{name}: set it to true, or use PETSC_OPTIONS for a file")
+        return self
+
+
+class Spec(Table):
+    format: Annotated[int, whole(1, FORMAT)] = FORMAT
+    title: StrictStr = ""
+    temperature: Annotated[float, measured("K", Range("between 200 K and 400 K", 200, 400))]
+    mesh: Mesh
+    regions: dict[StrictStr, Region] = {}
+    ions: dict[Identifier, Species] = Field(min_length=1)
+    ecs: Ecs
+    cells: dict[Identifier, Cell] = {}
+    sources: dict[Label, AnySource] = {}
+    boundaries: dict[Label, AnyBoundary] = {}
+    time: Time
+    output: Output = Field({}, validate_default=True)
+    solver: Solver = Field({}, validate_default=True)
+
+    @property
+    def compartments(self) -> dict[str, Compartment]:
+        return {ECS: self.ecs, **self.cells}
+
+    @property
+    def baths(self) -> dict[str, Bath]:
+        return {name: b for name, b in self.boundaries.items() if isinstance(b, Bath)}
+
+    @property
+    def electrodes(self) -> dict[str, Electrode]:
+        return {name: b for name, b in self.boundaries.items() if isinstance(b, Electrode)}
+
+    @property
+    def timed(self) -> dict[str, Timed]:
+        """Whatever can be switched, by its key."""
+        sources = {f"sources.{name}": source for name, source in self.sources.items()}
+        return {**sources, **{f"boundaries.{name}": b for name, b in self.electrodes.items()}}
+
+    @property
+    def closed(self) -> bool:
+        """Whether no reservoir takes up ions or current."""
+        return not (self.baths or self.ecs.clamped)
+
+    @property
+    def charged_sources(self) -> list[str]:
+        return [
+            name
+            for name, source in self.sources.items()
+            if source.out_of is None
+            and abs(sum(self.ions[k].valence * n for k, n in source.stoichiometry.items())) > 1e-12
+        ]
+
+    def mechanisms(self) -> Iterator[tuple[str, str, MechanismTable]]:
+        for cell_name, cell in self.cells.items():
+            for name, mechanism in cell.mechanisms.items():
+                yield cell_name, name, mechanism
+
+    def formulas(self) -> Iterator[tuple[str, Formula]]:
+        """The formulas that are evaluated during a run, with the key of their table."""
+        for cell, name, mechanism in self.mechanisms():
+            yield from ((f"cells.{cell}.mechanisms.{name}", f) for f in mechanism.formulas)
+        for name, source in self.sources.items():
+            if isinstance(source, FormulaSource):
+                yield f"sources.{name}", source.flux
+
+    def state_names(self) -> list[str]:
+        """The solved quantities: concentrations, then potentials, then gates."""
+        names = [f"{n}.{k}" for n in self.compartments for k in self.ions]
+        names += [f"{ECS}.potential", *(f"{n}.v_m" for n in self.cells)]
+        return names + [f"{n}.{m}.{g}" for n, m, table in self.mechanisms() for g in table.gate_names]
+
+    def output_times(self) -> np.ndarray:
+        end, times = self.time.end, self.output.times
+        every = self.output.every or (end if times else end / 100)
+        assert end / every <= limits.OUTPUT_TIMES
+        regular = [float(f"{k * every:.12g}") for k in range(int(end / every) + 1)]
+        inside = np.array([time for time in (*regular, *times) if time < end * (1 - 1e-12)])
+        return np.append(np.unique(inside), end)

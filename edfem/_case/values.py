@@ -1,0 +1,208 @@
+"""The kinds of value in a case: quantities, values that vary in space, and names."""
+
+import keyword
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo, model_validator
+
+from edfem._case import dimensions, units
+from edfem._case.formula import Formula
+from edfem._errors import brief, unknown
+
+
+@dataclass
+class Context:
+    """What one key needs to know of the others, read leniently so that errors come in one pass."""
+
+    directory: Path
+    names: dict[str, list[str] | None]  # by kind; None if that table is itself broken
+    valences: dict[str, object]
+    valid_keys: dict[tuple[str, str], list[str]] = field(default_factory=dict)
+    formula_names: dict[str, dimensions.Term] | None = None  # of the table being validated
+
+    def known(self, kind: str) -> list[str]:
+        return self.names[kind] or []
+
+    def require(self, kind: str, name: object) -> str:
+        valid = self.names[kind]
+        if not isinstance(name, str) or (valid is not None and name not in valid):
+            raise ValueError(unknown(kind, name, valid or []))
+        return name
+
+
+def context(info: ValidationInfo) -> Context:
+    assert isinstance(info.context, Context)
+    return info.context
+
+
+class Table(BaseModel):
+    """A table of the case file."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _note_unknown_keys(cls, data: Any, info: ValidationInfo) -> Any:
+        for key in set(data) - set(cls.model_fields) if isinstance(data, dict) else ():
+            context(info).valid_keys[key, brief(data[key])] = list(cls.model_fields)
+        return data
+
+
+def one_of(*kinds: Any) -> PlainValidator:
+    """Validate a table as the kind that its `type` key names."""
+    by_name = {kind.model_fields["type"].default: kind for kind in kinds}
+
+    def validate(data: Any, info: ValidationInfo) -> Any:
+        if not isinstance(data, dict) or "type" not in data:
+            raise ValueError(f"expected a table with a 'type': one of {', '.join(by_name)}")
+        if str(data["type"]) not in by_name:
+            raise ValueError(unknown("type", data["type"], by_name))
+        return by_name[data["type"]].model_validate(data, context=info.context)
+
+    return PlainValidator(validate)
+
+
+@dataclass(frozen=True)
+class Range:
+    """The physical values of a quantity, in SI."""
+
+    wording: str
+    low: float = -math.inf
+    high: float = math.inf
+
+    def holds(self, value: Any) -> Any:
+        return np.isfinite(value) & (value >= self.low) & (value <= self.high)
+
+    def require(self, value: float, given: object) -> float:
+        if not self.holds(value):
+            raise ValueError(f"{brief(given)} is not physical; it must be {self.wording}")
+        return value
+
+
+ANY = Range("finite")
+POSITIVE = Range("above zero", 1e-100)
+NOT_NEGATIVE = Range("zero or more", 0)
+
+
+def measured(like: str, allowed: Range = ANY) -> PlainValidator:
+    return PlainValidator(lambda given: allowed.require(units.magnitude(given, like), given))
+
+
+@dataclass(frozen=True, eq=False)
+class Varying:
+    """A value that may follow a formula in space, and differ by region. Later regions win."""
+
+    default: Any  # a float or a Formula; for a tortuosity, also nested tuples of them
+    regions: Mapping[str, Any] = field(default_factory=dict)
+    allowed: Range = ANY
+    dimension: units.Dimension = None
+
+    @property
+    def uniform(self) -> float | None:
+        return self.default if isinstance(self.default, float) and not self.regions else None
+
+
+def in_space(given: object, like: str | None, allowed: Range) -> tuple[float | Formula, Any]:
+    """A quantity, or a formula in x, y and z, with its dimension."""
+    try:
+        value, dimension = units.quantity(given)
+    except ValueError:
+        if not isinstance(given, str) or re.match(r"\s*[-+−]?[\d.,]++(e[-+]?\d+)?+\s*[^-+*/^\s]", given):
+            raise
+        formula, dimension = dimensions.check(given, dimensions.position(), like)
+        if formula.variables:
+            return formula, dimension
+        return allowed.require(formula.evaluate(float), given), dimension
+    return allowed.require(value if like is None else units.magnitude(given, like), given), dimension
+
+
+def by_region(given: object, info: ValidationInfo, parse: Callable[[Any], Any]) -> tuple[Any, dict]:
+    """Split `{ default = ..., region = ... }` into the default and the regions' values."""
+    if not isinstance(given, dict):
+        return parse(given), {}
+    if "default" not in given:
+        raise ValueError("a value by region needs a 'default', for the rest of the tissue")
+    regions = [context(info).require("region", name) for name in given if name != "default"]
+    return parse(given["default"]), {name: parse(given[name]) for name in regions}
+
+
+def parse_varying(given: object, info: ValidationInfo, like: str | None, allowed: Range) -> Varying:
+    (default, dimension), regions = by_region(given, info, lambda v: in_space(v, like, allowed))
+    if like is None and any(found != dimension for _, found in regions.values()):
+        raise ValueError("the regions' values and the default need units of the same kind")
+    return Varying(default, {name: pair[0] for name, pair in regions.items()}, allowed, dimension)
+
+
+def varying(like: str | None, allowed: Range = ANY) -> PlainValidator:
+    return PlainValidator(lambda given, info: parse_varying(given, info, like, allowed))
+
+
+def _reference(kind: str) -> PlainValidator:
+    return PlainValidator(lambda name, info: context(info).require(kind, name))
+
+
+def _charged_ion(name: object, info: ValidationInfo) -> str:
+    ion = context(info).require("ion", name)
+    if context(info).valences.get(ion) == 0:
+        raise ValueError(f"{ion} has no charge, so it carries no current; name a charged ion")
+    return ion
+
+
+def _identifier(name: object) -> str:
+    if not (isinstance(name, str) and re.fullmatch(r"[^\W\d_]\w{0,59}", name)):
+        raise ValueError("formulas use this name, so start it with a letter and use only letters, "
+                         "digits and _ (Ca, not Ca2+)")  # fmt: skip
+    if keyword.iskeyword(name):
+        raise ValueError("this word is reserved; choose another name")
+    return name
+
+
+def _label(name: object) -> str:
+    if not (isinstance(name, str) and re.fullmatch(r"\w[\w +-]{0,59}", name)):
+        raise ValueError("results use this name, so use only letters, digits, spaces, _, + and -")
+    return name
+
+
+def parse_whole(given: object, low: float, high: float) -> int:
+    if isinstance(given, bool) or not isinstance(given, int | float) or given % 1:
+        raise ValueError(f"expected a whole number, not {brief(given)}")
+    if not low <= given <= high:
+        raise ValueError(f"{brief(given)} is out of range; use {low:g} to {high:g}")
+    return int(given)
+
+
+def whole(low: float, high: float) -> PlainValidator:
+    return PlainValidator(lambda given: parse_whole(given, low, high))
+
+
+def parse_path(given: object, info: ValidationInfo) -> Path:
+    if not isinstance(given, str) or "\0" in given:
+        raise ValueError("expected a path in quotes")
+    return context(info).directory / given.replace("\\", "/")
+
+
+def parse_interval(given: object, like: str) -> tuple[float, float]:
+    if not isinstance(given, list) or len(given) != 2:
+        raise ValueError(f'expected a start and an end, as in ["0 {like}", "30 {like}"]')
+    low, high = (units.magnitude(end, like) for end in given)
+    if low >= high:
+        raise ValueError(f"{brief(given)} is reversed or empty; put the smaller value first")
+    return low, high
+
+
+Ion = Annotated[str, _reference("ion")]
+ChargedIon = Annotated[str, PlainValidator(_charged_ion)]
+RegionName = Annotated[str, _reference("region")]
+CellName = Annotated[str, _reference("cell")]
+CompartmentName = Annotated[str, _reference("compartment")]
+Identifier = Annotated[str, PlainValidator(_identifier)]
+Label = Annotated[str, PlainValidator(_label)]
+Stoichiometry = dict[Ion, Annotated[float, measured("")]]
+Parameters = dict[Identifier, Annotated[Varying, varying(None)]]
+Duration = Annotated[float, measured("s", POSITIVE)]

@@ -1,0 +1,43 @@
+"""The errors and warnings that users see."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class EdfemError(Exception):
+    """Base of every error that edfem raises on purpose."""
+
+
+class CaseError(EdfemError):
+    """Bad input. The message has a line for each problem, with its key."""
+
+
+class RunError(EdfemError):
+    """A run that could not be completed."""
+
+
+class ModelWarning(UserWarning):
+    """The run goes on, or the result opens, but it may not be what was meant."""
+
+
+def nearest(name: str, valid: Iterable[str]) -> str | None:
+    by_lower = {candidate.lower(): candidate for candidate in valid}
+    matches = difflib.get_close_matches(name.lower()[:100], by_lower, n=1)
+    return by_lower[matches[0]] if matches else None
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> str:
+    """Say that a name is unknown, with the nearest valid one or else all of them."""
+    names = list(valid)
+    start = f"unknown {kind} {brief(name)}"
+    if match := nearest(str(name), names):
+        return f"{start}; did you mean {match!r}?"
+    if not names:
+        return f"{start}; none is defined"
+    return f"{start}; choose from {', '.join(names[:30])}"
+
+
+def brief(value: object) -> str:
+    """Quote a user's value on one short line."""
+    text = repr(value)
+    return text if len(text) <= 80 else f"{text[:60]}...{text[-12:]}"
