@@ -1,6 +1,7 @@
 """The errors and warnings that users see."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -18,6 +19,11 @@ class RunError(EdfemError):
 
 class ModelWarning(UserWarning):
     """The run goes on, or the result opens, but it may not be what was meant."""
+
+
+def warn(rank: int, message: str) -> None:
+    if rank == 0:
+        warnings.warn(message, ModelWarning, stacklevel=2)
 
 
 def nearest(name: str, valid: Iterable[str]) -> str | None:

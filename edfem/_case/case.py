@@ -1,6 +1,5 @@
 """A case as users hold it: read from TOML or built in Python, changed by key, written out."""
 
-import html
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -17,6 +16,7 @@ from edfem._case.custom import Mechanism
 from edfem._case.schema import FORMAT
 from edfem._case.textfile import read_text
 from edfem._errors import CaseError, brief, unknown
+from edfem._notebook import html_table, text_table
 
 _BUILT_IN = Path(__file__).with_name("builtin")
 
@@ -44,10 +44,10 @@ class Case:
 
     def to_toml(self) -> str:
         """The text of a case file."""
-        return tomli_w.dumps(_plain(self._data, code_by_name=True))
+        return as_toml(self._data)
 
     def __repr__(self) -> str:
-        return "\n".join(f"{label + ':':14}{text}" for label, text in self._description())
+        return text_table(self._description())
 
     def _repr_html_(self) -> str:
         return html_table(self._description())
@@ -71,9 +71,30 @@ class Case:
         yield "probes", ", ".join(spec.output.probes) or "none"
 
 
-def html_table(rows: Iterator[tuple[str, str]]) -> str:
-    cells = (f"<tr><th>{html.escape(a)}</th><td>{html.escape(b)}</td></tr>" for a, b in rows)
-    return f"<table>{''.join(cells)}</table>"
+def as_toml(data: Mapping[str, Any]) -> str:
+    return tomli_w.dumps(_plain(data, code_by_name=True))
+
+
+def as_snippet(before: Case, after: Case) -> str:
+    """The lines of TOML to put in place of a case's initial values and changed mechanisms."""
+
+    def inline(value: Any) -> str:
+        if isinstance(value, dict):
+            return f"{{ {', '.join(f'{quoted(k)} = {inline(v)}' for k, v in value.items())} }}"
+        return tomli_w.dumps({"v": value}).removeprefix("v = ").strip()
+
+    def quoted(key: str) -> str:
+        return tomli_w.dumps({key: 0}).rpartition(" = ")[0]
+
+    lines = ["# The resting state. Put each line in place of the one in the case."]
+    lines += ["[ecs]", f"initial = {inline(after._data['ecs']['initial'])}"]
+    for name, cell in after._data.get("cells", {}).items():
+        lines += ["", f"[cells.{quoted(name)}]", f"initial = {inline(cell['initial'])}"]
+        old = before._data["cells"][name].get("mechanisms", {})
+        if new := {m: table for m, table in cell.get("mechanisms", {}).items() if table != old[m]}:
+            lines += ["", f"[cells.{quoted(name)}.mechanisms]"]
+            lines += [f"{quoted(m)} = {inline(table)}" for m, table in new.items()]
+    return "\n".join(lines)
 
 
 def built_in_cases() -> dict[str, Path]:

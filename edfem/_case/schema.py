@@ -30,6 +30,10 @@ FORMAT = 1
 ECS = "ecs"
 
 
+def compartment_key(name: str) -> str:
+    return name if name == ECS else f"cells.{name}"
+
+
 def _start(given: object, info: ValidationInfo) -> str | Path:
     return str(given) if given in ("initial", "rest") else parse_path(given, info)
 
@@ -57,6 +61,7 @@ def _petsc_option(given: object) -> str:
 class Solver(Table):
     closure: Literal["local", "potential"] | None = None
     linear: Literal["direct", "multigrid"] | None = None
+    assembly: Literal["fast", "plain"] = "fast"
     petsc: dict[str, Annotated[str, PlainValidator(_petsc_option)]] = {}
 
     @model_validator(mode="after")

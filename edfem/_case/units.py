@@ -108,3 +108,11 @@ def describe(dimension: Dimension) -> str:
         if unit(name).dimension == dimension:
             return f"units of {name}"
     return f"the dimension {dimension}"
+
+
+def unit_of(given: object) -> str:
+    """The unit in which a quantity is written."""
+    match = _NUMBER.fullmatch(plain(str(given)))
+    if not match:
+        raise ValueError(f"{brief(given)} is not a quantity")
+    return match[3].replace("**", "^")

@@ -1,0 +1,1 @@
+"""The tasks that users ask for, wired together from the layers."""

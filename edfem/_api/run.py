@@ -1,0 +1,194 @@
+"""A run in time, and the steady state."""
+
+import signal
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edfem._api.inputs import copies
+from edfem._api.problem import Problem
+from edfem._api.recorder import Record, Recorder, require_disk
+from edfem._api.starting import require_resumable, resume, start_afresh
+from edfem._api.surroundings import caught_signals, in_parallel, progress_bar
+from edfem._case.case import Case
+from edfem._errors import CaseError, EdfemError, RunError
+from edfem._notebook import text_table
+from edfem._parallel import on_root
+from edfem._results.fieldfile import FieldReader
+from edfem._results.folder import CASE, CHECKPOINT, FIELDS, PROBES, SUMMARY, Folder
+from edfem._solve.controls import Controls
+from edfem._solve.diagnose import advise, check_currents
+from edfem._solve.steady import solve_steady
+from edfem._solve.stepping import Stepper
+
+_WORTH_SYNCING = 5.0  # seconds of work
+
+
+class Interrupted(RunError):
+    """A signal stopped the run, after a checkpoint."""
+
+    signal = 0
+
+
+def _make_room(problem: Problem, folder: Folder) -> None:
+    """Remove earlier results. This comes last, when the new run is known to be sound."""
+    start, root = problem.spec.time.start, folder.path.resolve()
+    if isinstance(start, Path) and start.resolve() == root:
+        raise CaseError("time.start: the run would replace the result that it starts from; use -o")
+
+    def clear() -> None:
+        files = copies(problem.case)
+        folder.require_ours([CASE, FIELDS, PROBES, SUMMARY, CHECKPOINT, *files])
+        in_use = {path.resolve() for path in files.values()}
+        folder.clear(keep=[name for name in folder.own_files() if root / name in in_use])
+
+    on_root(problem.comm, clear)
+
+
+def prepare(problem: Problem) -> Record:
+    """Everything that can refuse a new run, or warn of it."""
+    record, end = start_afresh(problem), problem.spec.time.end
+    if end <= record.time:
+        raise CaseError(f"time.end: the earlier result ends at {record.time:g} s; give a later end")
+    check_currents(problem.assembly, record.time, end)
+    advise(problem.assembly, check_rest=problem.spec.time.start == "initial")
+    return record
+
+
+def run(build: Callable[[], Problem], folder: Folder, resuming: bool, progress: bool) -> None:
+    clock = time.perf_counter()
+    problem = build()
+    times, comm = problem.spec.output_times(), problem.comm
+    if resuming:
+        record, origin = resume(problem, folder)
+        saved = on_root(comm, lambda: FieldReader(folder.path / FIELDS).planned[: record.outputs])
+        times = np.concatenate([saved, times[times > record.time]])
+        if times[-1] < problem.spec.time.end:
+            times = np.append(times, problem.spec.time.end)
+    else:
+        record, origin = prepare(problem), problem.assembly.start.copy()
+        times = np.concatenate([[record.time], times[times > record.time]])
+        require_disk(problem, len(times), folder)
+    with Stepper(problem.assembly) as stepper, caught_signals() as caught:
+        if not resuming:
+            _make_room(problem, folder)
+        recorder = Recorder(problem, folder, times, record, origin)
+        recorder.solver["linear"] = stepper.newton.linear.method
+        shown = progress and comm.rank == 0
+        with progress_bar(shown, record.time, times[-1]) as show:
+            _advance(problem, stepper, recorder, times, time.perf_counter() - clock, caught, show)
+
+
+def _advance(
+    problem: Problem,
+    stepper: Stepper,
+    recorder: Recorder,
+    times: np.ndarray,
+    setup: float,
+    caught: list[int],
+    show: Callable[[float], object],
+) -> None:
+    record, nodes = recorder.record, problem.space.nodes
+    now, index, planned = record.time, record.outputs, [*times.tolist(), np.inf]
+    began = saved_at = time.perf_counter()
+
+    def save(status: str, message: str | None = None) -> None:
+        elapsed = time.perf_counter() - began
+        recorder.account(stepper.counts(), stepper.imbalance, setup=setup, solve=elapsed)
+        if index:
+            durable = nodes.largest(elapsed) > _WORTH_SYNCING or status == "interrupted"
+            recorder.checkpoint(now, stepper.unknowns_at(np.inf), durable)
+        recorder.summarise(status, message)
+
+    steps = stepper.advance(now, times[-1])
+    try:
+        while True:
+            try:
+                now = next(steps)
+            except StopIteration:
+                break
+            except RunError:
+                with suppress(EdfemError):  # the first failure is the one to report
+                    save("running")
+                raise
+            while planned[index] <= now:
+                when = planned[index]
+                recorder.add(when, stepper.unknowns_at(when), stepper.controls.set_time(when))
+                index += 1
+            show(now)
+            due = time.perf_counter() - saved_at > problem.spec.output.checkpoint_every
+            # One number tells every rank both things: 1 for a checkpoint, or a signal's number.
+            if (call := int(nodes.largest(max([due, *caught])))) and now < times[-1]:
+                if call > 1:
+                    raise _interrupted(call, now, save)
+                save("running")
+                saved_at = time.perf_counter()
+        save("complete")
+    except Interrupted:
+        raise
+    except RunError as error:
+        with suppress(EdfemError):
+            recorder.summarise("failed", str(error))
+        raise
+
+
+def _interrupted(number: int, now: float, save: Callable[[str, str], None]) -> Interrupted:
+    error = Interrupted(f"stopped by {signal.Signals(number).name} at t = {now:.6g} s")
+    error.signal = number
+    save("interrupted", str(error))
+    return error
+
+
+def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
+    clock, assembly = time.perf_counter(), problem.assembly
+    start_afresh(problem)
+    controls = Controls(assembly)
+    at = controls.schedule.busiest_time(problem.spec.time.end) if at is None else at
+    check_currents(assembly, at, at)
+    advise(assembly, check_rest=False)
+    controls.enter(at, at)
+    u, counts = solve_steady(assembly, "steady state")
+    _make_room(problem, folder)
+    record = Record(time=at, steady=True)
+    recorder = Recorder(problem, folder, np.array([at]), record, assembly.start.copy())
+    # At a steady state the sources must cancel; what is left is their imbalance over one second.
+    assembly.residual(u, 0.0)
+    recorder.account(counts, assembly.tallies[:-2].copy(), solve=time.perf_counter() - clock)
+    recorder.add(at, u, assembly.controls)
+    recorder.checkpoint(at, u, durable=False)
+    recorder.summarise("complete")
+
+
+def decide_start(case: Case, folder: Folder, overwrite: bool, resuming: bool) -> bool:
+    """Whether the run goes on from a checkpoint. Refuses a folder that it may not touch."""
+    if overwrite and resuming:
+        raise CaseError("give either --overwrite or --resume")
+    if resuming:
+        return require_resumable(case, folder)
+    if not overwrite:
+        folder.require_free()
+    return False
+
+
+def inspect(case: Case, comm: Any) -> str:
+    """Make every check that a run makes before it solves, and describe the discrete problem."""
+    with in_parallel(comm):
+        problem = Problem(case, comm)
+        if problem.spec.time.start == "rest":  # finding it would be a solve
+            check_currents(problem.assembly, 0.0, problem.spec.time.end)
+            advise(problem.assembly, check_rest=False)
+        else:
+            prepare(problem)
+        nodes, outputs = problem.slabs.total, len(problem.spec.output_times())
+        size = 8 * nodes * outputs * len(problem.units) / 1e6
+        unknowns, closure = nodes * len(problem.assembly.unknowns), problem.assembly.closure
+        return text_table(
+            [
+                ("problem", f"{problem.space.dimension}D, {unknowns:,} unknowns, closure: {closure}"),
+                ("output", f"{outputs} times, {size:,.1f} MB"),
+            ]
+        )

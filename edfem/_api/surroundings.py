@@ -1,0 +1,89 @@
+"""What surrounds a run: its folder, signals, threads and progress bar."""
+
+import os
+import shutil
+import signal
+import sys
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+from edfem._errors import CaseError
+from edfem._parallel import never_hanging, on_root, together
+from edfem._results.folder import Folder
+from edfem._results.result import Result
+
+
+@contextmanager
+def in_parallel(comm: MPI.Intracomm) -> Iterator[None]:
+    with ExitStack() as stack:
+        stack.enter_context(never_hanging(comm))
+        if MPI.COMM_WORLD.size > 1 and "OPENBLAS_NUM_THREADS" not in os.environ:
+            from threadpoolctl import threadpool_limits
+
+            stack.enter_context(threadpool_limits(1))  # the ranks already fill the cores
+        yield
+
+
+def with_folder(
+    comm: MPI.Intracomm, output: str | os.PathLike[str] | None, task: Callable[[Folder], None]
+) -> Result:
+    """Do the task in a locked folder. With no output, the folder lasts as long as the result."""
+    if output is None:
+        return _in_temporary_folder(comm, task)
+    folder = Folder(output)
+    with ExitStack() as stack:
+        on_root(comm, lambda: stack.enter_context(folder.locked()))
+        task(folder)
+    with together(comm):
+        return Result(folder.path)
+
+
+def _in_temporary_folder(comm: MPI.Intracomm, task: Callable[[Folder], None]) -> Result:
+    if len(set(comm.allgather(MPI.Get_processor_name()))) > 1:
+        raise CaseError("output: on several machines, name a folder that they all see")
+    own = Path(tempfile.mkdtemp(prefix="edfem-"))
+    try:
+        shared = with_folder(comm, comm.bcast(own), task).path
+        with together(comm):  # links of its own let each rank drop its result when it likes
+            if comm.rank:
+                shutil.copytree(shared, own, copy_function=os.link, dirs_exist_ok=True)
+        result = Result(own)
+    except BaseException:
+        shutil.rmtree(own, ignore_errors=True)
+        raise
+    weakref.finalize(result._reader, shutil.rmtree, own, ignore_errors=True)
+    return result
+
+
+@contextmanager
+def caught_signals() -> Iterator[list[int]]:
+    """SIGINT and SIGTERM are noted in the list, so that the run can stop between two steps."""
+    caught: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM)
+    if threading.current_thread() is not threading.main_thread():
+        yield caught
+        return
+    before = [signal.signal(number, lambda number, _: caught.append(number)) for number in numbers]
+    try:
+        yield caught
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+@contextmanager
+def progress_bar(shown: bool, start: float, end: float) -> Iterator[Callable[[float], object]]:
+    if not shown:
+        yield lambda time: None
+        return
+    from tqdm import tqdm
+
+    layout = "{percentage:3.0f}% |{bar}| t = {n:.4g} of {total:g} s [{elapsed}]"
+    with tqdm(total=end, initial=start, file=sys.stderr, leave=False, bar_format=layout) as bar:
+        yield lambda time: bar.update(min(time, end * (1 - 1e-9)) - bar.n)

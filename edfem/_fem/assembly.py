@@ -1,0 +1,148 @@
+"""The discrete equations F(t, u, du/dt) = 0 and their Jacobian, by the fast path."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from edfem._case.schema import ECS
+from edfem._case.units import FARADAY
+from edfem._errors import CaseError
+from edfem._fem.boundaries import boundary_areas
+from edfem._fem.ghosts import Ghosted
+from edfem._fem.initial import initial_state, with_baths
+from edfem._fem.jacobian import Linearisation
+from edfem._fem.kernels import Kernels
+from edfem._fem.operators import assemble_operators
+from edfem._fem.space import Space
+from edfem._fem.unknowns import Unknowns
+from edfem._parallel import together
+from edfem._physics.model import closure_of
+
+
+@dataclass
+class _Electrode:
+    control: int
+    nodes: np.ndarray
+    equations: np.ndarray  # what it takes from these nodes' equations
+    tallies: np.ndarray
+
+
+class Assembly:
+    """The unknowns are departures from `start`, so they are zero when a run begins."""
+
+    def __init__(self, space: Space) -> None:
+        self.space, self.spec, self.nodes = space, space.spec, space.nodes
+        self.closure = closure_of(space.spec, space.dimension)
+        self.state_names = space.spec.state_names()
+        self.initial = initial_state(space)
+        self.unknowns = Unknowns(space, self.closure, self.initial)
+        self.kernels = Kernels(space, self.closure, self.unknowns)
+        self.graph, stencils = assemble_operators(space)
+        self.controls, self.tallies = self.kernels.controls, self.kernels.tallies
+
+        count, width = self.nodes.local, len(self.unknowns)
+        self.start, self.state = self.initial.copy(), self.initial.copy()
+        self.coefficients = self.kernels.symbols.coefficients(self.initial, self.initial)
+        self.u, self.rate, self._equations = (Ghosted(self.nodes, width) for _ in range(3))
+        self.bathed = np.zeros((count, width), bool)  # equations that a bath replaces
+        self._electrodes = [self._electrode(name) for name in self.spec.electrodes]
+
+        graph, factors, bind = self.graph, self.unknowns.factors, self.kernels.bind
+        self._expand = bind("expand", count, self.start, factors, self.u.array, self.state)
+        self._residual = bind(
+            "residual",
+            *(count, self.nodes.owned, self.state, factors, self.coefficients, space.volume),
+            *(self.rate.array, len(graph.mass), graph.mass_ends, graph.mass),
+            *(len(graph.ends), graph.ends, graph.weights),
+            *(stencils.starts, stencils.nodes, stencils.weights),
+            *(np.empty_like(self.state), np.empty_like(self.state)),
+            *(self.tallies, self._equations.array),
+        )
+        self._settle_gates()
+        self.begin_at(self.initial, self.initial)
+
+    def _electrode(self, name: str) -> _Electrode:
+        electrode, ions = self.spec.electrodes[name], self.spec.ions
+        valence = ions[electrode.ion].valence
+        inflow = boundary_areas(self.space, name) * electrode.current_density / (valence * FARADAY)
+        nodes, balance = np.flatnonzero(inflow), self.state_names.index(f"{ECS}.{electrode.ion}")
+        total = inflow.sum()
+        tallies = [-total * (k == electrode.ion) for k in ions]
+        return _Electrode(
+            self.kernels.symbols.controls.index(f"boundaries.{name}"),
+            nodes,
+            np.outer(inflow[nodes], self.unknowns.combination_matrix()[:, balance]),
+            np.array([*tallies, valence * total, abs(valence * total)]),
+        )
+
+    def _settle_gates(self) -> None:
+        """Start each gate at its steady state, which may depend on other gates'."""
+        gates = len(self.kernels.gate_names)
+        for _ in range(gates):
+            observed, _ = self.observe(self.u.array[None], self.controls[None])
+            self.initial[:, -gates:] = self.start[:, -gates:] = observed[-gates:, 0].T
+        with together(self.space.comm):
+            for gate in self.kernels.gate_names:
+                if not np.isfinite(self.initial[:, self.state_names.index(gate)]).all():
+                    cell, mechanism, name = gate.split(".")
+                    raise CaseError(
+                        f"cells.{cell}.mechanisms.{mechanism}.gates.{name}: it has no finite steady "
+                        "state at the initial values; check its rates"
+                    )
+
+    def begin_at(self, state: np.ndarray, baseline: np.ndarray) -> None:
+        """Count the unknowns from this state. It also fixes the static charges."""
+        carrier = self.unknowns.displaced.get(ECS)
+        self.start[:], on = with_baths(self.space, self.initial, state, carrier)
+        self.bathed[np.ix_(on, self.unknowns.outer)] = True
+        if self.closure == "potential" and self.spec.closed:
+            potential = self.start[:, self.state_names.index(f"{ECS}.potential")]
+            potential -= self.space.mean(potential)
+        self.baseline = baseline
+        self.coefficients[:] = self.kernels.symbols.coefficients(self.initial, baseline)
+        self.set_unknowns(0.0)
+
+    def vector(self) -> Any:
+        size = (self.u.owned.size, None)
+        return PETSc.Vec().createMPI(size, len(self.unknowns), self.nodes.comm)
+
+    def set_unknowns(self, u: Any) -> None:
+        """Bring `state` up to date."""
+        self.u.set(u)
+        self._expand()
+
+    def residual(self, u: Any, rate: Any) -> np.ndarray:
+        """The owned nodes' equations. `state` and `tallies` are left as they are at u."""
+        self.set_unknowns(u)
+        self.rate.set(rate)
+        self._residual()
+        self._equations.add_to_owners()
+        for electrode in self._electrodes:
+            strength = self.controls[electrode.control]
+            self._equations.array[electrode.nodes] -= strength * electrode.equations
+            self.tallies += strength * electrode.tallies
+        return self._equations.owned
+
+    def linearise(self, held: np.ndarray) -> Linearisation:
+        """The Jacobian's parts at the present state, with the `held` unknowns kept as they are."""
+        count, width, factors = self.nodes.local, len(self.unknowns), self.unknowns.factors
+        reaction, storage = np.empty((2, count, width, width))
+        arguments = (count, self.state, factors, self.coefficients, reaction, storage)
+        self.kernels.bind("point_blocks", *arguments)()
+        return Linearisation(self.kernels, self.graph, self.state, factors, reaction, storage, held)
+
+    def observe(self, u: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For ghosted unknowns at several times: the state, the fluxes and the steady gates, as
+        (quantity, time, node); and under the local closure, the rise of v_E along each edge."""
+        kernels, graph, count = self.kernels, self.graph, self.nodes.local
+        width = len(self.state_names) + len(kernels.flux_names) + len(kernels.gate_names)
+        edges = len(graph.ends) if self.closure == "local" else 0
+        values, rises = np.empty((width, len(u), count)), np.empty((len(u), edges))
+        kernels.bind(
+            "observe",
+            *(len(u), count, controls, self.start, self.unknowns.factors, self.coefficients, u),
+            *(edges, graph.ends, graph.weights, np.empty_like(self.state), values, rises),
+        )()
+        return values, rises

@@ -1,0 +1,117 @@
+"""The model's UFL expressions, compiled into the loops of loops.c."""
+
+import ctypes
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import ufl
+
+from edfem._fem.cache import load_library
+from edfem._fem.ccode import Printer, derivatives
+from edfem._fem.space import Space
+from edfem._fem.symbols import SymbolTable
+from edfem._fem.unknowns import Entry, Unknowns
+from edfem._parallel import together
+from edfem._physics.equations import Expr
+from edfem._physics.model import Closure, Model
+
+_ENTRY = np.dtype([("row", "i4"), ("column", "i4"), ("factor", "i4"), ("value", "f8")], align=True)
+_POINT = ("state", "rate", "coefficients", "constants", "controls")
+_EDGE = ("weights", "carried", "step", "constants")
+
+
+class Kernels:
+    """The tallies are each ion's storage less its supply, then the sources' net and gross charge."""
+
+    def __init__(self, space: Space, closure: Closure, unknowns: Unknowns) -> None:
+        spec, printer = space.spec, Printer()
+        self.symbols = SymbolTable(space, lambda kind, index: printer.symbol(f"{kind}[{index}]"))
+        model, names = Model(spec, closure, self.symbols), spec.state_names()
+        moving = names[: len(spec.compartments) * len(spec.ions)]
+
+        def array(text: str, keys: Any) -> dict[str, Expr]:
+            return {key: printer.symbol(f"{text}[{i}]") for i, key in enumerate(keys)}
+
+        def numbered(text: str, values: Any) -> dict[str, Expr]:
+            return {f"{text}[{i}]": value for i, value in enumerate(values)}
+
+        def function(name: str, given: Any, results: Any, targets: dict[str, Expr]) -> str:
+            arguments = [f"const double *restrict {argument}" for argument in given]
+            arguments += [f"double *restrict {result}" for result in results]
+            body = printer.assignments(targets)
+            return f"static inline void {name}({', '.join(arguments)}) {{\n{body}\n}}\n"
+
+        state, rate = array("state", names), array("rate", names)
+        terms = model.at_a_point(state, rate)
+        balances = [terms.balances.get(name, 0.0) for name in names]
+        charges = [ion.valence * terms.supply[k] for k, ion in spec.ions.items()]
+        tallies = [terms.storage[k] - terms.supply[k] for k in spec.ions]
+        tallies += [sum(charges), sum(abs(ufl.as_ufl(charge)) for charge in charges)]
+        observed = terms.fluxes | terms.steady_gates
+        self.flux_names, self.gate_names = list(terms.fluxes), list(terms.steady_gates)
+
+        # Along an edge, a difference stands for the gradient and a weight for a / lambda^2.
+        weights, carried = array("weights", spec.compartments), array("carried", moving)
+        step = array("step", names)
+        weighted_step = {name: weights[name.partition(".")[0]] * step[name] for name in moving}
+        by_name, rise = model.axial_fluxes(carried, weighted_step, step)
+        fluxes = [by_name.get(name, 0.0) for name in moving]
+
+        sizes = {
+            "STATES": len(names),
+            "UNKNOWNS": len(unknowns),
+            "IONS": len(spec.ions),
+            "COMPARTMENTS": len(spec.compartments),
+            "FACTORS": unknowns.factors.shape[1],
+            "COEFFICIENTS": self.symbols.width,
+            "CONTROLS": len(self.symbols.controls),
+            "TALLIES": len(tallies),
+            "OBSERVED": len(observed),
+        }
+        at_a_point = numbered("out", balances) | numbered("tally", tallies)
+        values = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
+        values += function("at_a_point", _POINT, ("out", "tally"), at_a_point)
+        values += function("along_an_edge", _EDGE, ("out",), numbered("out", [*fluxes, rise]))
+        values += function(
+            "observed", ("state", *_POINT[2:]), ("out",), numbered("out", observed.values())
+        )
+        loops = Path(__file__).with_name("loops.c").read_text()
+
+        def source() -> str:
+            point = derivatives("by_state", balances, [*state.values()])
+            point |= derivatives("by_rate", balances, [*rate.values()])
+            edge = derivatives("by_carried", fluxes, [*carried.values()])
+            edge |= derivatives("by_step", fluxes, [*step.values()])
+            jacobians = function("point_derivatives", _POINT, ("by_state", "by_rate"), point)
+            jacobians += function("edge_derivatives", _EDGE, ("by_carried", "by_step"), edge)
+            return loops.replace("/* PHYSICS */", values + jacobians)
+
+        # The values fix their derivatives, so a warm start need not differentiate.
+        with together(space.comm):
+            self._library = load_library(loops + values, source)
+        self.controls = np.zeros(len(self.symbols.controls))
+        self.tallies = np.zeros(len(tallies))
+        maps = [_packed(unknowns.expansion), _packed(unknowns.combination)]
+        self._arrays = [*maps, np.array(self.symbols.constants), self.controls]
+        addresses = [array.ctypes.data for array in self._arrays]
+        self._model = np.array([*map(len, maps), *addresses], dtype=np.uint64)  # C's Model
+
+    def bind(self, name: str, *arguments: int | np.ndarray) -> Callable[[], None]:
+        """A loop of loops.c with its arguments fixed, so that calling it costs a microsecond."""
+        function = self._library[name]
+        function.restype = None
+        return partial(function, *map(_as_c, (self._model, *arguments)))
+
+
+def _packed(entries: list[Entry]) -> np.ndarray:
+    return np.array([(e.row, e.column, e.factor, e.value) for e in entries], dtype=_ENTRY)
+
+
+def _as_c(argument: int | np.ndarray) -> Any:
+    if not isinstance(argument, np.ndarray):
+        return ctypes.c_int64(argument)
+    assert argument.flags.c_contiguous
+    return argument.ctypes.data_as(ctypes.c_void_p)  # this keeps the array alive

@@ -1,0 +1,173 @@
+/* Loops over nodes and edges. The physics is in the functions printed from UFL, which replace
+   the marker below, with these sizes: STATES, UNKNOWNS, IONS, COMPARTMENTS, FACTORS,
+   COEFFICIENTS, CONTROLS, TALLIES and OBSERVED. */
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+/* A steep sigmoid would overflow, and its derivative would be inf / inf. */
+static inline double bounded_exp(double x) { return exp(x > 300 ? 300 : x); }
+
+/* PHYSICS */
+
+#define CONCENTRATIONS (IONS * COMPARTMENTS)
+#define BLOCK (UNKNOWNS * UNKNOWNS)
+#define EACH(i, n) for (int64_t i = 0; i < (n); ++i)
+
+typedef struct { int32_t row, column, factor; double value; } Entry;
+
+typedef struct {
+  int64_t expansion_size, combination_size;
+  const Entry *expansion, *combination;
+  const double *constants, *controls;
+} Model;
+
+static inline void add_expansion(const Model *m, const double *factors, const double *u,
+                                 double *restrict state) {
+  EACH(e, m->expansion_size) {
+    const Entry x = m->expansion[e];
+    state[x.row] += x.value * factors[x.factor] * u[x.column];
+  }
+}
+
+/* The change is summed first, so that the start costs it only one rounding. */
+static inline void state_of(const Model *m, const double *start, const double *factors,
+                            const double *u, double *restrict state) {
+  memset(state, 0, STATES * sizeof(double));
+  add_expansion(m, factors, u, state);
+  EACH(s, STATES) state[s] += start[s];
+}
+
+/* From d(balances)/d(state) to d(equations)/d(unknowns). */
+static inline void transform(const Model *m, const double *factors, const double *derivative,
+                             double *restrict block) {
+  double rows[UNKNOWNS * STATES] = {0};
+  EACH(e, m->combination_size) {
+    const Entry c = m->combination[e];
+    EACH(s, STATES) rows[c.row * STATES + s] += c.value * derivative[c.column * STATES + s];
+  }
+  memset(block, 0, BLOCK * sizeof(double));
+  EACH(e, m->expansion_size) {
+    const Entry x = m->expansion[e];
+    const double value = x.value * factors[x.factor];
+    EACH(r, UNKNOWNS) block[r * UNKNOWNS + x.column] += value * rows[r * STATES + x.row];
+  }
+}
+
+void expand(const Model *m, int64_t nodes, const double *start, const double *factors,
+            const double *u, double *state) {
+  EACH(i, nodes)
+    state_of(m, start + i * STATES, factors + i * FACTORS, u + i * UNKNOWNS, state + i * STATES);
+}
+
+/* `point` and `balances` are work space. `tallies` are integrals over the owned nodes. */
+void residual(const Model *m, int64_t nodes, int64_t owned, const double *state,
+              const double *factors, const double *coefficients, const double *volume,
+              const double *u_rate, int64_t mass_size, const int32_t *mass_ends,
+              const double *mass, int64_t edges, const int32_t *ends, const double *weights,
+              const int64_t *stencil_starts, const int32_t *stencil_nodes,
+              const double *stencil_weights, double *restrict point, double *restrict balances,
+              double *restrict tallies, double *restrict equations) {
+  memset(tallies, 0, TALLIES * sizeof(double));
+  EACH(i, nodes) {
+    double rate[STATES] = {0}, tally[TALLIES];
+    add_expansion(m, factors + i * FACTORS, u_rate + i * UNKNOWNS, rate);
+    at_a_point(state + i * STATES, rate, coefficients + i * COEFFICIENTS, m->constants,
+               m->controls, point + i * STATES, tally);
+    if (i < owned) EACH(t, TALLIES) tallies[t] += volume[i] * tally[t];
+  }
+  memset(balances, 0, nodes * STATES * sizeof(double));
+  EACH(e, mass_size) {
+    const int64_t i = mass_ends[2 * e], j = mass_ends[2 * e + 1];
+    EACH(s, STATES) balances[i * STATES + s] += mass[e] * point[j * STATES + s];
+  }
+  EACH(e, edges) {
+    const int64_t i = ends[2 * e], j = ends[2 * e + 1];
+    double carried[CONCENTRATIONS] = {0}, step[STATES], flux[CONCENTRATIONS + 1];
+    for (int64_t k = stencil_starts[e]; k < stencil_starts[e + 1]; ++k) {
+      const double *c = state + (int64_t)stencil_nodes[k] * STATES;
+      EACH(n, COMPARTMENTS) EACH(ion, IONS)
+        carried[n * IONS + ion] += stencil_weights[k * COMPARTMENTS + n] * c[n * IONS + ion];
+    }
+    EACH(s, STATES) step[s] = state[j * STATES + s] - state[i * STATES + s];
+    along_an_edge(weights + e * COMPARTMENTS, carried, step, m->constants, flux);
+    EACH(s, CONCENTRATIONS) balances[i * STATES + s] += flux[s];
+    EACH(s, CONCENTRATIONS) balances[j * STATES + s] -= flux[s];
+  }
+  memset(equations, 0, nodes * UNKNOWNS * sizeof(double));
+  EACH(i, nodes) EACH(e, m->combination_size) {
+    const Entry c = m->combination[e];
+    equations[i * UNKNOWNS + c.row] += c.value * balances[i * STATES + c.column];
+  }
+}
+
+/* Each node's derivatives with respect to the unknowns and to their rates. */
+void point_blocks(const Model *m, int64_t nodes, const double *state, const double *factors,
+                  const double *coefficients, double *reaction, double *storage) {
+  const double rate[STATES] = {0};
+  double by_state[STATES * STATES] = {0}, by_rate[STATES * STATES] = {0};
+  EACH(i, nodes) {
+    point_derivatives(state + i * STATES, rate, coefficients + i * COEFFICIENTS, m->constants,
+                      m->controls, by_state, by_rate);
+    transform(m, factors + i * FACTORS, by_state, reaction + i * BLOCK);
+    transform(m, factors + i * FACTORS, by_rate, storage + i * BLOCK);
+  }
+}
+
+/* The mean of an edge's ends stands for its stencil, which on intervals and boxes it is. */
+static inline void between(const double *a, const double *b, const double *weights, double slope,
+                           double *carried, double *step) {
+  EACH(s, CONCENTRATIONS) carried[s] = weights[s / IONS] * (a[s] + b[s]) / 2;
+  EACH(s, STATES) step[s] = slope * (b[s] - a[s]);
+}
+
+/* A 2 x 2 matrix of blocks for each edge. A held equation keeps only its diagonal. */
+void edge_blocks(const Model *m, int64_t edges, const int32_t *ends, const double *weights,
+                 const double *state, const double *factors, const uint8_t *held,
+                 int64_t with_gradients, double *restrict matrices) {
+  double by_carried[CONCENTRATIONS * CONCENTRATIONS] = {0}, by_step[STATES * STATES] = {0};
+  EACH(e, edges) {
+    const int64_t node[2] = {ends[2 * e], ends[2 * e + 1]};
+    const double *w = weights + e * COMPARTMENTS;
+    double carried[CONCENTRATIONS], step[STATES], by_state[STATES * STATES], block[BLOCK];
+    between(state + node[0] * STATES, state + node[1] * STATES, w, with_gradients, carried, step);
+    edge_derivatives(w, carried, step, m->constants, by_carried, by_step);
+    EACH(to, 2) {
+      EACH(s, STATES * STATES) by_state[s] = to ? by_step[s] : -by_step[s];
+      EACH(r, CONCENTRATIONS) EACH(s, CONCENTRATIONS)
+        by_state[r * STATES + s] += w[s / IONS] / 2 * by_carried[r * CONCENTRATIONS + s];
+      transform(m, factors + node[to] * FACTORS, by_state, block);
+      EACH(from, 2) EACH(r, UNKNOWNS) {
+        double *row = matrices + e * 4 * BLOCK + ((from * UNKNOWNS + r) * 2 + to) * UNKNOWNS;
+        EACH(c, UNKNOWNS) row[c] = from ? -block[r * UNKNOWNS + c] : block[r * UNKNOWNS + c];
+        if (held[node[from] * UNKNOWNS + r]) EACH(c, UNKNOWNS) row[c] *= from == to && c == r;
+      }
+    }
+  }
+}
+
+/* For several times: out[quantity][time][node], the state and then the observed quantities; and
+   the rise of v_E along each of the first `edges` edges. `state` is work space. */
+void observe(const Model *m, int64_t times, int64_t nodes, const double *controls,
+             const double *start, const double *factors, const double *coefficients,
+             const double *u, int64_t edges, const int32_t *ends, const double *weights,
+             double *state, double *restrict out, double *restrict rises) {
+  EACH(t, times) {
+    expand(m, nodes, start, factors, u + t * nodes * UNKNOWNS, state);
+    EACH(i, nodes) {
+      double values[STATES + OBSERVED];
+      memcpy(values, state + i * STATES, STATES * sizeof(double));
+      observed(values, coefficients + i * COEFFICIENTS, m->constants, controls + t * CONTROLS,
+               values + STATES);
+      EACH(q, STATES + OBSERVED) out[(q * times + t) * nodes + i] = values[q];
+    }
+    EACH(e, edges) {
+      const double *w = weights + e * COMPARTMENTS;
+      double carried[CONCENTRATIONS], step[STATES], flux[CONCENTRATIONS + 1];
+      between(state + ends[2 * e] * STATES, state + ends[2 * e + 1] * STATES, w, 1, carried, step);
+      along_an_edge(w, carried, step, m->constants, flux);
+      rises[t * edges + e] = flux[CONCENTRATIONS];
+    }
+  }
+}

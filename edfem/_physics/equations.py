@@ -1,0 +1,65 @@
+"""The laws of the model, a function each, in SI units.
+
+They are plain arithmetic, so that they serve UFL expressions and saved arrays alike. They are
+also linear in `c` and `grad_c` together: with both weighted by a / lambda^2 they give fluxes per
+area of tissue, and weighted by 1 / lambda^2, per area of the compartment.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from edfem._case.units import FARADAY, GAS_CONSTANT
+
+type Expr = Any
+
+
+class Ion(NamedTuple):
+    valence: int
+    diffusivity: Expr
+
+
+def thermal_voltage(temperature: Expr) -> Expr:
+    """psi = R T / F"""
+    return GAS_CONSTANT / FARADAY * temperature
+
+
+def nernst_potential(valence: int, log_outside_over_inside: Expr, psi: Expr) -> Expr:
+    """e = (psi / z) ln(c_E / c_I)"""
+    return psi / valence * log_outside_over_inside
+
+
+def diffusive_flux(ion: Ion, grad_c: Expr) -> Expr:
+    """j^d = -D grad c"""
+    return -ion.diffusivity * grad_c
+
+
+def field_flux(ion: Ion, c: Expr, grad_v: Expr, psi: Expr) -> Expr:
+    """j^f = -(D z / psi) c grad v"""
+    return -(ion.diffusivity * ion.valence / psi) * (c * grad_v)
+
+
+def charge_of(ions: Iterable[Ion], amounts: Iterable[Expr]) -> Expr:
+    """F sum_k z_k n_k: the charge density of concentrations, or the current of fluxes."""
+    return FARADAY * sum(ion.valence * n for ion, n in zip(ions, amounts, strict=True))
+
+
+def conductivity(ions: Iterable[Ion], concentrations: Iterable[Expr], psi: Expr) -> Expr:
+    """1 / r = (F / psi) sum_k z_k^2 D_k c_k"""
+    pairs = zip(ions, concentrations, strict=True)
+    return FARADAY / psi * sum(ion.valence**2 * ion.diffusivity * c for ion, c in pairs)
+
+
+def membrane_charge(capacitance: Expr, membrane_density: Expr, v_m: Expr) -> Expr:
+    """a rho = C O v_M: the charge inside a cell compartment, per volume of tissue."""
+    return capacitance * membrane_density * v_m
+
+
+def local_closure(diffusive_current: Expr, sigma_ecs: Expr, cells: list[tuple[Expr, Expr]]) -> Expr:
+    """The grad v_E at which no net current flows. Each cell gives (sigma, grad v_M)."""
+    driven = sum(sigma * grad_v_m for sigma, grad_v_m in cells)
+    return (diffusive_current - driven) / (sigma_ecs + sum(sigma for sigma, _ in cells))
+
+
+def gate_change(gate: Expr, opening: Expr, closing: Expr) -> Expr:
+    """dm/dt = alpha (1 - m) - beta m"""
+    return opening * (1 - gate) - closing * gate

@@ -1,0 +1,56 @@
+"""Turn users' formulas into UFL."""
+
+import ast
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import ufl
+
+from edfem._case.formula import Formula, numeric
+from edfem._physics.equations import Expr
+
+
+def exprel(x: Expr) -> Expr:
+    """(exp(x) - 1) / x, with its series near zero so that the derivative is right there too."""
+    near = ufl.lt(abs(x), 0.01)
+    away = ufl.conditional(near, 1.0, x)
+    series = 1 + x / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5 * (1 + x / 6))))
+    return ufl.conditional(near, series, (ufl.exp(away) - 1) / away)
+
+
+def _indicator(relation: Callable[[Expr, Expr], Expr]) -> Callable[[Expr, Expr], Expr]:
+    return lambda left, right: ufl.conditional(relation(left, right), 1.0, 0.0)
+
+
+_UFL: dict[str, Callable[..., Expr]] = {
+    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv,
+    "**": operator.pow, "negative": operator.neg, "abs": abs, "sign": ufl.sign,
+    "exp": ufl.exp, "log": ufl.ln, "ln": ufl.ln, "sqrt": ufl.sqrt, "exprel": exprel,
+    "sin": ufl.sin, "cos": ufl.cos, "tan": ufl.tan, "asin": ufl.asin, "acos": ufl.acos,
+    "atan": ufl.atan, "sinh": ufl.sinh, "cosh": ufl.cosh, "tanh": ufl.tanh,
+    "min": ufl.min_value, "max": ufl.max_value, "log10": lambda x: ufl.ln(x) / math.log(10),
+    "<": _indicator(ufl.lt), "<=": _indicator(ufl.le),
+    ">": _indicator(ufl.gt), ">=": _indicator(ufl.ge),
+    "and": _indicator(lambda a, b: ufl.And(ufl.ne(a, 0), ufl.ne(b, 0))),
+    "or": _indicator(lambda a, b: ufl.Or(ufl.ne(a, 0), ufl.ne(b, 0))),
+    "where": lambda test, a, b: ufl.conditional(ufl.ne(test, 0), a, b),
+}  # fmt: skip
+
+
+def to_ufl(formula: Formula, lookup: Callable[[str], Expr], constant: Callable[..., Expr]) -> Expr:
+    """Numbers become run-time constants, so that editing one compiles nothing."""
+
+    def lifted(value: Any) -> Expr:
+        return constant(value) if isinstance(value, float) else value
+
+    def apply(operation: str, operands: list[Any], node: ast.AST) -> Any:
+        if all(isinstance(operand, float) for operand in operands):
+            return numeric(operation, operands, node)
+        match node:
+            case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int() as power)) if power < 10:
+                return operands[0] ** power
+        return _UFL[operation](*map(lifted, operands))
+
+    return lifted(formula.evaluate(lookup, apply))

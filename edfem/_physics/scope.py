@@ -1,0 +1,73 @@
+"""The names that a mechanism or a source sees."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Protocol
+
+from edfem._case.formula import INITIAL
+from edfem._case.values import Varying
+from edfem._errors import unknown
+from edfem._physics.equations import Expr
+
+
+class Symbols(Protocol):
+    """Where the equations get the UFL symbol for each value that is set at run time."""
+
+    def constant(self, value: float) -> Expr: ...
+
+    def coefficient(self, key: str, value: Varying) -> Expr:
+        """A parameter, which may vary in space."""
+
+    def position(self, axis: int) -> Expr: ...
+
+    def coverage(self, region: str) -> Expr:
+        """The share of the tissue around a point that lies in the region."""
+
+    def initial(self, name: str) -> Expr:
+        """A solved quantity as the case gives it."""
+
+    def baseline(self, name: str) -> Expr:
+        """The same, or its resting value in a run that starts from rest."""
+
+    def control(self, key: str) -> Expr:
+        """The time, 't', or the strength of the source or boundary with that key."""
+
+
+class Scope:
+    """Dotted names as attributes or items. Each is built when first used, and costs nothing else."""
+
+    def __init__(self, names: Mapping[str, Callable[[], Expr]], prefix: str = "") -> None:
+        self._names, self._prefix = names, prefix
+
+    def __getattr__(self, name: str) -> Expr:
+        full = self._prefix + name
+        if full in self._names:
+            return self._names[full]()
+        if any(known.startswith(f"{full}.") for known in self._names):
+            return Scope(self._names, f"{full}.")
+        raise _Unknown(full, self._names)
+
+    __getitem__ = __getattr__
+
+
+class _Unknown(AttributeError):
+    def __str__(self) -> str:
+        return unknown("name", *self.args)
+
+
+def lookup(scope: Scope) -> Callable[[str], Expr]:
+    """Resolve a formula's names. `initial` of something that never changes is the thing itself."""
+
+    def find(name: str) -> Expr:
+        bare = name.removeprefix(INITIAL)
+        earlier = None if bare == name else getattr(scope, f"initial.{bare}", None)
+        return scope[bare] if earlier is None else earlier
+
+    return find
+
+
+def parameters(symbols: Symbols, key: str, values: Mapping[str, Varying]) -> dict[str, Callable]:
+    return {
+        name.removeprefix("parameters."): partial(symbols.coefficient, f"{key}.{name}", value)
+        for name, value in values.items()
+    }

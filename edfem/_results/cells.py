@@ -1,0 +1,125 @@
+"""Lagrange cells in VTK's node order: locating points, interpolating, and nodal gradients."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+# Each VTK cell type's nodes in its reference cell, as digits that count halves.
+_NODES = {
+    3: "0 2",
+    5: "00 20 02",
+    9: "00 20 22 02",
+    10: "000 200 020 002",
+    12: "000 200 220 020 002 202 222 022",
+    21: "0 2 1",
+    22: "00 20 02 10 11 01",
+    28: "00 20 22 02 10 21 12 01 11",
+    24: "000 200 020 002 100 110 010 001 101 011",
+    29: "000 200 220 020 002 202 222 022 100 210 120 010 102 212 122 012 001 201 221 021 "
+    "011 211 101 121 110 112 111",
+}
+VTK_TYPES = {  # for degrees 1 and 2
+    "interval": (3, 21),
+    "triangle": (5, 22),
+    "quadrilateral": (9, 28),
+    "tetrahedron": (10, 24),
+    "hexahedron": (12, 29),
+}
+# In cells: a point on a curved surface lies a little outside the flat facets.
+OUTSIDE = 0.1
+
+
+class Shape:
+    def __init__(self, vtk_type: int) -> None:
+        self.vtk_type = vtk_type
+        self.nodes = np.array([list(map(int, node)) for node in _NODES[vtk_type].split()]) / 2
+        self.dimension, self.degree = self.nodes.shape[1], 1 + (vtk_type > 20)
+        self.simplex = self.nodes.sum(axis=1).max() <= 1
+        powers = np.array(list(itertools.product(range(self.degree + 1), repeat=self.dimension)))
+        self._powers = powers[powers.sum(axis=1) <= self.degree] if self.simplex else powers
+        self._basis = np.linalg.inv((self.nodes[:, None] ** self._powers).prod(axis=2))
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """(point, basis function)"""
+        return (points[:, None] ** self._powers).prod(axis=2) @ self._basis
+
+    def slopes(self, points: np.ndarray) -> np.ndarray:
+        """(point, reference axis, basis function)"""
+        lowered = np.maximum(self._powers - np.eye(self.dimension, dtype=int)[:, None], 0)
+        return ((points[:, None, None] ** lowered).prod(axis=3) * self._powers.T) @ self._basis
+
+    def excess(self, points: np.ndarray) -> np.ndarray:
+        """How far outside the reference cell each point is; negative inside."""
+        far = points.sum(axis=1) if self.simplex else points.max(axis=1)
+        return np.maximum(-points.min(axis=1), far - 1)
+
+
+@dataclass
+class Grid:
+    shape: Shape
+    points: np.ndarray  # (node, axis), in micrometres
+    cells: np.ndarray
+
+    def locate(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each target: the nodes of its cell, their weights, and its excess over that cell."""
+        width = self.cells.shape[1]
+        nodes, weights = np.zeros((len(targets), width), int), np.zeros((len(targets), width))
+        excess = np.full(len(targets), np.inf)
+        target, cell = self._candidates(targets)
+        corners = self.points[self.cells[cell]]
+        reference = np.tile(self.shape.nodes.mean(axis=0), (len(cell), 1))
+        for _ in range(2 if self.shape.simplex else 8):  # Newton's method for the inverse map
+            miss = targets[target] - np.einsum("pn,pnx->px", self.shape.values(reference), corners)
+            jacobian = (self.shape.slopes(reference) @ corners).mT
+            jacobian[np.linalg.det(jacobian) == 0] = np.eye(self.shape.dimension)
+            reference = np.clip(reference + np.linalg.solve(jacobian, miss[..., None])[..., 0], -1, 2)
+        found = self.shape.excess(reference)
+        order = np.lexsort((found, target))
+        hit, first = np.unique(target[order], return_index=True)
+        best = order[first]
+        nodes[hit], excess[hit] = self.cells[cell[best]], found[best]
+        # From a point just outside, to the nearest part of the cell.
+        inside = np.clip(reference[best], 0, 1)
+        inside /= np.maximum(inside.sum(axis=1, keepdims=True), 1) if self.shape.simplex else 1
+        weights[hit] = self.shape.values(inside)
+        return nodes, weights, excess
+
+    def _candidates(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of a target and a cell that may hold it."""
+        centres, reach = self._balls
+        if len(targets) * len(centres) < 2e6 or len(targets) < 5:
+            distance = np.linalg.norm(targets[:, None] - centres, axis=2)
+            target, cell = np.nonzero(distance <= reach)
+            return target, cell
+        from scipy.spatial import KDTree
+
+        near = KDTree(targets).query_ball_point(centres, reach)
+        target = np.fromiter(itertools.chain.from_iterable(near), int)
+        return target, np.repeat(np.arange(len(near)), [len(found) for found in near])
+
+    @cached_property
+    def _balls(self) -> tuple[np.ndarray, np.ndarray]:
+        centres = sum(self.points[nodes] for nodes in self.cells.T) / self.cells.shape[1]
+        radii = [np.linalg.norm(self.points[nodes] - centres, axis=1) for nodes in self.cells.T]
+        return np.asarray(centres), np.max(radii, axis=0) * (1 + 2 * OUTSIDE)
+
+    @cached_property
+    def gradient(self) -> list[Any]:
+        """For each axis, a sparse matrix: the mean by volume of the gradients that meet at a node."""
+        from scipy import sparse
+
+        count, corners = len(self.points), self.points[self.cells]
+        parts = [sparse.csr_array((count, count)) for _ in range(self.shape.dimension)]
+        volume = np.zeros(count)
+        for nodes, slopes in zip(self.cells.T, self.shape.slopes(self.shape.nodes), strict=True):
+            jacobian = slopes @ corners
+            size = abs(np.linalg.det(jacobian))
+            volume += np.bincount(nodes, size, count)
+            weights = np.linalg.inv(jacobian) @ slopes * size[:, None, None]
+            places = (nodes.repeat(self.cells.shape[1]), self.cells.ravel())
+            for axis in range(len(parts)):
+                parts[axis] += sparse.csr_array((weights[:, axis].ravel(), places), (count, count))
+        return [sparse.diags_array(1 / volume) @ part for part in parts]

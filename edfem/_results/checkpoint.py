@@ -1,0 +1,64 @@
+"""The state from which a run can go on, on any number of ranks."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edfem._errors import CaseError
+from edfem._parallel import on_root, together
+from edfem._results.folder import CHECKPOINT, Folder
+from edfem._results.hdf import FORMAT, open_file, require_format, reserve, write_at
+from edfem._results.slabs import Slabs
+
+
+@dataclass
+class Checkpoint:
+    record: dict[str, Any]
+    arrays: dict[str, np.ndarray]  # (row, owned node), in SI units
+
+
+def write_checkpoint(folder: Folder, slabs: Slabs, checkpoint: Checkpoint, durable: bool) -> None:
+    """It appears whole or not at all. `durable` also guards against a machine's failure."""
+    draft = folder.draft(CHECKPOINT)
+
+    def lay_out() -> dict[str, int]:
+        with open_file(draft, "w") as file:
+            file.attrs["format"] = FORMAT
+            file["record"] = json.dumps(checkpoint.record)
+            return {n: reserve(file, n, (slabs.total, len(a))) for n, a in checkpoint.arrays.items()}
+
+    places = on_root(slabs.comm, lay_out)
+    for name, values in checkpoint.arrays.items():
+        rows = slabs.to_slab(values).T
+        with together(slabs.comm), draft.open("r+b", buffering=0) as file:
+            write_at(file.fileno(), places[name] + 8 * slabs.start * len(values), rows)
+            if durable:
+                os.fsync(file.fileno())
+    on_root(slabs.comm, lambda: folder.publish(CHECKPOINT))
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    path = folder / CHECKPOINT
+    try:
+        with open_file(path) as file:
+            require_format(path, file.attrs["format"])
+            return json.loads(file["record"][()])
+    except (OSError, KeyError, ValueError):
+        raise CaseError(
+            f"{path} is missing or damaged, so nothing can continue from it; run that case again"
+        ) from None
+
+
+def read_checkpoint(folder: Path, slabs: Slabs) -> Checkpoint:
+    with together(slabs.comm):
+        record = read_record(folder)
+        with open_file(folder / CHECKPOINT) as file:
+            if len(file["state"]) != slabs.total:
+                raise CaseError(f"mesh: {folder} was run on another mesh; use the same one")
+            names = [name for name in file if name != "record"]
+            parts = {name: file[name][slabs.start : slabs.start + slabs.size].T for name in names}
+    return Checkpoint(record, {name: slabs.to_owned(part) for name, part in parts.items()})

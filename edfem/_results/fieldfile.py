@@ -1,0 +1,176 @@
+"""The fields at every output time, as a temporal VTKHDF unstructured grid."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edfem._errors import CaseError
+from edfem._parallel import on_root, together
+from edfem._results.cells import Grid, Shape
+from edfem._results.folder import FIELDS, Folder
+from edfem._results.hdf import FORMAT, open_file, require_format, reserve, write_at
+from edfem._results.slabs import Slabs
+
+_DATA, _TIMES = "VTKHDF/PointData/", "VTKHDF/Steps/Values"
+
+
+@dataclass
+class Header:
+    """What a result needs beside its fields, on this rank's part of the mesh."""
+
+    model: dict[str, Any]  # names, units and constants, as JSON
+    grid: Grid
+    file_indices: np.ndarray  # of the local nodes
+    properties: Mapping[str, np.ndarray]  # (component, node), constant in time
+
+
+class FieldWriter:
+    def __init__(
+        self, folder: Folder, slabs: Slabs, header: Header, times: np.ndarray, kept: int
+    ) -> None:
+        """Make room for all `times`. The first `kept` are taken over from the existing file."""
+        self._path, self._slabs, self._comm = folder.path / FIELDS, slabs, slabs.comm
+        self._names = list(header.model["units"])
+        cells = slabs.comm.allgather(len(header.grid.cells))
+        if kept and on_root(self._comm, lambda: self._has_room(times)):
+            self._places = on_root(self._comm, self._existing_places)
+            self.commit(kept)
+        else:
+            draft = folder.draft(FIELDS)
+            self._places = on_root(self._comm, lambda: self._lay_out(draft, header, times, sum(cells)))
+            self._fill_in(draft, header, sum(cells[: self._comm.rank]), kept)
+            on_root(self._comm, lambda: (_set_count(draft, kept) if kept else 0, folder.publish(FIELDS)))
+
+    def _has_room(self, times: np.ndarray) -> bool:
+        with open_file(self._path) as file:
+            return np.array_equal(file[_TIMES][:], times)
+
+    def _existing_places(self) -> dict[str, int]:
+        with open_file(self._path) as file:
+            return {name: file[_DATA + name].id.get_offset() for name in self._names}
+
+    def _lay_out(self, path: Path, header: Header, times: np.ndarray, cells: int) -> dict[str, int]:
+        nodes, shape = self._slabs.total, header.grid.shape
+        with open_file(path, "w") as file:
+            root, own = file.create_group("VTKHDF"), file.create_group("edfem")
+            root.attrs.update(Version=[2, 0], Type=np.bytes_("UnstructuredGrid"))
+            own.attrs.update(format=FORMAT, cell_type=shape.vtk_type)
+            own["model"] = json.dumps(header.model)
+            root["NumberOfPoints"], root["NumberOfCells"] = [nodes], [cells]
+            root["NumberOfConnectivityIds"] = [cells * len(shape.nodes)]
+            steps, data = root.create_group("Steps"), root.create_group("PointData")
+            steps.attrs["NSteps"] = 0
+            steps["Values"], steps["NumberOfParts"] = times, np.ones(len(times), int)
+            steps["PartOffsets"] = np.zeros(len(times), int)  # every time shares the one mesh
+            for name in ("PointOffsets", "CellOffsets", "ConnectivityIdOffsets"):
+                steps[name] = steps["PartOffsets"]
+            offsets = steps.create_group("PointDataOffsets")
+            shared = offsets.create_dataset(self._names[0], data=np.arange(len(times)) * nodes)
+            for name in self._names[1:]:
+                offsets[name] = shared
+            places = {
+                "/points": reserve(root, "Points", (nodes, 3)),
+                "/cells": reserve(root, "Connectivity", (cells * len(shape.nodes),), "<i8"),
+                "/offsets": reserve(root, "Offsets", (cells + 1,), "<i8"),
+                "/types": reserve(root, "Types", (cells,), "u1"),
+            }
+            for name, values in header.properties.items():
+                places[f"/{name}"] = reserve(own, name, (nodes, len(values)))
+            return places | {name: reserve(data, name, (len(times) * nodes,)) for name in self._names}
+
+    def _fill_in(self, path: Path, header: Header, first_cell: int, kept: int) -> None:
+        grid, slabs, width = header.grid, self._slabs, header.grid.cells.shape[1]
+        points = np.pad(grid.points.T, ((0, 3 - grid.shape.dimension), (0, 0)))
+        by_node = {"points": points, **header.properties}
+        in_slab = {name: slabs.to_slab(values).T for name, values in by_node.items()}
+        ends = (first_cell + np.arange(len(grid.cells) + 1)) * width
+        with together(self._comm), path.open("r+b", buffering=0) as file:
+
+            def put(name: str, first_row: int, rows: np.ndarray) -> None:
+                row_bytes = rows.itemsize * int(np.prod(rows.shape[1:]))
+                write_at(file.fileno(), self._places[name] + first_row * row_bytes, rows)
+
+            for name, rows in in_slab.items():
+                put(f"/{name}", slabs.start, rows)
+            put("/cells", first_cell, header.file_indices[grid.cells].astype("<i8"))
+            put("/offsets", first_cell, ends.astype("<i8"))
+            put("/types", first_cell, np.full(len(grid.cells), grid.shape.vtk_type, "u1"))
+            if kept:
+                with open_file(self._path) as old:
+                    for name in self._names:
+                        data = old[_DATA + name]
+                        for first in np.arange(kept) * slabs.total + slabs.start:
+                            put(name, first, data[first : first + slabs.size])
+                os.fsync(file.fileno())
+
+    def write(self, first_time: int, fields: np.ndarray) -> None:
+        """`fields` is (name, time, local node)."""
+        slabs, slab = self._slabs, self._slabs.to_slab(fields)
+        with together(self._comm), self._path.open("r+b", buffering=0) as file:
+            for name, rows in zip(self._names, slab, strict=True):
+                for time, row in enumerate([rows] if slabs.size == slabs.total else rows, first_time):
+                    place = self._places[name] + 8 * (time * slabs.total + slabs.start)
+                    write_at(file.fileno(), place, row)
+
+    def sync(self) -> None:
+        with together(self._comm), self._path.open("r+b") as file:
+            os.fsync(file.fileno())
+
+    def commit(self, count: int) -> None:
+        """Show readers this many times."""
+        on_root(self._comm, lambda: _set_count(self._path, count))
+
+
+def _set_count(path: Path, count: int) -> None:
+    with open_file(path, "r+") as file:
+        file["VTKHDF/Steps"].attrs.modify("NSteps", count)
+
+
+class FieldReader:
+    """Opens the file for each read, so that it holds no resources between them."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with open_file(path) as file:
+            require_format(path, file["edfem"].attrs["format"])
+            self.model = json.loads(file["edfem/model"][()])
+            self.planned = file[_TIMES][:]
+            self.times = self.planned[: file["VTKHDF/Steps"].attrs["NSteps"]]
+            self.node_count = int(file["VTKHDF/NumberOfPoints"][0])
+
+    def _open(self) -> Any:
+        try:
+            file = open_file(self._path)
+            if json.loads(file["edfem/model"][()])["run"] == self.model["run"]:
+                return file
+            file.close()
+        except OSError:
+            pass
+        raise CaseError(f"{self._path} was replaced or removed since it was loaded; load it again")
+
+    @cached_property
+    def grid(self) -> Grid:
+        with self._open() as file:
+            shape = Shape(int(file["edfem"].attrs["cell_type"]))
+            cells = file["VTKHDF/Connectivity"][:].reshape(-1, len(shape.nodes))
+            return Grid(shape, file["VTKHDF/Points"][:, : shape.dimension], cells)
+
+    def read(self, name: str, times: np.ndarray) -> np.ndarray:
+        """(time, node), for indices of times."""
+        count = self.node_count
+        with self._open() as file:
+            data = file[_DATA + name]
+            if len(times) and np.all(np.diff(times) == 1):
+                return data[times[0] * count : (times[-1] + 1) * count].reshape(-1, count)
+            return np.array([data[t * count : (t + 1) * count] for t in times]).reshape(-1, count)
+
+    def constant(self, name: str) -> np.ndarray:
+        """(node, component)"""
+        with self._open() as file:
+            return file[f"edfem/{name}"][:]

@@ -1,0 +1,64 @@
+"""probes.csv: a row for each output time and probe."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edfem._parallel import on_root
+from edfem._results.cells import Grid
+from edfem._results.folder import as_csv_text
+
+
+class Probes:
+    """Each probe is read by the one rank whose cell holds it best."""
+
+    def __init__(self, comm: Any, grid: Grid, points: Mapping[str, list[float]]) -> None:
+        self._comm, self.names = comm, list(points)
+        targets = np.array(list(points.values())).reshape(-1, grid.shape.dimension)
+        nodes, weights, excess = grid.locate(targets)
+        everyone = np.array(comm.allgather(excess))
+        self.excess = everyone.min(axis=0)
+        self._mine = everyone.argmin(axis=0) == comm.rank
+        self._nodes, self._weights = nodes[self._mine], weights[self._mine]
+
+    def begin(self, path: Path, units: Mapping[str, str], kept_bytes: int) -> None:
+        """Start the file, or cut it back to what a checkpoint knew."""
+        self._path = path
+        columns = ["time [s]", "probe", *(f"{name} [{unit}]" for name, unit in units.items())]
+
+        def start() -> int:
+            if kept_bytes:
+                os.truncate(path, kept_bytes)
+                return kept_bytes
+            return path.write_bytes((",".join(map(as_csv_text, columns)) + "\n").encode())
+
+        self.bytes_written = on_root(self._comm, start)
+
+    def write(self, times: list[float], fields: np.ndarray, concentrations: int) -> None:
+        """`fields` is (name, time, local node), and starts with this many concentrations."""
+        values = np.zeros((*fields.shape[:2], len(self.names)))
+        values[..., self._mine] = (fields[..., self._nodes] * self._weights).sum(axis=3)
+        np.maximum(values[:concentrations], 0, out=values[:concentrations])  # degree 2 can dip
+        values = self._comm.reduce(values)
+
+        def append() -> int:
+            labels, numbers = list(map(as_csv_text, self.names)), ",%.12g" * len(fields)
+            rows = [
+                f"{time:.15g},{label}{numbers % tuple(row)}\n"
+                for time, by_probe in zip(times, values.transpose(1, 2, 0).tolist(), strict=True)
+                for label, row in zip(labels, by_probe, strict=True)
+            ]
+            with self._path.open("ab") as file:
+                return file.write("".join(rows).encode(errors="replace"))
+
+        self.bytes_written += on_root(self._comm, append)
+
+    def sync(self) -> None:
+        def flush() -> None:
+            with self._path.open("ab") as file:
+                os.fsync(file.fileno())
+
+        on_root(self._comm, flush)

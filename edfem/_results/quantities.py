@@ -1,0 +1,132 @@
+"""Every quantity of a result by name: those stored, and those derived from them when asked for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from edfem._physics import equations
+from edfem._results.fieldfile import FieldReader
+
+ECS = "ecs"
+# From SI to the units of results.
+SCALES = {
+    "mM": 1.0, "mV": 1e3, "1": 1.0, "umol/m^2/s": 1e6, "mM/s": 1.0, "mV/um": 1e-3,
+    "A/m^2": 1.0, "ohm m": 1.0, "1/m": 1.0,
+}  # fmt: skip
+
+type _Compute = Callable[[np.ndarray], np.ndarray]  # from indices of times, in SI
+
+
+@dataclass
+class Quantity:
+    unit: str
+    compute: _Compute
+    is_vector: bool = False
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """(time, node), with a last axis if it is a vector, in its own unit."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.compute(times) * SCALES[self.unit]
+
+
+class Quantities(dict[str, Quantity]):
+    def __init__(self, reader: FieldReader) -> None:
+        self._reader, model = reader, reader.model
+        self._constant = cache(reader.constant)
+        self._ions = {name: equations.Ion(*ion) for name, ion in model["ions"].items()}
+        self._psi = equations.thermal_voltage(model["temperature"])
+        for name, unit in model["units"].items():
+            self[name] = Quantity(unit, partial(self._stored, name, unit))
+        for n in model["compartments"]:
+            self._add_compartment(n)
+            if n != ECS:
+                self._add_membrane(n)
+            if n in model["conducting"]:
+                self._add_transport(n)
+
+    def _stored(self, name: str, unit: str, times: np.ndarray) -> np.ndarray:
+        return self._reader.read(name, times) / SCALES[unit]
+
+    def _si(self, name: str, times: np.ndarray) -> np.ndarray:
+        return self[name].compute(times)
+
+    def _sum(self, *terms: tuple[float, str]) -> _Compute:
+        def compute(times: np.ndarray) -> np.ndarray:
+            parts = [factor * self._si(name, times) for factor, name in terms]
+            return np.sum(parts, axis=0) if parts else np.zeros((len(times), self._reader.node_count))
+
+        return compute
+
+    def _add_constant(self, name: str, unit: str) -> None:
+        self[name] = Quantity(unit, lambda t: np.tile(self._constant(name).T, (len(t), 1)))
+
+    def _add_compartment(self, n: str) -> None:
+        def deviation(name: str, times: np.ndarray) -> np.ndarray:
+            return self._si(name, times) - self._si(name, np.array([0]))
+
+        for k in self._ions:
+            self[f"{n}.{k}.deviation"] = Quantity("mM", partial(deviation, f"{n}.{k}"))
+        mobile = self._sum(*((ion.valence, f"{n}.{k}") for k, ion in self._ions.items()))
+        self[f"{n}.unit_charge"] = Quantity(
+            "mM", lambda t: mobile(t) + self._constant(f"{n}.static_charge").T
+        )
+        self._add_constant(f"{n}.volume_fraction", "1")
+
+    def _add_membrane(self, n: str) -> None:
+        def nernst(k: str, times: np.ndarray) -> np.ndarray:
+            ratio = self._si(f"{ECS}.{k}", times) / self._si(f"{n}.{k}", times)
+            return equations.nernst_potential(self._ions[k].valence, np.log(ratio), self._psi)
+
+        self[f"{n}.potential"] = Quantity("mV", self._sum((1, f"{ECS}.potential"), (1, f"{n}.v_m")))
+        self._add_constant(f"{n}.membrane_density", "1/m")
+        mechanisms = self._reader.model["mechanisms"][n]
+        for k, ion in self._ions.items():
+            if ion.valence:
+                self[f"{n}.E.{k}"] = Quantity("mV", partial(nernst, k))
+            terms = [(moved[k], f"{n}.{m}.flux") for m, moved in mechanisms.items() if k in moved]
+            self[f"{n}.{k}.membrane_flux"] = Quantity("umol/m^2/s", self._sum(*terms))
+
+    def _gradient(self, name: str, times: np.ndarray) -> np.ndarray:
+        values, grid = self._si(name, times), self._reader.grid
+        if grid.shape.dimension == 1 and grid.shape.degree == 1 and len(grid.points) > 2:
+            order = np.argsort(grid.points[:, 0])  # in 1D the ends can be of second order too
+            slopes = np.gradient(values[:, order], grid.points[order, 0], axis=1, edge_order=2)
+            return 1e6 * slopes[:, np.argsort(order), None]
+        return 1e6 * np.stack([(part @ values.T).T for part in grid.gradient], axis=2)
+
+    def _add_transport(self, n: str) -> None:
+        ions, psi, dimension = self._ions, self._psi, self._reader.model["dimension"]
+
+        def hindrance() -> np.ndarray:
+            return self._constant(f"{n}.hindrance").reshape(-1, dimension, dimension)
+
+        def hindered_gradient(name: str, times: np.ndarray) -> np.ndarray:
+            return np.einsum("nab,tnb->tna", hindrance(), self._gradient(name, times))
+
+        def diffusive(k: str, times: np.ndarray) -> np.ndarray:
+            return equations.diffusive_flux(ions[k], hindered_gradient(f"{n}.{k}", times))
+
+        def field(k: str, times: np.ndarray) -> np.ndarray:
+            c, grad_v = self._si(f"{n}.{k}", times), hindered_gradient(f"{n}.potential", times)
+            return equations.field_flux(ions[k], c[..., None], grad_v, psi)
+
+        def resistivity(times: np.ndarray) -> np.ndarray:
+            mean = np.trace(hindrance(), axis1=1, axis2=2) / dimension
+            weighted = [mean * self._si(f"{n}.{k}", times) for k in ions]
+            return 1 / np.asarray(equations.conductivity(ions.values(), weighted, psi))
+
+        self[f"{n}.resistivity"] = Quantity("ohm m", resistivity)
+        gradient = partial(self._gradient, f"{n}.potential")
+        self[f"{n}.potential.gradient"] = Quantity("mV/um", gradient, True)
+        for k, ion in ions.items():
+            both = self._sum((1, f"{n}.{k}.diffusive_flux"), (1, f"{n}.{k}.field_flux"))
+            parts = {"diffusive_": partial(diffusive, k), "field_": partial(field, k), "": both}
+            for part, compute in parts.items():
+                self[f"{n}.{k}.{part}flux"] = Quantity("umol/m^2/s", compute, True)
+                current = self._sum((equations.charge_of([ion], [1.0]), f"{n}.{k}.{part}flux"))
+                self[f"{n}.{k}.{part}current"] = Quantity("A/m^2", current, True)
+        for part in ("diffusive_", "field_", ""):
+            total = self._sum(*((1, f"{n}.{k}.{part}current") for k in ions))
+            self[f"{n}.{part}current"] = Quantity("A/m^2", total, True)

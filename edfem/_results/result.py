@@ -1,0 +1,147 @@
+"""A saved run, as users read it."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from edfem._errors import CaseError, unknown, warn
+from edfem._notebook import html_table, text_table
+from edfem._results.cells import OUTSIDE
+from edfem._results.fieldfile import FieldReader
+from edfem._results.folder import FIELDS, SUMMARY
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from edfem._results.quantities import Quantities
+
+
+class Result:
+    """The results in a folder, read only where they are used. Lengths are in micrometres."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).absolute()
+        if not (self.path / FIELDS).is_file():
+            raise CaseError(f"{path} holds no {FIELDS}; give the folder that a run wrote")
+        try:
+            self._reader = FieldReader(self.path / FIELDS)
+            self.summary: dict[str, Any] = json.loads((self.path / SUMMARY).read_text("utf-8"))
+        except (OSError, KeyError, ValueError) as error:
+            raise CaseError(f"the results in {path} are damaged ({error}); run the case again") from None
+
+    @property
+    def partial(self) -> bool:
+        """Whether the run has not reached its end: it failed, was stopped or is still going."""
+        return len(self._reader.times) < len(self._reader.planned)
+
+    @cached_property
+    def _quantities(self) -> Quantities:
+        from edfem._results.quantities import Quantities
+
+        return Quantities(self._reader)
+
+    def _dataset(self, place: str, points: np.ndarray, pick: Any, **coordinates: Any) -> xr.Dataset:
+        from edfem._results.lazy import dataset
+
+        return dataset(self._quantities, self._reader, place, points, pick, **coordinates)
+
+    def _sampled(self, place: str, points: np.ndarray, **coordinates: Any) -> xr.Dataset:
+        nodes, weights, excess = self._reader.grid.locate(points)
+        weights[excess > OUTSIDE] = np.nan
+
+        def pick(values: np.ndarray) -> np.ndarray:
+            return np.einsum("tpn...,pn->tp...", values[:, nodes], weights)
+
+        return self._dataset(place, points, pick, **coordinates)
+
+    def _points(self, given: Any) -> np.ndarray:
+        dimension = self._reader.model["dimension"]
+        try:
+            points = np.array(given, dtype=float, ndmin=1)
+            if (points.shape[-1] == dimension or points.ndim == dimension == 1) and np.isfinite(points).all():
+                return points.reshape(-1, dimension)
+        except (TypeError, ValueError):
+            pass
+        raise CaseError(f"points: give each as {dimension} number(s), in micrometres")
+
+    @cached_property
+    def fields(self) -> xr.Dataset:
+        """Every quantity over (time, x) in 1D, and over (time, node) in 2D and 3D."""
+        points = self._reader.grid.points
+        if points.shape[1] > 1:
+            return self._dataset("node", points, lambda values: values)
+        order = np.argsort(points[:, 0])
+        return self._dataset("x", points[order], lambda values: values[:, order])
+
+    @cached_property
+    def probes(self) -> xr.Dataset:
+        """Every quantity over (time, probe)."""
+        probes = self._reader.model["probes"]
+        points = np.array(list(probes.values())).reshape(-1, self._reader.model["dimension"])
+        return self._sampled("probe", points, probe=list(probes))
+
+    def sample(self, points: Sequence[Any] | np.ndarray) -> xr.Dataset:
+        """Every quantity over (time, point). It is NaN at a point outside the mesh."""
+        return self._sampled("point", self._points(points))
+
+    def line(self, start: Any, end: Any, count: int = 101) -> xr.Dataset:
+        """Every quantity over (time, distance), at evenly spaced points."""
+        points = np.linspace(self._points(start)[0], self._points(end)[0], count)
+        distance = ("distance", np.linalg.norm(points - points[0], axis=1), {"units": "um"})
+        return self._sampled("distance", points, distance=distance)
+
+    def settling_time(
+        self, name: str, probe: str, start: float, end: float, fraction: float = 0.99
+    ) -> float:
+        """The seconds from `start` until a quantity has, for good, made `fraction` of the change
+        that it makes by `end`. It is interpolated between the output times."""
+        probes, saved = self._reader.model["probes"], self._reader.times
+        if probe not in probes:
+            raise CaseError(unknown("probe", probe, probes))
+        if not (saved[0] <= start < end <= saved[-1] and 0 < fraction < 1):
+            raise CaseError(
+                f"settling_time: give a start and a later end between {saved[0]:g} and "
+                f"{saved[-1]:g} s, and a fraction between 0 and 1"
+            )
+        times = np.concatenate([[start], saved[(saved > start) & (saved < end)], [end]])
+        values = np.interp(times, saved, self.probes[name].sel(probe=probe))
+        band = (1 - fraction) * abs(values[0] - values[-1])
+        left = values - values[-1]
+        if not (outside := np.flatnonzero(abs(left) > band)).size:
+            return 0.0
+        last = outside[-1]
+        share = (left[last] - np.sign(left[last]) * band) / (left[last] - left[last + 1])
+        return float(times[last] + share * (times[last + 1] - times[last]) - start)
+
+    def _description(self) -> Iterator[tuple[str, str]]:
+        model, times = self._reader.model, self._reader.times
+        yield "result", model["title"] or "untitled"
+        yield "status", f"partial ({self.summary['status']})" if self.partial else "complete"
+        yield "mesh", f"{model['dimension']}D, {self._reader.node_count} nodes"
+        yield "times", f"{len(times)}, from {times[0]:g} to {times[-1]:g} s" if len(times) else "none"
+        yield "stored", ", ".join(model["units"])
+        yield "probes", ", ".join(model["probes"]) or "none"
+        yield "folder", str(self.path)
+
+    def __repr__(self) -> str:
+        return text_table(self._description())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._description())
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Open a results folder. This needs neither MPI nor DOLFINx."""
+    result = Result(path)
+    if result.partial:
+        saved, planned = result._reader.times, result._reader.planned
+        reached = f"up to {saved[-1]:g} s" if len(saved) else "no output yet"
+        warn(0, f"the result in {path} is partial: it holds {reached}, of {planned[-1]:g} s")
+    return result

@@ -1,0 +1,140 @@
+"""Say why a solve failed, and warn of set-ups that give doubtful answers."""
+
+from __future__ import annotations
+
+from itertools import islice
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from edfem._errors import CaseError, EdfemError, RunError, warn
+from edfem._fem.assembly import Assembly
+from edfem._physics import equations
+from edfem._solve.controls import Controls
+
+if TYPE_CHECKING:
+    from edfem._solve.newton import Newton
+
+_DRAINED = 1e-3  # of the starting concentration
+_COARSE = 4.0  # length constants per cell
+_FAR_VOLTS, _FAR_RATE = 0.01, 2.0  # V, and mM/s
+
+
+def _peak(assembly: Assembly, scores: np.ndarray) -> tuple[float, int, str]:
+    """The highest score in (node, column) on any rank, its column and its place."""
+    scores, best = np.nan_to_num(scores[: assembly.nodes.owned], nan=np.inf), (-np.inf, 0, "")
+    if scores.size:
+        node, column = np.unravel_index(scores.argmax(), scores.shape)
+        best = (scores[node, column], int(column), assembly.space.where(assembly.space.x[node]))
+    return max(assembly.nodes.comm.allgather(best))
+
+
+def failure(newton: Newton, accepted: np.ndarray, time: float | None) -> RunError:
+    """Explain a failure from the last accepted unknowns and the last ones tried."""
+    assembly, spec = newton.assembly, newton.assembly.spec
+    names, count = assembly.state_names, len(spec.ions) * len(spec.compartments)
+    tried = assembly.observe(assembly.u.array[None], assembly.controls[None])[0][:, 0].T
+    assembly.set_unknowns(accepted)
+    scale = assembly.unknowns.concentration_scales
+    scale = np.maximum(assembly.start[:, :count], scale)
+    start = "" if time is None else f"the run cannot go on at t = {time:.6g} s: "
+    sound = not assembly.nodes.total(int(not np.isfinite(tried[:, :count]).all()))
+
+    def lowest(state: np.ndarray, where: np.ndarray | bool = True) -> tuple[float, int, str]:
+        return _peak(assembly, np.where(where, -state[:, :count] / scale, -np.inf))
+
+    findings = [lowest(assembly.state, assembly.start[:, :count] > 0)]
+    if sound and (negative := lowest(tried))[0] > 0 and lowest(assembly.state)[0] > -_DRAINED:
+        findings.insert(0, negative)
+    for depth, column, place in findings:
+        if depth > -_DRAINED:
+            return RunError(
+                f"{start}{names[column]} has fallen to zero at {place}. A source or a mechanism "
+                "probably removes it faster than it is supplied; weaken that flux, or make it vanish "
+                "with the concentration. If a steep front is there, refine the mesh"
+            )
+    fluxes = assembly.kernels.flux_names
+    broken, column, place = _peak(assembly, ~np.isfinite(tried[:, len(names) :][:, : len(fluxes)]))
+    if sound and broken > 0:
+        return RunError(
+            f"{start}{fluxes[column]} is not finite at {place}. Its formula probably divides by "
+            "zero, or takes the root or logarithm of a value that is not positive"
+        )
+    _, column, place = _peak(assembly, abs(newton.last_step))
+    return RunError(
+        f"{start}the solver does not converge, least of all for {assembly.unknowns.names[column]} "
+        f"at {place}. Look there for a flux that jumps with the state or grows without bound, a "
+        "source that nothing balances, or a membrane with neither capacitance nor conductance"
+    )
+
+
+def require_outlet(assembly: Assembly, time: float, kind: type[EdfemError] = RunError) -> None:
+    """In sealed tissue, the currents of the last residual must cancel."""
+    net, gross = assembly.nodes.total(assembly.tallies[-2:])
+    if abs(net) > 1e-6 * gross:
+        spec = assembly.spec
+        keys = [f"sources.{name}" for name in spec.charged_sources]
+        keys += [f"boundaries.{name}" for name in spec.electrodes]
+        raise kind(
+            f"{', '.join(keys)}: at t = {time:.6g} s a net current enters sealed tissue and has no "
+            f"way out ({abs(net) / gross:.2%} of the charge that sources move). Add a bath or an "
+            "equal return current, balance the ions, or draw them from elsewhere with out_of"
+        )
+
+
+def check_currents(assembly: Assembly, start: float, end: float) -> None:
+    """Refuse a current with no way out before the run starts, as far as that can be foreseen."""
+    spec, controls = assembly.spec, Controls(assembly)
+    if spec.closed and (spec.charged_sources or spec.electrodes):
+        for first, last in [*islice(controls.schedule.segments(start, end), 50)] or [(start, end)]:
+            controls.enter(first, last)
+            for time in first + (last - first) * np.array([0, 0.37, 0.71]):
+                controls.set_time(time)
+                assembly.residual(0.0, 0.0)
+                require_outlet(assembly, time, CaseError)
+
+
+def advise(assembly: Assembly, check_rest: bool) -> None:
+    spec, space, names, rank = assembly.spec, assembly.space, assembly.state_names, assembly.nodes.comm.rank
+    ions = [equations.Ion(ion.valence, ion.diffusivity) for ion in spec.ions.values()]
+    psi, graph = equations.thermal_voltage(spec.temperature), assembly.graph
+    nudge = np.zeros((2, *assembly.u.array.shape))
+
+    def conduction(index: int) -> np.ndarray:
+        """About 2 d sigma / h^2."""
+        c = assembly.start[:, index * len(ions) : (index + 1) * len(ions)].T
+        links = np.bincount(graph.ends.ravel(), graph.weights[:, index].repeat(2), len(space.x))
+        return equations.conductivity(ions, c, psi) * space.nodes.summed(links) / space.node_sizes
+
+    for index, (n, cell) in enumerate(spec.cells.items(), start=1):
+        slot = assembly.unknowns.names.index(f"{n}.v_m")
+        nudge[:] = 0
+        nudge[1, :, slot] = 1e-5 / assembly.unknowns.scales[slot]
+        fluxes = assembly.observe(nudge, np.zeros((2, len(assembly.controls))))[0][len(names) :]
+        outflow = np.zeros((len(ions), *fluxes.shape[1:]))
+        with np.errstate(all="ignore"):
+            for name, mechanism in cell.mechanisms.items():
+                flux = fluxes[assembly.kernels.flux_names.index(f"{n}.{name}.flux")]
+                for k, count in mechanism.stoichiometry.items():
+                    outflow[list(spec.ions).index(k)] += count * flux * space.membranes[n][1]
+            current, nudged = equations.charge_of(ions, outflow)
+            conductance = np.maximum((nudged - current) / 1e-5, 0)
+            resistance = 1 / conduction(index) + (0 if spec.ecs.clamped else 1 / conduction(0))
+            cells_per_length = np.sqrt(2 * space.dimension * conductance * resistance)
+            shift = np.where(conductance > 0, abs(current) / conductance, 0)
+            rate = abs(outflow[:, 0]).T / space.volume_fractions[n][:, None]
+        ratio, _, place = _peak(assembly, cells_per_length[:, None])
+        if cell.transport and _COARSE < ratio < 1e100 and space.nodes.total(len(space.cells)) > 1:
+            warn(
+                rank,
+                f"mesh: near {place} a cell spans {ratio:.2g} length constants of {n}, so "
+                "gradients there are not resolved; refine the mesh",
+            )
+        volts, (speed, column, _) = _peak(assembly, shift[:, None])[0], _peak(assembly, rate)
+        if check_rest and (volts > _FAR_VOLTS or speed > _FAR_RATE):
+            warn(
+                rank,
+                f"cells.{n}.initial: this is far from rest (v_m by about {volts * 1e3:.2g} mV; "
+                f"{list(spec.ions)[column]} changes by {speed:.2g} mM/s); if that is not meant, "
+                'set time.start = "rest"',
+            )

@@ -1,0 +1,167 @@
+"""Newton's method through PETSc's SNES: when to renew the Jacobian, and when to stop."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from edfem._errors import CaseError, warn
+from edfem._fem.assembly import Assembly
+from edfem._fem.form import PlainForm
+from edfem._fem.unknowns import LARGE
+from edfem._solve.linear import PREFIX, LinearSolver
+from edfem._solve.options import petsc_options
+from edfem._solve.totals import TotalsCorrection
+
+_Reason = PETSc.SNES.ConvergedReason
+_ACCURACY = 0.1  # of the error that a time step may make
+_ITERATIONS = 12
+_JACOBIAN_LIFE = 25  # solves
+_SHIFT_LAG = 1.3  # where a new shift means a new factorisation
+
+
+class Newton:
+    """Solves F(u, du/dt) = 0, where du/dt = shift * u + a constant."""
+
+    def __init__(self, assembly: Assembly, tolerance: float) -> None:
+        self.assembly, self.tolerance, spec = assembly, tolerance, assembly.spec
+        self.user_options = {name.lstrip("-"): value for name, value in spec.solver.petsc.items()}
+        self._plain = PlainForm(assembly) if spec.solver.assembly == "plain" else None
+        if self._plain:
+            self._plain.begin()
+        self.linear = LinearSolver(assembly, self._plain, self.user_options)
+        self.counts = dict.fromkeys(("residuals", "jacobians", "linear_solves", "krylov_iterations"), 0)
+        self._totals = TotalsCorrection(assembly) if spec.closed and not self.linear.exact else None
+        self._owned, self._width = assembly.nodes.owned, len(assembly.unknowns)
+
+        scales = np.array(assembly.unknowns.scales)
+        self._slots, self._states = np.array(assembly.unknowns.concentrations, int).reshape(-1, 2).T
+        self._per_scale = tolerance / scales[self._slots]
+        self._floor = 1e-2 * scales[self._slots]
+        self.allowed = assembly.vector()  # the error that a step may make in each unknown
+        self.allowed.set(tolerance)
+        self._allowed = self.allowed.array.reshape(self._owned, self._width)
+        self._concentrations = assembly.state[: self._owned, : len(spec.ions) * len(spec.compartments)]
+        self._undershoot = tolerance * assembly.unknowns.concentration_scales
+        self.last_step = np.zeros_like(self._allowed)  # in units of the allowed error
+        self.hold(assembly.bathed)
+        self.rescale()
+
+    def hold(self, held: np.ndarray) -> None:
+        """Keep these unknowns as they are, in place of solving their equations."""
+        self._held, self._held_rows = held, np.flatnonzero(held[: self._owned])
+        self.forget_jacobian()
+
+    def forget_jacobian(self) -> None:
+        self._age = _JACOBIAN_LIFE
+
+    def rescale(self) -> None:
+        """Small concentrations keep their relative accuracy, wherever they have got to."""
+        c = self.assembly.state[: self._owned, self._states]
+        self._allowed[:, self._slots] = np.clip(c, self._floor, LARGE) * self._per_scale
+
+    @contextmanager
+    def driving(self, solver: Any, options: dict[str, str]) -> Iterator[None]:
+        """Set up a TS or a SNES, with the user's PETSc options over edfem's."""
+        user, rank = self.user_options, self.assembly.nodes.comm.rank
+        with petsc_options(PREFIX, user) as database:
+            try:
+                self.linear.coarsen(database)
+                database.default(
+                    self.linear.options(self.tolerance)
+                    | {"snes_linesearch_type": "basic", "snes_max_it": str(_ITERATIONS)}
+                    | {"snes_max_funcs": "1000000"}
+                    | options
+                )
+                solver.setOptionsPrefix(PREFIX)
+                snes = solver.getSNES() if isinstance(solver, PETSc.TS) else solver
+                solver.setFromOptions()
+                self._ksp = self.linear.create_ksp()
+                self.watch(snes)
+                yield
+            except PETSc.Error as error:
+                if not user:
+                    raise
+                reason = str(error).strip().splitlines()[-1].partition("] ")[2]
+                raise CaseError(f"solver.petsc: PETSc says {reason!r}; mend or remove an option") from None
+            finally:
+                solver.destroy()
+                self.linear.destroy()
+            if self.counts["linear_solves"] and isinstance(solver, PETSc.TS):
+                for name in database.unused():
+                    warn(rank, f"solver.petsc.{name}: PETSc did not use this option; check its name")
+
+    def watch(self, snes: Any) -> None:
+        snes.setKSP(self._ksp)
+        snes.setConvergenceTest(self._judge)
+        snes.setLineSearchPreCheck(self._amend)
+
+    def residual(self, u: np.ndarray, rate: Any, out: Any) -> None:
+        self.counts["residuals"] += 1
+        self._residual = self.assembly.residual(u, rate)
+        if self._plain:
+            self._residual = self._plain.residual(u, rate)
+        if self._held_rows.size:
+            self._residual[self._held_rows] = 0
+        out.setArray(self._residual)
+
+    def jacobian(self, shift: float) -> None:
+        """PETSc sets up its preconditioner again only if this touches the matrix."""
+        linear, self._shift = self.linear, shift
+        reach = 10.0 if linear.follows_shift else _SHIFT_LAG
+        if self._age >= _JACOBIAN_LIFE or not shift / reach <= self._assembled_at <= shift * reach:
+            jacobian = linear.assemble(shift, self._held)
+            if self._totals:
+                self._totals.update(jacobian)
+            self.counts["jacobians"] += 1
+            self._age, self._assembled_at, self._contraction = 0, shift, 0.5
+        elif linear.follows_shift and shift != linear.shift:
+            linear.set_shift(shift)
+
+    def _amend(self, u: Any, update: Any) -> bool:
+        assembly, nodes, shape = self.assembly, self.assembly.nodes, self._allowed.shape
+        self.counts["linear_solves"] += 1
+        self.counts["krylov_iterations"] += self._ksp.getIterationNumber()
+        step = update.array.reshape(shape)
+        if self._held_rows.size:
+            step.ravel()[self._held_rows] = 0
+        if self._totals and self._shift:
+            self._totals.apply(step, self._residual.reshape(shape), self._shift)
+        if assembly.spec.closed and (potential := assembly.unknowns.potential) is not None:
+            after = u.array_r.reshape(shape)[:, potential] - step[:, potential]
+            step[:, potential] += assembly.space.mean(after)
+        np.divide(step, self._allowed, out=self.last_step)
+        self._size = nodes.largest(abs(self.last_step).max(initial=0))
+        return True
+
+    def _judge(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
+        """Judge by the update, never by the residual, so that every solve takes a step."""
+        if iteration == 0:
+            self._age += 1
+            return _Reason.ITERATING
+        size = self._size
+        if iteration > 1:
+            self._contraction = max(0.3 * self._contraction, size / self._last_size)
+        self._last_size = size
+        lag = abs(1 - self._shift / self.linear.shift) if self._shift else 0.0
+        rate = min(max(self._contraction, self.linear.looseness, lag), 0.9)
+        if size * rate / (1 - rate) < _ACCURACY:
+            if not self.assembly.nodes.total(int((self._concentrations < -self._undershoot).any())):
+                return _Reason.CONVERGED_SNORM_RELATIVE
+            return _Reason.DIVERGED_FUNCTION_DOMAIN
+        if iteration > 1 and (self._contraction > 0.3 or iteration > 3):
+            if self._contraction > 2 and self._age == 0 and iteration > 2:
+                return _Reason.DIVERGED_DTOL
+            self.forget_jacobian()
+        return _Reason.ITERATING if iteration < _ITERATIONS else _Reason.DIVERGED_MAX_IT
+
+    def plain_snes(self, rate_of: Any, shift_of: Any) -> Any:
+        """A SNES outside the time stepper, given du/dt as a function of u, and its slope."""
+        snes = PETSc.SNES().create(self.assembly.nodes.comm)
+        snes.setFunction(
+            lambda _, u, out: self.residual(u.array_r, rate_of(u.array_r), out), self.assembly.vector()
+        )
+        snes.setJacobian(lambda *_: self.jacobian(shift_of()), self.linear.matrix)
+        return snes

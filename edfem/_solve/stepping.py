@@ -1,0 +1,141 @@
+"""Adaptive BDF time stepping with PETSc's TS, restarted wherever a source switches."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any, Self
+
+import numpy as np
+from petsc4py import PETSc
+
+from edfem._fem.assembly import Assembly
+from edfem._solve.controls import Controls
+from edfem._solve.diagnose import failure, require_outlet
+from edfem._solve.newton import Newton
+
+_OPTIONS = {
+    "ts_type": "bdf",
+    "ts_bdf_order": "4",
+    "ts_adapt_type": "basic",
+    "ts_adapt_wnormtype": "infinity",  # a mean would hide a small active spot
+    "ts_adapt_safety": "0.8",
+}
+_FIRST_STEP = 1e-3  # seconds; error control shortens it where it must
+_PACE_WINDOW, _HOPELESS = 2000, 1e10  # steps over which pace is judged, and steps still to go
+
+
+class Stepper:
+    """Each stretch between switches has its own clock, so a late, short pulse is resolved."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        self.assembly, spec = assembly, assembly.spec
+        self.newton = Newton(assembly, spec.time.tolerance)
+        self.controls = Controls(assembly)
+        self.steps_taken = 0
+        self.imbalance = np.zeros(len(spec.ions))  # this rank's part: change less supply
+        self._u, self._between = assembly.vector(), assembly.vector()
+        self._u.set(0)
+        # A formula in t may hold a smooth pulse that a long step would miss.
+        timed = any("t" in formula.variables for _, formula in spec.formulas())
+        usual = min(spec.output.every or np.inf, spec.time.end / 100) if timed else np.inf
+        self._max_step = spec.time.max_step or usual
+
+    def __enter__(self) -> Self:
+        newton = self.newton
+        ts = self._ts = PETSc.TS().create(self.assembly.nodes.comm)
+        ts.setIFunction(self._residual, self.assembly.vector())
+        ts.setIJacobian(self._jacobian, newton.linear.matrix)
+        ts.setSolution(self._u)
+        ts.setTolerances(rtol=0.0, atol=newton.allowed)
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
+        ts.setMaxTime(1e300)
+        ts.setMaxSNESFailures(-1)
+        ts.setMaxStepRejections(25)
+        ts.setErrorIfStepFails(False)
+        with ExitStack() as stack:
+            stack.enter_context(newton.driving(ts, _OPTIONS))
+            # It shares the linear solver, which destroying either SNES resets.
+            self._settler = newton.plain_snes(lambda u: 0.0, lambda: 0.0)
+            stack.callback(self._settler.destroy)
+            self._settler.getLineSearch().setType("basic")
+            newton.watch(self._settler)
+            self._cleanup = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._cleanup.__exit__(*error)
+
+    def _residual(self, ts: Any, clock: float, u: Any, rate: Any, out: Any) -> None:
+        self.controls.set_time(self._origin + clock)
+        self.newton.residual(u.array_r, rate.array_r, out)
+
+    def _jacobian(self, ts: Any, clock: float, u: Any, rate: Any, shift: float, *_: Any) -> None:
+        self.newton.jacobian(shift)
+
+    def counts(self) -> dict[str, int]:
+        ts = self._ts
+        return {
+            "steps": self.steps_taken,
+            "rejected_steps": ts.getStepRejections(),
+            "failed_newton_solves": ts.getSNESFailures(),
+            **self.newton.counts,
+        }
+
+    def advance(self, start: float, end: float) -> Iterator[float]:
+        """Yield the start, and then the time after each step."""
+        for self._origin, stop in self.controls.schedule.segments(start, end):
+            self.controls.enter(self._origin, stop)
+            self._time = self._origin
+            self._settle_potentials()
+            if self._origin == start:
+                yield start
+            yield from self._segment(stop, end)
+
+    def _settle_potentials(self) -> None:
+        """Potentials that store no charge follow a switch at once."""
+        assembly, newton = self.assembly, self.newton
+        if not assembly.nodes.total(int(assembly.unknowns.algebraic.any())):
+            return
+        newton.hold(~assembly.unknowns.algebraic | assembly.bathed)
+        before = self._u.array_r.copy()
+        self._settler.solve(None, self._u)
+        newton.hold(assembly.bathed)
+        if self._settler.getConvergedReason() <= 0:
+            raise failure(newton, before, self._time)
+
+    def _segment(self, stop: float, end: float) -> Iterator[float]:
+        ts, newton, origin = self._ts, self.newton, self._origin
+        ts.setTime(0.0)
+        ts.restartStep()
+        newton.forget_jacobian()
+        step, clock, mark = _FIRST_STEP, 0.0, self._time
+        watch_current = self.assembly.spec.closed and self.assembly.closure == "potential"
+        while self._time < stop:
+            goal = min(self.controls.schedule.next_corner(self._time), stop)
+            remaining, step = goal - origin - clock, min(step, self._max_step)
+            # Two even steps are better than a long one and a sliver.
+            ts.setTimeStep(remaining if step >= remaining else min(step, remaining / 2))
+            ts.step()
+            taken, clock = ts.getTime() - clock, ts.getTime()
+            step = ts.getTimeStep()
+            if ts.getConvergedReason() < 0 or step < 1e-14 * clock:
+                raise failure(newton, self._u.array_r, self._time)
+            self._time = goal if taken >= remaining * (1 - 1e-9) else origin + clock
+            self.steps_taken += 1
+            if self.steps_taken % _PACE_WINDOW == 0:
+                if (self._time - mark) * _HOPELESS < (end - self._time) * _PACE_WINDOW and mark > origin:
+                    raise failure(newton, self._u.array_r, self._time)
+                mark = self._time
+            # The last residual was taken at the accepted state.
+            self.imbalance += taken * self.assembly.tallies[:-2]
+            if watch_current:
+                require_outlet(self.assembly, self._time)
+            newton.rescale()
+            yield self._time
+
+    def unknowns_at(self, time: float) -> np.ndarray:
+        """At a time within the last step, by the BDF polynomial. Valid until the next call."""
+        if time >= self._time:
+            return self._u.array_r
+        ts = self._ts
+        ts.interpolate(min(max(time - self._origin, ts.getPrevTime()), ts.getTime()), self._between)
+        return self._between.array_r
