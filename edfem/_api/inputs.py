@@ -3,7 +3,6 @@
 import hashlib
 import os
 import shutil
-import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from edfem._api.problem import Problem
 from edfem._case import units
 from edfem._case.case import Case, as_toml
 from edfem._case.checks import key_of
+from edfem._case.custom import Mechanism
 from edfem._case.sources import TimeCourse
 from edfem._errors import brief
 from edfem._fem.meshfile import companions
@@ -98,7 +98,7 @@ def fingerprint(case: Case) -> dict[str, Any]:
         digests[key] = f"a file with checksum {digest.hexdigest()[:16]}"
     if isinstance(case._spec.time.start, Path):
         digests["time", "start"] = "an earlier result"
-    entries = _flattened(tomllib.loads(as_toml(_with(case, digests))))
+    entries = _flattened(_with(case, digests))
     return {key: value for key, value in entries if not key.startswith(_FREE)}
 
 
@@ -107,7 +107,7 @@ def _flattened(value: Any, *path: object) -> Iterator[tuple[str, Any]]:
         for key, entry in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _flattened(entry, *path, key)
     else:
-        yield key_of(path), value
+        yield key_of(path), type(value).__qualname__ if isinstance(value, Mechanism) else value
 
 
 def differences(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:

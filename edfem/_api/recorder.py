@@ -28,7 +28,7 @@ from edfem._results.hdf import FORMAT
 from edfem._results.quantities import SCALES
 from edfem._solve.conservation import Conservation
 
-_BATCH_VALUES = 200_000  # small problems save many output times at once
+_BATCH_VALUES = 100_000  # small problems save many output times at once
 _MOST_BYTES = 1e14
 
 
@@ -68,7 +68,8 @@ class Recorder:
         record.run, record.state_names = header.model["run"], assembly.state_names
         record.case = on_root(self._comm, lambda: fingerprint(problem.case))
         self._before = Record(**asdict(record))
-        self._conservation = Conservation(problem.space, origin, assembly.closure == "local")
+        symmetry_is_solved = assembly.closure == "local" and not record.steady
+        self._conservation = Conservation(problem.space, origin, symmetry_is_solved)
         self._conservation.errors |= record.conservation
         self._imbalance = np.array(record.imbalance or np.zeros(len(problem.spec.ions)))
         self.solver: dict[str, Any] = {"closure": assembly.closure}

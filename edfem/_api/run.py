@@ -156,8 +156,7 @@ def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
     record = Record(time=at, steady=True)
     recorder = Recorder(problem, folder, np.array([at]), record, assembly.start.copy())
     # At a steady state the sources must cancel; what is left is their imbalance over one second.
-    assembly.residual(u, 0.0)
-    recorder.account(counts, assembly.tallies[:-2].copy(), solve=time.perf_counter() - clock)
+    recorder.account(counts, assembly.tally(u, 0.0)[:-2], solve=time.perf_counter() - clock)
     recorder.add(at, u, assembly.controls)
     recorder.checkpoint(at, u, durable=False)
     recorder.summarise("complete")

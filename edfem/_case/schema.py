@@ -40,7 +40,7 @@ def _start(given: object, info: ValidationInfo) -> str | Path:
 
 class Time(Table):
     end: Annotated[float, measured("s", Range("between 1 ns and 1e10 s", 1e-9, 1e10))]
-    tolerance: Annotated[float, measured("", Range("between 1e-10 and 0.1", 1e-10, 0.1))] = 1e-4
+    tolerance: Annotated[float, measured("", Range("between 1e-10 and 0.1", 1e-10, 0.1))] = 5e-4
     max_step: Duration | None = None
     start: Annotated[str | Path, PlainValidator(_start)] = "initial"
 

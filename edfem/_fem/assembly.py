@@ -53,12 +53,17 @@ class Assembly:
         self._expand = bind("expand", count, self.start, factors, self.u.array, self.state)
         self._residual = bind(
             "residual",
-            *(count, self.nodes.owned, self.state, factors, self.coefficients, space.volume),
+            *(count, self.state, factors, self.coefficients),
             *(self.rate.array, len(graph.mass), graph.mass_ends, graph.mass),
             *(len(graph.ends), graph.ends, graph.weights),
             *(stencils.starts, stencils.nodes, stencils.weights),
             *(np.empty_like(self.state), np.empty_like(self.state)),
-            *(self.tallies, self._equations.array),
+            self._equations.array,
+        )
+        self._tally = bind(
+            "tally",
+            *(self.nodes.owned, self.state, factors, self.coefficients, space.volume),
+            *(self.rate.array, self.tallies),
         )
         self._settle_gates()
         self.begin_at(self.initial, self.initial)
@@ -114,7 +119,7 @@ class Assembly:
         self._expand()
 
     def residual(self, u: Any, rate: Any) -> np.ndarray:
-        """The owned nodes' equations. `state` and `tallies` are left as they are at u."""
+        """The owned nodes' equations. `state` is left as it is at u."""
         self.set_unknowns(u)
         self.rate.set(rate)
         self._residual()
@@ -122,8 +127,16 @@ class Assembly:
         for electrode in self._electrodes:
             strength = self.controls[electrode.control]
             self._equations.array[electrode.nodes] -= strength * electrode.equations
-            self.tallies += strength * electrode.tallies
         return self._equations.owned
+
+    def tally(self, u: Any, rate: Any) -> np.ndarray:
+        """Bring `state` and `tallies` up to date, at a fraction of the cost of a residual."""
+        self.set_unknowns(u)
+        self.rate.owned[:] = rate
+        self._tally()
+        for electrode in self._electrodes:
+            self.tallies += self.controls[electrode.control] * electrode.tallies
+        return self.tallies
 
     def linearise(self, held: np.ndarray) -> Linearisation:
         """The Jacobian's parts at the present state, with the `held` unknowns kept as they are."""

@@ -26,7 +26,7 @@ from edfem._errors import RunError
 from edfem._locks import lock
 from edfem._parallel import together
 
-_FLAGS = ["-O3", "-std=c99", "-fno-math-errno", "-fPIC", "-shared"]
+_FLAGS = ["-O3", "-std=c99", "-fno-math-errno", "-fno-trapping-math", "-freciprocal-math", "-fPIC", "-shared"]
 _NO_COMPILER = "install a C compiler (apt install gcc, or conda install c-compiler), or set CC"
 
 
@@ -53,7 +53,7 @@ def load_library(key: str, source: Callable[[], str]) -> ctypes.CDLL:
     path = directory() / f"kernels_{digest}.so"
     with suppress(OSError):
         return ctypes.CDLL(str(path))
-    with lock(directory() / "kernels.lock"):
+    with lock(path.with_suffix(".lock")):
         with suppress(OSError):
             return ctypes.CDLL(str(path))
         with tempfile.TemporaryDirectory(dir=directory()) as scratch:
@@ -71,10 +71,12 @@ def load_library(key: str, source: Callable[[], str]) -> ctypes.CDLL:
 
 def compile_form(form: Any, comm: MPI.Intracomm) -> Any:
     """A DOLFINx form, from FFCx's cache."""
-    options = {"cache_dir": directory()}
-    with together(comm), lock(directory() / "forms.lock"):
+    # A folder and a lock for each form, so that no run waits for a form that it does not need.
+    folder = directory() / f"form_{form.signature()[:32]}"
+    options = {"cache_dir": folder}
+    with together(comm), lock(folder.with_suffix(".lock")):
         # FFCx takes a source with no 'cached' mark for work in progress, and would wait for it.
-        for source in directory().glob("libffcx_*.c"):
+        for source in folder.glob("libffcx_*.c"):
             if not source.with_suffix(".c.cached").exists():
                 source.unlink()
         try:

@@ -124,7 +124,7 @@ class PlainForm:
         vector.scatter_reverse(dolfinx.la.InsertMode.add)
         return vector.array[: self._assembly.u.owned.size].copy()
 
-    def create_matrix(self, kind: str | None = None) -> Any:
+    def create_matrix(self, kind: str) -> Any:
         return dolfinx.fem.petsc.create_matrix(self._jacobian, kind)
 
     def fill(self, matrix: Any, shift: float) -> None:

@@ -42,7 +42,7 @@ class Kernels:
             arguments = [f"const double *restrict {argument}" for argument in given]
             arguments += [f"double *restrict {result}" for result in results]
             body = printer.assignments(targets)
-            return f"static inline void {name}({', '.join(arguments)}) {{\n{body}\n}}\n"
+            return f"INLINE void {name}({', '.join(arguments)}) {{\n{body}\n}}\n"
 
         state, rate = array("state", names), array("rate", names)
         terms = model.at_a_point(state, rate)
@@ -66,14 +66,15 @@ class Kernels:
             "IONS": len(spec.ions),
             "COMPARTMENTS": len(spec.compartments),
             "FACTORS": unknowns.factors.shape[1],
+            "CONSTANTS": len(self.symbols.constants),
             "COEFFICIENTS": self.symbols.width,
             "CONTROLS": len(self.symbols.controls),
             "TALLIES": len(tallies),
             "OBSERVED": len(observed),
         }
-        at_a_point = numbered("out", balances) | numbered("tally", tallies)
         values = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
-        values += function("at_a_point", _POINT, ("out", "tally"), at_a_point)
+        values += function("at_a_point", _POINT, ("out",), numbered("out", balances))
+        values += function("tallied", _POINT, ("out",), numbered("out", tallies))
         values += function("along_an_edge", _EDGE, ("out",), numbered("out", [*fluxes, rise]))
         values += function(
             "observed", ("state", *_POINT[2:]), ("out",), numbered("out", observed.values())
@@ -103,7 +104,9 @@ class Kernels:
         """A loop of loops.c with its arguments fixed, so that calling it costs a microsecond."""
         function = self._library[name]
         function.restype = None
-        return partial(function, *map(_as_c, (self._model, *arguments)))
+        call = partial(function, *map(_as_c, (self._model, *arguments)))
+        call.arrays = arguments  # type: ignore[attr-defined]  # to keep them alive
+        return call
 
 
 def _packed(entries: list[Entry]) -> np.ndarray:
@@ -114,4 +117,4 @@ def _as_c(argument: int | np.ndarray) -> Any:
     if not isinstance(argument, np.ndarray):
         return ctypes.c_int64(argument)
     assert argument.flags.c_contiguous
-    return argument.ctypes.data_as(ctypes.c_void_p)  # this keeps the array alive
+    return ctypes.c_void_p(argument.ctypes.data)

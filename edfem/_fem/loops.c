@@ -1,6 +1,6 @@
 /* Loops over nodes and edges. The physics is in the functions printed from UFL, which replace
    the marker below, with these sizes: STATES, UNKNOWNS, IONS, COMPARTMENTS, FACTORS,
-   COEFFICIENTS, CONTROLS, TALLIES and OBSERVED. */
+   CONSTANTS, COEFFICIENTS, CONTROLS, TALLIES and OBSERVED. */
 
 #include <math.h>
 #include <stdint.h>
@@ -9,11 +9,18 @@
 /* A steep sigmoid would overflow, and its derivative would be inf / inf. */
 static inline double bounded_exp(double x) { return exp(x > 300 ? 300 : x); }
 
+#define INLINE static inline __attribute__((always_inline))
+
 /* PHYSICS */
 
 #define CONCENTRATIONS (IONS * COMPARTMENTS)
 #define BLOCK (UNKNOWNS * UNKNOWNS)
 #define EACH(i, n) for (int64_t i = 0; i < (n); ++i)
+
+/* From a local copy, the compiler can lift whatever depends on constants alone out of a loop. */
+#define LOCAL_CONSTANTS \
+  double constants[CONSTANTS]; \
+  memcpy(constants, m->constants, sizeof constants)
 
 typedef struct { int32_t row, column, factor; double value; } Entry;
 
@@ -61,21 +68,34 @@ void expand(const Model *m, int64_t nodes, const double *start, const double *fa
     state_of(m, start + i * STATES, factors + i * FACTORS, u + i * UNKNOWNS, state + i * STATES);
 }
 
-/* `point` and `balances` are work space. `tallies` are integrals over the owned nodes. */
-void residual(const Model *m, int64_t nodes, int64_t owned, const double *state,
-              const double *factors, const double *coefficients, const double *volume,
+/* Integrals over the owned nodes, for when the residual itself is not needed. */
+void tally(const Model *m, int64_t owned, const double *state, const double *factors,
+           const double *coefficients, const double *volume, const double *u_rate,
+           double *restrict tallies) {
+  LOCAL_CONSTANTS;
+  memset(tallies, 0, TALLIES * sizeof(double));
+  EACH(i, owned) {
+    double rate[STATES] = {0}, here[TALLIES];
+    add_expansion(m, factors + i * FACTORS, u_rate + i * UNKNOWNS, rate);
+    tallied(state + i * STATES, rate, coefficients + i * COEFFICIENTS, constants, m->controls, here);
+    EACH(t, TALLIES) tallies[t] += volume[i] * here[t];
+  }
+}
+
+/* `point` and `balances` are work space. */
+void residual(const Model *m, int64_t nodes, const double *state,
+              const double *factors, const double *coefficients,
               const double *u_rate, int64_t mass_size, const int32_t *mass_ends,
               const double *mass, int64_t edges, const int32_t *ends, const double *weights,
               const int64_t *stencil_starts, const int32_t *stencil_nodes,
               const double *stencil_weights, double *restrict point, double *restrict balances,
-              double *restrict tallies, double *restrict equations) {
-  memset(tallies, 0, TALLIES * sizeof(double));
+              double *restrict equations) {
+  LOCAL_CONSTANTS;
   EACH(i, nodes) {
-    double rate[STATES] = {0}, tally[TALLIES];
+    double rate[STATES] = {0};
     add_expansion(m, factors + i * FACTORS, u_rate + i * UNKNOWNS, rate);
-    at_a_point(state + i * STATES, rate, coefficients + i * COEFFICIENTS, m->constants,
-               m->controls, point + i * STATES, tally);
-    if (i < owned) EACH(t, TALLIES) tallies[t] += volume[i] * tally[t];
+    at_a_point(state + i * STATES, rate, coefficients + i * COEFFICIENTS, constants,
+               m->controls, point + i * STATES);
   }
   memset(balances, 0, nodes * STATES * sizeof(double));
   EACH(e, mass_size) {
@@ -91,7 +111,7 @@ void residual(const Model *m, int64_t nodes, int64_t owned, const double *state,
         carried[n * IONS + ion] += stencil_weights[k * COMPARTMENTS + n] * c[n * IONS + ion];
     }
     EACH(s, STATES) step[s] = state[j * STATES + s] - state[i * STATES + s];
-    along_an_edge(weights + e * COMPARTMENTS, carried, step, m->constants, flux);
+    along_an_edge(weights + e * COMPARTMENTS, carried, step, constants, flux);
     EACH(s, CONCENTRATIONS) balances[i * STATES + s] += flux[s];
     EACH(s, CONCENTRATIONS) balances[j * STATES + s] -= flux[s];
   }
@@ -153,12 +173,13 @@ void observe(const Model *m, int64_t times, int64_t nodes, const double *control
              const double *start, const double *factors, const double *coefficients,
              const double *u, int64_t edges, const int32_t *ends, const double *weights,
              double *state, double *restrict out, double *restrict rises) {
+  LOCAL_CONSTANTS;
   EACH(t, times) {
     expand(m, nodes, start, factors, u + t * nodes * UNKNOWNS, state);
     EACH(i, nodes) {
       double values[STATES + OBSERVED];
       memcpy(values, state + i * STATES, STATES * sizeof(double));
-      observed(values, coefficients + i * COEFFICIENTS, m->constants, controls + t * CONTROLS,
+      observed(values, coefficients + i * COEFFICIENTS, constants, controls + t * CONTROLS,
                values + STATES);
       EACH(q, STATES + OBSERVED) out[(q * times + t) * nodes + i] = values[q];
     }
@@ -166,7 +187,7 @@ void observe(const Model *m, int64_t times, int64_t nodes, const double *control
       const double *w = weights + e * COMPARTMENTS;
       double carried[CONCENTRATIONS], step[STATES], flux[CONCENTRATIONS + 1];
       between(state + ends[2 * e] * STATES, state + ends[2 * e + 1] * STATES, w, 1, carried, step);
-      along_an_edge(w, carried, step, m->constants, flux);
+      along_an_edge(w, carried, step, constants, flux);
       rises[t * edges + e] = flux[CONCENTRATIONS];
     }
   }

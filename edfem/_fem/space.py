@@ -75,7 +75,7 @@ class Space:
         return self.integral(values) / self._whole_volume
 
     def where(self, point: np.ndarray) -> str:
-        return ", ".join(f"{'xyz'[i]} = {point[i] * 1e6:.4g} um" for i in range(self.dimension))
+        return ", ".join(f"{'xyz'[i]} = {round(point[i] * 1e6, 6) + 0:.4g} um" for i in range(self.dimension))
 
     def _region(self, name: str) -> np.ndarray:
         region, key = self.spec.regions[name], key_of(["regions", name])

@@ -47,6 +47,10 @@ class SymbolTable:
         return self._column(("region", region), lambda *_: self._space.coverage(region))
 
     def initial(self, name: str) -> Expr:
+        compartment, _, entry = name.partition(".")
+        given = self._space.spec.compartments[compartment].initial.get(entry)
+        if given and given.uniform is not None:
+            return self.coefficient(f"initial.{name}", given)
         index = self._state_names.index(name)
         return self._column(("initial", name), lambda initial, baseline: initial[:, index])
 

@@ -33,8 +33,7 @@ class Folder:
         for line in lines:
             with suppress(ValueError):  # a line cut short by a full disk
                 names.append(str(json.loads(line)))
-        root = self.path.resolve()
-        return [name for name in names if (root / name).parent.resolve().is_relative_to(root)]
+        return names
 
     def require_free(self) -> None:
         with suppress(FileNotFoundError, NotADirectoryError):
@@ -78,7 +77,10 @@ class Folder:
     def clear(self, keep: Collection[str] = ()) -> None:
         """Remove edfem's files, the checkpoint first so that it never outlives its results."""
         own = self.own_files()
+        root = self.path.resolve()
         for name in sorted(set(own) - set(keep), key=lambda name: name != CHECKPOINT):
+            if not (root / name).parent.resolve().is_relative_to(root) or (root / name).is_dir():
+                continue
             for path in (self.path / name, self.path / (name + _DRAFT)):
                 path.unlink(missing_ok=True)
             for parent in list(Path(name).parents)[:-1]:

@@ -45,7 +45,7 @@ class Probes:
         values = self._comm.reduce(values)
 
         def append() -> int:
-            labels, numbers = list(map(as_csv_text, self.names)), ",%.12g" * len(fields)
+            labels, numbers = list(map(as_csv_text, self.names)), ",%.11g" * len(fields)
             rows = [
                 f"{time:.15g},{label}{numbers % tuple(row)}\n"
                 for time, by_probe in zip(times, values.transpose(1, 2, 0).tolist(), strict=True)

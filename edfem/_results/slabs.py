@@ -13,6 +13,7 @@ class Slabs:
         """`keys` tell this rank's owned nodes apart from all others, and do not depend on ranks."""
         self.comm, self.owned = comm, len(keys)
         self._sending = np.argsort(keys)
+        self._in_order = bool(np.all(np.diff(keys) > 0))
         span = max(comm.allgather(int(keys.max(initial=0)))) // comm.size + 1
         self._sent = np.bincount(keys // span, minlength=comm.size)
         self._received = np.array(comm.alltoall(self._sent.tolist()))
@@ -31,7 +32,7 @@ class Slabs:
     def to_slab(self, values: np.ndarray) -> np.ndarray:
         """From local nodes to this rank's slab, along the last axis."""
         if self.comm.size == 1:
-            return np.take(values, self._sending, axis=-1)
+            return values if self._in_order else np.take(values, self._sending, axis=-1)
         rows = self._exchange(values.T[self._sending], self._sent, self._received)
         return np.ascontiguousarray(rows[self._sorting].T)
 

@@ -26,7 +26,7 @@ class Conservation:
     def __init__(self, space: Space, origin: np.ndarray, symmetry_is_solved: bool) -> None:
         """`origin` is the state, as (node, name), that set the static charges."""
         self._space, self._origin, spec = space, origin.T, space.spec
-        self._ions = [equations.Ion(ion.valence, ion.diffusivity) for ion in spec.ions.values()]
+        self._per_mole = FARADAY * np.array([ion.valence for ion in spec.ions.values()])
         self._owned, self._at_origin = slice(space.nodes.owned), membrane_charges(space, origin)
         per_volt = [equations.membrane_charge(*membrane, 1.0) for membrane in space.membranes.values()]
         self._capacity = sum(per_volt, np.zeros(len(origin)))
@@ -41,7 +41,7 @@ class Conservation:
 
     def check(self, states: np.ndarray, imbalance: np.ndarray) -> None:
         """`states` is (name, time, node). `imbalance` is each ion's change less its supply."""
-        space, count = self._space, len(self._ions)
+        space, count = self._space, len(self._per_mole)
         if not space.spec.closed:
             return
         totals, charges = np.zeros(count), []
@@ -49,7 +49,7 @@ class Conservation:
             rows = slice(index * count, (index + 1) * count)
             totals += space.integral(states[rows, -1] * fraction)
             if self._checks_charge:
-                change = equations.charge_of(self._ions, states[rows] - self._origin[rows, None])
+                change = np.tensordot(self._per_mole, states[rows] - self._origin[rows, None], 1)
                 charges.append(fraction * change + self._at_origin[n])
         self._largest_totals = np.maximum(self._largest_totals, totals)
         self._raise_to("ions", (abs(imbalance) / np.maximum(self._largest_totals, 1e-300)).max())

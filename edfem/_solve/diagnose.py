@@ -69,7 +69,7 @@ def failure(newton: Newton, accepted: np.ndarray, time: float | None) -> RunErro
 
 
 def require_outlet(assembly: Assembly, time: float, kind: type[EdfemError] = RunError) -> None:
-    """In sealed tissue, the currents of the last residual must cancel."""
+    """In sealed tissue, the currents of the last tally must cancel."""
     net, gross = assembly.nodes.total(assembly.tallies[-2:])
     if abs(net) > 1e-6 * gross:
         spec = assembly.spec
@@ -90,7 +90,7 @@ def check_currents(assembly: Assembly, start: float, end: float) -> None:
             controls.enter(first, last)
             for time in first + (last - first) * np.array([0, 0.37, 0.71]):
                 controls.set_time(time)
-                assembly.residual(0.0, 0.0)
+                assembly.tally(0.0, 0.0)
                 require_outlet(assembly, time, CaseError)
 
 

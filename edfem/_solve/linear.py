@@ -16,6 +16,7 @@ PREFIX = "edfem_"
 _DIRECT_UP_TO = {1: np.inf, 2: 6_000, 3: 1_500}  # unknowns; multigrid is faster above
 _KRYLOV_TOLERANCE = 0.05  # Newton's iteration does the rest
 _SMOOTHER_LAG = 2.5
+_SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 _FOR_BLOCKS = ("lu", "ilu", "bjacobi", "asm", "sor", "jacobi", "pbjacobi", "mg", "none")
 
 
@@ -32,9 +33,13 @@ class LinearSolver:
         self._levels: list[Any] = []
         self._banded = dimension == 1 and nodes.comm.size == 1 and not plain
         blocked = self.method in _FOR_BLOCKS
-        self.matrix = plain.create_matrix() if plain else create_matrix(assembly.graph, width, blocked)
+        if plain:
+            self.matrix = plain.create_matrix("baij" if blocked else "aij")
+        else:
+            self.matrix = create_matrix(assembly.graph, width, blocked)
         self._parts: list[tuple[Linearisation, Any]] = []
         self.shift = np.nan
+        self._storage: Any = None  # in 1D, memory is no concern and this is the quickest way
 
     def coarsen(self, database: Database) -> None:
         if self.method == "mg":
@@ -62,7 +67,7 @@ class LinearSolver:
         """PETSc's defaults for this solver. The unknowns are scaled, so `tolerance` is absolute."""
         options = {"pc_type": self.method, "ksp_type": "preonly"}
         if self.method == "lu" and self._banded:
-            return options | {"pc_factor_mat_ordering_type": "rcm"}
+            return options | {"pc_factor_mat_ordering_type": "natural"}
         if self.method == "lu":
             mumps = PETSc.Sys.hasExternalPackage("mumps")
             return options | ({"pc_factor_mat_solver_type": "mumps"} if mumps else {})
@@ -73,6 +78,8 @@ class LinearSolver:
         return options | {
             "ksp_rtol": repr(_KRYLOV_TOLERANCE),
             "ksp_max_it": "100",
+            "snes_lag_preconditioner": "-2",  # `_renew_factors` decides
+            "pc_mg_type": "kaskade",  # smoothing only on the way up halves the cost of a cycle
             "ksp_gmres_restart": "20",
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": "1",
@@ -106,13 +113,18 @@ class LinearSolver:
             part = level.restricted(part, volume, matrix.getDiagonal())
             matrix, volume = level.matrix, np.ones(level.graph.nodes.owned)
         self._fill(replace(part, held=self._pinned(part)), matrix)
-        self._renew_factors(True)
+        if self.exact:
+            self._storage = self._storage or self.matrix.duplicate()
+            self._storage.zeroEntries()
+            self._parts[0][0].add_to_shift(self._storage, 1.0)
+        self._renew_factors()
         return fine
 
     def _pinned(self, part: Linearisation) -> np.ndarray:
         """In sealed tissue v_E is free by a constant, which a factorisation must not see."""
         held, potential = part.held.copy(), self._assembly.unknowns.potential
-        if potential is not None and self._assembly.spec.closed:
+        factorised = self.method in ("lu", "mg") or self._assembly.space.dimension == 1
+        if potential is not None and self._assembly.spec.closed and factorised:
             held[part.graph.nodes.global_indices == 0, potential] = True
         return held
 
@@ -127,23 +139,27 @@ class LinearSolver:
 
     def set_shift(self, shift: float) -> None:
         """The operator follows exactly; multigrid's factors lag until they are well out of date."""
-        fine, *coarse = self._parts
-        fine[0].add_to_shift(fine[1], shift - self.shift)
+        (fine, _), *coarse = self._parts
+        if self._storage:
+            self.matrix.axpy(shift - self.shift, self._storage, _SAME_PATTERN)
+        else:
+            fine.add_to_shift(self.matrix, shift - self.shift)
         self.shift = shift
         if not 1 / _SMOOTHER_LAG < shift / self._factored_at < _SMOOTHER_LAG:
             for part, matrix in coarse:
                 part.add_to_shift(matrix, shift - self._factored_at)
-            self._renew_factors(True)
-        else:
-            self._renew_factors(False)
+            self._renew_factors()
 
-    def _renew_factors(self, renew: bool) -> None:
-        if renew:
-            self._factored_at = self.shift
+    def _renew_factors(self) -> None:
+        self._factored_at = self.shift
         if self._levels:
             pc = self._ksp.getPC()
-            pc.setReusePreconditioner(not renew)
-            pc.getMGSmoother(len(self._levels)).getPC().setReusePreconditioner(not renew)
+            finest = pc.getMGSmoother(len(self._levels))
+            pc.setReusePreconditioner(False)
+            finest.getPC().setReusePreconditioner(False)
+            pc.setUp()
+            finest.setUpOnBlocks()
+            finest.getPC().setReusePreconditioner(True)
 
     def destroy(self) -> None:
         for level in self._levels:

@@ -26,6 +26,7 @@ AGGREGATION = {
     "aggregation_mg_coarse_pc_type": "jacobi",
     "aggregation_mg_levels_ksp_type": "richardson",
 }
+_WEAK = 0.01  # of a row's diagonal
 
 
 @dataclass
@@ -106,8 +107,11 @@ def _level(comm: Any, interpolation: Any, operators: list[Any], width: int) -> L
     first, last = operators[0].getOwnershipRange()
     starts, columns, _ = operators[0].getValuesCSR()
     rows = np.repeat(np.arange(first, last), np.diff(starts))
-    upper = columns > rows
-    weights = -np.column_stack([operator.getValuesCSR()[2][upper] for operator in operators])
+    weights = -np.column_stack([operator.getValuesCSR()[2] for operator in operators])
+    # Dropping an edge keeps the row sums, and the weakest cost much and carry little.
+    diagonals = np.column_stack([operator.getDiagonal().array.copy() for operator in operators])
+    strong = (abs(weights) > _WEAK * diagonals[rows - first]).any(axis=1)
+    upper = (columns > rows) & strong
     p_starts, p_columns, p_values = interpolation.getValuesCSR()
     touched = np.union1d(columns[upper], p_columns)
     nodes = Nodes(comm, first, last - first, touched[(touched < first) | (touched >= last)])
@@ -118,7 +122,7 @@ def _level(comm: Any, interpolation: Any, operators: list[Any], width: int) -> L
 
     own = np.repeat(np.arange(nodes.owned, dtype="i4"), 2).reshape(-1, 2)
     ends = np.column_stack([local(rows[upper]), local(columns[upper])])
-    graph = Graph(nodes, ends, weights, own, np.ones(nodes.owned))
+    graph = Graph(nodes, ends, weights[upper], own, np.ones(nodes.owned))
 
     fine = len(p_starts) - 1
     sizes = sparse.csr_array((abs(p_values), local(p_columns), p_starts), (fine, nodes.local))

@@ -46,6 +46,7 @@ class Newton:
         self._concentrations = assembly.state[: self._owned, : len(spec.ions) * len(spec.compartments)]
         self._undershoot = tolerance * assembly.unknowns.concentration_scales
         self.last_step = np.zeros_like(self._allowed)  # in units of the allowed error
+        self._converged = False
         self.hold(assembly.bathed)
         self.rescale()
 
@@ -60,7 +61,7 @@ class Newton:
     def rescale(self) -> None:
         """Small concentrations keep their relative accuracy, wherever they have got to."""
         c = self.assembly.state[: self._owned, self._states]
-        self._allowed[:, self._slots] = np.clip(c, self._floor, LARGE) * self._per_scale
+        self._allowed[:, self._slots] = np.minimum(np.maximum(c, self._floor), LARGE) * self._per_scale
 
     @contextmanager
     def driving(self, solver: Any, options: dict[str, str]) -> Iterator[None]:
@@ -99,6 +100,12 @@ class Newton:
         snes.setLineSearchPreCheck(self._amend)
 
     def residual(self, u: np.ndarray, rate: Any, out: Any) -> None:
+        if self._converged:  # SNES asks once more after the last update, and only for its norm
+            self._converged = False
+            self.assembly.tally(u, rate)
+            self._verdict = self._positive_or_not()
+            out.set(0)
+            return
         self.counts["residuals"] += 1
         self._residual = self.assembly.residual(u, rate)
         if self._plain:
@@ -133,29 +140,37 @@ class Newton:
             after = u.array_r.reshape(shape)[:, potential] - step[:, potential]
             step[:, potential] += assembly.space.mean(after)
         np.divide(step, self._allowed, out=self.last_step)
-        self._size = nodes.largest(abs(self.last_step).max(initial=0))
+        self._weigh(nodes.largest(abs(self.last_step).max(initial=0)))
         return True
 
-    def _judge(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
+    def _weigh(self, size: float) -> None:
         """Judge by the update, never by the residual, so that every solve takes a step."""
-        if iteration == 0:
-            self._age += 1
-            return _Reason.ITERATING
-        size = self._size
-        if iteration > 1:
+        self._iteration += 1
+        if self._iteration > 1:
             self._contraction = max(0.3 * self._contraction, size / self._last_size)
-        self._last_size = size
+        self._last_size, self._verdict = size, _Reason.ITERATING
         lag = abs(1 - self._shift / self.linear.shift) if self._shift else 0.0
         rate = min(max(self._contraction, self.linear.looseness, lag), 0.9)
-        if size * rate / (1 - rate) < _ACCURACY:
-            if not self.assembly.nodes.total(int((self._concentrations < -self._undershoot).any())):
-                return _Reason.CONVERGED_SNORM_RELATIVE
-            return _Reason.DIVERGED_FUNCTION_DOMAIN
-        if iteration > 1 and (self._contraction > 0.3 or iteration > 3):
-            if self._contraction > 2 and self._age == 0 and iteration > 2:
-                return _Reason.DIVERGED_DTOL
+        self._converged = size * rate / (1 - rate) < _ACCURACY
+        if self._converged or self._iteration == 1:
+            return
+        if self._iteration >= _ITERATIONS:
+            self._verdict = _Reason.DIVERGED_MAX_IT
+        elif self._contraction > 2 and self._age == 0 and self._iteration > 2:
+            self._verdict = _Reason.DIVERGED_DTOL
+        elif self._contraction > 0.3 or self._iteration > 3:
             self.forget_jacobian()
-        return _Reason.ITERATING if iteration < _ITERATIONS else _Reason.DIVERGED_MAX_IT
+
+    def _positive_or_not(self) -> int:
+        if self.assembly.nodes.total(int((self._concentrations < -self._undershoot).any())):
+            return _Reason.DIVERGED_FUNCTION_DOMAIN
+        return _Reason.CONVERGED_SNORM_RELATIVE
+
+    def _judge(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
+        if iteration:
+            return self._verdict
+        self._age, self._iteration = self._age + 1, 0
+        return _Reason.ITERATING
 
     def plain_snes(self, rate_of: Any, shift_of: Any) -> Any:
         """A SNES outside the time stepper, given du/dt as a function of u, and its slope."""

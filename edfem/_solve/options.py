@@ -20,7 +20,8 @@ class Database:
                 self._added.append(name)
 
     def unused(self) -> list[str]:
-        return [name for name in self._user if not self._options.used(name)]
+        used = PETSc.Options().used  # it takes full names
+        return [name for name in self._user if not used(self._options.prefix + name)]
 
     def clear(self) -> None:
         for name in self._added:

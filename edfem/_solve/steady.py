@@ -21,6 +21,10 @@ def solve_steady(assembly: Assembly, wanted: str) -> tuple[np.ndarray, dict[str,
     u, last, step = assembly.vector(), np.zeros(assembly.u.owned.size), 1e-4
     domain = assembly.space.domain
     longest = max(1e6, ((domain.high - domain.low).max() * domain.unit) ** 2 / 1e-11)
+    if assembly.closure == "local":  # over such long steps, rounding alone would move the asymmetry
+        held = assembly.bathed.copy()
+        held[:, assembly.unknowns.outer[-1]] = True
+        newton.hold(held)
     snes = newton.plain_snes(lambda u: (u - last) / step, lambda: 1 / step)
     with newton.driving(snes, {}):
         for steps in range(1, _ATTEMPTS):

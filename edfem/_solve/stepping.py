@@ -17,7 +17,7 @@ _OPTIONS = {
     "ts_bdf_order": "4",
     "ts_adapt_type": "basic",
     "ts_adapt_wnormtype": "infinity",  # a mean would hide a small active spot
-    "ts_adapt_safety": "0.8",
+    "ts_adapt_safety": "0.9",
 }
 _FIRST_STEP = 1e-3  # seconds; error control shortens it where it must
 _PACE_WINDOW, _HOPELESS = 2000, 1e10  # steps over which pace is judged, and steps still to go
@@ -56,7 +56,8 @@ class Stepper:
             # It shares the linear solver, which destroying either SNES resets.
             self._settler = newton.plain_snes(lambda u: 0.0, lambda: 0.0)
             stack.callback(self._settler.destroy)
-            self._settler.getLineSearch().setType("basic")
+            self._settler.setOptionsPrefix(ts.getOptionsPrefix())
+            self._settler.setFromOptions()
             newton.watch(self._settler)
             self._cleanup = stack.pop_all()
         return self
@@ -125,11 +126,11 @@ class Stepper:
                 if (self._time - mark) * _HOPELESS < (end - self._time) * _PACE_WINDOW and mark > origin:
                     raise failure(newton, self._u.array_r, self._time)
                 mark = self._time
-            # The last residual was taken at the accepted state.
             self.imbalance += taken * self.assembly.tallies[:-2]
             if watch_current:
                 require_outlet(self.assembly, self._time)
-            newton.rescale()
+            if self.steps_taken % 3 == 0:
+                newton.rescale()
             yield self._time
 
     def unknowns_at(self, time: float) -> np.ndarray:

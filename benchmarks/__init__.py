@@ -1,0 +1,1 @@
+"""Speed and memory of edfem against baselines. Run with `make bench`."""

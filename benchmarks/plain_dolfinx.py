@@ -1,0 +1,67 @@
+"""Baselines A and C: edfem's UFL form, assembled by DOLFINx at every Newton iteration."""
+
+from pathlib import Path
+from unittest import mock
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+import edfem
+from edfem._api.problem import Problem
+from edfem._fem.form import PlainForm
+from edfem._solve.controls import Controls
+from edfem._solve.newton import Newton
+
+
+def backward_euler(case: edfem.Case, steps_per_second: int, output: Path) -> np.ndarray:
+    """A: a fixed step, Newton and LU. Returns (time, probe, quantity), each second."""
+    problem = Problem(case, MPI.COMM_SELF)
+    assembly, step = problem.assembly, 1 / steps_per_second
+    form, controls = PlainForm(assembly), Controls(assembly)
+    form.begin()
+    u, last, matrix = assembly.vector(), np.zeros(assembly.u.owned.size), form.create_matrix("aij")
+    u.set(0)
+    snes = PETSc.SNES().create(MPI.COMM_SELF)
+    snes.setFunction(
+        lambda _, u, out: out.setArray(form.residual(u.array_r, (u.array_r - last) / step)),
+        assembly.vector(),
+    )
+    snes.setJacobian(lambda *_: form.fill(matrix, 1 / step), matrix)
+    snes.getLineSearch().setType("basic")
+    snes.setTolerances(rtol=1e-3, atol=1e-7)  # loose: mostly one iteration a step, or none at rest
+    snes.getKSP().setType("preonly")
+    snes.getKSP().getPC().setType("lu")
+    saved = [assembly.state.copy()]
+    for second in range(round(case._spec.time.end)):
+        controls.enter(second, second + 1)
+        for _ in range(steps_per_second):
+            snes.solve(None, u)
+            assert snes.getConvergedReason() > 0
+            last[:] = u.array_r
+        assembly.set_unknowns(last)
+        saved.append(assembly.state.copy())
+    fields = np.delete(saved, 6, axis=2) * [1, 1, 1, 1, 1, 1, 1e3]  # the local closure has no v_E
+    np.save(output / "fields.npy", fields)
+    x = problem.grid.points[:, 0]
+    return fields[:, [abs(x - 15).argmin(), abs(x - 150).argmin()]]
+
+
+def gmres_with_ilu(case: edfem.Case, tolerance: float) -> edfem.Result:
+    """C: adaptive BDF, a blocked matrix assembled at every Newton iteration, GMRES with ILU.
+
+    It keeps edfem's change of variables, error control and early Newton stop, all in its favour.
+    """
+    lagged = Newton.jacobian
+
+    def fresh(self: Newton, shift: float) -> None:
+        contraction = getattr(self, "_contraction", 0.5)
+        self.forget_jacobian()
+        lagged(self, shift)
+        self._contraction = contraction
+
+    options = {"pc_type": "ilu", "ksp_rtol": 1e-3}
+    changes = {"solver.assembly": "plain", "solver.petsc": options, "time.tolerance": tolerance}
+    with mock.patch.object(Newton, "jacobian", fresh):
+        return edfem.simulate(case.replace(changes))
