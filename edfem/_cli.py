@@ -119,11 +119,13 @@ def run(
         folder = Path(case).parent
     try:
         progress = sys.stderr.isatty()
-        result = edfem.simulate(ready, folder, overwrite=overwrite, resume=resume, progress=progress)
+        result = edfem.simulate(
+            ready, folder, overwrite=overwrite, resume=resume, progress=progress
+        )
     except (edfem.RunError, KeyboardInterrupt) as error:
         if not (folder / "checkpoint.h5").exists():
             raise
-        stopped = isinstance(error, KeyboardInterrupt) or getattr(error, "signal", 0)
+        stopped = isinstance(error, KeyboardInterrupt) or hasattr(error, "signal")
         hint = "; go on with --resume" if stopped else ""
         raise edfem.RunError(f"{error or 'stopped'}\nWhat was saved is in {folder}{hint}") from None
     _close(result, folder, no_plot)
@@ -133,7 +135,9 @@ def run(
 @_case
 @_output
 @_set
-@click.option("--at", metavar="TIME", help="Take the sources as at this time  [default: when most are on]")
+@click.option(
+    "--at", metavar="TIME", help="Take the sources as at this time  [default: when most are on]"
+)
 @_no_plot
 @_overwrite
 def steady(
@@ -256,7 +260,7 @@ def main() -> None:
     # The ranks fill the cores; BLAS threads would only contend with them, and slow the start.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    warnings.showwarning = _show_warning  # type: ignore[assignment]
+    warnings.showwarning = _show_warning
     try:
         sys.exit(cli.main(prog_name="edfem", standalone_mode=False))
     except click.ClickException as error:

@@ -124,7 +124,9 @@ def steady(
     from edfem._parallel import on_root
 
     try:
-        time = None if at is None else units.magnitude(at, "s" if units.quantity(at).dimension else "")
+        time = (
+            None if at is None else units.magnitude(at, "s" if units.quantity(at).dimension else "")
+        )
     except ValueError as error:
         raise CaseError(f"at: {error}") from None
 

@@ -27,13 +27,14 @@ _FREE = ("time.end", "output.checkpoint_every", "solver.linear", "solver.petsc",
 
 def _named_files(case: Case) -> dict[tuple[str, ...], tuple[Path, str]]:
     """By the key that names it: each file, and its name in a results folder."""
-    spec, files = case._spec, {}
+    spec = case._spec
+    files: dict[tuple[str, ...], tuple[Path, str]] = {}
     if path := spec.mesh.file:
         files["mesh", "file"] = (path, f"inputs/mesh/{path.name}")
     for index, (name, source) in enumerate(spec.sources.items(), start=1):
         if isinstance(source, TimeCourse):
-            files["sources", name, "file"] = (source.file, f"inputs/source-{index}.csv")  # type: ignore[index]
-    return files  # type: ignore[return-value]
+            files["sources", name, "file"] = (source.file, f"inputs/source-{index}.csv")
+    return files
 
 
 def copies(case: Case) -> dict[str, Path]:
@@ -57,7 +58,9 @@ def _with(case: Case, replacements: dict[tuple[str, ...], Any]) -> dict[str, Any
 
 def save_inputs(problem: Problem, folder: Folder) -> None:
     case = problem.case
-    changes: dict[tuple[str, ...], Any] = {key: name for key, (_, name) in _named_files(case).items()}
+    changes: dict[tuple[str, ...], Any] = {
+        key: name for key, (_, name) in _named_files(case).items()
+    }
     if isinstance(start := problem.spec.time.start, Path):
         changes["time", "start"] = f"./{os.path.relpath(start.resolve(), folder.path.resolve())}"
     if problem.passed_mesh:
@@ -66,7 +69,7 @@ def save_inputs(problem: Problem, folder: Folder) -> None:
 
     def save() -> None:
         for name, original in copies(case).items():
-            if not (copy := folder.claim(name)).exists():
+            if not folder.claim(name).exists():
                 shutil.copyfile(original, folder.draft(name))
                 folder.publish(name)
         folder.write_text(CASE, as_toml(_with(case, changes)))

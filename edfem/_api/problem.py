@@ -46,7 +46,9 @@ class Problem:
         domain, problems = self.space.domain, []
         slack = 1e-9 if self.spec.mesh.size or domain.dimension == 1 else 1e-2
         margin = slack * (domain.high - domain.low)
-        for (name, point), excess in zip(self.spec.output.probes.items(), self.probes.excess, strict=True):
+        for (name, point), excess in zip(
+            self.spec.output.probes.items(), self.probes.excess, strict=True
+        ):
             x = np.array(point) / domain.unit
             if excess > OUTSIDE or np.any((x < domain.low - margin) | (x > domain.high + margin)):
                 problems.append(
@@ -72,7 +74,9 @@ class Problem:
         original = space.mesh.topology.original_cell_index[: len(space.cells)]
         keys = Ghosted(space.nodes, 1)
         keys.array[:] = -np.inf
-        np.maximum.at(keys.array[:, 0], space.cells, -(original[:, None] * width + np.arange(width)))
+        np.maximum.at(
+            keys.array[:, 0], space.cells, -(original[:, None] * width + np.arange(width))
+        )
         keys.add_to_owners(PETSc.InsertMode.MAX)
         return Slabs(self.comm, (-keys.owned).astype(np.int64))
 
@@ -117,7 +121,9 @@ class Problem:
             "probes": self._probe_points,
             "units": self.units,
         }
-        indices = slabs.to_owned(np.arange(slabs.start, slabs.start + slabs.size, dtype=float)[None])
+        indices = slabs.to_owned(
+            np.arange(slabs.start, slabs.start + slabs.size, dtype=float)[None]
+        )
         return Header(model, self.grid, self.with_ghosts(indices)[:, 0].astype(int), properties)
 
     def fields(self, u: np.ndarray, controls: np.ndarray) -> np.ndarray:

@@ -60,7 +60,12 @@ def require_disk(problem: Problem, outputs: int, folder: Folder) -> None:
 
 class Recorder:
     def __init__(
-        self, problem: Problem, folder: Folder, times: np.ndarray, record: Record, origin: np.ndarray
+        self,
+        problem: Problem,
+        folder: Folder,
+        times: np.ndarray,
+        record: Record,
+        origin: np.ndarray,
     ) -> None:
         self._problem, self._folder, self.record, self._origin = problem, folder, record, origin
         self._comm, assembly = problem.comm, problem.assembly
@@ -105,6 +110,9 @@ class Recorder:
         if problem.space.nodes.total(int(not np.isfinite(fields.sum()))):
             broken = problem.space.nodes.total(~np.isfinite(fields).all(axis=2) * 1)
             when, name = np.argwhere(broken.T)[0]
+            self._waiting = times[:when]  # keep the sound ones
+            self._flush()
+            self._fields.commit(self.record.outputs)
             raise RunError(
                 f"{list(problem.units)[name]} is not finite at t = {times[when]:g} s; check its "
                 "formula, and that no concentration in a logarithm or a root reaches zero"
@@ -128,14 +136,18 @@ class Recorder:
         record.seconds = {name: before.seconds.get(name, 0) + s for name, s in seconds.items()}
 
     def checkpoint(self, when: float, u: np.ndarray, durable: bool) -> None:
-        """Outputs go first, then the checkpoint that counts them, then the count that readers see."""
+        """Outputs go first, then the checkpoint that counts them, then the count for readers."""
         self._flush()
         problem, record, assembly = self._problem, self.record, self._problem.assembly
         if durable:
             self._fields.sync()
             problem.probes.sync()
         assembly.set_unknowns(u)
-        arrays = {"state": assembly.state.T, "origin": self._origin.T, "points": problem.grid.points.T}
+        arrays = {
+            "state": assembly.state.T,
+            "origin": self._origin.T,
+            "points": problem.grid.points.T,
+        }
         if assembly.baseline is not assembly.initial:
             arrays["baseline"] = assembly.baseline.T
         count = len(problem.spec.ions) * len(problem.spec.compartments)

@@ -46,7 +46,9 @@ def resting_changes(case: Case, comm: MPI.Intracomm) -> dict[str, Any]:
         key = key_of(["cells", n, "mechanisms", name])
         if isinstance(mechanism, Kir):  # its default references would move with the initial values
             outside, inside = (uniform(assembly.initial, f"{side}.K") for side in (ECS, n))
-            reversal = equations.nernst_potential(spec.ions["K"].valence, np.log(outside / inside), psi)
+            reversal = equations.nernst_potential(
+                spec.ions["K"].valence, np.log(outside / inside), psi
+            )
             if not mechanism.reference_K:
                 changes[f"{key}.reference_K"] = f"{outside:.10g} mM"
             if not mechanism.reference_E:

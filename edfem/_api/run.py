@@ -187,7 +187,10 @@ def inspect(case: Case, comm: Any) -> str:
         unknowns, closure = nodes * len(problem.assembly.unknowns), problem.assembly.closure
         return text_table(
             [
-                ("problem", f"{problem.space.dimension}D, {unknowns:,} unknowns, closure: {closure}"),
+                (
+                    "problem",
+                    f"{problem.space.dimension}D, {unknowns:,} unknowns, closure: {closure}",
+                ),
                 ("output", f"{outputs} times, {size:,.1f} MB"),
             ]
         )

@@ -35,7 +35,9 @@ def start_afresh(problem: Problem) -> Record:
     try:
         checkpoint = _load(problem, start)
     except CaseError as error:
-        raise CaseError(f'time.start: {error}. The choices are "initial", "rest" or a folder') from None
+        raise CaseError(
+            f'time.start: {error}. The choices are "initial", "rest" or a folder'
+        ) from None
     time = 0.0 if checkpoint.record["steady"] else checkpoint.record["time"]
     return Record(time=time)
 
@@ -48,14 +50,20 @@ def require_resumable(case: Case, folder: Folder) -> bool:
         return False
     record = Record(**read_record(folder.path))
     if record.steady:
-        raise CaseError(f"{folder.path} holds a steady state; name it in time.start to go on from it")
+        raise CaseError(
+            f"{folder.path} holds a steady state; name it in time.start to go on from it"
+        )
     if changed := differences(record.case, fingerprint(case)):
         raise CaseError(
-            "\n".join([f"the case differs from the one in {folder.path}, so it cannot resume:", *changed])
+            "\n".join(
+                [f"the case differs from the one in {folder.path}, so it cannot resume:", *changed]
+            )
             + f"\nresume with {folder.path / 'case.toml'}, or start again with --overwrite"
         )
     if case._spec.time.end < record.time:
-        raise CaseError(f"time.end: the run has already reached {record.time:g} s; give a later end")
+        raise CaseError(
+            f"time.end: the run has already reached {record.time:g} s; give a later end"
+        )
     if not (fields.exists() and probes.exists()) or probes.stat().st_size < record.probe_bytes:
         raise CaseError(f"{folder.path} has lost results since its checkpoint; use --overwrite")
     return True

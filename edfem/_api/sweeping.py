@@ -18,7 +18,11 @@ from edfem._results.folder import Folder, as_csv_text
 from edfem._results.result import Result
 
 TABLE = "sweep.csv"
-_STATISTICS = {"final": lambda values: values[-1], "min": np.min, "max": np.max}
+_STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
+    "final": lambda values: values[-1],
+    "min": np.min,
+    "max": np.max,
+}
 
 
 def run_sweep(
@@ -36,7 +40,8 @@ def run_sweep(
         raise CaseError("output.probes: a sweep tabulates the probes; add one")
     with together(comm):
         cases = [case.replace({key: value}) for value in values]
-    folder, tables = Folder(output) if output else None, {}
+    folder = Folder(output) if output else None
+    tables: dict[int, xr.Dataset | EdfemError] = {}
     with ExitStack() as stack:
         if folder:
             on_root(comm, lambda: stack.enter_context(folder.locked()))
@@ -60,7 +65,11 @@ def run_sweep(
     if failed := {index: error for index, error in tables.items() if index not in done}:
         kind = CaseError if all(isinstance(e, CaseError) for e in failed.values()) else RunError
         lines = [f"with {key} = {brief(values[index])}: {error}" for index, error in failed.items()]
-        raise kind("\n".join(lines + [f"the other runs are in {output / TABLE}"] if output and done else lines))
+        raise kind(
+            "\n".join(
+                lines + [f"the other runs are in {output / TABLE}"] if output and done else lines
+            )
+        )
     return table
 
 
@@ -91,7 +100,9 @@ def _joined(key: str, values: list[Any], tables: list[xr.Dataset]) -> xr.Dataset
     single = [v[0] if isinstance(v, list) and len(v) == 1 else v for v in values]
     try:
         unit = units.unit_of(single[0])
-        numbers = [float(f"{units.magnitude(v, unit) / units.unit(unit).value:.12g}") for v in single]
+        numbers = [
+            float(f"{units.magnitude(v, unit) / units.unit(unit).value:.12g}") for v in single
+        ]
         return table.assign_coords(value=("value", numbers, {"long_name": key, "units": unit}))
     except ValueError:
         return table.assign_coords(value=("value", list(map(str, values)), {"long_name": key}))

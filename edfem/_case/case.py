@@ -176,7 +176,12 @@ def _plain(value: Any, code_by_name: bool = False, depth: int = 0) -> Any:
     if depth > 20:
         raise CaseError("the case is nested too deeply; flatten its lists and tables")
     if isinstance(value, Mechanism):
-        value = {"type": "python", "ions": value.ions, "parameters": value.parameters, "code": value}
+        value = {
+            "type": "python",
+            "ions": value.ions,
+            "parameters": value.parameters,
+            "code": value,
+        }
     if isinstance(value, Mapping):
         table = {}
         for key, entry in value.items():

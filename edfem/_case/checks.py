@@ -186,7 +186,7 @@ def _of_the_model(spec: Spec) -> Iterator[str]:
     if spec.solver.closure == "local" and (obstacle := local_closure_obstacle(spec)):
         yield f'solver.closure: {obstacle}; use "potential"'
     if len(spec.state_names()) > limits.FIELDS_PER_NODE:
-        yield f"ions: over the limit of {limits.FIELDS_PER_NODE} concentrations and gates; use fewer"
+        yield f"ions: over the limit of {limits.FIELDS_PER_NODE} fields; use fewer"
     if spec.cells and not any(ion.valence for ion in spec.ions.values()):
         yield "ions: a membrane needs a charged ion; add one"
     if spec.ecs.clamped and not spec.cells:
@@ -201,7 +201,7 @@ def _of_the_model(spec: Spec) -> Iterator[str]:
     for name, bath in spec.baths.items():
         marked = [ion for ion, value in bath.concentrations.items() if value is None]
         if len(marked) > 1 or any(spec.ions[ion].valence == 0 for ion in marked):
-            yield f"boundaries.{name}.concentrations: mark one charged ion at most as electroneutral"
+            yield f"boundaries.{name}.concentrations: only one charged ion can balance them"
     for cell, name, _ in spec.mechanisms():
         if name in spec.ions or name in _TAKEN["ions"]:
             yield f"cells.{cell}.mechanisms.{name}: this name is taken; try {name}_channel"

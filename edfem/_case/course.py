@@ -100,9 +100,8 @@ def _split(text: str) -> tuple[list[_Row], list[_Row]]:
 def _require_no_stray_data(above: list[_Row]) -> None:
     for line, row in above:
         cells = [cell for cell in row if cell]
-        if len(row) > 1 and any(map(_is_number, cells[:1] if len(cells) < 2 else cells[:2])):
-            if _is_number(cells[0]) or re.match(r"[-+.\d]", cells[0]):
-                raise ValueError(f"line {line}: {brief(row)} is not a row of numbers; mend it")
+        if len(row) > 1 and any(map(_is_number, cells[:2])) and re.match(r"[-+.\d]", cells[0]):
+            raise ValueError(f"line {line}: {brief(row)} is not a row of numbers; mend it")
 
 
 def _header(above: list[_Row], width: int) -> tuple[list[str], list[str | None]]:
@@ -156,7 +155,9 @@ def _numbers(rows: list[_Row], index: int) -> tuple[np.ndarray, np.ndarray]:
 def _scale(in_header: str | None, in_case: str | None, like: str, key: str) -> float:
     stated = [units.unit(name) for name in (in_header, in_case) if name]
     if not stated:
-        raise ValueError(f'a column has no unit; put [{like}] in its header, or set {key} = "{like}"')
+        raise ValueError(
+            f'a column has no unit; put [{like}] in its header, or set {key} = "{like}"'
+        )
     if any(dimension != units.unit(like).dimension for _, dimension in stated):
         raise ValueError(f"the {key} must convert to {like}; mend the header or '{key}'")
     if not math.isclose(stated[0].value, stated[-1].value):

@@ -145,7 +145,9 @@ def fold(node: ast.AST, leaf: Callable[[Any], Any], apply: Apply, prefix: str = 
             return chain(_OPERATORS[type(op)], of(*values))
         case ast.Compare(ops=ops) if len(ops) < 4 and all(type(op) in _OPERATORS for op in ops):
             sides = of(node.left, *node.comparators)
-            tests = [apply(_OPERATORS[type(op)], sides[i : i + 2], node) for i, op in enumerate(ops)]
+            tests = [
+                apply(_OPERATORS[type(op)], sides[i : i + 2], node) for i, op in enumerate(ops)
+            ]
             return chain("and", tests)
         case ast.IfExp(test=test, body=body, orelse=otherwise):
             return apply("where", of(test, body, otherwise), node)

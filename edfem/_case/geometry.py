@@ -30,7 +30,7 @@ _PER_AXIS = (
     Field(min_length=1, max_length=3),
     BeforeValidator(lambda given: given if isinstance(given, list) else [given]),
 )
-Point = Annotated[tuple[Annotated[float, measured("um")], ...], *_PER_AXIS]  # type: ignore[valid-type]
+Point = Annotated[tuple[Annotated[float, measured("um")], ...], *_PER_AXIS]
 Interval = Annotated[tuple[float, float], PlainValidator(lambda given: parse_interval(given, "um"))]
 
 
@@ -55,9 +55,11 @@ def _length_unit(given: object) -> float:
 
 
 class Mesh(Table):
-    size: Annotated[tuple[Annotated[float, measured("um", EXTENT)], ...], *_PER_AXIS] | None = None  # type: ignore[valid-type]
-    divisions: Annotated[tuple[Annotated[int, whole(1, 1e8)], ...], *_PER_AXIS] | None = None  # type: ignore[valid-type]
-    cell: Literal["interval", "quadrilateral", "triangle", "hexahedron", "tetrahedron"] | None = None
+    size: Annotated[tuple[Annotated[float, measured("um", EXTENT)], ...], *_PER_AXIS] | None = None
+    divisions: Annotated[tuple[Annotated[int, whole(1, 1e8)], ...], *_PER_AXIS] | None = None
+    cell: Literal["interval", "quadrilateral", "triangle", "hexahedron", "tetrahedron"] | None = (
+        None
+    )
     file: Annotated[Path, PlainValidator(_mesh_file)] | None = None
     unit: Annotated[float, PlainValidator(_length_unit)] | None = None
     tags: dict[str, Annotated[int, whole(-(2**31), 2**31)]] = {}

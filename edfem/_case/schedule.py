@@ -25,7 +25,9 @@ class Schedule:
                 ]
             )
         )
-        self._corners = np.unique(np.concatenate([[], *(c.corners() for c in self.courses.values())]))
+        self._corners = np.unique(
+            np.concatenate([[], *(c.corners() for c in self.courses.values())])
+        )
 
     def segments(self, start: float, end: float) -> Iterator[tuple[float, float]]:
         """The stretches of time within which nothing jumps."""

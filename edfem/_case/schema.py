@@ -12,7 +12,15 @@ from edfem._case import limits
 from edfem._case.formula import Formula
 from edfem._case.geometry import Mesh, Point, Region
 from edfem._case.mechanisms import MechanismTable
-from edfem._case.sources import AnyBoundary, AnySource, Bath, Electrode, FormulaSource, Timed
+from edfem._case.sources import (
+    AnyBoundary,
+    AnySource,
+    Bath,
+    Electrode,
+    FormulaSource,
+    Source,
+    Timed,
+)
 from edfem._case.tissue import Cell, Compartment, Ecs, Species
 from edfem._case.values import (
     NOT_NEGATIVE,
@@ -70,7 +78,11 @@ class Solver(Table):
         for name, value in self.petsc.items():
             tunes = re.fullmatch(r"-?(ts|snes|ksp|pc|mg|mat|sub|fieldsplit|redundant)_\w+", name)
             reports = re.search("view|monitor|converged_|history|trajectory|save|dump|file", name)
-            if not tunes or "python" in (name + value).lower() or not re.fullmatch(r"[\w.,+-]*", value):
+            if (
+                not tunes
+                or "python" in (name + value).lower()
+                or not re.fullmatch(r"[\w.,+-]*", value)
+            ):
                 raise ValueError(f"petsc.{name}: only plain ts_, snes_, ksp_, pc_, mg_ and mat_ "
                                  "options are passed on; use PETSC_OPTIONS for others")  # fmt: skip
             if reports and value not in ("", "true"):
@@ -116,14 +128,18 @@ class Spec(Table):
         """Whether no reservoir takes up ions or current."""
         return not (self.baths or self.ecs.clamped)
 
+    def net_valence(self, source: Source) -> float:
+        """The charge that a source brings into the tissue, per unit of its flux."""
+        moved = {} if source.out_of else source.stoichiometry
+        return sum(self.ions[k].valence * count for k, count in moved.items())
+
     @property
     def charged_sources(self) -> list[str]:
-        return [
-            name
-            for name, source in self.sources.items()
-            if source.out_of is None
-            and abs(sum(self.ions[k].valence * n for k, n in source.stoichiometry.items())) > 1e-12
-        ]
+        return [name for name, s in self.sources.items() if abs(self.net_valence(s)) > 1e-12]
+
+    @property
+    def currents_must_cancel(self) -> bool:
+        return self.closed and bool(self.charged_sources or self.electrodes)
 
     def mechanisms(self) -> Iterator[tuple[str, str, MechanismTable]]:
         for cell_name, cell in self.cells.items():
@@ -142,7 +158,9 @@ class Spec(Table):
         """The solved quantities: concentrations, then potentials, then gates."""
         names = [f"{n}.{k}" for n in self.compartments for k in self.ions]
         names += [f"{ECS}.potential", *(f"{n}.v_m" for n in self.cells)]
-        return names + [f"{n}.{m}.{g}" for n, m, table in self.mechanisms() for g in table.gate_names]
+        return names + [
+            f"{n}.{m}.{g}" for n, m, table in self.mechanisms() for g in table.gate_names
+        ]
 
     def output_times(self) -> np.ndarray:
         end, times = self.time.end, self.output.times

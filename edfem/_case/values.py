@@ -113,13 +113,17 @@ def in_space(given: object, like: str | None, allowed: Range) -> tuple[float | F
     try:
         value, dimension = units.quantity(given)
     except ValueError:
-        if not isinstance(given, str) or re.match(r"\s*[-+−]?[\d.,]++(e[-+]?\d+)?+\s*[^-+*/^\s]", given):
+        if not isinstance(given, str) or re.match(
+            r"\s*[-+−]?[\d.,]++(e[-+]?\d+)?+\s*[^-+*/^\s]", given
+        ):
             raise
         formula, dimension = dimensions.check(given, dimensions.position(), like)
         if formula.variables:
             return formula, dimension
         return allowed.require(formula.evaluate(float), given), dimension
-    return allowed.require(value if like is None else units.magnitude(given, like), given), dimension
+    return allowed.require(
+        value if like is None else units.magnitude(given, like), given
+    ), dimension
 
 
 def by_region(given: object, info: ValidationInfo, parse: Callable[[Any], Any]) -> tuple[Any, dict]:

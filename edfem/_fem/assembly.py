@@ -93,8 +93,8 @@ class Assembly:
                 if not np.isfinite(self.initial[:, self.state_names.index(gate)]).all():
                     cell, mechanism, name = gate.split(".")
                     raise CaseError(
-                        f"cells.{cell}.mechanisms.{mechanism}.gates.{name}: it has no finite steady "
-                        "state at the initial values; check its rates"
+                        f"cells.{cell}.mechanisms.{mechanism}.gates.{name}: it has no finite "
+                        "steady state at the initial values; check its rates"
                     )
 
     def begin_at(self, state: np.ndarray, baseline: np.ndarray) -> None:

@@ -35,7 +35,9 @@ def _facets(space: Space, name: str) -> np.ndarray:
 def boundary_nodes(space: Space, name: str) -> np.ndarray:
     """Whether each local node is on the boundary."""
     marks = np.zeros(space.nodes.local)
-    marks[dolfinx.fem.locate_dofs_topological(space.V, space.dimension - 1, _facets(space, name))] = 1
+    marks[
+        dolfinx.fem.locate_dofs_topological(space.V, space.dimension - 1, _facets(space, name))
+    ] = 1
     return space.nodes.summed(marks) > 0
 
 

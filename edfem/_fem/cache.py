@@ -26,7 +26,15 @@ from edfem._errors import RunError
 from edfem._locks import lock
 from edfem._parallel import together
 
-_FLAGS = ["-O3", "-std=c99", "-fno-math-errno", "-fno-trapping-math", "-freciprocal-math", "-fPIC", "-shared"]
+_FLAGS = [
+    "-O3",
+    "-std=c99",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-freciprocal-math",
+    "-fPIC",
+    "-shared",
+]
 _NO_COMPILER = "install a C compiler (apt install gcc, or conda install c-compiler), or set CC"
 
 

@@ -67,7 +67,9 @@ class Printer:
                 return self._texts[node.ufl_operands[0].count()]
             case classes.Zero() | classes.RealValue():
                 return repr(float(node))
-            case classes.Power(ufl_operands=(_, classes.IntValue() as power)) if 0 < int(power) < 10:
+            case classes.Power(ufl_operands=(_, classes.IntValue() as power)) if (
+                0 < int(power) < 10
+            ):
                 return " * ".join(operands[:1] * int(power))
             case _ if type(node) in _FORMATS:
                 return _FORMATS[type(node)].format(*operands)

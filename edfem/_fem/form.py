@@ -25,7 +25,11 @@ from edfem._physics.model import Model
 class PlainForm:
     def __init__(self, assembly: Assembly) -> None:
         self._assembly, space = assembly, assembly.space
-        self._made: dict[str, dict[int, Any]] = {"constants": {}, "controls": {}, "coefficients": {}}
+        self._made: dict[str, dict[int, Any]] = {
+            "constants": {},
+            "controls": {},
+            "coefficients": {},
+        }
         self._symbols = SymbolTable(space, self._make)
         self._start = self._function(len(assembly.state_names))
         self._u, self._rate = (self._function(len(assembly.unknowns)) for _ in range(2))

@@ -21,7 +21,9 @@ class Nodes:
 
     @cached_property
     def global_indices(self) -> np.ndarray:
-        return np.concatenate([self.start + np.arange(self.owned), self.ghosts]).astype(PETSc.IntType)
+        return np.concatenate([self.start + np.arange(self.owned), self.ghosts]).astype(
+            PETSc.IntType
+        )
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """Add up every rank's part at each node."""

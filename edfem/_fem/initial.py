@@ -17,7 +17,7 @@ _IMBALANCE = 1e-6
 def initial_state(space: Space) -> np.ndarray:
     """A row for each local node and a column for each state name. Gates are left at zero."""
     spec = space.spec
-    values = {}
+    values: dict[str, np.ndarray] = {}
     for n, compartment in spec.compartments.items():
         key = compartment_key(n)
         static = space.nodal(f"{key}.static_charge", compartment.static_charge)
@@ -42,7 +42,7 @@ def with_baths(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The state with each bath's values on its nodes, and which nodes those are.
 
-    The `carrier` ion also holds the counter-charge of what the membranes have gained since the start.
+    The `carrier` ion keeps the counter-charge of what the membranes have gained.
     """
     spec, state = space.spec, state.copy()
     names, bathed = spec.state_names(), np.zeros(space.nodes.local, bool)
@@ -57,11 +57,15 @@ def with_baths(
                 f"{key}: their net charge differs from the tissue's by {excess:.3g} mM; mark an "
                 'ion to balance it, as in Cl = "electroneutral"'
             )
-        counter_charge = _net_charge(space, {k: state[:, names.index(f"{ECS}.{k}")] for k in ions}) - wanted
+        counter_charge = (
+            _net_charge(space, {k: state[:, names.index(f"{ECS}.{k}")] for k in ions}) - wanted
+        )
         for k, c in ions.items():
             state[on, names.index(f"{ECS}.{k}")] = c[on]
         if carrier:
-            state[on, names.index(f"{ECS}.{carrier}")] += counter_charge[on] / spec.ions[carrier].valence
+            state[on, names.index(f"{ECS}.{carrier}")] += (
+                counter_charge[on] / spec.ions[carrier].valence
+            )
         state[on, names.index(f"{ECS}.potential")] = bath.potential
         bathed |= on
     return state, bathed

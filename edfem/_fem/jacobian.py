@@ -21,9 +21,13 @@ def create_matrix(graph: Graph, width: int, blocked: bool = True) -> Any:
     own = np.cumsum([0, *((columns >= nodes.start) & (columns < nodes.start + nodes.owned))])
     inner = np.diff(own[starts]).astype(PETSc.IntType)
     size = (nodes.owned * width, None)
-    counts = (inner, np.diff(starts) - inner) if nodes.owned else 0
+    counts: Any = (inner, np.diff(starts) - inner) if nodes.owned else 0
+    if nodes.owned and not blocked:
+        counts = tuple(width * count.repeat(width) for count in counts)
     create = PETSc.Mat().createBAIJ if blocked else PETSc.Mat().createAIJ
     matrix = create((size, size), width, nnz=counts, comm=nodes.comm)
+    # Preallocation sets this only where there are rows, and ranks that differ on it deadlock.
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     mapping = PETSc.LGMap().create(nodes.global_indices, width, nodes.comm)
     matrix.setLGMap(mapping, mapping)
     return matrix

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import ufl
 
 from edfem._fem.cache import load_library
 from edfem._fem.ccode import Printer, derivatives
@@ -24,7 +23,7 @@ _EDGE = ("weights", "carried", "step", "constants")
 
 
 class Kernels:
-    """The tallies are each ion's storage less its supply, then the sources' net and gross charge."""
+    """The tallies: each ion's storage less its supply, then the sources' net and gross charge."""
 
     def __init__(self, space: Space, closure: Closure, unknowns: Unknowns) -> None:
         spec, printer = space.spec, Printer()
@@ -47,9 +46,8 @@ class Kernels:
         state, rate = array("state", names), array("rate", names)
         terms = model.at_a_point(state, rate)
         balances = [terms.balances.get(name, 0.0) for name in names]
-        charges = [ion.valence * terms.supply[k] for k, ion in spec.ions.items()]
         tallies = [terms.storage[k] - terms.supply[k] for k in spec.ions]
-        tallies += [sum(charges), sum(abs(ufl.as_ufl(charge)) for charge in charges)]
+        tallies += [sum(terms.charges), sum(map(abs, terms.charges))]
         observed = terms.fluxes | terms.steady_gates
         self.flux_names, self.gate_names = list(terms.fluxes), list(terms.steady_gates)
 

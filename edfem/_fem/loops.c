@@ -135,7 +135,7 @@ void point_blocks(const Model *m, int64_t nodes, const double *state, const doub
   }
 }
 
-/* The mean of an edge's ends stands for its stencil, which on intervals and boxes it is. */
+/* The mean of an edge's ends stands for its stencil. On intervals and uniform boxes it is. */
 static inline void between(const double *a, const double *b, const double *weights, double slope,
                            double *carried, double *step) {
   EACH(s, CONCENTRATIONS) carried[s] = weights[s / IONS] * (a[s] + b[s]) / 2;

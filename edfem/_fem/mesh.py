@@ -104,7 +104,9 @@ def _box(spec: Spec, comm: MPI.Intracomm) -> Domain:
     else:
         create = dolfinx.mesh.create_rectangle if len(size) == 2 else dolfinx.mesh.create_box
         cell = dolfinx.mesh.to_type(spec.mesh.cell or CELL_TYPES[len(size)][0])
-        mesh = create(comm, [np.zeros(len(size)), np.array(size)], divisions, cell, ghost_mode=ghosts)
+        mesh = create(
+            comm, [np.zeros(len(size)), np.array(size)], divisions, cell, ghost_mode=ghosts
+        )
     return Domain(mesh, 1e-6)
 
 

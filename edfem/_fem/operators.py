@@ -76,7 +76,9 @@ def _keeps_linear_fields(space: Space) -> bool:
 
 def tensor_function(space: Space, values: np.ndarray | None = None) -> Any:
     shape = (space.dimension, space.dimension)
-    function = dolfinx.fem.Function(dolfinx.fem.functionspace(space.mesh, ("DG", space.degree, shape)))
+    function = dolfinx.fem.Function(
+        dolfinx.fem.functionspace(space.mesh, ("DG", space.degree, shape))
+    )
     if values is not None:
         set_by_cell(function, values)
     return function
@@ -129,7 +131,9 @@ def assemble_operators(space: Space) -> tuple[Graph, Stencils]:
 
 
 def _sums(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    return np.column_stack([np.bincount(groups, column, count) for column in values.T]).astype(float)
+    return np.column_stack([np.bincount(groups, column, count) for column in values.T]).astype(
+        float
+    )
 
 
 def _transport_tensor(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -31,7 +31,9 @@ class Space:
         # In the discontinuous space, assembly leaves each cell's part apart.
         self.broken = dolfinx.fem.functionspace(self.mesh, ("DG", self.degree))
         index_map = self.V.dofmap.index_map
-        self.nodes = Nodes(self.comm, index_map.local_range[0], index_map.size_local, index_map.ghosts)
+        self.nodes = Nodes(
+            self.comm, index_map.local_range[0], index_map.size_local, index_map.ghosts
+        )
         count = self.mesh.topology.index_map(self.dimension).size_local
         self.cells = self.V.dofmap.list[:count]
         self.broken_cells = self.broken.dofmap.list[:count]
@@ -43,7 +45,7 @@ class Space:
         integrals = compile_form(ufl.TestFunction(self.broken) * ufl.dx, self.comm)
         self.cell_integrals = dolfinx.fem.assemble_vector(integrals).array[self.broken_cells]
         self.volume = self.nodes.summed(self.on_nodes(self.cell_integrals))
-        self._whole_volume = self.integral(np.ones(self.nodes.owned))
+        self.whole_volume = self.integral(np.ones(self.nodes.owned))
         with together(self.comm):
             if not np.all(self.cell_integrals.sum(axis=1) > 0):
                 raise CaseError("mesh.file: a cell has no volume; mesh the geometry again")
@@ -72,10 +74,12 @@ class Space:
         return self.nodes.total(values[..., :owned] @ self.volume[:owned])
 
     def mean(self, values: np.ndarray) -> Any:
-        return self.integral(values) / self._whole_volume
+        return self.integral(values) / self.whole_volume
 
     def where(self, point: np.ndarray) -> str:
-        return ", ".join(f"{'xyz'[i]} = {round(point[i] * 1e6, 6) + 0:.4g} um" for i in range(self.dimension))
+        return ", ".join(
+            f"{'xyz'[i]} = {round(point[i] * 1e6, 6) + 0:.4g} um" for i in range(self.dimension)
+        )
 
     def _region(self, name: str) -> np.ndarray:
         region, key = self.spec.regions[name], key_of(["regions", name])
@@ -170,7 +174,9 @@ class Space:
             with together(self.comm):
                 if not np.allclose(tortuosity, tortuosity.mT):
                     raise CaseError(f"{key}: a tensor must be symmetric and finite")
-            self._require(f"{key} (along a principal axis)", value, np.linalg.eigvalsh(tortuosity), x)
+            self._require(
+                f"{key} (along a principal axis)", value, np.linalg.eigvalsh(tortuosity), x
+            )
             return np.linalg.inv(tortuosity @ tortuosity)
 
         return self._by_cell(value, inverse_square)

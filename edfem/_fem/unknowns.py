@@ -21,7 +21,8 @@ from edfem._physics.model import Closure
 
 # What a tolerance is relative to: a concentration up to LARGE, a potential or a gate always.
 LARGE, _POTENTIAL, _GATE = 10.0, 0.02, 1.0
-_TRACE = 1e-4  # mM, the scale of an ion that is absent at the start
+TRACE = 1.0  # mM; below this a concentration can change many times over in a few steps
+_ABSENT = 1e-4  # mM, the scale of an ion that is absent at the start
 
 
 class Entry(NamedTuple):
@@ -39,7 +40,7 @@ class Unknowns:
         self._state_names = spec.state_names()
         self._peaks = np.max(space.comm.allgather(initial.max(axis=0, initial=0)), axis=0)
         peaks = self._peaks[: len(spec.compartments) * len(spec.ions)]
-        self.concentration_scales = np.where(peaks > 0, np.minimum(peaks, LARGE), _TRACE)
+        self.concentration_scales = np.where(peaks > 0, np.minimum(peaks, LARGE), _ABSENT)
         self.names: list[str] = []
         self.scales: list[float] = []
         self.expansion: list[Entry] = []

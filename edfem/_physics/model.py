@@ -42,6 +42,7 @@ class PointTerms:
     balances: dict[str, Expr] = field(default_factory=dict)  # by concentration or gate
     storage: dict[str, Expr] = field(default_factory=dict)  # by ion: a dc/dt in all compartments
     supply: dict[str, Expr] = field(default_factory=dict)  # by ion: what the sources add
+    charges: list[Expr] = field(default_factory=list)  # what each charged source adds, over F
     fluxes: dict[str, Expr] = field(default_factory=dict)  # of each mechanism and source
     steady_gates: dict[str, Expr] = field(default_factory=dict)
 
@@ -85,14 +86,17 @@ class Model:
         for n in moving:
             grad_v = grad_v_ecs if n == ECS else grad_v_ecs + gradient[f"{n}.v_m"]
             for k in (k for k, ion in ions.items() if ion.valence):
-                fluxes[f"{n}.{k}"] += equations.field_flux(ions[k], weighted[f"{n}.{k}"], grad_v, psi)
+                fluxes[f"{n}.{k}"] += equations.field_flux(
+                    ions[k], weighted[f"{n}.{k}"], grad_v, psi
+                )
         return fluxes, grad_v_ecs
 
     def at_a_point(self, state: State, rate: State) -> PointTerms:
         """The terms with no gradient in them. `rate` holds the time derivatives."""
         spec, symbols = self.spec, self._symbols
         terms = PointTerms(
-            storage=dict.fromkeys(spec.ions, ufl.zero()), supply=dict.fromkeys(spec.ions, ufl.zero())
+            storage=dict.fromkeys(spec.ions, ufl.zero()),
+            supply=dict.fromkeys(spec.ions, ufl.zero()),
         )
         for n, compartment in spec.compartments.items():
             key = f"{compartment_key(n)}.volume_fraction"
@@ -124,6 +128,8 @@ class Model:
                     terms.balances[f"{source.out_of}.{k}"] += inflow
                 else:
                     terms.supply[k] += inflow
+            if name in spec.charged_sources:
+                terms.charges.append(symbols.constant(spec.net_valence(source)) * flux)
         return terms
 
     def _membrane_density(self, cell: str) -> Expr:
@@ -214,7 +220,9 @@ def _from_python(table: tables.PythonMechanism, m: Scope, key: str) -> tuple[Exp
 
     try:
         given = table.code.rates(m)
-        rates = {gate: (scalar(given[gate][0]), scalar(given[gate][1])) for gate in table.gate_names}
+        rates = {
+            gate: (scalar(given[gate][0]), scalar(given[gate][1])) for gate in table.gate_names
+        }
         return scalar(table.code.flux(m)), rates
     except Exception as error:
         raise CaseError(

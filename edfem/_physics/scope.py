@@ -34,7 +34,7 @@ class Symbols(Protocol):
 
 
 class Scope:
-    """Dotted names as attributes or items. Each is built when first used, and costs nothing else."""
+    """Dotted names as attributes or items. Each is built only if it is used."""
 
     def __init__(self, names: Mapping[str, Callable[[], Expr]], prefix: str = "") -> None:
         self._names, self._prefix = names, prefix

@@ -70,12 +70,20 @@ class Grid:
         excess = np.full(len(targets), np.inf)
         target, cell = self._candidates(targets)
         corners = self.points[self.cells[cell]]
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        size = high - low
+        near = (abs(targets[target] - (low + high) / 2) <= (0.5 + OUTSIDE) * size).all(axis=1)
+        target, cell, corners = target[near], cell[near], corners[near]
         reference = np.tile(self.shape.nodes.mean(axis=0), (len(cell), 1))
-        for _ in range(2 if self.shape.simplex else 8):  # Newton's method for the inverse map
+        for _ in range(8):  # Newton's method for the inverse map
             miss = targets[target] - np.einsum("pn,pnx->px", self.shape.values(reference), corners)
+            if abs(miss).max(initial=0) < 1e-12 * size.max(initial=0):
+                break
             jacobian = (self.shape.slopes(reference) @ corners).mT
             jacobian[np.linalg.det(jacobian) == 0] = np.eye(self.shape.dimension)
-            reference = np.clip(reference + np.linalg.solve(jacobian, miss[..., None])[..., 0], -1, 2)
+            reference = np.clip(
+                reference + np.linalg.solve(jacobian, miss[..., None])[..., 0], -9, 9
+            )
         found = self.shape.excess(reference)
         order = np.lexsort((found, target))
         hit, first = np.unique(target[order], return_index=True)
@@ -96,9 +104,11 @@ class Grid:
             return target, cell
         from scipy.spatial import KDTree
 
-        near = KDTree(targets).query_ball_point(centres, reach)
+        low, high = targets.min(axis=0), targets.max(axis=0)
+        cells = np.flatnonzero(np.linalg.norm(centres - centres.clip(low, high), axis=1) <= reach)
+        near = KDTree(targets).query_ball_point(centres[cells], reach[cells])
         target = np.fromiter(itertools.chain.from_iterable(near), int)
-        return target, np.repeat(np.arange(len(near)), [len(found) for found in near])
+        return target, cells.repeat(np.fromiter(map(len, near), int))
 
     @cached_property
     def _balls(self) -> tuple[np.ndarray, np.ndarray]:
@@ -108,7 +118,7 @@ class Grid:
 
     @cached_property
     def gradient(self) -> list[Any]:
-        """For each axis, a sparse matrix: the mean by volume of the gradients that meet at a node."""
+        """For each axis, a sparse matrix: the mean by volume of the gradients at a node."""
         from scipy import sparse
 
         count, corners = len(self.points), self.points[self.cells]

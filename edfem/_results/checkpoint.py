@@ -29,7 +29,9 @@ def write_checkpoint(folder: Folder, slabs: Slabs, checkpoint: Checkpoint, durab
         with open_file(draft, "w") as file:
             file.attrs["format"] = FORMAT
             file["record"] = json.dumps(checkpoint.record)
-            return {n: reserve(file, n, (slabs.total, len(a))) for n, a in checkpoint.arrays.items()}
+            return {
+                n: reserve(file, n, (slabs.total, len(a))) for n, a in checkpoint.arrays.items()
+            }
 
     places = on_root(slabs.comm, lay_out)
     for name, values in checkpoint.arrays.items():

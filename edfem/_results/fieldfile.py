@@ -43,9 +43,13 @@ class FieldWriter:
             self.commit(kept)
         else:
             draft = folder.draft(FIELDS)
-            self._places = on_root(self._comm, lambda: self._lay_out(draft, header, times, sum(cells)))
+            self._places = on_root(
+                self._comm, lambda: self._lay_out(draft, header, times, sum(cells))
+            )
             self._fill_in(draft, header, sum(cells[: self._comm.rank]), kept)
-            on_root(self._comm, lambda: (_set_count(draft, kept) if kept else 0, folder.publish(FIELDS)))
+            if kept:
+                on_root(self._comm, lambda: _set_count(draft, kept))
+            on_root(self._comm, lambda: folder.publish(FIELDS))
 
     def _has_room(self, times: np.ndarray) -> bool:
         with open_file(self._path) as file:
@@ -82,7 +86,9 @@ class FieldWriter:
             }
             for name, values in header.properties.items():
                 places[f"/{name}"] = reserve(own, name, (nodes, len(values)))
-            return places | {name: reserve(data, name, (len(times) * nodes,)) for name in self._names}
+            return places | {
+                name: reserve(data, name, (len(times) * nodes,)) for name in self._names
+            }
 
     def _fill_in(self, path: Path, header: Header, first_cell: int, kept: int) -> None:
         grid, slabs, width = header.grid, self._slabs, header.grid.cells.shape[1]
@@ -114,7 +120,9 @@ class FieldWriter:
         slabs, slab = self._slabs, self._slabs.to_slab(fields)
         with together(self._comm), self._path.open("r+b", buffering=0) as file:
             for name, rows in zip(self._names, slab, strict=True):
-                for time, row in enumerate([rows] if slabs.size == slabs.total else rows, first_time):
+                for time, row in enumerate(
+                    [rows] if slabs.size == slabs.total else rows, first_time
+                ):
                     place = self._places[name] + 8 * (time * slabs.total + slabs.start)
                     write_at(file.fileno(), place, row)
 

@@ -55,7 +55,9 @@ class Quantities(dict[str, Quantity]):
     def _sum(self, *terms: tuple[float, str]) -> _Compute:
         def compute(times: np.ndarray) -> np.ndarray:
             parts = [factor * self._si(name, times) for factor, name in terms]
-            return np.sum(parts, axis=0) if parts else np.zeros((len(times), self._reader.node_count))
+            return (
+                np.sum(parts, axis=0) if parts else np.zeros((len(times), self._reader.node_count))
+            )
 
         return compute
 
@@ -122,7 +124,11 @@ class Quantities(dict[str, Quantity]):
         self[f"{n}.potential.gradient"] = Quantity("mV/um", gradient, True)
         for k, ion in ions.items():
             both = self._sum((1, f"{n}.{k}.diffusive_flux"), (1, f"{n}.{k}.field_flux"))
-            parts = {"diffusive_": partial(diffusive, k), "field_": partial(field, k), "": both}
+            parts: dict[str, _Compute] = {
+                "diffusive_": partial(diffusive, k),
+                "field_": partial(field, k),
+                "": both,
+            }
             for part, compute in parts.items():
                 self[f"{n}.{k}.{part}flux"] = Quantity("umol/m^2/s", compute, True)
                 current = self._sum((equations.charge_of([ion], [1.0]), f"{n}.{k}.{part}flux"))

@@ -34,7 +34,9 @@ class Result:
             self._reader = FieldReader(self.path / FIELDS)
             self.summary: dict[str, Any] = json.loads((self.path / SUMMARY).read_text("utf-8"))
         except (OSError, KeyError, ValueError) as error:
-            raise CaseError(f"the results in {path} are damaged ({error}); run the case again") from None
+            raise CaseError(
+                f"the results in {path} are damaged ({error}); run the case again"
+            ) from None
 
     @property
     def partial(self) -> bool:
@@ -65,7 +67,9 @@ class Result:
         dimension = self._reader.model["dimension"]
         try:
             points = np.array(given, dtype=float, ndmin=1)
-            if (points.shape[-1] == dimension or points.ndim == dimension == 1) and np.isfinite(points).all():
+            if (points.shape[-1] == dimension or points.ndim == dimension == 1) and np.isfinite(
+                points
+            ).all():
                 return points.reshape(-1, dimension)
         except (TypeError, ValueError):
             pass
@@ -125,7 +129,10 @@ class Result:
         yield "result", model["title"] or "untitled"
         yield "status", f"partial ({self.summary['status']})" if self.partial else "complete"
         yield "mesh", f"{model['dimension']}D, {self._reader.node_count} nodes"
-        yield "times", f"{len(times)}, from {times[0]:g} to {times[-1]:g} s" if len(times) else "none"
+        yield (
+            "times",
+            f"{len(times)}, from {times[0]:g} to {times[-1]:g} s" if len(times) else "none",
+        )
         yield "stored", ", ".join(model["units"])
         yield "probes", ", ".join(model["probes"]) or "none"
         yield "folder", str(self.path)

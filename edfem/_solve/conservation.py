@@ -28,7 +28,9 @@ class Conservation:
         self._space, self._origin, spec = space, origin.T, space.spec
         self._per_mole = FARADAY * np.array([ion.valence for ion in spec.ions.values()])
         self._owned, self._at_origin = slice(space.nodes.owned), membrane_charges(space, origin)
-        per_volt = [equations.membrane_charge(*membrane, 1.0) for membrane in space.membranes.values()]
+        per_volt = [
+            equations.membrane_charge(*membrane, 1.0) for membrane in space.membranes.values()
+        ]
         self._capacity = sum(per_volt, np.zeros(len(origin)))
         self.errors: dict[str, float | None] = dict.fromkeys(
             ("ions", "charge", "charge_symmetry", "v_m_mismatch_mV")
@@ -54,7 +56,8 @@ class Conservation:
         self._largest_totals = np.maximum(self._largest_totals, totals)
         self._raise_to("ions", (abs(imbalance) / np.maximum(self._largest_totals, 1e-300)).max())
         if self._checks_charge:
-            net, gross = sum(charges), np.maximum(sum(map(abs, charges)), _LEAST_CHARGE)
+            net = sum(charges[1:], charges[0])
+            gross = np.maximum(sum(map(abs, charges)), _LEAST_CHARGE)
             self._raise_to("charge", abs(space.integral(net) / space.integral(gross)).max())
             worst = abs(net[:, self._owned])
             self._raise_to("charge_symmetry", (worst / gross[:, self._owned]).max(initial=0))

@@ -15,7 +15,9 @@ class Controls:
         """Switch to a stretch of time within which nothing jumps."""
         on = self.schedule.switched_on((start + end) / 2)
         self._values[1:] = [on[key] for key in self._keys[1:]]
-        self._courses = [(self._keys.index(k), c) for k, c in self.schedule.courses.items() if on[k]]
+        self._courses = [
+            (self._keys.index(k), c) for k, c in self.schedule.courses.items() if on[k]
+        ]
         # Its ends belong to it, whatever a formula or a time course does exactly there.
         margin = 2 * np.spacing(end) if end > start else 0.0
         self._first, self._last = start + margin, end - margin

@@ -16,8 +16,9 @@ if TYPE_CHECKING:
     from edfem._solve.newton import Newton
 
 _DRAINED = 1e-3  # of the starting concentration
+_QUADRATURE = 2e-3  # of the currents: a smaller imbalance is put down to the mesh
 _COARSE = 4.0  # length constants per cell
-_FAR_VOLTS, _FAR_RATE = 0.01, 2.0  # V, and mM/s
+_FAR_VOLTS, _FAR_RATE = 0.01, 5.0  # V, and mM/s
 
 
 def _peak(assembly: Assembly, scores: np.ndarray) -> tuple[float, int, str]:
@@ -33,7 +34,9 @@ def failure(newton: Newton, accepted: np.ndarray, time: float | None) -> RunErro
     """Explain a failure from the last accepted unknowns and the last ones tried."""
     assembly, spec = newton.assembly, newton.assembly.spec
     names, count = assembly.state_names, len(spec.ions) * len(spec.compartments)
-    tried = assembly.observe(assembly.u.array[None], assembly.controls[None])[0][:, 0].T
+    controls = assembly.controls.copy()
+    controls[0] *= 1 + 1e-9  # the steps may have crept right up to where a formula in t breaks
+    tried = assembly.observe(assembly.u.array[None], controls[None])[0][:, 0].T
     assembly.set_unknowns(accepted)
     scale = assembly.unknowns.concentration_scales
     scale = np.maximum(assembly.start[:, :count], scale)
@@ -50,8 +53,8 @@ def failure(newton: Newton, accepted: np.ndarray, time: float | None) -> RunErro
         if depth > -_DRAINED:
             return RunError(
                 f"{start}{names[column]} has fallen to zero at {place}. A source or a mechanism "
-                "probably removes it faster than it is supplied; weaken that flux, or make it vanish "
-                "with the concentration. If a steep front is there, refine the mesh"
+                "probably removes it faster than it is supplied; weaken that flux, or make it "
+                "vanish with the concentration. If a steep front is there, refine the mesh"
             )
     fluxes = assembly.kernels.flux_names
     broken, column, place = _peak(assembly, ~np.isfinite(tried[:, len(names) :][:, : len(fluxes)]))
@@ -71,13 +74,13 @@ def failure(newton: Newton, accepted: np.ndarray, time: float | None) -> RunErro
 def require_outlet(assembly: Assembly, time: float, kind: type[EdfemError] = RunError) -> None:
     """In sealed tissue, the currents of the last tally must cancel."""
     net, gross = assembly.nodes.total(assembly.tallies[-2:])
-    if abs(net) > 1e-6 * gross:
+    if abs(net) > _QUADRATURE * gross:
         spec = assembly.spec
         keys = [f"sources.{name}" for name in spec.charged_sources]
         keys += [f"boundaries.{name}" for name in spec.electrodes]
         raise kind(
             f"{', '.join(keys)}: at t = {time:.6g} s a net current enters sealed tissue and has no "
-            f"way out ({abs(net) / gross:.2%} of the charge that sources move). Add a bath or an "
+            f"way out ({abs(net) / gross:.2%} of all source currents). Add a bath or an "
             "equal return current, balance the ions, or draw them from elsewhere with out_of"
         )
 
@@ -85,7 +88,7 @@ def require_outlet(assembly: Assembly, time: float, kind: type[EdfemError] = Run
 def check_currents(assembly: Assembly, start: float, end: float) -> None:
     """Refuse a current with no way out before the run starts, as far as that can be foreseen."""
     spec, controls = assembly.spec, Controls(assembly)
-    if spec.closed and (spec.charged_sources or spec.electrodes):
+    if spec.currents_must_cancel:
         for first, last in [*islice(controls.schedule.segments(start, end), 50)] or [(start, end)]:
             controls.enter(first, last)
             for time in first + (last - first) * np.array([0, 0.37, 0.71]):
@@ -95,7 +98,12 @@ def check_currents(assembly: Assembly, start: float, end: float) -> None:
 
 
 def advise(assembly: Assembly, check_rest: bool) -> None:
-    spec, space, names, rank = assembly.spec, assembly.space, assembly.state_names, assembly.nodes.comm.rank
+    spec, space, names, rank = (
+        assembly.spec,
+        assembly.space,
+        assembly.state_names,
+        assembly.nodes.comm.rank,
+    )
     ions = [equations.Ion(ion.valence, ion.diffusivity) for ion in spec.ions.values()]
     psi, graph = equations.thermal_voltage(spec.temperature), assembly.graph
     nudge = np.zeros((2, *assembly.u.array.shape))
@@ -121,8 +129,9 @@ def advise(assembly: Assembly, check_rest: bool) -> None:
             conductance = np.maximum((nudged - current) / 1e-5, 0)
             resistance = 1 / conduction(index) + (0 if spec.ecs.clamped else 1 / conduction(0))
             cells_per_length = np.sqrt(2 * space.dimension * conductance * resistance)
-            shift = np.where(conductance > 0, abs(current) / conductance, 0)
-            rate = abs(outflow[:, 0]).T / space.volume_fractions[n][:, None]
+            shift = np.where(conductance > 0, -current / conductance, 0)
+            settled = outflow[:, 0] + (outflow[:, 1] - outflow[:, 0]) * shift / 1e-5
+            rate = abs(settled).T / space.volume_fractions[n][:, None]
         ratio, _, place = _peak(assembly, cells_per_length[:, None])
         if cell.transport and _COARSE < ratio < 1e100 and space.nodes.total(len(space.cells)) > 1:
             warn(
@@ -130,7 +139,7 @@ def advise(assembly: Assembly, check_rest: bool) -> None:
                 f"mesh: near {place} a cell spans {ratio:.2g} length constants of {n}, so "
                 "gradients there are not resolved; refine the mesh",
             )
-        volts, (speed, column, _) = _peak(assembly, shift[:, None])[0], _peak(assembly, rate)
+        volts, (speed, column, _) = _peak(assembly, abs(shift)[:, None])[0], _peak(assembly, rate)
         if check_rest and (volts > _FAR_VOLTS or speed > _FAR_RATE):
             warn(
                 rank,

@@ -23,7 +23,9 @@ _FOR_BLOCKS = ("lu", "ilu", "bjacobi", "asm", "sor", "jacobi", "pbjacobi", "mg",
 class LinearSolver:
     """Keeps the Jacobian, and follows changes of the time step without assembling it again."""
 
-    def __init__(self, assembly: Assembly, plain: PlainForm | None, user: Mapping[str, str]) -> None:
+    def __init__(
+        self, assembly: Assembly, plain: PlainForm | None, user: Mapping[str, str]
+    ) -> None:
         self._assembly, self._plain, nodes = assembly, plain, assembly.nodes
         width, dimension = len(assembly.unknowns), assembly.space.dimension
         self.size = nodes.total(nodes.owned) * width

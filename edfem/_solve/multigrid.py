@@ -129,7 +129,11 @@ def _level(comm: Any, interpolation: Any, operators: list[Any], width: int) -> L
     gather = (sizes.T / np.maximum(sizes.sum(axis=1), 1e-300)).tocsr()
     scalar = sparse.csr_array((p_values, p_columns, p_starts), (fine, interpolation.size[1]))
     blocked = sparse.kron(scalar, sparse.eye_array(width), "csr")
-    csr = (blocked.indptr.astype(PETSc.IntType), blocked.indices.astype(PETSc.IntType), blocked.data)
+    csr = (
+        blocked.indptr.astype(PETSc.IntType),
+        blocked.indices.astype(PETSc.IntType),
+        blocked.data,
+    )
     size = ((fine * width, None), (nodes.owned * width, None))
     return Level(
         graph, create_matrix(graph, width), PETSc.Mat().createAIJ(size, csr=csr, comm=comm), gather

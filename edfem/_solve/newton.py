@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from edfem._errors import CaseError, warn
 from edfem._fem.assembly import Assembly
 from edfem._fem.form import PlainForm
-from edfem._fem.unknowns import LARGE
+from edfem._fem.unknowns import LARGE, TRACE
 from edfem._solve.linear import PREFIX, LinearSolver
 from edfem._solve.options import petsc_options
 from edfem._solve.totals import TotalsCorrection
@@ -20,6 +20,11 @@ _ACCURACY = 0.1  # of the error that a time step may make
 _ITERATIONS = 12
 _JACOBIAN_LIFE = 25  # solves
 _SHIFT_LAG = 1.3  # where a new shift means a new factorisation
+_OPTIONS = {
+    "snes_linesearch_type": "basic",
+    "snes_max_it": str(_ITERATIONS),
+    "snes_stol": "0",  # or an update that ends in NaN can pass as small, and so as converged
+}
 
 
 class Newton:
@@ -32,21 +37,27 @@ class Newton:
         if self._plain:
             self._plain.begin()
         self.linear = LinearSolver(assembly, self._plain, self.user_options)
-        self.counts = dict.fromkeys(("residuals", "jacobians", "linear_solves", "krylov_iterations"), 0)
+        self.counts = dict.fromkeys(
+            ("residuals", "jacobians", "linear_solves", "krylov_iterations"), 0
+        )
         self._totals = TotalsCorrection(assembly) if spec.closed and not self.linear.exact else None
         self._owned, self._width = assembly.nodes.owned, len(assembly.unknowns)
 
         scales = np.array(assembly.unknowns.scales)
         self._slots, self._states = np.array(assembly.unknowns.concentrations, int).reshape(-1, 2).T
         self._per_scale = tolerance / scales[self._slots]
+        self._per_scale[scales[self._slots] < TRACE] /= 4  # their error is all relative
         self._floor = 1e-2 * scales[self._slots]
         self.allowed = assembly.vector()  # the error that a step may make in each unknown
         self.allowed.set(tolerance)
         self._allowed = self.allowed.array.reshape(self._owned, self._width)
-        self._concentrations = assembly.state[: self._owned, : len(spec.ions) * len(spec.compartments)]
+        self._concentrations = assembly.state[
+            : self._owned, : len(spec.ions) * len(spec.compartments)
+        ]
         self._undershoot = tolerance * assembly.unknowns.concentration_scales
         self.last_step = np.zeros_like(self._allowed)  # in units of the allowed error
-        self._converged = False
+        self._converged, self._spreads_current = False, spec.currents_must_cancel
+        self._verdict, self._assembled_at, self._last_size = _Reason.ITERATING, np.nan, np.nan
         self.hold(assembly.bathed)
         self.rescale()
 
@@ -61,7 +72,9 @@ class Newton:
     def rescale(self) -> None:
         """Small concentrations keep their relative accuracy, wherever they have got to."""
         c = self.assembly.state[: self._owned, self._states]
-        self._allowed[:, self._slots] = np.minimum(np.maximum(c, self._floor), LARGE) * self._per_scale
+        self._allowed[:, self._slots] = (
+            np.minimum(np.maximum(c, self._floor), LARGE) * self._per_scale
+        )
 
     @contextmanager
     def driving(self, solver: Any, options: dict[str, str]) -> Iterator[None]:
@@ -70,12 +83,7 @@ class Newton:
         with petsc_options(PREFIX, user) as database:
             try:
                 self.linear.coarsen(database)
-                database.default(
-                    self.linear.options(self.tolerance)
-                    | {"snes_linesearch_type": "basic", "snes_max_it": str(_ITERATIONS)}
-                    | {"snes_max_funcs": "1000000"}
-                    | options
-                )
+                database.default(self.linear.options(self.tolerance) | _OPTIONS | options)
                 solver.setOptionsPrefix(PREFIX)
                 snes = solver.getSNES() if isinstance(solver, PETSc.TS) else solver
                 solver.setFromOptions()
@@ -86,13 +94,17 @@ class Newton:
                 if not user:
                     raise
                 reason = str(error).strip().splitlines()[-1].partition("] ")[2]
-                raise CaseError(f"solver.petsc: PETSc says {reason!r}; mend or remove an option") from None
+                raise CaseError(
+                    f"solver.petsc: PETSc says {reason!r}; mend or remove an option"
+                ) from None
             finally:
                 solver.destroy()
                 self.linear.destroy()
             if self.counts["linear_solves"] and isinstance(solver, PETSc.TS):
                 for name in database.unused():
-                    warn(rank, f"solver.petsc.{name}: PETSc did not use this option; check its name")
+                    warn(
+                        rank, f"solver.petsc.{name}: PETSc did not use this option; check its name"
+                    )
 
     def watch(self, snes: Any) -> None:
         snes.setKSP(self._ksp)
@@ -100,16 +112,18 @@ class Newton:
         snes.setLineSearchPreCheck(self._amend)
 
     def residual(self, u: np.ndarray, rate: Any, out: Any) -> None:
-        if self._converged:  # SNES asks once more after the last update, and only for its norm
-            self._converged = False
-            self.assembly.tally(u, rate)
-            self._verdict = self._positive_or_not()
-            out.set(0)
+        if self._converged and self._accept(u, rate):
+            out.set(0)  # SNES asks once more after the last update, and only for the norm
             return
         self.counts["residuals"] += 1
         self._residual = self.assembly.residual(u, rate)
         if self._plain:
             self._residual = self._plain.residual(u, rate)
+        if self._spreads_current:  # what quadrature leaves of currents that should cancel
+            space = self.assembly.space
+            current = self._residual[self.assembly.unknowns.potential :: self._width]
+            volume = space.volume[: self._owned]
+            current -= volume * space.nodes.total(current.sum()) / space.whole_volume
         if self._held_rows.size:
             self._residual[self._held_rows] = 0
         out.setArray(self._residual)
@@ -161,22 +175,33 @@ class Newton:
         elif self._contraction > 0.3 or self._iteration > 3:
             self.forget_jacobian()
 
-    def _positive_or_not(self) -> int:
-        if self.assembly.nodes.total(int((self._concentrations < -self._undershoot).any())):
-            return _Reason.DIVERGED_FUNCTION_DOMAIN
-        return _Reason.CONVERGED_SNORM_RELATIVE
+    def _accept(self, u: np.ndarray, rate: Any) -> bool:
+        """Give the verdict on a converged iterate. False if its residual may not be finite."""
+        self._converged, self._verdict = False, _Reason.CONVERGED_SNORM_RELATIVE
+        self.assembly.tally(u, rate)
+        nodes, concentrations = self.assembly.nodes, self._concentrations
+        if nodes.largest(-concentrations.min(initial=1)) < 0:
+            return True
+        if nodes.total(int((concentrations < -self._undershoot).any())):
+            self._verdict = _Reason.DIVERGED_FUNCTION_DOMAIN
+        return False
 
     def _judge(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         if iteration:
             return self._verdict
-        self._age, self._iteration = self._age + 1, 0
+        self._age, self._iteration, self._verdict = self._age + 1, 0, _Reason.ITERATING
         return _Reason.ITERATING
+
+    def succeeded(self, solver: Any) -> bool:
+        """By this class's test too, whatever else PETSc was told to accept."""
+        return solver.getConvergedReason() > 0 and self._verdict > 0
 
     def plain_snes(self, rate_of: Any, shift_of: Any) -> Any:
         """A SNES outside the time stepper, given du/dt as a function of u, and its slope."""
         snes = PETSc.SNES().create(self.assembly.nodes.comm)
         snes.setFunction(
-            lambda _, u, out: self.residual(u.array_r, rate_of(u.array_r), out), self.assembly.vector()
+            lambda _, u, out: self.residual(u.array_r, rate_of(u.array_r), out),
+            self.assembly.vector(),
         )
         snes.setJacobian(lambda *_: self.jacobian(shift_of()), self.linear.matrix)
         return snes

@@ -31,7 +31,7 @@ def solve_steady(assembly: Assembly, wanted: str) -> tuple[np.ndarray, dict[str,
             u.setArray(last)
             newton.forget_jacobian()
             snes.solve(None, u)
-            if snes.getConvergedReason() <= 0:
+            if not newton.succeeded(snes):
                 step /= 5
                 if step < 1e-12:
                     break

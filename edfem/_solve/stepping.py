@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from edfem._fem.assembly import Assembly
+from edfem._fem.unknowns import TRACE
 from edfem._solve.controls import Controls
 from edfem._solve.diagnose import failure, require_outlet
 from edfem._solve.newton import Newton
@@ -18,6 +19,7 @@ _OPTIONS = {
     "ts_adapt_type": "basic",
     "ts_adapt_wnormtype": "infinity",  # a mean would hide a small active spot
     "ts_adapt_safety": "0.9",
+    "ts_adapt_clip": "0.1,1.5",  # faster growth makes BDF of this order amplify rounding errors
 }
 _FIRST_STEP = 1e-3  # seconds; error control shortens it where it must
 _PACE_WINDOW, _HOPELESS = 2000, 1e10  # steps over which pace is judged, and steps still to go
@@ -30,7 +32,8 @@ class Stepper:
         self.assembly, spec = assembly, assembly.spec
         self.newton = Newton(assembly, spec.time.tolerance)
         self.controls = Controls(assembly)
-        self.steps_taken = 0
+        self.steps_taken, self._time, self._origin = 0, 0.0, 0.0
+        self._has_traces = assembly.unknowns.concentration_scales.min() < TRACE
         self.imbalance = np.zeros(len(spec.ions))  # this rank's part: change less supply
         self._u, self._between = assembly.vector(), assembly.vector()
         self._u.set(0)
@@ -83,11 +86,11 @@ class Stepper:
 
     def advance(self, start: float, end: float) -> Iterator[float]:
         """Yield the start, and then the time after each step."""
-        for self._origin, stop in self.controls.schedule.segments(start, end):
-            self.controls.enter(self._origin, stop)
-            self._time = self._origin
+        for origin, stop in self.controls.schedule.segments(start, end):
+            self.controls.enter(origin, stop)
+            self._time = self._origin = origin
             self._settle_potentials()
-            if self._origin == start:
+            if origin == start:
                 yield start
             yield from self._segment(stop, end)
 
@@ -100,16 +103,16 @@ class Stepper:
         before = self._u.array_r.copy()
         self._settler.solve(None, self._u)
         newton.hold(assembly.bathed)
-        if self._settler.getConvergedReason() <= 0:
+        if not newton.succeeded(self._settler):
             raise failure(newton, before, self._time)
 
     def _segment(self, stop: float, end: float) -> Iterator[float]:
-        ts, newton, origin = self._ts, self.newton, self._origin
+        ts, snes, newton, origin = self._ts, self._ts.getSNES(), self.newton, self._origin
         ts.setTime(0.0)
         ts.restartStep()
         newton.forget_jacobian()
         step, clock, mark = _FIRST_STEP, 0.0, self._time
-        watch_current = self.assembly.spec.closed and self.assembly.closure == "potential"
+        watch_current = self.assembly.spec.currents_must_cancel
         while self._time < stop:
             goal = min(self.controls.schedule.next_corner(self._time), stop)
             remaining, step = goal - origin - clock, min(step, self._max_step)
@@ -118,20 +121,24 @@ class Stepper:
             ts.step()
             taken, clock = ts.getTime() - clock, ts.getTime()
             step = ts.getTimeStep()
-            if ts.getConvergedReason() < 0 or step < 1e-14 * clock:
+            if ts.getConvergedReason() < 0 or not newton.succeeded(snes) or step < 1e-14 * clock:
                 raise failure(newton, self._u.array_r, self._time)
             self._time = goal if taken >= remaining * (1 - 1e-9) else origin + clock
             self.steps_taken += 1
             if self.steps_taken % _PACE_WINDOW == 0:
-                if (self._time - mark) * _HOPELESS < (end - self._time) * _PACE_WINDOW and mark > origin:
+                if (self._time - mark) * _HOPELESS < (
+                    end - self._time
+                ) * _PACE_WINDOW and mark > origin:
                     raise failure(newton, self._u.array_r, self._time)
                 mark = self._time
             self.imbalance += taken * self.assembly.tallies[:-2]
             if watch_current:
                 require_outlet(self.assembly, self._time)
-            if self.steps_taken % 3 == 0:
+            if self._has_traces or self.steps_taken % 3 == 0:
                 newton.rescale()
             yield self._time
+            if self._time == goal:  # across a corner, the history would hide the error
+                ts.restartStep()
 
     def unknowns_at(self, time: float) -> np.ndarray:
         """At a time within the last step, by the BDF polynomial. Valid until the next call."""

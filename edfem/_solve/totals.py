@@ -28,9 +28,14 @@ class TotalsCorrection:
         volume = self._assembly.space.volume[: nodes.owned, None, None]
         # Each ion is corrected in proportion to its extracellular concentration.
         self._shapes = self._assembly.state[: nodes.owned, self._states]
-        rows = [volume * (self._ledger @ part[: nodes.owned]) for part in (jacobian.reaction, jacobian.storage)]
+        rows = [
+            volume * (self._ledger @ part[: nodes.owned])
+            for part in (jacobian.reaction, jacobian.storage)
+        ]
         self._coarse = nodes.total(
-            np.array([np.einsum("nks,ns->ks", part[..., self._slots], self._shapes) for part in rows])
+            np.array(
+                [np.einsum("nks,ns->ks", part[..., self._slots], self._shapes) for part in rows]
+            )
         )
         self._rows = np.array([part.transpose(1, 0, 2) for part in rows])
 

@@ -27,7 +27,9 @@ def save(path, version=4.1, binary=True):
 
 def group(dimension, name, number, where):
     """A physical group of the entities whose centre of mass passes a test."""
-    entities = [t for _, t in occ.getEntities(dimension) if where(*occ.getCenterOfMass(dimension, t))]
+    entities = [
+        t for _, t in occ.getEntities(dimension) if where(*occ.getCenterOfMass(dimension, t))
+    ]
     gmsh.model.addPhysicalGroup(dimension, entities, number, name)
 
 
@@ -50,7 +52,12 @@ def sector(name, dimension, size):
             occ.rotate([(2, half)], 0, 0, 0, 0, 0, 1, pi / 12)
             occ.cut(shape, [(2, half)])
         else:
-            occ.addSphere(0, 0, 0, 300, -1, 0, pi / 10, pi / 10)
+            wedge, above = (
+                occ.addSphere(0, 0, 0, 300, -1, 0, pi / 2, pi / 10),
+                occ.addBox(-99, -99, 0, 600, 600, 400),
+            )
+            occ.rotate([(3, above)], 0, 0, 0, 0, 1, 0, -pi / 10)
+            occ.cut([(3, wedge)], [(3, above)])
         occ.synchronize()
         group(dimension, "tissue", 1, lambda *_: True)
         graded(dimension, size)
@@ -83,7 +90,9 @@ def slice_of_cortex():
         parts = [(2, occ.addRectangle(0, y, 0, 600, height)) for y, height in layers]
         occ.fragment(parts[:1], parts[1:])
         occ.synchronize()
-        for number, (name, (y, height)) in enumerate(zip(("deep", "granular", "upper"), layers, strict=True)):
+        for number, (name, (y, height)) in enumerate(
+            zip(("deep", "granular", "upper"), layers, strict=True)
+        ):
             group(2, name, number + 1, lambda x, cy, z, y=y, height=height: y < cy < y + height)
         group(1, "pia", 4, lambda x, y, z: y > 399)
         gmsh.option.setNumber("Mesh.MeshSizeMax", 13)

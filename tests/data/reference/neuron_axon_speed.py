@@ -28,5 +28,10 @@ def arrival(trace):
 
 distance = (axon(0.7).node_index() - axon(0.3).node_index()) * axon.L / axon.nseg
 speed = distance / (arrival(traces[1]) - arrival(traces[0])) / 1000
-figures = {"neuron": neuron.__version__, "diameter_um": 2, "resistivity_ohm_m": 1, "speed_m_per_s": round(speed, 5)}
+figures = {
+    "neuron": neuron.__version__,
+    "diameter_um": 2,
+    "resistivity_ohm_m": 1,
+    "speed_m_per_s": round(speed, 5),
+}
 Path(__file__).with_suffix(".json").write_text(json.dumps(figures, indent=2) + "\n")

@@ -1,0 +1,34 @@
+# Each target sets up .venv first. With DOLFINx from conda, use: make test BIN=$CONDA_PREFIX/bin
+BIN ?= .venv/bin
+ifeq ($(BIN),.venv/bin)
+READY := .venv/.ready
+endif
+
+.PHONY: demo test lint bench test-wheel test-image
+
+demo: $(READY)  ## the paper's case and its figures
+	$(BIN)/edfem run halnes2013 --overwrite
+
+# Tests that start several ranks get the cores to themselves.
+test: $(READY)
+	$(BIN)/pytest -q -n 2 -m "not mpi"
+	$(BIN)/pytest -q -m mpi
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks
+
+test-wheel: $(READY)
+	.ci/check-wheel $(BIN)/python
+
+test-image:
+	docker/check-image
+
+.venv/.ready: pyproject.toml constraints.txt
+	@.ci/make-venv
+	@touch $@

@@ -1,0 +1,150 @@
+"""3D tissue: against baseline C, with mesh size, and on two ranks."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import edfem
+from benchmarks import plain_dolfinx
+from benchmarks.line import Curves
+from benchmarks.measure import TOLERANCES, Row, at_probes, error, launch, loosest, outcome, timed
+
+
+def _octant() -> edfem.Case:
+    """A Gmsh mesh of tetrahedra, with astrocytes and with neurons whose channel is a formula."""
+    cube = edfem.read_case("cube")
+    gate = {"steady": "1 / (1 + exp(-(v_m + 53*mV) / (15*mV)))", "tau": "2*ms"}
+    neuron = cube.to_dict()["cells"]["astrocyte"] | {"tortuosity": 5, "membrane_density": "1 /um"}
+    neuron["mechanisms"]["kdr"] = {
+        "type": "formula",
+        "ions": {"K": 1},
+        "flux": "g * n**4 * (v_m - E.K) / F",
+        "parameters": {"g": "36 mS/cm^2"},
+        "gates": {"n": gate},
+    }
+    return cube.replace(
+        {
+            "mesh": {"file": Path(__file__).parent / "data/octant.msh", "unit": "um"},
+            "regions.input": {"centre": ["0 um"] * 3, "radius": "60 um"},
+            "cells.neuron": neuron,
+        }
+    )
+
+
+def against_baseline(scratch: Path, curves: Curves) -> Iterator[Row]:
+    yield _against_c("cube", edfem.read_case("cube"), "10 times", curves)
+    yield _against_c("Gmsh tetrahedra, two cell compartments", _octant(), "", {})
+
+
+def _against_c(name: str, case: edfem.Case, target: str, curves: Curves) -> Row:
+    cells, points = len(case.to_dict()["cells"]), curves.setdefault("edfem, cube", [])
+    tight = at_probes(edfem.simulate(case.replace({"time.tolerance": 3e-6})))
+
+    def miss(tolerance: float) -> Any:
+        seconds, result = timed(lambda: edfem.simulate(case.replace({"time.tolerance": tolerance})))
+        found = error(at_probes(result), tight, cells)
+        points.append((found.share, seconds))
+        return found
+
+    # C steps as edfem does, so the fast path finds where to start looking for its loosest setting.
+    start = loosest(TOLERANCES[2:], miss)
+    seconds, result = timed(lambda: edfem.simulate(case))
+    ours = error(at_probes(result), tight, cells)
+    points.append((ours.share, seconds))
+    plain_dolfinx.gmres_with_ilu(case.replace({"time.end": "1 ms"}), start)  # compile first
+    for tolerance in TOLERANCES[TOLERANCES.index(start) :]:
+        their_seconds, theirs = timed(lambda t=tolerance: plain_dolfinx.gmres_with_ilu(case, t))
+        their_error = error(at_probes(theirs), tight, cells)
+        curves.setdefault("C: plain DOLFINx, cube", []).append((their_error.share, their_seconds))
+        if their_error.share <= 1:
+            break
+    ratio = their_seconds / seconds
+    return Row(
+        f"{name}, {result.summary['unknowns']:,} unknowns, against C",
+        target,
+        f"{ratio:.1f} times",
+        ratio >= 10 and ours.share <= 1 if target else None,
+        f"edfem {seconds:.1f} s ({ours}; {_conserved(result.summary)}). C {their_seconds:.0f} s at "
+        f"tolerance {tolerance:g} ({their_error})",
+    )
+
+
+def _conserved(run: dict[str, Any]) -> str:
+    return f"ions conserved to {run['conservation']['ions']:.0e}"
+
+
+def _cube(divisions: int, ranks: int = 1) -> Any:
+    return launch("cube", {"mesh.divisions": [divisions] * 3}, ranks)
+
+
+def _iterations(run: dict[str, Any]) -> float:
+    return run["solver"]["krylov_iterations"] / run["solver"]["linear_solves"]
+
+
+def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:
+    outcome(_cube(4))  # compile first
+    small, large = outcome(_cube(20)), outcome(_cube(40))
+    costs = [
+        1e6 * run["seconds"] / (run["unknowns"] * run["solver"]["steps"]) for run in (small, large)
+    ]
+    growth = costs[1] / costs[0]
+    details = (
+        f"{costs[0]:.2f} and {costs[1]:.2f} µs; {large['seconds']:.0f} s at 40, {_conserved(large)}"
+    )
+    yield Row(
+        "cube, 20 to 40 divisions: time per unknown and step",
+        "at most 1.5 times",
+        f"{growth:.2f} times",
+        growth <= 1.5,
+        details,
+    )
+    growth = _iterations(large) / _iterations(small)
+    details = f"{_iterations(small):.2f} and {_iterations(large):.2f}"
+    yield Row(
+        "the same: Krylov iterations per solve",
+        "at most 1.3 times",
+        f"{growth:.2f} times",
+        growth <= 1.3,
+        details,
+    )
+    size = large["bytes"] / large["unknowns"] / 1e3
+    details = f"{large['bytes'] / 1e6:.0f} MB for {large['unknowns']:,} unknowns"
+    yield Row(
+        "peak memory at 40 divisions", "1.5 kB per unknown", f"{size:.2f} kB", size <= 1.5, details
+    )
+
+    shares = {name: event["time"] / large["seconds"] for name, event in large["events"].items()}
+    yield Row(
+        "where the time goes at 40 divisions",
+        "",
+        f"Krylov solves {shares['KSPSolve']:.0%}",
+        None,
+        f"Jacobians with factors {shares['SNESJacobianEval']:.0%}, residuals "
+        f"{shares['SNESFunctionEval']:.0%}, set-up {large['timings']['setup'] / large['seconds']:.0%}, "
+        f"output {large['timings']['of_which_output'] / large['seconds']:.0%}; "
+        f"{large['solver']['steps']} steps, {large['solver']['linear_solves']} solves",
+    )
+
+    together = max(outcome(process)["seconds"] for process in [_cube(40), _cube(40)])
+    shared = outcome(_cube(40, ranks=2))
+    gain, possible = large["seconds"] / shared["seconds"], 2 * large["seconds"] / together
+    yield Row(
+        "two ranks against one, at 40 divisions",
+        "85 % of two separate runs' gain",
+        f"{100 * gain / possible:.0f} %",
+        gain >= 0.85 * possible,
+        f"{gain:.2f} times against {possible:.2f}; {_iterations(shared):.2f} iterations per solve; "
+        f"{_conserved(shared)}",
+    )
+
+
+def million(scratch: Path, curves: Curves) -> Iterator[Row]:
+    run = outcome(_cube(55, ranks=2))
+    yield Row(
+        f"cube, {run['unknowns']:,} unknowns, all 600 s, two ranks",
+        "completes",
+        f"{run['seconds']:.0f} s, {run['bytes'] / 1e9:.2f} GB",
+        run["status"] == "complete",
+        f"{run['solver']['steps']} steps, {run['solver']['linear_solves']} solves of "
+        f"{_iterations(run):.2f} iterations; {_conserved(run)}",
+    )

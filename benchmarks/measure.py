@@ -1,0 +1,79 @@
+"""Timing, accuracy, and runs in processes of their own."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import edfem
+
+ROOT = Path(__file__).parents[1]
+BIN = Path(sys.executable).parent
+TOLERANCES = (1e-2, 5e-3, 3e-3, 2e-3, 1.5e-3, 1e-3, 7e-4, 5e-4, 3e-4, 2e-4, 1e-4, 3e-5, 1e-5)
+
+
+@dataclass
+class Row:
+    measure: str
+    target: str
+    found: str
+    met: bool | None
+    details: str
+
+
+@dataclass
+class Error:
+    """The largest difference from a tight solve, at the probes and at all output times."""
+
+    mM: float
+    mV: float
+
+    @property
+    def share(self) -> float:
+        """Of what equal accuracy allows."""
+        return max(self.mM / 0.01, self.mV / 0.02)
+
+    def __str__(self) -> str:
+        return f"{self.mM:.4f} mM, {self.mV:.4f} mV"
+
+
+def at_probes(result: edfem.Result) -> np.ndarray:
+    """(time, probe, quantity): the concentrations, then each v_M."""
+    stored = result._reader.model["units"]
+    names = [name for name, unit in stored.items() if unit == "mM"]
+    names += [name for name in stored if name.endswith(".v_m")]
+    return np.stack([result.probes[name].values for name in names], axis=2)
+
+
+def error(found: np.ndarray, tight: np.ndarray, cells: int = 1) -> Error:
+    misses = abs(found - tight)
+    return Error(misses[..., :-cells].max(), misses[..., -cells:].max())
+
+
+def loosest(settings: Iterable[Any], error_of: Callable[[Any], Error]) -> Any:
+    return next(setting for setting in settings if error_of(setting).share <= 1)
+
+
+def timed[T](task: Callable[[], T]) -> tuple[float, T]:
+    start = time.perf_counter()
+    value = task()
+    return time.perf_counter() - start, value
+
+
+def launch(case: str, changes: dict[str, Any], ranks: int = 1) -> subprocess.Popen[str]:
+    launcher = [str(BIN / "mpiexec"), "-n", str(ranks)] if ranks > 1 else []
+    words = [*launcher, sys.executable, "-m", "benchmarks.one_run", case, json.dumps(changes)]
+    return subprocess.Popen(words, cwd=ROOT, stdout=subprocess.PIPE, text=True, env=os.environ)
+
+
+def outcome(process: subprocess.Popen[str]) -> dict[str, Any]:
+    output = process.communicate()[0]
+    assert process.returncode == 0
+    return json.loads(output)

@@ -1,0 +1,197 @@
+"""The figures of Halnes et al. (2013), for any 1D case that is built like theirs."""
+
+from dataclasses import dataclass
+from string import ascii_uppercase
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrow, Rectangle
+
+from edfem._plots.style import TIME_LABEL, X_LABEL, colour, grid, legend, short, symbol
+from edfem._results.result import Result
+
+_FLUX = "µmol/m²/s"
+
+
+@dataclass
+class Buffering:
+    """The parts that the figures need, by their names in this case."""
+
+    result: Result
+    cell: str
+    kir: str
+    pump: str
+    supply: str
+    removal: str
+    time: float  # the last output while the input is on
+
+    @property
+    def model(self) -> dict[str, Any]:
+        return self.result._reader.model
+
+    @property
+    def at_probe(self) -> Any:
+        return self.result.probes.isel(probe=0)
+
+    @property
+    def profile(self) -> Any:
+        return self.result.fields.sel(time=self.time)
+
+    def ion_lines(self, panel: Any, x: Any, pattern: str, data: Any, factor: Any = 1.0) -> None:
+        for k in self.model["ions"]:
+            values = factor * data[pattern.format(k=k)]
+            panel.plot(x, values, color=colour(k, self.model), label=symbol(k, self.model))
+
+    def sourced(self, data: Any, ion: str, *sources: str) -> Any:
+        moved = self.model["sources"]
+        return sum(moved[s]["ions"].get(ion, 0) * data[f"sources.{s}.flux"] for s in sources)
+
+
+def recognise(result: Result) -> Buffering | None:
+    model, times = result._reader.model, result._reader.times
+    kinds = {kind: name for name, kind in model["mechanism_types"].items()}
+    sources = {source["type"]: name for name, source in model["sources"].items()}
+    if not (
+        model["dimension"] == 1
+        and len(model["compartments"]) == len(model["conducting"]) == len(model["sources"]) == 2
+        and {"kir", "na_k_pump"} <= set(kinds)
+        and set(sources) == {"constant", "decay"}
+        and all(s["per_area_of"] and "K" in s["ions"] for s in model["sources"].values())
+        and model["probes"]
+        and len(times) > 1
+    ):
+        return None
+    flux = result.fields[f"sources.{sources['constant']}.flux"]
+    windows = model["sources"][sources["constant"]]["during"] or [[0, np.inf]]
+    on = times[(times > windows[0][0]) & (times <= windows[0][1])]
+    if not len(on) or not flux.sel(time=on[-1]).values.any():
+        return None
+    parts = (kinds["kir"], kinds["na_k_pump"], sources["constant"], sources["decay"])
+    return Buffering(result, model["compartments"][1], *parts, on[-1])
+
+
+def _letter(panels: Any, titles: list[str]) -> None:
+    for panel, letter, title in zip(panels, ascii_uppercase, titles, strict=False):
+        panel.set_title(f"{letter}   {title}")
+
+
+def dynamics(case: Buffering) -> Any:
+    """Time courses at the first probe (A-E), and profiles at the end of the input (F-J)."""
+    model, cell = case.model, case.cell
+    figure, axes = grid(5, 2, model["title"], (4.3, 1.85))
+    views = ((case.at_probe, "time", TIME_LABEL), (case.profile, "x", X_LABEL))
+    for column, (data, along, label) in zip(axes.T, views, strict=True):
+        x, (flow, outside, inside, voltage, resistance) = data[along], column
+        potassium = {"color": colour("K", model)}
+        flow.plot(x, case.sourced(data, "K", case.supply), label="input", **potassium)
+        flow.plot(x, -case.sourced(data, "K", case.removal), "--", label="output", **potassium)
+        case.ion_lines(outside, x, "ecs.{k}.deviation", data)
+        case.ion_lines(inside, x, cell + ".{k}.deviation", data)
+        voltage.plot(x, data[f"{cell}.v_m"], color="black")
+        rest = (case.at_probe if along == "time" else case.result.fields).isel(time=0)
+        for n, dashes in (("ecs", "-"), (cell, "--")):
+            name = f"{n}.resistivity"
+            text = f"{short(n)}, from {float(rest[name].mean()):.3g} Ω m"
+            resistance.plot(x, data[name] / rest[name], dashes, color="black", label=text)
+        units = (_FLUX, "Δc (mM)", "Δc (mM)", "mV", "r / r₀")
+        for panel, unit in zip(column, units, strict=True):
+            panel.set_ylabel(unit)
+        resistance.set_xlabel(label)
+    for panel in axes[[0, 1, 2, 4], 1]:
+        legend(panel, ncols=3 if len(panel.lines) > 2 else 1)
+    titles = ["K⁺ into and out of the system", "Extracellular ions", f"Ions in {short(cell)}"]
+    titles += ["Membrane potential", "Resistivities"]
+    where = f", at x = {float(case.at_probe.x):g} µm", f", at t = {case.time:g} s"
+    _letter(axes.T.flat, [title + place for place in where for title in titles])
+    return figure
+
+
+def fluxes(case: Buffering) -> Any:
+    """Flux densities at the end of the input (A-F), and the main routes (G)."""
+    model, data, cell = case.model, case.profile, case.cell
+    figure = Figure((8.6, 10), layout="constrained")
+    figure.suptitle(short(f"{model['title']}, t = {case.time:g} s", 100), fontsize=10)
+    panels = figure.subplot_mosaic("AB;CD;EF;GG", height_ratios=[1, 1, 1, 1.7])
+    routes = [(part, n) for part in ("field", "diffusive") for n in ("ecs", cell)]
+    for letter, (part, n) in zip("ABCD", routes, strict=True):
+        fraction = data[f"{n}.volume_fraction"]
+        case.ion_lines(panels[letter], data.x, f"{n}.{{k}}.{part}_flux", data, fraction)
+    for k in model["ions"]:
+        net = case.sourced(data, k, case.supply, case.removal)
+        panels["E"].plot(data.x, net, color=colour(k, model))
+    case.ion_lines(panels["F"], data.x, cell + ".{k}.membrane_flux", data)
+    for letter in "ABCDEF":
+        panels[letter].set(xlabel=X_LABEL, ylabel=f"{'a j' if letter < 'E' else 'j'} ({_FLUX})")
+    legend(panels["B"], ncols=3)
+    titles = [f"{part.capitalize()} flux in {short(n)}" for part, n in routes]
+    titles += ["Input less output", "Membrane flux, outwards"]
+    _letter(panels.values(), [*titles, f"Main routes ({_FLUX} of tissue cross-section)"])
+    _flow_chart(panels["G"], case)
+    return figure
+
+
+def _flow_chart(panel: Any, case: Buffering) -> None:
+    """Each arrow's length is in proportion to its total, which stands beside it."""
+    data, cell = case.profile, case.cell
+    x, supply = data.x.values, abs(data[f"sources.{case.supply}.flux"].values)
+    zone = supply / supply.max()
+    area = 1e-6 * data[f"{cell}.membrane_density"].values
+    arrows = []  # ion, place, direction of a positive total, total
+    for k, shift in (("K", -1), ("Na", 1)):
+        sourced = case.sourced(data, k, case.supply, case.removal).values
+        crossing = data[f"{cell}.{k}.membrane_flux"].values
+        given = np.trapezoid(area * case.sourced(data, k, case.supply).values, x)
+        in_zone = given + np.trapezoid(zone * area * case.sourced(data, k, case.removal).values, x)
+        outwards = np.trapezoid(zone * area * crossing, x)
+        rest_sourced = np.trapezoid(area * sourced, x) - in_zone
+        rest_outwards = np.trapezoid(area * crossing, x) - outwards
+        arrows += [
+            (k, (2 + 0.7 * shift, 4.0), (0, -1), in_zone),
+            (k, (8 + 0.7 * shift, 4.0), (0, -1), rest_sourced),
+            (k, (2 + 0.7 * shift, 2.0), (0, 1), outwards),
+            (k, (8 + 0.7 * shift, 2.0), (0, 1), rest_outwards),
+            # At a steady state, what a zone gains in a compartment leaves it along x.
+            (k, (4.5, 3 - 0.35 * shift), (1, 0), in_zone + outwards),
+            (k, (4.5, 1 - 0.35 * shift), (1, 0), -outwards),
+        ]
+    largest = max(abs(total) for *_, total in arrows) or 1.0
+    for bottom, name, shade in ((2, "extracellular space", "#F2F2F2"), (0, short(cell), "#FCEFD9")):
+        panel.add_patch(Rectangle((0, bottom), 12, 2, facecolor=shade, edgecolor="grey"))
+        panel.text(11.9, bottom + 1, name, ha="right", va="center", color="dimgrey")
+    panel.plot([4.5, 4.5], [0, 4], ":", color="grey")
+    panel.text(2, -0.35, "input zone", ha="center")
+    panel.text(8, -0.35, "decay zone", ha="center")
+    for k, place, direction, total in arrows:
+        step, shade = 1.7 * total / largest * np.array(direction), colour(k, case.model)
+        head = min(0.25, float(np.hypot(*step)))
+        style = {"width": 0.4 * head, "head_width": head, "head_length": head, "color": shade}
+        panel.add_patch(FancyArrow(*(place - step / 2), *step, length_includes_head=True, **style))
+        text = f"{symbol(k, case.model)} {abs(total):.1f}"
+        if direction[0]:
+            panel.text(place[0] + abs(step[0]) / 2 + 0.1, place[1], text, color=shade, va="center")
+        else:
+            side = 1 if k == "Na" else -1
+            alignment = "left" if side > 0 else "right"
+            panel.text(place[0] + 0.17 * side, place[1] + 0.15, text, color=shade, ha=alignment)
+    panel.set(xlim=(-0.2, 12.1), ylim=(-0.5, 5), aspect="equal")
+    panel.axis("off")
+
+
+def membrane(case: Buffering) -> Any:
+    """v_M beside e_K, and the K+ that Kir lets out beside what the pump takes up."""
+    model, cell = case.model, case.cell
+    figure, axes = grid(2, 2, model["title"], (4.3, 2.4))
+    views = ((case.at_probe, "time", TIME_LABEL), (case.profile, "x", X_LABEL))
+    for (potentials, flows), (data, along, label) in zip(axes.T, views, strict=True):
+        x, potassium = data[along], {"color": colour("K", model)}
+        potentials.plot(x, data[f"{cell}.v_m"], color="black", label="membrane potential")
+        potentials.plot(x, data[f"{cell}.E.K"], label="K⁺ reversal potential", **potassium)
+        flows.plot(x, data[f"{case.kir}.flux"], label="out through Kir", **potassium)
+        flows.plot(x, 2 * data[f"{case.pump}.flux"], "--", label="in through the pump", **potassium)
+        potentials.set(xlabel=label, ylabel="mV")
+        flows.set(xlabel=label, ylabel=f"K⁺ flux ({_FLUX})")
+    for panel in axes[:, 1]:
+        legend(panel)
+    _letter(axes.flat, [f"x = {float(case.at_probe.x):g} µm", f"t = {case.time:g} s"] * 2)
+    return figure

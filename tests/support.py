@@ -1,0 +1,111 @@
+"""What several test files share."""
+
+import csv
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import edfem
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests/data"
+F, R = 96485.33212, 8.314462618
+IONS = ("K", "Na", "Cl")
+CONCENTRATIONS = [f"{n}.{k}" for n in ("ecs", "astrocyte") for k in IONS]
+STATE = [*CONCENTRATIONS, "astrocyte.v_m"]
+D = {"K": 1.96e-9, "Na": 1.33e-9, "Cl": 2.03e-9}
+MECHANISMS = "cells.astrocyte.mechanisms"
+EDFEM = [sys.executable, "-m", "edfem"]
+
+doubtful = pytest.mark.filterwarnings("ignore::edfem.ModelWarning")
+
+
+def mpiexec(ranks):
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    return [shutil.which("mpiexec", path=path), "-n", str(ranks)] if ranks > 1 else []
+
+
+def command(*arguments, ranks=1, program=EDFEM, timeout=200, **options):
+    words = [*mpiexec(ranks), *program, *map(str, arguments)]
+    done = subprocess.run(words, capture_output=True, text=True, timeout=timeout, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def succeed(*arguments, **options):
+    done = command(*arguments, **options)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def saved(case, name="case.toml"):
+    Path(name).write_text(case.to_toml(), "utf-8")
+    return name
+
+
+def table(path):
+    """A CSV file's columns, by their names without units."""
+    with open(path, newline="", encoding="utf-8") as file:
+        header, *rows = csv.reader(file)
+    columns = zip(header, zip(*rows, strict=True), strict=True)
+    return {
+        name.partition(" [")[0]: np.array(cells, float if " [" in name else str)
+        for name, cells in columns
+    }
+
+
+def errors_against(result, reference, direction=(1,)):
+    """Each quantity's largest error over a reference table, and its largest change there."""
+    expected = table(DATA / "reference" / reference)
+    times, places = expected.pop("time"), expected.pop("x", None)
+    places = expected.pop("r") if places is None else places
+    sampled = result.sample(np.outer(places, direction)).sel(time=times)
+    errors = {name: abs(np.diag(sampled[name]) - values).max() for name, values in expected.items()}
+    return errors, {name: abs(values - values[0]).max() for name, values in expected.items()}
+
+
+def difference(first, second, names=STATE):
+    """The largest, in mM or mV, between two datasets of the same shape."""
+    return max(abs(first[name].values - second[name].values).max() for name in names)
+
+
+def total(result, ion):
+    """An ion's amount over time in 1D, in mM um of tissue."""
+    fields = result.fields
+    compartments = [name.removesuffix(".unit_charge") for name in fields if "unit_charge" in name]
+    amount = sum(fields[f"{n}.volume_fraction"] * fields[f"{n}.{ion}"] for n in compartments)
+    return amount.integrate("x").values
+
+
+def salt(**changes):
+    """NaCl in extracellular space alone."""
+    ions = {k: {"valence": z, "diffusivity": f"{D[k]} m^2/s"} for k, z in (("Na", 1), ("Cl", -1))}
+    data = {
+        "temperature": "300 K",
+        "mesh": {"size": ["100 um"], "divisions": [100]},
+        "ions": ions,
+        "ecs": {
+            "volume_fraction": 0.2,
+            "tortuosity": 1.6,
+            "initial": {"Na": "140 mM", "Cl": "140 mM"},
+        },
+        "time": {"end": "1 s"},
+    }
+    return edfem.Case(data).replace({key.replace("__", "."): v for key, v in changes.items()})
+
+
+def box(case, size, divisions, **mesh):
+    """The case on a box, with no probes."""
+    mesh |= {"size": [f"{length} um" for length in size], "divisions": divisions}
+    return case.replace({"mesh": mesh, "output.probes": {}})
+
+
+def refusal(function, *arguments, **options):
+    with pytest.raises(edfem.CaseError) as caught:
+        function(*arguments, **options)
+    return str(caught.value)

@@ -1,0 +1,69 @@
+"""Time courses as people and spreadsheets save them."""
+
+from pathlib import Path
+
+import pytest
+
+from edfem._case.course import read_course
+
+SAME = {
+    "clean": "time [s],flux [mM/s]\n0,0\n1.5,0.25\n3,-1e-1\n",
+    "semicolons": "time [s];flux [mM/s]\r\n0;0\r\n1,5;0,25\r\n3;-1,0E-01\r\n",
+    "tabs": "time (s)\tflux (mM/s)\n0\t0\n1,5\t0,25\n3\t−0,1\n",
+    "spaces": "time[s]   flux[mM/s]\n  0   0\n1.5 0.25\n3   -0.1\n",
+    "quoted commas": '"time [s]","flux [mM/s]"\n"0","0"\n"1,5","0,25"\n"3","-0,1"\n',
+    "title and gaps": "Slice 3; 2024, b\n\ntime [s],flux [mM/s]\n\n0,0\n,\n1.5,0.25\n3,-0.1\n\n",
+    "padded title": "Recording,\n,\ntime [s],flux [mM/s]\n0,0\n1.5,0.25\n3,-0.1",
+    "comments": "# made by a script\n# time [s],flux [mM/s]\n0,0\n# peak\n1.5, 0.25\n3, -0.1\n",
+    "excel hint": "sep=;\ntime [s];flux [mM/s]\n0;0\n1.5;0.25\n3;-0.1\n",
+    "empty columns": ",time [s],flux [mM/s],\n,0,0,\n,1.5,0.25,\n,3,-0.1,\n",
+    "row of units": "time,flux\ns,mM/s\n0,0\n1.5,0.25\n3,-0.1\n",
+    "other units": "t [ms],flux [µM/s]\n0,0\n1500,250\n3000,-100\n",
+}
+
+
+def read(text, encoding="utf-8", column=None, time_unit=None, unit=None):
+    Path("course.csv").write_bytes(text.encode(encoding))
+    course = read_course(Path("course.csv"), "mM/s", column, time_unit, unit)
+    return [*course.times, *course.values]
+
+
+CLEAN = pytest.approx([0, 1.5, 3, 0, 0.25, -0.1])
+
+
+@pytest.mark.parametrize("text", SAME.values(), ids=SAME)
+def test_layouts(text):
+    assert read(text) == CLEAN
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_encodings(encoding):
+    assert read(SAME["other units"], encoding) == CLEAN
+
+
+def test_units_and_column_from_the_case():
+    assert read("0,0\n1.5,0.25\n3,-0.1\n", time_unit="s", unit="mM/s") == CLEAN
+    assert read("t [s],a [mV],b [mM/s]\n0,9,0\n1.5,9,0.25\n3,9,-0.1\n", column="b") == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("time,flux\n0,0\n1,1\n", "no unit"),
+        ("t [s],f [mV]\n0,0\n1,1\n", "must convert"),
+        ("t [s],f [mM/s]\n0,0\n1,5,0,25\n", "semicolons"),
+        ("t [ms];f [mM/s]\n0;0\n1,500;2\n", "line 3: '1,500' is ambiguous"),
+        ("t [ms];f [mM/s]\n0;0,5\n1.500;2\n", "line 3: '1.500' is ambiguous"),
+        ("t [s],f [mM/s]\n0,0\n2,1\n1,1\n", "line 4: time goes backwards"),
+        ("t [s],f [mM/s]\n0,0\n1,NaN\n2,1\n", "line 3"),
+        ("t [s],f [mM/s]\n0,0\n1,\n2,1\n", "line 3"),
+        ("t [s],f [mM/s]\n0,n/a\n1,1\n2,1\n", "line 2"),
+        ("t [s],a [mM/s],b [mM/s]\n0,0,0\n1,1,1\n", "'column'"),
+        ("t [s],f [mM/s]\n0,0\n", "two different times"),
+        ("", "no rows"),
+    ],
+)
+def test_doubtful_files_name_the_cause(text, words):
+    with pytest.raises(ValueError) as caught:
+        read(text)
+    assert words in str(caught.value)
