@@ -89,7 +89,8 @@ def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:
     ]
     growth = costs[1] / costs[0]
     details = (
-        f"{costs[0]:.2f} and {costs[1]:.2f} µs; {large['seconds']:.0f} s at 40, {_conserved(large)}"
+        f"{costs[0]:.2f} and {costs[1]:.2f} µs; {large['seconds']:.0f} s at 40"
+    details += f", {_conserved(large)}"
     )
     yield Row(
         "cube, 20 to 40 divisions: time per unknown and step",

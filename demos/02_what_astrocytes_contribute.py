@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 
 import edfem
 
-paper = edfem.read_case("halnes2013")
+paper = edfem.read_case("halnes2013").replace({"output.every": "0.2 s"})
 membrane = "cells.astrocyte.mechanisms"
 variants = {
     "the paper's astrocyte": {},
@@ -17,7 +17,10 @@ variants = {
         "sources.clearance.rate": "0.232 /s",
     },
     "no transport inside it": {"cells.astrocyte.transport": False},
-    "no Kir": {f"{membrane}.kir": None},
+    # With no way out at all for K+, the pump would empty the extracellular space of it.
+    "a weak leak in place of Kir": {
+        f"{membrane}.kir": {"type": "leak", "ion": "K", "conductance": "1.7 S/m^2"}
+    },
     # The Na+ leak goes too, or the cell would run down before the input starts.
     "no pump": {f"{membrane}.pump": None, f"{membrane}.na_leak": None},
     "with NKCC1 and KCC": {
@@ -30,8 +33,9 @@ figure, (course, profile) = plt.subplots(1, 2, figsize=(10, 4), layout="constrai
 for label, changes in variants.items():
     result = edfem.simulate(paper.replace(changes), start="rest")
     rise = result.fields["ecs.K.deviation"]
-    course.plot(rise.time - 100, rise.sel(x=15), label=label)
-    profile.plot(rise.x, rise.sel(time=400), label=label)
+    dashes = "--" if changes and "cells" not in changes else "-"
+    course.plot(rise.time - 100, rise.sel(x=15), dashes)
+    profile.plot(rise.x, rise.sel(time=400), dashes, label=label)
 course.set(xlim=(-2, 30), xlabel="time from the onset (s)", ylabel="rise of K⁺ at 15 µm (mM)")
 profile.set(xlabel="x (µm)", ylabel="rise of K⁺ at steady state (mM)")
 profile.legend()

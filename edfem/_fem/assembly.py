@@ -17,6 +17,7 @@ from edfem._fem.kernels import Kernels
 from edfem._fem.operators import assemble_operators
 from edfem._fem.space import Space
 from edfem._fem.unknowns import Unknowns
+from edfem._memory import release_freed_memory
 from edfem._parallel import together
 from edfem._physics.model import closure_of
 
@@ -40,6 +41,8 @@ class Assembly:
         self.unknowns = Unknowns(space, self.closure, self.initial)
         self.kernels = Kernels(space, self.closure, self.unknowns)
         self.graph, stencils = assemble_operators(space)
+        if self.nodes.local > 10_000:
+            release_freed_memory()
         self.controls, self.tallies = self.kernels.controls, self.kernels.tallies
 
         count, width = self.nodes.local, len(self.unknowns)
@@ -141,7 +144,7 @@ class Assembly:
     def linearise(self, held: np.ndarray) -> Linearisation:
         """The Jacobian's parts at the present state, with the `held` unknowns kept as they are."""
         count, width, factors = self.nodes.local, len(self.unknowns), self.unknowns.factors
-        reaction, storage = np.empty((2, count, width, width))
+        reaction, storage = (np.empty((count, width, width)) for _ in range(2))
         arguments = (count, self.state, factors, self.coefficients, reaction, storage)
         self.kernels.bind("point_blocks", *arguments)()
         return Linearisation(self.kernels, self.graph, self.state, factors, reaction, storage, held)

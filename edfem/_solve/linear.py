@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from edfem._fem.assembly import Assembly
 from edfem._fem.form import PlainForm
 from edfem._fem.jacobian import Linearisation, create_matrix
+from edfem._memory import release_freed_memory
 from edfem._solve.options import Database
 
 PREFIX = "edfem_"
@@ -50,6 +51,7 @@ class LinearSolver:
             database.default(AGGREGATION)
             self._levels = coarse_levels(self._assembly, PREFIX)
             self.method = "mg" if self._levels else "lu"
+            release_freed_memory()
 
     @property
     def follows_shift(self) -> bool:
@@ -76,6 +78,8 @@ class LinearSolver:
         options |= {"ksp_type": "gmres", "ksp_rtol": "1e-4", "ksp_atol": repr(0.01 * tolerance)}
         if self.method != "mg":
             return options
+        # A consistent mass matrix couples the ranks too strongly for them to smooth apart.
+        across_ranks = "bjacobi" if self._assembly.space.degree == 1 else "asm"
         serial = self._assembly.nodes.comm.size == 1
         return options | {
             "ksp_rtol": repr(_KRYLOV_TOLERANCE),
@@ -85,7 +89,7 @@ class LinearSolver:
             "ksp_gmres_restart": "20",
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": "1",
-            "mg_levels_pc_type": "ilu" if serial else "bjacobi",
+            "mg_levels_pc_type": "ilu" if serial else across_ranks,
             "mg_coarse_ksp_type": "preonly",
             "mg_coarse_pc_type": "lu" if serial else "redundant",
         }
@@ -103,7 +107,14 @@ class LinearSolver:
                 pc.setMGInterpolation(count - index, level.interpolation)
                 pc.getMGSmoother(count - index - 1).setOperators(level.matrix)
         ksp.setFromOptions()
+        self._tolerances, self._strictness = ksp.getTolerances()[:2], 1.0
         return ksp
+
+    def tighten(self, factor: float) -> None:
+        """A poor preconditioner makes a Krylov solve look better than it is, so ask for more."""
+        if self.method != "lu":
+            self._strictness = min(max(self._strictness * factor, 1.0), 1e3)
+            self._ksp.setTolerances(*(limit / self._strictness for limit in self._tolerances))
 
     def assemble(self, shift: float, held: np.ndarray) -> Linearisation:
         """The Jacobian at the assembly's present state."""
@@ -131,7 +142,7 @@ class LinearSolver:
         return held
 
     def _fill(self, part: Linearisation, matrix: Any) -> None:
-        self._parts.append((part, matrix))
+        self._parts.append((replace(part, reaction=np.empty(0)), matrix))  # for `set_shift`
         if self._plain and matrix is self.matrix:
             self._plain.fill(matrix, self.shift)
             matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)

@@ -173,6 +173,8 @@ class Newton:
         elif self._contraction > 2 and self._age == 0 and self._iteration > 2:
             self._verdict = _Reason.DIVERGED_DTOL
         elif self._contraction > 0.3 or self._iteration > 3:
+            if self._age == 0:  # the Jacobian is new, so the linear solves may be to blame
+                self.linear.tighten(5)
             self.forget_jacobian()
 
     def _accept(self, u: np.ndarray, rate: Any) -> bool:
@@ -189,6 +191,7 @@ class Newton:
     def _judge(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         if iteration:
             return self._verdict
+        self.linear.tighten(0.9)
         self._age, self._iteration, self._verdict = self._age + 1, 0, _Reason.ITERATING
         return _Reason.ITERATING
 

@@ -1,0 +1,127 @@
+"""The manual's examples and the demos run, and the reference agrees with the schema."""
+
+import inspect
+import os
+import re
+import shlex
+import sys
+import tomllib
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import edfem
+from edfem._case import geometry, mechanisms, schema, sources, tissue, units
+from support import ROOT, succeed
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "demos/README.md"]
+DEMOS = sorted(ROOT.glob("demos/*.py"))
+BLOCKS = re.compile(r"```(python|sh|toml)\n(.*?)```", re.DOTALL)  # `bash` blocks install things
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCKS.search(p.read_text("utf-8"))], ids=lambda page: page.name)
+def test_examples_run(page, paper):
+    matplotlib.use("agg")
+    names = {}
+    for language, text in BLOCKS.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(text, names)
+        elif language == "sh":
+            for line in text.splitlines():
+                succeed(*shlex.split(line.removeprefix("edfem ")))
+        elif target := re.match(r"# add to (\S+)", text):
+            with open(target[1], "a") as file:
+                file.write(f"\n{text}")
+        else:
+            tables = tomllib.loads(text).items()
+            assert paper.replace({f"{a}.{b}": v for a, table in tables for b, v in table.items()})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize(
+    "demo",
+    [pytest.param(d, id=d.stem, marks=[pytest.mark.mpi] * ("mpi" in d.stem)) for d in DEMOS],
+)
+def test_demo_ends_in_a_figure(demo):
+    environment = os.environ | {"MPLBACKEND": "agg"}
+    ranks = 2 if "mpi" in demo.stem else 1
+    done = succeed(demo, "--quick", program=[sys.executable], ranks=ranks, env=environment)
+    assert "Warning" not in done.stderr
+    assert max(path.stat().st_size for path in Path().rglob("*.png")) > 20_000
+    assert demo.name in (ROOT / "demos/README.md").read_text("utf-8")
+
+
+SECTIONS = {
+    schema.Spec: ["Top level"],
+    geometry.Mesh: ["mesh"],
+    geometry.Region: ["regions"],
+    tissue.Species: ["ions"],
+    tissue.Ecs: ["ecs and cells", "ecs"],
+    tissue.Cell: ["ecs and cells", "cells"],
+    mechanisms.Leak: ["leak"],
+    mechanisms.Kir: ["kir"],
+    mechanisms.Pump: ["na_k_pump"],
+    mechanisms.Nkcc1: ["nkcc1 and kcc"],
+    mechanisms.Kcc: ["nkcc1 and kcc"],
+    mechanisms.Ghk: ["ghk"],
+    mechanisms.HhNa: ["hh_na and hh_k"],
+    mechanisms.HhK: ["hh_na and hh_k"],
+    mechanisms.FormulaMechanism: ["formula mechanism"],
+    mechanisms.Gate: ["gates"],
+    sources.Pulses: ["pulses"],
+    sources.Constant: ["Sources", "constant"],
+    sources.Decay: ["Sources", "decay"],
+    sources.Current: ["Sources", "current source"],
+    sources.FormulaSource: ["Sources", "formula source"],
+    sources.TimeCourse: ["Sources", "time_course"],
+    sources.Bath: ["Boundaries", "bath"],
+    sources.Electrode: ["Boundaries", "current boundary"],
+    schema.Time: ["time"],
+    schema.Output: ["output"],
+    schema.Solver: ["solver"],
+}
+
+
+def stated_unit(field):
+    """The unit that a key's validator asks for, where it asks for one directly."""
+    inner = (getattr(part, "__metadata__", ()) for part in getattr(field.annotation, "__args__", ()))
+    for validator in [*field.metadata, *(item for items in inner for item in items)]:
+        if inspect.isfunction(function := getattr(validator, "func", None)):
+            return inspect.getclosurevars(function).nonlocals.get("like")
+    return None
+
+
+def test_reference_has_every_key_with_its_unit_and_default():
+    kinds = {*mechanisms.KINDS, *sources.SOURCE_KINDS, *sources.BOUNDARY_KINDS}
+    assert kinds - set(SECTIONS) == {mechanisms.PythonMechanism}
+    parts = re.split(r"^#+ (.*)\n", (ROOT / "docs/case-file.md").read_text("utf-8"), flags=re.MULTILINE)
+    text, units_checked = dict(zip(parts[1::2], parts[2::2], strict=True)), 0
+    for table, headings in SECTIONS.items():
+        rows = re.findall(r"^\| (`.*?) \|(.*?)\| (.*?) \|", "".join(map(text.get, headings)), re.MULTILINE)
+        documented = {key: row[1:] for row in rows for key in re.findall("`(.*?)`", row[0])}
+        assert set(documented) == set(table.model_fields) - {"type"}, headings
+        for key, (unit, default) in documented.items():
+            field = table.model_fields[key]
+            if field.is_required() or field.default in (None, "", {}, []):
+                assert default == ("required" if field.is_required() else "none"), key
+            else:
+                assert default.strip("`") == str(field.default).lower().removesuffix(".0").replace("mm", "mM"), key
+            if (like := stated_unit(field)) is not None:
+                assert units.unit(unit.strip()).dimension == units.unit(like).dimension, key
+                units_checked += 1
+    assert units_checked > 30
+
+
+def test_python_page_names_the_whole_interface():
+    page = (ROOT / "docs/python.md").read_text("utf-8")
+    assert [name for name in edfem.__all__ if f"`{name}" not in page] == []
