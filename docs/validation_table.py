@@ -11,7 +11,10 @@ diffusive = abs(profile["ecs.diffusive_current"] / profile["ecs.field_current"])
 
 literature = {"ecs": {"K": 3, "Na": 145, "Cl": 134}, "astrocyte": {"K": 100, "Na": 15, "Cl": 5}}
 initial = {n: {k: f"{c} mM" for k, c in ions.items()} for n, ions in literature.items()}
-changes = {"ecs.initial": initial["ecs"], "cells.astrocyte.initial": initial["astrocyte"] | {"v_m": "-85 mV"}}
+changes = {
+    "ecs.initial": initial["ecs"],
+    "cells.astrocyte.initial": initial["astrocyte"] | {"v_m": "-85 mV"},
+}
 relaxed = edfem.simulate(case.replace(changes), start="rest").probes.isel(time=0, probe=0)
 
 
@@ -40,10 +43,25 @@ rows = [
     ("change of r_E (%)", "+20", "+19.2", change("ecs.resistivity")),
     ("change of r_I (%)", "-10", "-10.3", change("astrocyte.resistivity")),
     ("output / input in the input zone", "about 1/3", "0.368", f"{output / (0.55 * 30):.3f}"),
-    ("diffusive / field current outside, at 30 µm (%)", "25 to 30", "28", f"{100 * diffusive.sel(x=30):.0f}"),
+    (
+        "diffusive / field current outside, at 30 µm (%)",
+        "25 to 30",
+        "28",
+        f"{100 * diffusive.sel(x=30):.0f}",
+    ),
     ("the same at 270 µm (%)", "", "22", f"{100 * diffusive.sel(x=270):.0f}"),
-    ("shifts to rest of K⁺, Na⁺, Cl⁻ outside (mM)", "+0.082, -0.378, -0.29", "+0.0825, -0.3812, -0.2931", shifts("ecs")),
-    ("the same inside (mM)", "-0.041, +0.189, +0.145", "-0.0413, +0.1906, +0.1466", shifts("astrocyte")),
+    (
+        "shifts to rest of K⁺, Na⁺, Cl⁻ outside (mM)",
+        "+0.082, -0.378, -0.29",
+        "+0.0825, -0.3812, -0.2931",
+        shifts("ecs"),
+    ),
+    (
+        "the same inside (mM)",
+        "-0.041, +0.189, +0.145",
+        "-0.0413, +0.1906, +0.1466",
+        shifts("astrocyte"),
+    ),
     ("shift to rest of v_M (mV)", "+1.4", "+1.353", f"{relaxed['astrocyte.v_m'] + 85:+.3f}"),
 ]
 for row in [("result", "paper", "independent solver", "edfem"), ("---",) * 4, *rows]:

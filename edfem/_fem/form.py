@@ -89,8 +89,7 @@ class PlainForm:
         space = self._assembly.space
         if space.degree > 1:
             return ufl.dx(space.mesh, degree=2 * space.degree + 1)
-        simplex = space.corners.shape[1] == space.dimension + 1
-        rule = {"quadrature_rule": "vertex" if simplex else "GLL", "quadrature_degree": 1}
+        rule = {"quadrature_rule": "vertex" if space.simplex else "GLL", "quadrature_degree": 1}
         return ufl.dx(space.mesh, metadata=rule)
 
     def _function(self, width: int) -> Any:

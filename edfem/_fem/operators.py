@@ -57,17 +57,17 @@ class Stencils:
 
 def transport_measure(space: Space) -> ufl.Measure:
     """Exact for degree 1 on simplices. On boxes, the vertex rule gives the compact stencil."""
-    simplex = space.corners.shape[1] == space.dimension + 1
-    if space.degree == 1 and not simplex and _keeps_linear_fields(space):
+    if space.degree == 1 and not space.simplex and _keeps_linear_fields(space):
         return ufl.dx(space.mesh, metadata={"quadrature_rule": "GLL", "quadrature_degree": 1})
-    return ufl.dx(space.mesh, degree=3 * space.degree - (2 if simplex else 1))
+    return ufl.dx(space.mesh, degree=3 * space.degree - (2 if space.simplex else 1))
 
 
 def _keeps_linear_fields(space: Space) -> bool:
     """The vertex rule does on any quadrilateral, but only on hexahedra with parallel faces."""
     if space.dimension == 2:
         return True
-    offsets = space.corners - space.corners[:, :1]
+    corners = space.corners()
+    offsets = corners - corners[:, :1]
     twist = offsets - basix.geometry(space.cell_type) @ offsets[:, [1, 2, 4]]
     return space.nodes.largest(abs(twist).max(initial=0)) < 1e-9 * space.nodes.largest(
         abs(offsets).max(initial=0)

@@ -39,8 +39,8 @@ class Space:
         self.broken_cells = self.broken.dofmap.list[:count]
         self.x = self.V.tabulate_dof_coordinates() * domain.unit
         self.cell_type = self.mesh.basix_cell()
-        vertices = len(basix.geometry(self.cell_type))
-        self.corners = self.x[self.cells[:, :vertices], : self.dimension]
+        self._vertices = self.cells[:, : len(basix.geometry(self.cell_type))]
+        self.simplex = self._vertices.shape[1] == self.dimension + 1
 
         integrals = compile_form(ufl.TestFunction(self.broken) * ufl.dx, self.comm)
         self.cell_integrals = dolfinx.fem.assemble_vector(integrals).array[self.broken_cells]
@@ -50,6 +50,10 @@ class Space:
             if not np.all(self.cell_integrals.sum(axis=1) > 0):
                 raise CaseError("mesh.file: a cell has no volume; mesh the geometry again")
         self._shares = {name: self._region(name) for name in spec.regions}
+
+    def corners(self) -> np.ndarray:
+        """(cell, vertex, axis)"""
+        return self.x[self._vertices, : self.dimension]
 
     def on_nodes(self, by_cell: np.ndarray) -> np.ndarray:
         """Add this rank's values by cell and node into its nodes."""
@@ -84,14 +88,14 @@ class Space:
     def _region(self, name: str) -> np.ndarray:
         region, key = self.spec.regions[name], key_of(["regions", name])
         if region.tag is not None:
-            shares = np.zeros(self.corners.shape[:2])
+            shares = np.zeros(self._vertices.shape)
             cells = self.domain.tagged(f"{key}.tag", self.dimension, region.tag)
             shares[cells[cells < len(shares)]] = 1
         elif region.centre and region.radius:
             centre = np.array(region.centre)
-            shares = cutting.shares_in_ball(self.corners, self.cell_type, centre, region.radius)
+            shares = cutting.shares_in_ball(self.corners(), self.cell_type, centre, region.radius)
         else:
-            shares = cutting.shares_in_ranges(self.corners, self.cell_type, region.ranges)
+            shares = cutting.shares_in_ranges(self.corners(), self.cell_type, region.ranges)
         if self.nodes.largest(shares.max(initial=0)) < 1e-12:
             raise CaseError(f"{key}: it covers none of the mesh; move it to {self.domain.bounds()}")
         return shares
@@ -111,7 +115,7 @@ class Space:
 
     def _layers(self, value: Varying) -> list[tuple[np.ndarray, Any]]:
         """Each of the value's parts, with the share of each cell where it holds."""
-        free, layers = np.ones(self.corners.shape[:2]), []
+        free, layers = np.ones(self._vertices.shape), []
         for name, part in reversed(list(value.regions.items())):
             layers.append((np.minimum(self._shares[name], free), part))
             free = free - layers[-1][0]

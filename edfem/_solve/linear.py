@@ -18,7 +18,8 @@ _DIRECT_UP_TO = {1: np.inf, 2: 6_000, 3: 1_500}  # unknowns; multigrid is faster
 _KRYLOV_TOLERANCE = 0.05  # Newton's iteration does the rest
 _SMOOTHER_LAG = 2.5
 _SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-_FOR_BLOCKS = ("lu", "ilu", "bjacobi", "asm", "sor", "jacobi", "pbjacobi", "mg", "none")
+# Not SOR: on a blocked matrix, PETSc 3.25 keeps the first assembly's inverse diagonal.
+_FOR_BLOCKS = ("lu", "ilu", "bjacobi", "asm", "jacobi", "pbjacobi", "mg", "none")
 
 
 class LinearSolver:

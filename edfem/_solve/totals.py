@@ -22,22 +22,21 @@ class TotalsCorrection:
         for column, state in enumerate(self._states):
             sums[state : ions * compartments : ions, column] = 1
         self._ledger = np.linalg.lstsq(unknowns.combination_matrix().T, sums)[0].T
+        # The totals' rows of the Jacobian: (reaction or storage, ion, node, unknown).
+        self._rows = np.empty((2, len(pairs), assembly.nodes.owned, len(unknowns)))
 
     def update(self, jacobian: Linearisation) -> None:
         nodes = self._assembly.nodes
-        volume = self._assembly.space.volume[: nodes.owned, None, None]
+        volume = self._assembly.space.volume[: nodes.owned, None]
         # Each ion is corrected in proportion to its extracellular concentration.
         self._shapes = self._assembly.state[: nodes.owned, self._states]
-        rows = [
-            volume * (self._ledger @ part[: nodes.owned])
-            for part in (jacobian.reaction, jacobian.storage)
-        ]
+        for rows, part in zip(self._rows, (jacobian.reaction, jacobian.storage), strict=True):
+            np.matmul(self._ledger, part[: nodes.owned], out=rows.transpose(1, 0, 2))
+            rows *= volume
+        columns = [self._rows[..., slot] @ self._shapes[:, i] for i, slot in enumerate(self._slots)]
         self._coarse = nodes.total(
-            np.array(
-                [np.einsum("nks,ns->ks", part[..., self._slots], self._shapes) for part in rows]
-            )
+            np.moveaxis(np.reshape(columns, (len(columns), 2, len(columns))), 0, 2)
         )
-        self._rows = np.array([part.transpose(1, 0, 2) for part in rows])
 
     def apply(self, step: np.ndarray, residual: np.ndarray, shift: float) -> None:
         """Both arrays are (owned node, unknown), and the step solves J step = residual roughly."""

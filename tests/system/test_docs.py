@@ -20,7 +20,9 @@ DEMOS = sorted(ROOT.glob("demos/*.py"))
 BLOCKS = re.compile(r"```(python|sh|toml)\n(.*?)```", re.DOTALL)  # `bash` blocks install things
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCKS.search(p.read_text("utf-8"))], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCKS.search(p.read_text("utf-8"))], ids=lambda page: page.name
+)
 def test_examples_run(page, paper):
     matplotlib.use("agg")
     names = {}
@@ -94,7 +96,9 @@ SECTIONS = {
 
 def stated_unit(field):
     """The unit that a key's validator asks for, where it asks for one directly."""
-    inner = (getattr(part, "__metadata__", ()) for part in getattr(field.annotation, "__args__", ()))
+    inner = (
+        getattr(part, "__metadata__", ()) for part in getattr(field.annotation, "__args__", ())
+    )
     for validator in [*field.metadata, *(item for items in inner for item in items)]:
         if inspect.isfunction(function := getattr(validator, "func", None)):
             return inspect.getclosurevars(function).nonlocals.get("like")
@@ -104,10 +108,14 @@ def stated_unit(field):
 def test_reference_has_every_key_with_its_unit_and_default():
     kinds = {*mechanisms.KINDS, *sources.SOURCE_KINDS, *sources.BOUNDARY_KINDS}
     assert kinds - set(SECTIONS) == {mechanisms.PythonMechanism}
-    parts = re.split(r"^#+ (.*)\n", (ROOT / "docs/case-file.md").read_text("utf-8"), flags=re.MULTILINE)
+    parts = re.split(
+        r"^#+ (.*)\n", (ROOT / "docs/case-file.md").read_text("utf-8"), flags=re.MULTILINE
+    )
     text, units_checked = dict(zip(parts[1::2], parts[2::2], strict=True)), 0
     for table, headings in SECTIONS.items():
-        rows = re.findall(r"^\| (`.*?) \|(.*?)\| (.*?) \|", "".join(map(text.get, headings)), re.MULTILINE)
+        rows = re.findall(
+            r"^\| (`.*?) \|(.*?)\| (.*?) \|", "".join(map(text.get, headings)), re.MULTILINE
+        )
         documented = {key: row[1:] for row in rows for key in re.findall("`(.*?)`", row[0])}
         assert set(documented) == set(table.model_fields) - {"type"}, headings
         for key, (unit, default) in documented.items():
@@ -115,7 +123,9 @@ def test_reference_has_every_key_with_its_unit_and_default():
             if field.is_required() or field.default in (None, "", {}, []):
                 assert default == ("required" if field.is_required() else "none"), key
             else:
-                assert default.strip("`") == str(field.default).lower().removesuffix(".0").replace("mm", "mM"), key
+                assert default.strip("`") == str(field.default).lower().removesuffix(".0").replace(
+                    "mm", "mM"
+                ), key
             if (like := stated_unit(field)) is not None:
                 assert units.unit(unit.strip()).dimension == units.unit(like).dimension, key
                 units_checked += 1
