@@ -88,10 +88,8 @@ def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:
         1e6 * run["seconds"] / (run["unknowns"] * run["solver"]["steps"]) for run in (small, large)
     ]
     growth = costs[1] / costs[0]
-    details = (
-        f"{costs[0]:.2f} and {costs[1]:.2f} µs; {large['seconds']:.0f} s at 40"
+    details = f"{costs[0]:.2f} and {costs[1]:.2f} µs; {large['seconds']:.0f} s at 40"
     details += f", {_conserved(large)}"
-    )
     yield Row(
         "cube, 20 to 40 divisions: time per unknown and step",
         "at most 1.5 times",
@@ -115,14 +113,15 @@ def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:
     )
 
     shares = {name: event["time"] / large["seconds"] for name, event in large["events"].items()}
+    shares |= {name: seconds / large["seconds"] for name, seconds in large["timings"].items()}
     yield Row(
         "where the time goes at 40 divisions",
         "",
         f"Krylov solves {shares['KSPSolve']:.0%}",
         None,
         f"Jacobians with factors {shares['SNESJacobianEval']:.0%}, residuals "
-        f"{shares['SNESFunctionEval']:.0%}, set-up {large['timings']['setup'] / large['seconds']:.0%}, "
-        f"output {large['timings']['of_which_output'] / large['seconds']:.0%}; "
+        f"{shares['SNESFunctionEval']:.0%}, set-up {shares['setup']:.0%}, "
+        f"output {shares['of_which_output']:.0%}; "
         f"{large['solver']['steps']} steps, {large['solver']['linear_solves']} solves",
     )
 
@@ -135,7 +134,7 @@ def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:
         f"{100 * gain / possible:.0f} %",
         gain >= 0.85 * possible,
         f"{gain:.2f} times against {possible:.2f}; {_iterations(shared):.2f} iterations per solve; "
-        f"{_conserved(shared)}",
+        f"{shared['ghosts']:,} halo nodes; {_conserved(shared)}",
     )
 
 
