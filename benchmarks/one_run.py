@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 import edfem
 import edfem._api.run
+from edfem._fem.mesh import build_domain
 
 EVENTS = (
     "SNESFunctionEval",
@@ -36,5 +37,7 @@ summary = edfem.simulate(case).summary
 summary["seconds"] = time.perf_counter() - start
 summary["bytes"] = MPI.COMM_WORLD.allreduce(peak_bytes() - imports)
 summary["events"] = {name: PETSc.Log.Event(name).getPerfInfo() for name in EVENTS}
+mesh = build_domain(case._spec, MPI.COMM_WORLD).mesh
+summary["ghosts"] = MPI.COMM_WORLD.allreduce(mesh.topology.index_map(0).num_ghosts)
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(summary))

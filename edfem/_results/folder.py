@@ -45,6 +45,7 @@ class Folder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
+        existed = os.path.exists(self.path)
         with ExitStack() as stack:
             try:
                 self.path.mkdir(parents=True, exist_ok=True)
@@ -63,7 +64,8 @@ class Folder:
                 if not self.own_files():  # the run was refused, and leaves nothing behind
                     with suppress(OSError):
                         (self.path / _LOCK).unlink()
-                        self.path.rmdir()
+                        if not existed:
+                            self.path.rmdir()
 
     def require_ours(self, names: Collection[str]) -> None:
         own = self.own_files()
