@@ -20,6 +20,7 @@ from edfem._api.inputs import fingerprint, save_inputs
 from edfem._api.problem import Problem
 from edfem._errors import CaseError, RunError, warn
 from edfem._fem.ghosts import Ghosted
+from edfem._memory import release_freed_memory
 from edfem._parallel import on_root
 from edfem._results.checkpoint import Checkpoint, write_checkpoint
 from edfem._results.fieldfile import FieldWriter
@@ -91,6 +92,9 @@ class Recorder:
         self._unknowns = np.empty((size, *self._ghosted.array.shape))
         self._controls = np.empty((size, len(assembly.controls)))
         self._waiting: list[float] = []
+        if size == 1:
+            del header
+            release_freed_memory()
         self._scales = np.array([SCALES[unit] for unit in problem.units.values()])[:, None, None]
 
     def add(self, when: float, u: np.ndarray, controls: np.ndarray) -> None:
@@ -125,6 +129,9 @@ class Recorder:
         self._fields.write(self.record.outputs, fields)
         problem.probes.write(times, fields, count)
         self.record.outputs += len(times)
+        if len(self._unknowns) == 1:  # a large mesh
+            del fields
+            release_freed_memory()
         self._seconds_writing += time.perf_counter() - started
 
     def account(self, counts: dict[str, int], imbalance: np.ndarray, **seconds: float) -> None:

@@ -52,6 +52,8 @@ class Assembly:
         self.bathed = np.zeros((count, width), bool)  # equations that a bath replaces
         self._electrodes = [self._electrode(name) for name in self.spec.electrodes]
 
+        self._blocks = np.empty((2, count, width, width))
+        self.work = np.empty((2, *self.state.shape))
         graph, factors, bind = self.graph, self.unknowns.factors, self.kernels.bind
         self._expand = bind("expand", count, self.start, factors, self.u.array, self.state)
         self._residual = bind(
@@ -60,7 +62,7 @@ class Assembly:
             *(self.rate.array, len(graph.mass), graph.mass_ends, graph.mass),
             *(len(graph.ends), graph.ends, graph.weights),
             *(stencils.starts, stencils.nodes, stencils.weights),
-            *(np.empty_like(self.state), np.empty_like(self.state)),
+            *self.work,
             self._equations.array,
         )
         self._tally = bind(
@@ -93,11 +95,12 @@ class Assembly:
             self.initial[:, -gates:] = self.start[:, -gates:] = observed[-gates:, 0].T
         with together(self.space.comm):
             for gate in self.kernels.gate_names:
-                if not np.isfinite(self.initial[:, self.state_names.index(gate)]).all():
+                values = self.initial[:, self.state_names.index(gate)]
+                if not np.all((values > -1e-9) & (values < 1 + 1e-9)):
                     cell, mechanism, name = gate.split(".")
                     raise CaseError(
-                        f"cells.{cell}.mechanisms.{mechanism}.gates.{name}: it has no finite "
-                        "steady state at the initial values; check its rates"
+                        f"cells.{cell}.mechanisms.{mechanism}.gates.{name}: at the initial values "
+                        "its steady state is not between 0 and 1; check its formulas"
                     )
 
     def begin_at(self, state: np.ndarray, baseline: np.ndarray) -> None:
@@ -142,12 +145,14 @@ class Assembly:
         return self.tallies
 
     def linearise(self, held: np.ndarray) -> Linearisation:
-        """The Jacobian's parts at the present state, with the `held` unknowns kept as they are."""
-        count, width, factors = self.nodes.local, len(self.unknowns), self.unknowns.factors
-        reaction, storage = (np.empty((count, width, width)) for _ in range(2))
-        arguments = (count, self.state, factors, self.coefficients, reaction, storage)
-        self.kernels.bind("point_blocks", *arguments)()
-        return Linearisation(self.kernels, self.graph, self.state, factors, reaction, storage, held)
+        """The Jacobian's parts at the present state, valid until the next call."""
+        factors, blocks = self.unknowns.factors, self._blocks
+        self.kernels.bind(
+            "point_blocks", self.nodes.local, self.state, factors, self.coefficients, *blocks
+        )()
+        return Linearisation(
+            self.kernels, self.graph, self.state, factors, blocks[0], blocks[1], held
+        )
 
     def observe(self, u: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For ghosted unknowns at several times: the state, the fluxes and the steady gates, as
@@ -159,6 +164,6 @@ class Assembly:
         kernels.bind(
             "observe",
             *(len(u), count, controls, self.start, self.unknowns.factors, self.coefficients, u),
-            *(edges, graph.ends, graph.weights, np.empty_like(self.state), values, rises),
+            *(edges, graph.ends, graph.weights, self.work[0], values, rises),
         )()
         return values, rises

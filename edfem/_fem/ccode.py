@@ -84,15 +84,14 @@ class Printer:
 
 
 def derivatives(
-    target: str, expressions: Sequence[Expr], variables: Sequence[Expr]
-) -> dict[str, Expr]:
-    """The non-zero entries of a Jacobian, as targets in a row-major C array."""
+    expressions: Sequence[Expr], variables: Sequence[Expr]
+) -> dict[tuple[int, int], Expr]:
+    """The non-zero entries of a Jacobian, by row and column."""
     entries = {}
     for row, expression in enumerate(expressions):
         lowered = apply_algebra_lowering(ufl.as_ufl(expression))
         present = set(ufl.algorithms.extract_coefficients(lowered))
         for column, variable in enumerate(variables):
             if variable.ufl_operands[0] in present:
-                derivative = apply_derivatives(ufl.diff(lowered, variable))
-                entries[f"{target}[{row * len(variables) + column}]"] = derivative
+                entries[row, column] = apply_derivatives(ufl.diff(lowered, variable))
     return entries

@@ -59,8 +59,10 @@ class Linearisation:
             matrix.setValuesBlockedLocalRCV(ends, ends, blocks[: len(ends)], _ADD)
         self._add_points(matrix, shift, with_reaction=True)
 
-    def add_to_shift(self, matrix: Any, change: float) -> None:
-        self._add_points(matrix, change, with_reaction=False)
+    def fill_storage(self, matrix: Any) -> None:
+        """The derivative with respect to the shift."""
+        matrix.zeroEntries()
+        self._add_points(matrix, 1.0, with_reaction=False)
 
     def _add_points(self, matrix: Any, shift: float, with_reaction: bool) -> None:
         graph, width = self.graph, self.held.shape[1]

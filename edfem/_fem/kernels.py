@@ -80,12 +80,19 @@ class Kernels:
         loops = Path(__file__).with_name("loops.c").read_text()
 
         def source() -> str:
-            point = derivatives("by_state", balances, [*state.values()])
-            point |= derivatives("by_rate", balances, [*rate.values()])
-            edge = derivatives("by_carried", fluxes, [*carried.values()])
-            edge |= derivatives("by_step", fluxes, [*step.values()])
+            point, edge, change = {}, {}, [0.0] * len(fluxes)
+            for name, by in (("state", state), ("rate", rate)):
+                for (i, j), slope in derivatives(balances, [*by.values()]).items():
+                    point[f"by_{name}[{i * len(by) + j}]"] = slope
+            for name, by in (("carried", carried), ("step", step)):
+                direction = [*array(f"d_{name}", by).values()]
+                for (i, j), slope in derivatives(fluxes, [*by.values()]).items():
+                    edge[f"by_{name}[{i * len(by) + j}]"] = slope
+                    change[i] += slope * direction[j]
             jacobians = function("point_derivatives", _POINT, ("by_state", "by_rate"), point)
             jacobians += function("edge_derivatives", _EDGE, ("by_carried", "by_step"), edge)
+            given = (*_EDGE, "d_carried", "d_step")
+            jacobians += function("edge_change", given, ("out",), numbered("out", change))
             return loops.replace("/* PHYSICS */", values + jacobians)
 
         # The values fix their derivatives, so a warm start need not differentiate.

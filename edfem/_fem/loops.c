@@ -46,6 +46,15 @@ static inline void state_of(const Model *m, const double *start, const double *f
   EACH(s, STATES) state[s] += start[s];
 }
 
+static inline void combine(const Model *m, int64_t nodes, const double *balances,
+                           double *restrict equations) {
+  memset(equations, 0, nodes * UNKNOWNS * sizeof(double));
+  EACH(i, nodes) EACH(e, m->combination_size) {
+    const Entry c = m->combination[e];
+    equations[i * UNKNOWNS + c.row] += c.value * balances[i * STATES + c.column];
+  }
+}
+
 /* From d(balances)/d(state) to d(equations)/d(unknowns). */
 static inline void transform(const Model *m, const double *factors, const double *derivative,
                              double *restrict block) {
@@ -115,11 +124,7 @@ void residual(const Model *m, int64_t nodes, const double *state,
     EACH(s, CONCENTRATIONS) balances[i * STATES + s] += flux[s];
     EACH(s, CONCENTRATIONS) balances[j * STATES + s] -= flux[s];
   }
-  memset(equations, 0, nodes * UNKNOWNS * sizeof(double));
-  EACH(i, nodes) EACH(e, m->combination_size) {
-    const Entry c = m->combination[e];
-    equations[i * UNKNOWNS + c.row] += c.value * balances[i * STATES + c.column];
-  }
+  combine(m, nodes, balances, equations);
 }
 
 /* Each node's derivatives with respect to the unknowns and to their rates. */
@@ -164,6 +169,41 @@ void edge_blocks(const Model *m, int64_t edges, const int32_t *ends, const doubl
         if (held[node[from] * UNKNOWNS + r]) EACH(c, UNKNOWNS) row[c] *= from == to && c == r;
       }
     }
+  }
+}
+
+/* y = J x, with no matrix. `change` and `balances` are work space. */
+void product(const Model *m, int64_t nodes, const double *state, const double *factors,
+             const double *reaction, const double *storage, const double *shift,
+             int64_t mass_size, const int32_t *mass_ends, const double *mass,
+             int64_t edges, const int32_t *ends,
+             const double *weights, const double *x, double *restrict change,
+             double *restrict balances, double *restrict y) {
+  LOCAL_CONSTANTS;
+  memset(change, 0, nodes * STATES * sizeof(double));
+  memset(balances, 0, nodes * STATES * sizeof(double));
+  EACH(i, nodes) add_expansion(m, factors + i * FACTORS, x + i * UNKNOWNS, change + i * STATES);
+  EACH(e, edges) {
+    const int64_t i = ends[2 * e] * (int64_t)STATES, j = ends[2 * e + 1] * (int64_t)STATES;
+    const double *w = weights + e * COMPARTMENTS;
+    double carried[CONCENTRATIONS], step[STATES], flux[CONCENTRATIONS];
+    double d_carried[CONCENTRATIONS], d_step[STATES];
+    between(state + i, state + j, w, 1, carried, step);
+    between(change + i, change + j, w, 1, d_carried, d_step);
+    edge_change(w, carried, step, constants, d_carried, d_step, flux);
+    EACH(s, CONCENTRATIONS) balances[i + s] += flux[s];
+    EACH(s, CONCENTRATIONS) balances[j + s] -= flux[s];
+  }
+  combine(m, nodes, balances, y);
+  EACH(i, nodes) EACH(r, UNKNOWNS) {
+    const int64_t row = i * BLOCK + r * UNKNOWNS;
+    double sum = 0;
+    EACH(c, UNKNOWNS) sum += (reaction[row + c] + *shift * storage[row + c]) * x[i * UNKNOWNS + c];
+    change[i * UNKNOWNS + r] = sum;
+  }
+  EACH(e, mass_size) {
+    const int64_t i = mass_ends[2 * e], j = mass_ends[2 * e + 1];
+    EACH(r, UNKNOWNS) y[i * UNKNOWNS + r] += mass[e] * change[j * UNKNOWNS + r];
   }
 }
 

@@ -61,7 +61,8 @@ def failure(newton: Newton, accepted: np.ndarray, time: float | None) -> RunErro
     if sound and broken > 0:
         return RunError(
             f"{start}{fluxes[column]} is not finite at {place}. Its formula probably divides by "
-            "zero, or takes the root or logarithm of a value that is not positive"
+            "zero, or takes the root or logarithm of a value that is not positive, as a Nernst "
+            "potential does of a concentration of zero"
         )
     _, column, place = _peak(assembly, abs(newton.last_step))
     return RunError(
@@ -132,6 +133,9 @@ def advise(assembly: Assembly, check_rest: bool) -> None:
             shift = np.where(conductance > 0, -current / conductance, 0)
             settled = outflow[:, 0] + (outflow[:, 1] - outflow[:, 0]) * shift / 1e-5
             rate = abs(settled).T / space.volume_fractions[n][:, None]
+        # A bath is no part of the initial values, and an infinite flux is reported by the run.
+        shift[assembly.bathed.any(axis=1) | ~np.isfinite(shift)] = 0
+        rate[assembly.bathed.any(axis=1)[:, None] | ~np.isfinite(rate)] = 0
         ratio, _, place = _peak(assembly, cells_per_length[:, None])
         if cell.transport and _COARSE < ratio < 1e100 and space.nodes.total(len(space.cells)) > 1:
             warn(

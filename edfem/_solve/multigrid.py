@@ -1,140 +1,75 @@
-"""The levels of PETSc's multigrid, for all the unknowns at once.
+"""GMRES with PETSc's multigrid, for all the unknowns at once.
 
-The membrane ties a node's unknowns tightly together, so the smoother relaxes a whole node at a
-time and every unknown shares one interpolation. GAMG finds that interpolation once, from the
-scalar transport operator. A coarse Jacobian then comes from the same kernels as the fine one, on
-the coarse graph, which is far cheaper than a triple product of block matrices.
+The membrane ties a node's unknowns tightly together, so the smoother is an ILU of whole nodes.
 """
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
-from scipy import sparse
 
 from edfem._fem.assembly import Assembly
-from edfem._fem.ghosts import Nodes
-from edfem._fem.jacobian import Linearisation, create_matrix
-from edfem._fem.operators import Graph
+from edfem._fem.jacobian import Linearisation
+from edfem._fem.product import Product
+from edfem._solve.coarsening import Level
+from edfem._solve.linear import LinearSolver
 
-AGGREGATION = {
-    "aggregation_pc_type": "gamg",
-    "aggregation_pc_gamg_coarse_eq_limit": "40",
-    "aggregation_pc_gamg_threshold": "0.02",
-    "aggregation_pc_gamg_threshold_scale": "0.5",
-    "aggregation_mg_coarse_pc_type": "jacobi",
-    "aggregation_mg_levels_ksp_type": "richardson",
-}
-_WEAK = 0.01  # of a row's diagonal
+_FEW, _MANY = 5, 30  # Krylov vectors: most problems never need the memory for many
 
 
-@dataclass
-class Level:
-    graph: Graph
-    matrix: Any
-    interpolation: Any  # to the next finer level, for all unknowns
-    gather: Any  # from that level's owned nodes to this one's local nodes; columns sum to one
+class Multigrid(LinearSolver):
+    reach, looseness = 2.5, 0.05  # Newton's iteration does the rest
 
-    def restricted(self, fine: Linearisation, volume: np.ndarray, diagonal: Any) -> Linearisation:
-        nodes, owned = self.graph.nodes, self.gather.shape[1]
-        by_volume = self.gather * volume[:owned]
+    def __init__(self, assembly: Assembly, levels: list[Level]) -> None:
+        super().__init__(assembly, "mg")
+        self._levels, self._product = levels, Product(assembly)
+        self.operator = self._product.matrix
 
-        def total(operator: Any, values: np.ndarray) -> np.ndarray:
-            rows = values[:owned].reshape(owned, int(np.prod(values.shape[1:])))
-            return nodes.summed(operator @ rows).reshape(nodes.local, *values.shape[1:])
+    def options(self, tolerance: float) -> dict[str, str]:
+        serial = self.assembly.nodes.comm.size == 1
+        # A consistent mass matrix couples the ranks too strongly for them to smooth apart.
+        across_ranks = "bjacobi" if self.assembly.space.degree == 1 else "asm"
+        finest = f"mg_levels_{len(self._levels)}_{'' if serial else 'sub_'}"
+        return super().options(tolerance) | {
+            "ksp_rtol": repr(self.looseness),
+            "ksp_max_it": "100",
+            "ksp_gmres_restart": str(_FEW),
+            "pc_mg_type": "kaskade",  # smoothing only on the way up halves the cost of a cycle
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": "1",
+            "mg_levels_pc_type": "ilu" if serial else across_ranks,
+            f"{finest}pc_factor_in_place": "true",
+            "mg_coarse_ksp_type": "preonly",
+            "mg_coarse_pc_type": "lu" if serial else "redundant",
+        }
 
-        count = total(self.gather, np.ones((owned, 1)))
-        reaction = total(by_volume, fine.reaction)
-        # A node held at a bath becomes, on coarser levels, a leak as strong as its own diagonal.
-        slots = np.arange(fine.held.shape[1])
-        stiffness = diagonal.array_r.reshape(owned, len(slots)) * fine.held[:owned]
-        reaction[:, slots, slots] += total(self.gather, stiffness)
-        return replace(
-            fine,
-            graph=self.graph,
-            state=total(self.gather, fine.state) / count,
-            factors=total(self.gather, fine.factors) / count,
-            reaction=reaction,
-            storage=total(by_volume, fine.storage),
-            held=total(self.gather, fine.held) > (1 - 1e-9) * count,
-            with_gradients=False,  # drift across a coarse edge could swamp diffusion
-        )
+    def _prepare(self, pc: Any) -> None:
+        count = len(self._levels)
+        pc.setType("mg")
+        pc.setMGLevels(count + 1)
+        for index, level in enumerate(self._levels):
+            pc.setMGInterpolation(count - index, level.interpolation)
+            pc.getMGSmoother(count - index - 1).setOperators(level.matrix)
 
+    def assemble(self, part: Linearisation, shift: float) -> None:
+        matrix, volume = self.matrix, self.assembly.space.node_sizes
+        matrix.setUnfactored()
+        for level in self._levels:
+            part.fill(matrix, shift)
+            diagonal = matrix.getDiagonal().array
+            if matrix is self.matrix:
+                self._product.take(part, diagonal)
+            part = level.restricted(part, volume, diagonal)
+            matrix, volume = level.matrix, np.ones(level.graph.nodes.owned)
+        self._pinned(part).fill(matrix, shift)
+        self.follow(shift)
 
-def coarse_levels(assembly: Assembly, prefix: str) -> list[Level]:
-    """From fine to coarse; empty if the mesh is too small to coarsen."""
-    graph, width = assembly.graph, len(assembly.unknowns)
-    total = graph.weights.sum(axis=1)
-    strength = graph.nodes.total(abs(total).sum()) / graph.nodes.total(abs(graph.mass).sum())
-    aggregation = PETSc.PC().create(graph.nodes.comm)
-    aggregation.setOptionsPrefix(f"{prefix}aggregation_")
-    aggregation.setOperators(graph.laplacian(total, 1e-8 * strength or 1.0))
-    aggregation.setFromOptions()
-    aggregation.setUp()
-    operators = [graph.laplacian(weights) for weights in graph.weights.T]
-    levels, constant = [], operators[0].createVecLeft()
-    constant.set(1)
-    for index in reversed(range(1, aggregation.getMGLevels())):
-        interpolation = aggregation.getMGInterpolation(index)
-        constant = _normalise(interpolation, constant)
-        operators = [operator.ptap(interpolation) for operator in operators]
-        levels.append(_level(graph.nodes.comm, interpolation, operators, width))
-    aggregation.destroy()
-    return levels
+    def follow(self, shift: float) -> None:
+        self.shift = self._product.shift[0] = shift
+        if self._ksp.getIterationNumber() > 2 * _FEW and self._ksp.getType() == "gmres":
+            self._ksp.setGMRESRestart(_MANY)
 
-
-def _normalise(interpolation: Any, constant: Any) -> Any:
-    """Scale GAMG's interpolation so that its rows sum to one, and coarse unknowns are values.
-
-    Takes and returns the constant function in GAMG's own basis, on the fine and coarse level.
-    """
-    coarse, right = interpolation.createVecRight(), interpolation.createVecRight()
-    interpolation.multTranspose(constant, right)
-    fit = PETSc.KSP().create(interpolation.comm)
-    fit.setOperators(interpolation.transposeMatMult(interpolation))
-    fit.setType("cg")
-    fit.getPC().setType("jacobi")
-    fit.setTolerances(rtol=1e-10)
-    fit.solve(right, coarse)
-    fit.destroy()
-    constant.reciprocal()
-    interpolation.diagonalScale(constant, coarse)
-    return coarse
-
-
-def _level(comm: Any, interpolation: Any, operators: list[Any], width: int) -> Level:
-    first, last = operators[0].getOwnershipRange()
-    starts, columns, _ = operators[0].getValuesCSR()
-    rows = np.repeat(np.arange(first, last), np.diff(starts))
-    weights = -np.column_stack([operator.getValuesCSR()[2] for operator in operators])
-    # Dropping an edge keeps the row sums, and the weakest cost much and carry little.
-    diagonals = np.column_stack([operator.getDiagonal().array.copy() for operator in operators])
-    strong = (abs(weights) > _WEAK * diagonals[rows - first]).any(axis=1)
-    upper = (columns > rows) & strong
-    p_starts, p_columns, p_values = interpolation.getValuesCSR()
-    touched = np.union1d(columns[upper], p_columns)
-    nodes = Nodes(comm, first, last - first, touched[(touched < first) | (touched >= last)])
-
-    def local(indices: np.ndarray) -> np.ndarray:
-        ghost = nodes.owned + nodes.ghosts.searchsorted(indices)
-        return np.where((indices >= first) & (indices < last), indices - first, ghost).astype("i4")
-
-    own = np.repeat(np.arange(nodes.owned, dtype="i4"), 2).reshape(-1, 2)
-    ends = np.column_stack([local(rows[upper]), local(columns[upper])])
-    graph = Graph(nodes, ends, weights[upper], own, np.ones(nodes.owned))
-
-    fine = len(p_starts) - 1
-    sizes = sparse.csr_array((abs(p_values), local(p_columns), p_starts), (fine, nodes.local))
-    gather = (sizes.T / np.maximum(sizes.sum(axis=1), 1e-300)).tocsr()
-    scalar = sparse.csr_array((p_values, p_columns, p_starts), (fine, interpolation.size[1]))
-    blocked = sparse.kron(scalar, sparse.eye_array(width), "csr")
-    csr = (
-        blocked.indptr.astype(PETSc.IntType),
-        blocked.indices.astype(PETSc.IntType),
-        blocked.data,
-    )
-    size = ((fine * width, None), (nodes.owned * width, None))
-    return Level(
-        graph, create_matrix(graph, width), PETSc.Mat().createAIJ(size, csr=csr, comm=comm), gather
-    )
+    def destroy(self) -> None:
+        super().destroy()
+        for level in self._levels:
+            level.matrix.destroy()
+            level.interpolation.destroy()

@@ -11,15 +11,14 @@ from edfem._errors import CaseError, warn
 from edfem._fem.assembly import Assembly
 from edfem._fem.form import PlainForm
 from edfem._fem.unknowns import LARGE, TRACE
-from edfem._solve.linear import PREFIX, LinearSolver
-from edfem._solve.options import petsc_options
+from edfem._solve.choice import choose_solver
+from edfem._solve.options import PREFIX, petsc_options
 from edfem._solve.totals import TotalsCorrection
 
 _Reason = PETSc.SNES.ConvergedReason
 _ACCURACY = 0.1  # of the error that a time step may make
 _ITERATIONS = 12
 _JACOBIAN_LIFE = 25  # solves
-_SHIFT_LAG = 1.3  # where a new shift means a new factorisation
 _OPTIONS = {
     "snes_linesearch_type": "basic",
     "snes_max_it": str(_ITERATIONS),
@@ -32,11 +31,10 @@ class Newton:
 
     def __init__(self, assembly: Assembly, tolerance: float) -> None:
         self.assembly, self.tolerance, spec = assembly, tolerance, assembly.spec
-        self.user_options = {name.lstrip("-"): value for name, value in spec.solver.petsc.items()}
         self._plain = PlainForm(assembly) if spec.solver.assembly == "plain" else None
         if self._plain:
             self._plain.begin()
-        self.linear = LinearSolver(assembly, self._plain, self.user_options)
+        self.linear = choose_solver(assembly, self._plain)
         self.counts = dict.fromkeys(
             ("residuals", "jacobians", "linear_solves", "krylov_iterations"), 0
         )
@@ -79,10 +77,9 @@ class Newton:
     @contextmanager
     def driving(self, solver: Any, options: dict[str, str]) -> Iterator[None]:
         """Set up a TS or a SNES, with the user's PETSc options over edfem's."""
-        user, rank = self.user_options, self.assembly.nodes.comm.rank
+        user, rank = self.assembly.spec.solver.petsc, self.assembly.nodes.comm.rank
         with petsc_options(PREFIX, user) as database:
             try:
-                self.linear.coarsen(database)
                 database.default(self.linear.options(self.tolerance) | _OPTIONS | options)
                 solver.setOptionsPrefix(PREFIX)
                 snes = solver.getSNES() if isinstance(solver, PETSc.TS) else solver
@@ -131,15 +128,16 @@ class Newton:
     def jacobian(self, shift: float) -> None:
         """PETSc sets up its preconditioner again only if this touches the matrix."""
         linear, self._shift = self.linear, shift
-        reach = 10.0 if linear.follows_shift else _SHIFT_LAG
-        if self._age >= _JACOBIAN_LIFE or not shift / reach <= self._assembled_at <= shift * reach:
-            jacobian = linear.assemble(shift, self._held)
+        near = shift / linear.reach <= self._assembled_at <= shift * linear.reach
+        if self._age >= _JACOBIAN_LIFE or not near:
+            jacobian = self.assembly.linearise(self._held)
+            linear.assemble(jacobian, shift)
             if self._totals:
                 self._totals.update(jacobian)
             self.counts["jacobians"] += 1
             self._age, self._assembled_at, self._contraction = 0, shift, 0.5
-        elif linear.follows_shift and shift != linear.shift:
-            linear.set_shift(shift)
+        elif shift != linear.shift:
+            linear.follow(shift)
 
     def _amend(self, u: Any, update: Any) -> bool:
         assembly, nodes, shape = self.assembly, self.assembly.nodes, self._allowed.shape
@@ -206,5 +204,7 @@ class Newton:
             lambda _, u, out: self.residual(u.array_r, rate_of(u.array_r), out),
             self.assembly.vector(),
         )
-        snes.setJacobian(lambda *_: self.jacobian(shift_of()), self.linear.matrix)
+        snes.setJacobian(
+            lambda *_: self.jacobian(shift_of()), self.linear.operator, self.linear.matrix
+        )
         return snes

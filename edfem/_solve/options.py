@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+PREFIX = "edfem_"
+
 
 class Database:
     def __init__(self, prefix: str, user: Mapping[str, str]) -> None:

@@ -46,7 +46,7 @@ class Stepper:
         newton = self.newton
         ts = self._ts = PETSc.TS().create(self.assembly.nodes.comm)
         ts.setIFunction(self._residual, self.assembly.vector())
-        ts.setIJacobian(self._jacobian, newton.linear.matrix)
+        ts.setIJacobian(self._jacobian, newton.linear.operator, newton.linear.matrix)
         ts.setSolution(self._u)
         ts.setTolerances(rtol=0.0, atol=newton.allowed)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)

@@ -9,6 +9,7 @@ import edfem
 from edfem._api.problem import Problem
 from edfem._fem.form import PlainForm
 from edfem._fem.jacobian import create_matrix
+from edfem._fem.product import Product
 from support import DATA, MECHANISMS, box, difference
 
 
@@ -52,6 +53,10 @@ def both_ways(case, roughness=0.02):
     vector = assembly.vector()
     vector.setArray(direction)
     products = [(matrix * vector).array.copy() for matrix in (fast, plain)]
+    operator = Product(assembly)
+    operator.take(assembly.linearise(assembly.bathed), fast.getDiagonal().array)
+    operator.shift[0] = 3.0
+    assert (operator.matrix * vector).array == pytest.approx(products[0], rel=1e-9, abs=1e-7)
     return [
         [values.reshape(-1, len(assembly.unknowns)) for values in pair]
         for pair in (residuals, products)

@@ -1,0 +1,142 @@
+"""The coarse levels of multigrid.
+
+Every unknown shares one interpolation, which GAMG finds once from the scalar transport operator.
+A coarse Jacobian then comes from the same kernels as the fine one, on the coarse graph. That is
+far cheaper than a triple product of block matrices.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from edfem._fem.assembly import Assembly
+from edfem._fem.ghosts import Nodes
+from edfem._fem.jacobian import Linearisation, create_matrix
+from edfem._fem.operators import Graph
+from edfem._solve.options import PREFIX, petsc_options
+
+_PREFIX = f"{PREFIX}aggregation_"
+_AGGREGATION = {
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": "40",
+    "pc_gamg_threshold": "0.02",
+    "pc_gamg_threshold_scale": "0.5",
+    "mg_coarse_pc_type": "jacobi",
+    "mg_levels_ksp_type": "richardson",
+}
+_WEAK = 0.01  # of a row's diagonal
+
+
+@dataclass
+class Level:
+    graph: Graph
+    matrix: Any
+    interpolation: Any  # to the next finer level, for all unknowns
+    gather: Any  # from that level's owned nodes to this one's local nodes; columns sum to one
+
+    def restricted(self, fine: Linearisation, volume: np.ndarray, diagonal: Any) -> Linearisation:
+        nodes, owned = self.graph.nodes, self.gather.shape[1]
+        by_volume = self.gather * volume[:owned]
+
+        def total(operator: Any, values: np.ndarray) -> np.ndarray:
+            rows = values[:owned].reshape(owned, int(np.prod(values.shape[1:])))
+            return nodes.summed(operator @ rows).reshape(nodes.local, *values.shape[1:])
+
+        count = total(self.gather, np.ones((owned, 1)))
+        reaction = total(by_volume, fine.reaction)
+        # A node held at a bath becomes, on coarser levels, a leak as strong as its own diagonal.
+        slots = np.arange(fine.held.shape[1])
+        stiffness = diagonal.reshape(owned, len(slots)) * fine.held[:owned]
+        reaction[:, slots, slots] += total(self.gather, stiffness)
+        return replace(
+            fine,
+            graph=self.graph,
+            state=total(self.gather, fine.state) / count,
+            factors=total(self.gather, fine.factors) / count,
+            reaction=reaction,
+            storage=total(by_volume, fine.storage),
+            held=total(self.gather, fine.held) > (1 - 1e-9) * count,
+            with_gradients=False,  # drift across a coarse edge could swamp diffusion
+        )
+
+
+def coarse_levels(assembly: Assembly) -> list[Level]:
+    """From fine to coarse; empty if the mesh is too small to coarsen."""
+    graph, width = assembly.graph, len(assembly.unknowns)
+    total = graph.weights.sum(axis=1)
+    strength = graph.nodes.total(abs(total).sum()) / graph.nodes.total(abs(graph.mass).sum())
+    aggregation = PETSc.PC().create(graph.nodes.comm)
+    aggregation.setOptionsPrefix(_PREFIX)
+    aggregation.setOperators(graph.laplacian(total, 1e-8 * strength or 1.0))
+    with petsc_options(_PREFIX, _AGGREGATION):
+        aggregation.setFromOptions()
+        aggregation.setUp()
+    operators = [graph.laplacian(weights) for weights in graph.weights.T]
+    levels, constant = [], operators[0].createVecLeft()
+    constant.set(1)
+    for index in reversed(range(1, aggregation.getMGLevels())):
+        interpolation = aggregation.getMGInterpolation(index)
+        constant = _normalise(interpolation, constant)
+        operators = [operator.ptap(interpolation) for operator in operators]
+        levels.append(_level(graph.nodes.comm, interpolation, operators, width))
+    aggregation.destroy()
+    return levels
+
+
+def _normalise(interpolation: Any, constant: Any) -> Any:
+    """Scale GAMG's interpolation so that its rows sum to one, and coarse unknowns are values.
+
+    Takes and returns the constant function in GAMG's own basis, on the fine and coarse level.
+    """
+    coarse, right = interpolation.createVecRight(), interpolation.createVecRight()
+    interpolation.multTranspose(constant, right)
+    fit = PETSc.KSP().create(interpolation.comm)
+    fit.setOperators(interpolation.transposeMatMult(interpolation))
+    fit.setType("cg")
+    fit.getPC().setType("jacobi")
+    fit.setTolerances(rtol=1e-10)
+    fit.solve(right, coarse)
+    fit.destroy()
+    constant.reciprocal()
+    interpolation.diagonalScale(constant, coarse)
+    return coarse
+
+
+def _level(comm: Any, interpolation: Any, operators: list[Any], width: int) -> Level:
+    first, last = operators[0].getOwnershipRange()
+    starts, columns, _ = operators[0].getValuesCSR()
+    rows = np.repeat(np.arange(first, last), np.diff(starts))
+    weights = -np.column_stack([operator.getValuesCSR()[2] for operator in operators])
+    # Dropping an edge keeps the row sums, and the weakest cost much and carry little.
+    diagonals = np.column_stack([operator.getDiagonal().array.copy() for operator in operators])
+    strong = (abs(weights) > _WEAK * diagonals[rows - first]).any(axis=1)
+    upper = (columns > rows) & strong
+    p_starts, p_columns, p_values = interpolation.getValuesCSR()
+    touched = np.union1d(columns[upper], p_columns)
+    nodes = Nodes(comm, first, last - first, touched[(touched < first) | (touched >= last)])
+
+    def local(indices: np.ndarray) -> np.ndarray:
+        ghost = nodes.owned + nodes.ghosts.searchsorted(indices)
+        return np.where((indices >= first) & (indices < last), indices - first, ghost).astype("i4")
+
+    own = np.repeat(np.arange(nodes.owned, dtype="i4"), 2).reshape(-1, 2)
+    ends = np.column_stack([local(rows[upper]), local(columns[upper])])
+    graph = Graph(nodes, ends, weights[upper], own, np.ones(nodes.owned))
+
+    fine = len(p_starts) - 1
+    sizes = sparse.csr_array((abs(p_values), local(p_columns), p_starts), (fine, nodes.local))
+    gather = (sizes.T / np.maximum(sizes.sum(axis=1), 1e-300)).tocsr()
+    scalar = sparse.csr_array((p_values, p_columns, p_starts), (fine, interpolation.size[1]))
+    blocked = sparse.kron(scalar, sparse.eye_array(width), "csr")
+    csr = (
+        blocked.indptr.astype(PETSc.IntType),
+        blocked.indices.astype(PETSc.IntType),
+        blocked.data,
+    )
+    size = ((fine * width, None), (nodes.owned * width, None))
+    return Level(
+        graph, create_matrix(graph, width), PETSc.Mat().createAIJ(size, csr=csr, comm=comm), gather
+    )
