@@ -46,6 +46,12 @@ class Case:
         """The text of a case file."""
         return as_toml(self._data)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Case) and self._data == other._data
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Case, (self._data, self._directory)
+
     def __repr__(self) -> str:
         return text_table(self._description())
 

@@ -17,6 +17,7 @@ type _Row = tuple[int, list[str]]  # line number and cells
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/[AV]|#NV")
 _BRACKETS = re.compile(r"(.*?) ?(?:\[(.*)\]|\((.*)\))")
 
 
@@ -42,14 +43,14 @@ class Course:
 def read_course(
     path: Path, like: str, column: str | None, time_unit: str | None, unit: str | None
 ) -> Course:
-    """Read time from the first column, and values in a unit that converts to `like`."""
+    """Read times, and values in a unit that converts to `like`."""
     text = read_text(path, limits.COURSE_BYTES)
     try:
         above, rows = _split(text)
         names, header_units = _header(above, len(rows[0][1]))
-        index = _column(names, column)
-        times, values = _numbers(rows, index)
-        times *= _scale(header_units[0], time_unit, "s", "time_unit")
+        clock, index = _columns(names, header_units, column)
+        times, values = _numbers(rows, clock, index)
+        times *= _scale(header_units[clock], time_unit, "s", "time_unit")
         values *= _scale(header_units[index], unit, like, "unit")
         if (back := np.flatnonzero(np.diff(times) < 0)).size:
             raise ValueError(f"line {rows[back[0] + 1][0]}: time goes backwards; sort the rows")
@@ -65,13 +66,16 @@ def _is_number(cell: str) -> bool:
 
 
 def _rows(text: str, delimiter: str) -> list[_Row]:
+    if delimiter == " ":  # keep 'time [s]' in one piece
+        text = re.sub(r" +(?=[\[(])", "", text).replace("# ", "#")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     rows = [(reader.line_num, [units.plain(cell).lstrip("'") for cell in row]) for row in reader]
     return [(line, row) for line, row in rows if any(row) and not _is_comment(row)]
 
 
 def _is_comment(row: list[str]) -> bool:
-    return row[0].startswith("#") and not any(map(_BRACKETS.fullmatch, row[1:]))
+    is_header = any(map(_BRACKETS.fullmatch, row[1:]))
+    return row[0].startswith("#") and not is_header and not _SPREADSHEET_ERROR.fullmatch(row[0])
 
 
 def _split(text: str) -> tuple[list[_Row], list[_Row]]:
@@ -98,9 +102,9 @@ def _split(text: str) -> tuple[list[_Row], list[_Row]]:
 
 
 def _require_no_stray_data(above: list[_Row]) -> None:
-    for line, row in above:
-        cells = [cell for cell in row if cell]
-        if len(row) > 1 and any(map(_is_number, cells[:2])) and re.match(r"[-+.\d]", cells[0]):
+    """A first row of data with a bad cell must not pass for the header."""
+    for line, row in above[-1:]:
+        if len(row) > 1 and any(map(_is_number, row)):
             raise ValueError(f"line {line}: {brief(row)} is not a row of numbers; mend it")
 
 
@@ -124,19 +128,22 @@ def _has_unit_of_time(text: str) -> bool:
         return False
 
 
-def _column(names: list[str], column: str | None) -> int:
-    if column is None:
-        if len(names) > 2:
-            raise ValueError(f"it has {len(names)} columns; name the one to use with 'column'")
-        return 1
-    lowered = [name.lower() for name in names[1:]]
-    if column.lower() not in lowered:
-        raise ValueError(unknown("column", column, filter(None, names[1:])))
-    return lowered.index(column.lower()) + 1
+def _columns(names: list[str], stated: list[str | None], column: str | None) -> tuple[int, int]:
+    """The columns of time and of the values. pandas and R put row numbers in an unnamed first."""
+    usable = list(range(1 if len(names) > 2 and not names[0] and all(names[1:]) else 0, len(names)))
+    timed = (i for i in usable if _has_unit_of_time(stated[i] or "") or names[i].lower() == "time")
+    clock = next(timed, usable[0])
+    others = {i: names[i] for i in usable if i != clock}
+    chosen = [i for i, name in others.items() if column is None or name.lower() == column.lower()]
+    if not chosen:
+        raise ValueError(unknown("column", column, filter(None, others.values())))
+    if len(chosen) > 1:
+        raise ValueError(f"it has {len(names)} columns; name the one to use with 'column'")
+    return clock, chosen[0]
 
 
-def _numbers(rows: list[_Row], index: int) -> tuple[np.ndarray, np.ndarray]:
-    cells = [(line, cell) for line, row in rows for cell in (row[0], row[index])]
+def _numbers(rows: list[_Row], clock: int, index: int) -> tuple[np.ndarray, np.ndarray]:
+    cells = [(line, cell) for line, row in rows for cell in (row[clock], row[index])]
     for line, cell in cells:
         if not _is_number(cell) or not math.isfinite(float(cell.replace(",", "."))):
             raise ValueError(f"line {line}: {brief(cell)} is not a number; mend or remove the row")
@@ -159,7 +166,9 @@ def _scale(in_header: str | None, in_case: str | None, like: str, key: str) -> f
             f'a column has no unit; put [{like}] in its header, or set {key} = "{like}"'
         )
     if any(dimension != units.unit(like).dimension for _, dimension in stated):
-        raise ValueError(f"the {key} must convert to {like}; mend the header or '{key}'")
+        raise ValueError(
+            f"{in_header or in_case!r} must convert to {like}; mend the header or '{key}'"
+        )
     if not math.isclose(stated[0].value, stated[-1].value):
         raise ValueError(f"the header says {in_header} but '{key}' says {in_case}; remove one")
     return stated[0].value

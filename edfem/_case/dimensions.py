@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from edfem._case import units
-from edfem._case.formula import COMPARISONS, INITIAL, Formula, fold, numeric, parse, term
+from edfem._case.formula import COMPARISONS, INITIAL, Formula, dotted, fold, numeric, parse, term
 from edfem._case.singularities import without_singularities
 from edfem._case.units import Dimension, describe
 from edfem._errors import unknown
@@ -29,7 +29,12 @@ def check(text: object, names: Mapping[str, Term], like: str | None) -> tuple[Fo
     """Parse a formula over `names`, which must come out in the unit `like` if one is given."""
     if isinstance(text, bool) or not isinstance(text, str | int | float):
         raise ValueError("expected a formula in quotes")
-    tree = parse(str(text))
+    try:
+        tree = parse(str(text))
+    except ValueError as error:
+        return _quantity(text, like, error)
+    if "V" not in names:
+        _require_volt_is_meant(tree)
     known = {
         "F": Term(units.unit("C/mol").dimension, units.FARADAY),
         "R": Term(units.unit("J/mol/K").dimension, units.GAS_CONSTANT),
@@ -55,10 +60,46 @@ def check(text: object, names: Mapping[str, Term], like: str | None) -> tuple[Fo
     if like is not None and not _agree(result, variable(like)):
         raise ValueError(
             f"{term(tree)} has {describe(result.dimension)}, but "
-            f"{describe(variable(like).dimension)} is needed; look for a missing factor or unit"
+            f"{describe(variable(like).dimension)} is needed; "
+            + _likely_cause(result, like, set(constants) - set(known), variables)
         )
     formula = Formula(tree, constants, frozenset(variables))
     return without_singularities(formula), result.dimension
+
+
+def _quantity(text: object, like: str | None, error: ValueError) -> tuple[Formula, Dimension]:
+    """'2 ms' is no formula, but it is how every other key is written."""
+    try:
+        value, dimension = units.quantity(text)
+    except ValueError:
+        raise error from None
+    value = value if like is None else units.magnitude(text, like)
+    return Formula(ast.Constant(value), {}, frozenset()), dimension
+
+
+def _require_volt_is_meant(tree: ast.expr) -> None:
+    """V has the dimension of a membrane potential, so that slip would pass every other check."""
+    volts = {node for node in ast.walk(tree) if dotted(node) == "V"}
+    for node in ast.walk(tree):
+        match node:
+            case ast.BinOp(op=ast.Div(), right=unit):
+                volts.discard(unit)
+            case ast.BinOp(
+                op=ast.Mult(), right=unit, left=ast.Constant() | ast.UnaryOp(operand=ast.Constant())
+            ):
+                volts.discard(unit)
+    if volts:
+        raise ValueError("V is the volt; write v_m for the membrane potential, or 1*V for the unit")
+
+
+def _likely_cause(result: Term, like: str, unit_names: set[str], variables: set[str]) -> str:
+    if _agree(result, Term(variable(like).dimension * variable("C/mol").dimension)):
+        return "this is a current, so divide it by the valence times F"
+    notes = [f"{name} is read as a unit" for name in sorted(unit_names) if len(name) == 1]
+    notes += ["z is a coordinate"] * ("z" in variables) + ["m is not the metre"] * (
+        "m" in variables
+    )
+    return "look for a missing factor or unit" + (f" (here {', '.join(notes)})" if notes else "")
 
 
 def _unit(name: str, known: Mapping[str, Term]) -> Term:
@@ -68,6 +109,8 @@ def _unit(name: str, known: Mapping[str, Term]) -> Term:
             return Term(dimension, scale)
     except ValueError:
         pass
+    if (outside := name.replace("ecs.", "outside.")) in known:
+        raise ValueError(f"a mechanism calls {name} {outside}; write that")
     raise ValueError(unknown("name", name, [*known, "mM", "mV", "ms", "um"]))
 
 

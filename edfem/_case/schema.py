@@ -76,7 +76,7 @@ class Solver(Table):
     def _options_only_tune(self) -> "Solver":
         # PETSc can load libraries, run Python and write files; a case file may do none of that.
         for name, value in self.petsc.items():
-            tunes = re.fullmatch(r"-?(ts|snes|ksp|pc|mg|mat|sub|fieldsplit|redundant)_\w+", name)
+            tunes = re.fullmatch(r"(ts|snes|ksp|pc|mg|mat|sub|fieldsplit|redundant)_\w+", name)
             reports = re.search("view|monitor|converged_|history|trajectory|save|dump|file", name)
             if (
                 not tunes

@@ -16,7 +16,6 @@ from edfem._case.mechanisms import AnyMechanism
 from edfem._case.sources import parse_concentration
 from edfem._case.values import (
     ANY,
-    POSITIVE,
     Label,
     Range,
     Table,
@@ -35,7 +34,7 @@ TORTUOSITY = Range("at least 1, since tissue can only lengthen a path", 1 - 1e-1
 
 class Species(Table):
     valence: Annotated[int, whole(-10, 10)]
-    diffusivity: Annotated[float, measured("m^2/s", Range("between 0 and 1e-4 m^2/s", 0, 1e-4))]
+    diffusivity: Annotated[float, measured("m^2/s", Range("between 0 and 1e-6 m^2/s", 0, 1e-6))]
 
 
 def _tortuosity(given: object, info: ValidationInfo) -> Varying:
@@ -114,7 +113,9 @@ class Ecs(Compartment):
 
 class Cell(Compartment):
     initial: Annotated[_InitialValues, _initial(is_cell=True)]
-    membrane_density: Annotated[Varying, varying("1/m", POSITIVE)]
+    membrane_density: Annotated[
+        Varying, varying("1/m", Range("above 0 and at most 1 /nm", 1e-100, 1e9))
+    ]
     capacitance: Annotated[Varying, varying("uF/cm^2", Range("between 0 and 100 F/m^2", 0, 100))]
     transport: StrictBool = True
     mechanisms: dict[Label, AnyMechanism] = {}

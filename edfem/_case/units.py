@@ -95,6 +95,8 @@ def magnitude(given: object, like: str) -> float:
         return value
     if not like:
         raise ValueError(f"{brief(given)} should be a plain number, with no unit")
+    if like == "K" and dimension == unit("C").dimension:
+        raise ValueError(f"{brief(given)} is in coulombs; write degC or °C")
     if not dimension:
         raise ValueError(f'{brief(given)} needs a unit, as in "{value:g} {like}"')
     raise ValueError(f"{brief(given)} has the wrong unit; use {like} or one that converts to it")

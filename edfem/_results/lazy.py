@@ -20,6 +20,13 @@ class _Lazy(xr.backends.BackendArray):
         self.shape, self.dtype = shape, np.dtype(float)
         self._quantity, self._pick, self._chunk = quantity, pick, _VALUES_AT_ONCE // nodes + 1
 
+    def __deepcopy__(self, memo: Any) -> "_Lazy":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process gets the values, since the folder may be gone by then."""
+        return indexing.NumpyIndexingAdapter, (self._read((slice(None),) * len(self.shape)),)
+
     def __getitem__(self, key: Any) -> np.ndarray:
         support = indexing.IndexingSupport.OUTER_1VECTOR
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)

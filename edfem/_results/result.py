@@ -6,6 +6,7 @@ import json
 import os
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -109,9 +110,10 @@ class Result:
         probes, saved = self._reader.model["probes"], self._reader.times
         if probe not in probes:
             raise CaseError(unknown("probe", probe, probes))
-        if not (saved[0] <= start < end <= saved[-1] and 0 < fraction < 1):
+        numbers = all(isinstance(value, Real) for value in (start, end, fraction))
+        if not (numbers and saved[0] <= start < end <= saved[-1] and 0 < fraction < 1):
             raise CaseError(
-                f"settling_time: give a start and a later end between {saved[0]:g} and "
+                f"settling_time: give a start and a later end as numbers from {saved[0]:g} to "
                 f"{saved[-1]:g} s, and a fraction between 0 and 1"
             )
         times = np.concatenate([[start], saved[(saved > start) & (saved < end)], [end]])
@@ -136,6 +138,9 @@ class Result:
         yield "stored", ", ".join(model["units"])
         yield "probes", ", ".join(model["probes"]) or "none"
         yield "folder", str(self.path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Result, (self.path,)
 
     def __repr__(self) -> str:
         return text_table(self._description())

@@ -190,3 +190,9 @@ def test_changing_values_compiles_nothing(short, monkeypatch):
         "regions.input.x": ["5 um", "44 um"],
     }
     assert difference(edfem.simulate(case.replace(changes)).fields, before.fields) > 1
+
+
+def test_gate_outside_zero_to_one_is_refused(short):
+    gates = {"n": {"steady": "1 + exp(v_m / (90*mV))", "tau": "2 ms"}}
+    channel = formula({"K": 1}, "n * S/m**2 * (v_m - E.K) / F") | {"gates": gates}
+    assert "gates.n" in refusal(edfem.simulate, short.replace({f"{MECHANISMS}.kv": channel}))

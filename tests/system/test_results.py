@@ -3,6 +3,7 @@
 import csv
 import inspect
 import json
+import pickle
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -187,3 +188,11 @@ def test_public_names_and_flags(paper_result):
         for p in Path(edfem.__file__).parent.iterdir()
         if p.name[0] != "_" and p.name != "py.typed"
     ]
+
+
+def test_cases_results_and_arrays_can_be_pickled(short):
+    result = edfem.simulate(short)
+    flux = result.probes["ecs.K.flux"].sel(probe="input")
+    case, again, copied = pickle.loads(pickle.dumps((short, result, flux)))
+    assert case == short != short.replace({"title": "another"})
+    assert difference(again.fields, result.fields) == 0 and copied.identical(flux)

@@ -18,6 +18,9 @@ SAME = {
     "excel hint": "sep=;\ntime [s];flux [mM/s]\n0;0\n1.5;0.25\n3;-0.1\n",
     "empty columns": ",time [s],flux [mM/s],\n,0,0,\n,1.5,0.25,\n,3,-0.1,\n",
     "row of units": "time,flux\ns,mM/s\n0,0\n1.5,0.25\n3,-0.1\n",
+    "pandas": ",time [s],flux [mM/s]\n0,0,0\n1,1.5,0.25\n2,3,-0.1\n",
+    "time last": "flux [mM/s],time [s]\n0,0\n0.25,1.5\n-0.1,3\n",
+    "numpy": "# time [s] flux [mM/s]\n0 0\n1.5 0.25\n3 -0.1\n",
     "other units": "t [ms],flux [µM/s]\n0,0\n1500,250\n3000,-100\n",
 }
 
@@ -60,6 +63,9 @@ def test_units_and_column_from_the_case():
         ("t [s],f [mM/s]\n0,n/a\n1,1\n2,1\n", "line 2"),
         ("t [s],a [mM/s],b [mM/s]\n0,0,0\n1,1,1\n", "'column'"),
         ("t [s],f [mM/s]\n0,0\n", "two different times"),
+        ("t [s],f [mM/s]\n#N/A,5\n1,1\n2,0\n", "line 2"),
+        ("t [s],f [mM/s]\nNaN,5\n1,1\n2,0\n", "line 2"),
+        ("t [s],f [mM/s]\n0,5\n#DIV/0!,1\n2,0\n", "line 3"),
         ("", "no rows"),
     ],
 )
