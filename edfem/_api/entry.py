@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -151,7 +151,7 @@ def rest(case: Case | _Path, *, comm: Any = None) -> Case:
 def sweep(
     case: Case | _Path,
     key: str,
-    values: Sequence[Any],
+    values: Iterable[Any],
     output: _Path | None = None,
     *,
     overwrite: bool = False,

@@ -39,6 +39,7 @@ class Record:
 
     time: float = 0.0
     steady: bool = False
+    complete: bool = False
     outputs: int = 0
     probe_bytes: int = 0
     run: str | None = None
@@ -79,7 +80,7 @@ class Recorder:
         self._conservation.errors |= record.conservation
         self._imbalance = np.array(record.imbalance or np.zeros(len(problem.spec.ions)))
         self.solver: dict[str, Any] = {"closure": assembly.closure}
-        self._seconds_writing = 0.0
+        self._seconds_writing, self._planned = 0.0, len(times)
 
         on_root(self._comm, lambda: folder.claim(FIELDS, PROBES, SUMMARY, CHECKPOINT))
         self.summarise("running")
@@ -159,6 +160,7 @@ class Recorder:
             arrays["baseline"] = assembly.baseline.T
         count = len(problem.spec.ions) * len(problem.spec.compartments)
         self._conservation.check(assembly.state.T[:count, None], self._imbalance)
+        record.complete = record.outputs == self._planned
         record.time, record.probe_bytes = when, problem.probes.bytes_written
         record.imbalance, record.conservation = self._imbalance.tolist(), self._conservation.errors
         write_checkpoint(self._folder, problem.slabs, Checkpoint(asdict(record), arrays), durable)

@@ -22,7 +22,7 @@ from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CASE, CHECKPOINT, FIELDS, PROBES, SUMMARY, Folder
 from edfem._solve.controls import Controls
 from edfem._solve.diagnose import advise, check_currents
-from edfem._solve.steady import solve_steady
+from edfem._solve.steady import busiest_time, solve_steady
 from edfem._solve.stepping import Stepper
 
 _WORTH_SYNCING = 5.0  # seconds of work
@@ -147,7 +147,7 @@ def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
     clock, assembly = time.perf_counter(), problem.assembly
     start_afresh(problem)
     controls = Controls(assembly)
-    at = controls.schedule.busiest_time(problem.spec.time.end) if at is None else at
+    at = busiest_time(assembly) if at is None else at
     check_currents(assembly, at, at)
     advise(assembly, check_rest=False)
     controls.enter(at, at)

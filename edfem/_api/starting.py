@@ -8,11 +8,11 @@ from edfem._api.inputs import differences, fingerprint
 from edfem._api.problem import Problem
 from edfem._api.recorder import Record
 from edfem._case.case import Case
-from edfem._errors import CaseError
+from edfem._errors import CaseError, warn
 from edfem._fem.assembly import Assembly
 from edfem._results.checkpoint import Checkpoint, read_checkpoint, read_record
 from edfem._results.fieldfile import FieldReader
-from edfem._results.folder import CHECKPOINT, FIELDS, PROBES, Folder
+from edfem._results.folder import CHECKPOINT, FIELDS, PROBES, SWEEP, Folder
 from edfem._solve.controls import Controls
 from edfem._solve.steady import solve_steady
 
@@ -38,6 +38,9 @@ def start_afresh(problem: Problem) -> Record:
         raise CaseError(
             f'time.start: {error}. The choices are "initial", "rest" or a folder'
         ) from None
+    if not checkpoint.record["complete"]:
+        reached = checkpoint.record["time"]
+        warn(problem.comm.rank, f"time.start: {start} is partial; going on from t = {reached:g} s")
     time = 0.0 if checkpoint.record["steady"] else checkpoint.record["time"]
     return Record(time=time)
 
@@ -45,7 +48,12 @@ def start_afresh(problem: Problem) -> Record:
 def require_resumable(case: Case, folder: Folder) -> bool:
     """Whether there is a checkpoint to go on from. With none, the run starts again."""
     fields, probes = folder.path / FIELDS, folder.path / PROBES
-    holds_results = fields.exists() and len(FieldReader(fields).times)
+    try:
+        holds_results = fields.exists() and len(FieldReader(fields).times)
+    except (OSError, KeyError, ValueError):
+        raise CaseError(f"{fields} is damaged; start again with --overwrite") from None
+    if SWEEP in folder.own_files():
+        raise CaseError(f"{folder.path} holds a sweep; name the folder of one of its runs")
     if not (holds_results or (folder.path / CHECKPOINT).exists()):
         return False
     record = Record(**read_record(folder.path))

@@ -1,6 +1,7 @@
 """One run for each of a parameter's values, shared out over the ranks."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -10,14 +11,15 @@ from mpi4py import MPI
 import numpy as np
 import xarray as xr
 
+from edfem._api.inputs import copies
+from edfem._api.run import inspect
 from edfem._case import units
 from edfem._case.case import Case
 from edfem._errors import CaseError, EdfemError, RunError, brief
 from edfem._parallel import on_root, together
-from edfem._results.folder import Folder, as_csv_text
+from edfem._results.folder import CHECKPOINT, SWEEP, Folder, as_csv_text
 from edfem._results.result import Result
 
-TABLE = "sweep.csv"
 _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
     "final": lambda values: values[-1],
     "min": np.min,
@@ -28,13 +30,14 @@ _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
 def run_sweep(
     case: Case,
     key: str,
-    values: Sequence[Any],
+    values: Iterable[Any],
     output: Path | None,
     overwrite: bool,
     comm: MPI.Intracomm,
     simulate: Callable[..., Result],
 ) -> xr.Dataset:
-    if isinstance(values, str) or not len(values):
+    values = [] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
+    if not values:
         raise CaseError(f"{key}: give a list of values to sweep over")
     if not case._spec.output.probes:
         raise CaseError("output.probes: a sweep tabulates the probes; add one")
@@ -45,7 +48,12 @@ def run_sweep(
     with ExitStack() as stack:
         if folder:
             on_root(comm, lambda: stack.enter_context(folder.locked()))
-            on_root(comm, lambda: _make_room(folder, overwrite))
+            on_root(comm, lambda: _require_replaceable(folder, cases, overwrite))
+            with together(comm):  # earlier results go only when every case is known to be sound
+                for mine in cases[comm.rank :: comm.size] if folder.own_files() else ():
+                    with warnings.catch_warnings(action="ignore"):
+                        inspect(mine, MPI.COMM_SELF)
+            on_root(comm, lambda: _make_room(folder))
         for index in range(comm.rank, len(cases), comm.size):
             place = output and output / f"run-{index + 1:03}"
             try:
@@ -61,22 +69,36 @@ def run_sweep(
             table = _joined(key, [values[index] for index in done], list(done.values()))
             table.coords["run"] = ("value", [f"run-{index + 1:03}" for index in done])
             if folder:
-                on_root(comm, lambda: folder.write_text(TABLE, _csv(key, table)))
+                on_root(comm, lambda: folder.write_text(SWEEP, _csv(key, table)))
     if failed := {index: error for index, error in tables.items() if index not in done}:
         kind = CaseError if all(isinstance(e, CaseError) for e in failed.values()) else RunError
         lines = [f"with {key} = {brief(values[index])}: {error}" for index, error in failed.items()]
         raise kind(
             "\n".join(
-                lines + [f"the other runs are in {output / TABLE}"] if output and done else lines
+                lines + [f"the other runs are in {output / SWEEP}"] if output and done else lines
             )
         )
     return table
 
 
-def _make_room(folder: Folder, overwrite: bool) -> None:
+def _require_replaceable(folder: Folder, cases: list[Case], overwrite: bool) -> None:
     if not overwrite:
         folder.require_free()
-    folder.require_ours([TABLE])
+    folder.require_ours([SWEEP])
+    root = folder.path.resolve()
+    for case in cases:
+        start = case._spec.time.start
+        for path in [
+            *copies(case).values(),
+            *([start / CHECKPOINT] if isinstance(start, Path) else []),
+        ]:
+            if path.resolve().is_relative_to(root) and folder.own_files():
+                raise CaseError(
+                    f"the sweep needs {path}, which it would replace; use another folder"
+                )
+
+
+def _make_room(folder: Folder) -> None:
     for earlier in map(Folder, sorted(folder.path.glob("run-[0-9][0-9][0-9]*"))):
         if earlier.own_files():
             with earlier.locked():

@@ -1,7 +1,6 @@
 """When sources switch, and how strong each is in between."""
 
 from collections.abc import Iterator
-from itertools import islice
 
 import numpy as np
 
@@ -44,10 +43,9 @@ class Schedule:
         index = self._corners.searchsorted(time + 1e-13 * abs(time), "right")
         return self._corners[index] if index < len(self._corners) else np.inf
 
-    def busiest_time(self, end: float) -> float:
-        """The middle of the first stretch in which the most sources are on."""
-        middles = (sum(segment) / 2 for segment in islice(self.segments(0.0, end), 1000))
-        return max(middles, key=lambda time: sum(self.switched_on(time).values()))
+    @property
+    def last_switch(self) -> float:
+        return float(self._switches.max(initial=0))
 
     def switched_on(self, time: float) -> dict[str, bool]:
         """A window holds both its ends."""

@@ -77,7 +77,9 @@ class Timed(Table):
         sets = [np.array(self.during)] if self.during else []
         if train := self.pulses:
             starts = train.start + train.period * np.arange(train.count)
-            sets.append(np.column_stack([starts, starts + train.width]))
+            edges = np.column_stack([starts, starts + train.width])
+            # Rounded, so that an edge meant to fall on an output time does.
+            sets.append(np.array([float(f"{edge:.15g}") for edge in edges.flat]).reshape(-1, 2))
         return sets
 
 

@@ -149,6 +149,7 @@ def _tidied(raw: RawMesh) -> RawMesh:
         )
     renumbered = np.full(len(raw.points), -1)
     renumbered[used] = np.arange(len(used))
+    _require_one_piece(renumbered[raw.cells], len(used))
     groups = {key: renumbered[corners] for key, corners in raw.groups.items()}
     return RawMesh(
         raw.cell_type,
@@ -158,3 +159,15 @@ def _tidied(raw: RawMesh) -> RawMesh:
         {key: corners[(corners >= 0).all(axis=1)] for key, corners in groups.items()},
         raw.names,
     )
+
+
+def _require_one_piece(cells: np.ndarray, count: int) -> None:
+    from scipy.sparse import coo_array, csgraph
+
+    links = (cells[:, 0].repeat(cells.shape[1]), cells.ravel())
+    graph = coo_array((np.ones(cells.size, bool), links), (count, count))
+    if (pieces := csgraph.connected_components(graph, directed=False)[0]) > 1:
+        raise CaseError(
+            f"mesh.file: it is in {pieces} pieces that share no node, so nothing could pass "
+            "between them; join them (in Gmsh, with Coherence or BooleanFragments)"
+        )

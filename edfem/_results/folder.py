@@ -10,7 +10,7 @@ from edfem._errors import CaseError
 from edfem._locks import lock
 
 FIELDS, PROBES, SUMMARY = "fields.vtkhdf", "probes.csv", "summary.json"
-CASE, CHECKPOINT = "case.toml", "checkpoint.h5"
+CASE, CHECKPOINT, SWEEP = "case.toml", "checkpoint.h5", "sweep.csv"
 _MANIFEST, _LOCK, _DRAFT = ".edfem-files", ".edfem-lock", ".draft"
 
 

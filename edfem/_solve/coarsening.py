@@ -27,7 +27,7 @@ _AGGREGATION = {
     "mg_coarse_pc_type": "jacobi",
     "mg_levels_ksp_type": "richardson",
 }
-_WEAK = 0.01  # of a row's diagonal
+_WEAK = 0.025
 
 
 @dataclass
@@ -35,6 +35,7 @@ class Level:
     graph: Graph
     matrix: Any
     interpolation: Any  # to the next finer level, for all unknowns
+    x: np.ndarray  # the centre of each local node's aggregate
     gather: Any  # from that level's owned nodes to this one's local nodes; columns sum to one
 
     def restricted(self, fine: Linearisation, volume: np.ndarray, diagonal: Any) -> Linearisation:
@@ -77,11 +78,13 @@ def coarse_levels(assembly: Assembly) -> list[Level]:
     operators = [graph.laplacian(weights) for weights in graph.weights.T]
     levels, constant = [], operators[0].createVecLeft()
     constant.set(1)
+    x = assembly.space.x[:, : assembly.space.dimension]
     for index in reversed(range(1, aggregation.getMGLevels())):
         interpolation = aggregation.getMGInterpolation(index)
         constant = _normalise(interpolation, constant)
         operators = [operator.ptap(interpolation) for operator in operators]
-        levels.append(_level(graph.nodes.comm, interpolation, operators, width))
+        levels.append(_level(graph.nodes.comm, interpolation, operators, width, x))
+        x = levels[-1].x
     aggregation.destroy()
     return levels
 
@@ -105,30 +108,31 @@ def _normalise(interpolation: Any, constant: Any) -> Any:
     return coarse
 
 
-def _level(comm: Any, interpolation: Any, operators: list[Any], width: int) -> Level:
+def _level(
+    comm: Any, interpolation: Any, operators: list[Any], width: int, fine_x: np.ndarray
+) -> Level:
     first, last = operators[0].getOwnershipRange()
     starts, columns, _ = operators[0].getValuesCSR()
-    rows = np.repeat(np.arange(first, last), np.diff(starts))
-    weights = -np.column_stack([operator.getValuesCSR()[2] for operator in operators])
-    # Dropping an edge keeps the row sums, and the weakest cost much and carry little.
-    diagonals = np.column_stack([operator.getDiagonal().array.copy() for operator in operators])
-    strong = (abs(weights) > _WEAK * diagonals[rows - first]).any(axis=1)
-    upper = (columns > rows) & strong
     p_starts, p_columns, p_values = interpolation.getValuesCSR()
-    touched = np.union1d(columns[upper], p_columns)
+    touched = np.union1d(columns, p_columns)
     nodes = Nodes(comm, first, last - first, touched[(touched < first) | (touched >= last)])
 
     def local(indices: np.ndarray) -> np.ndarray:
         ghost = nodes.owned + nodes.ghosts.searchsorted(indices)
         return np.where((indices >= first) & (indices < last), indices - first, ghost).astype("i4")
 
-    own = np.repeat(np.arange(nodes.owned, dtype="i4"), 2).reshape(-1, 2)
-    ends = np.column_stack([local(rows[upper]), local(columns[upper])])
-    graph = Graph(nodes, ends, weights[upper], own, np.ones(nodes.owned))
-
     fine = len(p_starts) - 1
     sizes = sparse.csr_array((abs(p_values), local(p_columns), p_starts), (fine, nodes.local))
     gather = (sizes.T / np.maximum(sizes.sum(axis=1), 1e-300)).tocsr()
+    x = nodes.summed(gather @ fine_x[:fine]) / nodes.summed(gather @ np.ones((fine, 1)))
+
+    rows = np.repeat(np.arange(nodes.owned, dtype="i4"), np.diff(starts))
+    ends = np.column_stack([rows, local(columns)])
+    weights = -np.column_stack([operator.getValuesCSR()[2] for operator in operators])
+    kept = (columns > first + rows) & _matters(ends, weights, x)
+    own = np.repeat(np.arange(nodes.owned, dtype="i4"), 2).reshape(-1, 2)
+    graph = Graph(nodes, ends[kept], weights[kept], own, np.ones(nodes.owned))
+
     scalar = sparse.csr_array((p_values, p_columns, p_starts), (fine, interpolation.size[1]))
     blocked = sparse.kron(scalar, sparse.eye_array(width), "csr")
     csr = (
@@ -138,5 +142,25 @@ def _level(comm: Any, interpolation: Any, operators: list[Any], width: int) -> L
     )
     size = ((fine * width, None), (nodes.owned * width, None))
     return Level(
-        graph, create_matrix(graph, width), PETSc.Mat().createAIJ(size, csr=csr, comm=comm), gather
+        graph,
+        create_matrix(graph, width),
+        PETSc.Mat().createAIJ(size, csr=csr, comm=comm),
+        x,
+        gather,
     )
+
+
+def _matters(ends: np.ndarray, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Dropping an edge keeps the row sums, and the weakest cost much and carry little.
+
+    Across flat cells, or with anisotropy, weak edges are all that conducts in some direction. So an
+    edge stays if it has a share of its row's conduction along any of the principal axes.
+    """
+    rows, spans = ends[:, 0], x[ends[:, 1]] - x[ends[:, 0]]
+    matters = np.zeros(len(ends), bool)
+    for sizes in abs(weights.T):
+        moments = np.zeros((len(x), x.shape[1], x.shape[1]))
+        np.add.at(moments, rows, sizes[:, None, None] * spans[:, :, None] * spans[:, None])
+        inverse = np.linalg.pinv(moments, 1e-12, hermitian=True)
+        matters |= sizes * np.einsum("ea,eab,eb->e", spans, inverse[rows], spans) > _WEAK
+    return matters

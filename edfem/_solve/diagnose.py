@@ -43,6 +43,12 @@ def failure(newton: Newton, accepted: np.ndarray, time: float | None) -> RunErro
     start = "" if time is None else f"the run cannot go on at t = {time:.6g} s: "
     sound = not assembly.nodes.total(int(not np.isfinite(tried[:, :count]).all()))
 
+    if newton.linear.gave_up():
+        return RunError(
+            f"{start}the iterative linear solver does not converge, as can happen on very flat "
+            'cells; set solver.linear = "direct", or make the cells rounder'
+        )
+
     def lowest(state: np.ndarray, where: np.ndarray | bool = True) -> tuple[float, int, str]:
         return _peak(assembly, np.where(where, -state[:, :count] / scale, -np.inf))
 

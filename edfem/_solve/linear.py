@@ -78,6 +78,9 @@ class LinearSolver:
             held[part.graph.nodes.global_indices == 0, potential] = True
         return replace(part, held=held)
 
+    def gave_up(self) -> bool:
+        return self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+
     def follow(self, shift: float) -> None:
         """Bring the shift up to date, if that costs little beside a solve."""
 

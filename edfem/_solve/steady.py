@@ -4,15 +4,33 @@ The steady equations alone are singular: they leave open how much of each ion th
 Implicit steps keep every such total, and become Newton's method as they grow.
 """
 
+from itertools import islice
+
 import numpy as np
 
 from edfem._errors import RunError
 from edfem._fem.assembly import Assembly
+from edfem._solve.controls import Controls
 from edfem._solve.diagnose import failure
 from edfem._solve.newton import Newton
 
 _TOLERANCE = 1e-6
 _ATTEMPTS = 300
+
+
+def busiest_time(assembly: Assembly) -> float:
+    """The middle of the first stretch in which the most sources give a flux."""
+    spec, controls = assembly.spec, Controls(assembly)
+    first = len(assembly.state_names) + len(assembly.kernels.flux_names) - len(spec.sources)
+
+    def busy(time: float) -> int:
+        controls.enter(time, time)
+        fluxes = assembly.observe(assembly.u.array[None], assembly.controls[None])[0]
+        flowing = assembly.nodes.total((fluxes[first:][: len(spec.sources), 0] != 0).sum(axis=1))
+        return np.count_nonzero(flowing) + np.count_nonzero(assembly.controls[1:])
+
+    stretches = controls.schedule.segments(0.0, max(spec.time.end, controls.schedule.last_switch))
+    return max((sum(stretch) / 2 for stretch in islice(stretches, 200)), key=busy)
 
 
 def solve_steady(assembly: Assembly, wanted: str) -> tuple[np.ndarray, dict[str, int]]:

@@ -51,6 +51,10 @@ def test_ranks_agree(short, name, ranks):
     assert abs(many.fields["ecs.K.flux"] - one.fields["ecs.K.flux"]).max() < 0.1
     rows, expected = table("many/probes.csv"), table(one.path / "probes.csv")
     assert max(abs(rows[name] - expected[name]).max() for name in NAMES) < 1e-3
+    assert (
+        many.summary["solver"]["krylov_iterations"]
+        < 2.5 * one.summary["solver"]["krylov_iterations"]
+    )
     assert (many.summary["conservation"]["ions"] or 0) < 1e-13
 
 

@@ -36,6 +36,13 @@ def test_pulse_train():
     )
 
 
+def test_outputs_on_the_edges_of_pulses_all_fall_on_the_same_side():
+    pulses = {"start": "0.1 s", "width": "0.1 s", "period": "0.3 s", "count": 10}
+    source = SALT | {"type": "constant", "flux": "1 mM/s", "pulses": pulses}
+    case = salt(sources={"salt": source}, time__end="2.9 s", output={"every": "0.1 s"})
+    assert edfem.simulate(case).fields["sources.salt.flux"][:, 0].values.tolist() == [0, 0, 1] * 10
+
+
 @pytest.mark.parametrize("width", [1e-3, 1e-8])
 def test_no_pulse_is_stepped_over(width):
     during = ["700.3 s", f"{700.3 + width!r} s"]

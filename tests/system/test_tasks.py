@@ -77,8 +77,15 @@ def test_steady_takes_the_sources_at_its_time(paper_result):
     assert edfem.steady("halnes2013").probes["ecs.K"][0, 0] == pytest.approx(10.214, abs=0.005)
 
 
+def test_steady_finds_when_a_formula_is_on(paper):
+    source = {"type": "formula", "ions": {"K": 1, "Na": -1}, "region": "input"}
+    source["flux"] = "4.4*mM/s * (100*s < t < 400*s)"
+    result = edfem.steady(paper.replace({"sources.activity": source, "time.end": "50 s"}))
+    assert result.probes["ecs.K"][0, 0] == pytest.approx(10.214, abs=0.005)
+
+
 def test_no_steady_state_is_an_error(paper):
-    with pytest.raises(edfem.RunError, match="no steady state.*ecs.Na"):
+    with pytest.raises(edfem.RunError, match="no steady state.*Na has fallen to zero"):
         edfem.steady(paper.replace({"sources.clearance": None}))
 
 
@@ -113,3 +120,12 @@ def test_sweep_keeps_the_runs_that_work(short):
     assert set(table("sweep/sweep.csv")["run"]) == {"run-002"}
     assert "wrong unit" in refusal(edfem.sweep, short, "time.end", ["1 s", "1 mM"], "other")
     assert not Path("other").exists()
+    assert "outside" in refusal(
+        edfem.sweep, short, "output.probes.input", ["15 mm"], "sweep", overwrite=True
+    )
+    continuing = short.replace({"time": {"end": "9 s", "start": Path("sweep/run-002").absolute()}})
+    assert "needs" in refusal(
+        edfem.sweep, continuing, "ecs.tortuosity", [2], "sweep", overwrite=True
+    )
+    assert "sweep" in refusal(edfem.simulate, short, "sweep", resume=True)
+    assert Path("sweep/sweep.csv").exists() and not edfem.load("sweep/run-002").partial

@@ -243,6 +243,35 @@ def test_petsc_options_pass_through(short, options):
     assert 0 < difference(default.fields, changed.fields) < 2e-3
 
 
+@doubtful
+@pytest.mark.parametrize(
+    ("size", "divisions", "cell"),
+    [
+        ((300, 300), [200, 5], "quadrilateral"),
+        ((300, 300), [200, 5], "triangle"),
+        ((1000, 1000, 20), [10, 10, 4], "hexahedron"),
+        ((1000, 1000, 50), [7, 7, 7], "tetrahedron"),
+    ],
+)
+def test_multigrid_on_flat_cells(short, size, divisions, cell):
+    case = box(short, size, divisions, cell=cell).replace({"time.end": "2 s"})
+    default, direct = (
+        edfem.simulate(case),
+        edfem.simulate(case.replace({"solver.linear": "direct"})),
+    )
+    counts = default.summary["solver"]
+    assert counts["linear"] == "mg" and counts["krylov_iterations"] < 8 * counts["linear_solves"]
+    assert difference(default.fields, direct.fields) < 0.02
+
+
+def test_mesh_in_pieces_is_refused():
+    meshio.write(
+        "split.xdmf",
+        meshio.Mesh([[0.0, 0], [50, 0], [50, 0], [100, 0]], [("line", [[0, 1], [2, 3]])]),
+    )
+    assert "2 pieces" in refusal(edfem.simulate, salt(mesh={"file": "split.xdmf", "unit": "um"}))
+
+
 def test_wrong_petsc_options_are_reported(short):
     assert "solver.petsc" in refusal(
         edfem.simulate, short.replace({"solver.petsc.pc_type": "nonsense"})
