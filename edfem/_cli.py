@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -260,6 +262,9 @@ def main() -> None:
     # The ranks fill the cores; BLAS threads would only contend with them, and slow the start.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    # Collecting garbage while libraries load, and again at exit, is a fifth of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     warnings.showwarning = _show_warning
     try:
         sys.exit(cli.main(prog_name="edfem", standalone_mode=False))

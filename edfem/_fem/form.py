@@ -7,7 +7,6 @@ and `solver.assembly = "plain"` lets anyone hold it against DOLFINx's own assemb
 from typing import Any
 
 import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 import ufl
 
@@ -128,11 +127,15 @@ class PlainForm:
         return vector.array[: self._assembly.u.owned.size].copy()
 
     def create_matrix(self, kind: str) -> Any:
-        return dolfinx.fem.petsc.create_matrix(self._jacobian, kind)
+        from dolfinx.fem import petsc  # slow to import, and most runs never get here
+
+        return petsc.create_matrix(self._jacobian, kind)
 
     def fill(self, matrix: Any, shift: float) -> None:
         """The Jacobian where the residual was last taken."""
+        from dolfinx.fem import petsc
+
         self._shift.value = shift
         matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(matrix, self._jacobian)
+        petsc.assemble_matrix(matrix, self._jacobian)
         matrix.assemble()
