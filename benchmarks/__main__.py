@@ -1,5 +1,6 @@
 """Print the table of ratios, and draw work against precision. Name sections to run only those."""
 
+import json
 import os
 import sys
 import tempfile
@@ -15,7 +16,8 @@ SECTIONS = {
     "line": line.against_baselines,
     "start": line.start_up,
     "longer": line.ten_times_longer,
-    "block": block.against_baseline,
+    "cube": block.cube,
+    "gmsh": block.gmsh,
     "scaling": block.scaling,
     "million": block.million,
     "bandwidth": kernels.bandwidth,
@@ -53,7 +55,10 @@ def main() -> None:
                 lines.append(f"| {row.measure} | {row.target} | {found} | {row.details} |")
                 print(lines[-1], flush=True)
     (OUTPUT / "table.md").write_text("\n".join(lines) + "\n", "utf-8")
-    if curves:
+    if curves:  # a section that is run alone keeps the others' curves in the figure
+        saved = OUTPUT / "curves.json"
+        curves = (json.loads(saved.read_text()) if saved.exists() else {}) | curves
+        saved.write_text(json.dumps(curves))
         draw(curves)
 
 

@@ -12,9 +12,9 @@ from benchmarks.measure import TOLERANCES, Row, at_probes, error, launch, looses
 
 def _octant() -> edfem.Case:
     """A Gmsh mesh of tetrahedra, with astrocytes and with neurons whose channel is a formula."""
-    cube = edfem.read_case("cube")
+    case = edfem.read_case("cube")
     gate = {"steady": "1 / (1 + exp(-(v_m + 53*mV) / (15*mV)))", "tau": "2*ms"}
-    neuron = cube.to_dict()["cells"]["astrocyte"] | {"tortuosity": 5, "membrane_density": "1 /um"}
+    neuron = case.to_dict()["cells"]["astrocyte"] | {"tortuosity": 5, "membrane_density": "1 /um"}
     neuron["mechanisms"]["kdr"] = {
         "type": "formula",
         "ions": {"K": 1},
@@ -22,7 +22,7 @@ def _octant() -> edfem.Case:
         "parameters": {"g": "36 mS/cm^2"},
         "gates": {"n": gate},
     }
-    return cube.replace(
+    return case.replace(
         {
             "mesh": {"file": Path(__file__).parent / "data/octant.msh", "unit": "um"},
             "regions.input": {"centre": ["0 um"] * 3, "radius": "60 um"},
@@ -31,8 +31,11 @@ def _octant() -> edfem.Case:
     )
 
 
-def against_baseline(scratch: Path, curves: Curves) -> Iterator[Row]:
+def cube(scratch: Path, curves: Curves) -> Iterator[Row]:
     yield _against_c("cube", edfem.read_case("cube"), "10 times", curves)
+
+
+def gmsh(scratch: Path, curves: Curves) -> Iterator[Row]:
     yield _against_c("Gmsh tetrahedra, two cell compartments", _octant(), "", {})
 
 
@@ -51,7 +54,7 @@ def _against_c(name: str, case: edfem.Case, target: str, curves: Curves) -> Row:
     seconds, result = timed(lambda: edfem.simulate(case))
     ours = error(at_probes(result), tight, cells)
     points.append((ours.share, seconds))
-    plain_dolfinx.gmres_with_ilu(case.replace({"time.end": "1 ms"}), start)  # compile first
+    plain_dolfinx.gmres_with_ilu(case.replace({"time.end": "1 us"}), start)  # compile first
     for tolerance in TOLERANCES[TOLERANCES.index(start) :]:
         their_seconds, theirs = timed(lambda t=tolerance: plain_dolfinx.gmres_with_ilu(case, t))
         their_error = error(at_probes(theirs), tight, cells)

@@ -60,7 +60,7 @@ class Problem:
 
     def _stored_units(self) -> dict[str, str]:
         spec, names = self.spec, self.assembly.state_names
-        count = len(spec.compartments) * len(spec.ions)
+        count = spec.concentration_count
         units = dict.fromkeys(names, "1") | dict.fromkeys(names[:count], "mM")
         units |= dict.fromkeys(names[count : count + len(spec.compartments)], "mV")
         units |= dict.fromkeys(self.assembly.kernels.flux_names, "umol/m^2/s")
@@ -144,9 +144,9 @@ class Problem:
         """The local closure gives only the gradient of v_E."""
         places, count = self._places_along_x
         first, second = places[self.assembly.graph.ends.T]
-        steps = np.zeros((len(rises), count))
-        steps[:, np.maximum(first, second)] = rises * np.sign(second - first)
-        potential = self.space.nodes.total(steps).cumsum(axis=1)[:, places]
+        steps = np.zeros((count, len(rises)))
+        steps[np.maximum(first, second)] = (rises * np.sign(second - first)).T
+        potential = self.space.nodes.total(steps).T.cumsum(axis=1).take(places, axis=1)
         return potential - self.space.mean(potential)[:, None]
 
 

@@ -122,11 +122,12 @@ class Recorder:
                 f"{list(problem.units)[name]} is not finite at t = {times[when]:g} s; check its "
                 "formula, and that no concentration in a logarithm or a root reaches zero"
             )
-        count = len(problem.spec.ions) * len(problem.spec.compartments)
-        self._conservation.check(fields[:count], self._imbalance)
+        count = problem.spec.concentration_count
+        self._conservation.check(fields[:count, -1], self._imbalance)
         # The solver lets a vanishing concentration undershoot zero by its tolerance at most.
-        np.maximum(fields[:count], 0, out=fields[:count])
-        fields *= self._scales
+        if fields[:count].min(initial=0) < 0:
+            np.maximum(fields[:count], 0, out=fields[:count])
+        fields[count:] *= self._scales[count:]
         self._fields.write(self.record.outputs, fields)
         problem.probes.write(times, fields, count)
         self.record.outputs += len(times)
@@ -158,8 +159,8 @@ class Recorder:
         }
         if assembly.baseline is not assembly.initial:
             arrays["baseline"] = assembly.baseline.T
-        count = len(problem.spec.ions) * len(problem.spec.compartments)
-        self._conservation.check(assembly.state.T[:count, None], self._imbalance)
+        count = problem.spec.concentration_count
+        self._conservation.check(assembly.state.T[:count], self._imbalance)
         record.complete = record.outputs == self._planned
         record.time, record.probe_bytes = when, problem.probes.bytes_written
         record.imbalance, record.conservation = self._imbalance.tolist(), self._conservation.errors

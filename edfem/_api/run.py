@@ -101,7 +101,7 @@ def _advance(
         recorder.account(stepper.counts(), stepper.imbalance, setup=setup, solve=elapsed)
         if index:
             durable = nodes.largest(elapsed) > _WORTH_SYNCING or status == "interrupted"
-            recorder.checkpoint(now, stepper.unknowns_at(np.inf), durable)
+            recorder.checkpoint(now, stepper.unknowns_at(now), durable)
         recorder.summarise(status, message)
 
     steps = stepper.advance(now, times[-1])

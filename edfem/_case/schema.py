@@ -154,6 +154,10 @@ class Spec(Table):
             if isinstance(source, FormulaSource):
                 yield f"sources.{name}", source.flux
 
+    @property
+    def concentration_count(self) -> int:
+        return len(self.compartments) * len(self.ions)
+
     def state_names(self) -> list[str]:
         """The solved quantities: concentrations, then potentials, then gates."""
         names = [f"{n}.{k}" for n in self.compartments for k in self.ions]

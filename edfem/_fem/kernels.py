@@ -29,7 +29,7 @@ class Kernels:
         spec, printer = space.spec, Printer()
         self.symbols = SymbolTable(space, lambda kind, index: printer.symbol(f"{kind}[{index}]"))
         model, names = Model(spec, closure, self.symbols), spec.state_names()
-        moving = names[: len(spec.compartments) * len(spec.ions)]
+        moving = names[: spec.concentration_count]
 
         def array(text: str, keys: Any) -> dict[str, Expr]:
             return {key: printer.symbol(f"{text}[{i}]") for i, key in enumerate(keys)}

@@ -39,7 +39,7 @@ class Unknowns:
         spec = self._spec = space.spec
         self._state_names = spec.state_names()
         self._peaks = np.max(space.comm.allgather(initial.max(axis=0, initial=0)), axis=0)
-        peaks = self._peaks[: len(spec.compartments) * len(spec.ions)]
+        peaks = self._peaks[: spec.concentration_count]
         self.concentration_scales = np.where(peaks > 0, np.minimum(peaks, LARGE), _ABSENT)
         self.names: list[str] = []
         self.scales: list[float] = []

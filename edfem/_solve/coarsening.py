@@ -27,7 +27,7 @@ _AGGREGATION = {
     "mg_coarse_pc_type": "jacobi",
     "mg_levels_ksp_type": "richardson",
 }
-_WEAK = 0.025
+_WEAK = 0.035
 
 
 @dataclass
@@ -129,7 +129,7 @@ def _level(
     rows = np.repeat(np.arange(nodes.owned, dtype="i4"), np.diff(starts))
     ends = np.column_stack([rows, local(columns)])
     weights = -np.column_stack([operator.getValuesCSR()[2] for operator in operators])
-    kept = (columns > first + rows) & _matters(ends, weights, x)
+    kept = (columns > first + rows) & _matters(nodes, ends, weights, x)
     own = np.repeat(np.arange(nodes.owned, dtype="i4"), 2).reshape(-1, 2)
     graph = Graph(nodes, ends[kept], weights[kept], own, np.ones(nodes.owned))
 
@@ -150,17 +150,18 @@ def _level(
     )
 
 
-def _matters(ends: np.ndarray, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _matters(nodes: Nodes, ends: np.ndarray, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Dropping an edge keeps the row sums, and the weakest cost much and carry little.
 
     Across flat cells, or with anisotropy, weak edges are all that conducts in some direction. So an
-    edge stays if it has a share of its row's conduction along any of the principal axes.
+    edge stays if it has a share of either end's conduction in some direction.
     """
     rows, spans = ends[:, 0], x[ends[:, 1]] - x[ends[:, 0]]
     matters = np.zeros(len(ends), bool)
     for sizes in abs(weights.T):
         moments = np.zeros((len(x), x.shape[1], x.shape[1]))
         np.add.at(moments, rows, sizes[:, None, None] * spans[:, :, None] * spans[:, None])
-        inverse = np.linalg.pinv(moments, 1e-12, hermitian=True)
-        matters |= sizes * np.einsum("ea,eab,eb->e", spans, inverse[rows], spans) > _WEAK
+        inverse = np.linalg.pinv(nodes.summed(moments), 1e-12, hermitian=True)
+        for end in ends.T:
+            matters |= sizes * np.einsum("ea,eab,eb->e", spans, inverse[end], spans) > _WEAK
     return matters

@@ -41,27 +41,24 @@ class Conservation:
     def _raise_to(self, name: str, value: float) -> None:
         self.errors[name] = max(self.errors[name] or 0.0, self._space.nodes.largest(float(value)))
 
-    def check(self, states: np.ndarray, imbalance: np.ndarray) -> None:
-        """`states` is (name, time, node). `imbalance` is each ion's change less its supply."""
-        space, count = self._space, len(self._per_mole)
+    def check(self, c: np.ndarray, imbalance: np.ndarray) -> None:
+        """`c` is (concentration, node). `imbalance` is each ion's change less its supply."""
+        space, owned = self._space, self._owned
         if not space.spec.closed:
             return
-        totals, charges = np.zeros(count), []
-        for index, (n, fraction) in enumerate(space.volume_fractions.items()):
-            rows = slice(index * count, (index + 1) * count)
-            totals += space.integral(states[rows, -1] * fraction)
-            if self._checks_charge:
-                change = np.tensordot(self._per_mole, states[rows] - self._origin[rows, None], 1)
-                charges.append(fraction * change + self._at_origin[n])
+        fractions = np.array(list(space.volume_fractions.values()))
+        shape = (len(fractions), len(self._per_mole), c.shape[1])
+        totals = space.integral((fractions[:, None] * c.reshape(shape)).sum(axis=0))
         self._largest_totals = np.maximum(self._largest_totals, totals)
         self._raise_to("ions", (abs(imbalance) / np.maximum(self._largest_totals, 1e-300)).max())
-        if self._checks_charge:
-            net = sum(charges[1:], charges[0])
-            gross = np.maximum(sum(map(abs, charges)), _LEAST_CHARGE)
-            self._raise_to("charge", abs(space.integral(net) / space.integral(gross)).max())
-            worst = abs(net[:, self._owned])
-            self._raise_to("charge_symmetry", (worst / gross[:, self._owned]).max(initial=0))
-            capacity = self._capacity[self._owned]
-            if space.nodes.total(int(capacity.any())):
-                volts = worst.max(axis=0)[capacity > 0] / capacity[capacity > 0]
-                self._raise_to("v_m_mismatch_mV", 1e3 * volts.max(initial=0))
+        if not self._checks_charge:
+            return
+        change = self._per_mole @ (c - self._origin[: len(c)]).reshape(shape)
+        charges = fractions * change + list(self._at_origin.values())
+        net, gross = charges.sum(axis=0), np.maximum(abs(charges).sum(axis=0), _LEAST_CHARGE)
+        self._raise_to("charge", abs(space.integral(net) / space.integral(gross)))
+        self._raise_to("charge_symmetry", abs(net / gross)[owned].max(initial=0))
+        charged = self._capacity[owned] > 0
+        if space.nodes.total(int(charged.any())):
+            volts = net[owned][charged] / self._capacity[owned][charged]
+            self._raise_to("v_m_mismatch_mV", 1e3 * abs(volts).max(initial=0))

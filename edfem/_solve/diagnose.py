@@ -33,7 +33,7 @@ def _peak(assembly: Assembly, scores: np.ndarray) -> tuple[float, int, str]:
 def failure(newton: Newton, accepted: np.ndarray, time: float | None) -> RunError:
     """Explain a failure from the last accepted unknowns and the last ones tried."""
     assembly, spec = newton.assembly, newton.assembly.spec
-    names, count = assembly.state_names, len(spec.ions) * len(spec.compartments)
+    names, count = assembly.state_names, spec.concentration_count
     controls = assembly.controls.copy()
     controls[0] *= 1 + 1e-9  # the steps may have crept right up to where a formula in t breaks
     tried = assembly.observe(assembly.u.array[None], controls[None])[0][:, 0].T

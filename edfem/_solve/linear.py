@@ -79,7 +79,11 @@ class LinearSolver:
         return replace(part, held=held)
 
     def gave_up(self) -> bool:
-        return self._ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        reasons = PETSc.KSP.ConvergedReason
+        return self._ksp.getConvergedReason() in (
+            reasons.DIVERGED_MAX_IT,
+            reasons.DIVERGED_BREAKDOWN,
+        )
 
     def follow(self, shift: float) -> None:
         """Bring the shift up to date, if that costs little beside a solve."""

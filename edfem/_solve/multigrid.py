@@ -14,6 +14,8 @@ from edfem._solve.coarsening import Level
 from edfem._solve.linear import LinearSolver
 
 _FEW, _MANY = 5, 30  # Krylov vectors: most problems never need the memory for many
+# Factorising in place saves memory but is slower, and for wider blocks PETSc 3.25 gets it wrong.
+_LARGE, _WIDEST = 200_000, 7
 
 
 class Multigrid(LinearSolver):
@@ -23,6 +25,7 @@ class Multigrid(LinearSolver):
         super().__init__(assembly, "mg")
         self._levels, self._product = levels, Product(assembly)
         self.operator = self._product.matrix
+        self._in_place = self.matrix.size[0] > _LARGE and len(assembly.unknowns) <= _WIDEST
 
     def options(self, tolerance: float) -> dict[str, str]:
         serial = self.assembly.nodes.comm.size == 1
@@ -37,7 +40,7 @@ class Multigrid(LinearSolver):
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": "1",
             "mg_levels_pc_type": "ilu" if serial else across_ranks,
-            f"{finest}pc_factor_in_place": "true",
+            f"{finest}pc_factor_in_place": str(self._in_place).lower(),
             "mg_coarse_ksp_type": "preonly",
             "mg_coarse_pc_type": "lu" if serial else "redundant",
         }

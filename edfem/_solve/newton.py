@@ -49,9 +49,7 @@ class Newton:
         self.allowed = assembly.vector()  # the error that a step may make in each unknown
         self.allowed.set(tolerance)
         self._allowed = self.allowed.array.reshape(self._owned, self._width)
-        self._concentrations = assembly.state[
-            : self._owned, : len(spec.ions) * len(spec.compartments)
-        ]
+        self._concentrations = assembly.state[: self._owned, : spec.concentration_count]
         self._undershoot = tolerance * assembly.unknowns.concentration_scales
         self.last_step = np.zeros_like(self._allowed)  # in units of the allowed error
         self._converged, self._spreads_current = False, spec.currents_must_cancel
@@ -94,14 +92,12 @@ class Newton:
                 raise CaseError(
                     f"solver.petsc: PETSc says {reason!r}; mend or remove an option"
                 ) from None
-            finally:
-                solver.destroy()
-                self.linear.destroy()
-            if self.counts["linear_solves"] and isinstance(solver, PETSc.TS):
-                for name in database.unused():
-                    warn(
-                        rank, f"solver.petsc.{name}: PETSc did not use this option; check its name"
-                    )
+            unused = database.unused() if isinstance(solver, PETSc.TS) else []
+        for name in unused if self.counts["linear_solves"] else ():
+            warn(rank, f"solver.petsc.{name}: PETSc did not use this option; check its name")
+        # Not after an error: this is collective, and one rank may have failed alone.
+        solver.destroy()
+        self.linear.destroy()
 
     def watch(self, snes: Any) -> None:
         snes.setKSP(self._ksp)

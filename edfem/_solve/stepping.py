@@ -56,9 +56,7 @@ class Stepper:
         ts.setErrorIfStepFails(False)
         with ExitStack() as stack:
             stack.enter_context(newton.driving(ts, _OPTIONS))
-            # It shares the linear solver, which destroying either SNES resets.
             self._settler = newton.plain_snes(lambda u: 0.0, lambda: 0.0)
-            stack.callback(self._settler.destroy)
             self._settler.setOptionsPrefix(ts.getOptionsPrefix())
             self._settler.setFromOptions()
             newton.watch(self._settler)
@@ -67,6 +65,8 @@ class Stepper:
 
     def __exit__(self, *error: Any) -> None:
         self._cleanup.__exit__(*error)
+        if error[0] is None:  # no sooner, since this resets the linear solver that it shares
+            self._settler.destroy()
 
     def _residual(self, ts: Any, clock: float, u: Any, rate: Any, out: Any) -> None:
         self.controls.set_time(self._origin + clock)
@@ -104,6 +104,7 @@ class Stepper:
         self._settler.solve(None, self._u)
         newton.hold(assembly.bathed)
         if not newton.succeeded(self._settler):
+            self._u.setArray(before)
             raise failure(newton, before, self._time)
 
     def _segment(self, stop: float, end: float) -> Iterator[float]:
@@ -126,9 +127,8 @@ class Stepper:
             self._time = goal if taken >= remaining * (1 - 1e-9) else origin + clock
             self.steps_taken += 1
             if self.steps_taken % _PACE_WINDOW == 0:
-                if (self._time - mark) * _HOPELESS < (
-                    end - self._time
-                ) * _PACE_WINDOW and mark > origin:
+                pace = (self._time - mark) / _PACE_WINDOW
+                if mark > origin and pace * _HOPELESS < end - self._time:
                     raise failure(newton, self._u.array_r, self._time)
                 mark = self._time
             self.imbalance += taken * self.assembly.tallies[:-2]

@@ -103,7 +103,7 @@ from edfem._solve.newton import Newton
 case = edfem.read_case("halnes2013").replace({"time.end": "2 s"})
 print(float(edfem.simulate(case).probes["ecs.K"][0, 0]), flush=True)
 if MPI.COMM_WORLD.rank == 1:
-    Newton.rescale = lambda self: 1 / 0
+    Newton.rescale = lambda self: self.counts["residuals"] > 5 and 1 / 0
 edfem.simulate(case)
 """)
     done = command("script.py", program=[sys.executable], ranks=2, timeout=60)

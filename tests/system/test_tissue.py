@@ -12,7 +12,7 @@ import pytest
 
 import edfem
 from edfem._api.problem import Problem
-from support import DATA, MECHANISMS, STATE, D, F, R, box, difference, doubtful, refusal, salt
+from support import DATA, MECHANISMS, ROOT, STATE, D, F, R, box, difference, doubtful, refusal, salt
 
 MESHES = DATA / "meshes"
 
@@ -262,6 +262,32 @@ def test_multigrid_on_flat_cells(short, size, divisions, cell):
     counts = default.summary["solver"]
     assert counts["linear"] == "mg" and counts["krylov_iterations"] < 8 * counts["linear_solves"]
     assert difference(default.fields, direct.fields) < 0.02
+
+
+@doubtful
+def test_multigrid_on_a_graded_mesh(short):
+    mesh = {"file": ROOT / "benchmarks/data/octant.msh", "unit": "um"}
+    result = edfem.simulate(short.replace({"mesh": mesh, "output.probes": {}, "time.end": "2 s"}))
+    counts = result.summary["solver"]
+    assert counts["krylov_iterations"] < 5 * counts["linear_solves"]
+    assert result.summary["conservation"]["ions"] < 1e-13
+
+
+@pytest.mark.parametrize("width", [2, 3, 4, 5, 6, 7, 9])
+def test_factorising_in_place_changes_nothing(width, monkeypatch):
+    dyes = {
+        f"dye{i}": {"valence": 1, "diffusivity": f"{i + 1}e-10 m^2/s"} for i in range(width - 2)
+    }
+    initial = dict.fromkeys(["Na", *dyes], "9*mM + x*y*M/mm**2") | {"Cl": "electroneutral"}
+    case = salt(
+        ions=salt().to_dict()["ions"] | dyes, ecs__initial=initial, solver__linear="multigrid"
+    )
+    case = box(case, (100, 100), [14, 14])
+    usual = edfem.simulate(case)
+    monkeypatch.setattr("edfem._solve.multigrid._LARGE", 0)
+    large = edfem.simulate(case)
+    assert large.summary["solver"] == usual.summary["solver"]
+    assert difference(large.fields, usual.fields, ["ecs.Na", "ecs.potential"]) < 1e-9
 
 
 def test_mesh_in_pieces_is_refused():
