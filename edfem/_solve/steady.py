@@ -27,7 +27,7 @@ def busiest_time(assembly: Assembly) -> float:
         controls.enter(time, time)
         fluxes = assembly.observe(assembly.u.array[None], assembly.controls[None])[0]
         flowing = assembly.nodes.total((fluxes[first:][: len(spec.sources), 0] != 0).sum(axis=1))
-        return np.count_nonzero(flowing) + np.count_nonzero(assembly.controls[1:])
+        return int(np.count_nonzero(flowing) + np.count_nonzero(assembly.controls[1:]))
 
     stretches = controls.schedule.segments(0.0, max(spec.time.end, controls.schedule.last_switch))
     return max((sum(stretch) / 2 for stretch in islice(stretches, 200)), key=busy)
