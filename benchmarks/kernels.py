@@ -13,6 +13,7 @@ from benchmarks.line import Curves
 from benchmarks.measure import Row, timed
 from edfem._api.problem import Problem
 from edfem._fem.jacobian import create_matrix
+from edfem._fem.product import Product
 
 
 def _best(task: Callable[[], object]) -> float:
@@ -29,7 +30,9 @@ def bandwidth(scratch: Path, curves: Curves) -> Iterator[Row]:
     assembly = Problem(case, MPI.COMM_SELF).assembly
     width, graph = len(assembly.unknowns), assembly.graph
     matrix, x, y = create_matrix(graph, width), assembly.vector(), assembly.vector()
-    assembly.linearise(assembly.bathed).fill(matrix, 1.0)
+    jacobian, product = assembly.linearise(assembly.bathed), Product(assembly)
+    jacobian.fill(matrix, 1.0)
+    product.take(jacobian, matrix.getDiagonal().array)
     x.set(1)
     factors = PETSc.PC().create(MPI.COMM_SELF)
     factors.setOperators(matrix)
@@ -41,7 +44,11 @@ def bandwidth(scratch: Path, curves: Curves) -> Iterator[Row]:
     least = 4 * assembly.state.nbytes + 24 * x.size + 3 * (graph.ends.nbytes + graph.weights.nbytes)
     zeros = np.zeros(x.size)
     for name, size, task in (
-        ("matrix product", blocks, lambda: matrix.mult(x, y)),
+        (
+            "Jacobian product",
+            least + 2 * jacobian.storage.nbytes,
+            lambda: product.matrix.mult(x, y),
+        ),
         ("smoother (block ILU solve)", blocks, lambda: factors.apply(x, y)),
         ("residual", least, lambda: assembly.residual(zeros, zeros)),
     ):
