@@ -13,6 +13,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from petsc4py import PETSc
+
 from edfem._errors import CaseError
 from edfem._parallel import never_hanging, on_root, together
 from edfem._results.folder import Folder
@@ -28,6 +30,7 @@ def in_parallel(comm: MPI.Intracomm) -> Iterator[None]:
 
             stack.enter_context(threadpool_limits(1))  # the ranks already fill the cores
         yield
+        PETSc.garbage_cleanup(comm)  # or a script's many runs would pile up under MPI
 
 
 def with_folder(

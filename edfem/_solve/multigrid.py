@@ -6,6 +6,7 @@ The membrane ties a node's unknowns tightly together, so the smoother is an ILU 
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from edfem._fem.assembly import Assembly
 from edfem._fem.jacobian import Linearisation
@@ -65,6 +66,8 @@ class Multigrid(LinearSolver):
             matrix, volume = level.matrix, np.ones(level.graph.nodes.owned)
         self._pinned(part).fill(matrix, shift)
         self.follow(shift)
+        # Under MPI, petsc4py frees the temporary vectors above only when all ranks ask it to.
+        PETSc.garbage_cleanup(self.matrix.comm)
 
     def follow(self, shift: float) -> None:
         self.shift = self._product.shift[0] = shift
