@@ -85,14 +85,15 @@ def _require_replaceable(folder: Folder, cases: list[Case], overwrite: bool) -> 
     if not overwrite:
         folder.require_free()
     folder.require_ours([SWEEP])
+    if not folder.own_files():
+        return
     root = folder.path.resolve()
     for case in cases:
-        start = case._spec.time.start
-        for path in [
-            *copies(case).values(),
-            *([start / CHECKPOINT] if isinstance(start, Path) else []),
-        ]:
-            if path.resolve().is_relative_to(root) and folder.own_files():
+        needed = list(copies(case).values())
+        if isinstance(start := case._spec.time.start, Path):
+            needed.append(start / CHECKPOINT)
+        for path in needed:
+            if path.resolve().is_relative_to(root):
                 raise CaseError(
                     f"the sweep needs {path}, which it would replace; use another folder"
                 )
