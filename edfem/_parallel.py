@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 _PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
+_FORWARDING = 1.0  # seconds for mpiexec to pass a message on; an abort drops what it has not read
 
 
 @contextmanager
@@ -59,7 +60,9 @@ def never_hanging(comm: Intracomm) -> Iterator[None]:
             if time.monotonic() > deadline:
                 cause = traceback.format_exc().strip().splitlines()[-1]
                 print(f"error on rank {comm.rank}: {cause}", file=sys.stderr, flush=True)
+                time.sleep(_FORWARDING)
                 comm.Abort(1)
+                os._exit(1)  # MPICH's abort can return before the launcher ends this rank
             time.sleep(0.01)
         raise
     finally:
