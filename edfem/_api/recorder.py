@@ -29,7 +29,7 @@ from edfem._results.hdf import FORMAT
 from edfem._results.quantities import SCALES
 from edfem._solve.conservation import Conservation
 
-_BATCH_VALUES = 100_000  # small problems save many output times at once
+_BATCH_VALUES = 600_000  # small problems save many output times at once
 _MOST_BYTES = 1e14
 
 

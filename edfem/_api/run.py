@@ -96,12 +96,16 @@ def _advance(
     now, index, planned = record.time, record.outputs, [*times.tolist(), np.inf]
     began = saved_at = time.perf_counter()
 
-    def save(status: str, message: str | None = None) -> None:
+    def account() -> float:
         elapsed = time.perf_counter() - began
         recorder.account(stepper.counts(), stepper.imbalance, setup=setup, solve=elapsed)
+        return elapsed
+
+    def save(status: str, message: str | None = None) -> None:
+        durable = nodes.largest(account()) > _WORTH_SYNCING or status == "interrupted"
         if index:
-            durable = nodes.largest(elapsed) > _WORTH_SYNCING or status == "interrupted"
             recorder.checkpoint(now, stepper.unknowns_at(now), durable)
+            account()  # the summary counts the time that this took, too
         recorder.summarise(status, message)
 
     steps = stepper.advance(now, times[-1])

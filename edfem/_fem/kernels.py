@@ -17,7 +17,6 @@ from edfem._parallel import together
 from edfem._physics.equations import Expr
 from edfem._physics.model import Closure, Model
 
-_ENTRY = np.dtype([("row", "i4"), ("column", "i4"), ("factor", "i4"), ("value", "f8")], align=True)
 _POINT = ("state", "rate", "coefficients", "constants", "controls")
 _EDGE = ("weights", "carried", "step", "constants")
 
@@ -71,6 +70,8 @@ class Kernels:
             "OBSERVED": len(observed),
         }
         values = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
+        maps = unknowns.padded()
+        values += "".join(map(_pattern, ("EXPANSION", "COMBINATION"), maps))
         values += function("at_a_point", _POINT, ("out",), numbered("out", balances))
         values += function("tallied", _POINT, ("out",), numbered("out", tallies))
         values += function("along_an_edge", _EDGE, ("out",), numbered("out", [*fluxes, rise]))
@@ -100,10 +101,9 @@ class Kernels:
             self._library = load_library(loops + values, source)
         self.controls = np.zeros(len(self.symbols.controls))
         self.tallies = np.zeros(len(tallies))
-        maps = [_packed(unknowns.expansion), _packed(unknowns.combination)]
-        self._arrays = [*maps, np.array(self.symbols.constants), self.controls]
-        addresses = [array.ctypes.data for array in self._arrays]
-        self._model = np.array([*map(len, maps), *addresses], dtype=np.uint64)  # C's Model
+        self._arrays = [np.array([entry.value for entry in entries]) for entries in maps]
+        self._arrays += [np.array(self.symbols.constants), self.controls]
+        self._model = np.array([a.ctypes.data for a in self._arrays], np.uint64)  # C's Model
 
     def bind(self, name: str, *arguments: int | np.ndarray) -> Callable[[], None]:
         """A loop of loops.c with its arguments fixed, so that calling it costs a microsecond."""
@@ -114,8 +114,9 @@ class Kernels:
         return call
 
 
-def _packed(entries: list[Entry]) -> np.ndarray:
-    return np.array([(e.row, e.column, e.factor, e.value) for e in entries], dtype=_ENTRY)
+def _pattern(name: str, entries: list[Entry]) -> str:
+    uses = (f"ENTRY({i}, {e.row}, {e.column}, {e.factor})" for i, e in enumerate(entries))
+    return f"#define {name}(ENTRY) {' '.join(uses)}\n"
 
 
 def _as_c(argument: int | np.ndarray) -> Any:

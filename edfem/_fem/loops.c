@@ -1,6 +1,7 @@
 /* Loops over nodes and edges. The physics is in the functions printed from UFL, which replace
    the marker below, with these sizes: STATES, UNKNOWNS, IONS, COMPARTMENTS, FACTORS,
-   CONSTANTS, COEFFICIENTS, CONTROLS, TALLIES and OBSERVED. */
+   CONSTANTS, COEFFICIENTS, CONTROLS, TALLIES and OBSERVED. EXPANSION and COMBINATION apply a macro
+   to each entry of the change of variables: its index, row, column and factor. */
 
 #include <math.h>
 #include <stdint.h>
@@ -22,59 +23,58 @@ static inline double bounded_exp(double x) { return exp(x > 300 ? 300 : x); }
   double constants[CONSTANTS]; \
   memcpy(constants, m->constants, sizeof constants)
 
-typedef struct { int32_t row, column, factor; double value; } Entry;
+typedef struct { const double *expansion, *combination, *constants, *controls; } Model;
 
-typedef struct {
-  int64_t expansion_size, combination_size;
-  const Entry *expansion, *combination;
-  const double *constants, *controls;
-} Model;
+#define EXPANDING(e, factor) (factor ? m->expansion[e] * factors[factor] : m->expansion[e])
 
-static inline void add_expansion(const Model *m, const double *factors, const double *u,
-                                 double *restrict state) {
-  EACH(e, m->expansion_size) {
-    const Entry x = m->expansion[e];
-    state[x.row] += x.value * factors[x.factor] * u[x.column];
-  }
+INLINE void change_of(const Model *m, const double *factors, const double *u,
+                      double *restrict change) {
+  double sums[STATES] = {0};
+#define ADD(e, row, column, factor) sums[row] += EXPANDING(e, factor) * u[column];
+  EXPANSION(ADD)
+#undef ADD
+  EACH(s, STATES) change[s] = sums[s];
 }
 
-/* The change is summed first, so that the start costs it only one rounding. */
-static inline void state_of(const Model *m, const double *start, const double *factors,
-                            const double *u, double *restrict state) {
-  memset(state, 0, STATES * sizeof(double));
-  add_expansion(m, factors, u, state);
-  EACH(s, STATES) state[s] += start[s];
-}
-
-static inline void combine(const Model *m, int64_t nodes, const double *balances,
-                           double *restrict equations) {
-  memset(equations, 0, nodes * UNKNOWNS * sizeof(double));
-  EACH(i, nodes) EACH(e, m->combination_size) {
-    const Entry c = m->combination[e];
-    equations[i * UNKNOWNS + c.row] += c.value * balances[i * STATES + c.column];
+static void combine(const Model *m, int64_t nodes, const double *balances,
+                    double *restrict equations) {
+  EACH(i, nodes) {
+    double sums[UNKNOWNS] = {0};
+#define ADD(e, row, column, factor) sums[row] += m->combination[e] * balances[i * STATES + column];
+    COMBINATION(ADD)
+#undef ADD
+    EACH(r, UNKNOWNS) equations[i * UNKNOWNS + r] = sums[r];
   }
 }
 
 /* From d(balances)/d(state) to d(equations)/d(unknowns). */
-static inline void transform(const Model *m, const double *factors, const double *derivative,
-                             double *restrict block) {
-  double rows[UNKNOWNS * STATES] = {0};
-  EACH(e, m->combination_size) {
-    const Entry c = m->combination[e];
-    EACH(s, STATES) rows[c.row * STATES + s] += c.value * derivative[c.column * STATES + s];
+static void transform(const Model *m, const double *factors, const double *derivative,
+                      double *restrict block) {
+  double rows[UNKNOWNS * STATES];
+  EACH(s, STATES) {
+    double sums[UNKNOWNS] = {0};
+#define ADD(e, row, column, factor) sums[row] += m->combination[e] * derivative[column * STATES + s];
+    COMBINATION(ADD)
+#undef ADD
+    EACH(r, UNKNOWNS) rows[r * STATES + s] = sums[r];
   }
-  memset(block, 0, BLOCK * sizeof(double));
-  EACH(e, m->expansion_size) {
-    const Entry x = m->expansion[e];
-    const double value = x.value * factors[x.factor];
-    EACH(r, UNKNOWNS) block[r * UNKNOWNS + x.column] += value * rows[r * STATES + x.row];
+  EACH(r, UNKNOWNS) {
+    double sums[UNKNOWNS] = {0};
+#define ADD(e, row, column, factor) sums[column] += EXPANDING(e, factor) * rows[r * STATES + row];
+    EXPANSION(ADD)
+#undef ADD
+    EACH(c, UNKNOWNS) block[r * UNKNOWNS + c] = sums[c];
   }
 }
 
+/* The change is summed first, so that the start costs it only one rounding. */
 void expand(const Model *m, int64_t nodes, const double *start, const double *factors,
-            const double *u, double *state) {
-  EACH(i, nodes)
-    state_of(m, start + i * STATES, factors + i * FACTORS, u + i * UNKNOWNS, state + i * STATES);
+            const double *u, double *restrict state) {
+  EACH(i, nodes) {
+    double change[STATES];
+    change_of(m, factors + i * FACTORS, u + i * UNKNOWNS, change);
+    EACH(s, STATES) state[i * STATES + s] = start[i * STATES + s] + change[s];
+  }
 }
 
 /* Integrals over the owned nodes, for when the residual itself is not needed. */
@@ -84,8 +84,8 @@ void tally(const Model *m, int64_t owned, const double *state, const double *fac
   LOCAL_CONSTANTS;
   memset(tallies, 0, TALLIES * sizeof(double));
   EACH(i, owned) {
-    double rate[STATES] = {0}, here[TALLIES];
-    add_expansion(m, factors + i * FACTORS, u_rate + i * UNKNOWNS, rate);
+    double rate[STATES], here[TALLIES];
+    change_of(m, factors + i * FACTORS, u_rate + i * UNKNOWNS, rate);
     tallied(state + i * STATES, rate, coefficients + i * COEFFICIENTS, constants, m->controls, here);
     EACH(t, TALLIES) tallies[t] += volume[i] * here[t];
   }
@@ -101,8 +101,8 @@ void residual(const Model *m, int64_t nodes, const double *state,
               double *restrict equations) {
   LOCAL_CONSTANTS;
   EACH(i, nodes) {
-    double rate[STATES] = {0};
-    add_expansion(m, factors + i * FACTORS, u_rate + i * UNKNOWNS, rate);
+    double rate[STATES];
+    change_of(m, factors + i * FACTORS, u_rate + i * UNKNOWNS, rate);
     at_a_point(state + i * STATES, rate, coefficients + i * COEFFICIENTS, constants,
                m->controls, point + i * STATES);
   }
@@ -180,9 +180,8 @@ void product(const Model *m, int64_t nodes, const double *state, const double *f
              const double *weights, const double *x, double *restrict change,
              double *restrict balances, double *restrict y) {
   LOCAL_CONSTANTS;
-  memset(change, 0, nodes * STATES * sizeof(double));
   memset(balances, 0, nodes * STATES * sizeof(double));
-  EACH(i, nodes) add_expansion(m, factors + i * FACTORS, x + i * UNKNOWNS, change + i * STATES);
+  EACH(i, nodes) change_of(m, factors + i * FACTORS, x + i * UNKNOWNS, change + i * STATES);
   EACH(e, edges) {
     const int64_t i = ends[2 * e] * (int64_t)STATES, j = ends[2 * e + 1] * (int64_t)STATES;
     const double *w = weights + e * COMPARTMENTS;

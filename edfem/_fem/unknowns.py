@@ -120,8 +120,29 @@ class Unknowns:
         row = self._state(f"{compartment}.{ion}")
         self.expansion.append(Entry(row, len(self.names) - 1, value, factor))
 
+    def padded(self) -> tuple[list[Entry], list[Entry]]:
+        """Both matrices, with zeros wherever displacing another ion would put an entry.
+
+        Their pattern is compiled, and must not depend on the initial values.
+        """
+        ions = len(self._spec.ions)
+
+        def alike(state: int) -> range:
+            if state >= self._spec.concentration_count:
+                return range(state, state + 1)
+            return range(state - state % ions, state - state % ions + ions)
+
+        expansion = [(s, e.column, e.factor) for e in self.expansion for s in alike(e.row)]
+        combination = [(e.row, s, e.factor) for e in self.combination for s in alike(e.column)]
+        return _at(expansion, self.expansion), _at(combination, self.combination)
+
     def combination_matrix(self) -> np.ndarray:
         matrix = np.zeros((len(self), len(self._state_names)))
         for row, column, value, _ in self.combination:
             matrix[row, column] += value
         return matrix
+
+
+def _at(places: list[tuple[int, int, int]], entries: list[Entry]) -> list[Entry]:
+    values = {(e.row, e.column, e.factor): e.value for e in entries}
+    return [Entry(r, c, values.get((r, c, f), 0.0), f) for r, c, f in sorted(set(places))]
