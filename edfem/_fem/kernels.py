@@ -99,11 +99,10 @@ class Kernels:
         # The values fix their derivatives, so a warm start need not differentiate.
         with together(space.comm):
             self._library = load_library(loops + values, source)
-        self.controls = np.zeros(len(self.symbols.controls))
         self.tallies = np.zeros(len(tallies))
-        self._arrays = [np.array([entry.value for entry in entries]) for entries in maps]
-        self._arrays += [np.array(self.symbols.constants), self.controls]
-        self._model = np.array([a.ctypes.data for a in self._arrays], np.uint64)  # C's Model
+        fixed = [entry.value for entries in maps for entry in entries] + self.symbols.constants
+        self._model = np.concatenate([fixed, np.zeros(len(self.symbols.controls))])  # C's Model
+        self.controls = self._model[len(fixed) :]
 
     def bind(self, name: str, *arguments: int | np.ndarray) -> Callable[[], None]:
         """A loop of loops.c with its arguments fixed, so that calling it costs a microsecond."""

@@ -7,6 +7,11 @@
 #include <stdint.h>
 #include <string.h>
 
+/* glibc has these for several arguments at once, which lets a loop over nodes be vectorised. */
+#if defined __x86_64__ && !defined __clang__ && __GLIBC__ == 2 && __GLIBC_MINOR__ >= 22
+__attribute__((simd("notinbranch"))) double exp(double), log(double);
+#endif
+
 /* A steep sigmoid would overflow, and its derivative would be inf / inf. */
 static inline double bounded_exp(double x) { return exp(x > 300 ? 300 : x); }
 
@@ -18,12 +23,17 @@ static inline double bounded_exp(double x) { return exp(x > 300 ? 300 : x); }
 #define BLOCK (UNKNOWNS * UNKNOWNS)
 #define EACH(i, n) for (int64_t i = 0; i < (n); ++i)
 
-/* From a local copy, the compiler can lift whatever depends on constants alone out of a loop. */
-#define LOCAL_CONSTANTS \
-  double constants[CONSTANTS]; \
-  memcpy(constants, m->constants, sizeof constants)
+#define UNROLLED _Pragma("GCC unroll 256")
+#define INDEPENDENT _Pragma("GCC ivdep")
+#define ONE(e, row, column, factor) + 1
 
-typedef struct { const double *expansion, *combination, *constants, *controls; } Model;
+typedef struct {
+  double expansion[0 EXPANSION(ONE)], combination[0 COMBINATION(ONE)];
+  double constants[CONSTANTS], controls[CONTROLS];
+} Model;
+
+/* From a local copy, the compiler can lift whatever depends on constants alone out of a loop. */
+#define LOCAL_MODEL const Model copy = *model, *m = &copy
 
 #define EXPANDING(e, factor) (factor ? m->expansion[e] * factors[factor] : m->expansion[e])
 
@@ -36,7 +46,7 @@ INLINE void change_of(const Model *m, const double *factors, const double *u,
   EACH(s, STATES) change[s] = sums[s];
 }
 
-static void combine(const Model *m, int64_t nodes, const double *balances,
+INLINE void combine(const Model *m, int64_t nodes, const double *balances,
                     double *restrict equations) {
   EACH(i, nodes) {
     double sums[UNKNOWNS] = {0};
@@ -68,7 +78,7 @@ static void transform(const Model *m, const double *factors, const double *deriv
 }
 
 /* The change is summed first, so that the start costs it only one rounding. */
-void expand(const Model *m, int64_t nodes, const double *start, const double *factors,
+void expand(const Model *restrict m, int64_t nodes, const double *start, const double *factors,
             const double *u, double *restrict state) {
   EACH(i, nodes) {
     double change[STATES];
@@ -78,34 +88,33 @@ void expand(const Model *m, int64_t nodes, const double *start, const double *fa
 }
 
 /* Integrals over the owned nodes, for when the residual itself is not needed. */
-void tally(const Model *m, int64_t owned, const double *state, const double *factors,
+void tally(const Model *model, int64_t owned, const double *state, const double *factors,
            const double *coefficients, const double *volume, const double *u_rate,
            double *restrict tallies) {
-  LOCAL_CONSTANTS;
+  LOCAL_MODEL;
   memset(tallies, 0, TALLIES * sizeof(double));
   EACH(i, owned) {
     double rate[STATES], here[TALLIES];
     change_of(m, factors + i * FACTORS, u_rate + i * UNKNOWNS, rate);
-    tallied(state + i * STATES, rate, coefficients + i * COEFFICIENTS, constants, m->controls, here);
+    tallied(state + i * STATES, rate, coefficients + i * COEFFICIENTS, m->constants, m->controls, here);
     EACH(t, TALLIES) tallies[t] += volume[i] * here[t];
   }
 }
 
 /* `point` and `balances` are work space. */
-void residual(const Model *m, int64_t nodes, const double *state,
+void residual(const Model *model, int64_t nodes, const double *state,
               const double *factors, const double *coefficients,
               const double *u_rate, int64_t mass_size, const int32_t *mass_ends,
               const double *mass, int64_t edges, const int32_t *ends, const double *weights,
               const int64_t *stencil_starts, const int32_t *stencil_nodes,
               const double *stencil_weights, double *restrict point, double *restrict balances,
               double *restrict equations) {
-  LOCAL_CONSTANTS;
-  EACH(i, nodes) {
-    double rate[STATES];
-    change_of(m, factors + i * FACTORS, u_rate + i * UNKNOWNS, rate);
-    at_a_point(state + i * STATES, rate, coefficients + i * COEFFICIENTS, constants,
-               m->controls, point + i * STATES);
-  }
+  LOCAL_MODEL;
+  double *rate = balances;
+  EACH(i, nodes) change_of(m, factors + i * FACTORS, u_rate + i * UNKNOWNS, rate + i * STATES);
+  INDEPENDENT EACH(i, nodes)
+    at_a_point(state + i * STATES, rate + i * STATES, coefficients + i * COEFFICIENTS,
+               m->constants, m->controls, point + i * STATES);
   memset(balances, 0, nodes * STATES * sizeof(double));
   EACH(e, mass_size) {
     const int64_t i = mass_ends[2 * e], j = mass_ends[2 * e + 1];
@@ -120,7 +129,7 @@ void residual(const Model *m, int64_t nodes, const double *state,
         carried[n * IONS + ion] += stencil_weights[k * COMPARTMENTS + n] * c[n * IONS + ion];
     }
     EACH(s, STATES) step[s] = state[j * STATES + s] - state[i * STATES + s];
-    along_an_edge(weights + e * COMPARTMENTS, carried, step, constants, flux);
+    along_an_edge(weights + e * COMPARTMENTS, carried, step, m->constants, flux);
     EACH(s, CONCENTRATIONS) balances[i * STATES + s] += flux[s];
     EACH(s, CONCENTRATIONS) balances[j * STATES + s] -= flux[s];
   }
@@ -173,13 +182,13 @@ void edge_blocks(const Model *m, int64_t edges, const int32_t *ends, const doubl
 }
 
 /* y = J x, with no matrix. `change` and `balances` are work space. */
-void product(const Model *m, int64_t nodes, const double *state, const double *factors,
+void product(const Model *model, int64_t nodes, const double *state, const double *factors,
              const double *reaction, const double *storage, const double *shift,
              int64_t mass_size, const int32_t *mass_ends, const double *mass,
              int64_t edges, const int32_t *ends,
              const double *weights, const double *x, double *restrict change,
              double *restrict balances, double *restrict y) {
-  LOCAL_CONSTANTS;
+  LOCAL_MODEL;
   memset(balances, 0, nodes * STATES * sizeof(double));
   EACH(i, nodes) change_of(m, factors + i * FACTORS, x + i * UNKNOWNS, change + i * STATES);
   EACH(e, edges) {
@@ -189,7 +198,7 @@ void product(const Model *m, int64_t nodes, const double *state, const double *f
     double d_carried[CONCENTRATIONS], d_step[STATES];
     between(state + i, state + j, w, 1, carried, step);
     between(change + i, change + j, w, 1, d_carried, d_step);
-    edge_change(w, carried, step, constants, d_carried, d_step, flux);
+    edge_change(w, carried, step, m->constants, d_carried, d_step, flux);
     EACH(s, CONCENTRATIONS) balances[i + s] += flux[s];
     EACH(s, CONCENTRATIONS) balances[j + s] -= flux[s];
   }
@@ -208,25 +217,26 @@ void product(const Model *m, int64_t nodes, const double *state, const double *f
 
 /* For several times: out[quantity][time][node], the state and then the observed quantities; and
    the rise of v_E along each of the first `edges` edges. `state` is work space. */
-void observe(const Model *m, int64_t times, int64_t nodes, const double *controls,
+void observe(const Model *model, int64_t times, int64_t nodes, const double *controls,
              const double *start, const double *factors, const double *coefficients,
              const double *u, int64_t edges, const int32_t *ends, const double *weights,
              double *state, double *restrict out, double *restrict rises) {
-  LOCAL_CONSTANTS;
+  LOCAL_MODEL;
   EACH(t, times) {
     expand(m, nodes, start, factors, u + t * nodes * UNKNOWNS, state);
-    EACH(i, nodes) {
+    double now[CONTROLS];
+    EACH(c, CONTROLS) now[c] = controls[t * CONTROLS + c];
+    INDEPENDENT EACH(i, nodes) {
       double values[STATES + OBSERVED];
-      memcpy(values, state + i * STATES, STATES * sizeof(double));
-      observed(values, coefficients + i * COEFFICIENTS, constants, controls + t * CONTROLS,
-               values + STATES);
-      EACH(q, STATES + OBSERVED) out[(q * times + t) * nodes + i] = values[q];
+      UNROLLED EACH(s, STATES) values[s] = state[i * STATES + s];
+      observed(values, coefficients + i * COEFFICIENTS, m->constants, now, values + STATES);
+      UNROLLED EACH(q, STATES + OBSERVED) out[(q * times + t) * nodes + i] = values[q];
     }
     EACH(e, edges) {
       const double *w = weights + e * COMPARTMENTS;
       double carried[CONCENTRATIONS], step[STATES], flux[CONCENTRATIONS + 1];
       between(state + ends[2 * e] * STATES, state + ends[2 * e + 1] * STATES, w, 1, carried, step);
-      along_an_edge(w, carried, step, constants, flux);
+      along_an_edge(w, carried, step, m->constants, flux);
       rises[t * edges + e] = flux[CONCENTRATIONS];
     }
   }
