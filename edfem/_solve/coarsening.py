@@ -16,6 +16,7 @@ from edfem._fem.assembly import Assembly
 from edfem._fem.ghosts import Nodes
 from edfem._fem.jacobian import Linearisation, create_matrix
 from edfem._fem.operators import Graph
+from edfem._solve.interpolation import Interpolation
 from edfem._solve.options import PREFIX, petsc_options
 
 _PREFIX = f"{PREFIX}aggregation_"
@@ -122,7 +123,8 @@ def _level(
         return np.where((indices >= first) & (indices < last), indices - first, ghost).astype("i4")
 
     fine = len(p_starts) - 1
-    sizes = sparse.csr_array((abs(p_values), local(p_columns), p_starts), (fine, nodes.local))
+    scalar = sparse.csr_array((p_values, local(p_columns), p_starts), (fine, nodes.local))
+    sizes = abs(scalar)
     gather = (sizes.T / np.maximum(sizes.sum(axis=1), 1e-300)).tocsr()
     x = nodes.summed(gather @ fine_x[:fine]) / nodes.summed(gather @ np.ones((fine, 1)))
 
@@ -133,20 +135,8 @@ def _level(
     own = np.repeat(np.arange(nodes.owned, dtype="i4"), 2).reshape(-1, 2)
     graph = Graph(nodes, ends[kept], weights[kept], own, np.ones(nodes.owned))
 
-    scalar = sparse.csr_array((p_values, p_columns, p_starts), (fine, interpolation.size[1]))
-    blocked = sparse.kron(scalar, sparse.eye_array(width), "csr")
-    csr = (
-        blocked.indptr.astype(PETSc.IntType),
-        blocked.indices.astype(PETSc.IntType),
-        blocked.data,
-    )
-    size = ((fine * width, None), (nodes.owned * width, None))
     return Level(
-        graph,
-        create_matrix(graph, width),
-        PETSc.Mat().createAIJ(size, csr=csr, comm=comm),
-        x,
-        gather,
+        graph, create_matrix(graph, width), Interpolation(scalar, nodes, width).matrix, x, gather
     )
 
 

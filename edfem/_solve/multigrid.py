@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from edfem._fem.assembly import Assembly
 from edfem._fem.jacobian import Linearisation
 from edfem._fem.product import Product
+from edfem._memory import release_freed_memory
 from edfem._solve.coarsening import Level
 from edfem._solve.linear import LinearSolver
 
@@ -26,13 +27,15 @@ class Multigrid(LinearSolver):
         super().__init__(assembly, "mg")
         self._levels, self._product = levels, Product(assembly)
         self.operator = self._product.matrix
-        self._in_place = self.matrix.size[0] > _LARGE and len(assembly.unknowns) <= _WIDEST
+        self._large = self.matrix.size[0] > _LARGE
 
     def options(self, tolerance: float) -> dict[str, str]:
         serial = self.assembly.nodes.comm.size == 1
-        # A consistent mass matrix couples the ranks too strongly for them to smooth apart.
-        across_ranks = "bjacobi" if self.assembly.space.degree == 1 else "asm"
-        finest = f"mg_levels_{len(self._levels)}_{'' if serial else 'sub_'}"
+        in_place = serial and self._large and len(self.assembly.unknowns) <= _WIDEST
+        finest = f"mg_levels_{len(self._levels)}_"
+        # Without an overlap on the finest level, a cut between ranks costs a third more iterations.
+        # A consistent mass matrix couples the ranks so strongly that every level needs one.
+        coarser = "bjacobi" if self.assembly.space.degree == 1 else "asm"
         return super().options(tolerance) | {
             "ksp_rtol": repr(self.looseness),
             "ksp_max_it": "100",
@@ -40,8 +43,10 @@ class Multigrid(LinearSolver):
             "pc_mg_type": "kaskade",  # smoothing only on the way up halves the cost of a cycle
             "mg_levels_ksp_type": "richardson",
             "mg_levels_ksp_max_it": "1",
-            "mg_levels_pc_type": "ilu" if serial else across_ranks,
-            f"{finest}pc_factor_in_place": str(self._in_place).lower(),
+            # One level's option comes first: PETSc counts it as set once that for all levels is.
+            f"{finest}pc_type": "ilu" if serial else "asm",
+            "mg_levels_pc_type": "ilu" if serial else coarser,
+            **({f"{finest}pc_factor_in_place": "true"} if in_place else {}),
             "mg_coarse_ksp_type": "preonly",
             "mg_coarse_pc_type": "lu" if serial else "redundant",
         }
@@ -68,6 +73,8 @@ class Multigrid(LinearSolver):
         self.follow(shift)
         # Under MPI, petsc4py frees the temporary vectors above only when all ranks ask it to.
         PETSc.garbage_cleanup(self.matrix.comm)
+        if self._large:
+            release_freed_memory()
 
     def follow(self, shift: float) -> None:
         self.shift = self._product.shift[0] = shift

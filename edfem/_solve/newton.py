@@ -193,13 +193,10 @@ class Newton:
         """By this class's test too, whatever else PETSc was told to accept."""
         return solver.getConvergedReason() > 0 and self._verdict > 0
 
-    def plain_snes(self, rate_of: Any, shift_of: Any) -> Any:
+    def plain_snes(self, rate_of: Any, shift_of: Any, work: Any) -> Any:
         """A SNES outside the time stepper, given du/dt as a function of u, and its slope."""
         snes = PETSc.SNES().create(self.assembly.nodes.comm)
-        snes.setFunction(
-            lambda _, u, out: self.residual(u.array_r, rate_of(u.array_r), out),
-            self.assembly.vector(),
-        )
+        snes.setFunction(lambda _, u, out: self.residual(u.array_r, rate_of(u.array_r), out), work)
         snes.setJacobian(
             lambda *_: self.jacobian(shift_of()), self.linear.operator, self.linear.matrix
         )

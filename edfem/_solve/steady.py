@@ -43,7 +43,7 @@ def solve_steady(assembly: Assembly, wanted: str) -> tuple[np.ndarray, dict[str,
         held = assembly.bathed.copy()
         held[:, assembly.unknowns.outer[-1]] = True
         newton.hold(held)
-    snes = newton.plain_snes(lambda u: (u - last) / step, lambda: 1 / step)
+    snes = newton.plain_snes(lambda u: (u - last) / step, lambda: 1 / step, assembly.vector())
     with newton.driving(snes, {}):
         for steps in range(1, _ATTEMPTS):
             u.setArray(last)

@@ -35,7 +35,8 @@ class Stepper:
         self.steps_taken, self._time, self._origin = 0, 0.0, 0.0
         self._has_traces = assembly.unknowns.concentration_scales.min() < TRACE
         self.imbalance = np.zeros(len(spec.ions))  # this rank's part: change less supply
-        self._u, self._between = assembly.vector(), assembly.vector()
+        self._u = assembly.vector()
+        self._work = assembly.vector()  # a residual during a solve, an interpolant after it
         self._u.set(0)
         # A formula in t may hold a smooth pulse that a long step would miss.
         timed = any("t" in formula.variables for _, formula in spec.formulas())
@@ -45,7 +46,7 @@ class Stepper:
     def __enter__(self) -> Self:
         newton = self.newton
         ts = self._ts = PETSc.TS().create(self.assembly.nodes.comm)
-        ts.setIFunction(self._residual, self.assembly.vector())
+        ts.setIFunction(self._residual, self._work)
         ts.setIJacobian(self._jacobian, newton.linear.operator, newton.linear.matrix)
         ts.setSolution(self._u)
         ts.setTolerances(rtol=0.0, atol=newton.allowed)
@@ -56,7 +57,7 @@ class Stepper:
         ts.setErrorIfStepFails(False)
         with ExitStack() as stack:
             stack.enter_context(newton.driving(ts, _OPTIONS))
-            self._settler = newton.plain_snes(lambda u: 0.0, lambda: 0.0)
+            self._settler = newton.plain_snes(lambda u: 0.0, lambda: 0.0, self._work)
             self._settler.setOptionsPrefix(ts.getOptionsPrefix())
             self._settler.setFromOptions()
             newton.watch(self._settler)
@@ -145,5 +146,5 @@ class Stepper:
         if time >= self._time:
             return self._u.array_r
         ts = self._ts
-        ts.interpolate(min(max(time - self._origin, ts.getPrevTime()), ts.getTime()), self._between)
-        return self._between.array_r
+        ts.interpolate(min(max(time - self._origin, ts.getPrevTime()), ts.getTime()), self._work)
+        return self._work.array_r
