@@ -41,11 +41,12 @@ def boundary_nodes(space: Space, name: str) -> np.ndarray:
     return space.nodes.summed(marks) > 0
 
 
-def boundary_measure(space: Space, name: str) -> ufl.Measure:
+def boundary_measure(space: Space, name: str, number: int = 1) -> ufl.Measure:
+    """Boundaries in one form need different numbers."""
     entities = dolfinx.fem.compute_integration_domains(
         dolfinx.fem.IntegralType.exterior_facet, space.mesh.topology, _facets(space, name)
     )
-    return ufl.Measure("ds", space.mesh, subdomain_id=1, subdomain_data=[(1, entities)])
+    return ufl.Measure("ds", space.mesh, subdomain_id=number, subdomain_data=[(number, entities)])
 
 
 def boundary_areas(space: Space, name: str) -> np.ndarray:

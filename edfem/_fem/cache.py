@@ -94,8 +94,9 @@ def compile_form(form: Any, comm: MPI.Intracomm) -> Any:
                 f"cannot compile: {str(error)[-300:]}; {_NO_COMPILER}, with Python's headers"
             ) from None
     spaces = [argument.ufl_function_space() for argument in form.arguments()]
-    facets = form.subdomain_data()[form.ufl_domain()].get("exterior_facet", [None])[0]
-    domains = {} if facets is None else {dolfinx.fem.IntegralType.exterior_facet: facets}
+    boundaries = form.subdomain_data()[form.ufl_domain()].get("exterior_facet", [])
+    facets = sorted(dict(pair for pairs in boundaries for pair in pairs).items())
+    domains = {dolfinx.fem.IntegralType.exterior_facet: facets} if facets else {}
     coefficients = {function: function for function in form.coefficients()}
     constants = {constant: constant for constant in form.constants()}
     return dolfinx.fem.create_form(

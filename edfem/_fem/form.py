@@ -77,11 +77,11 @@ class PlainForm:
         dx = transport_measure(space)
         for name, flux in fluxes.items():
             form -= ufl.inner(flux, grad(test[name])) * dx
-        for name, electrode in spec.electrodes.items():
+        for number, (name, electrode) in enumerate(spec.electrodes.items(), 1):
             flux = electrode.current_density / (spec.ions[electrode.ion].valence * FARADAY)
             inflow = self._symbols.constant(flux / space.domain.unit)
             inflow *= self._symbols.control(f"boundaries.{name}")
-            form -= inflow * test[f"{ECS}.{electrode.ion}"] * boundary_measure(space, name)
+            form -= inflow * test[f"{ECS}.{electrode.ion}"] * boundary_measure(space, name, number)
         return form
 
     def _point_measure(self) -> Any:

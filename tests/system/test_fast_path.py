@@ -79,6 +79,15 @@ def test_boxes(rich):
     assert relative(*residuals) < 1e-10 and relative(*products) < 1e-10
 
 
+def test_each_electrode_has_its_own_facets(short):
+    def electrode(side, ion, density):
+        return {"type": "current", "side": side, "ion": ion, "current_density": f"{density} A/m^2"}
+
+    pair = {"anode": electrode("x_min", "K", 3), "cathode": electrode("x_max", "Na", -3)}
+    residuals, _ = both_ways(box(short, (100, 40), [7, 3]).replace({"boundaries": pair}))
+    assert relative(*residuals) < 1e-10
+
+
 def test_unstructured_tetrahedra(rich):
     mesh = {"file": DATA / "meshes/tetrahedra.msh", "unit": "um"}
     residuals, products = both_ways(
