@@ -33,7 +33,7 @@ class Problem:
         domain = build_domain(self.spec, comm, mesh, tags)
         if problems := list(axis_problems(case._data, domain.dimension)):
             raise CaseError("\n".join(problems))
-        space = self.space = Space(self.spec, domain)
+        space = self.space = Space(self.spec, domain, comm)
         self.grid = _grid(space)
         points = self.spec.output.probes.items()
         self._probe_points = {name: [round(x * 1e6, 9) for x in point] for name, point in points}

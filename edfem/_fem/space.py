@@ -24,9 +24,10 @@ from edfem._parallel import together
 class Space:
     """Volumes and areas are in the mesh's own unit; `x` is in metres."""
 
-    def __init__(self, spec: Spec, domain: Domain) -> None:
+    def __init__(self, spec: Spec, domain: Domain, comm: Any) -> None:
+        """`comm` is the caller's: PETSc's garbage on the mesh's own copy would outlive the run."""
         self.spec, self.domain, self.mesh = spec, domain, domain.mesh
-        self.comm, self.dimension, self.degree = self.mesh.comm, domain.dimension, spec.mesh.degree
+        self.comm, self.dimension, self.degree = comm, domain.dimension, spec.mesh.degree
         self.V = dolfinx.fem.functionspace(self.mesh, ("Lagrange", self.degree))
         # In the discontinuous space, assembly leaves each cell's part apart.
         self.broken = dolfinx.fem.functionspace(self.mesh, ("DG", self.degree))

@@ -36,15 +36,18 @@ class SymbolTable:
         return self._known[key]
 
     def coefficient(self, key: str, value: Varying) -> Expr:
+        space = self._space  # not through self: a cycle would keep the mesh after the run
         if value.uniform is not None and ("value", key) not in self._known:
             self._known["value", key] = self.constant(value.uniform)
-        return self._column(("value", key), lambda *_: self._space.nodal(key, value))
+        return self._column(("value", key), lambda *_: space.nodal(key, value))
 
     def position(self, axis: int) -> Expr:
-        return self._column(("position", axis), lambda *_: self._space.x[:, axis])
+        x = self._space.x
+        return self._column(("position", axis), lambda *_: x[:, axis])
 
     def coverage(self, region: str) -> Expr:
-        return self._column(("region", region), lambda *_: self._space.coverage(region))
+        space = self._space
+        return self._column(("region", region), lambda *_: space.coverage(region))
 
     def initial(self, name: str) -> Expr:
         compartment, _, entry = name.partition(".")

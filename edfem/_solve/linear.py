@@ -89,6 +89,7 @@ class LinearSolver:
         """Bring the shift up to date, if that costs little beside a solve."""
 
     def destroy(self) -> None:
+        self._ksp.destroy()
         self.operator.destroy()
         self.matrix.destroy()
 

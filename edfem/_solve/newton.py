@@ -96,6 +96,8 @@ class Newton:
         for name in unused if self.counts["linear_solves"] else ():
             warn(rank, f"solver.petsc.{name}: PETSc did not use this option; check its name")
         # Not after an error: this is collective, and one rank may have failed alone.
+        # Left to PETSc's garbage collection, the SNES would leak all that its callbacks hold.
+        snes.destroy()
         solver.destroy()
         self.linear.destroy()
 

@@ -1,5 +1,6 @@
 """Any number of ranks gives one answer, and they fail together."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -51,10 +52,8 @@ def test_ranks_agree(short, name, ranks):
     assert abs(many.fields["ecs.K.flux"] - one.fields["ecs.K.flux"]).max() < 0.1
     rows, expected = table("many/probes.csv"), table(one.path / "probes.csv")
     assert max(abs(rows[name] - expected[name]).max() for name in NAMES) < 1e-3
-    assert (
-        many.summary["solver"]["krylov_iterations"]
-        < 2.5 * one.summary["solver"]["krylov_iterations"]
-    )
+    iterations = [result.summary["solver"]["krylov_iterations"] for result in (one, many)]
+    assert iterations[1] < (1.2 if name == "block" else 2.5) * iterations[0]
     assert (many.summary["conservation"]["ions"] or 0) < 1e-13
 
 
@@ -92,6 +91,24 @@ def test_more_ranks_than_cells(short):
 def test_all_ranks_end_with_one_message(short, setting, status):
     done = command("run", saved(short), "--set", setting, ranks=2)
     assert done.returncode == status and done.stderr.count("error:") == 1
+
+
+def test_vectors_pile_up_neither_within_a_run_nor_over_runs():
+    Path("script.py").write_text("""
+from mpi4py import MPI
+from petsc4py import PETSc
+import edfem
+from edfem._api.recorder import Recorder
+
+PETSc.Log.begin()
+Recorder.checkpoint = lambda *_: PETSc.Log.view()
+for end in ("1 ms", "1 ms", "1 ms", "600 s"):
+    edfem.simulate(edfem.read_case("cube").replace({"mesh.divisions": [7] * 3, "time.end": end}))
+""")
+    log = succeed("script.py", program=[sys.executable], ranks=2).stdout
+    counts = re.findall(r"^ +Vector +(\d+) +(\d+)", log, re.MULTILINE)
+    alive = [int(created) - int(destroyed) for created, destroyed in counts]
+    assert len(alive) == 4 and max(alive) == alive[0]
 
 
 def test_python_on_two_ranks_and_a_fault_on_one():
