@@ -112,7 +112,11 @@ def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:
     size = large["bytes"] / large["unknowns"] / 1e3
     details = f"{large['bytes'] / 1e6:.0f} MB for {large['unknowns']:,} unknowns"
     yield Row(
-        "peak memory at 40 divisions", "1.5 kB per unknown", f"{size:.2f} kB", size <= 1.5, details
+        "peak memory at 40 divisions, one rank",
+        "1.5 kB per unknown",
+        f"{size:.2f} kB",
+        size <= 1.5,
+        details,
     )
 
     shares = {name: event["time"] / large["seconds"] for name, event in large["events"].items()}
@@ -137,7 +141,21 @@ def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:
         f"{100 * gain / possible:.0f} %",
         gain >= 0.85 * possible,
         f"{gain:.2f} times against {possible:.2f}; {_iterations(shared):.2f} iterations per solve; "
-        f"{shared['ghosts']:,} halo nodes; {_conserved(shared)}",
+        f"{shared['ghosts']:,} halo nodes; {shared['bytes'] / shared['unknowns'] / 1e3:.2f} kB per "
+        f"unknown; {_conserved(shared)}",
+    )
+
+    # One rank factorises in place to save memory, and two do not, which flatters their gain.
+    changes = {"mesh.divisions": [40] * 3, "solver.petsc": {"mg_levels_pc_factor_in_place": False}}
+    apart = outcome(launch("cube", changes))
+    yield Row(
+        "the same, against one rank with its factors apart",
+        "",
+        f"{apart['seconds'] / shared['seconds']:.2f} times",
+        None,
+        f"one rank then takes {apart['seconds']:.0f} s and "
+        f"{apart['bytes'] / apart['unknowns'] / 1e3:.2f} kB per unknown; two take "
+        f"{shared['seconds']:.0f} s",
     )
 
 

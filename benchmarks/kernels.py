@@ -14,10 +14,22 @@ from benchmarks.measure import Row, timed
 from edfem._api.problem import Problem
 from edfem._fem.jacobian import create_matrix
 from edfem._fem.product import Product
+from edfem._solve.options import petsc_options
 
 
 def _best(task: Callable[[], object]) -> float:
     return min(timed(task)[0] for _ in range(7))
+
+
+def _factors(matrix: PETSc.Mat, in_place: bool) -> PETSc.PC:
+    factors = PETSc.PC().create(MPI.COMM_SELF)
+    factors.setOperators(matrix)
+    factors.setType("ilu")
+    factors.setOptionsPrefix("smoother_")
+    with petsc_options("smoother_", {"pc_factor_in_place": str(in_place).lower()}):
+        factors.setFromOptions()
+    factors.setUp()
+    return factors
 
 
 def bandwidth(scratch: Path, curves: Curves) -> Iterator[Row]:
@@ -34,12 +46,9 @@ def bandwidth(scratch: Path, curves: Curves) -> Iterator[Row]:
     jacobian.fill(matrix, 1.0)
     product.take(jacobian, matrix.getDiagonal().array)
     x.set(1)
-    factors = PETSc.PC().create(MPI.COMM_SELF)
-    factors.setOperators(matrix)
-    factors.setType("ilu")
-    factors.setUp()
-
     blocks = matrix.getInfo()["nz_used"] * (8 + 4 / width**2) + 16 * x.size
+    apart, in_place = _factors(matrix, in_place=False), _factors(matrix, in_place=True)
+
     # The least that a residual can move: four arrays of state, three of unknowns, and the graph.
     least = 4 * assembly.state.nbytes + 24 * x.size + 3 * (graph.ends.nbytes + graph.weights.nbytes)
     zeros = np.zeros(x.size)
@@ -49,7 +58,8 @@ def bandwidth(scratch: Path, curves: Curves) -> Iterator[Row]:
             least + 2 * jacobian.storage.nbytes,
             lambda: product.matrix.mult(x, y),
         ),
-        ("smoother (block ILU solve)", blocks, lambda: factors.apply(x, y)),
+        ("smoother, with factors apart", blocks, lambda: apart.apply(x, y)),
+        ("smoother, with factors in place", blocks, lambda: in_place.apply(x, y)),
         ("residual", least, lambda: assembly.residual(zeros, zeros)),
     ):
         seconds = _best(task)

@@ -38,7 +38,7 @@ def _on_mesh(divisions: int, scratch: Path, curves: Curves) -> Iterator[Row]:
     setting = loosest(TOLERANCES, lambda t: error(finite_volumes.solve(divisions, t), own_tight))
 
     whole, solving, theirs = [], [], []
-    for _ in range(9):  # in turns, so that both meet the same load
+    for _ in range(15):  # in turns, so that both meet the same load
         seconds, result = timed(lambda: edfem.simulate(case))
         whole.append(seconds)
         solving.append(result.summary["timings"]["solve"])
