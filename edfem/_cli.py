@@ -15,13 +15,13 @@ import click
 
 import edfem
 from edfem._errors import CaseError, EdfemError, ModelWarning, unknown
+from edfem._parallel import RANK_VARIABLES, is_first_rank
 
 if TYPE_CHECKING:
     from edfem._case.case import Case
     from edfem._results.result import Result
 
 # Launchers set one of these, so a rank knows itself before MPI is loaded.
-_RANKS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
 _case = click.argument("case")
 _output = click.option(
@@ -36,14 +36,8 @@ _no_plot = click.option("--no-plot", is_flag=True, help="Draw no figures.")
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace earlier results in DIR.")
 
 
-def _is_first_rank() -> bool:
-    if mpi := sys.modules.get("mpi4py.MPI"):
-        return mpi.COMM_WORLD.rank == 0
-    return all(os.environ.get(name, "0") == "0" for name in _RANKS)
-
-
 def _say(text: object, err: bool = True) -> None:
-    if _is_first_rank():
+    if is_first_rank():
         click.echo(text, err=err)
 
 
@@ -56,7 +50,7 @@ def _read(source: str, settings: tuple[str, ...]) -> Case:
         if not (equals and key.strip()):
             raise CaseError(f"--set {setting}: write it as KEY=VALUE, as in --set 'time.end=200 s'")
         changes[key.strip()] = parse_value(value)
-    if not any(name in os.environ for name in _RANKS):
+    if not any(name in os.environ for name in RANK_VARIABLES):
         return read_changed(source, changes)
     from edfem._api.entry import world
     from edfem._parallel import together
@@ -194,7 +188,7 @@ def check(case: str, settings: tuple[str, ...]) -> None:
 @click.option("--animate", is_flag=True, help="Also write an animated GIF.")
 def plot(folder: Path, ion: str | None, time: float | None, animate: bool) -> None:
     """Draw figures from saved results."""
-    if _is_first_rank():
+    if is_first_rank():
         for path in edfem.plot(folder, ion=ion, time=time, animate=animate):
             _say(os.path.relpath(path))
 
@@ -212,7 +206,7 @@ def init(name: str | None, file: Path | None) -> None:
             _say(f"{known:30}{read_case(path).to_dict()['title']}", err=False)
     elif name not in cases:
         raise CaseError(unknown("built-in case", name, cases))
-    elif _is_first_rank():
+    elif is_first_rank():
         file = file or Path(f"{name}.toml")
         try:
             with file.open("xb") as stream:
@@ -269,7 +263,7 @@ def main() -> None:
     try:
         sys.exit(cli.main(prog_name="edfem", standalone_mode=False))
     except click.ClickException as error:
-        if _is_first_rank():
+        if is_first_rank():
             error.show()
         sys.exit(2)
     except EdfemError as error:

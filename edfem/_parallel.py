@@ -15,8 +15,16 @@ from edfem._errors import EdfemError, RunError
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
+RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 _PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
 _FORWARDING = 1.0  # seconds for mpiexec to pass a message on; an abort drops what it has not read
+
+
+def is_first_rank() -> bool:
+    """Also before MPI is loaded, by what the launchers set."""
+    if mpi := sys.modules.get("mpi4py.MPI"):
+        return mpi.COMM_WORLD.rank == 0
+    return all(os.environ.get(name, "0") == "0" for name in RANK_VARIABLES)
 
 
 @contextmanager

@@ -1,7 +1,14 @@
 """The one place where users' text files are decoded."""
 
 import codecs
+import re
 from pathlib import Path
+
+from edfem._errors import brief, warn
+from edfem._parallel import is_first_rank
+
+# What another alphabet, or UTF-8 with a stray byte, looks like when read as Windows-1252.
+_GARBLED = re.compile(r"[^\x00-\x7f]{3,}|[ÂÃ][\x80-\xbf]")
 
 
 def require_file(path: Path, limit: int) -> None:
@@ -25,6 +32,12 @@ def read_text(path: Path, limit: int) -> str:
         except UnicodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252" and (found := _GARBLED.search(text)) and is_first_rank():
+                warn(
+                    0,
+                    f"{path.name} is not UTF-8, so it was read as Windows-1252; if "
+                    f"{brief(found.group())} is not what you wrote, save it as UTF-8",
+                )
             text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
             return text.lstrip("\ufeff").rstrip("\x1a")
     raise ValueError(f"{path.name} is not text in a known encoding; save it as UTF-8")

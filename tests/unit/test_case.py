@@ -36,6 +36,15 @@ def test_encodings(paper, encoding, newline):
 
 
 @pytest.mark.parametrize(
+    "title", ["Калий".encode("cp1251"), "缓冲".encode("gbk"), b"\xc3\xa9 \xe9"]
+)
+def test_another_code_page_gets_a_warning(paper, title):
+    Path("case.toml").write_bytes(paper.to_toml().encode().replace(b"Spatial", title))
+    with pytest.warns(edfem.ModelWarning, match="save it as UTF-8"):
+        assert values(edfem.read_case("case.toml")) == values(paper)
+
+
+@pytest.mark.parametrize(
     ("text", "like", "value"),
     [
         *(
