@@ -95,3 +95,14 @@ def derivatives(
             if variable.ufl_operands[0] in present:
                 entries[row, column] = apply_derivatives(ufl.diff(lowered, variable))
     return entries
+
+
+def changes(
+    expressions: Sequence[Expr], variables: Sequence[Expr], direction: Sequence[Expr]
+) -> list[Expr]:
+    """The expressions' derivatives in one direction."""
+    coefficients = tuple(variable.ufl_operands[0] for variable in variables)
+    return [
+        apply_derivatives(ufl.derivative(ufl.as_ufl(expression), coefficients, tuple(direction)))
+        for expression in expressions
+    ]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from edfem._fem.cache import load_library
-from edfem._fem.ccode import Printer, derivatives
+from edfem._fem.ccode import Printer, changes, derivatives
 from edfem._fem.space import Space
 from edfem._fem.symbols import SymbolTable
 from edfem._fem.unknowns import Entry, Unknowns
@@ -81,17 +81,14 @@ class Kernels:
         loops = Path(__file__).with_name("loops.c").read_text()
 
         def source() -> str:
-            point, edge, change = {}, {}, [0.0] * len(fluxes)
+            point = {}
             for name, by in (("state", state), ("rate", rate)):
                 for (i, j), slope in derivatives(balances, [*by.values()]).items():
                     point[f"by_{name}[{i * len(by) + j}]"] = slope
-            for name, by in (("carried", carried), ("step", step)):
-                direction = [*array(f"d_{name}", by).values()]
-                for (i, j), slope in derivatives(fluxes, [*by.values()]).items():
-                    edge[f"by_{name}[{i * len(by) + j}]"] = slope
-                    change[i] += slope * direction[j]
             jacobians = function("point_derivatives", _POINT, ("by_state", "by_rate"), point)
-            jacobians += function("edge_derivatives", _EDGE, ("by_carried", "by_step"), edge)
+            # In one direction at a time: under the local closure, every flux depends on every ion.
+            direction = [*array("d_carried", carried).values(), *array("d_step", step).values()]
+            change = changes(fluxes, [*carried.values(), *step.values()], direction)
             given = (*_EDGE, "d_carried", "d_step")
             jacobians += function("edge_change", given, ("out",), numbered("out", change))
             return loops.replace("/* PHYSICS */", values + jacobians)

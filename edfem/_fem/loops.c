@@ -46,6 +46,13 @@ INLINE void change_of(const Model *m, const double *factors, const double *u,
   EACH(s, STATES) change[s] = sums[s];
 }
 
+/* For one unit of each unknown in turn. It writes only the pattern's entries. */
+INLINE void each_change(const Model *m, const double *factors, double *restrict changes) {
+#define SET(e, row, column, factor) changes[column * STATES + row] = EXPANDING(e, factor);
+  EXPANSION(SET)
+#undef SET
+}
+
 INLINE void combine(const Model *m, int64_t nodes, const double *balances,
                     double *restrict equations) {
   EACH(i, nodes) {
@@ -157,24 +164,28 @@ static inline void between(const double *a, const double *b, const double *weigh
 }
 
 /* A 2 x 2 matrix of blocks for each edge. A held equation keeps only its diagonal. */
-void edge_blocks(const Model *m, int64_t edges, const int32_t *ends, const double *weights,
+void edge_blocks(const Model *model, int64_t edges, const int32_t *ends, const double *weights,
                  const double *state, const double *factors, const uint8_t *held,
                  int64_t with_gradients, double *restrict matrices) {
-  double by_carried[CONCENTRATIONS * CONCENTRATIONS] = {0}, by_step[STATES * STATES] = {0};
+  LOCAL_MODEL;
+  const double none[STATES] = {0};
+  double changes[UNKNOWNS * STATES] = {0}, fluxes[UNKNOWNS * STATES] = {0}, columns[BLOCK];
   EACH(e, edges) {
     const int64_t node[2] = {ends[2 * e], ends[2 * e + 1]};
     const double *w = weights + e * COMPARTMENTS;
-    double carried[CONCENTRATIONS], step[STATES], by_state[STATES * STATES], block[BLOCK];
+    double carried[CONCENTRATIONS], step[STATES];
     between(state + node[0] * STATES, state + node[1] * STATES, w, with_gradients, carried, step);
-    edge_derivatives(w, carried, step, m->constants, by_carried, by_step);
     EACH(to, 2) {
-      EACH(s, STATES * STATES) by_state[s] = to ? by_step[s] : -by_step[s];
-      EACH(r, CONCENTRATIONS) EACH(s, CONCENTRATIONS)
-        by_state[r * STATES + s] += w[s / IONS] / 2 * by_carried[r * CONCENTRATIONS + s];
-      transform(m, factors + node[to] * FACTORS, by_state, block);
+      each_change(m, factors + node[to] * FACTORS, changes);
+      EACH(c, UNKNOWNS) {
+        double d_carried[CONCENTRATIONS], d_step[STATES];
+        between(none, changes + c * STATES, w, to ? 1 : -1, d_carried, d_step);
+        edge_change(w, carried, step, m->constants, d_carried, d_step, fluxes + c * STATES);
+      }
+      combine(m, UNKNOWNS, fluxes, columns);
       EACH(from, 2) EACH(r, UNKNOWNS) {
         double *row = matrices + e * 4 * BLOCK + ((from * UNKNOWNS + r) * 2 + to) * UNKNOWNS;
-        EACH(c, UNKNOWNS) row[c] = from ? -block[r * UNKNOWNS + c] : block[r * UNKNOWNS + c];
+        EACH(c, UNKNOWNS) row[c] = from ? -columns[c * UNKNOWNS + r] : columns[c * UNKNOWNS + r];
         if (held[node[from] * UNKNOWNS + r]) EACH(c, UNKNOWNS) row[c] *= from == to && c == r;
       }
     }
