@@ -85,7 +85,7 @@ def _iterations(run: dict[str, Any]) -> float:
 
 
 def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:
-    outcome(_cube(4))  # compile first
+    outcome(_cube(10))  # compile first
     small, large = outcome(_cube(20)), outcome(_cube(40))
     costs = [
         1e6 * run["seconds"] / (run["unknowns"] * run["solver"]["steps"]) for run in (small, large)
