@@ -30,6 +30,7 @@ from edfem._results.quantities import SCALES
 from edfem._solve.conservation import Conservation
 
 _BATCH_VALUES = 600_000  # small problems save many output times at once
+_CHECKS_PER_BATCH = 6  # of conservation: checking every output would slow small runs
 _MOST_BYTES = 1e14
 
 
@@ -123,7 +124,8 @@ class Recorder:
                 "formula, and that no concentration in a logarithm or a root reaches zero"
             )
         count = problem.spec.concentration_count
-        self._conservation.check(fields[:count, -1], self._imbalance)
+        for index in range(len(times))[:: -max(len(self._unknowns) // _CHECKS_PER_BATCH, 1)]:
+            self._conservation.check(fields[:count, index], self._imbalance)
         # The solver lets a vanishing concentration undershoot zero by its tolerance at most.
         if fields[:count].min(initial=0) < 0:
             np.maximum(fields[:count], 0, out=fields[:count])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -28,6 +29,22 @@ def test_every_check_fires_when_charge_leaks(short, monkeypatch):
     broken(monkeypatch, lose_potassium)
     errors = edfem.simulate(short).summary["conservation"]
     assert min(errors.values()) > 1e-7
+
+
+def test_charge_that_is_lost_and_later_returned_is_noticed(paper, monkeypatch):
+    """The loss lasts from 100 s to 300 s, so neither the start nor the end shows it."""
+    sound = Model.at_a_point
+
+    def at_a_point(self, state, rate):
+        terms, t = sound(self, state, rate), self._symbols.control("t")
+        window = ufl.conditional(abs(t - 200) < 100, 1.0, 0.0)
+        terms.balances["astrocyte.K"] += 1e-7 * window * ufl.sin(np.pi * (t - 100) / 100) ** 3
+        return terms
+
+    monkeypatch.setattr(Model, "at_a_point", at_a_point)
+    result = edfem.simulate(paper.replace({"time.max_step": "2 s"}))
+    # At its peak, 1e-7 * 400 / (3 pi) mM of charge is missing, beside the 0.1 mM on the membrane.
+    assert result.summary["conservation"]["charge"] > 2e-5
 
 
 @pytest.mark.parametrize("linear", ["direct", "multigrid"])
