@@ -21,8 +21,6 @@ if TYPE_CHECKING:
     from edfem._case.case import Case
     from edfem._results.result import Result
 
-# Launchers set one of these, so a rank knows itself before MPI is loaded.
-
 _case = click.argument("case")
 _output = click.option(
     "-o", "--output", type=click.Path(path_type=Path), metavar="DIR",

@@ -84,7 +84,7 @@ class Kernels:
             point = {}
             for name, by in (("state", state), ("rate", rate)):
                 for (i, j), slope in derivatives(balances, [*by.values()]).items():
-                    point[f"by_{name}[{i * len(by) + j}]"] = slope
+                    point[f"by_{name}[{j * len(balances) + i}]"] = slope
             jacobians = function("point_derivatives", _POINT, ("by_state", "by_rate"), point)
             # In one direction at a time: under the local closure, every flux depends on every ion.
             direction = [*array("d_carried", carried).values(), *array("d_step", step).values()]

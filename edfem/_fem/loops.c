@@ -64,20 +64,15 @@ INLINE void combine(const Model *m, int64_t nodes, const double *balances,
   }
 }
 
-/* From d(balances)/d(state) to d(equations)/d(unknowns). */
+/* From d(balances)/d(state), stored by columns, to d(equations)/d(unknowns). */
 static void transform(const Model *m, const double *factors, const double *derivative,
                       double *restrict block) {
-  double rows[UNKNOWNS * STATES];
-  EACH(s, STATES) {
-    double sums[UNKNOWNS] = {0};
-#define ADD(e, row, column, factor) sums[row] += m->combination[e] * derivative[column * STATES + s];
-    COMBINATION(ADD)
-#undef ADD
-    EACH(r, UNKNOWNS) rows[r * STATES + s] = sums[r];
-  }
+  double by_state[STATES * UNKNOWNS];
+  combine(m, STATES, derivative, by_state);
   EACH(r, UNKNOWNS) {
     double sums[UNKNOWNS] = {0};
-#define ADD(e, row, column, factor) sums[column] += EXPANDING(e, factor) * rows[r * STATES + row];
+#define ADD(e, row, column, factor) \
+  sums[column] += EXPANDING(e, factor) * by_state[row * UNKNOWNS + r];
     EXPANSION(ADD)
 #undef ADD
     EACH(c, UNKNOWNS) block[r * UNKNOWNS + c] = sums[c];

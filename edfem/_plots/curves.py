@@ -12,6 +12,7 @@ from edfem._plots.style import (
     grid,
     keep_readable,
     legend,
+    mapped,
     short,
     symbol,
 )
@@ -73,7 +74,7 @@ def profiles(result: Result, focus: np.ndarray, index: int) -> Any:
 def space_time(result: Result, focus: np.ndarray, ion: str) -> Any:
     model = result._reader.model
     line, where = along_x(result, focus)
-    names = [f"{model['conducting'][0] if model['conducting'] else 'ecs'}.{ion}"]
+    names = [mapped(ion, model)]
     names += [f"{n}.v_m" for n in model["compartments"][1:]] or ["ecs.potential"]
     figure, axes = grid(1, len(names), f"{model['title']} {where}", (4.2, 3))
     for panel, name in zip(axes[0], names, strict=True):

@@ -6,7 +6,7 @@ import numpy as np
 
 from edfem._errors import CaseError, unknown
 from edfem._plots import curves, maps, paper
-from edfem._plots.style import styled
+from edfem._plots.style import mapped, styled
 from edfem._results.folder import Folder
 from edfem._results.result import Result
 
@@ -16,7 +16,7 @@ _TIMES_SEARCHED = 700
 def _largest_change(result: Result, ion: str, time: float | None) -> tuple[int, np.ndarray]:
     """The output time and the point at which the ion has changed most."""
     reader = result._reader
-    name = f"{(reader.model['conducting'] or ['ecs'])[0]}.{ion}"
+    name = mapped(ion, reader.model)
     first = reader.read(name, np.array([0]))[0]
     indices = np.arange(len(reader.times))[:: -(len(reader.times) // _TIMES_SEARCHED + 1)][::-1]
     if time is not None:

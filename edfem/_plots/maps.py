@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.animation import PillowWriter
 
-from edfem._plots.style import X_LABEL, colour, grid, pretty, short, symbol
+from edfem._plots.style import X_LABEL, colour, grid, mapped, pretty, short, symbol
 from edfem._results.result import Result
 
 _PIXELS, _ARROWS, _FRAMES = 140, 13, 100
@@ -81,7 +81,7 @@ def maps(result: Result, focus: np.ndarray, ion: str, index: int) -> Any:
 
 def animate(result: Result, focus: np.ndarray, ion: str, path: Path) -> None:
     model, times = result._reader.model, result._reader.times
-    name = f"{model['conducting'][0] if model['conducting'] else 'ecs'}.{ion}"
+    name = mapped(ion, model)
     frames = np.unique(np.linspace(0, len(times) - 1, _FRAMES).round().astype(int))
     field = result.fields[name]
     extremes = np.array([(field[i].min(), field[i].max()) for i in frames])

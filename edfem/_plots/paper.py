@@ -38,6 +38,11 @@ class Buffering:
     def profile(self) -> Any:
         return self.result.fields.sel(time=self.time)
 
+    @property
+    def views(self) -> list[tuple[Any, str, str]]:
+        """A figure's two columns: the data, its coordinate and that axis's label."""
+        return [(self.at_probe, "time", TIME_LABEL), (self.profile, "x", X_LABEL)]
+
     def ion_lines(self, panel: Any, x: Any, pattern: str, data: Any, factor: Any = 1.0) -> None:
         for k in self.model["ions"]:
             values = factor * data[pattern.format(k=k)]
@@ -80,8 +85,7 @@ def dynamics(case: Buffering) -> Any:
     """Time courses at the first probe (A-E), and profiles at the end of the input (F-J)."""
     model, cell = case.model, case.cell
     figure, axes = grid(5, 2, model["title"], (4.3, 1.85))
-    views = ((case.at_probe, "time", TIME_LABEL), (case.profile, "x", X_LABEL))
-    for column, (data, along, label) in zip(axes.T, views, strict=True):
+    for column, (data, along, label) in zip(axes.T, case.views, strict=True):
         x, (flow, outside, inside, voltage, resistance) = data[along], column
         potassium = {"color": colour("K", model)}
         flow.plot(x, case.sourced(data, "K", case.supply), label="input", **potassium)
@@ -182,8 +186,7 @@ def membrane(case: Buffering) -> Any:
     """v_M beside e_K, and the K+ that Kir lets out beside what the pump takes up."""
     model, cell = case.model, case.cell
     figure, axes = grid(2, 2, model["title"], (4.3, 2.4))
-    views = ((case.at_probe, "time", TIME_LABEL), (case.profile, "x", X_LABEL))
-    for (potentials, flows), (data, along, label) in zip(axes.T, views, strict=True):
+    for (potentials, flows), (data, along, label) in zip(axes.T, case.views, strict=True):
         x, potassium = data[along], {"color": colour("K", model)}
         potentials.plot(x, data[f"{cell}.v_m"], color="black", label="membrane potential")
         potentials.plot(x, data[f"{cell}.E.K"], label="K⁺ reversal potential", **potassium)

@@ -69,6 +69,11 @@ def symbol(ion: str, model: dict[str, Any]) -> str:
     return ion + ("" if abs(valence) < 2 else count) + ("", "⁺", "⁻")[int(np.sign(valence))]
 
 
+def mapped(ion: str, model: dict[str, Any]) -> str:
+    """The concentration that maps show: the ion's, in the first compartment where it moves."""
+    return f"{(model['conducting'] or ['ecs'])[0]}.{ion}"
+
+
 def pretty(unit: str) -> str:
     return unit.replace("^2", "²").replace("^3", "³").replace("um", "µm").replace("uF", "µF")
 

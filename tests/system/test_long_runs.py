@@ -74,6 +74,12 @@ def assert_same_as(unbroken):
     assert result.summary["conservation"]["ions"] < 1e-12
 
 
+def assert_resumes(case, unbroken):
+    assert_partial_but_sound(unbroken)
+    edfem.simulate(case, "out", resume=True)
+    assert_same_as(unbroken)
+
+
 def test_killed_at_random_times(long, unbroken):
     saved(long)
     chance = random.Random(7)
@@ -115,9 +121,7 @@ def test_a_signal_leaves_a_checkpoint(long, unbroken, number, ranks):
     process.send_signal(number)
     message = process.communicate(timeout=60)[1]
     assert process.returncode == 1 and message.count(number.name) == 1 and "--resume" in message
-    assert_partial_but_sound(unbroken)
-    edfem.simulate(long, "out", resume=True)
-    assert_same_as(unbroken)
+    assert_resumes(long, unbroken)
 
 
 def test_full_disk(long, unbroken):
@@ -127,9 +131,7 @@ def test_full_disk(long, unbroken):
     resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (20_000, 20_000))  # writes now fail
     message = process.communicate(timeout=60)[1]
     assert process.returncode == 1 and "free space" in message and "Traceback" not in message
-    assert_partial_but_sound(unbroken)
-    edfem.simulate(long, "out", resume=True)
-    assert_same_as(unbroken)
+    assert_resumes(long, unbroken)
 
 
 def test_two_runs_cannot_share_a_folder(long, unbroken):
