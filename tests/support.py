@@ -109,3 +109,9 @@ def refusal(function, *arguments, **options):
     with pytest.raises(edfem.CaseError) as caught:
         function(*arguments, **options)
     return str(caught.value)
+
+
+def fault(name, file="case.toml", **changes):
+    """A case that an earlier release got wrong."""
+    case = edfem.read_case(DATA / "faults" / name / file)
+    return case.replace({key.replace("__", "."): value for key, value in changes.items()})
