@@ -21,8 +21,8 @@ from edfem._parallel import on_root
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CASE, CHECKPOINT, FIELDS, PROBES, SUMMARY, Folder
 from edfem._solve.controls import Controls
-from edfem._solve.diagnose import advise, check_currents
-from edfem._solve.steady import busiest_time, solve_steady
+from edfem._solve.diagnose import advise, advise_on_timing, check_currents
+from edfem._solve.steady import busiest_time, solve_steady, steady_supply
 from edfem._solve.stepping import Stepper
 
 _WORTH_SYNCING = 5.0  # seconds of work
@@ -55,6 +55,7 @@ def prepare(problem: Problem) -> Record:
     if end <= record.time:
         raise CaseError(f"time.end: the earlier result ends at {record.time:g} s; give a later end")
     check_currents(problem.assembly, record.time, end)
+    advise_on_timing(problem.assembly, record.time)
     advise(problem.assembly, check_rest=problem.spec.time.start == "initial")
     return record
 
@@ -98,7 +99,7 @@ def _advance(
 
     def account() -> float:
         elapsed = time.perf_counter() - began
-        recorder.account(stepper.counts(), stepper.imbalance, setup=setup, solve=elapsed)
+        recorder.account(stepper.counts(), stepper.imbalance(), setup=setup, solve=elapsed)
         return elapsed
 
     def save(status: str, message: str | None = None) -> None:
@@ -108,7 +109,7 @@ def _advance(
             account()  # the summary counts the time that this took, too
         recorder.summarise(status, message)
 
-    steps = stepper.advance(now, times[-1])
+    steps = stepper.advance(now, times)
     try:
         while True:
             try:
@@ -160,7 +161,7 @@ def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
     record = Record(time=at, steady=True)
     recorder = Recorder(problem, folder, np.array([at]), record, assembly.start.copy())
     # At a steady state the sources must cancel; what is left is their imbalance over one second.
-    recorder.account(counts, assembly.tally(u, 0.0)[:-2], solve=time.perf_counter() - clock)
+    recorder.account(counts, steady_supply(assembly, u), solve=time.perf_counter() - clock)
     recorder.add(at, u, assembly.controls)
     recorder.checkpoint(at, u, durable=False)
     recorder.summarise("complete")
@@ -183,6 +184,7 @@ def inspect(case: Case, comm: Any) -> str:
         problem = Problem(case, comm)
         if problem.spec.time.start == "rest":  # finding it would be a solve
             check_currents(problem.assembly, 0.0, problem.spec.time.end)
+            advise_on_timing(problem.assembly, 0.0)
             advise(problem.assembly, check_rest=False)
         else:
             prepare(problem)

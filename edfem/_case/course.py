@@ -5,6 +5,7 @@ import io
 import math
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,16 @@ class Course:
 
     def at(self, time: float) -> float:
         return float(np.interp(time, self.times, self.values, left=0, right=0))
+
+    def integral(self, time: float) -> float:
+        """From the first row to a time."""
+        time = min(max(time, self.times[0]), self.times[-1])
+        row = self.times.searchsorted(time, "right") - 1
+        return self._areas[row] + (time - self.times[row]) * (self.values[row] + self.at(time)) / 2
+
+    @cached_property
+    def _areas(self) -> np.ndarray:
+        return np.cumsum([0, *(np.diff(self.times) * (self.values[1:] + self.values[:-1]) / 2)])
 
     def jumps(self) -> list[float]:
         return [self.times[0], *self.times[1:][np.diff(self.times) == 0], self.times[-1]]

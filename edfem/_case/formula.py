@@ -44,7 +44,7 @@ _NUMPY: dict[str, Callable[..., Any]] = _UNARY | {
 }  # fmt: skip
 
 
-def numeric(operation: str, operands: list[Any], node: ast.AST) -> Any:
+def numeric(operation: str, operands: list[Any], node: ast.AST | None = None) -> Any:
     """Apply an operation to floats or arrays. A comparison gives 0 or 1."""
     with np.errstate(all="ignore"):
         value = np.asarray(_NUMPY[operation](*operands), dtype=float)
@@ -68,7 +68,7 @@ class Formula:
 
         return fold(self.tree, leaf, apply)
 
-    def switch_times(self) -> list[float]:
+    def compared_times(self) -> list[float]:
         """The constants with which `t` is compared: the formula may jump there."""
         times = []
         for node in ast.walk(self.tree):

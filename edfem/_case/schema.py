@@ -19,6 +19,7 @@ from edfem._case.sources import (
     Electrode,
     FormulaSource,
     Source,
+    TimeCourse,
     Timed,
 )
 from edfem._case.tissue import Cell, Compartment, Ecs, Species
@@ -146,13 +147,27 @@ class Spec(Table):
             for name, mechanism in cell.mechanisms.items():
                 yield cell_name, name, mechanism
 
-    def formulas(self) -> Iterator[tuple[str, Formula]]:
-        """The formulas that are evaluated during a run, with the key of their table."""
-        for cell, name, mechanism in self.mechanisms():
-            yield from ((f"cells.{cell}.mechanisms.{name}", f) for f in mechanism.formulas)
-        for name, source in self.sources.items():
-            if isinstance(source, FormulaSource):
-                yield f"sources.{name}", source.flux
+    def formulas(self) -> Iterator[tuple[str, Formula, dict[str, float | None]]]:
+        """The formulas that are evaluated during a run, each with the key of its table and the
+        names that do not change in time: their values, or None if they vary in space."""
+        tables: dict[str, MechanismTable | Source] = {
+            f"cells.{cell}.mechanisms.{name}": m for cell, name, m in self.mechanisms()
+        }
+        tables |= {f"sources.{name}": source for name, source in self.sources.items()}
+        for key, table in tables.items():
+            fixed = dict.fromkeys("xyz") | {"T": self.temperature}
+            fixed |= {n.removeprefix("parameters."): v.uniform for n, v in table.values.items()}
+            yield from ((key, formula, fixed) for formula in table.formulas)
+
+    @property
+    def dosed(self) -> dict[str, TimeCourse | FormulaSource]:
+        """The sources that change with time and not with the state, by key."""
+        return {
+            f"sources.{name}": s
+            for name, s in self.sources.items()
+            if isinstance(s, TimeCourse)
+            or (isinstance(s, FormulaSource) and "t" in s.flux.variables and not s.feeds_back)
+        }
 
     @property
     def concentration_count(self) -> int:

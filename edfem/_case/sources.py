@@ -19,7 +19,7 @@ from pydantic import (
 from edfem._case import limits
 from edfem._case.course import Course, read_course
 from edfem._case.dimensions import variable
-from edfem._case.formula import Formula
+from edfem._case.formula import INITIAL, Formula
 from edfem._case.mechanisms import declare_names, parse_formula, require_unreserved
 from edfem._case.values import (
     ANY,
@@ -115,6 +115,10 @@ class Source(Timed):
     def values(self) -> Mapping[str, Varying]:
         return {name: value for name, value in self if isinstance(value, Varying)}
 
+    @property
+    def formulas(self) -> list[Formula]:
+        return []
+
 
 class _OfIons(Source):
     ions: Stoichiometry = Field(min_length=1)
@@ -168,6 +172,15 @@ class FormulaSource(_OfIons):
     @property
     def values(self) -> Mapping[str, Varying]:
         return {f"parameters.{name}": value for name, value in self.parameters.items()}
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [self.flux]
+
+    @property
+    def feeds_back(self) -> bool:
+        """Whether the flux depends on the state."""
+        return any("." in name and not name.startswith(INITIAL) for name in self.flux.variables)
 
 
 class TimeCourse(_OfIons):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from edfem._case.schedule import Schedule
 from edfem._case.schema import ECS
 from edfem._case.units import FARADAY
 from edfem._errors import CaseError
@@ -37,6 +38,7 @@ class Assembly:
         self.space, self.spec, self.nodes = space, space.spec, space.nodes
         self.closure = closure_of(space.spec, space.dimension)
         self.state_names = space.spec.state_names()
+        self.schedule = Schedule(self.spec, self.spec.time.end)
         self.initial = initial_state(space)
         self.unknowns = Unknowns(space, self.closure, self.initial)
         self.kernels = Kernels(space, self.closure, self.unknowns)
@@ -66,9 +68,7 @@ class Assembly:
             self._equations.array,
         )
         self._tally = bind(
-            "tally",
-            *(self.nodes.owned, self.state, factors, self.coefficients, space.volume),
-            *(self.rate.array, self.tallies),
+            "tally", self.nodes.owned, self.state, self.coefficients, space.volume, self.tallies
         )
         self._settle_gates()
         self.begin_at(self.initial, self.initial)
@@ -79,7 +79,7 @@ class Assembly:
         inflow = boundary_areas(self.space, name) * electrode.current_density / (valence * FARADAY)
         nodes, balance = np.flatnonzero(inflow), self.state_names.index(f"{ECS}.{electrode.ion}")
         total = inflow.sum()
-        tallies = [-total * (k == electrode.ion) for k in ions]
+        tallies = [total * (k == electrode.ion) for k in ions]
         return _Electrode(
             self.kernels.symbols.controls.index(f"boundaries.{name}"),
             nodes,
@@ -115,6 +115,19 @@ class Assembly:
         self.coefficients[:] = self.kernels.symbols.coefficients(self.initial, baseline)
         self.set_unknowns(0.0)
 
+    def correction(self, key: str) -> np.ndarray:
+        """The nodal values that are added to a source's formula."""
+        return self.coefficients[:, self.kernels.symbols.corrections[key]]
+
+    def gained(self, u: Any) -> np.ndarray:
+        """How much more of each ion this rank's nodes hold than at the start."""
+        self.set_unknowns(u)
+        owned, count = self.nodes.owned, self.spec.concentration_count
+        volumes = np.array(list(self.space.volume_fractions.values())) * self.space.volume
+        change = (self.state - self.start)[:owned, :count]
+        change = change.reshape(owned, len(volumes), len(self.spec.ions))
+        return np.einsum("cn,nck->k", volumes[:, :owned], change)
+
     def vector(self) -> Any:
         size = (self.u.owned.size, None)
         return PETSc.Vec().createMPI(size, len(self.unknowns), self.nodes.comm)
@@ -135,10 +148,9 @@ class Assembly:
             self._equations.array[electrode.nodes] -= strength * electrode.equations
         return self._equations.owned
 
-    def tally(self, u: Any, rate: Any) -> np.ndarray:
+    def tally(self, u: Any) -> np.ndarray:
         """Bring `state` and `tallies` up to date, at a fraction of the cost of a residual."""
         self.set_unknowns(u)
-        self.rate.owned[:] = rate
         self._tally()
         for electrode in self._electrodes:
             self.tallies += self.controls[electrode.control] * electrode.tallies

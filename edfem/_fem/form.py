@@ -119,6 +119,8 @@ class PlainForm:
             function.x.scatter_forward()
         for index, control in self._made["controls"].items():
             control.value = self._assembly.controls[index]
+        for key, index in self._symbols.corrections.items():
+            self._made["coefficients"][index].x.array[:] = self._assembly.correction(key)
 
     def residual(self, u: Any, rate: Any) -> np.ndarray:
         self._set(u, rate)

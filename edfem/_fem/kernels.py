@@ -22,7 +22,7 @@ _EDGE = ("weights", "carried", "step", "constants")
 
 
 class Kernels:
-    """The tallies: each ion's storage less its supply, then the sources' net and gross charge."""
+    """The tallies: each ion's supply, then the sources' net and gross charge."""
 
     def __init__(self, space: Space, closure: Closure, unknowns: Unknowns) -> None:
         spec, printer = space.spec, Printer()
@@ -45,9 +45,10 @@ class Kernels:
         state, rate = array("state", names), array("rate", names)
         terms = model.at_a_point(state, rate)
         balances = [terms.balances.get(name, 0.0) for name in names]
-        tallies = [terms.storage[k] - terms.supply[k] for k in spec.ions]
+        tallies = list(terms.supply.values())
         tallies += [sum(terms.charges), sum(map(abs, terms.charges))]
         observed = terms.fluxes | terms.steady_gates
+        self.in_time = terms.in_time
         self.flux_names, self.gate_names = list(terms.fluxes), list(terms.steady_gates)
 
         # Along an edge, a difference stands for the gradient and a weight for a / lambda^2.
@@ -73,7 +74,7 @@ class Kernels:
         maps = unknowns.padded()
         values += "".join(map(_pattern, ("EXPANSION", "COMBINATION"), maps))
         values += function("at_a_point", _POINT, ("out",), numbered("out", balances))
-        values += function("tallied", _POINT, ("out",), numbered("out", tallies))
+        values += function("tallied", ("state", *_POINT[2:]), ("out",), numbered("out", tallies))
         values += function("along_an_edge", _EDGE, ("out",), numbered("out", [*fluxes, rise]))
         values += function(
             "observed", ("state", *_POINT[2:]), ("out",), numbered("out", observed.values())

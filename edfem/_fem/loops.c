@@ -90,15 +90,13 @@ void expand(const Model *restrict m, int64_t nodes, const double *start, const d
 }
 
 /* Integrals over the owned nodes, for when the residual itself is not needed. */
-void tally(const Model *model, int64_t owned, const double *state, const double *factors,
-           const double *coefficients, const double *volume, const double *u_rate,
-           double *restrict tallies) {
+void tally(const Model *model, int64_t owned, const double *state, const double *coefficients,
+           const double *volume, double *restrict tallies) {
   LOCAL_MODEL;
   memset(tallies, 0, TALLIES * sizeof(double));
   EACH(i, owned) {
-    double rate[STATES], here[TALLIES];
-    change_of(m, factors + i * FACTORS, u_rate + i * UNKNOWNS, rate);
-    tallied(state + i * STATES, rate, coefficients + i * COEFFICIENTS, m->constants, m->controls, here);
+    double here[TALLIES];
+    tallied(state + i * STATES, coefficients + i * COEFFICIENTS, m->constants, m->controls, here);
     EACH(t, TALLIES) tallies[t] += volume[i] * here[t];
   }
 }

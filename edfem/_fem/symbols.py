@@ -19,6 +19,7 @@ class SymbolTable:
         self._columns: list[Callable[[np.ndarray, np.ndarray], np.ndarray]] = []
         self.constants: list[float] = []
         self.controls = ["t", *space.spec.timed]
+        self.corrections: dict[str, int] = {}  # each one's column of the coefficients
 
     def constant(self, value: float) -> Expr:
         self.constants.append(value)
@@ -48,6 +49,10 @@ class SymbolTable:
     def coverage(self, region: str) -> Expr:
         space = self._space
         return self._column(("region", region), lambda *_: space.coverage(region))
+
+    def correction(self, key: str) -> Expr:
+        self.corrections.setdefault(key, self.width)
+        return self._column(("correction", key), lambda initial, _: np.zeros(len(initial)))
 
     def initial(self, name: str) -> Expr:
         compartment, _, entry = name.partition(".")

@@ -7,6 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 import ufl
+from ufl import classes
+from ufl.corealg.traversal import unique_pre_traversal
 
 from edfem._case.formula import Formula, numeric
 from edfem._physics.equations import Expr
@@ -54,3 +56,14 @@ def to_ufl(formula: Formula, lookup: Callable[[str], Expr], constant: Callable[.
         return _UFL[operation](*map(lifted, operands))
 
     return lifted(formula.evaluate(lookup, apply))
+
+
+def uses(expression: Expr, symbol: Expr) -> bool:
+    return any(node is symbol for node in unique_pre_traversal(expression))
+
+
+def has_edge_in(expression: Expr, symbol: Expr) -> bool:
+    """Whether the expression may jump, or have a kink, as the symbol changes."""
+    edged = (classes.Condition, classes.Abs, classes.MinValue, classes.MaxValue)
+    nodes = unique_pre_traversal(expression)
+    return any(isinstance(node, edged) and uses(node, symbol) for node in nodes)

@@ -10,6 +10,7 @@ With w a test function, each concentration obeys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from typing import Any, Literal
 
 import ufl
@@ -22,7 +23,7 @@ from edfem._case.units import FARADAY, GAS_CONSTANT
 from edfem._errors import CaseError
 from edfem._physics import equations, mechanisms
 from edfem._physics.equations import Expr, Ion
-from edfem._physics.formulas import to_ufl
+from edfem._physics.formulas import has_edge_in, to_ufl, uses
 from edfem._physics.scope import Scope, Symbols, lookup, parameters
 
 type State = Mapping[str, Expr]  # by the names of Spec.state_names
@@ -40,11 +41,11 @@ def closure_of(spec: Spec, dimension: int) -> Closure:
 @dataclass
 class PointTerms:
     balances: dict[str, Expr] = field(default_factory=dict)  # by concentration or gate
-    storage: dict[str, Expr] = field(default_factory=dict)  # by ion: a dc/dt in all compartments
-    supply: dict[str, Expr] = field(default_factory=dict)  # by ion: what the sources add
+    supply: dict[str, Expr] = field(default_factory=dict)  # by ion, from sources not dosed
     charges: list[Expr] = field(default_factory=list)  # what each charged source adds, over F
     fluxes: dict[str, Expr] = field(default_factory=dict)  # of each mechanism and source
     steady_gates: dict[str, Expr] = field(default_factory=dict)
+    in_time: dict[str, bool] = field(default_factory=dict)  # Python that uses t: has it an edge?
 
 
 class Model:
@@ -94,20 +95,21 @@ class Model:
     def at_a_point(self, state: State, rate: State) -> PointTerms:
         """The terms with no gradient in them. `rate` holds the time derivatives."""
         spec, symbols = self.spec, self._symbols
-        terms = PointTerms(
-            storage=dict.fromkeys(spec.ions, ufl.zero()),
-            supply=dict.fromkeys(spec.ions, ufl.zero()),
-        )
+        terms = PointTerms(supply=dict.fromkeys(spec.ions, ufl.zero()))
         for n, compartment in spec.compartments.items():
             key = f"{compartment_key(n)}.volume_fraction"
             a = symbols.coefficient(key, compartment.volume_fraction)
             for k in spec.ions:
                 terms.balances[f"{n}.{k}"] = a * rate[f"{n}.{k}"]
-                terms.storage[k] += a * rate[f"{n}.{k}"]
 
         for n, name, table in spec.mechanisms():
             flux, rates = self._mechanism(n, name, table, state)
             terms.fluxes[f"{n}.{name}.flux"] = flux
+            if isinstance(table, tables.PythonMechanism):
+                parts, t = [flux, *chain(*rates.values())], symbols.control("t")
+                if any(uses(part, t) for part in parts):
+                    edged = any(has_edge_in(part, t) for part in parts)
+                    terms.in_time[f"cells.{n}.mechanisms.{name}"] = edged
             for k, count in table.stoichiometry.items():
                 outflow = symbols.constant(count) * (self._membrane_density(n) * flux)
                 terms.balances[f"{n}.{k}"] += outflow
@@ -118,7 +120,12 @@ class Model:
                 terms.steady_gates[g] = opening / (opening + closing)
 
         for name, source in spec.sources.items():
-            flux = terms.fluxes[f"sources.{name}.flux"] = self._source(name, source, state)
+            key = f"sources.{name}"
+            flux = self._source(name, source, state)
+            terms.fluxes[f"{key}.flux"] = self._switched(key, source, flux)
+            if key in spec.dosed and source.formulas:
+                flux += symbols.correction(key)
+            flux = self._switched(key, source, flux)
             if source.per_area_of:
                 flux = self._membrane_density(source.per_area_of) * flux
             for k, count in source.stoichiometry.items():
@@ -126,7 +133,7 @@ class Model:
                 terms.balances[f"{source.into}.{k}"] -= inflow
                 if source.out_of:
                     terms.balances[f"{source.out_of}.{k}"] += inflow
-                else:
+                elif key not in spec.dosed:
                     terms.supply[k] += inflow
             if name in spec.charged_sources:
                 terms.charges.append(symbols.constant(spec.net_valence(source)) * flux)
@@ -205,9 +212,12 @@ class Model:
                 flux = to_ufl(source.flux, lookup(s), symbols.constant)
             case _:  # a time course, whose value is the source's strength
                 flux = 1.0
-        strength = symbols.control(key)
+        return flux
+
+    def _switched(self, key: str, source: source_tables.Source, flux: Expr) -> Expr:
+        strength = self._symbols.control(key)
         if source.region is not None:
-            strength *= symbols.coverage(source.region)
+            strength *= self._symbols.coverage(source.region)
         # A formula need only be finite where and while its source is on.
         return ufl.conditional(ufl.ne(strength, 0), strength * flux, 0.0)
 

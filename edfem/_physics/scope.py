@@ -29,6 +29,9 @@ class Symbols(Protocol):
     def baseline(self, name: str) -> Expr:
         """The same, or its resting value in a run that starts from rest."""
 
+    def correction(self, key: str) -> Expr:
+        """What the time stepper adds to a source's flux to make its dose exact."""
+
     def control(self, key: str) -> Expr:
         """The time, 't', or the strength of the source or boundary with that key."""
 

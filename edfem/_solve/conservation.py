@@ -3,6 +3,7 @@
 import numpy as np
 
 from edfem._case.schema import ECS
+from edfem._case.sources import FormulaSource
 from edfem._case.units import FARADAY
 from edfem._fem.space import Space
 from edfem._physics import equations
@@ -37,6 +38,14 @@ class Conservation:
         )
         self._checks_charge = symmetry_is_solved
         self._largest_totals = np.zeros(len(spec.ions))
+        # What a formula of the state supplies is known only to the tolerance. So the check is on
+        # the totals that it leaves alone, such as free plus bound calcium.
+        moves = [
+            [source.ions.get(k, 0.0) for k in spec.ions]
+            for source in spec.sources.values()
+            if isinstance(source, FormulaSource) and source.feeds_back and not source.out_of
+        ]
+        self._turnover = np.array([m for m in moves if any(m)]).reshape(-1, len(spec.ions)).T
 
     def _raise_to(self, name: str, value: float) -> None:
         self.errors[name] = max(self.errors[name] or 0.0, self._space.nodes.largest(float(value)))
@@ -50,7 +59,13 @@ class Conservation:
         shape = (len(fractions), len(self._per_mole), c.shape[1])
         totals = space.integral((fractions[:, None] * c.reshape(shape)).sum(axis=0))
         self._largest_totals = np.maximum(self._largest_totals, totals)
-        self._raise_to("ions", (abs(imbalance) / np.maximum(self._largest_totals, 1e-300)).max())
+        sizes = np.maximum(self._largest_totals, 1e-300)
+        error, turnover = imbalance / sizes, self._turnover / np.maximum(sizes, 1e-12)[:, None]
+        if turnover.size:
+            turnover /= np.linalg.norm(turnover, axis=0)
+            error -= turnover @ np.linalg.lstsq(turnover, error)[0]
+        if np.linalg.matrix_rank(self._turnover) < len(error):
+            self._raise_to("ions", abs(error).max())
         if not self._checks_charge:
             return
         change = self._per_mole @ (c - self._origin[: len(c)]).reshape(shape)

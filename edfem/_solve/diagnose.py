@@ -100,8 +100,25 @@ def check_currents(assembly: Assembly, start: float, end: float) -> None:
             controls.enter(first, last)
             for time in first + (last - first) * np.array([0, 0.37, 0.71]):
                 controls.set_time(time)
-                assembly.tally(0.0, 0.0)
+                assembly.tally(0.0)
                 require_outlet(assembly, time, CaseError)
+
+
+def advise_on_timing(assembly: Assembly, start: float) -> None:
+    spec, schedule, rank = assembly.spec, assembly.schedule, assembly.nodes.comm.rank
+    in_python = [key for key, edged in assembly.kernels.in_time.items() if edged]
+    doubts = dict.fromkeys(in_python, "its Python code has an edge in time") | schedule.doubts
+    for key, doubt in doubts.items():
+        if not spec.time.max_step:
+            warn(
+                rank,
+                f"{key}: {doubt}, so the steps cannot stop at each edge and may pass over a pulse; "
+                "set time.max_step well below its width",
+            )
+    for key in schedule.never_on(start, spec.time.end):
+        warn(rank, f"{key}: it is never on from {start:g} to {spec.time.end:g} s; check its times")
+    if early := [time for time in spec.output.times if time < start]:
+        warn(rank, f"output.times: {early[0]:g} s is before the start at {start:g} s; remove it")
 
 
 def advise(assembly: Assembly, check_rest: bool) -> None:

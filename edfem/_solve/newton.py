@@ -107,7 +107,7 @@ class Newton:
         snes.setLineSearchPreCheck(self._amend)
 
     def residual(self, u: np.ndarray, rate: Any, out: Any) -> None:
-        if self._converged and self._accept(u, rate):
+        if self._converged and self._accept(u):
             out.set(0)  # SNES asks once more after the last update, and only for the norm
             return
         self.counts["residuals"] += 1
@@ -173,10 +173,10 @@ class Newton:
                 self.linear.tighten(5)
             self.forget_jacobian()
 
-    def _accept(self, u: np.ndarray, rate: Any) -> bool:
+    def _accept(self, u: np.ndarray) -> bool:
         """Give the verdict on a converged iterate. False if its residual may not be finite."""
         self._converged, self._verdict = False, _Reason.CONVERGED_SNORM_RELATIVE
-        self.assembly.tally(u, rate)
+        self.assembly.tally(u)
         nodes, concentrations = self.assembly.nodes, self._concentrations
         if nodes.largest(-concentrations.min(initial=1)) < 0:
             return True

@@ -8,14 +8,17 @@ from itertools import islice
 
 import numpy as np
 
+from edfem._case.schedule import Schedule
 from edfem._errors import RunError
 from edfem._fem.assembly import Assembly
 from edfem._solve.controls import Controls
 from edfem._solve.diagnose import failure
+from edfem._solve.doses import dosed_supply
 from edfem._solve.newton import Newton
 
 _TOLERANCE = 1e-6
 _ATTEMPTS = 300
+_EVER = 1e7  # s
 
 
 def busiest_time(assembly: Assembly) -> float:
@@ -29,8 +32,15 @@ def busiest_time(assembly: Assembly) -> float:
         flowing = assembly.nodes.total((fluxes[first:][: len(spec.sources), 0] != 0).sum(axis=1))
         return int(np.count_nonzero(flowing) + np.count_nonzero(assembly.controls[1:]))
 
-    stretches = controls.schedule.segments(0.0, max(spec.time.end, controls.schedule.last_switch))
+    schedule = Schedule(spec, _EVER)
+    schedule = assembly.schedule if schedule.doubts else schedule  # a formula may repeat for ever
+    stretches = schedule.segments(0.0, max(spec.time.end, schedule.last_switch))
     return max((sum(stretch) / 2 for stretch in islice(stretches, 200)), key=busy)
+
+
+def steady_supply(assembly: Assembly, u: np.ndarray) -> np.ndarray:
+    """What the sources give this rank's tissue of each ion in a second."""
+    return assembly.tally(u)[:-2] + dosed_supply(assembly)
 
 
 def solve_steady(assembly: Assembly, wanted: str) -> tuple[np.ndarray, dict[str, int]]:

@@ -11,6 +11,7 @@ from edfem._fem.assembly import Assembly
 from edfem._fem.unknowns import TRACE
 from edfem._solve.controls import Controls
 from edfem._solve.diagnose import failure, require_outlet
+from edfem._solve.doses import Doses
 from edfem._solve.newton import Newton
 
 _OPTIONS = {
@@ -22,6 +23,8 @@ _OPTIONS = {
     "ts_adapt_clip": "0.1,1.5",  # faster growth makes BDF of this order amplify rounding errors
 }
 _FIRST_STEP = 1e-3  # seconds; error control shortens it where it must
+# A restart estimates its error from curvature, and after a corner most of that is the exact dose's.
+_AFTER_A_CORNER = 2.0
 _PACE_WINDOW, _HOPELESS = 2000, 1e10  # steps over which pace is judged, and steps still to go
 
 
@@ -34,12 +37,13 @@ class Stepper:
         self.controls = Controls(assembly)
         self.steps_taken, self._time, self._origin = 0, 0.0, 0.0
         self._has_traces = assembly.unknowns.concentration_scales.min() < TRACE
-        self.imbalance = np.zeros(len(spec.ions))  # this rank's part: change less supply
         self._u = assembly.vector()
         self._work = assembly.vector()  # a residual during a solve, an interpolant after it
         self._u.set(0)
-        # A formula in t may hold a smooth pulse that a long step would miss.
-        timed = any("t" in formula.variables for _, formula in spec.formulas())
+        self._restarted = True
+        # The schedule cannot see a pulse that travels, or one that the state times.
+        timed = any("t" in formula.variables for _, formula, _ in spec.formulas())
+        timed |= bool(assembly.kernels.in_time)
         usual = min(spec.output.every or np.inf, spec.time.end / 100) if timed else np.inf
         self._max_step = spec.time.max_step or usual
 
@@ -57,6 +61,10 @@ class Stepper:
         ts.setErrorIfStepFails(False)
         with ExitStack() as stack:
             stack.enter_context(newton.driving(ts, _OPTIONS))
+            order = PETSc.Options(ts.getOptionsPrefix()).getInt("ts_bdf_order")
+            self._doses = Doses(
+                self.assembly, self.controls, order * (ts.getType() == "bdf") or None
+            )
             self._settler = newton.plain_snes(lambda u: 0.0, lambda: 0.0, self._work)
             self._settler.setOptionsPrefix(ts.getOptionsPrefix())
             self._settler.setFromOptions()
@@ -70,7 +78,8 @@ class Stepper:
             self._settler.destroy()
 
     def _residual(self, ts: Any, clock: float, u: Any, rate: Any, out: Any) -> None:
-        self.controls.set_time(self._origin + clock)
+        half_step = self._restarted and clock == ts.getTime() + ts.getTimeStep() / 2
+        self._doses.stage(clock, half_step)
         self.newton.residual(u.array_r, rate.array_r, out)
 
     def _jacobian(self, ts: Any, clock: float, u: Any, rate: Any, shift: float, *_: Any) -> None:
@@ -85,11 +94,21 @@ class Stepper:
             **self.newton.counts,
         }
 
-    def advance(self, start: float, end: float) -> Iterator[float]:
-        """Yield the start, and then the time after each step."""
+    def imbalance(self) -> np.ndarray:
+        """This rank's part of each ion's change less its supply."""
+        return self.assembly.gained(self._u.array_r) - self._doses.supplied
+
+    def advance(self, start: float, outputs: np.ndarray) -> Iterator[float]:
+        """Yield the start, and then the time after each step up to the last output."""
+        end = outputs[-1]
+        # A formula's dose is exact at the ends of steps, and not in between.
+        lands = any(source.formulas for source in self.assembly.spec.dosed.values())
+        self._landings = np.append(outputs if lands else [], np.inf)
         for origin, stop in self.controls.schedule.segments(start, end):
             self.controls.enter(origin, stop)
             self._time = self._origin = origin
+            for key in self.assembly.kernels.symbols.corrections:
+                self.assembly.correction(key)[:] = 0
             self._settle_potentials()
             if origin == start:
                 yield start
@@ -111,35 +130,54 @@ class Stepper:
     def _segment(self, stop: float, end: float) -> Iterator[float]:
         ts, snes, newton, origin = self._ts, self._ts.getSNES(), self.newton, self._origin
         ts.setTime(0.0)
-        ts.restartStep()
+        self._restart()
         newton.forget_jacobian()
         step, clock, mark = _FIRST_STEP, 0.0, self._time
+        schedule = self.controls.schedule
         watch_current = self.assembly.spec.currents_must_cancel
         while self._time < stop:
-            goal = min(self.controls.schedule.next_corner(self._time), stop)
-            remaining, step = goal - origin - clock, min(step, self._max_step)
+            corner = min(schedule.next_corner(self._time), stop)
+            landing = self._landings[self._landings.searchsorted(self._time * (1 + 1e-12), "right")]
+            goal = landing if landing < corner * (1 - 1e-12) else corner
+            remaining = goal - origin - clock
+            step *= 1.4 if self._restarted and clock else 1  # no history limits its growth
+            step = min(step, self._max_step, schedule.longest_step(self._time))
             # Two even steps are better than a long one and a sliver.
             ts.setTimeStep(remaining if step >= remaining else min(step, remaining / 2))
-            ts.step()
+            self._step(_AFTER_A_CORNER if self._restarted and clock else 1.0)
             taken, clock = ts.getTime() - clock, ts.getTime()
             step = ts.getTimeStep()
             if ts.getConvergedReason() < 0 or not newton.succeeded(snes) or step < 1e-14 * clock:
                 raise failure(newton, self._u.array_r, self._time)
             self._time = goal if taken >= remaining * (1 - 1e-9) else origin + clock
             self.steps_taken += 1
+            self._doses.step_taken(clock)
+            self._restarted = False
             if self.steps_taken % _PACE_WINDOW == 0:
                 pace = (self._time - mark) / _PACE_WINDOW
                 if mark > origin and pace * _HOPELESS < end - self._time:
                     raise failure(newton, self._u.array_r, self._time)
                 mark = self._time
-            self.imbalance += taken * self.assembly.tallies[:-2]
             if watch_current:
                 require_outlet(self.assembly, self._time)
             if self._has_traces or self.steps_taken % 3 == 0:
                 newton.rescale()
             yield self._time
-            if self._time == goal:  # across a corner, the history would hide the error
-                ts.restartStep()
+            if self._time == corner:  # across a corner, the history would hide the error
+                self._restart()
+
+    def _step(self, lenience: float) -> None:
+        if lenience == 1:
+            self._ts.step()
+            return
+        self.newton.allowed.scale(lenience)
+        self._ts.step()
+        self.newton.allowed.scale(1 / lenience)
+
+    def _restart(self) -> None:
+        self._ts.restartStep()
+        self._doses.restart(self._origin, self._ts.getTime())
+        self._restarted = True
 
     def unknowns_at(self, time: float) -> np.ndarray:
         """At a time within the last step, by the BDF polynomial. Valid until the next call."""

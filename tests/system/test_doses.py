@@ -1,0 +1,143 @@
+"""A prescribed source delivers its integral, at the default tolerance, whatever its shape."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.special import erf
+
+import edfem
+from edfem._solve import doses
+from support import fault, salt, total
+
+
+def added(result):
+    """Per volume of tissue, in mM, at each output."""
+    assert result.summary["conservation"]["ions"] < 1e-10
+    amounts = total(result, "Na") / 100
+    return amounts - amounts[0]
+
+
+def with_source(end, **source):
+    source["ions"] = {"Na": 1, "Cl": 1}
+    return salt(sources={"s": source}, time__end=f"{end} s", mesh__divisions=[20])
+
+
+def with_course(times, values):
+    rows = "".join(f"{t:.17g},{v:.17g}\n" for t, v in zip(times, values, strict=True))
+    Path("course.csv").write_text("t [s],flux [mM/s]\n" + rows)
+    return with_source(times[-1], type="time_course", file="course.csv")
+
+
+def test_a_spike_smaller_than_the_tolerance():
+    assert edfem.simulate(fault("time-course-dose")).probes["ecs.K"][-1, 0] - 3 == pytest.approx(
+        0.005, rel=1e-9
+    )
+
+
+def test_the_ion_check_shows_a_wrong_dose(monkeypatch):
+    monkeypatch.setattr(doses._CourseDose, "feed", lambda *_: None)
+    assert edfem.simulate(fault("time-course-dose")).summary["conservation"]["ions"] > 1e-4
+
+
+@pytest.mark.parametrize("height", [1e-3, 1, 1e3])
+@pytest.mark.parametrize("order", [1, 2, 4, 5])
+def test_many_spikes(height, order):
+    times = (0.1 * np.arange(20)[:, None] + [0, 0.001, 0.002]).ravel()
+    case = with_course(times, [0, height, 0] * 20).replace({"solver.petsc.ts_bdf_order": order})
+    assert added(edfem.simulate(case))[-1] == pytest.approx(0.02 * height, rel=1e-7)
+
+
+def test_noisy_rows_take_two_steps_each_at_most():
+    times, values = np.arange(1001) * 1e-3, np.random.default_rng(0).uniform(0, 1, 1001)
+    result = edfem.simulate(with_course(times, values))
+    assert added(result)[-1] == pytest.approx(np.trapezoid(values, times), rel=1e-9)
+    assert result.summary["solver"]["steps"] <= 2000
+
+
+@pytest.mark.parametrize(
+    "pulse",
+    [
+        "(t > t0 and t < t0 + w)",
+        "(t - t0 > 0*s and t - t0 < w)",
+        "(abs(t - t0) < w/2)",
+        "(t/s > 503.3 and t/s < 503.4)",
+        "(sign(t - t0) - sign(t - t0 - w)) / 2",
+        "where((t - t0)**2 > w**2/4, 0, 1)",
+        "max(0, 1 - abs(t - t0)/w)",
+        "max(0, min((t - t0)/w, 2 - (t - t0)/w))",
+        "(1 - (t < t0 or t > t0 + w))",
+        "(sqrt(abs(t - t0)/w) < sqrt(0.5))",
+        "(exp(-((t - t0)/w)**2) > exp(-0.25))",
+        "(cos(2*pi*(t - 10*s)/(20*s)) > cos(pi*w/(1000*s)))",
+        "exp(-pi*((t - t0)/w)**2)",
+        "(tanh((t - t0)/ms) - tanh((t - t0 - w)/ms)) / 2",
+        "1 / (1 + exp((t0 - t)/ms)) / (1 + exp((t - t0 - w)/ms))",
+        "where(t > t0, (t - t0)/w * exp(-(t - t0)/w), 0)",
+        "(t > t0) * exp(-abs(t - t0)/w) * x / (50*um)",
+    ],
+)
+@pytest.mark.parametrize("height", [2, 2e-4])
+def test_a_short_pulse_however_it_is_written(pulse, height):
+    case = fault("formula-pulse-lost", sources__s__flux=f"{height}*mM/s * {pulse}")
+    assert added(edfem.simulate(case))[-1] == pytest.approx(0.1 * height, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("shape", "mean"),
+    [
+        ("(sin(2*pi*t/(70*ms)) > 0)", 1 / 2),
+        ("abs(sin(2*pi*t/(70*ms)))", 2 / np.pi),
+        ("max(sin(2*pi*t/(70*ms)), 0)", 1 / np.pi),
+        ("sin(2*pi*t/(70*ms))**2", 1 / 2),
+        ("acos(cos(2*pi*t/(70*ms)))", np.pi / 2),
+        ("(2 + atan(tan(pi*t/(70*ms))))", 2),
+    ],
+)
+def test_periodic_formulas(shape, mean):
+    result = edfem.simulate(with_source(2.8, type="formula", flux=f"1e-4*mM/s * {shape}"))
+    assert added(result)[-1] == pytest.approx(2.8e-4 * mean, rel=1e-6)
+
+
+@pytest.mark.parametrize("assembly", ["fast", "plain"])
+def test_the_dose_is_right_at_every_output(assembly):
+    case = with_source(10, type="formula", flux="1e-3*mM/s * exp(-((t - 5*s)/(0.2*s))**2)")
+    result = edfem.simulate(case.replace({"solver.assembly": assembly}))
+    expected = 1e-4 * np.sqrt(np.pi) * (1 + erf((result.fields.time.values - 5) / 0.2))
+    assert added(result) == pytest.approx(expected, abs=1e-10)
+
+
+def test_a_pulse_in_a_mechanism_is_not_stepped_over(paper):
+    pump = {"type": "formula", "ions": {"K": 1, "Cl": 1}}
+    pump["flux"] = "1e-6*mol/m**2/s * (abs(t - 33.3*s) < 5*ms) * inside.K / initial(inside.K)"
+    changes = {"cells.astrocyte.mechanisms": {"brief": pump}, "sources": {}}
+    gain = edfem.simulate(paper.replace(changes)).fields["ecs.K.deviation"][-1, 0]
+    assert gain == pytest.approx(1e-8 * 8e6 / 0.2, rel=2e-3)
+
+
+@pytest.mark.parametrize("shape", ["(x < t * 50*um/s)", "(sin(t / ns) > 2*t/s - 1e-3)"])
+def test_edges_that_cannot_be_found_get_a_warning(shape):
+    with pytest.warns(edfem.ModelWarning, match="sources.s: .*formula"):
+        edfem.simulate(with_source(1, type="formula", flux=f"1e-6*mM/s * {shape}"))
+
+
+def test_edges_in_a_python_mechanism_get_a_warning(short):
+    class Brief(edfem.Mechanism):
+        ions = {"K": 1}
+
+        def flux(self, m):
+            return 1e-9 * abs(m.t - 3)
+
+    with pytest.warns(edfem.ModelWarning, match="mechanisms.brief: .*time.max_step"):
+        edfem.simulate(short.replace({"cells.astrocyte.mechanisms.brief": Brief()}))
+
+
+def test_a_source_that_is_never_on_gets_a_warning(paper):
+    with pytest.warns(edfem.ModelWarning, match="sources.activity: .*never on"):
+        edfem.simulate(paper.replace({"time.end": "50 s"}))
+    with pytest.warns(edfem.ModelWarning, match="sources.s: .*never on"):
+        edfem.simulate(fault("formula-pulse-lost", time__end="500 s"))
+
+
+def test_the_ion_check_follows_what_a_buffer_conserves():
+    assert edfem.simulate(fault("buffer-conservation")).summary["conservation"]["ions"] < 1e-12
