@@ -23,6 +23,7 @@ from edfem._results.fieldfile import Header
 from edfem._results.probes import Probes
 from edfem._results.slabs import Slabs
 from edfem._solve.conservation import membrane_charges
+from edfem._solve.gates import settle_gates
 
 
 class Problem:
@@ -40,6 +41,8 @@ class Problem:
         self.probes = Probes(comm, self.grid, self._probe_points)
         self._require_probes_inside()
         self.assembly = Assembly(space)
+        settle_gates(self.assembly)
+        self.assembly.begin_at(self.assembly.initial, self.assembly.initial)
         self.units = self._stored_units()
 
     def _require_probes_inside(self) -> None:

@@ -126,12 +126,13 @@ class Recorder:
         count = problem.spec.concentration_count
         for index in range(len(times))[:: -max(len(self._unknowns) // _CHECKS_PER_BATCH, 1)]:
             self._conservation.check(fields[:count, index], self._imbalance)
-        # The solver lets a vanishing concentration undershoot zero by its tolerance at most.
-        if fields[:count].min(initial=0) < 0:
-            np.maximum(fields[:count], 0, out=fields[:count])
+        # Within the tolerance a concentration is zero. Deeper undershoot stays, to keep the totals.
+        if (c := fields[:count]).min(initial=0) < 0:
+            noise = problem.spec.time.tolerance * problem.assembly.unknowns.concentration_scales
+            c[(c < 0) & (c > -noise[:, None, None])] = 0
         fields[count:] *= self._scales[count:]
         self._fields.write(self.record.outputs, fields)
-        problem.probes.write(times, fields, count)
+        problem.probes.write(times, fields)
         self.record.outputs += len(times)
         if len(self._unknowns) == 1:  # a large mesh
             del fields

@@ -9,7 +9,6 @@ from petsc4py import PETSc
 from edfem._case.schedule import Schedule
 from edfem._case.schema import ECS
 from edfem._case.units import FARADAY
-from edfem._errors import CaseError
 from edfem._fem.boundaries import boundary_areas
 from edfem._fem.ghosts import Ghosted
 from edfem._fem.initial import initial_state, with_baths
@@ -19,14 +18,15 @@ from edfem._fem.operators import assemble_operators
 from edfem._fem.space import Space
 from edfem._fem.unknowns import Unknowns
 from edfem._memory import release_freed_memory
-from edfem._parallel import together
 from edfem._physics.model import closure_of
 
 
 @dataclass
 class _Electrode:
     control: int
+    ion: int
     nodes: np.ndarray
+    inflow: np.ndarray
     equations: np.ndarray  # what it takes from these nodes' equations
     tallies: np.ndarray
 
@@ -70,8 +70,7 @@ class Assembly:
         self._tally = bind(
             "tally", self.nodes.owned, self.state, self.coefficients, space.volume, self.tallies
         )
-        self._settle_gates()
-        self.begin_at(self.initial, self.initial)
+        self.baseline = self.initial
 
     def _electrode(self, name: str) -> _Electrode:
         electrode, ions = self.spec.electrodes[name], self.spec.ions
@@ -82,26 +81,12 @@ class Assembly:
         tallies = [total * (k == electrode.ion) for k in ions]
         return _Electrode(
             self.kernels.symbols.controls.index(f"boundaries.{name}"),
+            balance,
             nodes,
+            inflow[nodes],
             np.outer(inflow[nodes], self.unknowns.combination_matrix()[:, balance]),
             np.array([*tallies, valence * total, abs(valence * total)]),
         )
-
-    def _settle_gates(self) -> None:
-        """Start each gate at its steady state, which may depend on other gates'."""
-        gates = len(self.kernels.gate_names)
-        for _ in range(gates):
-            observed, _ = self.observe(self.u.array[None], self.controls[None])
-            self.initial[:, -gates:] = self.start[:, -gates:] = observed[-gates:, 0].T
-        with together(self.space.comm):
-            for gate in self.kernels.gate_names:
-                values = self.initial[:, self.state_names.index(gate)]
-                if not np.all((values > -1e-9) & (values < 1 + 1e-9)):
-                    cell, mechanism, name = gate.split(".")
-                    raise CaseError(
-                        f"cells.{cell}.mechanisms.{mechanism}.gates.{name}: at the initial values "
-                        "its steady state is not between 0 and 1; check its formulas"
-                    )
 
     def begin_at(self, state: np.ndarray, baseline: np.ndarray) -> None:
         """Count the unknowns from this state. It also fixes the static charges."""
@@ -114,6 +99,19 @@ class Assembly:
         self.baseline = baseline
         self.coefficients[:] = self.kernels.symbols.coefficients(self.initial, baseline)
         self.set_unknowns(0.0)
+
+    def sinks(self, u: Any) -> np.ndarray:
+        """How fast membranes, sources and electrodes lower each concentration, in mM/s."""
+        self.residual(u, 0.0)
+        owned, ions = self.nodes.owned, len(self.spec.ions)
+        removal = self.work[0, :owned, : self.spec.concentration_count].copy()
+        for electrode in self._electrodes:
+            inflow = self.controls[electrode.control] * electrode.inflow
+            removal[electrode.nodes, electrode.ion] -= (
+                inflow / self.space.node_sizes[electrode.nodes]
+            )
+        fractions = np.array(list(self.space.volume_fractions.values()))
+        return removal / fractions.repeat(ions, axis=0).T[:owned]
 
     def correction(self, key: str) -> np.ndarray:
         """The nodal values that are added to a source's formula."""

@@ -45,8 +45,7 @@ class PlainForm:
     def _weak_form(self, model: Model) -> Any:
         assembly, space, spec = self._assembly, self._assembly.space, model.spec
         names, unknowns = assembly.state_names, assembly.unknowns
-        factors = self._function(unknowns.factors.shape[1])
-        factors.x.array[:] = unknowns.factors.ravel()
+        factors = self._factors = self._function(unknowns.factors.shape[1])
         state = dict(zip(names, self._start, strict=True))
         rate, test = dict.fromkeys(names, 0), dict.fromkeys(names, ufl.zero())
         for row, column, value, factor in unknowns.expansion:
@@ -119,6 +118,7 @@ class PlainForm:
             function.x.scatter_forward()
         for index, control in self._made["controls"].items():
             control.value = self._assembly.controls[index]
+        self._factors.x.array[:] = self._assembly.unknowns.factors.ravel()
         for key, index in self._symbols.corrections.items():
             self._made["coefficients"][index].x.array[:] = self._assembly.correction(key)
 

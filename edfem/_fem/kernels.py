@@ -48,7 +48,7 @@ class Kernels:
         tallies = list(terms.supply.values())
         tallies += [sum(terms.charges), sum(map(abs, terms.charges))]
         observed = terms.fluxes | terms.steady_gates
-        self.in_time = terms.in_time
+        self.in_time, self.under_logarithms = terms.in_time, model.under_logarithms
         self.flux_names, self.gate_names = list(terms.fluxes), list(terms.steady_gates)
 
         # Along an edge, a difference stands for the gradient and a weight for a / lambda^2.

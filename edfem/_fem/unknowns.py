@@ -49,6 +49,7 @@ class Unknowns:
         self.displaced: dict[str, str] = {}
         self.outer: list[int] = []  # the unknowns of the extracellular space
         factors = [np.ones(space.nodes.local)]
+        per_farad = [0 * factors[0]]  # where a membrane has no capacitance
 
         if not spec.ecs.clamped:
             self._add_ions(ECS, displace=closure != "none")
@@ -66,10 +67,13 @@ class Unknowns:
                 if side in self.displaced:
                     self._displace(side, sign, len(factors))
                     factors.append(per_volt / space.volume_fractions[side])
+                    capacitance, density = space.membranes[n]
+                    bare = (capacitance == 0) * density / FARADAY
+                    per_farad.append(bare / space.volume_fractions[side])
         for gate in self._state_names[self._state(f"{ECS}.potential") + 1 + len(spec.cells) :]:
             self._add(gate, _GATE)
 
-        self.factors = np.column_stack(factors)
+        self.factors, self._per_farad = np.column_stack(factors), np.column_stack(per_farad)
         self.potential = self.names.index(f"{ECS}.potential") if closure == "potential" else None
         self.algebraic = np.zeros((space.nodes.local, len(self.names)), bool)
         for n, (capacitance, _) in space.membranes.items():
@@ -79,6 +83,10 @@ class Unknowns:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def lend_capacitance(self, capacitance: float) -> None:
+        """Give it to the membranes that have none of their own."""
+        np.copyto(self.factors, capacitance * self._per_farad, where=self._per_farad > 0)
 
     def _state(self, name: str) -> int:
         return self._state_names.index(name)

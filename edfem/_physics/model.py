@@ -25,6 +25,7 @@ from edfem._physics import equations, mechanisms
 from edfem._physics.equations import Expr, Ion
 from edfem._physics.formulas import has_edge_in, to_ufl, uses
 from edfem._physics.scope import Scope, Symbols, lookup, parameters
+from edfem._physics.undershoot import without_undershoot
 
 type State = Mapping[str, Expr]  # by the names of Spec.state_names
 type Closure = Literal["local", "potential", "none"]
@@ -51,6 +52,7 @@ class PointTerms:
 class Model:
     def __init__(self, spec: Spec, closure: Closure, symbols: Symbols) -> None:
         self.spec, self.closure, self._symbols = spec, closure, symbols
+        self.under_logarithms: set[str] = set()
         self._ions = {
             name: Ion(ion.valence, symbols.constant(ion.diffusivity))
             for name, ion in spec.ions.items()
@@ -104,7 +106,10 @@ class Model:
 
         for n, name, table in spec.mechanisms():
             flux, rates = self._mechanism(n, name, table, state)
-            terms.fluxes[f"{n}.{name}.flux"] = flux
+            flux = terms.fluxes[f"{n}.{name}.flux"] = self._guarded(flux, state)
+            rates = {
+                g: (self._guarded(a, state), self._guarded(b, state)) for g, (a, b) in rates.items()
+            }
             if isinstance(table, tables.PythonMechanism):
                 parts, t = [flux, *chain(*rates.values())], symbols.control("t")
                 if any(uses(part, t) for part in parts):
@@ -138,6 +143,15 @@ class Model:
             if name in spec.charged_sources:
                 terms.charges.append(symbols.constant(spec.net_valence(source)) * flux)
         return terms
+
+    def _guarded(self, flux: Expr, state: State) -> Expr:
+        names = [f"{n}.{k}" for n in self.spec.compartments for k in self.spec.ions]
+
+        def initial(name: str) -> Expr:
+            self.under_logarithms.add(name)
+            return self._symbols.initial(name)
+
+        return without_undershoot(flux, {name: state[name] for name in names}, initial)
 
     def _membrane_density(self, cell: str) -> Expr:
         value = self.spec.cells[cell].membrane_density
@@ -209,7 +223,7 @@ class Model:
             case source_tables.Current():
                 flux = s.current_density / (self._ions[source.ion].valence * FARADAY)
             case source_tables.FormulaSource():
-                flux = to_ufl(source.flux, lookup(s), symbols.constant)
+                flux = self._guarded(to_ufl(source.flux, lookup(s), symbols.constant), state)
             case _:  # a time course, whose value is the source's strength
                 flux = 1.0
         return flux

@@ -37,11 +37,10 @@ class Probes:
 
         self.bytes_written = on_root(self._comm, start)
 
-    def write(self, times: list[float], fields: np.ndarray, concentrations: int) -> None:
-        """`fields` is (name, time, local node), and starts with this many concentrations."""
+    def write(self, times: list[float], fields: np.ndarray) -> None:
+        """`fields` is (name, time, local node)."""
         values = np.zeros((*fields.shape[:2], len(self.names)))
         values[..., self._mine] = (fields[..., self._nodes] * self._weights).sum(axis=3)
-        np.maximum(values[:concentrations], 0, out=values[:concentrations])  # degree 2 can dip
         values = self._comm.reduce(values)
 
         def append() -> int:

@@ -78,7 +78,8 @@ class Quantities(dict[str, Quantity]):
 
     def _add_membrane(self, n: str) -> None:
         def nernst(k: str, times: np.ndarray) -> np.ndarray:
-            ratio = self._si(f"{ECS}.{k}", times) / self._si(f"{n}.{k}", times)
+            outside, inside = (np.maximum(self._si(f"{side}.{k}", times), 0) for side in (ECS, n))
+            ratio = outside / inside
             return equations.nernst_potential(self._ions[k].valence, np.log(ratio), self._psi)
 
         self[f"{n}.potential"] = Quantity("mV", self._sum((1, f"{ECS}.potential"), (1, f"{n}.v_m")))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from edfem._case.schema import ECS
 from edfem._errors import CaseError, EdfemError, RunError, warn
 from edfem._fem.assembly import Assembly
 from edfem._physics import equations
@@ -38,8 +39,6 @@ def failure(newton: Newton, accepted: np.ndarray, time: float | None) -> RunErro
     controls[0] *= 1 + 1e-9  # the steps may have crept right up to where a formula in t breaks
     tried = assembly.observe(assembly.u.array[None], controls[None])[0][:, 0].T
     assembly.set_unknowns(accepted)
-    scale = assembly.unknowns.concentration_scales
-    scale = np.maximum(assembly.start[:, :count], scale)
     start = "" if time is None else f"the run cannot go on at t = {time:.6g} s: "
     sound = not assembly.nodes.total(int(not np.isfinite(tried[:, :count]).all()))
 
@@ -49,19 +48,17 @@ def failure(newton: Newton, accepted: np.ndarray, time: float | None) -> RunErro
             'cells; set solver.linear = "direct", or make the cells rounder'
         )
 
-    def lowest(state: np.ndarray, where: np.ndarray | bool = True) -> tuple[float, int, str]:
-        return _peak(assembly, np.where(where, -state[:, :count] / scale, -np.inf))
-
-    findings = [lowest(assembly.state, assembly.start[:, :count] > 0)]
-    if sound and (negative := lowest(tried))[0] > 0 and lowest(assembly.state)[0] > -_DRAINED:
-        findings.insert(0, negative)
-    for depth, column, place in findings:
-        if depth > -_DRAINED:
-            return RunError(
-                f"{start}{names[column]} has fallen to zero at {place}. A source or a mechanism "
-                "probably removes it faster than it is supplied; weaken that flux, or make it "
-                "vanish with the concentration. If a steep front is there, refine the mesh"
-            )
+    began = assembly.start[:, :count]
+    left = np.where(began > 0, assembly.state[:, :count] / np.maximum(began, 1e-300), np.inf)
+    depth, column, place = _peak(assembly, -np.where(left < -_DRAINED, 1, left))  # not undershoot
+    if newton.shortage is not None:
+        depth, column, place = _peak(assembly, newton.shortage)
+    if depth > -_DRAINED:
+        return RunError(
+            f"{start}{names[column]} has fallen to zero at {place}. "
+            f"{_takers(assembly, names[column])} faster than it is supplied; weaken that flux, "
+            "strengthen what returns the ion, or make the flux vanish with the concentration"
+        )
     fluxes = assembly.kernels.flux_names
     broken, column, place = _peak(assembly, ~np.isfinite(tried[:, len(names) :][:, : len(fluxes)]))
     if sound and broken > 0:
@@ -71,11 +68,40 @@ def failure(newton: Newton, accepted: np.ndarray, time: float | None) -> RunErro
             "potential does of a concentration of zero"
         )
     _, column, place = _peak(assembly, abs(newton.last_step))
+    name, bare = assembly.unknowns.names[column], assembly.unknowns.algebraic[:, column]
+    if time and name.endswith(".v_m") and assembly.nodes.total(int(bare.any())):
+        return RunError(
+            f"{start}{name} must jump at {place}, where its stable value has ceased to exist. With "
+            f"no capacitance it would jump in no time; give cells.{name[:-4]}.capacitance a value"
+        )
     return RunError(
-        f"{start}the solver does not converge, least of all for {assembly.unknowns.names[column]} "
+        f"{start}the solver does not converge, least of all for {name} "
         f"at {place}. Look there for a flux that jumps with the state or grows without bound, a "
         "source that nothing balances, or a membrane with neither capacitance nor conductance"
     )
+
+
+def _takers(assembly: Assembly, name: str) -> str:
+    """Name what removes a solute where there is least of it."""
+    spec, (compartment, ion) = assembly.spec, name.split(".")
+    values = assembly.observe(assembly.u.array[None], assembly.controls[None])[0][:, 0]
+    named = dict(zip([*assembly.state_names, *assembly.kernels.flux_names], values, strict=False))
+    outflows = {}
+    for n, mechanism, table in spec.mechanisms():
+        sign = (n == compartment) - (compartment == ECS)
+        outflows[f"cells.{n}.mechanisms.{mechanism}"] = (
+            sign * table.stoichiometry.get(ion, 0) * named[f"{n}.{mechanism}.flux"]
+        )
+    for label, source in spec.sources.items():
+        sign = (source.out_of == compartment) - (source.into == compartment)
+        outflows[f"sources.{label}"] = (
+            sign * source.stoichiometry.get(ion, 0) * named[f"sources.{label}.flux"]
+        )
+    node = named[name].argmin() if len(named[name]) else None
+    here = [] if node is None else [key for key, flux in outflows.items() if flux[node] > 0]
+    keys = min(assembly.nodes.comm.allgather((named[name].min(initial=np.inf), here)))[1]
+    keys += [f"boundaries.{n}" for n, e in spec.electrodes.items() if name == f"{ECS}.{e.ion}"]
+    return f"It is removed{' by ' * bool(keys)}{' and '.join(keys)}"
 
 
 def require_outlet(assembly: Assembly, time: float, kind: type[EdfemError] = RunError) -> None:

@@ -54,11 +54,14 @@ class Newton:
         self.last_step = np.zeros_like(self._allowed)  # in units of the allowed error
         self._converged, self._spreads_current = False, spec.currents_must_cancel
         self._verdict, self._assembled_at, self._last_size = _Reason.ITERATING, np.nan, np.nan
+        self._has_undershoot = False
+        self.shortage: np.ndarray | None = None  # of the last solve that an ion ran out in
         self.hold(assembly.bathed)
         self.rescale()
 
-    def hold(self, held: np.ndarray) -> None:
+    def hold(self, held: np.ndarray, keeps_totals: bool = True) -> None:
         """Keep these unknowns as they are, in place of solving their equations."""
+        self._keeps_totals = keeps_totals
         self._held, self._held_rows = held, np.flatnonzero(held[: self._owned])
         self.forget_jacobian()
 
@@ -68,9 +71,11 @@ class Newton:
     def rescale(self) -> None:
         """Small concentrations keep their relative accuracy, wherever they have got to."""
         c = self.assembly.state[: self._owned, self._states]
-        self._allowed[:, self._slots] = (
-            np.minimum(np.maximum(c, self._floor), LARGE) * self._per_scale
-        )
+        floor = self._floor
+        if self._has_undershoot:  # below the mesh's own error, accuracy in time is wasted
+            deepest = self.assembly.nodes.comm.allgather(c.min(axis=0, initial=0))
+            floor = np.maximum(floor, -np.min(deepest, axis=0))
+        self._allowed[:, self._slots] = np.minimum(np.maximum(c, floor), LARGE) * self._per_scale
 
     @contextmanager
     def driving(self, solver: Any, options: dict[str, str]) -> Iterator[None]:
@@ -144,7 +149,7 @@ class Newton:
         step = update.array.reshape(shape)
         if self._held_rows.size:
             step.ravel()[self._held_rows] = 0
-        if self._totals and self._shift:
+        if self._totals and self._keeps_totals:
             self._totals.apply(step, self._residual.reshape(shape), self._shift)
         if assembly.spec.closed and (potential := assembly.unknowns.potential) is not None:
             after = u.array_r.reshape(shape)[:, potential] - step[:, potential]
@@ -178,11 +183,15 @@ class Newton:
         self._converged, self._verdict = False, _Reason.CONVERGED_SNORM_RELATIVE
         self.assembly.tally(u)
         nodes, concentrations = self.assembly.nodes, self._concentrations
-        if nodes.largest(-concentrations.min(initial=1)) < 0:
-            return True
-        if nodes.total(int((concentrations < -self._undershoot).any())):
-            self._verdict = _Reason.DIVERGED_FUNCTION_DOMAIN
-        return False
+        deepest = nodes.largest(-concentrations.min(initial=1))
+        self._has_undershoot = deepest > float(self._undershoot.min())
+        if self._has_undershoot:
+            # An ion has run out only where something takes it, and fast enough to explain the lack.
+            lack = -concentrations - self._undershoot
+            taken = self.assembly.sinks(u) * self.assembly.spec.time.end > lack
+            if nodes.total(int((shortage := np.where(taken, lack, 0)).max(initial=0) > 0)):
+                self._verdict, self.shortage = _Reason.DIVERGED_FUNCTION_DOMAIN, shortage
+        return deepest < 0
 
     def _judge(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         if iteration:

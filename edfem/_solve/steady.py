@@ -15,9 +15,9 @@ from edfem._solve.controls import Controls
 from edfem._solve.diagnose import failure
 from edfem._solve.doses import dosed_supply
 from edfem._solve.newton import Newton
+from edfem._solve.relaxation import Relaxation
 
 _TOLERANCE = 1e-6
-_ATTEMPTS = 300
 _EVER = 1e7  # s
 
 
@@ -43,32 +43,25 @@ def steady_supply(assembly: Assembly, u: np.ndarray) -> np.ndarray:
     return assembly.tally(u)[:-2] + dosed_supply(assembly)
 
 
+def _is_drained(assembly: Assembly) -> bool:
+    """Whether an ion that sets a Nernst potential is all but gone, which voids that potential."""
+    columns = [assembly.state_names.index(name) for name in assembly.kernels.under_logarithms]
+    gone = abs(assembly.state[:, columns]) < 1e-7 * assembly.start[:, columns]
+    return bool(assembly.nodes.total(int(gone.any())))
+
+
 def solve_steady(assembly: Assembly, wanted: str) -> tuple[np.ndarray, dict[str, int]]:
     """The unknowns at steady state under the present controls, and the solver's counts."""
     newton = Newton(assembly, min(assembly.spec.time.tolerance, _TOLERANCE))
-    u, last, step = assembly.vector(), np.zeros(assembly.u.owned.size), 1e-4
     domain = assembly.space.domain
     longest = max(1e6, ((domain.high - domain.low).max() * domain.unit) ** 2 / 1e-11)
     if assembly.closure == "local":  # over such long steps, rounding alone would move the asymmetry
         held = assembly.bathed.copy()
         held[:, assembly.unknowns.outer[-1]] = True
         newton.hold(held)
-    snes = newton.plain_snes(lambda u: (u - last) / step, lambda: 1 / step, assembly.vector())
-    with newton.driving(snes, {}):
-        for steps in range(1, _ATTEMPTS):
-            u.setArray(last)
-            newton.forget_jacobian()
-            snes.solve(None, u)
-            if not newton.succeeded(snes):
-                step /= 5
-                if step < 1e-12:
-                    break
-                continue
-            newton.rescale()
-            change = abs(u.array_r - last) / newton.allowed.array_r
-            last = u.array_r.copy()
-            if step >= longest and assembly.nodes.largest(change.max(initial=0)) < 1:
-                return last, {"steps": steps, **newton.counts}
-            step = min(step * 5, longest)
-        cause = failure(newton, last, None)
+    relaxation = Relaxation(newton)
+    with newton.driving(relaxation.snes, {}):
+        if relaxation.settle(1e-4, longest) and not _is_drained(assembly):
+            return relaxation.last, {"steps": relaxation.steps, **newton.counts}
+        cause = failure(newton, relaxation.last, None)
     raise RunError(f"found no {wanted}: {cause}")

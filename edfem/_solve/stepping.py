@@ -1,5 +1,6 @@
 """Adaptive BDF time stepping with PETSc's TS, restarted wherever a source switches."""
 
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any, Self
@@ -13,6 +14,7 @@ from edfem._solve.controls import Controls
 from edfem._solve.diagnose import failure, require_outlet
 from edfem._solve.doses import Doses
 from edfem._solve.newton import Newton
+from edfem._solve.relaxation import Relaxation
 
 _OPTIONS = {
     "ts_type": "bdf",
@@ -25,7 +27,10 @@ _OPTIONS = {
 _FIRST_STEP = 1e-3  # seconds; error control shortens it where it must
 # A restart estimates its error from curvature, and after a corner most of that is the exact dose's.
 _AFTER_A_CORNER = 2.0
-_PACE_WINDOW, _HOPELESS = 2000, 1e10  # steps over which pace is judged, and steps still to go
+_MARK_EVERY = 100  # steps
+_HOPELESS, _HOPELESS_IF_FAILING = 1e10, 1e4  # steps still to go, at the present pace
+_STRIDE = 0.25  # of v_M's scale: the most that it moves at once on the way to its starting value
+_TINY_CAPACITANCE = 1e-9  # F/m^2
 
 
 class Stepper:
@@ -41,6 +46,7 @@ class Stepper:
         self._work = assembly.vector()  # a residual during a solve, an interpolant after it
         self._u.set(0)
         self._restarted = True
+        self._marks: deque[tuple[float, int]] = deque(maxlen=20)  # time and failed solves
         # The schedule cannot see a pulse that travels, or one that the state times.
         timed = any("t" in formula.variables for _, formula, _ in spec.formulas())
         timed |= bool(assembly.kernels.in_time)
@@ -65,17 +71,17 @@ class Stepper:
             self._doses = Doses(
                 self.assembly, self.controls, order * (ts.getType() == "bdf") or None
             )
-            self._settler = newton.plain_snes(lambda u: 0.0, lambda: 0.0, self._work)
-            self._settler.setOptionsPrefix(ts.getOptionsPrefix())
-            self._settler.setFromOptions()
-            newton.watch(self._settler)
+            self._settler = Relaxation(newton)
+            self._settler.snes.setOptionsPrefix(ts.getOptionsPrefix())
+            self._settler.snes.setFromOptions()
+            newton.watch(self._settler.snes)
             self._cleanup = stack.pop_all()
         return self
 
     def __exit__(self, *error: Any) -> None:
         self._cleanup.__exit__(*error)
         if error[0] is None:  # no sooner, since this resets the linear solver that it shares
-            self._settler.destroy()
+            self._settler.snes.destroy()
 
     def _residual(self, ts: Any, clock: float, u: Any, rate: Any, out: Any) -> None:
         half_step = self._restarted and clock == ts.getTime() + ts.getTimeStep() / 2
@@ -119,20 +125,28 @@ class Stepper:
         assembly, newton = self.assembly, self.newton
         if not assembly.nodes.total(int(assembly.unknowns.algebraic.any())):
             return
-        newton.hold(~assembly.unknowns.algebraic | assembly.bathed)
-        before = self._u.array_r.copy()
-        self._settler.solve(None, self._u)
+        settler, unknowns = self._settler, assembly.unknowns
+        newton.hold(~unknowns.algebraic | assembly.bathed, keeps_totals=False)
+        settler.last = self._u.array_r.copy()
+        of_membranes = np.array([name.endswith(".v_m") for name in unknowns.names])
+        stride = np.tile(np.where(of_membranes, _STRIDE, np.inf), assembly.nodes.owned)
+        if not (found := settler.attempt(np.inf, stride)):
+            # A membrane can have several stable potentials. A tiny capacitance finds the right one.
+            unknowns.lend_capacitance(_TINY_CAPACITANCE)
+            found = settler.settle(1e-4 * _TINY_CAPACITANCE, 1e6 * _TINY_CAPACITANCE, stride)
+            unknowns.lend_capacitance(0.0)
+            found = found and settler.attempt(np.inf, stride)
         newton.hold(assembly.bathed)
-        if not newton.succeeded(self._settler):
-            self._u.setArray(before)
-            raise failure(newton, before, self._time)
+        if not found:
+            raise failure(newton, settler.last, self._time)
+        self._u.setArray(settler.last)
 
     def _segment(self, stop: float, end: float) -> Iterator[float]:
         ts, snes, newton, origin = self._ts, self._ts.getSNES(), self.newton, self._origin
         ts.setTime(0.0)
         self._restart()
         newton.forget_jacobian()
-        step, clock, mark = _FIRST_STEP, 0.0, self._time
+        step, clock = _FIRST_STEP, 0.0
         schedule = self.controls.schedule
         watch_current = self.assembly.spec.currents_must_cancel
         while self._time < stop:
@@ -144,6 +158,7 @@ class Stepper:
             step = min(step, self._max_step, schedule.longest_step(self._time))
             # Two even steps are better than a long one and a sliver.
             ts.setTimeStep(remaining if step >= remaining else min(step, remaining / 2))
+            newton.shortage = None
             self._step(_AFTER_A_CORNER if self._restarted and clock else 1.0)
             taken, clock = ts.getTime() - clock, ts.getTime()
             step = ts.getTimeStep()
@@ -153,11 +168,8 @@ class Stepper:
             self.steps_taken += 1
             self._doses.step_taken(clock)
             self._restarted = False
-            if self.steps_taken % _PACE_WINDOW == 0:
-                pace = (self._time - mark) / _PACE_WINDOW
-                if mark > origin and pace * _HOPELESS < end - self._time:
-                    raise failure(newton, self._u.array_r, self._time)
-                mark = self._time
+            if self._is_hopeless(taken, end):
+                raise failure(newton, self._u.array_r, self._time)
             if watch_current:
                 require_outlet(self.assembly, self._time)
             if self._has_traces or self.steps_taken % 3 == 0:
@@ -165,6 +177,23 @@ class Stepper:
             yield self._time
             if self._time == corner:  # across a corner, the history would hide the error
                 self._restart()
+
+    def _is_hopeless(self, taken: float, end: float) -> bool:
+        """Whether the steps only creep up to where an ion runs out, or will never reach the end."""
+        if self.newton.shortage is not None and taken < 1e-6 * self._time:
+            return True
+        if self.steps_taken % _MARK_EVERY:
+            return False
+        marks = self._marks
+        marks.append((self._time, self._ts.getSNESFailures()))
+
+        def steps_to_go(count: int) -> float:
+            pace = (self._time - marks[-1 - count][0]) / (count * _MARK_EVERY)
+            return (end - self._time) / max(pace, 1e-300)
+
+        if len(marks) > 5 and marks[-1][1] - marks[-6][1] > _MARK_EVERY:  # one step in five
+            return steps_to_go(5) > _HOPELESS_IF_FAILING
+        return len(marks) == 20 and marks[0][0] > self._origin and steps_to_go(19) > _HOPELESS
 
     def _step(self, lenience: float) -> None:
         if lenience == 1:
