@@ -13,12 +13,12 @@ from edfem._case.case import Case
 from edfem._case.checks import axis_problems, key_of
 from edfem._case.schema import ECS
 from edfem._case.units import FARADAY
+from edfem._cells import OUTSIDE, VTK_TYPES, Grid, Shape
 from edfem._errors import CaseError
 from edfem._fem.assembly import Assembly
 from edfem._fem.ghosts import Ghosted
 from edfem._fem.mesh import build_domain
 from edfem._fem.space import Space
-from edfem._results.cells import OUTSIDE, VTK_TYPES, Grid, Shape
 from edfem._results.fieldfile import Header
 from edfem._results.probes import Probes
 from edfem._results.slabs import Slabs

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from edfem._cells import Grid, Shape
 from edfem._errors import CaseError
 from edfem._parallel import on_root, together
-from edfem._results.cells import Grid, Shape
 from edfem._results.folder import FIELDS, Folder
 from edfem._results.hdf import FORMAT, open_file, require_format, reserve, write_at
 from edfem._results.slabs import Slabs

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from edfem._cells import Grid
 from edfem._parallel import on_root
-from edfem._results.cells import Grid
 from edfem._results.folder import as_csv_text
 
 

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from edfem._cells import OUTSIDE
 from edfem._errors import CaseError, unknown, warn
 from edfem._notebook import html_table, text_table
-from edfem._results.cells import OUTSIDE
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import FIELDS, SUMMARY
 
