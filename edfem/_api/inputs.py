@@ -16,7 +16,6 @@ from edfem._case.checks import key_of
 from edfem._case.custom import Mechanism
 from edfem._case.sources import TimeCourse
 from edfem._errors import brief
-from edfem._fem.meshfile import companions
 from edfem._parallel import on_root
 from edfem._results.folder import CASE, Folder
 
@@ -31,6 +30,8 @@ def _named_files(case: Case) -> dict[tuple[str, ...], tuple[Path, str]]:
     files: dict[tuple[str, ...], tuple[Path, str]] = {}
     if path := spec.mesh.file:
         files["mesh", "file"] = (path, f"inputs/mesh/{path.name}")
+    if path := spec.mesh.facet_file:
+        files["mesh", "facet_file"] = (path, f"inputs/facets/{path.name}")
     for index, (name, source) in enumerate(spec.sources.items(), start=1):
         if isinstance(source, TimeCourse):
             files["sources", name, "file"] = (source.file, f"inputs/source-{index}.csv")
@@ -39,11 +40,19 @@ def _named_files(case: Case) -> dict[tuple[str, ...], tuple[Path, str]]:
 
 def copies(case: Case) -> dict[str, Path]:
     """The originals of the files that a results folder holds copies of."""
-    files = {name: path for path, name in _named_files(case).values()}
-    if path := case._spec.mesh.file:
-        beside = [name for name in companions(path) if ".." not in Path(name).parts]
-        files |= {f"inputs/mesh/{name}": path.parent / name for name in beside if name[0] != "/"}
+    files: dict[str, Path] = {}
+    for key, (path, copy) in _named_files(case).items():
+        beside = [n for n in _companions(key, path) if ".." not in Path(n).parts and n[0] != "/"]
+        files |= {copy: path, **{f"{Path(copy).parent}/{n}": path.parent / n for n in beside}}
     return files
+
+
+def _companions(key: tuple[str, ...], path: Path) -> list[str]:
+    if key[0] != "mesh":
+        return []
+    from edfem._fem.meshfile import companions  # meshio is slow to import
+
+    return companions(path)
 
 
 def _with(case: Case, replacements: dict[tuple[str, ...], Any]) -> dict[str, Any]:
@@ -95,7 +104,7 @@ def fingerprint(case: Case) -> dict[str, Any]:
     digests: dict[tuple[str, ...], Any] = {}
     for key, (path, _) in _named_files(case).items():
         digest = hashlib.sha256()
-        for part in [path, *(path.parent / name for name in companions(path))]:
+        for part in [path, *(path.parent / name for name in _companions(key, path))]:
             with part.open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
         digests[key] = f"a file with checksum {digest.hexdigest()[:16]}"

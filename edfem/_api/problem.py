@@ -74,7 +74,10 @@ class Problem:
     def slabs(self) -> Slabs:
         """A node's key is its first appearance in the cells, as the mesh was given."""
         space, width = self.space, self.space.cells.shape[1]
-        original = space.mesh.topology.original_cell_index[: len(space.cells)]
+        try:
+            original = space.mesh.topology.original_cell_index[: len(space.cells)]
+        except RuntimeError:  # a submesh has no order but its present one
+            original = np.arange(*space.mesh.topology.index_map(space.dimension).local_range)
         keys = Ghosted(space.nodes, 1)
         keys.array[:] = -np.inf
         np.maximum.at(

@@ -1,10 +1,18 @@
 """The keys of the mesh and of regions."""
 
 import math
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    StrictStr,
+    ValidationInfo,
+    model_validator,
+)
 
 from edfem._case import limits, units
 from edfem._case.sources import Tag
@@ -26,10 +34,8 @@ CELL_TYPES = {
     3: ("hexahedron", "tetrahedron"),
 }
 
-_PER_AXIS = (
-    Field(min_length=1, max_length=3),
-    BeforeValidator(lambda given: given if isinstance(given, list) else [given]),
-)
+_AS_LIST = BeforeValidator(lambda given: given if isinstance(given, list) else [given])
+_PER_AXIS = (Field(min_length=1, max_length=3), _AS_LIST)
 Point = Annotated[tuple[Annotated[float, measured("um")], ...], *_PER_AXIS]
 Interval = Annotated[tuple[float, float], PlainValidator(lambda given: parse_interval(given, "um"))]
 
@@ -37,13 +43,23 @@ Interval = Annotated[tuple[float, float], PlainValidator(lambda given: parse_int
 def _mesh_file(given: object, info: ValidationInfo) -> Path:
     path = parse_path(given, info)
     if path.suffix.lower() not in (".msh", ".xdmf"):
-        raise ValueError("expected a Gmsh .msh file or an .xdmf file")
+        from meshio import extension_to_filetypes  # slow to import
+
+        if not path.name.lower().endswith(endings := tuple(extension_to_filetypes)):
+            raise ValueError(
+                f"expected a mesh file that ends in one of {' '.join(sorted(endings))}"
+            )
     require_file(path, limits.MESH_BYTES)
     with path.open("rb") as stream:
+        first = stream.read(1)
         stream.seek(max(path.stat().st_size - 200, 0))
         last = b"".join(stream.read().split()[-1:])
-    ends = (b"$EndElements", b"$EndPeriodic", b"$EndNodeData", b"$EndElementData", b"</Xdmf>")
-    if not last.endswith((*ends, b"$EndGhostElements", b"$EndParametrizations", b"$EndComments")):
+    cut_short = (
+        path.suffix.lower() == ".msh"
+        and first == b"$"
+        and not re.search(rb"\$End(?!Nodes)[A-Z]\w+[sacd]$", last)
+    ) or (path.suffix.lower() == ".xdmf" and not last.endswith(b"</Xdmf>"))
+    if cut_short or not first:
         raise ValueError(f"{path.name} is truncated or is not a mesh; export it again")
     return path
 
@@ -61,12 +77,16 @@ class Mesh(Table):
         None
     )
     file: Annotated[Path, PlainValidator(_mesh_file)] | None = None
+    facet_file: Annotated[Path, PlainValidator(_mesh_file)] | None = None
     unit: Annotated[float, PlainValidator(_length_unit)] | None = None
     tags: dict[str, Annotated[int, whole(-(2**31), 2**31)]] = {}
+    tag_sets: Annotated[list[StrictStr], _AS_LIST] = []
     degree: Annotated[int, whole(1, 2)] = 1
 
     @model_validator(mode="after")
     def _is_complete(self) -> "Mesh":
+        if (self.facet_file and not self.file) or (self.tag_sets and self.size):
+            raise ValueError("facet_file and tag_sets go with a mesh file")
         if self.file or self.unit:
             if self.size or self.divisions or self.cell:
                 raise ValueError("give either size and divisions, or file and unit")

@@ -13,21 +13,25 @@ import dolfinx
 import numpy as np
 import ufl
 
+from edfem._case.checks import key_of
 from edfem._case.geometry import CELL_TYPES, EXTENT
 from edfem._case.schema import Spec
-from edfem._errors import CaseError, brief, warn
-from edfem._fem.meshfile import read_mesh_file
+from edfem._errors import CaseError, brief, unknown, warn
 from edfem._parallel import together
 
 _BYTES_PER_UNKNOWN = 1000  # a little under what a run takes, so that no feasible case is refused
+
+
+type Group = tuple[int, int, str]  # dimension, number, and the set of tags that it is from
 
 
 @dataclass
 class Domain:
     mesh: Any
     unit: float  # metres per unit of the coordinates
-    groups: dict[tuple[int, int], np.ndarray] = field(default_factory=dict)  # (dimension, number)
+    groups: dict[Group, np.ndarray] = field(default_factory=dict)
     names: dict[tuple[int, str], int] = field(default_factory=dict)
+    strays: dict[Group, int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         x, comm = self.mesh.geometry.x[:, : self.dimension], self.mesh.comm
@@ -47,14 +51,29 @@ class Domain:
         number = self.names.get((dimension, tag)) if isinstance(tag, str) else tag
         if number is None and str(tag).isdecimal():
             number = int(tag)
-        if number is not None and (dimension, number) in self.groups:
-            return self.groups[dimension, number]
-        named = {n: f"{name} ({n})" for (dim, name), n in self.names.items() if dim == dimension}
-        present = [named.get(n, str(n)) for dim, n in sorted(self.groups) if dim == dimension]
+        groups = [key for key in self.groups if key[:2] == (dimension, number)]
+        members = [np.sort(self.groups[group]) for group in groups]
+        comm = self.mesh.comm
+        if any(comm.allgather(any(not np.array_equal(members[0], other) for other in members))):
+            sets = [group[2] for group in groups]
+            raise CaseError(
+                f"{key}: tag {brief(tag)} is in several sets of tags ({', '.join(sets)}); say "
+                f'which to use, as in mesh.tag_sets = ["{sets[0]}"]'
+            )
+        if groups:
+            if strays := self.strays.get(groups[0]):
+                warn(comm.rank, f"{key}: {strays} of its elements are no part of the mesh's cells")
+            return members[0]
+        named = {n: name for (dim, name), n in self.names.items() if dim == dimension}
+        present = [
+            (named[n] + f" ({n})" * (n < 2**30)) if n in named else str(n)
+            for n in sorted({n for dim, n, _ in self.groups if dim == dimension})
+        ]
         kind = "cell" if dimension == self.dimension else "boundary"
         raise CaseError(
             f"{key}: the mesh has no {kind} tag {brief(tag)}; "
             + (f"choose from {', '.join(present)}" if present else f"it has no {kind} tags at all")
+            + ". If they are in a file of their own, name it in mesh.facet_file" * (kind != "cell")
         )
 
 
@@ -64,11 +83,23 @@ def build_domain(spec: Spec, comm: MPI.Intracomm, mesh: Any = None, tags: Any = 
     elif spec.mesh.file:
         domain = _from_file(spec, comm)
     elif spec.mesh.size:
+        if spec.mesh.tags:
+            warn(comm.rank, "mesh.tags: a box has no tags, so these names have no effect")
         return _box(spec, comm)
     else:
         raise CaseError("mesh.file: this key is missing; add it, or pass a mesh from Python")
     for name, number in spec.mesh.tags.items():
-        domain.names |= {(dim, name): number for dim, n in domain.groups if n == number}
+        domain.names |= {(dim, name): number for dim, n, _ in domain.groups if n == number}
+        if not any(n == number for _, n, _ in domain.groups):
+            warn(comm.rank, f"{key_of(['mesh', 'tags', name])}: the mesh has no tag {number}")
+    for name in spec.mesh.tag_sets:
+        dimensions = {dim for dim, _, found in domain.groups if found == name}
+        if not dimensions:
+            known = sorted({found for *_, found in domain.groups})
+            raise CaseError(f"mesh.tag_sets: {unknown('set of tags', name, known)}")
+        for key in [k for k in domain.groups if k[0] in dimensions]:
+            if key[2] not in spec.mesh.tag_sets:
+                del domain.groups[key]
     size = (domain.high - domain.low).max() * domain.unit
     finding = f"mesh.unit: with this unit the mesh is {size:.3g} m across"
     if not EXTENT.holds(size):
@@ -111,24 +142,33 @@ def _box(spec: Spec, comm: MPI.Intracomm) -> Domain:
 
 
 def _from_file(spec: Spec, comm: MPI.Intracomm) -> Domain:
+    from edfem._fem.meshfile import read_mesh_file  # meshio is slow to import
+
     assert spec.mesh.file and spec.mesh.unit
     with together(comm):
-        raw = read_mesh_file(spec.mesh.file) if comm.rank == 0 else None
+        raw = read_mesh_file(spec.mesh.file, spec.mesh.facet_file) if comm.rank == 0 else None
     # The other ranks start from the same description with no rows, and get theirs by partition.
     outline = comm.bcast(raw and raw.emptied())
     raw = raw or outline
     geometry = basix.ufl.element("Lagrange", raw.cell_type, 1, shape=(raw.dimension,))
+    if raw.is_curved:
+        warn(
+            comm.rank, "mesh.file: its curved cells are read as straight; refine it where it curves"
+        )
+    if raw.in_dolfinx_order and comm.rank == 0:
+        alone = dolfinx.mesh.create_mesh(MPI.COMM_SELF, raw.cells, ufl.Mesh(geometry), raw.points)
+        raw.cells = raw.cells[alone.topology.original_cell_index]
     mesh = dolfinx.mesh.create_mesh(comm, raw.cells, ufl.Mesh(geometry), raw.points)
     groups = {}
-    for (dim, number), corners in raw.groups.items():
-        if dim >= raw.dimension - 1:
-            mesh.topology.create_connectivity(dim, raw.dimension)
-            marks = np.ones(len(corners), dtype=np.int32)
-            local, marks = dolfinx.io.distribute_entity_data(mesh, dim, corners, marks)
-            entities = dolfinx.graph.adjacencylist(local)
-            found = dolfinx.mesh.meshtags_from_entities(mesh, dim, entities, marks)
-            groups[dim, number] = found.indices.copy()
-    return Domain(mesh, spec.mesh.unit, groups, raw.names)
+    for key, corners in raw.groups.items():
+        mesh.topology.create_connectivity(dim := key[0], raw.dimension)
+        marks = np.ones(len(corners), dtype=np.int32)
+        local, marks = dolfinx.io.distribute_entity_data(mesh, dim, corners, marks)
+        found = dolfinx.mesh.meshtags_from_entities(
+            mesh, dim, dolfinx.graph.adjacencylist(local), marks
+        )
+        groups[key] = found.indices.copy()
+    return Domain(mesh, spec.mesh.unit, groups, raw.names, raw.strays)
 
 
 def _from_python(spec: Spec, mesh: Any, tags: Any) -> Domain:
@@ -144,8 +184,10 @@ def _from_python(spec: Spec, mesh: Any, tags: Any) -> Domain:
             f"mesh: it has {mesh.topology.cell_name()} cells and {mesh.geometry.dim} coordinates; "
             "pass intervals with 1, triangles or quadrilaterals with 2, or solids with 3"
         )
+    if spec.mesh.file:
+        warn(mesh.comm.rank, "mesh.file: the mesh that you pass from Python is used in its place")
     groups = {}
-    for found in tags:
+    for index, found in enumerate(tags):
         for number in np.unique(np.concatenate(mesh.comm.allgather(np.unique(found.values)))):
-            groups[found.dim, int(number)] = found.find(number)
+            groups[found.dim, int(number), f"tags_{index}"] = found.find(number)
     return Domain(mesh, spec.mesh.unit, groups)

@@ -33,6 +33,32 @@ def group(dimension, name, number, where):
     gmsh.model.addPhysicalGroup(dimension, entities, number, name)
 
 
+def awkward_groups():
+    """A 100 x 40 x 20 um box in two halves, with groups that readers get wrong, saved five ways."""
+    with model():
+        occ.fragment(
+            [(3, occ.addBox(0, 0, 0, 30, 40, 20))], [(3, occ.addBox(30, 0, 0, 70, 40, 20))]
+        )
+        occ.synchronize()
+        outer = gmsh.model.getBoundary(occ.getEntities(3), oriented=True)
+        gmsh.model.addPhysicalGroup(2, [tag for _, tag in outer], 1)  # some are reversed
+        gmsh.model.addPhysicalGroup(3, [1], 1)
+        gmsh.model.addPhysicalGroup(3, [1, 2], 5)  # a second group, with no name
+        for dimension in (2, 3):
+            gmsh.model.setPhysicalName(dimension, 1, "same")
+        gmsh.option.setNumber("Mesh.MeshSizeMin", 30)
+        gmsh.model.mesh.generate(3)
+        save(HERE / "groups_2.2.msh", 2.2)
+        save(HERE / "groups_4.1.msh")
+        gmsh.option.setNumber("Mesh.SaveAll", 1)
+        save(HERE / "groups_4.1_all.msh", binary=False)
+        gmsh.option.setNumber("Mesh.SaveAll", 0)
+        gmsh.option.setNumber("Mesh.PartitionCreateGhostCells", 1)
+        gmsh.model.mesh.partition(3)
+        save(HERE / "groups_2.2_parts.msh", 2.2, binary=False)
+        save(HERE / "groups_4.1_parts.msh")
+
+
 def graded(dimension, size):
     """Cells of this size within 80 um of the origin, and growing outside."""
     gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
@@ -122,5 +148,6 @@ two_layers(2, False, formats)
 two_layers(2, True, {"quadrilaterals.msh": ()})
 two_layers(3, False, {"tetrahedra.msh": ()})
 two_layers(3, True, {"hexahedra.msh": ()})
+awkward_groups()
 slice_of_cortex()
 octant()
