@@ -2,7 +2,7 @@
 
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -20,8 +20,9 @@ from edfem._notebook import text_table
 from edfem._parallel import on_root
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CASE, CHECKPOINT, FIELDS, PROBES, SUMMARY, Folder
+from edfem._solve.advice import advise, advise_on_timing, idle_keys
 from edfem._solve.controls import Controls
-from edfem._solve.diagnose import advise, advise_on_timing, check_currents
+from edfem._solve.diagnose import check_currents
 from edfem._solve.steady import busiest_time, solve_steady, steady_supply
 from edfem._solve.stepping import Stepper
 
@@ -191,12 +192,29 @@ def inspect(case: Case, comm: Any) -> str:
         nodes, outputs = problem.slabs.total, len(problem.spec.output_times())
         size = 8 * nodes * outputs * len(problem.units) / 1e6
         unknowns, closure = nodes * len(problem.assembly.unknowns), problem.assembly.closure
-        return text_table(
-            [
-                (
-                    "problem",
-                    f"{problem.space.dimension}D, {unknowns:,} unknowns, closure: {closure}",
-                ),
-                ("output", f"{outputs} times, {size:,.1f} MB"),
-            ]
-        )
+        rows = [
+            ("problem", f"{problem.space.dimension}D, {unknowns:,} unknowns, closure: {closure}"),
+            *_measures(problem),
+            ("output", f"{outputs} times, {size:,.1f} MB"),
+        ]
+        return text_table([*rows, *(("note", note) for note in idle_keys(problem.assembly))])
+
+
+def _measures(problem: Problem) -> Iterator[tuple[str, str]]:
+    """What each region and boundary has selected."""
+    space, dimension = problem.space, problem.space.dimension
+    per_volume = (space.domain.unit * 1e6) ** dimension
+    volume = (
+        ("length", "area", "volume")[dimension - 1]
+        + " {:.6g} um"
+        + f"^{dimension}" * (dimension > 1)
+    )
+    yield "tissue", volume.format(space.whole_volume * per_volume)
+    for name in problem.spec.regions:
+        size = space.integral(space.coverage(name))
+        share = f", {100 * size / space.whole_volume:.3g} % of the tissue"
+        yield "region", f"{name}: {volume.format(size * per_volume)}{share}"
+    for name in problem.spec.boundaries:
+        size = space.nodes.total(problem.assembly.surface.areas(name).sum()) * per_volume / 1e6
+        area = ("{:.6g} point(s)", "length {:.6g} um", "area {:.6g} um^2")[dimension - 1]
+        yield "surface", f"{name}: {area.format(size)}"

@@ -19,6 +19,8 @@ type _Row = tuple[int, list[str]]  # line number and cells
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/[AV]|#NV")
+_CLOCK = re.compile(r"(?i:t|times?|timestamp|elapsed)(?:[ _/.-]+(?:in[ _])?(\w+))?")
+_COUNTER = re.compile(r"(?i)(frame|index|idx|row|sample|step|point|id|no?|nr|#)s?([ _.].*)?")
 _BRACKETS = re.compile(r"(.*?) ?(?:\[(.*)\]|\((.*)\))")
 
 
@@ -52,14 +54,19 @@ class Course:
 
 
 def read_course(
-    path: Path, like: str, column: str | None, time_unit: str | None, unit: str | None
+    path: Path,
+    like: str,
+    column: str | None,
+    time_unit: str | None,
+    unit: str | None,
+    time_column: str | None = None,
 ) -> Course:
     """Read times, and values in a unit that converts to `like`."""
     text = read_text(path, limits.COURSE_BYTES)
     try:
         above, rows = _split(text)
         names, header_units = _header(above, len(rows[0][1]))
-        clock, index = _columns(names, header_units, column)
+        clock, index = _columns(names, header_units, column, time_column)
         times, values = _numbers(rows, clock, index)
         times *= _scale(header_units[clock], time_unit, "s", "time_unit")
         values *= _scale(header_units[index], unit, like, "unit")
@@ -129,7 +136,11 @@ def _header(above: list[_Row], width: int) -> tuple[list[str], list[str | None]]
         return rows[0] if len(rows) == 2 else [""] * width, [cell or None for cell in bare]
     matches = [_BRACKETS.fullmatch(cell) for cell in rows[-1]]
     names = [match[1] if match else cell for match, cell in zip(matches, rows[-1], strict=True)]
-    return names, [(match[2] or match[3]) if match else None for match in matches]
+    stated = [(match[2] or match[3]) if match else None for match in matches]
+    for index, name in enumerate(names):  # as in time_ms, or t/s
+        if (clock := _CLOCK.fullmatch(name)) and _has_unit_of_time(clock[1] or ""):
+            stated[index] = stated[index] or clock[1]
+    return names, stated
 
 
 def _has_unit_of_time(text: str) -> bool:
@@ -139,11 +150,27 @@ def _has_unit_of_time(text: str) -> bool:
         return False
 
 
-def _columns(names: list[str], stated: list[str | None], column: str | None) -> tuple[int, int]:
+def _columns(
+    names: list[str], stated: list[str | None], column: str | None, time_column: str | None
+) -> tuple[int, int]:
     """The columns of time and of the values. pandas and R put row numbers in an unnamed first."""
     usable = list(range(1 if len(names) > 2 and not names[0] and all(names[1:]) else 0, len(names)))
-    timed = (i for i in usable if _has_unit_of_time(stated[i] or "") or names[i].lower() == "time")
-    clock = next(timed, usable[0])
+    timed = [i for i in usable if _has_unit_of_time(stated[i] or "")]
+    named = [
+        i for i in timed or usable if (m := _CLOCK.fullmatch(names[i])) and (timed or not m[1])
+    ]
+    timed = named or timed
+    if time_column is not None:
+        if not (timed := [i for i in usable if names[i].lower() == time_column.lower()]):
+            raise ValueError(unknown("time_column", time_column, filter(None, names)))
+    elif not timed and len(usable) == 2 and not _COUNTER.fullmatch(names[usable[0]]):
+        timed = usable[:1]
+    if len(timed) != 1:
+        raise ValueError(
+            f"it is not plain which column is time ({', '.join(map(brief, names[:9]))}); name it "
+            "with 'time_column', or head it 'time [s]'"
+        )
+    clock = timed[0]
     others = {i: names[i] for i in usable if i != clock}
     chosen = [i for i, name in others.items() if column is None or name.lower() == column.lower()]
     if not chosen:

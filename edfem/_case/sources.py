@@ -187,6 +187,7 @@ class TimeCourse(_OfIons):
     type: str = "time_course"
     file: Annotated[Path, PlainValidator(parse_path)]
     column: StrictStr | None = None
+    time_column: StrictStr | None = None
     time_unit: StrictStr | None = None
     unit: StrictStr | None = None
     _course: Course = PrivateAttr()
@@ -194,7 +195,9 @@ class TimeCourse(_OfIons):
     @model_validator(mode="after")
     def _read(self) -> "TimeCourse":
         like = "mol/m^2/s" if self.per_area_of else "mM/s"
-        self._course = read_course(self.file, like, self.column, self.time_unit, self.unit)
+        self._course = read_course(
+            self.file, like, self.column, self.time_unit, self.unit, self.time_column
+        )
         return self
 
     @property
@@ -213,7 +216,7 @@ Tag = Annotated[StrictStr | StrictInt, PlainValidator(_tag)]
 
 class Boundary(Table):
     type: str
-    side: Literal["x_min", "x_max", "y_min", "y_max", "z_min", "z_max"] | None = None
+    side: Literal["x_min", "x_max", "y_min", "y_max", "z_min", "z_max", "all"] | None = None
     tag: Tag | None = None
 
     @model_validator(mode="after")
@@ -234,6 +237,17 @@ class Bath(Boundary):
     type: str = "bath"
     concentrations: dict[Ion, Annotated[Varying | None, PlainValidator(parse_concentration)]] = {}
     potential: Annotated[float, measured("mV")] = 0.0
+
+    def is_like(self, other: "Bath") -> bool:
+        """Whether the two are known to hold the same solution at the same potential."""
+        own, others = (
+            {
+                k: c and (c if c.uniform is None else c.uniform)
+                for k, c in bath.concentrations.items()
+            }
+            for bath in (self, other)
+        )
+        return own == others and self.potential == other.potential
 
 
 class Electrode(Boundary, Timed):

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from edfem._case.schedule import Schedule
 from edfem._case.schema import ECS
 from edfem._case.units import FARADAY
-from edfem._fem.boundaries import boundary_areas
+from edfem._fem.boundaries import Surface
 from edfem._fem.ghosts import Ghosted
 from edfem._fem.initial import initial_state, with_baths
 from edfem._fem.jacobian import Linearisation
@@ -39,6 +39,7 @@ class Assembly:
         self.closure = closure_of(space.spec, space.dimension)
         self.state_names = space.spec.state_names()
         self.schedule = Schedule(self.spec, self.spec.time.end)
+        self.surface = Surface(space)
         self.initial = initial_state(space)
         self.unknowns = Unknowns(space, self.closure, self.initial)
         self.kernels = Kernels(space, self.closure, self.unknowns)
@@ -75,7 +76,7 @@ class Assembly:
     def _electrode(self, name: str) -> _Electrode:
         electrode, ions = self.spec.electrodes[name], self.spec.ions
         valence = ions[electrode.ion].valence
-        inflow = boundary_areas(self.space, name) * electrode.current_density / (valence * FARADAY)
+        inflow = self.surface.areas(name) * electrode.current_density / (valence * FARADAY)
         nodes, balance = np.flatnonzero(inflow), self.state_names.index(f"{ECS}.{electrode.ion}")
         total = inflow.sum()
         tallies = [total * (k == electrode.ion) for k in ions]
@@ -91,7 +92,7 @@ class Assembly:
     def begin_at(self, state: np.ndarray, baseline: np.ndarray) -> None:
         """Count the unknowns from this state. It also fixes the static charges."""
         carrier = self.unknowns.displaced.get(ECS)
-        self.start[:], on = with_baths(self.space, self.initial, state, carrier)
+        self.start[:], on = with_baths(self.space, self.surface, self.initial, state, carrier)
         self.bathed[np.ix_(on, self.unknowns.outer)] = True
         if self.closure == "potential" and self.spec.closed:
             potential = self.start[:, self.state_names.index(f"{ECS}.potential")]

@@ -13,7 +13,6 @@ import ufl
 from edfem._case.schema import ECS
 from edfem._case.units import FARADAY
 from edfem._fem.assembly import Assembly
-from edfem._fem.boundaries import boundary_measure
 from edfem._fem.cache import compile_form
 from edfem._fem.operators import tensor_function, transport_measure
 from edfem._fem.symbols import SymbolTable
@@ -80,7 +79,7 @@ class PlainForm:
             flux = electrode.current_density / (spec.ions[electrode.ion].valence * FARADAY)
             inflow = self._symbols.constant(flux / space.domain.unit)
             inflow *= self._symbols.control(f"boundaries.{name}")
-            form -= inflow * test[f"{ECS}.{electrode.ion}"] * boundary_measure(space, name, number)
+            form -= inflow * test[f"{ECS}.{electrode.ion}"] * assembly.surface.measure(name, number)
         return form
 
     def _point_measure(self) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from edfem._case.schema import ECS, compartment_key
 from edfem._case.values import Varying
 from edfem._errors import CaseError
-from edfem._fem.boundaries import boundary_nodes
+from edfem._fem.boundaries import Surface
 from edfem._fem.space import Space
 
 # In mM: above rounding, and the charge of under a microvolt on a membrane.
@@ -38,7 +38,7 @@ def initial_state(space: Space) -> np.ndarray:
 
 
 def with_baths(
-    space: Space, initial: np.ndarray, state: np.ndarray, carrier: str | None
+    space: Space, surface: Surface, initial: np.ndarray, state: np.ndarray, carrier: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The state with each bath's values on its nodes, and which nodes those are.
 
@@ -47,7 +47,7 @@ def with_baths(
     spec, state = space.spec, state.copy()
     names, bathed = spec.state_names(), np.zeros(space.nodes.local, bool)
     for name, bath in spec.baths.items():
-        key, on = f"boundaries.{name}.concentrations", boundary_nodes(space, name)
+        key, on = f"boundaries.{name}.concentrations", surface.nodes(name)
         tissue = {k: initial[:, names.index(f"{ECS}.{k}")] for k in spec.ions}
         wanted = _net_charge(space, tissue)
         ions = _balanced(space, key, bath.concentrations, wanted, tissue)

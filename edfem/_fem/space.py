@@ -50,6 +50,7 @@ class Space:
         with together(self.comm):
             if not np.all(self.cell_integrals.sum(axis=1) > 0):
                 raise CaseError("mesh.file: a cell has no volume; mesh the geometry again")
+        self.remarks: dict[str, str] = {}  # on values that came to nothing, by key
         self._shares = {name: self._region(name) for name in spec.regions}
 
     def corners(self) -> np.ndarray:
@@ -122,6 +123,13 @@ class Space:
             free = free - layers[-1][0]
         return [*layers, (free, value.default)]
 
+    def _note_hidden(self, key: str, value: Varying) -> None:
+        for name, (shares, _) in zip(
+            reversed(list(value.regions)), self._layers(value), strict=False
+        ):
+            if self.nodes.largest(shares.max(initial=0)) < 1e-9:
+                self.remarks[f"{key}.{name}"] = "later regions cover this one, so it has no effect"
+
     def _evaluate(self, part: Any, x: np.ndarray) -> np.ndarray:
         if isinstance(part, tuple):
             return np.stack([self._evaluate(entry, x) for entry in part], axis=1)
@@ -142,6 +150,7 @@ class Space:
         if value.uniform is not None:
             return np.full(self.nodes.local, value.uniform)
         result = np.zeros(self.nodes.local)
+        self._note_hidden(key, value)
         for shares, part in self._layers(value):
             weight = self._around_nodes(shares)
             held = weight > 1e-12
@@ -170,6 +179,7 @@ class Space:
         key = f"{compartment_key(compartment)}.tortuosity"
         value = self.spec.compartments[compartment].tortuosity
         assert value
+        self._note_hidden(key, value)
 
         def inverse_square(tortuosity: np.ndarray, x: np.ndarray) -> np.ndarray:
             if tortuosity.ndim < 3:

@@ -1,4 +1,4 @@
-"""Say why a solve failed, and warn of set-ups that give doubtful answers."""
+"""Say why a solve failed."""
 
 from __future__ import annotations
 
@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from edfem._case.schema import ECS
-from edfem._errors import CaseError, EdfemError, RunError, warn
+from edfem._errors import CaseError, EdfemError, RunError
 from edfem._fem.assembly import Assembly
-from edfem._physics import equations
 from edfem._solve.controls import Controls
 
 if TYPE_CHECKING:
@@ -18,11 +17,9 @@ if TYPE_CHECKING:
 
 _DRAINED = 1e-3  # of the starting concentration
 _QUADRATURE = 2e-3  # of the currents: a smaller imbalance is put down to the mesh
-_COARSE = 4.0  # length constants per cell
-_FAR_VOLTS, _FAR_RATE = 0.01, 5.0  # V, and mM/s
 
 
-def _peak(assembly: Assembly, scores: np.ndarray) -> tuple[float, int, str]:
+def peak(assembly: Assembly, scores: np.ndarray) -> tuple[float, int, str]:
     """The highest score in (node, column) on any rank, its column and its place."""
     scores, best = np.nan_to_num(scores[: assembly.nodes.owned], nan=np.inf), (-np.inf, 0, "")
     if scores.size:
@@ -50,9 +47,9 @@ def failure(newton: Newton, accepted: np.ndarray, time: float | None) -> RunErro
 
     began = assembly.start[:, :count]
     left = np.where(began > 0, assembly.state[:, :count] / np.maximum(began, 1e-300), np.inf)
-    depth, column, place = _peak(assembly, -np.where(left < -_DRAINED, 1, left))  # not undershoot
+    depth, column, place = peak(assembly, -np.where(left < -_DRAINED, 1, left))  # not undershoot
     if newton.shortage is not None:
-        depth, column, place = _peak(assembly, newton.shortage)
+        depth, column, place = peak(assembly, newton.shortage)
     if depth > -_DRAINED:
         return RunError(
             f"{start}{names[column]} has fallen to zero at {place}. "
@@ -60,14 +57,14 @@ def failure(newton: Newton, accepted: np.ndarray, time: float | None) -> RunErro
             "strengthen what returns the ion, or make the flux vanish with the concentration"
         )
     fluxes = assembly.kernels.flux_names
-    broken, column, place = _peak(assembly, ~np.isfinite(tried[:, len(names) :][:, : len(fluxes)]))
+    broken, column, place = peak(assembly, ~np.isfinite(tried[:, len(names) :][:, : len(fluxes)]))
     if sound and broken > 0:
         return RunError(
             f"{start}{fluxes[column]} is not finite at {place}. Its formula probably divides by "
             "zero, or takes the root or logarithm of a value that is not positive, as a Nernst "
             "potential does of a concentration of zero"
         )
-    _, column, place = _peak(assembly, abs(newton.last_step))
+    _, column, place = peak(assembly, abs(newton.last_step))
     name, bare = assembly.unknowns.names[column], assembly.unknowns.algebraic[:, column]
     if time and name.endswith(".v_m") and assembly.nodes.total(int(bare.any())):
         return RunError(
@@ -128,75 +125,3 @@ def check_currents(assembly: Assembly, start: float, end: float) -> None:
                 controls.set_time(time)
                 assembly.tally(0.0)
                 require_outlet(assembly, time, CaseError)
-
-
-def advise_on_timing(assembly: Assembly, start: float) -> None:
-    spec, schedule, rank = assembly.spec, assembly.schedule, assembly.nodes.comm.rank
-    in_python = [key for key, edged in assembly.kernels.in_time.items() if edged]
-    doubts = dict.fromkeys(in_python, "its Python code has an edge in time") | schedule.doubts
-    for key, doubt in doubts.items():
-        if not spec.time.max_step:
-            warn(
-                rank,
-                f"{key}: {doubt}, so the steps cannot stop at each edge and may pass over a pulse; "
-                "set time.max_step well below its width",
-            )
-    for key in schedule.never_on(start, spec.time.end):
-        warn(rank, f"{key}: it is never on from {start:g} to {spec.time.end:g} s; check its times")
-    if early := [time for time in spec.output.times if time < start]:
-        warn(rank, f"output.times: {early[0]:g} s is before the start at {start:g} s; remove it")
-
-
-def advise(assembly: Assembly, check_rest: bool) -> None:
-    spec, space, names, rank = (
-        assembly.spec,
-        assembly.space,
-        assembly.state_names,
-        assembly.nodes.comm.rank,
-    )
-    ions = [equations.Ion(ion.valence, ion.diffusivity) for ion in spec.ions.values()]
-    psi, graph = equations.thermal_voltage(spec.temperature), assembly.graph
-    nudge = np.zeros((2, *assembly.u.array.shape))
-
-    def conduction(index: int) -> np.ndarray:
-        """About 2 d sigma / h^2."""
-        c = assembly.start[:, index * len(ions) : (index + 1) * len(ions)].T
-        links = np.bincount(graph.ends.ravel(), graph.weights[:, index].repeat(2), len(space.x))
-        return equations.conductivity(ions, c, psi) * space.nodes.summed(links) / space.node_sizes
-
-    for index, (n, cell) in enumerate(spec.cells.items(), start=1):
-        slot = assembly.unknowns.names.index(f"{n}.v_m")
-        nudge[:] = 0
-        nudge[1, :, slot] = 1e-5 / assembly.unknowns.scales[slot]
-        fluxes = assembly.observe(nudge, np.zeros((2, len(assembly.controls))))[0][len(names) :]
-        outflow = np.zeros((len(ions), *fluxes.shape[1:]))
-        with np.errstate(all="ignore"):
-            for name, mechanism in cell.mechanisms.items():
-                flux = fluxes[assembly.kernels.flux_names.index(f"{n}.{name}.flux")]
-                for k, count in mechanism.stoichiometry.items():
-                    outflow[list(spec.ions).index(k)] += count * flux * space.membranes[n][1]
-            current, nudged = equations.charge_of(ions, outflow)
-            conductance = np.maximum((nudged - current) / 1e-5, 0)
-            resistance = 1 / conduction(index) + (0 if spec.ecs.clamped else 1 / conduction(0))
-            cells_per_length = np.sqrt(2 * space.dimension * conductance * resistance)
-            shift = np.where(conductance > 0, -current / conductance, 0)
-            settled = outflow[:, 0] + (outflow[:, 1] - outflow[:, 0]) * shift / 1e-5
-            rate = abs(settled).T / space.volume_fractions[n][:, None]
-        # A bath is no part of the initial values, and an infinite flux is reported by the run.
-        shift[assembly.bathed.any(axis=1) | ~np.isfinite(shift)] = 0
-        rate[assembly.bathed.any(axis=1)[:, None] | ~np.isfinite(rate)] = 0
-        ratio, _, place = _peak(assembly, cells_per_length[:, None])
-        if cell.transport and _COARSE < ratio < 1e100 and space.nodes.total(len(space.cells)) > 1:
-            warn(
-                rank,
-                f"mesh: near {place} a cell spans {ratio:.2g} length constants of {n}, so "
-                "gradients there are not resolved; refine the mesh",
-            )
-        volts, (speed, column, _) = _peak(assembly, abs(shift)[:, None])[0], _peak(assembly, rate)
-        if check_rest and (volts > _FAR_VOLTS or speed > _FAR_RATE):
-            warn(
-                rank,
-                f"cells.{n}.initial: this is far from rest (v_m by about {volts * 1e3:.2g} mV; "
-                f"{list(spec.ions)[column]} changes by {speed:.2g} mM/s); if that is not meant, "
-                'set time.start = "rest"',
-            )

@@ -55,8 +55,8 @@ def test_a_tracer_enters_tetrahedra(degree):
 
 @doubtful
 def test_a_pipette_at_degree_2():
-    case = fault("degree-2-from-zero", mesh__divisions=[4, 4, 4], time__end="1 s")
-    fields = edfem.simulate(case.replace({"output.every": "0.1 s"})).fields
+    case = fault("degree-2-from-zero", mesh__divisions=[6, 6, 6], time__end="1 s")
+    fields = edfem.simulate(case).fields
     assert fields["ecs.TMA"].min() < 0 < fields["ecs.TMA"].max()
 
 
