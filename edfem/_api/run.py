@@ -26,6 +26,7 @@ from edfem._solve.diagnose import check_currents
 from edfem._solve.steady import busiest_time, solve_steady, steady_supply
 from edfem._solve.stepping import Stepper
 
+_FIRST_CHECKPOINT = 0.5  # seconds; until then, a reader of the running job finds nothing
 _WORTH_SYNCING = 5.0  # seconds of work
 
 
@@ -96,7 +97,8 @@ def _advance(
 ) -> None:
     record, nodes = recorder.record, problem.space.nodes
     now, index, planned = record.time, record.outputs, [*times.tolist(), np.inf]
-    began = saved_at = time.perf_counter()
+    began, every = time.perf_counter(), problem.spec.output.checkpoint_every
+    due_at = began + min(every, _FIRST_CHECKPOINT)
 
     def account() -> float:
         elapsed = time.perf_counter() - began
@@ -126,13 +128,13 @@ def _advance(
                 recorder.add(when, stepper.unknowns_at(when), stepper.controls.set_time(when))
                 index += 1
             show(now)
-            due = time.perf_counter() - saved_at > problem.spec.output.checkpoint_every
+            due = time.perf_counter() > due_at
             # One number tells every rank both things: 1 for a checkpoint, or a signal's number.
             if (call := int(nodes.largest(max([due, *caught])))) and now < times[-1]:
                 if call > 1:
                     raise _interrupted(call, now, save)
                 save("running")
-                saved_at = time.perf_counter()
+                due_at = time.perf_counter() + every
         save("complete")
     except Interrupted:
         raise

@@ -11,7 +11,9 @@ import platform
 import shlex
 import shutil
 import subprocess
+import sysconfig
 import tempfile
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -21,9 +23,10 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx
+import ffcx
 
 from edfem._errors import RunError
-from edfem._locks import lock
+from edfem._locks import taking_turns
 from edfem._parallel import together
 
 _FLAGS = [
@@ -55,44 +58,84 @@ def directory() -> Path:
     return private
 
 
+def _cached[T](name: str, load: Callable[[Path], T], build: Callable[[Path], T]) -> T:
+    """An entry is a folder that appears whole, by a rename, and is never written again.
+
+    So it needs no lock, and one that is damaged or another user's is simply built again.
+    """
+    entry = directory() / name
+    with suppress(OSError, ImportError):
+        return load(entry)
+    with taking_turns(entry.with_suffix(".lock")):
+        with suppress(OSError, ImportError):
+            return load(entry)
+        draft = directory() / f"draft_{uuid.uuid4().hex}"
+        draft.mkdir()
+        try:
+            built = build(draft)
+            if _is_damaged(entry, load):
+                shutil.rmtree(entry, ignore_errors=True)
+            with suppress(OSError):
+                draft.rename(entry)
+            return built
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+
+
+def _is_damaged(entry: Path, load: Callable[[Path], object]) -> bool:
+    try:
+        return entry.exists() and load(entry) is None
+    except (OSError, ImportError):
+        return True
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr((platform.machine(), *parts)).encode()).hexdigest()[:32]
+
+
 def load_library(key: str, source: Callable[[], str]) -> ctypes.CDLL:
     """The library that `key` identifies. `source` is called only if it is not yet compiled."""
-    digest = hashlib.sha256(f"{platform.machine()}{_FLAGS}{key}".encode()).hexdigest()[:32]
-    path = directory() / f"kernels_{digest}.so"
-    with suppress(OSError):
-        return ctypes.CDLL(str(path))
-    with lock(path.with_suffix(".lock")):
-        with suppress(OSError):
-            return ctypes.CDLL(str(path))
-        with tempfile.TemporaryDirectory(dir=directory()) as scratch:
-            Path(scratch, "kernels.c").write_text(source())
-            compiler = shlex.split(os.environ.get("CC") or "cc")
-            command = [*compiler, *_FLAGS, "kernels.c", "-o", "kernels.so", "-lm"]
-            try:
-                subprocess.run(command, cwd=scratch, check=True, capture_output=True, text=True)
-            except (FileNotFoundError, subprocess.CalledProcessError) as error:
-                detail = getattr(error, "stderr", None) or error
-                raise RunError(f"cannot compile: {str(detail)[-300:]}; {_NO_COMPILER}") from None
-            os.replace(Path(scratch, "kernels.so"), path)
-    return ctypes.CDLL(str(path))
+
+    def load(folder: Path) -> ctypes.CDLL:
+        return ctypes.CDLL(str(folder / "kernels.so"))
+
+    def build(folder: Path) -> ctypes.CDLL:
+        (folder / "kernels.c").write_text(source())
+        compiler = shlex.split(os.environ.get("CC") or "cc")
+        command = [*compiler, *_FLAGS, "kernels.c", "-o", "kernels.so", "-lm"]
+        try:
+            subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
+        except (FileNotFoundError, subprocess.CalledProcessError) as error:
+            detail = getattr(error, "stderr", None) or error
+            raise RunError(f"cannot compile: {str(detail)[-300:]}; {_NO_COMPILER}") from None
+        return load(folder)
+
+    return _cached(f"kernels_{_digest(_FLAGS, key)}", load, build)
 
 
 def compile_form(form: Any, comm: MPI.Intracomm) -> Any:
-    """A DOLFINx form, from FFCx's cache."""
-    # A folder and a lock for each form, so that no run waits for a form that it does not need.
-    folder = directory() / f"form_{form.signature()[:32]}"
-    options = {"cache_dir": folder}
-    with together(comm), lock(folder.with_suffix(".lock")):
-        # FFCx takes a source with no 'cached' mark for work in progress, and would wait for it.
-        for source in folder.glob("libffcx_*.c"):
-            if not source.with_suffix(".c.cached").exists():
-                source.unlink()
+    """A DOLFINx form, from a folder of its own in the cache."""
+
+    def jit(folder: Path) -> Any:
+        return dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options={"cache_dir": folder})
+
+    def load(folder: Path) -> Any:
+        # FFCx would wait for a source that has no 'cached' mark, and compile where there is none.
+        if not all(any(folder.glob(f"libffcx_*.{end}")) for end in ("c", "c.cached", "so")):
+            raise FileNotFoundError
+        return jit(folder)
+
+    def build(folder: Path) -> Any:
         try:
-            compiled = dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options=options)
+            return jit(folder)
         except Exception as error:  # cffi and setuptools have errors of their own
             raise RunError(
                 f"cannot compile: {str(error)[-300:]}; {_NO_COMPILER}, with Python's headers"
             ) from None
+
+    settings = ffcx.__version__, ffcx.get_options(), sysconfig.get_config_vars("SOABI", "CFLAGS")
+    with together(comm):
+        compiled = _cached(f"form_{_digest(form.signature(), settings)}", load, build)
     spaces = [argument.ufl_function_space() for argument in form.arguments()]
     boundaries = form.subdomain_data()[form.ufl_domain()].get("exterior_facet", [])
     facets = sorted(dict(pair for pairs in boundaries for pair in pairs).items())

@@ -1,7 +1,6 @@
 """The state from which a run can go on, on any number of ranks."""
 
 import json
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from edfem._errors import CaseError
 from edfem._parallel import on_root, together
 from edfem._results.folder import CHECKPOINT, Folder
-from edfem._results.hdf import FORMAT, open_file, require_format, reserve, write_at
+from edfem._results.hdf import FORMAT, filling, open_file, require_format, reserve
 from edfem._results.slabs import Slabs
 
 
@@ -36,10 +35,8 @@ def write_checkpoint(folder: Folder, slabs: Slabs, checkpoint: Checkpoint, durab
     places = on_root(slabs.comm, lay_out)
     for name, values in checkpoint.arrays.items():
         rows = slabs.to_slab(values).T
-        with together(slabs.comm), draft.open("r+b", buffering=0) as file:
-            write_at(file.fileno(), places[name] + 8 * slabs.start * len(values), rows)
-            if durable:
-                os.fsync(file.fileno())
+        with together(slabs.comm), filling(draft, slabs.comm.size > 1, durable) as write:
+            write(places[name] + 8 * slabs.start * len(values), rows)
     on_root(slabs.comm, lambda: folder.publish(CHECKPOINT))
 
 

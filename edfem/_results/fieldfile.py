@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,10 +15,11 @@ from edfem._cells import Grid, Shape
 from edfem._errors import CaseError
 from edfem._parallel import on_root, together
 from edfem._results.folder import FIELDS, Folder
-from edfem._results.hdf import FORMAT, open_file, require_format, reserve, write_at
+from edfem._results.hdf import FORMAT, filling, open_file, require_format, reserve
 from edfem._results.slabs import Slabs
 
 _DATA, _TIMES = "VTKHDF/PointData/", "VTKHDF/Steps/Values"
+_PLANNED = "edfem/planned_times"
 
 
 @dataclass
@@ -53,7 +55,7 @@ class FieldWriter:
 
     def _has_room(self, times: np.ndarray) -> bool:
         with open_file(self._path) as file:
-            return np.array_equal(file[_TIMES][:], times)
+            return _PLANNED in file and np.array_equal(file[_PLANNED][:], times)
 
     def _existing_places(self) -> dict[str, int]:
         with open_file(self._path) as file:
@@ -70,7 +72,10 @@ class FieldWriter:
             root["NumberOfConnectivityIds"] = [cells * len(shape.nodes)]
             steps, data = root.create_group("Steps"), root.create_group("PointData")
             steps.attrs["NSteps"] = 0
-            steps["Values"], steps["NumberOfParts"] = times, np.ones(len(times), int)
+            file[_PLANNED], steps["NumberOfParts"] = times, np.ones(len(times), int)
+            # VTK's reader overflows unless there are just NSteps values. They are in one chunk, so
+            # that their count can change while nothing in the file moves.
+            steps.create_dataset("Values", data=times, chunks=times.shape).resize((1,))
             steps["PartOffsets"] = np.zeros(len(times), int)  # every time shares the one mesh
             for name in ("PointOffsets", "CellOffsets", "ConnectivityIdOffsets"):
                 steps[name] = steps["PartOffsets"]
@@ -96,16 +101,17 @@ class FieldWriter:
         by_node = {"points": points, **header.properties}
         in_slab = {name: slabs.to_slab(values).T for name, values in by_node.items()}
         ends = (first_cell + np.arange(len(grid.cells) + 1)) * width
-        with together(self._comm), path.open("r+b", buffering=0) as file:
+        with together(self._comm), filling(path, self._comm.size > 1, bool(kept)) as write:
 
             def put(name: str, first_row: int, rows: np.ndarray) -> None:
                 row_bytes = rows.itemsize * int(np.prod(rows.shape[1:]))
-                write_at(file.fileno(), self._places[name] + first_row * row_bytes, rows)
+                write(self._places[name] + first_row * row_bytes, rows)
 
             for name, rows in in_slab.items():
                 put(f"/{name}", slabs.start, rows)
             put("/cells", first_cell, header.file_indices[grid.cells].astype("<i8"))
-            put("/offsets", first_cell, ends.astype("<i8"))
+            own = int(self._comm.rank > 0)  # the rank before has written the first one
+            put("/offsets", first_cell + own, ends[own:].astype("<i8"))
             put("/types", first_cell, np.full(len(grid.cells), grid.shape.vtk_type, "u1"))
             if kept:
                 with open_file(self._path) as old:
@@ -113,18 +119,17 @@ class FieldWriter:
                         data = old[_DATA + name]
                         for first in np.arange(kept) * slabs.total + slabs.start:
                             put(name, first, data[first : first + slabs.size])
-                os.fsync(file.fileno())
 
     def write(self, first_time: int, fields: np.ndarray) -> None:
         """`fields` is (name, time, local node)."""
         slabs, slab = self._slabs, self._slabs.to_slab(fields)
-        with together(self._comm), self._path.open("r+b", buffering=0) as file:
+        with together(self._comm), filling(self._path, self._comm.size > 1) as write:
             for name, rows in zip(self._names, slab, strict=True):
                 for time, row in enumerate(
                     [rows] if slabs.size == slabs.total else rows, first_time
                 ):
                     place = self._places[name] + 8 * (time * slabs.total + slabs.start)
-                    write_at(file.fileno(), place, row)
+                    write(place, row)
 
     def sync(self) -> None:
         with together(self._comm), self._path.open("r+b") as file:
@@ -137,6 +142,8 @@ class FieldWriter:
 
 def _set_count(path: Path, count: int) -> None:
     with open_file(path, "r+") as file:
+        file[_TIMES].resize((count,))
+        file[_TIMES][:] = file[_PLANNED][:count]
         file["VTKHDF/Steps"].attrs.modify("NSteps", count)
 
 
@@ -148,19 +155,22 @@ class FieldReader:
         with open_file(path) as file:
             require_format(path, file["edfem"].attrs["format"])
             self.model = json.loads(file["edfem/model"][()])
-            self.planned = file[_TIMES][:]
+            self.planned = file[_PLANNED if _PLANNED in file else _TIMES][:]
             self.times = self.planned[: file["VTKHDF/Steps"].attrs["NSteps"]]
             self.node_count = int(file["VTKHDF/NumberOfPoints"][0])
 
-    def _open(self) -> Any:
-        try:
-            file = open_file(self._path)
-            if json.loads(file["edfem/model"][()])["run"] == self.model["run"]:
-                return file
-            file.close()
-        except OSError:
-            pass
-        raise CaseError(f"{self._path} was replaced or removed since it was loaded; load it again")
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        with ExitStack() as stack:
+            run = None
+            with suppress(OSError):
+                file = stack.enter_context(open_file(self._path))
+                run = json.loads(file["edfem/model"][()])["run"]
+            if run != self.model["run"]:
+                raise CaseError(
+                    f"{self._path} was replaced or removed since it was loaded; load it again"
+                )
+            yield file
 
     @cached_property
     def grid(self) -> Grid:

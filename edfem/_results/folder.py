@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from edfem._errors import CaseError
-from edfem._locks import lock
+from edfem._locks import exclusive
 
 FIELDS, PROBES, SUMMARY = "fields.vtkhdf", "probes.csv", "summary.json"
 CASE, CHECKPOINT, SWEEP = "case.toml", "checkpoint.h5", "sweep.csv"
@@ -37,7 +37,7 @@ class Folder:
 
     def require_free(self) -> None:
         with suppress(FileNotFoundError, NotADirectoryError):
-            if set(os.listdir(self.path)) - {_LOCK}:
+            if set(os.listdir(self.path)) - {_LOCK, f"{_LOCK}-owner"}:
                 raise CaseError(
                     f"{self.path} already exists; choose another folder with -o, replace its "
                     "results with --overwrite, or continue them with --resume"
@@ -49,10 +49,11 @@ class Folder:
         with ExitStack() as stack:
             try:
                 self.path.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(lock(self.path / _LOCK, wait=False))
-            except BlockingIOError:
+                stack.enter_context(exclusive(self.path / _LOCK))
+            except BlockingIOError as error:
                 raise CaseError(
                     f"another run is writing {self.path}; wait for it, or choose another folder"
+                    + ("" if error.errno else f"; {error.strerror}")
                 ) from None
             except OSError as error:
                 raise CaseError(
@@ -64,6 +65,7 @@ class Folder:
                 if not self.own_files():  # the run was refused, and leaves nothing behind
                     with suppress(OSError):
                         (self.path / _LOCK).unlink()
+                        stack.close()
                         if not existed:
                             self.path.rmdir()
 

@@ -6,6 +6,7 @@ import random
 import resource
 import signal
 import subprocess
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -231,3 +232,37 @@ def test_missing_compiler_is_explained(short):
     environment = os.environ | {"EDFEM_CACHE": os.path.abspath("cache"), "CC": "/no/compiler"}
     done = command("run", saved(short), env=environment)
     assert done.returncode == 1 and "install a C compiler" in done.stderr
+
+
+READ_WITH_VTK = """
+from vtkmodules.vtkIOHDF import vtkHDFReader
+reader = vtkHDFReader()
+reader.SetFileName("out/fields.vtkhdf")
+reader.UpdateInformation()
+reader.SetStep(max(reader.GetNumberOfSteps() - 1, 0))
+reader.Update()
+print(reader.GetNumberOfSteps(), reader.GetOutput().GetPointData().GetArray("ecs.K").GetRange()[1])
+"""
+
+
+@pytest.mark.parametrize("every", ["30 ms", "1 h"])
+def test_vtk_opens_a_running_and_a_stopped_result(long, every):
+    def read_both_ways():
+        done = succeed(program=[sys.executable, "-c", READ_WITH_VTK])
+        with warnings.catch_warnings(action="ignore"):
+            potassium = edfem.load("out").fields["ecs.K"]
+        assert done.stderr == "" and 0 < len(potassium) < 201
+        assert list(map(float, done.stdout.split())) == [len(potassium), potassium[-1].max()]
+
+    saved(long.replace({"output.checkpoint_every": every}))
+    process = start()
+    wait_until(Path("out/checkpoint.h5").exists, process)
+    time.sleep(0.2)
+    process.send_signal(signal.SIGSTOP)
+    try:
+        read_both_ways()
+    finally:
+        process.terminate()
+        process.send_signal(signal.SIGCONT)
+        process.communicate(timeout=60)
+    read_both_ways()

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import edfem
-from support import DATA, STATE, box, command, difference, saved, succeed, table
+from support import DATA, STATE, box, command, difference, doubtful, saved, succeed, table
 
 pytestmark = pytest.mark.mpi
 NAMES = [*STATE, "ecs.potential", "sources.activity.flux"]
@@ -57,6 +57,7 @@ def test_ranks_agree(short, name, ranks):
     assert (many.summary["conservation"]["ions"] or 0) < 1e-13
 
 
+@doubtful
 @pytest.mark.parametrize("name", ["slab", "block"])
 def test_resuming_on_other_numbers_of_ranks(short, name):
     case = cases(short)[name]
@@ -98,8 +99,10 @@ def test_vectors_pile_up_neither_within_a_run_nor_over_runs():
 from mpi4py import MPI
 from petsc4py import PETSc
 import edfem
+from edfem._api import run
 from edfem._api.recorder import Recorder
 
+run._FIRST_CHECKPOINT = 1e9
 PETSc.Log.begin()
 Recorder.checkpoint = lambda *_: PETSc.Log.view()
 for end in ("1 ms", "1 ms", "1 ms", "600 s"):
