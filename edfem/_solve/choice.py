@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from edfem._errors import warn
 from edfem._fem.assembly import Assembly
 from edfem._fem.form import PlainForm
 from edfem._memory import release_freed_memory
@@ -15,6 +16,11 @@ def choose_solver(assembly: Assembly, plain: PlainForm | None) -> LinearSolver:
     large = nodes.total(assembly.u.owned.size) > _DIRECT_UP_TO[dimension]
     default = "mg" if solver.linear == "multigrid" or (large and not solver.linear) else "lu"
     method = solver.petsc.get("pc_type", default)
+    if solver.linear and method != default:
+        warn(
+            nodes.comm.rank,
+            f"solver.linear: it has no effect beside solver.petsc.pc_type = {method}",
+        )
     if method == "mg" and not plain:
         # SciPy is slow to import.
         from edfem._solve.coarsening import coarse_levels
@@ -23,6 +29,9 @@ def choose_solver(assembly: Assembly, plain: PlainForm | None) -> LinearSolver:
         if levels := coarse_levels(assembly):
             release_freed_memory()
             return Multigrid(assembly, levels)
+    if method == "mg" and (solver.linear or "pc_type" in solver.petsc):
+        reason = "it needs the fast assembly" if plain else "the mesh is too small to coarsen"
+        warn(nodes.comm.rank, f"solver.linear: a direct solver stands in for multigrid: {reason}")
     if method not in ("lu", "mg"):
         return LinearSolver(assembly, method, plain)
     banded = dimension == 1 and nodes.comm.size == 1 and not plain

@@ -78,6 +78,13 @@ def failure(newton: Newton, accepted: np.ndarray, time: float | None) -> RunErro
     )
 
 
+def is_drained(assembly: Assembly, share: float) -> bool:
+    """Whether an ion that sets a Nernst potential is down to this share of its starting value."""
+    columns = [assembly.state_names.index(name) for name in assembly.kernels.under_logarithms]
+    gone = abs(assembly.state[:, columns]) < share * assembly.start[:, columns]
+    return bool(assembly.nodes.total(int(gone.any())))
+
+
 def _takers(assembly: Assembly, name: str) -> str:
     """Name what removes a solute where there is least of it."""
     spec, (compartment, ion) = assembly.spec, name.split(".")

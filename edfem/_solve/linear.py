@@ -15,6 +15,21 @@ from edfem._solve.options import PREFIX
 _FOR_BLOCKS = ("lu", "ilu", "bjacobi", "asm", "jacobi", "pbjacobi", "mg", "none")
 
 
+def has_package(name: str) -> bool:
+    return PETSc.Sys.hasExternalPackage(name)
+
+
+def _lu_package(assembly: Assembly) -> str:
+    """PETSc's own LU is serial, and of the parallel ones only MUMPS takes a blocked matrix."""
+    if named := assembly.spec.solver.petsc.get("pc_factor_mat_solver_type"):
+        return named
+    if has_package("mumps"):
+        return "mumps"
+    if assembly.nodes.comm.size == 1:
+        return "petsc"
+    return "superlu_dist" if has_package("superlu_dist") else "redundant"
+
+
 class LinearSolver:
     """LU, or the preconditioner that the user names. The Jacobian keeps its first shift."""
 
@@ -24,7 +39,8 @@ class LinearSolver:
 
     def __init__(self, assembly: Assembly, method: str, plain: PlainForm | None = None) -> None:
         self.assembly, self.method, self._plain, self.shift = assembly, method, plain, np.nan
-        blocked = method in _FOR_BLOCKS
+        self._package = _lu_package(assembly) if method == "lu" else None
+        blocked = method in _FOR_BLOCKS and self._package in (None, "petsc", "mumps")
         if plain:
             self.matrix = plain.create_matrix("baij" if blocked else "aij")
         else:
@@ -36,10 +52,13 @@ class LinearSolver:
         if self.method != "lu":
             krylov = {"ksp_type": "gmres", "ksp_rtol": "1e-4", "ksp_atol": repr(0.01 * tolerance)}
             return krylov | {"pc_type": self.method}
-        package = (
-            {"pc_factor_mat_solver_type": "mumps"} if PETSc.Sys.hasExternalPackage("mumps") else {}
-        )
-        return {"ksp_type": "preonly", "pc_type": "lu"} | package
+        if self._package == "redundant":  # each rank factorises the whole matrix
+            return {"ksp_type": "preonly", "pc_type": "redundant"}
+        return {
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": str(self._package),
+        }
 
     def create_ksp(self) -> Any:
         """Not the time stepper's own KSP, whose empty DM multigrid would try to coarsen."""
@@ -48,6 +67,8 @@ class LinearSolver:
         ksp.setOperators(self.operator, self.matrix)
         self._prepare(ksp.getPC())
         ksp.setFromOptions()
+        if self._package == "redundant":  # though the user may have asked for lu by name
+            ksp.getPC().setType("redundant")
         self._tolerances, self._strictness = ksp.getTolerances()[:2], 1.0
         return ksp
 

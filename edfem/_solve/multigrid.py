@@ -52,7 +52,10 @@ class Multigrid(LinearSolver):
         }
 
     def _prepare(self, pc: Any) -> None:
-        count = len(self._levels)
+        count, given = len(self._levels), self.assembly.spec.solver.petsc
+        self._may_grow = (
+            "ksp_gmres_restart" not in given and given.get("ksp_type", "gmres") == "gmres"
+        )
         pc.setType("mg")
         pc.setMGLevels(count + 1)
         for index, level in enumerate(self._levels):
@@ -78,7 +81,7 @@ class Multigrid(LinearSolver):
 
     def follow(self, shift: float) -> None:
         self.shift = self._product.shift[0] = shift
-        if self._ksp.getIterationNumber() > 2 * _FEW and self._ksp.getType() == "gmres":
+        if self._ksp.getIterationNumber() > 2 * _FEW and self._may_grow:
             self._ksp.setGMRESRestart(_MANY)
 
     def destroy(self) -> None:

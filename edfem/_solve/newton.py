@@ -17,11 +17,10 @@ from edfem._solve.totals import TotalsCorrection
 
 _Reason = PETSc.SNES.ConvergedReason
 _ACCURACY = 0.1  # of the error that a time step may make
-_ITERATIONS = 12
 _JACOBIAN_LIFE = 25  # solves
 _OPTIONS = {
     "snes_linesearch_type": "basic",
-    "snes_max_it": str(_ITERATIONS),
+    "snes_max_it": "12",
     "snes_stol": "0",  # or an update that ends in NaN can pass as small, and so as converged
 }
 
@@ -78,11 +77,18 @@ class Newton:
         self._allowed[:, self._slots] = np.minimum(np.maximum(c, floor), LARGE) * self._per_scale
 
     @contextmanager
-    def driving(self, solver: Any, options: dict[str, str]) -> Iterator[None]:
-        """Set up a TS or a SNES, with the user's PETSc options over edfem's."""
+    def driving(
+        self, solver: Any, options: dict[str, str], is_the_task: bool = False
+    ) -> Iterator[None]:
+        """Set up a TS or a SNES, with the user's PETSc options over edfem's.
+
+        The solve that the user asked for reports the options that had no effect.
+        """
         user, rank = self.assembly.spec.solver.petsc, self.assembly.nodes.comm.rank
         with petsc_options(PREFIX, user) as database:
             try:
+                # A monitor or a line search needs the residual after the last update, too.
+                self._skips_last = not (database.has("snes_mon") or database.has("snes_linesearch"))
                 database.default(self.linear.options(self.tolerance) | _OPTIONS | options)
                 solver.setOptionsPrefix(PREFIX)
                 snes = solver.getSNES() if isinstance(solver, PETSc.TS) else solver
@@ -97,9 +103,9 @@ class Newton:
                 raise CaseError(
                     f"solver.petsc: PETSc says {reason!r}; mend or remove an option"
                 ) from None
-            unused = database.unused() if isinstance(solver, PETSc.TS) else []
-        for name in unused if self.counts["linear_solves"] else ():
-            warn(rank, f"solver.petsc.{name}: PETSc did not use this option; check its name")
+            idle = list(database.idle(iterates=self._ksp.getType() != "preonly"))
+        for name, reason in idle if is_the_task and self.counts["linear_solves"] else ():
+            warn(rank, f"solver.petsc.{name}: this option has no effect: {reason}")
         # Not after an error: this is collective, and one rank may have failed alone.
         # Left to PETSc's garbage collection, the SNES would leak all that its callbacks hold.
         snes.destroy()
@@ -107,12 +113,13 @@ class Newton:
         self.linear.destroy()
 
     def watch(self, snes: Any) -> None:
+        self._most_iterations = snes.getTolerances()[3]
         snes.setKSP(self._ksp)
         snes.setConvergenceTest(self._judge)
         snes.setLineSearchPreCheck(self._amend)
 
     def residual(self, u: np.ndarray, rate: Any, out: Any) -> None:
-        if self._converged and self._accept(u):
+        if self._converged and self._skips_last and self._accept(u):
             out.set(0)  # SNES asks once more after the last update, and only for the norm
             return
         self.counts["residuals"] += 1
@@ -169,7 +176,7 @@ class Newton:
         self._converged = size * rate / (1 - rate) < _ACCURACY
         if self._converged or self._iteration == 1:
             return
-        if self._iteration >= _ITERATIONS:
+        if self._iteration >= self._most_iterations:
             self._verdict = _Reason.DIVERGED_MAX_IT
         elif self._contraction > 2 and self._age == 0 and self._iteration > 2:
             self._verdict = _Reason.DIVERGED_DTOL
@@ -195,6 +202,8 @@ class Newton:
 
     def _judge(self, snes: Any, iteration: int, norms: tuple[float, float, float]) -> int:
         if iteration:
+            if self._converged:
+                self._accept(snes.getSolution().array_r)
             return self._verdict
         self.linear.tighten(0.9)
         self._age, self._iteration, self._verdict = self._age + 1, 0, _Reason.ITERATING

@@ -12,7 +12,7 @@ from edfem._case.schedule import Schedule
 from edfem._errors import RunError
 from edfem._fem.assembly import Assembly
 from edfem._solve.controls import Controls
-from edfem._solve.diagnose import failure
+from edfem._solve.diagnose import failure, is_drained
 from edfem._solve.doses import dosed_supply
 from edfem._solve.newton import Newton
 from edfem._solve.relaxation import Relaxation
@@ -43,13 +43,6 @@ def steady_supply(assembly: Assembly, u: np.ndarray) -> np.ndarray:
     return assembly.tally(u)[:-2] + dosed_supply(assembly)
 
 
-def _is_drained(assembly: Assembly) -> bool:
-    """Whether an ion that sets a Nernst potential is all but gone, which voids that potential."""
-    columns = [assembly.state_names.index(name) for name in assembly.kernels.under_logarithms]
-    gone = abs(assembly.state[:, columns]) < 1e-7 * assembly.start[:, columns]
-    return bool(assembly.nodes.total(int(gone.any())))
-
-
 def solve_steady(assembly: Assembly, wanted: str) -> tuple[np.ndarray, dict[str, int]]:
     """The unknowns at steady state under the present controls, and the solver's counts."""
     newton = Newton(assembly, min(assembly.spec.time.tolerance, _TOLERANCE))
@@ -60,8 +53,8 @@ def solve_steady(assembly: Assembly, wanted: str) -> tuple[np.ndarray, dict[str,
         held[:, assembly.unknowns.outer[-1]] = True
         newton.hold(held)
     relaxation = Relaxation(newton)
-    with newton.driving(relaxation.snes, {}):
-        if relaxation.settle(1e-4, longest) and not _is_drained(assembly):
+    with newton.driving(relaxation.snes, {}, is_the_task=wanted == "steady state"):
+        if relaxation.settle(1e-4, longest) and not is_drained(assembly, 1e-7):
             return relaxation.last, {"steps": relaxation.steps, **newton.counts}
         cause = failure(newton, relaxation.last, None)
     raise RunError(f"found no {wanted}: {cause}")

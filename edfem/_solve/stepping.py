@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from edfem._fem.assembly import Assembly
 from edfem._fem.unknowns import TRACE
 from edfem._solve.controls import Controls
-from edfem._solve.diagnose import failure, require_outlet
+from edfem._solve.diagnose import failure, is_drained, require_outlet
 from edfem._solve.doses import Doses
 from edfem._solve.newton import Newton
 from edfem._solve.relaxation import Relaxation
@@ -66,8 +66,10 @@ class Stepper:
         ts.setMaxStepRejections(25)
         ts.setErrorIfStepFails(False)
         with ExitStack() as stack:
-            stack.enter_context(newton.driving(ts, _OPTIONS))
-            order = PETSc.Options(ts.getOptionsPrefix()).getInt("ts_bdf_order")
+            stack.enter_context(newton.driving(ts, _OPTIONS, is_the_task=True))
+            options = PETSc.Options(ts.getOptionsPrefix())
+            order, self._is_monitored = options.getInt("ts_bdf_order"), "ts_monitor" in options
+            self._is_viewed = "ts_view" in options
             self._doses = Doses(
                 self.assembly, self.controls, order * (ts.getType() == "bdf") or None
             )
@@ -79,6 +81,8 @@ class Stepper:
         return self
 
     def __exit__(self, *error: Any) -> None:
+        if self._is_viewed and error[0] is None:
+            self._ts.view()
         self._cleanup.__exit__(*error)
         if error[0] is None:  # no sooner, since this resets the linear solver that it shares
             self._settler.snes.destroy()
@@ -170,6 +174,8 @@ class Stepper:
             self._restarted = False
             if self._is_hopeless(taken, end):
                 raise failure(newton, self._u.array_r, self._time)
+            if self._is_monitored:
+                ts.monitor(self.steps_taken, self._time, self._u)
             if watch_current:
                 require_outlet(self.assembly, self._time)
             if self._has_traces or self.steps_taken % 3 == 0:
@@ -191,7 +197,8 @@ class Stepper:
             pace = (self._time - marks[-1 - count][0]) / (count * _MARK_EVERY)
             return (end - self._time) / max(pace, 1e-300)
 
-        if len(marks) > 5 and marks[-1][1] - marks[-6][1] > _MARK_EVERY:  # one step in five
+        failing = (marks[-1][1] - marks[-6][1]) / (5 * _MARK_EVERY) if len(marks) > 5 else 0
+        if failing > 0.2 or (failing > 0.02 and is_drained(self.assembly, 1e-5)):
             return steps_to_go(5) > _HOPELESS_IF_FAILING
         return len(marks) == 20 and marks[0][0] > self._origin and steps_to_go(19) > _HOPELESS
 
