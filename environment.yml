@@ -6,7 +6,7 @@ channels:
 dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11  # brings mpi4py, petsc4py and a C compiler
-  - petsc=*=real_*
+  - petsc >=3.23.5 real_*
   - mpich
   - click>=8.1
   - h5py>=3.10

@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import gc
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable
@@ -234,6 +235,9 @@ def sweep(
     """Run a case for each of a key's values, into one table and one figure."""
     from edfem._case.case import parse_value
 
+    for value in values:
+        if re.fullmatch(r"(time|mesh|ecs|cells|ions|sources|boundaries|solver)\.[\w.]+", value):
+            raise CaseError(f"{value} is a second key, and a sweep varies one; fix it with --set")
     folder, parsed = _folder(output, case, "-sweep"), list(map(parse_value, values))
     table = edfem.sweep(_read(case, settings), key, parsed, folder, overwrite=overwrite)
     if not no_plot:

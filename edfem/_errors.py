@@ -8,6 +8,8 @@ from collections.abc import Iterable
 class EdfemError(Exception):
     """Base of every error that edfem raises on purpose."""
 
+    table: object = None  # of a sweep: the runs that did not fail
+
 
 class CaseError(EdfemError):
     """Bad input. The message has a line for each problem, with its key."""

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import signal
+import threading
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -35,8 +37,14 @@ def world() -> Any:
         raise RunError(_HOW_TO_INSTALL.format(problem=f"importing it failed ({error})")) from None
     if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
         raise RunError(_HOW_TO_INSTALL.format(problem=f"this is DOLFINx {dolfinx.__version__}"))
+    if (version := PETSc.Sys.getVersion()) < (3, 23, 5):
+        found = f"this is PETSc {'.'.join(map(str, version))}, where it needs 3.23.5 or newer"
+        raise RunError(_HOW_TO_INSTALL.format(problem=found))
     if PETSc.ScalarType.__name__ != "float64":
         raise RunError(_HOW_TO_INSTALL.format(problem="this PETSc is not for real doubles"))
+    if threading.current_thread() is threading.main_thread():
+        # PETSc takes a closed pipe, as in `edfem check | head`, for a crash; Python knows better.
+        signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE) or signal.SIG_IGN)
     return MPI.COMM_WORLD
 
 
@@ -159,7 +167,8 @@ def sweep(
 ) -> xr.Dataset:
     """Run the case with each value at `key`, each run on one rank.
 
-    Returns the final, least and greatest value of each stored quantity at each probe.
+    Returns the final, least and greatest value of each stored quantity at each probe. If some
+    runs fail, the error has the table of the others as `error.table`.
     """
     case, comm = _as_case(case), _communicator(comm)
     from edfem._api.surroundings import in_parallel
@@ -185,5 +194,7 @@ def plot(
     from edfem._plots.figures import draw_all
     from edfem._results.result import Result, load
 
+    if not isinstance(result, Result | str | os.PathLike):
+        raise CaseError("plot takes one result or its folder; call it once for each")
     result = result if isinstance(result, Result) else load(result)
     return draw_all(result, None if output is None else Path(output), ion, time, animate)

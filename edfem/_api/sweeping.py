@@ -73,11 +73,11 @@ def run_sweep(
     if failed := {index: error for index, error in tables.items() if index not in done}:
         kind = CaseError if all(isinstance(e, CaseError) for e in failed.values()) else RunError
         lines = [f"with {key} = {brief(values[index])}: {error}" for index, error in failed.items()]
-        raise kind(
-            "\n".join(
-                lines + [f"the other runs are in {output / SWEEP}"] if output and done else lines
-            )
-        )
+        lines += [f"the other runs are in {output / SWEEP}"] if output and done else []
+        lines += ["the other runs are in this error's .table"] if done and not output else []
+        failure = kind("\n".join(lines))
+        failure.table = table if done else None
+        raise failure
     return table
 
 

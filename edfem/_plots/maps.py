@@ -17,6 +17,7 @@ class _Plane:
 
     def __init__(self, result: Result, focus: np.ndarray, axes: tuple[int, int]) -> None:
         points, self.axes = result._reader.grid.points, axes
+        self._fields = result.fields
         low, high = points.min(axis=0)[list(axes)], points.max(axis=0)[list(axes)]
         self.extent = (low[0], high[0], low[1], high[1])
         self.aspect = float(np.clip((high - low)[1] / (high - low)[0], 0.3, 2))
@@ -38,6 +39,9 @@ class _Plane:
 
     def draw(self, panel: Any, name: str, index: int, **limits: float) -> Any:
         unit = self._pixels[name].units
+        if not limits:  # of the whole field: the raster may miss a narrow peak
+            field = self._fields[name].isel(time=index).values
+            limits = {"vmin": field.min(), "vmax": field.max()}
         image = panel.imshow(
             self.values(name, index),
             extent=self.extent,
