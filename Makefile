@@ -4,15 +4,18 @@ ifeq ($(BIN),.venv/bin)
 READY := .venv/.ready
 endif
 
-.PHONY: demo test lint bench test-wheel test-image
+.PHONY: demo test validate lint bench test-wheel test-image
 
 demo: $(READY)  ## the paper's case and its figures
 	$(BIN)/edfem run halnes2013 --overwrite
 
 # Tests that start several ranks get the cores to themselves.
 test: $(READY)
-	$(BIN)/pytest -q -n 2 -m "not mpi"
-	$(BIN)/pytest -q -m mpi
+	$(BIN)/pytest -q -n 2 -m "not mpi and not slow"
+	$(BIN)/pytest -q -m "mpi and not slow"
+
+validate: $(READY)  ## the slow checks
+	$(BIN)/pytest -q -n 2 -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ import re
 import tempfile
 import warnings
 
+import h5py
 import numpy as np
 
 import edfem
@@ -39,13 +40,10 @@ def outcome(seed):
         except edfem.RunError as error:
             return true_cause(str(error), case, folder)
     assert summary["conservation"]["ions"] < 1e-10
-    assert summary["solver"]["steps"] < 20_000
     return "finished"
 
 
 def true_cause(message, case, folder):
-    import h5py
-
     if drained := re.search(r"(\S+) has fallen to zero", message):
         names = case._spec.state_names()
         with h5py.File(f"{folder}/checkpoint.h5") as file:

@@ -6,7 +6,20 @@ import numpy as np
 import pytest
 
 import edfem
-from support import DATA, IONS, ROOT, STATE, F, R, command, difference, errors_against, table, total
+from support import (
+    DATA,
+    IONS,
+    ROOT,
+    STATE,
+    F,
+    R,
+    command,
+    difference,
+    doubtful,
+    errors_against,
+    table,
+    total,
+)
 
 
 def test_case_as_it_stands_matches_every_reference_row(paper_result):
@@ -103,6 +116,7 @@ def test_charge_from_the_saved_concentrations(paper_result):
     assert reported["v_m_mismatch_mV"] < 1e-8
 
 
+@doubtful
 @pytest.mark.parametrize(("divisions", "edges"), [(100, (0, 30)), (47, (11.3, 58.1)), (40, (1, 2))])
 def test_totals_change_by_the_input_wherever_its_edges_lie(short, divisions, edges):
     changes = {"mesh.divisions": [divisions], "regions.input.x": [f"{x} um" for x in edges]}

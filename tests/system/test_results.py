@@ -88,7 +88,7 @@ def test_reading_is_lazy_and_memory_does_not_grow_with_time(paper):
         return size
 
     case = paper.replace({"mesh.divisions": [400]})
-    edfem.simulate(case.replace({"time.end": "1 s"})).fields  # noqa: B018  imports
+    edfem.simulate(case.replace({"time.end": "101 s"})).fields  # noqa: B018  imports
     usual = peak(lambda: edfem.simulate(case))
     longer = peak(lambda: edfem.simulate(case.replace({"time.end": "6000 s"}), "out"))
     assert longer < usual + 1e6  # the fields themselves take 270 MB

@@ -113,3 +113,9 @@ def test_no_healthy_rest_blames_the_pump_and_not_the_mesh(paper):
 @pytest.mark.parametrize("seed", range(20, 70))
 def test_variations_of_the_paper(seed):
     assert outcome(seed) in ("finished", "ran out", "jumped")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(0, 1000, 50))
+def test_a_thousand_variations(first):
+    assert {outcome(seed) for seed in range(first, first + 50)} <= {"finished", "ran out", "jumped"}
