@@ -11,9 +11,9 @@ from petsc4py import PETSc
 import edfem
 from benchmarks.line import Curves
 from benchmarks.measure import Row, timed
-from edfem._api.problem import Problem
-from edfem._fem.jacobian import create_matrix
-from edfem._fem.product import Product
+from edfem._kernels.jacobian import create_matrix
+from edfem._kernels.product import Product
+from edfem._runs.problem import Problem
 from edfem._solve.options import petsc_options
 
 

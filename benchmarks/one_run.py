@@ -11,8 +11,8 @@ import scipy.sparse  # noqa: F401
 from petsc4py import PETSc
 
 import edfem
-import edfem._api.run
-from edfem._fem.mesh import build_domain
+import edfem._runs.run
+from edfem._mesh.domain import build_domain
 
 EVENTS = (
     "SNESFunctionEval",

@@ -9,10 +9,10 @@ import numpy as np
 from petsc4py import PETSc
 
 import edfem
-from edfem._api.problem import Problem
-from edfem._fem.form import PlainForm
-from edfem._solve.controls import Controls
+from edfem._form.weak import PlainForm
+from edfem._runs.problem import Problem
 from edfem._solve.newton import Newton
+from edfem._tissue.forcing import Controls
 
 
 def backward_euler(case: edfem.Case, steps_per_second: int, output: Path) -> np.ndarray:

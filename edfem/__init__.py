@@ -8,7 +8,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from edfem._api.entry import plot, rest, simulate, steady, sweep
+    from edfem._api import plot, rest, simulate, steady, sweep
     from edfem._case.case import Case, read_case
     from edfem._case.custom import Mechanism
     from edfem._errors import CaseError, EdfemError, ModelWarning, RunError
@@ -33,7 +33,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_api.entry": ("plot", "rest", "simulate", "steady", "sweep"),
+    "_api": ("plot", "rest", "simulate", "steady", "sweep"),
     "_case.case": ("Case", "read_case"),
     "_case.custom": ("Mechanism",),
     "_errors": ("CaseError", "EdfemError", "ModelWarning", "RunError"),

@@ -51,7 +51,7 @@ def _read(source: str, settings: tuple[str, ...]) -> Case:
         changes[key.strip()] = parse_value(value)
     if not any(name in os.environ for name in RANK_VARIABLES):
         return read_changed(source, changes)
-    from edfem._api.entry import world
+    from edfem._api import world
     from edfem._parallel import together
 
     with together(world()):  # a file may be missing on one machine only
@@ -63,7 +63,7 @@ def _folder(output: Path | None, source: str, suffix: str = "") -> Path:
 
 
 def _on_first_rank(task: Callable[[], object]) -> None:
-    from edfem._api.entry import world
+    from edfem._api import world
     from edfem._parallel import on_root
 
     on_root(world(), task)
@@ -164,7 +164,7 @@ def rest(case: str, settings: tuple[str, ...]) -> None:
 @_set
 def check(case: str, settings: tuple[str, ...]) -> None:
     """Validate and describe a case, without solving it."""
-    from edfem._api.entry import world
+    from edfem._api import world
 
     ready = _read(case, settings)
     try:
@@ -173,7 +173,7 @@ def check(case: str, settings: tuple[str, ...]) -> None:
         _say(ready, err=False)
         _say("The keys are valid. Without DOLFINx, the mesh, regions and probes are not checked.")
         return
-    from edfem._api.run import inspect
+    from edfem._runs.run import inspect
 
     findings = inspect(ready, comm)
     _say(f"{ready}\n{findings}", err=False)

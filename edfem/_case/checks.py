@@ -9,10 +9,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from edfem._case import limits, units
 from edfem._case.schema import ECS, FORMAT, Spec
 from edfem._case.values import Context
 from edfem._errors import CaseError, brief, nearest, unknown
+from edfem._text import limits, units
 
 # These would collide in the names of results.
 _TAKEN = {

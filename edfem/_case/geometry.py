@@ -14,9 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from edfem._case import limits, units
 from edfem._case.sources import Tag
-from edfem._case.textfile import require_file
 from edfem._case.values import (
     POSITIVE,
     Range,
@@ -26,6 +24,8 @@ from edfem._case.values import (
     parse_path,
     whole,
 )
+from edfem._text import limits, units
+from edfem._text.textfile import require_file
 
 EXTENT = Range("between 0.1 um and 1 m; check the unit", 0.99e-7, 1.0)
 CELL_TYPES = {

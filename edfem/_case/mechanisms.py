@@ -5,10 +5,7 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
-from edfem._case import dimensions
 from edfem._case.custom import Mechanism
-from edfem._case.dimensions import Term, variable
-from edfem._case.formula import Formula
 from edfem._case.values import (
     ANY,
     NOT_NEGATIVE,
@@ -26,6 +23,9 @@ from edfem._case.values import (
     varying,
 )
 from edfem._errors import unknown
+from edfem._text import dimensions
+from edfem._text.dimensions import Term, variable
+from edfem._text.formula import Formula
 
 Conductance = Annotated[Varying, varying("S/m^2", NOT_NEGATIVE)]
 Rate = Annotated[Varying, varying("mol/m^2/s", NOT_NEGATIVE)]

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from edfem._case import limits, timing
-from edfem._case.formula import Formula
-from edfem._case.intervals import Bounds
 from edfem._case.schema import Spec
 from edfem._case.sources import TimeCourse
+from edfem._text import limits, timing
+from edfem._text.formula import Formula
+from edfem._text.intervals import Bounds
 
 _EASING = 0.3  # steps shorten at this rate as they near a fast change
 

@@ -8,8 +8,6 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field, PlainValidator, StrictStr, ValidationInfo, model_validator
 
-from edfem._case import limits
-from edfem._case.formula import Formula
 from edfem._case.geometry import Mesh, Point, Region
 from edfem._case.mechanisms import MechanismTable
 from edfem._case.sources import (
@@ -34,6 +32,8 @@ from edfem._case.values import (
     parse_path,
     whole,
 )
+from edfem._text import limits
+from edfem._text.formula import Formula
 
 FORMAT = 1
 ECS = "ecs"

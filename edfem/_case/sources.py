@@ -16,10 +16,6 @@ from pydantic import (
     model_validator,
 )
 
-from edfem._case import limits
-from edfem._case.course import Course, read_course
-from edfem._case.dimensions import variable
-from edfem._case.formula import INITIAL, Formula
 from edfem._case.mechanisms import declare_names, parse_formula, require_unreserved
 from edfem._case.values import (
     ANY,
@@ -44,6 +40,10 @@ from edfem._case.values import (
     varying,
     whole,
 )
+from edfem._text import limits
+from edfem._text.course import Course, read_course
+from edfem._text.dimensions import variable
+from edfem._text.formula import INITIAL, Formula
 
 ELECTRONEUTRAL = "electroneutral"
 

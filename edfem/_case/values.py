@@ -11,9 +11,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo, model_validator
 
-from edfem._case import dimensions, units
-from edfem._case.formula import Formula
 from edfem._errors import brief, unknown
+from edfem._text import dimensions, units
+from edfem._text.formula import Formula
 
 
 @dataclass

@@ -8,7 +8,7 @@ area of tissue, and weighted by 1 / lambda^2, per area of the compartment.
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from edfem._case.units import FARADAY, GAS_CONSTANT
+from edfem._text.units import FARADAY, GAS_CONSTANT
 
 type Expr = Any
 

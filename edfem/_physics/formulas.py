@@ -10,8 +10,8 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
-from edfem._case.formula import Formula, numeric
 from edfem._physics.equations import Expr
+from edfem._text.formula import Formula, numeric
 
 
 def exprel(x: Expr) -> Expr:

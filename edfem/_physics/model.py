@@ -19,13 +19,13 @@ from edfem._case import mechanisms as tables
 from edfem._case import sources as source_tables
 from edfem._case.checks import local_closure_obstacle
 from edfem._case.schema import ECS, Spec, compartment_key
-from edfem._case.units import FARADAY, GAS_CONSTANT
 from edfem._errors import CaseError
 from edfem._physics import equations, mechanisms
 from edfem._physics.equations import Expr, Ion
 from edfem._physics.formulas import has_edge_in, to_ufl, uses
 from edfem._physics.scope import Scope, Symbols, lookup, parameters
 from edfem._physics.undershoot import without_undershoot
+from edfem._text.units import FARADAY, GAS_CONSTANT
 
 type State = Mapping[str, Expr]  # by the names of Spec.state_names
 type Closure = Literal["local", "potential", "none"]

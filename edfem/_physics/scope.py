@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Protocol
 
-from edfem._case.formula import INITIAL
 from edfem._case.values import Varying
 from edfem._errors import unknown
 from edfem._physics.equations import Expr
+from edfem._text.formula import INITIAL
 
 
 class Symbols(Protocol):

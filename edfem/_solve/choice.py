@@ -3,8 +3,8 @@
 import numpy as np
 
 from edfem._errors import warn
-from edfem._fem.assembly import Assembly
-from edfem._fem.form import PlainForm
+from edfem._form.weak import PlainForm
+from edfem._kernels.assembly import Assembly
 from edfem._memory import release_freed_memory
 from edfem._solve.linear import Banded, LinearSolver
 

@@ -12,10 +12,10 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from edfem._fem.assembly import Assembly
-from edfem._fem.ghosts import Nodes
-from edfem._fem.jacobian import Linearisation, create_matrix
-from edfem._fem.operators import Graph
+from edfem._kernels.assembly import Assembly
+from edfem._kernels.jacobian import Linearisation, create_matrix
+from edfem._mesh.ghosts import Nodes
+from edfem._mesh.operators import Graph
 from edfem._solve.interpolation import Interpolation
 from edfem._solve.options import PREFIX, petsc_options
 

@@ -8,11 +8,11 @@ then integrates that rate back to the exact dose, whatever its steps are.
 
 import numpy as np
 
-from edfem._case.formula import INITIAL
 from edfem._case.sources import FormulaSource, Source, TimeCourse
-from edfem._fem.assembly import Assembly
-from edfem._solve.controls import Controls
+from edfem._kernels.assembly import Assembly
 from edfem._solve.history import Amount, History
+from edfem._text.formula import INITIAL
+from edfem._tissue.forcing import Controls
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from edfem._errors import CaseError
-from edfem._fem.assembly import Assembly
+from edfem._kernels.assembly import Assembly
 from edfem._parallel import together
 from edfem._solve.newton import Newton
 from edfem._solve.relaxation import Relaxation

@@ -4,7 +4,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from edfem._fem.ghosts import Ghosted, Nodes
+from edfem._mesh.ghosts import Ghosted, Nodes
 
 
 class Interpolation:

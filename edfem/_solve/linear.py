@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from edfem._fem.assembly import Assembly
-from edfem._fem.form import PlainForm
-from edfem._fem.jacobian import Linearisation, create_matrix
+from edfem._form.weak import PlainForm
+from edfem._kernels.assembly import Assembly
+from edfem._kernels.jacobian import Linearisation, create_matrix
 from edfem._solve.options import PREFIX
 
 # Not SOR: on a blocked matrix, PETSc 3.25 keeps the first assembly's inverse diagonal.

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from edfem._fem.assembly import Assembly
-from edfem._fem.jacobian import Linearisation
-from edfem._fem.product import Product
+from edfem._kernels.assembly import Assembly
+from edfem._kernels.jacobian import Linearisation
+from edfem._kernels.product import Product
 from edfem._memory import release_freed_memory
 from edfem._solve.coarsening import Level
 from edfem._solve.linear import LinearSolver

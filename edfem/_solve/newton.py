@@ -8,12 +8,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from edfem._errors import CaseError, warn
-from edfem._fem.assembly import Assembly
-from edfem._fem.form import PlainForm
-from edfem._fem.unknowns import LARGE, TRACE
+from edfem._form.weak import PlainForm
+from edfem._kernels.assembly import Assembly
 from edfem._solve.choice import choose_solver
 from edfem._solve.options import PREFIX, petsc_options
 from edfem._solve.totals import TotalsCorrection
+from edfem._tissue.unknowns import LARGE, TRACE
 
 _Reason = PETSc.SNES.ConvergedReason
 _ACCURACY = 0.1  # of the error that a time step may make

@@ -10,12 +10,12 @@ import numpy as np
 
 from edfem._case.schedule import Schedule
 from edfem._errors import RunError
-from edfem._fem.assembly import Assembly
-from edfem._solve.controls import Controls
-from edfem._solve.diagnose import failure, is_drained
+from edfem._kernels.assembly import Assembly
 from edfem._solve.doses import dosed_supply
 from edfem._solve.newton import Newton
 from edfem._solve.relaxation import Relaxation
+from edfem._tissue.diagnose import failure, is_drained
+from edfem._tissue.forcing import Controls
 
 _TOLERANCE = 1e-6
 _EVER = 1e7  # s

@@ -8,13 +8,13 @@ from typing import Any, Self
 import numpy as np
 from petsc4py import PETSc
 
-from edfem._fem.assembly import Assembly
-from edfem._fem.unknowns import TRACE
-from edfem._solve.controls import Controls
-from edfem._solve.diagnose import failure, is_drained, require_outlet
+from edfem._kernels.assembly import Assembly
 from edfem._solve.doses import Doses
 from edfem._solve.newton import Newton
 from edfem._solve.relaxation import Relaxation
+from edfem._tissue.diagnose import failure, is_drained, require_outlet
+from edfem._tissue.forcing import Controls
+from edfem._tissue.unknowns import TRACE
 
 _OPTIONS = {
     "ts_type": "bdf",

@@ -8,8 +8,8 @@ conservation, so equations that leak still show in the diagnostics.
 
 import numpy as np
 
-from edfem._fem.assembly import Assembly
-from edfem._fem.jacobian import Linearisation
+from edfem._kernels.assembly import Assembly
+from edfem._kernels.jacobian import Linearisation
 
 
 class TotalsCorrection:

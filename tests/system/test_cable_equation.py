@@ -7,10 +7,10 @@ import numpy as np
 import ufl
 from dolfinx.fem.petsc import NonlinearProblem
 
-from edfem._api.problem import Problem
-from edfem._fem.cache import directory
-from edfem._fem.symbols import SymbolTable
+from edfem._compile import directory
 from edfem._physics.model import Model
+from edfem._runs.problem import Problem
+from edfem._tissue.symbols import SymbolTable
 from support import CONCENTRATIONS, IONS, D, F, R
 
 VALENCE, PSI = {"K": 1, "Na": 1, "Cl": -1}, R * 298 / F

@@ -12,7 +12,8 @@ import matplotlib
 import pytest
 
 import edfem
-from edfem._case import geometry, mechanisms, schema, sources, tissue, units
+from edfem._case import geometry, mechanisms, schema, sources, tissue
+from edfem._text import units
 from support import ROOT, succeed
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "demos/README.md"]

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import edfem
-from edfem._api.problem import Problem
-from edfem._fem.form import PlainForm
-from edfem._fem.jacobian import create_matrix
-from edfem._fem.product import Product
+from edfem._form.weak import PlainForm
+from edfem._kernels.jacobian import create_matrix
+from edfem._kernels.product import Product
+from edfem._runs.problem import Problem
 from support import DATA, MECHANISMS, box, difference
 
 

@@ -99,8 +99,8 @@ def test_vectors_pile_up_neither_within_a_run_nor_over_runs():
 from mpi4py import MPI
 from petsc4py import PETSc
 import edfem
-from edfem._api import run
-from edfem._api.recorder import Recorder
+from edfem._runs import run
+from edfem._runs.recorder import Recorder
 
 run._FIRST_CHECKPOINT = 1e9
 PETSc.Log.begin()

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import edfem
-from edfem._api.problem import Problem
+from edfem._runs.problem import Problem
 from support import DATA, MECHANISMS, ROOT, STATE, D, F, R, box, difference, doubtful, refusal, salt
 
 MESHES = DATA / "meshes"

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from edfem._case.course import read_course
+from edfem._text.course import read_course
 
 SAME = {
     "clean": "time [s],flux [mM/s]\n0,0\n1.5,0.25\n3,-1e-1\n",

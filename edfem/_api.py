@@ -1,0 +1,200 @@
+"""The public functions. Each imports the solver only when it is called."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from edfem._errors import CaseError, RunError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from edfem._case.case import Case
+    from edfem._results.result import Result
+
+type _Path = str | os.PathLike[str]
+
+_HOW_TO_INSTALL = """\
+edfem needs DOLFINx 0.11 with PETSc and MPI to solve, and {problem}.
+  Linux x86-64:  in edfem's folder, pip install ".[binary]"  (not over a conda or system DOLFINx)
+  elsewhere:     conda env create -f environment.yml, or use the Docker image
+Reading and plotting results works without it. See docs/install.md."""
+
+
+def world() -> Any:
+    """All ranks, once the solver's libraries are known to be there."""
+    try:
+        from mpi4py import MPI
+
+        import dolfinx
+        from petsc4py import PETSc
+    except (ImportError, RuntimeError) as error:
+        raise RunError(_HOW_TO_INSTALL.format(problem=f"importing it failed ({error})")) from None
+    if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
+        raise RunError(_HOW_TO_INSTALL.format(problem=f"this is DOLFINx {dolfinx.__version__}"))
+    if (version := PETSc.Sys.getVersion()) < (3, 23, 5):
+        found = f"this is PETSc {'.'.join(map(str, version))}, where it needs 3.23.5 or newer"
+        raise RunError(_HOW_TO_INSTALL.format(problem=found))
+    if PETSc.ScalarType.__name__ != "float64":
+        raise RunError(_HOW_TO_INSTALL.format(problem="this PETSc is not for real doubles"))
+    if threading.current_thread() is threading.main_thread():
+        # PETSc takes a closed pipe, as in `edfem check | head`, for a crash; Python knows better.
+        signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE) or signal.SIG_IGN)
+    return MPI.COMM_WORLD
+
+
+def _as_case(case: Case | _Path) -> Case:
+    from edfem._case.case import Case, read_case
+
+    if not isinstance(case, Case | str | os.PathLike):
+        raise CaseError("expected an edfem.Case, a case file or the name of a built-in case")
+    return case if isinstance(case, Case) else read_case(case)
+
+
+def _communicator(comm: Any, mesh: Any = None) -> Any:
+    everyone = world()
+    return getattr(mesh, "comm", everyone if comm is None else comm)
+
+
+def _starting_from(case: Case, start: Result | _Path | None) -> Case:
+    if start is None:
+        return case
+    if start not in ("initial", "rest"):
+        start = Path(getattr(start, "path", start)).absolute()  # type: ignore[arg-type]
+    return case.replace({"time.start": start})
+
+
+def simulate(
+    case: Case | _Path,
+    output: _Path | None = None,
+    *,
+    start: Result | _Path | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    mesh: Any = None,
+    tags: Sequence[Any] = (),
+    comm: Any = None,
+    progress: bool = False,
+) -> Result:
+    """Run a case, into the folder `output` or else a temporary one.
+
+    `start` is "rest" or an earlier result, and stands for the key `time.start`. `mesh` is a
+    DOLFINx mesh, and `tags` its cell and facet MeshTags. All ranks of `comm` call this together.
+    """
+    case, comm = _as_case(case), _communicator(comm, mesh)
+    from edfem._parallel import on_root
+    from edfem._runs.problem import Problem
+    from edfem._runs.run import Interrupted, decide_start, run
+    from edfem._runs.surroundings import in_parallel, with_folder
+
+    if resume and output is None:
+        raise CaseError("resume: name the output folder of the run to resume")
+    ready = _starting_from(case, start)
+
+    def task(folder: Any) -> None:
+        resuming = on_root(comm, lambda: decide_start(ready, folder, overwrite, resume))
+        run(lambda: Problem(ready, comm, mesh, tags), folder, resuming, progress)
+
+    try:
+        with in_parallel(comm):
+            return with_folder(comm, output, task)
+    except Interrupted as error:
+        # A script that catches RunError to skip a failed run should still stop on Ctrl-C.
+        if error.signal == 2:
+            raise KeyboardInterrupt(str(error)) from None
+        raise
+
+
+def steady(
+    case: Case | _Path,
+    output: _Path | None = None,
+    *,
+    at: float | str | None = None,
+    overwrite: bool = False,
+    mesh: Any = None,
+    tags: Sequence[Any] = (),
+    comm: Any = None,
+) -> Result:
+    """The steady state under the sources as they are at the time `at`, in seconds or with a unit.
+
+    By default that is the middle of the first stretch in which the most sources are on.
+    """
+    ready, comm = _as_case(case), _communicator(comm, mesh)
+    from edfem._parallel import on_root
+    from edfem._runs.problem import Problem
+    from edfem._runs.run import decide_start, run_to_steady
+    from edfem._runs.surroundings import in_parallel, with_folder
+    from edfem._text import units
+
+    try:
+        time = (
+            None if at is None else units.magnitude(at, "s" if units.quantity(at).dimension else "")
+        )
+    except ValueError as error:
+        raise CaseError(f"at: {error}") from None
+
+    def task(folder: Any) -> None:
+        on_root(comm, lambda: decide_start(ready, folder, overwrite, False))
+        run_to_steady(Problem(ready, comm, mesh, tags), folder, time)
+
+    with in_parallel(comm):
+        return with_folder(comm, output, task)
+
+
+def rest(case: Case | _Path, *, comm: Any = None) -> Case:
+    """The case with its initial values replaced by the state that it relaxes to with no sources."""
+    case, comm = _as_case(case), _communicator(comm)
+    from edfem._runs.resting import resting_changes
+    from edfem._runs.surroundings import in_parallel
+
+    with in_parallel(comm):
+        return case.replace(resting_changes(case, comm))
+
+
+def sweep(
+    case: Case | _Path,
+    key: str,
+    values: Iterable[Any],
+    output: _Path | None = None,
+    *,
+    overwrite: bool = False,
+    comm: Any = None,
+) -> xr.Dataset:
+    """Run the case with each value at `key`, each run on one rank.
+
+    Returns the final, least and greatest value of each stored quantity at each probe. If some
+    runs fail, the error has the table of the others as `error.table`.
+    """
+    case, comm = _as_case(case), _communicator(comm)
+    from edfem._runs.surroundings import in_parallel
+    from edfem._studies.sweep import run_sweep
+
+    with in_parallel(comm):
+        folder = None if output is None else Path(output)
+        return run_sweep(case, key, values, folder, overwrite, comm, simulate)
+
+
+def plot(
+    result: Result | _Path,
+    output: _Path | None = None,
+    *,
+    ion: str | None = None,
+    time: float | None = None,
+    animate: bool = False,
+) -> list[Path]:
+    """Draw a result's figures into `output`, by default its own figures folder.
+
+    Maps show `ion` (by default K, or the first) at `time` (by default that of its largest change).
+    """
+    from edfem._plots.figures import draw_all
+    from edfem._results.result import Result, load
+
+    if not isinstance(result, Result | str | os.PathLike):
+        raise CaseError("plot takes one result or its folder; call it once for each")
+    result = result if isinstance(result, Result) else load(result)
+    return draw_all(result, None if output is None else Path(output), ion, time, animate)

@@ -1,1 +1,0 @@
-"""The tasks that users ask for, wired together from the layers."""

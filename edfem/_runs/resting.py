@@ -1,0 +1,62 @@
+"""The resting state, as changes to a case."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from edfem._case.case import Case
+from edfem._case.checks import key_of
+from edfem._case.mechanisms import Kir
+from edfem._case.schema import ECS, compartment_key
+from edfem._errors import CaseError, warn
+from edfem._physics import equations
+from edfem._runs.problem import Problem
+from edfem._runs.starting import relax
+from edfem._text.formula import INITIAL
+
+_UNIFORM = 1e-6  # relative
+
+
+def resting_changes(case: Case, comm: MPI.Intracomm) -> dict[str, Any]:
+    """New values by key, with which the case starts at rest and stays there."""
+    problem = Problem(case, comm)
+    spec, assembly, space = problem.spec, problem.assembly, problem.space
+    rest = relax(assembly)
+
+    def uniform(state: np.ndarray, name: str) -> float:
+        values = state[:, assembly.state_names.index(name)]
+        mean = float(space.mean(values))
+        if space.nodes.largest(abs(values - mean).max(initial=0)) > _UNIFORM * abs(mean) + 1e-9:
+            raise CaseError(
+                f"{name} varies in space, so rest cannot be given as a few numbers; set "
+                'time.start = "rest" in the case instead'
+            )
+        return mean
+
+    changes: dict[str, Any] = {}
+    for n in spec.compartments:
+        values = {k: f"{max(uniform(rest, f'{n}.{k}'), 0):.10g} mM" for k in spec.ions}
+        if n != ECS:
+            values["v_m"] = f"{uniform(rest, f'{n}.v_m') * 1e3:.10g} mV"
+        changes[f"{compartment_key(n)}.initial"] = values
+    psi = equations.thermal_voltage(spec.temperature)
+    for n, name, mechanism in spec.mechanisms():
+        key = key_of(["cells", n, "mechanisms", name])
+        if isinstance(mechanism, Kir):  # its default references would move with the initial values
+            outside, inside = (uniform(assembly.initial, f"{side}.K") for side in (ECS, n))
+            reversal = equations.nernst_potential(
+                spec.ions["K"].valence, np.log(outside / inside), psi
+            )
+            if not mechanism.reference_K:
+                changes[f"{key}.reference_K"] = f"{outside:.10g} mM"
+            if not mechanism.reference_E:
+                changes[f"{key}.reference_E"] = f"{reversal * 1e3:.10g} mV"
+        if any(v.startswith(INITIAL) for formula in mechanism.formulas for v in formula.variables):
+            warn(
+                comm.rank,
+                f"{key} uses initial(...), which moves with the new initial values; make those "
+                'terms parameters, or set time.start = "rest" instead',
+            )
+    return changes

@@ -1,0 +1,222 @@
+"""A run in time, and the steady state."""
+
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edfem._case.case import Case
+from edfem._errors import CaseError, EdfemError, RunError
+from edfem._notebook import text_table
+from edfem._parallel import on_root
+from edfem._results.fieldfile import FieldReader
+from edfem._results.folder import CASE, CHECKPOINT, FIELDS, PROBES, SUMMARY, Folder
+from edfem._runs.inputs import copies
+from edfem._runs.problem import Problem
+from edfem._runs.recorder import Record, Recorder, require_disk
+from edfem._runs.starting import require_resumable, resume, start_afresh
+from edfem._runs.surroundings import caught_signals, in_parallel, progress_bar
+from edfem._solve.steady import busiest_time, solve_steady, steady_supply
+from edfem._solve.stepping import Stepper
+from edfem._tissue.advice import advise, advise_on_timing, idle_keys
+from edfem._tissue.diagnose import check_currents
+from edfem._tissue.forcing import Controls
+
+_FIRST_CHECKPOINT = 0.5  # seconds; until then, a reader of the running job finds nothing
+_WORTH_SYNCING = 5.0  # seconds of work
+
+
+class Interrupted(RunError):
+    """A signal stopped the run, after a checkpoint."""
+
+    signal = 0
+
+
+def _make_room(problem: Problem, folder: Folder) -> None:
+    """Remove earlier results. This comes last, when the new run is known to be sound."""
+    start, root = problem.spec.time.start, folder.path.resolve()
+    if isinstance(start, Path) and start.resolve() == root:
+        raise CaseError("time.start: the run would replace the result that it starts from; use -o")
+
+    def clear() -> None:
+        files = copies(problem.case)
+        folder.require_ours([CASE, FIELDS, PROBES, SUMMARY, CHECKPOINT, *files])
+        in_use = {path.resolve() for path in files.values()}
+        folder.clear(keep=[name for name in folder.own_files() if root / name in in_use])
+
+    on_root(problem.comm, clear)
+
+
+def prepare(problem: Problem) -> Record:
+    """Everything that can refuse a new run, or warn of it."""
+    record, end = start_afresh(problem), problem.spec.time.end
+    if end <= record.time:
+        raise CaseError(f"time.end: the earlier result ends at {record.time:g} s; give a later end")
+    check_currents(problem.assembly, record.time, end)
+    advise_on_timing(problem.assembly, record.time)
+    advise(problem.assembly, check_rest=problem.spec.time.start == "initial")
+    return record
+
+
+def run(build: Callable[[], Problem], folder: Folder, resuming: bool, progress: bool) -> None:
+    clock = time.perf_counter()
+    problem = build()
+    times, comm = problem.spec.output_times(), problem.comm
+    if resuming:
+        record, origin = resume(problem, folder)
+        saved = on_root(comm, lambda: FieldReader(folder.path / FIELDS).planned[: record.outputs])
+        times = np.concatenate([saved, times[times > record.time]])
+        if times[-1] < problem.spec.time.end:
+            times = np.append(times, problem.spec.time.end)
+    else:
+        record, origin = prepare(problem), problem.assembly.start.copy()
+        times = np.concatenate([[record.time], times[times > record.time]])
+        require_disk(problem, len(times), folder)
+    with Stepper(problem.assembly) as stepper, caught_signals() as caught:
+        if not resuming:
+            _make_room(problem, folder)
+        recorder = Recorder(problem, folder, times, record, origin)
+        recorder.solver["linear"] = stepper.newton.linear.method
+        shown = progress and comm.rank == 0
+        with progress_bar(shown, record.time, times[-1]) as show:
+            _advance(problem, stepper, recorder, times, time.perf_counter() - clock, caught, show)
+
+
+def _advance(
+    problem: Problem,
+    stepper: Stepper,
+    recorder: Recorder,
+    times: np.ndarray,
+    setup: float,
+    caught: list[int],
+    show: Callable[[float], object],
+) -> None:
+    record, nodes = recorder.record, problem.space.nodes
+    now, index, planned = record.time, record.outputs, [*times.tolist(), np.inf]
+    began, every = time.perf_counter(), problem.spec.output.checkpoint_every
+    due_at = began + min(every, _FIRST_CHECKPOINT)
+
+    def account() -> float:
+        elapsed = time.perf_counter() - began
+        recorder.account(stepper.counts(), stepper.imbalance(), setup=setup, solve=elapsed)
+        return elapsed
+
+    def save(status: str, message: str | None = None) -> None:
+        durable = nodes.largest(account()) > _WORTH_SYNCING or status == "interrupted"
+        if index:
+            recorder.checkpoint(now, stepper.unknowns_at(now), durable)
+            account()  # the summary counts the time that this took, too
+        recorder.summarise(status, message)
+
+    steps = stepper.advance(now, times)
+    try:
+        while True:
+            try:
+                now = next(steps)
+            except StopIteration:
+                break
+            except RunError:
+                with suppress(EdfemError):  # the first failure is the one to report
+                    save("running")
+                raise
+            while planned[index] <= now:
+                when = planned[index]
+                recorder.add(when, stepper.unknowns_at(when), stepper.controls.set_time(when))
+                index += 1
+            show(now)
+            due = time.perf_counter() > due_at
+            # One number tells every rank both things: 1 for a checkpoint, or a signal's number.
+            if (call := int(nodes.largest(max([due, *caught])))) and now < times[-1]:
+                if call > 1:
+                    raise _interrupted(call, now, save)
+                save("running")
+                due_at = time.perf_counter() + every
+        save("complete")
+    except Interrupted:
+        raise
+    except RunError as error:
+        with suppress(EdfemError):
+            recorder.summarise("failed", str(error))
+        raise
+
+
+def _interrupted(number: int, now: float, save: Callable[[str, str], None]) -> Interrupted:
+    error = Interrupted(f"stopped by {signal.Signals(number).name} at t = {now:.6g} s")
+    error.signal = number
+    save("interrupted", str(error))
+    return error
+
+
+def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
+    clock, assembly = time.perf_counter(), problem.assembly
+    start_afresh(problem)
+    controls = Controls(assembly)
+    at = busiest_time(assembly) if at is None else at
+    check_currents(assembly, at, at)
+    advise(assembly, check_rest=False)
+    controls.enter(at, at)
+    u, counts = solve_steady(assembly, "steady state")
+    _make_room(problem, folder)
+    record = Record(time=at, steady=True)
+    recorder = Recorder(problem, folder, np.array([at]), record, assembly.start.copy())
+    # At a steady state the sources must cancel; what is left is their imbalance over one second.
+    recorder.account(counts, steady_supply(assembly, u), solve=time.perf_counter() - clock)
+    recorder.add(at, u, assembly.controls)
+    recorder.checkpoint(at, u, durable=False)
+    recorder.summarise("complete")
+
+
+def decide_start(case: Case, folder: Folder, overwrite: bool, resuming: bool) -> bool:
+    """Whether the run goes on from a checkpoint. Refuses a folder that it may not touch."""
+    if overwrite and resuming:
+        raise CaseError("give either --overwrite or --resume")
+    if resuming:
+        return require_resumable(case, folder)
+    if not overwrite:
+        folder.require_free()
+    return False
+
+
+def inspect(case: Case, comm: Any) -> str:
+    """Make every check that a run makes before it solves, and describe the discrete problem."""
+    with in_parallel(comm):
+        problem = Problem(case, comm)
+        if problem.spec.time.start == "rest":  # finding it would be a solve
+            check_currents(problem.assembly, 0.0, problem.spec.time.end)
+            advise_on_timing(problem.assembly, 0.0)
+            advise(problem.assembly, check_rest=False)
+        else:
+            prepare(problem)
+        nodes, outputs = problem.slabs.total, len(problem.spec.output_times())
+        size = 8 * nodes * outputs * len(problem.units) / 1e6
+        unknowns, closure = nodes * len(problem.assembly.unknowns), problem.assembly.closure
+        rows = [
+            ("problem", f"{problem.space.dimension}D, {unknowns:,} unknowns, closure: {closure}"),
+            *_measures(problem),
+            ("output", f"{outputs} times, {size:,.1f} MB"),
+        ]
+        return text_table([*rows, *(("note", note) for note in idle_keys(problem.assembly))])
+
+
+def _measures(problem: Problem) -> Iterator[tuple[str, str]]:
+    """What each region and boundary has selected."""
+    space, dimension = problem.space, problem.space.dimension
+    per_volume = (space.domain.unit * 1e6) ** dimension
+    volume = (
+        ("length", "area", "volume")[dimension - 1]
+        + " {:.6g} um"
+        + f"^{dimension}" * (dimension > 1)
+    )
+    yield "tissue", volume.format(space.whole_volume * per_volume)
+    for name in problem.spec.regions:
+        size = space.integral(space.coverage(name))
+        share = f", {100 * size / space.whole_volume:.3g} % of the tissue"
+        yield "region", f"{name}: {volume.format(size * per_volume)}{share}"
+    for name in problem.spec.boundaries:
+        size = space.nodes.total(problem.assembly.surface.areas(name).sum()) * per_volume / 1e6
+        area = ("{:.6g} point(s)", "length {:.6g} um", "area {:.6g} um^2")[dimension - 1]
+        yield "surface", f"{name}: {area.format(size)}"

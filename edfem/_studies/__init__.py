@@ -1,0 +1,1 @@
+"""Tasks that take many runs."""

@@ -1,0 +1,1 @@
+"""Units, formulas and tables, read from the text that users write."""
