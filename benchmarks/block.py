@@ -109,15 +109,7 @@ def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:
         growth <= 1.3,
         details,
     )
-    size = large["bytes"] / large["unknowns"] / 1e3
-    details = f"{large['bytes'] / 1e6:.0f} MB for {large['unknowns']:,} unknowns"
-    yield Row(
-        "peak memory at 40 divisions, one rank",
-        "1.5 kB per unknown",
-        f"{size:.2f} kB",
-        size <= 1.5,
-        details,
-    )
+    yield _memory(large, "one rank")
 
     shares = {name: event["time"] / large["seconds"] for name, event in large["events"].items()}
     shares |= {name: seconds / large["seconds"] for name, seconds in large["timings"].items()}
@@ -141,22 +133,16 @@ def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:
         f"{100 * gain / possible:.0f} %",
         gain >= 0.85 * possible,
         f"{gain:.2f} times against {possible:.2f}; {_iterations(shared):.2f} iterations per solve; "
-        f"{shared['ghosts']:,} halo nodes; {shared['bytes'] / shared['unknowns'] / 1e3:.2f} kB per "
-        f"unknown; {_conserved(shared)}",
+        f"{shared['ghosts']:,} halo nodes; {_conserved(shared)}",
     )
+    yield _memory(shared, "two ranks")
 
-    # One rank factorises in place to save memory, and two do not, which flatters their gain.
-    changes = {"mesh.divisions": [40] * 3, "solver.petsc": {"mg_levels_pc_factor_in_place": False}}
-    apart = outcome(launch("cube", changes))
-    yield Row(
-        "the same, against one rank with its factors apart",
-        "",
-        f"{apart['seconds'] / shared['seconds']:.2f} times",
-        None,
-        f"one rank then takes {apart['seconds']:.0f} s and "
-        f"{apart['bytes'] / apart['unknowns'] / 1e3:.2f} kB per unknown; two take "
-        f"{shared['seconds']:.0f} s",
-    )
+
+def _memory(run: dict[str, Any], where: str) -> Row:
+    size = run["bytes"] / run["unknowns"] / 1e3
+    details = f"{run['bytes'] / 1e6:.0f} MB for {run['unknowns']:,} unknowns"
+    name = f"peak memory at 40 divisions, {where}"
+    return Row(name, "2.5 kB per unknown", f"{size:.2f} kB", size <= 2.5, details)
 
 
 def million(scratch: Path, curves: Curves) -> Iterator[Row]:

@@ -9,42 +9,40 @@ import numpy as np
 from petsc4py import PETSc
 
 import edfem
-from edfem._form.weak import PlainForm
+from edfem._form.plain import PlainAssembly
 from edfem._runs.problem import Problem
-from edfem._solve.newton import Newton
-from edfem._tissue.forcing import Controls
+from edfem._solve.convergence import Convergence
 
 
 def backward_euler(case: edfem.Case, steps_per_second: int, output: Path) -> np.ndarray:
     """A: a fixed step, Newton and LU. Returns (time, probe, quantity), each second."""
     problem = Problem(case, MPI.COMM_SELF)
-    assembly, step = problem.assembly, 1 / steps_per_second
-    form, controls = PlainForm(assembly), Controls(assembly)
-    form.begin()
-    u, last, matrix = assembly.vector(), np.zeros(assembly.u.owned.size), form.create_matrix("aij")
+    form, system, step = PlainAssembly(problem.points), problem.system, 1 / steps_per_second
+    u, matrix = system.vector(), form.create_matrix(blocked=False)
+    last, nothing_held = np.zeros(u.size), problem.points.linearise(system.held)
     u.set(0)
     snes = PETSc.SNES().create(MPI.COMM_SELF)
     snes.setFunction(
         lambda _, u, out: out.setArray(form.residual(u.array_r, (u.array_r - last) / step)),
-        assembly.vector(),
+        system.vector(),
     )
-    snes.setJacobian(lambda *_: form.fill(matrix, 1 / step), matrix)
+    snes.setJacobian(lambda *_: form.fill(matrix, nothing_held, 1 / step), matrix)
     snes.getLineSearch().setType("basic")
     snes.setTolerances(rtol=1e-3, atol=1e-7)  # loose: mostly one iteration a step, or none at rest
     snes.getKSP().setType("preonly")
     snes.getKSP().getPC().setType("lu")
-    saved = [assembly.state.copy()]
+    saved = [problem.points.state.copy()]
     for second in range(round(case._spec.time.end)):
-        controls.enter(second, second + 1)
+        problem.forcing.enter(second, second + 1)
         for _ in range(steps_per_second):
             snes.solve(None, u)
             assert snes.getConvergedReason() > 0
             last[:] = u.array_r
-        assembly.set_unknowns(last)
-        saved.append(assembly.state.copy())
+        problem.points.move_to(last)
+        saved.append(problem.points.state.copy())
     fields = np.delete(saved, 6, axis=2) * [1, 1, 1, 1, 1, 1, 1e3]  # the local closure has no v_E
     np.save(output / "fields.npy", fields)
-    x = problem.grid.points[:, 0]
+    x = problem.layout.grid.points[:, 0]
     return fields[:, [abs(x - 15).argmin(), abs(x - 150).argmin()]]
 
 
@@ -53,15 +51,16 @@ def gmres_with_ilu(case: edfem.Case, tolerance: float) -> edfem.Result:
 
     It keeps edfem's change of variables, error control and early Newton stop, all in its favour.
     """
-    lagged = Newton.jacobian
+    lagged = Convergence.needs_jacobian
 
-    def fresh(self: Newton, shift: float) -> None:
-        contraction = getattr(self, "_contraction", 0.5)
+    def fresh(self: Convergence, shift: float) -> bool:
+        contraction = self.contraction
         self.forget_jacobian()
         lagged(self, shift)
-        self._contraction = contraction
+        self.contraction = contraction
+        return True
 
     options = {"pc_type": "ilu", "ksp_rtol": 1e-3}
     changes = {"solver.assembly": "plain", "solver.petsc": options, "time.tolerance": tolerance}
-    with mock.patch.object(Newton, "jacobian", fresh):
+    with mock.patch.object(Convergence, "needs_jacobian", fresh):
         return edfem.simulate(case.replace(changes))

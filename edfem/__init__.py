@@ -7,14 +7,15 @@ reading results needs no DOLFINx and the command line starts quickly.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from edfem._version import __version__ as __version__
+
 if _TYPE_CHECKING:
-    from edfem._api import plot, rest, simulate, steady, sweep
+    from edfem._api import plot, rest, simulate, steady, sweep, weak_form
     from edfem._case.case import Case, read_case
     from edfem._case.custom import Mechanism
     from edfem._errors import CaseError, EdfemError, ModelWarning, RunError
     from edfem._results.result import Result, load
 
-__version__ = "0.1.0"
 __all__ = [
     "Case",
     "CaseError",
@@ -30,10 +31,11 @@ __all__ = [
     "simulate",
     "steady",
     "sweep",
+    "weak_form",
 ]
 
 _HOMES = {
-    "_api": ("plot", "rest", "simulate", "steady", "sweep"),
+    "_api": ("plot", "rest", "simulate", "steady", "sweep", "weak_form"),
     "_case.case": ("Case", "read_case"),
     "_case.custom": ("Mechanism",),
     "_errors": ("CaseError", "EdfemError", "ModelWarning", "RunError"),

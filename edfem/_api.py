@@ -5,17 +5,23 @@ from __future__ import annotations
 import os
 import signal
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from edfem._errors import CaseError, RunError
 
 if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    import dolfinx
     import xarray as xr
 
     from edfem._case.case import Case
+    from edfem._mesh.domain import Tags
+    from edfem._results.folder import Folder
     from edfem._results.result import Result
+    from edfem._runs.exposed import WeakForm
 
 type _Path = str | os.PathLike[str]
 
@@ -26,7 +32,7 @@ edfem needs DOLFINx 0.11 with PETSc and MPI to solve, and {problem}.
 Reading and plotting results works without it. See docs/install.md."""
 
 
-def world() -> Any:
+def world() -> MPI.Intracomm:
     """All ranks, once the solver's libraries are known to be there."""
     try:
         from mpi4py import MPI
@@ -56,7 +62,9 @@ def _as_case(case: Case | _Path) -> Case:
     return case if isinstance(case, Case) else read_case(case)
 
 
-def _communicator(comm: Any, mesh: Any = None) -> Any:
+def _communicator(
+    comm: MPI.Intracomm | None, mesh: dolfinx.mesh.Mesh | None = None
+) -> MPI.Intracomm:
     everyone = world()
     return getattr(mesh, "comm", everyone if comm is None else comm)
 
@@ -76,9 +84,9 @@ def simulate(
     start: Result | _Path | None = None,
     overwrite: bool = False,
     resume: bool = False,
-    mesh: Any = None,
-    tags: Sequence[Any] = (),
-    comm: Any = None,
+    mesh: dolfinx.mesh.Mesh | None = None,
+    tags: Tags = (),
+    comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> Result:
     """Run a case, into the folder `output` or else a temporary one.
@@ -96,7 +104,7 @@ def simulate(
         raise CaseError("resume: name the output folder of the run to resume")
     ready = _starting_from(case, start)
 
-    def task(folder: Any) -> None:
+    def task(folder: Folder) -> None:
         resuming = on_root(comm, lambda: decide_start(ready, folder, overwrite, resume))
         run(lambda: Problem(ready, comm, mesh, tags), folder, resuming, progress)
 
@@ -116,9 +124,9 @@ def steady(
     *,
     at: float | str | None = None,
     overwrite: bool = False,
-    mesh: Any = None,
-    tags: Sequence[Any] = (),
-    comm: Any = None,
+    mesh: dolfinx.mesh.Mesh | None = None,
+    tags: Tags = (),
+    comm: MPI.Intracomm | None = None,
 ) -> Result:
     """The steady state under the sources as they are at the time `at`, in seconds or with a unit.
 
@@ -138,7 +146,7 @@ def steady(
     except ValueError as error:
         raise CaseError(f"at: {error}") from None
 
-    def task(folder: Any) -> None:
+    def task(folder: Folder) -> None:
         on_root(comm, lambda: decide_start(ready, folder, overwrite, False))
         run_to_steady(Problem(ready, comm, mesh, tags), folder, time)
 
@@ -146,7 +154,26 @@ def steady(
         return with_folder(comm, output, task)
 
 
-def rest(case: Case | _Path, *, comm: Any = None) -> Case:
+def weak_form(
+    case: Case | _Path,
+    *,
+    mesh: dolfinx.mesh.Mesh | None = None,
+    tags: Tags = (),
+    comm: MPI.Intracomm | None = None,
+) -> WeakForm:
+    """The case's UFL residual on its mixed space, in plain DOLFINx objects, to extend and step."""
+    case, comm = _as_case(case), _communicator(comm, mesh)
+    from edfem._runs.exposed import exposed_form
+    from edfem._runs.problem import Problem
+    from edfem._runs.surroundings import in_parallel
+
+    if not case._spec.solver.closure:  # a user's term may carry a current
+        case = case.replace({"solver.closure": "potential"})
+    with in_parallel(comm):
+        return exposed_form(Problem(case, comm, mesh, tags))
+
+
+def rest(case: Case | _Path, *, comm: MPI.Intracomm | None = None) -> Case:
     """The case with its initial values replaced by the state that it relaxes to with no sources."""
     case, comm = _as_case(case), _communicator(comm)
     from edfem._runs.resting import resting_changes
@@ -159,11 +186,11 @@ def rest(case: Case | _Path, *, comm: Any = None) -> Case:
 def sweep(
     case: Case | _Path,
     key: str,
-    values: Iterable[Any],
+    values: Iterable[object],
     output: _Path | None = None,
     *,
     overwrite: bool = False,
-    comm: Any = None,
+    comm: MPI.Intracomm | None = None,
 ) -> xr.Dataset:
     """Run the case with each value at `key`, each run on one rank.
 

@@ -10,7 +10,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -173,7 +173,7 @@ def check(case: str, settings: tuple[str, ...]) -> None:
         _say(ready, err=False)
         _say("The keys are valid. Without DOLFINx, the mesh, regions and probes are not checked.")
         return
-    from edfem._runs.run import inspect
+    from edfem._runs.inspection import inspect
 
     findings = inspect(ready, comm)
     _say(f"{ready}\n{findings}", err=False)
@@ -247,7 +247,7 @@ def sweep(
     _say(f"Done: {len(values)} runs. The table is {folder / 'sweep.csv'}")
 
 
-def _show_warning(message: Any, category: type, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, category: type, *_: object, **__: object) -> None:
     if issubclass(category, ModelWarning):
         click.echo(f"warning: {message}", err=True)
     else:

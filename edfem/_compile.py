@@ -18,12 +18,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
 import dolfinx
 import ffcx
+import ufl
 
 from edfem._errors import RunError
 from edfem._locks import taking_turns
@@ -113,19 +113,19 @@ def load_library(key: str, source: Callable[[], str]) -> ctypes.CDLL:
     return _cached(f"kernels_{_digest(_FLAGS, key)}", load, build)
 
 
-def compile_form(form: Any, comm: MPI.Intracomm) -> Any:
+def compile_form(form: ufl.Form, comm: MPI.Intracomm) -> dolfinx.fem.Form:
     """A DOLFINx form, from a folder of its own in the cache."""
 
-    def jit(folder: Path) -> Any:
+    def jit(folder: Path) -> dolfinx.fem.forms.CompiledForm:
         return dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options={"cache_dir": folder})
 
-    def load(folder: Path) -> Any:
+    def load(folder: Path) -> dolfinx.fem.forms.CompiledForm:
         # FFCx would wait for a source that has no 'cached' mark, and compile where there is none.
         if not all(any(folder.glob(f"libffcx_*.{end}")) for end in ("c", "c.cached", "so")):
             raise FileNotFoundError
         return jit(folder)
 
-    def build(folder: Path) -> Any:
+    def build(folder: Path) -> dolfinx.fem.forms.CompiledForm:
         try:
             return jit(folder)
         except Exception as error:  # cffi and setuptools have errors of their own

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 import edfem
-from support import MECHANISMS
+from support import MECHANISMS, STATE
 
 VARIED = {
     f"{MECHANISMS}.kir.conductance": (16.96, "S/m^2"),
@@ -45,7 +45,7 @@ def outcome(seed):
 
 def true_cause(message, case, folder):
     if drained := re.search(r"(\S+) has fallen to zero", message):
-        names = case._spec.state_names()
+        names = STATE
         with h5py.File(f"{folder}/checkpoint.h5") as file:
             left = file["state"][:] / np.maximum(file["origin"][:], 1e-9)
         assert left[:, names.index(drained[1])].min() < 2e-3, message

@@ -185,7 +185,7 @@ def local_closure_obstacle(spec: Spec) -> str | None:
 def _of_the_model(spec: Spec) -> Iterator[str]:
     if spec.solver.closure == "local" and (obstacle := local_closure_obstacle(spec)):
         yield f'solver.closure: {obstacle}; use "potential"'
-    if len(spec.state_names()) > limits.FIELDS_PER_NODE:
+    if spec.field_count > limits.FIELDS_PER_NODE:
         yield f"ions: over the limit of {limits.FIELDS_PER_NODE} fields; use fewer"
     if spec.cells and not any(ion.valence for ion in spec.ions.values()):
         yield "ions: a membrane needs a charged ion; add one"

@@ -170,16 +170,10 @@ class Spec(Table):
         }
 
     @property
-    def concentration_count(self) -> int:
-        return len(self.compartments) * len(self.ions)
-
-    def state_names(self) -> list[str]:
-        """The solved quantities: concentrations, then potentials, then gates."""
-        names = [f"{n}.{k}" for n in self.compartments for k in self.ions]
-        names += [f"{ECS}.potential", *(f"{n}.v_m" for n in self.cells)]
-        return names + [
-            f"{n}.{m}.{g}" for n, m, table in self.mechanisms() for g in table.gate_names
-        ]
+    def field_count(self) -> int:
+        """About how many quantities are solved for at a node."""
+        gates = sum(len(table.gate_names) for _, _, table in self.mechanisms())
+        return len(self.compartments) * (len(self.ions) + 1) + gates
 
     def output_times(self) -> np.ndarray:
         end, times = self.time.end, self.output.times

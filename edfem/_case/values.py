@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
+from pint.util import UnitsContainer
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo, model_validator
 
 from edfem._errors import brief, unknown
@@ -94,14 +95,17 @@ def measured(like: str, allowed: Range = ANY) -> PlainValidator:
     return PlainValidator(lambda given: allowed.require(units.magnitude(given, like), given))
 
 
+type Part = float | Formula | tuple[Part, ...]  # a tortuosity can be a vector or a tensor
+
+
 @dataclass(frozen=True, eq=False)
 class Varying:
     """A value that may follow a formula in space, and differ by region. Later regions win."""
 
-    default: Any  # a float or a Formula; for a tortuosity, also nested tuples of them
-    regions: Mapping[str, Any] = field(default_factory=dict)
+    default: Part
+    regions: Mapping[str, Part] = field(default_factory=dict)
     allowed: Range = ANY
-    dimension: units.Dimension = None
+    dimension: units.Dimension = field(default_factory=UnitsContainer)
 
     @property
     def uniform(self) -> float | None:

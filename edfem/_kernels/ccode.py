@@ -9,7 +9,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from edfem._errors import CaseError
-from edfem._physics.equations import Expr
+from edfem._laws import Expr
 
 _FORMATS = {
     classes.Sum: "{} + {}",
@@ -36,12 +36,16 @@ class Printer:
         mesh = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)), ufl_id=0)
         self._space = ufl.FunctionSpace(mesh, basix.ufl.element("Lagrange", "interval", 1))
         self._texts: list[str] = []
+        self._symbols: dict[str, Expr] = {}
 
     def symbol(self, text: str) -> Expr:
-        # UFL orders operands by these counts, so fixed counts give the same code in every run.
-        count = len(self._texts)
-        self._texts.append(text)
-        return classes.Variable(ufl.Coefficient(self._space, count), classes.Label(count))
+        if text not in self._symbols:
+            # UFL orders operands by these counts, so fixed counts give the same code in every run.
+            count = len(self._texts)
+            self._texts.append(text)
+            coefficient = ufl.Coefficient(self._space, count)
+            self._symbols[text] = classes.Variable(coefficient, classes.Label(count))
+        return self._symbols[text]
 
     def assignments(self, targets: Mapping[str, Expr]) -> str:
         """Statements that set each target. A repeated subexpression is computed once."""
@@ -83,6 +87,12 @@ class Printer:
         )
 
 
+def present(expression: Expr, variables: Sequence[Expr]) -> list[int]:
+    """The places of the variables that the expression has."""
+    found = set(ufl.algorithms.extract_coefficients(expression))
+    return [i for i, variable in enumerate(variables) if variable.ufl_operands[0] in found]
+
+
 def derivatives(
     expressions: Sequence[Expr], variables: Sequence[Expr]
 ) -> dict[tuple[int, int], Expr]:
@@ -90,10 +100,8 @@ def derivatives(
     entries = {}
     for row, expression in enumerate(expressions):
         lowered = apply_algebra_lowering(ufl.as_ufl(expression))
-        present = set(ufl.algorithms.extract_coefficients(lowered))
-        for column, variable in enumerate(variables):
-            if variable.ufl_operands[0] in present:
-                entries[row, column] = apply_derivatives(ufl.diff(lowered, variable))
+        for column in present(lowered, variables):
+            entries[row, column] = apply_derivatives(ufl.diff(lowered, variables[column]))
     return entries
 
 

@@ -1,247 +1,232 @@
-/* Loops over nodes and edges. The physics is in the functions printed from UFL, which replace
-   the marker below, with these sizes: STATES, UNKNOWNS, IONS, COMPARTMENTS, FACTORS,
-   CONSTANTS, COEFFICIENTS, CONTROLS, TALLIES and OBSERVED. EXPANSION and COMBINATION apply a macro
-   to each entry of the change of variables: its index, row, column and factor. */
+/* Loops over nodes and edges, around the functions printed from the laws.
 
-#include <math.h>
-#include <stdint.h>
-#include <string.h>
+   A "quantity" is a value at the nodes that a flux carries or takes the gradient of. Most are
+   fields. DEPENDENCE lists which fields each one depends on, and where its slope is kept (-1 if it
+   is the field itself). CARRYING lists the pairs of a medium and a quantity that fluxes carry, and
+   FLOWING the laws that have a flux. */
 
-/* glibc has these for several arguments at once, which lets a loop over nodes be vectorised. */
-#if defined __x86_64__ && !defined __clang__ && __GLIBC__ == 2 && __GLIBC_MINOR__ >= 22
-__attribute__((simd("notinbranch"))) double exp(double), log(double);
-#endif
-
-/* A steep sigmoid would overflow, and its derivative would be inf / inf. */
-static inline double bounded_exp(double x) { return exp(x > 300 ? 300 : x); }
-
-#define INLINE static inline __attribute__((always_inline))
-
-/* PHYSICS */
-
-#define CONCENTRATIONS (IONS * COMPARTMENTS)
-#define BLOCK (UNKNOWNS * UNKNOWNS)
-#define EACH(i, n) for (int64_t i = 0; i < (n); ++i)
-
-#define UNROLLED _Pragma("GCC unroll 256")
-#define INDEPENDENT _Pragma("GCC ivdep")
-#define ONE(e, row, column, factor) + 1
-
-typedef struct {
-  double expansion[0 EXPANSION(ONE)], combination[0 COMBINATION(ONE)];
-  double constants[CONSTANTS], controls[CONTROLS];
-} Model;
-
-/* From a local copy, the compiler can lift whatever depends on constants alone out of a loop. */
-#define LOCAL_MODEL const Model copy = *model, *m = &copy
-
-#define EXPANDING(e, factor) (factor ? m->expansion[e] * factors[factor] : m->expansion[e])
-
-INLINE void change_of(const Model *m, const double *factors, const double *u,
-                      double *restrict change) {
-  double sums[STATES] = {0};
-#define ADD(e, row, column, factor) sums[row] += EXPANDING(e, factor) * u[column];
-  EXPANSION(ADD)
-#undef ADD
-  EACH(s, STATES) change[s] = sums[s];
-}
-
-/* For one unit of each unknown in turn. It writes only the pattern's entries. */
-INLINE void each_change(const Model *m, const double *factors, double *restrict changes) {
-#define SET(e, row, column, factor) changes[column * STATES + row] = EXPANDING(e, factor);
-  EXPANSION(SET)
-#undef SET
-}
-
-INLINE void combine(const Model *m, int64_t nodes, const double *balances,
-                    double *restrict equations) {
-  EACH(i, nodes) {
-    double sums[UNKNOWNS] = {0};
-#define ADD(e, row, column, factor) sums[row] += m->combination[e] * balances[i * STATES + column];
-    COMBINATION(ADD)
-#undef ADD
-    EACH(r, UNKNOWNS) equations[i * UNKNOWNS + r] = sums[r];
-  }
-}
-
-/* From d(balances)/d(state), stored by columns, to d(equations)/d(unknowns). */
-static void transform(const Model *m, const double *factors, const double *derivative,
-                      double *restrict block) {
-  double by_state[STATES * UNKNOWNS];
-  combine(m, STATES, derivative, by_state);
-  EACH(r, UNKNOWNS) {
-    double sums[UNKNOWNS] = {0};
-#define ADD(e, row, column, factor) \
-  sums[column] += EXPANDING(e, factor) * by_state[row * UNKNOWNS + r];
-    EXPANSION(ADD)
-#undef ADD
-    EACH(c, UNKNOWNS) block[r * UNKNOWNS + c] = sums[c];
-  }
-}
+#define CARRIED (0 CARRYING(ONE))
+#define AROUND (QUANTITIES + FACTORS + SLOPES) /* a row of Linearisation.values */
 
 /* The change is summed first, so that the start costs it only one rounding. */
-void expand(const Model *restrict m, int64_t nodes, const double *start, const double *factors,
-            const double *u, double *restrict state) {
-  EACH(i, nodes) {
-    double change[STATES];
+INLINE void expand_into(const Model *m, const Nodes *nodes, const double *u,
+                        double *restrict state) {
+  const double *start = nodes->start, *factors = nodes->factors;
+  EACH(i, nodes->count) {
+    double change[FIELDS];
     change_of(m, factors + i * FACTORS, u + i * UNKNOWNS, change);
-    EACH(s, STATES) state[i * STATES + s] = start[i * STATES + s] + change[s];
+    EACH(s, FIELDS) state[i * FIELDS + s] = start[i * FIELDS + s] + change[s];
   }
+}
+
+void expand(const Values *values, const Nodes *nodes) {
+  LOCAL_MODEL;
+  expand_into(m, nodes, nodes->u, nodes->state);
 }
 
 /* Integrals over the owned nodes, for when the residual itself is not needed. */
-void tally(const Model *model, int64_t owned, const double *state, const double *coefficients,
-           const double *volume, double *restrict tallies) {
+void tally(const Values *values, const Nodes *nodes, double *restrict tallies) {
   LOCAL_MODEL;
   memset(tallies, 0, TALLIES * sizeof(double));
-  EACH(i, owned) {
+  EACH(i, nodes->owned) {
     double here[TALLIES];
-    tallied(state + i * STATES, coefficients + i * COEFFICIENTS, m->constants, m->controls, here);
-    EACH(t, TALLIES) tallies[t] += volume[i] * here[t];
+    tallied(m, i, nodes->state + i * FIELDS, here);
+    EACH(t, TALLIES) tallies[t] += nodes->volume[i] * here[t];
   }
 }
 
-/* `point` and `balances` are work space. */
-void residual(const Model *model, int64_t nodes, const double *state,
-              const double *factors, const double *coefficients,
-              const double *u_rate, int64_t mass_size, const int32_t *mass_ends,
-              const double *mass, int64_t edges, const int32_t *ends, const double *weights,
-              const int64_t *stencil_starts, const int32_t *stencil_nodes,
-              const double *stencil_weights, double *restrict point, double *restrict balances,
-              double *restrict equations) {
+static __attribute__((noinline)) void find_sources(const Values *values, const Nodes *nodes,
+                                                   double *restrict sources) {
   LOCAL_MODEL;
-  double *rate = balances;
-  EACH(i, nodes) change_of(m, factors + i * FACTORS, u_rate + i * UNKNOWNS, rate + i * STATES);
-  INDEPENDENT EACH(i, nodes)
-    at_a_point(state + i * STATES, rate + i * STATES, coefficients + i * COEFFICIENTS,
-               m->constants, m->controls, point + i * STATES);
-  memset(balances, 0, nodes * STATES * sizeof(double));
-  EACH(e, mass_size) {
-    const int64_t i = mass_ends[2 * e], j = mass_ends[2 * e + 1];
-    EACH(s, STATES) balances[i * STATES + s] += mass[e] * point[j * STATES + s];
-  }
-  EACH(e, edges) {
-    const int64_t i = ends[2 * e], j = ends[2 * e + 1];
-    double carried[CONCENTRATIONS] = {0}, step[STATES], flux[CONCENTRATIONS + 1];
-    for (int64_t k = stencil_starts[e]; k < stencil_starts[e + 1]; ++k) {
-      const double *c = state + (int64_t)stencil_nodes[k] * STATES;
-      EACH(n, COMPARTMENTS) EACH(ion, IONS)
-        carried[n * IONS + ion] += stencil_weights[k * COMPARTMENTS + n] * c[n * IONS + ion];
+  const double *state = nodes->state;
+  const int64_t count = nodes->count;
+  INDEPENDENT EACH(i, count) sources_at(m, i, state + i * FIELDS, sources + i * FIELDS);
+}
+
+void point_terms(const Values *values, const Nodes *nodes, double *storage, double *sources) {
+  LOCAL_MODEL;
+  EACH(i, nodes->count) storage_at(m, i, storage + i * FIELDS);
+  find_sources(values, nodes, sources);
+}
+
+INLINE void exchange(double *balances, int64_t i, int64_t j, const double *flux) {
+#define ADD(s) balances[i * FIELDS + s] += flux[s];
+#define TAKE(s) balances[j * FIELDS + s] -= flux[s];
+  FLOWING(ADD) FLOWING(TAKE)
+#undef ADD
+#undef TAKE
+}
+
+INLINE void add_transport(const Model *m, const Nodes *nodes, const Graph *graph,
+                          const Stencils *stencils, double *restrict q, double *restrict balances) {
+  EACH(i, nodes->count) quantities_at(m, i, nodes->state + i * FIELDS, q + i * QUANTITIES);
+  EACH(e, graph->edges) {
+    const int64_t i = graph->ends[2 * e], j = graph->ends[2 * e + 1];
+    double carried[CARRIED] = {}, step[QUANTITIES], flux[FIELDS + GRADIENTS];
+    for (int64_t k = stencils->starts[e]; k < stencils->starts[e + 1]; ++k) {
+      const double *at = q + (int64_t)stencils->nodes[k] * QUANTITIES;
+      const double *weights = stencils->weights + k * MEDIA;
+#define ADD(c, medium, quantity) carried[c] += weights[medium] * at[quantity];
+      CARRYING(ADD)
+#undef ADD
     }
-    EACH(s, STATES) step[s] = state[j * STATES + s] - state[i * STATES + s];
-    along_an_edge(weights + e * COMPARTMENTS, carried, step, m->constants, flux);
-    EACH(s, CONCENTRATIONS) balances[i * STATES + s] += flux[s];
-    EACH(s, CONCENTRATIONS) balances[j * STATES + s] -= flux[s];
+    EACH(s, QUANTITIES) step[s] = q[j * QUANTITIES + s] - q[i * QUANTITIES + s];
+    along_an_edge(m, graph->weights + e * MEDIA, carried, step, flux);
+    exchange(balances, i, j, flux);
   }
-  combine(m, nodes, balances, equations);
+}
+
+void residual(const Values *values, const Nodes *nodes, const Graph *graph,
+              const Stencils *stencils, const Work *work) {
+  LOCAL_MODEL;
+  double *restrict terms = work->terms, *restrict balances = work->balances;
+  find_sources(values, nodes, terms);
+  EACH(i, nodes->count) {
+    double rate[FIELDS], storage[FIELDS];
+    change_of(m, nodes->factors + i * FACTORS, work->given + i * UNKNOWNS, rate);
+    storage_at(m, i, storage);
+    EACH(s, FIELDS) terms[i * FIELDS + s] = storage[s] * rate[s] - terms[i * FIELDS + s];
+  }
+  memset(balances, 0, nodes->count * FIELDS * sizeof(double));
+  EACH(e, graph->entries) {
+    const int64_t i = graph->mass_ends[2 * e], j = graph->mass_ends[2 * e + 1];
+    EACH(s, FIELDS) balances[i * FIELDS + s] += graph->mass[e] * terms[j * FIELDS + s];
+  }
+  add_transport(m, nodes, graph, stencils, work->quantities, balances);
+  combine(m, nodes->count, balances, work->equations);
 }
 
 /* Each node's derivatives with respect to the unknowns and to their rates. */
-void point_blocks(const Model *m, int64_t nodes, const double *state, const double *factors,
-                  const double *coefficients, double *reaction, double *storage) {
-  const double rate[STATES] = {0};
-  double by_state[STATES * STATES] = {0}, by_rate[STATES * STATES] = {0};
-  EACH(i, nodes) {
-    point_derivatives(state + i * STATES, rate, coefficients + i * COEFFICIENTS, m->constants,
-                      m->controls, by_state, by_rate);
-    transform(m, factors + i * FACTORS, by_state, reaction + i * BLOCK);
-    transform(m, factors + i * FACTORS, by_rate, storage + i * BLOCK);
+void linearise(const Values *values, const Nodes *nodes, const Linearisation *part) {
+  LOCAL_MODEL;
+  double by_field[FIELDS * FIELDS] = {0}, by_rate[FIELDS * FIELDS] = {0}, storage[FIELDS];
+  EACH(i, nodes->count) {
+    const double *state = nodes->state + i * FIELDS, *factors = nodes->factors + i * FACTORS;
+    double *around = part->values + i * AROUND;
+    quantities_at(m, i, state, around);
+    EACH(f, FACTORS) around[QUANTITIES + f] = factors[f];
+    slopes_at(m, i, state, around + QUANTITIES + FACTORS);
+    losses_by_field(m, i, state, by_field);
+    storage_at(m, i, storage);
+    EACH(s, FIELDS) by_rate[s * FIELDS + s] = storage[s];
+    transform(m, factors, by_field, part->reaction + i * BLOCK);
+    transform(m, factors, by_rate, part->storage + i * BLOCK);
   }
 }
 
+/* How a node's quantities change with its fields. */
+INLINE void through_slopes(const double *around, const double *change, double *restrict out) {
+  double sums[QUANTITIES] = {};
+#define ADD(quantity, field, slope) \
+  sums[quantity] += slope < 0 ? change[field] : around[QUANTITIES + FACTORS + slope] * change[field];
+  DEPENDENCE(ADD)
+#undef ADD
+  EACH(s, QUANTITIES) out[s] = sums[s];
+}
+
 /* The mean of an edge's ends stands for its stencil. On intervals and uniform boxes it is. */
-static inline void between(const double *a, const double *b, const double *weights, double slope,
-                           double *carried, double *step) {
-  EACH(s, CONCENTRATIONS) carried[s] = weights[s / IONS] * (a[s] + b[s]) / 2;
-  EACH(s, STATES) step[s] = slope * (b[s] - a[s]);
+INLINE void between(const double *a, const double *b, const double *weights, double slope,
+                    double *carried, double *step) {
+#define SET(c, medium, quantity) carried[c] = weights[medium] * (a[quantity] + b[quantity]) / 2;
+  CARRYING(SET)
+#undef SET
+  EACH(s, QUANTITIES) step[s] = slope * (b[s] - a[s]);
 }
 
 /* A 2 x 2 matrix of blocks for each edge. A held equation keeps only its diagonal. */
-void edge_blocks(const Model *model, int64_t edges, const int32_t *ends, const double *weights,
-                 const double *state, const double *factors, const uint8_t *held,
-                 int64_t with_gradients, double *restrict matrices) {
+void edge_blocks(const Values *values, const Graph *graph, const Linearisation *part,
+                 double *restrict matrices) {
   LOCAL_MODEL;
-  const double none[STATES] = {0};
-  double changes[UNKNOWNS * STATES] = {0}, fluxes[UNKNOWNS * STATES] = {0}, columns[BLOCK];
-  EACH(e, edges) {
-    const int64_t node[2] = {ends[2 * e], ends[2 * e + 1]};
-    const double *w = weights + e * COMPARTMENTS;
-    double carried[CONCENTRATIONS], step[STATES];
-    between(state + node[0] * STATES, state + node[1] * STATES, w, with_gradients, carried, step);
+  const double none[QUANTITIES] = {};
+  double changes[UNKNOWNS * FIELDS] = {0}, fluxes[UNKNOWNS * FIELDS] = {0}, columns[BLOCK];
+  EACH(e, graph->edges) {
+    const int64_t node[2] = {graph->ends[2 * e], graph->ends[2 * e + 1]};
+    const double *around[2] = {part->values + node[0] * AROUND, part->values + node[1] * AROUND};
+    const double *w = graph->weights + e * MEDIA;
+    double carried[CARRIED], step[QUANTITIES];
+    between(around[0], around[1], w, part->with_gradients, carried, step);
     EACH(to, 2) {
-      each_change(m, factors + node[to] * FACTORS, changes);
+      const double *factors = around[to] + QUANTITIES;
+#define SET(e, row, column, factor) changes[column * FIELDS + row] = EXPANDING(e, factor);
+      EXPANSION(SET)
+#undef SET
       EACH(c, UNKNOWNS) {
-        double d_carried[CONCENTRATIONS], d_step[STATES];
-        between(none, changes + c * STATES, w, to ? 1 : -1, d_carried, d_step);
-        edge_change(w, carried, step, m->constants, d_carried, d_step, fluxes + c * STATES);
+        double change[QUANTITIES], d_carried[CARRIED], d_step[QUANTITIES];
+        through_slopes(around[to], changes + c * FIELDS, change);
+        between(none, change, w, to ? 1 : -1, d_carried, d_step);
+        edge_change(m, w, carried, step, d_carried, d_step, fluxes + c * FIELDS);
       }
       combine(m, UNKNOWNS, fluxes, columns);
       EACH(from, 2) EACH(r, UNKNOWNS) {
         double *row = matrices + e * 4 * BLOCK + ((from * UNKNOWNS + r) * 2 + to) * UNKNOWNS;
         EACH(c, UNKNOWNS) row[c] = from ? -columns[c * UNKNOWNS + r] : columns[c * UNKNOWNS + r];
-        if (held[node[from] * UNKNOWNS + r]) EACH(c, UNKNOWNS) row[c] *= from == to && c == r;
+        if (part->held[node[from] * UNKNOWNS + r]) EACH(c, UNKNOWNS) row[c] *= from == to && c == r;
       }
     }
   }
 }
 
-/* y = J x, with no matrix. `change` and `balances` are work space. */
-void product(const Model *model, int64_t nodes, const double *state, const double *factors,
-             const double *reaction, const double *storage, const double *shift,
-             int64_t mass_size, const int32_t *mass_ends, const double *mass,
-             int64_t edges, const int32_t *ends,
-             const double *weights, const double *x, double *restrict change,
-             double *restrict balances, double *restrict y) {
+/* The Jacobian times a vector, with no matrix. */
+void product(const Values *values, const Graph *graph, const Linearisation *part,
+             const Work *work) {
   LOCAL_MODEL;
-  memset(balances, 0, nodes * STATES * sizeof(double));
-  EACH(i, nodes) change_of(m, factors + i * FACTORS, x + i * UNKNOWNS, change + i * STATES);
-  EACH(e, edges) {
-    const int64_t i = ends[2 * e] * (int64_t)STATES, j = ends[2 * e + 1] * (int64_t)STATES;
-    const double *w = weights + e * COMPARTMENTS;
-    double carried[CONCENTRATIONS], step[STATES], flux[CONCENTRATIONS];
-    double d_carried[CONCENTRATIONS], d_step[STATES];
-    between(state + i, state + j, w, 1, carried, step);
-    between(change + i, change + j, w, 1, d_carried, d_step);
-    edge_change(w, carried, step, m->constants, d_carried, d_step, flux);
-    EACH(s, CONCENTRATIONS) balances[i + s] += flux[s];
-    EACH(s, CONCENTRATIONS) balances[j + s] -= flux[s];
+  const double *x = work->given, *around = part->values, shift = *work->shift;
+  double *restrict change = work->quantities, *restrict balances = work->balances;
+  double *restrict terms = work->terms, *restrict y = work->equations;
+  memset(balances, 0, part->count * FIELDS * sizeof(double));
+  EACH(i, part->count) {
+    double of_fields[FIELDS];
+    change_of(m, around + i * AROUND + QUANTITIES, x + i * UNKNOWNS, of_fields);
+    through_slopes(around + i * AROUND, of_fields, change + i * QUANTITIES);
   }
-  combine(m, nodes, balances, y);
-  EACH(i, nodes) EACH(r, UNKNOWNS) {
+  EACH(e, graph->edges) {
+    const int64_t i = graph->ends[2 * e], j = graph->ends[2 * e + 1];
+    const double *w = graph->weights + e * MEDIA;
+    double carried[CARRIED], step[QUANTITIES], d_carried[CARRIED], d_step[QUANTITIES], flux[FIELDS];
+    between(around + i * AROUND, around + j * AROUND, w, 1, carried, step);
+    between(change + i * QUANTITIES, change + j * QUANTITIES, w, 1, d_carried, d_step);
+    edge_change(m, w, carried, step, d_carried, d_step, flux);
+    exchange(balances, i, j, flux);
+  }
+  combine(m, part->count, balances, y);
+  const double *reaction = part->reaction, *storage = part->storage;
+  EACH(i, part->count) EACH(r, UNKNOWNS) {
     const int64_t row = i * BLOCK + r * UNKNOWNS;
     double sum = 0;
-    EACH(c, UNKNOWNS) sum += (reaction[row + c] + *shift * storage[row + c]) * x[i * UNKNOWNS + c];
-    change[i * UNKNOWNS + r] = sum;
+    EACH(c, UNKNOWNS) sum += (reaction[row + c] + shift * storage[row + c]) * x[i * UNKNOWNS + c];
+    terms[i * UNKNOWNS + r] = sum;
   }
-  EACH(e, mass_size) {
-    const int64_t i = mass_ends[2 * e], j = mass_ends[2 * e + 1];
-    EACH(r, UNKNOWNS) y[i * UNKNOWNS + r] += mass[e] * change[j * UNKNOWNS + r];
+  EACH(e, graph->entries) {
+    const int64_t i = graph->mass_ends[2 * e], j = graph->mass_ends[2 * e + 1];
+    EACH(r, UNKNOWNS) y[i * UNKNOWNS + r] += graph->mass[e] * terms[j * UNKNOWNS + r];
   }
 }
 
-/* For several times: out[quantity][time][node], the state and then the observed quantities; and
-   the rise of v_E along each of the first `edges` edges. `state` is work space. */
-void observe(const Model *model, int64_t times, int64_t nodes, const double *controls,
-             const double *start, const double *factors, const double *coefficients,
-             const double *u, int64_t edges, const int32_t *ends, const double *weights,
-             double *state, double *restrict out, double *restrict rises) {
+/* What is observed at the nodes, and how much each field that is not solved for rises along each
+   edge. `state` is work space. */
+void observe(const Values *values, const Nodes *nodes, const Graph *graph, const Snapshots *shots,
+             double *restrict state) {
   LOCAL_MODEL;
+  const int64_t times = shots->times, count = nodes->count, edges = GRADIENTS ? graph->edges : 0;
+  double *restrict out = shots->values;
   EACH(t, times) {
-    expand(m, nodes, start, factors, u + t * nodes * UNKNOWNS, state);
-    double now[CONTROLS];
-    EACH(c, CONTROLS) now[c] = controls[t * CONTROLS + c];
-    INDEPENDENT EACH(i, nodes) {
-      double values[STATES + OBSERVED];
-      UNROLLED EACH(s, STATES) values[s] = state[i * STATES + s];
-      observed(values, coefficients + i * COEFFICIENTS, m->constants, now, values + STATES);
-      UNROLLED EACH(q, STATES + OBSERVED) out[(q * times + t) * nodes + i] = values[q];
+    expand_into(m, nodes, shots->u + t * count * UNKNOWNS, state);
+    EACH(c, CONTROLS) m->controls[c] = shots->controls[t * CONTROLS + c];
+    INDEPENDENT EACH(i, count) {
+      double here[OBSERVED];
+      observed(m, i, state + i * FIELDS, here);
+      UNROLLED EACH(q, OBSERVED) out[(q * times + t) * count + i] = here[q];
     }
     EACH(e, edges) {
-      const double *w = weights + e * COMPARTMENTS;
-      double carried[CONCENTRATIONS], step[STATES], flux[CONCENTRATIONS + 1];
-      between(state + ends[2 * e] * STATES, state + ends[2 * e + 1] * STATES, w, 1, carried, step);
-      along_an_edge(w, carried, step, m->constants, flux);
-      rises[t * edges + e] = flux[CONCENTRATIONS];
+      const int64_t i = graph->ends[2 * e], j = graph->ends[2 * e + 1];
+      const double *w = graph->weights + e * MEDIA;
+      double a[QUANTITIES], b[QUANTITIES], carried[CARRIED], step[QUANTITIES];
+      double flux[FIELDS + GRADIENTS];
+      quantities_at(m, i, state + i * FIELDS, a);
+      quantities_at(m, j, state + j * FIELDS, b);
+      between(a, b, w, 1, carried, step);
+      along_an_edge(m, w, carried, step, flux);
+      EACH(g, GRADIENTS) shots->rises[(g * times + t) * edges + e] = flux[FIELDS + g];
     }
   }
 }

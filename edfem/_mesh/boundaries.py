@@ -8,6 +8,7 @@ import dolfinx
 import numpy as np
 import ufl
 
+from edfem._case.schema import Spec
 from edfem._cells import VTK_TYPES, Grid, Shape
 from edfem._compile import compile_form
 from edfem._errors import CaseError, warn
@@ -17,14 +18,15 @@ from edfem._mesh.space import Space
 class Surface:
     """`facets` has, for each boundary of the case, which of this rank's outer facets it covers."""
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, spec: Spec) -> None:
         self._space, topology, dimension = space, space.mesh.topology, space.dimension
-        if space.spec.boundaries or not space.spec.mesh.size:
+        self._spec = spec
+        if spec.boundaries or not spec.mesh.size:
             topology.create_connectivity(dimension - 1, dimension)
             self._outer = dolfinx.mesh.exterior_facet_indices(topology)
-        if not space.spec.mesh.size:
+        if not spec.mesh.size:
             self._look_for_walls()
-        self.facets = {name: self._select(name) for name in space.spec.boundaries}
+        self.facets = {name: self._select(name) for name in spec.boundaries}
         self._require_apart()
 
     def _entities(self, chosen: np.ndarray | slice) -> np.ndarray:
@@ -40,7 +42,7 @@ class Surface:
         return cells[np.arange(len(cell))[:, None], np.array(sides)[side]], cells
 
     def _select(self, name: str) -> np.ndarray:
-        space, boundary, key = self._space, self._space.spec.boundaries[name], f"boundaries.{name}"
+        space, boundary, key = self._space, self._spec.boundaries[name], f"boundaries.{name}"
         total, remark = space.nodes.total, ""
         if boundary.tag is not None:
             tagged = space.domain.tagged(f"{key}.tag", space.dimension - 1, boundary.tag)
@@ -81,7 +83,7 @@ class Surface:
 
     def _require_apart(self) -> None:
         """A bath would silently override another bath, or swallow an electrode's current."""
-        spec = self._space.spec
+        spec = self._spec
         for a, b in combinations(self.facets, 2):
             alike = a in spec.baths and b in spec.baths and spec.baths[a].is_like(spec.baths[b])
             shared = self._space.nodes.total(int((self.facets[a] & self.facets[b]).sum()))

@@ -3,8 +3,8 @@
 import math
 import os
 import resource
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from mpi4py import MPI
 
@@ -22,12 +22,13 @@ from edfem._parallel import together
 _BYTES_PER_UNKNOWN = 1000  # a little under what a run takes, so that no feasible case is refused
 
 
+type Tags = Sequence[dolfinx.mesh.MeshTags]
 type Group = tuple[int, int, str]  # dimension, number, and the set of tags that it is from
 
 
 @dataclass
 class Domain:
-    mesh: Any
+    mesh: dolfinx.mesh.Mesh
     unit: float  # metres per unit of the coordinates
     groups: dict[Group, np.ndarray] = field(default_factory=dict)
     names: dict[tuple[int, str], int] = field(default_factory=dict)
@@ -77,7 +78,9 @@ class Domain:
         )
 
 
-def build_domain(spec: Spec, comm: MPI.Intracomm, mesh: Any = None, tags: Any = ()) -> Domain:
+def build_domain(
+    spec: Spec, comm: MPI.Intracomm, mesh: dolfinx.mesh.Mesh | None = None, tags: Tags = ()
+) -> Domain:
     if mesh is not None:
         domain = _from_python(spec, mesh, tags)
     elif spec.mesh.file:
@@ -111,8 +114,10 @@ def build_domain(spec: Spec, comm: MPI.Intracomm, mesh: Any = None, tags: Any = 
     return domain
 
 
-def _require_memory(spec: Spec, vertices: float, dimension: int, comm: Any, key: str) -> None:
-    unknowns = vertices * spec.mesh.degree**dimension * max(len(spec.state_names()) - 2, 2)
+def _require_memory(
+    spec: Spec, vertices: float, dimension: int, comm: MPI.Intracomm, key: str
+) -> None:
+    unknowns = vertices * spec.mesh.degree**dimension * max(spec.field_count - 2, 2)
     needed = unknowns * _BYTES_PER_UNKNOWN
     machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     cap = resource.getrlimit(resource.RLIMIT_AS)[0]
@@ -171,7 +176,7 @@ def _from_file(spec: Spec, comm: MPI.Intracomm) -> Domain:
     return Domain(mesh, spec.mesh.unit, groups, raw.names, raw.strays)
 
 
-def _from_python(spec: Spec, mesh: Any, tags: Any) -> Domain:
+def _from_python(spec: Spec, mesh: dolfinx.mesh.Mesh, tags: Tags) -> Domain:
     if not isinstance(mesh, dolfinx.mesh.Mesh) or mesh.geometry.x.dtype != np.float64:
         raise CaseError("mesh: expected a dolfinx.mesh.Mesh in double precision")
     if not spec.mesh.unit:

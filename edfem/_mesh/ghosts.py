@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,7 +11,7 @@ from petsc4py import PETSc
 
 @dataclass(frozen=True)
 class Nodes:
-    comm: Any
+    comm: MPI.Intracomm
     start: int  # global index of the first owned node
     owned: int
     ghosts: np.ndarray  # global indices
@@ -33,7 +34,7 @@ class Nodes:
         shared.update_ghosts()
         return shared.array.reshape(values.shape).copy()
 
-    def total(self, values: Any) -> Any:
+    def total[T](self, values: T) -> T:
         return values if self.comm.size == 1 else self.comm.allreduce(values)
 
     def largest(self, value: float) -> float:
@@ -51,7 +52,7 @@ class Ghosted:
                 ghosts, self.array.reshape(-1), (self.owned.size, None), width, nodes.comm
             )
 
-    def set(self, owned: np.ndarray) -> None:
+    def set(self, owned: np.ndarray | float) -> None:
         self.owned[:] = owned
         self.update_ghosts()
 

@@ -2,14 +2,15 @@
 
 Transport is linear in c and in v separately, so the tensor
 
-    T_ijk = integral of phi_k grad phi_i . (a / lambda^2) grad phi_j
+    T_ijk = integral of phi_k grad phi_i . K grad phi_j
 
-holds it exactly, on any cell. Its rows sum to zero, so it is a sum over the pairs (i, j), called
-edges here, of an antisymmetric flux. That is also why ions are conserved to rounding.
+holds it exactly, on any cell and for a medium's tensor K. Its rows sum to zero, so it is a sum
+over the pairs (i, j), called edges here, of an antisymmetric flux. That is also why totals are
+conserved to rounding.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import basix
 import dolfinx
@@ -21,6 +22,9 @@ from edfem._compile import compile_form
 from edfem._mesh.ghosts import Nodes
 from edfem._mesh.space import Space
 
+# Gives a tensor at each cell's nodes, as (cell, node, axis, axis), for gradients per metre.
+type Medium = Callable[[], np.ndarray]
+
 
 @dataclass
 class Graph:
@@ -28,11 +32,11 @@ class Graph:
 
     nodes: Nodes
     ends: np.ndarray  # (edge, 2)
-    weights: np.ndarray  # (edge, compartment): -sum_k T_ijk
+    weights: np.ndarray  # (edge, medium): -sum_k T_ijk
     mass_ends: np.ndarray  # (entry, 2)
     mass: np.ndarray
 
-    def laplacian(self, weights: np.ndarray, diagonal: float = 0.0) -> Any:
+    def laplacian(self, weights: np.ndarray, diagonal: float = 0.0) -> PETSc.Mat:
         """The scalar matrix with these edge weights, plus a multiple of the mass matrix."""
         i, j = self.nodes.global_indices[self.ends.T]
         k, m = self.nodes.global_indices[self.mass_ends.T]
@@ -48,11 +52,11 @@ class Graph:
 
 @dataclass
 class Stencils:
-    """-T_ijk for each edge (i, j), by rows: the concentration that an edge's field carries."""
+    """-T_ijk for each edge (i, j), by rows: the weight of node k in what the edge carries."""
 
     starts: np.ndarray
     nodes: np.ndarray
-    weights: np.ndarray  # (entry, compartment)
+    weights: np.ndarray  # (entry, medium)
 
 
 def transport_measure(space: Space) -> ufl.Measure:
@@ -74,7 +78,7 @@ def _keeps_linear_fields(space: Space) -> bool:
     )
 
 
-def tensor_function(space: Space, values: np.ndarray | None = None) -> Any:
+def tensor_function(space: Space, values: np.ndarray | None = None) -> dolfinx.fem.Function:
     shape = (space.dimension, space.dimension)
     function = dolfinx.fem.Function(
         dolfinx.fem.functionspace(space.mesh, ("DG", space.degree, shape))
@@ -84,7 +88,7 @@ def tensor_function(space: Space, values: np.ndarray | None = None) -> Any:
     return function
 
 
-def set_by_cell(function: Any, values: np.ndarray) -> None:
+def set_by_cell(function: dolfinx.fem.Function, values: np.ndarray) -> None:
     cells = function.function_space.dofmap.list[: len(values)]
     function.x.array.reshape(-1, *values.shape[2:])[cells] = values
 
@@ -92,7 +96,7 @@ def set_by_cell(function: Any, values: np.ndarray) -> None:
 class _CellMatrices:
     """Chosen entries of each cell's own matrix, from a form on the discontinuous space."""
 
-    def __init__(self, space: Space, form: Any, rows: np.ndarray, columns: np.ndarray) -> None:
+    def __init__(self, space: Space, form: ufl.Form, rows: np.ndarray, columns: np.ndarray) -> None:
         self._form = compile_form(form, space.comm)
         self._matrix = dolfinx.fem.create_matrix(self._form)
         order = space.broken_cells.argsort(axis=1).argsort(axis=1)
@@ -103,9 +107,9 @@ class _CellMatrices:
         return dolfinx.fem.assemble_matrix(self._matrix, self._form).data[self._places]
 
 
-def assemble_operators(space: Space) -> tuple[Graph, Stencils]:
+def assemble_operators(space: Space, media: Sequence[Medium]) -> tuple[Graph, Stencils]:
     count, width = space.nodes.local, space.cells.shape[1]
-    pairs, carriers, weights = _transport_tensor(space)
+    pairs, carriers, weights = _transport_tensor(space, media)
     edges, edge_of = np.unique(pairs, return_inverse=True)
     entries, entry_of = np.unique(edge_of * count + carriers, return_inverse=True)
     stencils = Stencils(
@@ -131,25 +135,24 @@ def assemble_operators(space: Space) -> tuple[Graph, Stencils]:
 
 
 def _sums(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
-    return np.column_stack([np.bincount(groups, column, count) for column in values.T]).astype(
-        float
-    )
+    columns = [np.bincount(groups, column, count) for column in values.T]
+    return np.column_stack([np.empty((count, 0)), *columns])
 
 
-def _transport_tensor(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _transport_tensor(
+    space: Space, media: Sequence[Medium]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The non-zero -T_ijk of each cell: the pair (i, j) as one number, k, and the values."""
-    compartments, width = space.spec.compartments, space.cells.shape[1]
+    width = space.cells.shape[1]
     first, second = np.triu_indices(width, 1)
     c, conductance = dolfinx.fem.Function(space.broken), tensor_function(space)
     v, w = ufl.TrialFunction(space.broken), ufl.TestFunction(space.broken)
     form = c * ufl.dot(conductance * ufl.grad(v), ufl.grad(w)) * transport_measure(space)
     matrices = _CellMatrices(space, form, first, second)
     pairs, carriers = [np.empty(0, np.int64)], [np.empty(0, np.int32)]
-    weights = [np.empty((0, len(compartments)))]
-    for index, name in enumerate(compartments):
-        if not compartments[name].conducts:
-            continue
-        set_by_cell(conductance, space.conductance(name))
+    weights = [np.empty((0, len(media)))]
+    for index, medium in enumerate(media):
+        set_by_cell(conductance, medium() / space.domain.unit**2)
         for k in range(width):
             c.x.array[:] = 0
             c.x.array[space.broken_cells[:, k]] = 1
@@ -158,6 +161,6 @@ def _transport_tensor(space: Space) -> tuple[np.ndarray, np.ndarray, np.ndarray]
             i, j = space.cells[cell, first[pair]], space.cells[cell, second[pair]]
             pairs.append(np.minimum(i, j).astype(np.int64) * space.nodes.local + np.maximum(i, j))
             carriers.append(space.cells[cell, k])
-            weights.append(np.zeros((len(cell), len(compartments))))
+            weights.append(np.zeros((len(cell), len(media))))
             weights[-1][:, index] = -values[cell, pair]
     return np.concatenate(pairs), np.concatenate(carriers), np.concatenate(weights)

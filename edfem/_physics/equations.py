@@ -6,11 +6,10 @@ area of tissue, and weighted by 1 / lambda^2, per area of the compartment.
 """
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from edfem._laws import Expr
 from edfem._text.units import FARADAY, GAS_CONSTANT
-
-type Expr = Any
 
 
 class Ion(NamedTuple):

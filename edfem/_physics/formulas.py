@@ -4,13 +4,12 @@ import ast
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import ufl
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
-from edfem._physics.equations import Expr
+from edfem._laws import Expr
 from edfem._text.formula import Formula, numeric
 
 
@@ -44,10 +43,10 @@ _UFL: dict[str, Callable[..., Expr]] = {
 def to_ufl(formula: Formula, lookup: Callable[[str], Expr], constant: Callable[..., Expr]) -> Expr:
     """Numbers become run-time constants, so that editing one compiles nothing."""
 
-    def lifted(value: Any) -> Expr:
+    def lifted(value: Expr) -> Expr:
         return constant(value) if isinstance(value, float) else value
 
-    def apply(operation: str, operands: list[Any], node: ast.AST) -> Any:
+    def apply(operation: str, operands: list[Expr], node: ast.AST) -> Expr:
         if all(isinstance(operand, float) for operand in operands):
             return numeric(operation, operands, node)
         match node:

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from ufl import exp, ln, sqrt
 
-from edfem._physics.equations import Expr
+from edfem._laws import Expr
 from edfem._physics.formulas import exprel
+from edfem._physics.scope import Scope
 
-type Membrane = Any  # as edfem.Mechanism describes, with `psi`, `valence` and the key `ion`
+type Membrane = Scope  # as edfem.Mechanism describes, with `psi`, `valence` and the key `ion`
 type Rates = dict[str, tuple[Expr, Expr]]
 
 mV, ms = 1e-3, 1e-3

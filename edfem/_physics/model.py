@@ -1,34 +1,33 @@
-"""The one statement of the physics, for any ions, compartments and dimension.
+"""The model: its fields, their laws and what they conserve, for any solutes and compartments.
 
-With w a test function, each concentration obeys
+In each compartment, with volume fraction a, each solute obeys
 
-    (a dc/dt + exchange - sources) w  -  a j . grad w  =  0
+    a dc/dt + div(a j) = membrane + sources
 
-`Model.at_a_point` gives the bracket and `Model.axial_fluxes` gives a j.
+and each gate has an equation of its own at every point. The potentials have no laws: they follow
+from the charges, by the change of variables in `_tissue/unknowns.py`.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import partial
-from itertools import chain
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Literal
 
-import ufl
-
-from edfem._case import mechanisms as tables
-from edfem._case import sources as source_tables
 from edfem._case.checks import local_closure_obstacle
 from edfem._case.schema import ECS, Spec, compartment_key
-from edfem._errors import CaseError
-from edfem._physics import equations, mechanisms
-from edfem._physics.equations import Expr, Ion
-from edfem._physics.formulas import has_edge_in, to_ufl, uses
-from edfem._physics.scope import Scope, Symbols, lookup, parameters
-from edfem._physics.undershoot import without_undershoot
-from edfem._text.units import FARADAY, GAS_CONSTANT
+from edfem._case.sources import FormulaSource
+from edfem._laws import Field, Law, Laws, Output, State, Total
+from edfem._physics import equations
+from edfem._physics.membrane import membrane_terms
+from edfem._physics.scope import TissueSymbols
+from edfem._physics.setting import Setting
+from edfem._physics.sources import source_flux, switched
+from edfem._physics.transport import axial_fluxes
 
-type State = Mapping[str, Expr]  # by the names of Spec.state_names
 type Closure = Literal["local", "potential", "none"]
+
+LARGE = 10.0  # mM; a concentration's error is relative up to this, and absolute above it
+_ABSENT = 1e-4  # mM, the scale of a solute that is absent at the start
+_POTENTIAL = 0.02  # V, the scale of a potential
+POTENTIAL, NET_CHARGE, GROSS_CHARGE = f"{ECS}.potential", "net charge", "gross charge"
 
 
 def closure_of(spec: Spec, dimension: int) -> Closure:
@@ -39,217 +38,98 @@ def closure_of(spec: Spec, dimension: int) -> Closure:
     return "local" if dimension == 1 and not local_closure_obstacle(spec) else "potential"
 
 
-@dataclass
-class PointTerms:
-    balances: dict[str, Expr] = field(default_factory=dict)  # by concentration or gate
-    supply: dict[str, Expr] = field(default_factory=dict)  # by ion, from sources not dosed
-    charges: list[Expr] = field(default_factory=list)  # what each charged source adds, over F
-    fluxes: dict[str, Expr] = field(default_factory=dict)  # of each mechanism and source
-    steady_gates: dict[str, Expr] = field(default_factory=dict)
-    in_time: dict[str, bool] = field(default_factory=dict)  # Python that uses t: has it an edge?
-
-
 class Model:
-    def __init__(self, spec: Spec, closure: Closure, symbols: Symbols) -> None:
-        self.spec, self.closure, self._symbols = spec, closure, symbols
-        self.under_logarithms: set[str] = set()
-        self._ions = {
-            name: Ion(ion.valence, symbols.constant(ion.diffusivity))
-            for name, ion in spec.ions.items()
-        }
-        self._temperature = symbols.constant(spec.temperature)
-        self._psi = equations.thermal_voltage(self._temperature)
+    def __init__(self, spec: Spec, closure: Closure) -> None:
+        self.spec, self.closure = spec, closure
+        self.in_time: dict[str, bool] = {}  # Python that uses t, by key: has it an edge in t?
 
-    def axial_fluxes(
-        self, weighted: State, weighted_gradient: State, gradient: State
-    ) -> tuple[dict[str, Expr], Expr]:
-        """a j for each concentration that moves, and grad v_E.
-
-        `weighted` and `weighted_gradient` hold c and grad c times a / lambda^2.
-        """
-        ions, psi = self._ions, self._psi
-        moving = [n for n, compartment in self.spec.compartments.items() if compartment.conducts]
-        cells = [n for n in moving if n != ECS]
-        fluxes = {
-            f"{n}.{k}": equations.diffusive_flux(ion, weighted_gradient[f"{n}.{k}"])
-            for n in moving
-            for k, ion in ions.items()
-        }
-        grad_v_ecs = gradient[f"{ECS}.potential"]
-        if self.closure == "local":
-            sigma = {
-                n: equations.conductivity(ions.values(), [weighted[f"{n}.{k}"] for k in ions], psi)
-                for n in moving
-            }
-            grad_v_ecs = equations.local_closure(
-                equations.charge_of([*ions.values()] * len(moving), fluxes.values()),
-                sigma[ECS],
-                [(sigma[n], gradient[f"{n}.v_m"]) for n in cells],
+    def fields(self, peaks: Mapping[str, float]) -> list[Field]:
+        """`peaks` has the largest initial value of each concentration."""
+        spec = self.spec
+        concentrations = [
+            Field(
+                f"{n}.{k}",
+                "mM",
+                scale=min(peaks[f"{n}.{k}"], LARGE) or _ABSENT,
+                kind="moved" if compartment.conducts else "local",
+                relative_up_to=LARGE,
             )
-        for n in moving:
-            grad_v = grad_v_ecs if n == ECS else grad_v_ecs + gradient[f"{n}.v_m"]
-            for k in (k for k, ion in ions.items() if ion.valence):
-                fluxes[f"{n}.{k}"] += equations.field_flux(
-                    ions[k], weighted[f"{n}.{k}"], grad_v, psi
-                )
-        return fluxes, grad_v_ecs
+            for n, compartment in spec.compartments.items()
+            for k in spec.ions
+        ]
+        potentials = [
+            Field(name, "mV", _POTENTIAL, "potential")
+            for name in (POTENTIAL, *(f"{n}.v_m" for n in spec.cells))
+        ]
+        gates = [
+            Field(f"{n}.{name}.{gate}", "1", 1.0, "local", bounds=(0, 1), settles=True)
+            for n, name, table in spec.mechanisms()
+            for gate in table.gate_names
+        ]
+        return [*concentrations, *potentials, *gates]
 
-    def at_a_point(self, state: State, rate: State) -> PointTerms:
-        """The terms with no gradient in them. `rate` holds the time derivatives."""
-        spec, symbols = self.spec, self._symbols
-        terms = PointTerms(supply=dict.fromkeys(spec.ions, ufl.zero()))
+    def totals(self) -> list[Total]:
+        spec = self.spec
+        return [Total(k, tuple(f"{n}.{k}" for n in spec.compartments), "ions") for k in spec.ions]
+
+    def turnover(self) -> list[Mapping[str, float]]:
+        """What a formula of the state supplies is known only to the tolerance. So conservation is
+        checked on the totals that it leaves alone, such as free plus bound calcium."""
+        return [
+            source.ions
+            for source in self.spec.sources.values()
+            if isinstance(source, FormulaSource) and source.feeds_back and not source.out_of
+        ]
+
+    def laws(self, symbols: TissueSymbols, state: State) -> Laws:
+        spec, laws = self.spec, Laws({}, supplies=dict.fromkeys(self.spec.ions, 0.0))
+        setting = Setting(spec, symbols, state)
+        fluxes, grad_v_ecs = axial_fluxes(setting, is_local=self.closure == "local")
+        if self.closure == "local":
+            laws.gradients[POTENTIAL] = grad_v_ecs
         for n, compartment in spec.compartments.items():
             key = f"{compartment_key(n)}.volume_fraction"
             a = symbols.coefficient(key, compartment.volume_fraction)
-            for k in spec.ions:
-                terms.balances[f"{n}.{k}"] = a * rate[f"{n}.{k}"]
+            for name in (f"{n}.{k}" for k in spec.ions):
+                laws.of[name] = Law(storage=a, flux=fluxes.get(name))
+        self._add_membranes(setting, laws)
+        self._add_sources(setting, laws)
+        laws.vital = setting.under_logarithms
+        return laws
 
-        for n, name, table in spec.mechanisms():
-            flux, rates = self._mechanism(n, name, table, state)
-            flux = terms.fluxes[f"{n}.{name}.flux"] = self._guarded(flux, state)
-            rates = {
-                g: (self._guarded(a, state), self._guarded(b, state)) for g, (a, b) in rates.items()
-            }
-            if isinstance(table, tables.PythonMechanism):
-                parts, t = [flux, *chain(*rates.values())], symbols.control("t")
-                if any(uses(part, t) for part in parts):
-                    edged = any(has_edge_in(part, t) for part in parts)
-                    terms.in_time[f"cells.{n}.mechanisms.{name}"] = edged
+    def _add_membranes(self, setting: Setting, laws: Laws) -> None:
+        for n, name, table in self.spec.mechanisms():
+            terms = membrane_terms(setting, n, name, table)
+            self.in_time |= terms.in_time
+            laws.outputs[f"{n}.{name}.flux"] = Output(terms.flux, "umol/m^2/s")
             for k, count in table.stoichiometry.items():
-                outflow = symbols.constant(count) * (self._membrane_density(n) * flux)
-                terms.balances[f"{n}.{k}"] += outflow
-                terms.balances[f"{ECS}.{k}"] -= outflow
-            for gate, (opening, closing) in rates.items():
+                outflow = setting.constant(count) * (setting.membrane_density(n) * terms.flux)
+                laws.of[f"{n}.{k}"].source -= outflow
+                laws.of[f"{ECS}.{k}"].source += outflow
+            for gate, (opening, closing) in terms.rates.items():
                 g = f"{n}.{name}.{gate}"
-                terms.balances[g] = rate[g] - equations.gate_change(state[g], opening, closing)
-                terms.steady_gates[g] = opening / (opening + closing)
+                laws.of[g] = Law(source=equations.gate_change(setting.values[g], opening, closing))
+                laws.steady[g] = opening / (opening + closing)
 
+    def _add_sources(self, setting: Setting, laws: Laws) -> None:
+        spec, charges = self.spec, []
+        dosed, charged = spec.dosed, set(spec.charged_sources)
         for name, source in spec.sources.items():
-            key = f"sources.{name}"
-            flux = self._source(name, source, state)
-            terms.fluxes[f"{key}.flux"] = self._switched(key, source, flux)
-            if key in spec.dosed and source.formulas:
-                flux += symbols.correction(key)
-            flux = self._switched(key, source, flux)
+            key, flux = f"sources.{name}", source_flux(setting, name, source)
+            unit = "umol/m^2/s" if source.per_area_of else "mM/s"
+            laws.outputs[f"{key}.flux"] = Output(switched(setting, key, source, flux), unit)
+            if key in dosed and source.formulas:
+                flux += setting.symbols.correction(key)
+            flux = switched(setting, key, source, flux)
             if source.per_area_of:
-                flux = self._membrane_density(source.per_area_of) * flux
+                flux = setting.membrane_density(source.per_area_of) * flux
             for k, count in source.stoichiometry.items():
-                inflow = symbols.constant(count) * flux
-                terms.balances[f"{source.into}.{k}"] -= inflow
+                inflow = setting.constant(count) * flux
+                laws.of[f"{source.into}.{k}"].source += inflow
                 if source.out_of:
-                    terms.balances[f"{source.out_of}.{k}"] += inflow
-                elif key not in spec.dosed:
-                    terms.supply[k] += inflow
-            if name in spec.charged_sources:
-                terms.charges.append(symbols.constant(spec.net_valence(source)) * flux)
-        return terms
-
-    def _guarded(self, flux: Expr, state: State) -> Expr:
-        names = [f"{n}.{k}" for n in self.spec.compartments for k in self.spec.ions]
-
-        def initial(name: str) -> Expr:
-            self.under_logarithms.add(name)
-            return self._symbols.initial(name)
-
-        return without_undershoot(flux, {name: state[name] for name in names}, initial)
-
-    def _membrane_density(self, cell: str) -> Expr:
-        value = self.spec.cells[cell].membrane_density
-        return self._symbols.coefficient(f"cells.{cell}.membrane_density", value)
-
-    def _shared_names(self) -> dict[str, Callable[[], Expr]]:
-        symbols = self._symbols
-        return {
-            "t": partial(symbols.control, "t"),
-            "initial.t": partial(symbols.constant, 0.0),
-            **{name: partial(symbols.position, axis) for axis, name in enumerate("xyz")},
-            "F": lambda: FARADAY,
-            "R": lambda: GAS_CONSTANT,
-            "T": lambda: self._temperature,
-        }
-
-    def _membrane(self, cell: str, name: str, table: tables.MechanismTable, state: State) -> Scope:
-        def nernst(get: Callable[[str], Expr], k: str) -> Expr:
-            ratio = get(f"{ECS}.{k}") / get(f"{cell}.{k}")
-            return equations.nernst_potential(self._ions[k].valence, ufl.ln(ratio), self._psi)
-
-        names = self._shared_names()
-        names |= {"psi": lambda: self._psi, "ion": lambda: getattr(table, "ion", None)}
-        names["valence"] = lambda: {k: ion.valence for k, ion in self._ions.items()}
-        for prefix, get in (("", state.__getitem__), ("initial.", self._symbols.initial)):
-            names[f"{prefix}v_m"] = partial(get, f"{cell}.v_m")
-            for k, ion in self._ions.items():
-                names[f"{prefix}inside.{k}"] = partial(get, f"{cell}.{k}")
-                names[f"{prefix}outside.{k}"] = partial(get, f"{ECS}.{k}")
-                if ion.valence:
-                    names[f"{prefix}E.{k}"] = partial(nernst, get, k)
-            names |= {f"{prefix}{g}": partial(get, f"{cell}.{name}.{g}") for g in table.gate_names}
-        key = f"cells.{cell}.mechanisms.{name}"
-        return Scope(names | parameters(self._symbols, key, table.values))
-
-    def _mechanism(
-        self, cell: str, name: str, table: tables.MechanismTable, state: State
-    ) -> tuple[Expr, mechanisms.Rates]:
-        m = self._membrane(cell, name, table, state)
-        if isinstance(table, tables.PythonMechanism):
-            return _from_python(table, m, f"cells.{cell}.mechanisms.{name}")
-        if not isinstance(table, tables.FormulaMechanism):
-            rates = mechanisms.RATES[table.type](m) if table.gate_names else {}
-            return mechanisms.FLUXES[table.type](m), rates
-        value: Any = partial(to_ufl, lookup=lookup(m), constant=self._symbols.constant)
-        rates = {}
-        for g, gate in table.gates.items():
-            if gate.alpha:
-                rates[g] = value(gate.alpha), value(gate.beta)
-            else:
-                steady, tau = value(gate.steady), value(gate.tau)
-                rates[g] = steady / tau, (1 - steady) / tau
-        return value(table.flux), rates
-
-    def _source(self, name: str, source: source_tables.Source, state: State) -> Expr:
-        symbols, key = self._symbols, f"sources.{name}"
-        names = self._shared_names()
-        for quantity in state:
-            names[quantity] = partial(state.__getitem__, quantity)
-            names[f"initial.{quantity}"] = partial(symbols.baseline, quantity)
-        s = Scope(names | parameters(symbols, key, source.values))
-        match source:
-            case source_tables.Constant():
-                flux = s.flux
-            case source_tables.Decay():
-                followed = f"{source.into}.{source.follows}"
-                target = s.towards if source.towards else s.initial[followed]
-                flux = -s.rate * (s[followed] - target)
-            case source_tables.Current():
-                flux = s.current_density / (self._ions[source.ion].valence * FARADAY)
-            case source_tables.FormulaSource():
-                flux = self._guarded(to_ufl(source.flux, lookup(s), symbols.constant), state)
-            case _:  # a time course, whose value is the source's strength
-                flux = 1.0
-        return flux
-
-    def _switched(self, key: str, source: source_tables.Source, flux: Expr) -> Expr:
-        strength = self._symbols.control(key)
-        if source.region is not None:
-            strength *= self._symbols.coverage(source.region)
-        # A formula need only be finite where and while its source is on.
-        return ufl.conditional(ufl.ne(strength, 0), strength * flux, 0.0)
-
-
-def _from_python(table: tables.PythonMechanism, m: Scope, key: str) -> tuple[Expr, Any]:
-    def scalar(value: Any) -> Expr:
-        if (expression := ufl.as_ufl(value)).ufl_shape or expression.ufl_free_indices:
-            raise ValueError("expected a scalar")
-        return expression
-
-    try:
-        given = table.code.rates(m)
-        rates = {
-            gate: (scalar(given[gate][0]), scalar(given[gate][1])) for gate in table.gate_names
-        }
-        return scalar(table.code.flux(m)), rates
-    except Exception as error:
-        raise CaseError(
-            f"{key}: {type(table.code).__name__} raised {type(error).__name__}: {error}. "
-            "flux(m) must return a UFL scalar, and rates(m) a pair of them for each gate"
-        ) from error
+                    laws.of[f"{source.out_of}.{k}"].source -= inflow
+                elif key not in dosed:  # a dose keeps its own account
+                    laws.supplies[k] += inflow
+            if name in charged:
+                charges.append(setting.constant(spec.net_valence(source)) * flux)
+        laws.integrals = {NET_CHARGE: sum(charges), GROSS_CHARGE: sum(map(abs, charges))}

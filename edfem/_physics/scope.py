@@ -6,14 +6,12 @@ from typing import Protocol
 
 from edfem._case.values import Varying
 from edfem._errors import unknown
-from edfem._physics.equations import Expr
+from edfem._laws import Expr, Symbols
 from edfem._text.formula import INITIAL
 
 
-class Symbols(Protocol):
-    """Where the equations get the UFL symbol for each value that is set at run time."""
-
-    def constant(self, value: float) -> Expr: ...
+class TissueSymbols(Symbols, Protocol):
+    """Where the laws get the UFL symbol for each of a case's values."""
 
     def coefficient(self, key: str, value: Varying) -> Expr:
         """A parameter, which may vary in space."""
@@ -31,9 +29,6 @@ class Symbols(Protocol):
 
     def correction(self, key: str) -> Expr:
         """What the time stepper adds to a source's flux to make its dose exact."""
-
-    def control(self, key: str) -> Expr:
-        """The time, 't', or the strength of the source or boundary with that key."""
 
 
 class Scope:
@@ -69,7 +64,9 @@ def lookup(scope: Scope) -> Callable[[str], Expr]:
     return find
 
 
-def parameters(symbols: Symbols, key: str, values: Mapping[str, Varying]) -> dict[str, Callable]:
+def parameters(
+    symbols: TissueSymbols, key: str, values: Mapping[str, Varying]
+) -> dict[str, Callable]:
     return {
         name.removeprefix("parameters."): partial(symbols.coefficient, f"{key}.{name}", value)
         for name, value in values.items()

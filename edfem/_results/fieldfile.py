@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 from edfem._cells import Grid, Shape
@@ -160,7 +161,7 @@ class FieldReader:
             self.node_count = int(file["VTKHDF/NumberOfPoints"][0])
 
     @contextmanager
-    def _open(self) -> Iterator[Any]:
+    def _open(self) -> Iterator[h5py.File]:
         with ExitStack() as stack:
             run = None
             with suppress(OSError):

@@ -9,7 +9,6 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
@@ -21,7 +20,7 @@ FORMAT = 1
 type Write = Callable[[int, np.ndarray], None]
 
 
-def reserve(group: Any, name: str, shape: tuple[int, ...], dtype: str = "<f8") -> int:
+def reserve(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: str = "<f8") -> int:
     """Create a dataset without writing to it. Returns its place in the file."""
     plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)

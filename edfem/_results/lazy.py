@@ -8,6 +8,7 @@ import xarray as xr
 from xarray.core import indexing  # as xarray's guide to backends prescribes
 
 from edfem._errors import unknown
+from edfem._results.fieldfile import FieldReader
 from edfem._results.quantities import Quantities, Quantity
 
 _VALUES_AT_ONCE = 2_000_000
@@ -20,18 +21,18 @@ class _Lazy(xr.backends.BackendArray):
         self.shape, self.dtype = shape, np.dtype(float)
         self._quantity, self._pick, self._chunk = quantity, pick, _VALUES_AT_ONCE // nodes + 1
 
-    def __deepcopy__(self, memo: Any) -> "_Lazy":
+    def __deepcopy__(self, memo: object) -> "_Lazy":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
         """Another process gets the values, since the folder may be gone by then."""
         return indexing.NumpyIndexingAdapter, (self._read((slice(None),) * len(self.shape)),)
 
-    def __getitem__(self, key: Any) -> np.ndarray:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         support = indexing.IndexingSupport.OUTER_1VECTOR
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
 
-    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+    def _read(self, key: tuple[int | slice | np.ndarray, ...]) -> np.ndarray:
         times = np.arange(self.shape[0])[key[0]]
         flat, parts = np.atleast_1d(times), []
         for first in range(0, max(len(flat), 1), self._chunk):
@@ -59,11 +60,11 @@ class Fields(xr.Dataset):
 
 def dataset(
     quantities: Quantities,
-    reader: Any,
+    reader: FieldReader,
     place: str,
     points: np.ndarray,
     pick: Pick,
-    **coordinates: Any,
+    **coordinates: object,
 ) -> xr.Dataset:
     """All quantities over time and `place`, a dimension with an entry for each of the points."""
     dimension, variables = points.shape[1], {}

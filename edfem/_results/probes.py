@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,11 +11,14 @@ from edfem._cells import Grid
 from edfem._parallel import on_root
 from edfem._results.folder import as_csv_text
 
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
 
 class Probes:
     """Each probe is read by the one rank whose cell holds it best."""
 
-    def __init__(self, comm: Any, grid: Grid, points: Mapping[str, list[float]]) -> None:
+    def __init__(self, comm: "Intracomm", grid: Grid, points: Mapping[str, list[float]]) -> None:
         self._comm, self.names = comm, list(points)
         targets = np.array(list(points.values())).reshape(-1, grid.shape.dimension)
         nodes, weights, excess = grid.locate(targets)
@@ -41,7 +44,7 @@ class Probes:
         """`fields` is (name, time, local node)."""
         values = np.zeros((*fields.shape[:2], len(self.names)))
         values[..., self._mine] = (fields[..., self._nodes] * self._weights).sum(axis=3)
-        values = self._comm.reduce(values)
+        values = np.asarray(self._comm.reduce(values))
 
         def append() -> int:
             labels, numbers = list(map(as_csv_text, self.names)), ",%.11g" * len(fields)

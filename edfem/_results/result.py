@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
@@ -20,7 +20,9 @@ from edfem._results.folder import FIELDS, SUMMARY
 
 if TYPE_CHECKING:
     import xarray as xr
+    from numpy.typing import ArrayLike
 
+    from edfem._results.lazy import Pick
     from edfem._results.quantities import Quantities
 
 
@@ -50,12 +52,14 @@ class Result:
 
         return Quantities(self._reader)
 
-    def _dataset(self, place: str, points: np.ndarray, pick: Any, **coordinates: Any) -> xr.Dataset:
+    def _dataset(
+        self, place: str, points: np.ndarray, pick: Pick, **coordinates: object
+    ) -> xr.Dataset:
         from edfem._results.lazy import dataset
 
         return dataset(self._quantities, self._reader, place, points, pick, **coordinates)
 
-    def _sampled(self, place: str, points: np.ndarray, **coordinates: Any) -> xr.Dataset:
+    def _sampled(self, place: str, points: np.ndarray, **coordinates: object) -> xr.Dataset:
         nodes, weights, excess = self._reader.grid.locate(points)
         weights[excess > OUTSIDE] = np.nan
 
@@ -64,7 +68,7 @@ class Result:
 
         return self._dataset(place, points, pick, **coordinates)
 
-    def _points(self, given: Any) -> np.ndarray:
+    def _points(self, given: ArrayLike) -> np.ndarray:
         dimension = self._reader.model["dimension"]
         try:
             points = np.array(given, dtype=float, ndmin=1)
@@ -92,11 +96,11 @@ class Result:
         points = np.array(list(probes.values())).reshape(-1, self._reader.model["dimension"])
         return self._sampled("probe", points, probe=list(probes))
 
-    def sample(self, points: Sequence[Any] | np.ndarray) -> xr.Dataset:
+    def sample(self, points: ArrayLike) -> xr.Dataset:
         """Every quantity over (time, point). It is NaN at a point outside the mesh."""
         return self._sampled("point", self._points(points))
 
-    def line(self, start: Any, end: Any, count: int = 101) -> xr.Dataset:
+    def line(self, start: ArrayLike, end: ArrayLike, count: int = 101) -> xr.Dataset:
         """Every quantity over (time, distance), at evenly spaced points."""
         points = np.linspace(self._points(start)[0], self._points(end)[0], count)
         distance = ("distance", np.linalg.norm(points - points[0], axis=1), {"units": "um"})
@@ -139,7 +143,7 @@ class Result:
         yield "probes", ", ".join(model["probes"]) or "none"
         yield "folder", str(self.path)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
         return Result, (self.path,)
 
     def __repr__(self) -> str:

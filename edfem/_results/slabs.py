@@ -3,13 +3,16 @@
 Each rank writes and reads one unbroken slab of that order, so none holds a whole field.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
 
 class Slabs:
-    def __init__(self, comm: Any, keys: np.ndarray) -> None:
+    def __init__(self, comm: "Intracomm", keys: np.ndarray) -> None:
         """`keys` tell this rank's owned nodes apart from all others, and do not depend on ranks."""
         self.comm, self.owned = comm, len(keys)
         self._sending = np.argsort(keys)

@@ -15,9 +15,7 @@ import numpy as np
 import petsc4py
 import ufl
 
-import edfem
 from edfem._errors import CaseError, RunError, warn
-from edfem._memory import release_freed_memory
 from edfem._mesh.ghosts import Ghosted
 from edfem._parallel import on_root
 from edfem._results.checkpoint import Checkpoint, write_checkpoint
@@ -25,9 +23,13 @@ from edfem._results.fieldfile import FieldWriter
 from edfem._results.folder import CHECKPOINT, FIELDS, PROBES, SUMMARY, Folder
 from edfem._results.hdf import FORMAT
 from edfem._results.quantities import SCALES
+from edfem._runs.header import header_of
 from edfem._runs.inputs import fingerprint, save_inputs
 from edfem._runs.problem import Problem
-from edfem._tissue.conservation import Conservation
+from edfem._solve.conservation import Conservation
+from edfem._tissue.charge import CHECKS, Charges
+from edfem._tissue.initial import Nodal
+from edfem._version import __version__
 
 _BATCH_VALUES = 600_000  # small problems save many output times at once
 _CHECKS_PER_BATCH = 6  # of conservation: checking every output would slow small runs
@@ -53,7 +55,7 @@ class Record:
 
 
 def require_disk(problem: Problem, outputs: int, folder: Folder) -> None:
-    needed = 8.0 * outputs * len(problem.units) * problem.slabs.total
+    needed = 8.0 * outputs * len(problem.units) * problem.layout.slabs.total
     finding = f"output.every: the fields will take {needed / 1e9:.3g} GB"
     if needed > _MOST_BYTES:
         raise CaseError(f"{finding}, over the limit of {_MOST_BYTES / 1e12:g} TB; save fewer times")
@@ -68,41 +70,40 @@ class Recorder:
         folder: Folder,
         times: np.ndarray,
         record: Record,
-        origin: np.ndarray,
+        origin: Nodal,
     ) -> None:
+        """`origin` has the values that the whole run began with."""
         self._problem, self._folder, self.record, self._origin = problem, folder, record, origin
-        self._comm, assembly = problem.comm, problem.assembly
-        header = problem.header(origin, record.run)
-        record.run, record.state_names = header.model["run"], assembly.state_names
+        self._comm, system, closure = problem.comm, problem.system, problem.tissue.model.closure
+        self._layout, self._charges = problem.layout, Charges(problem.tissue, origin)
+        header = header_of(problem, self._charges, record.run)
+        record.run, record.state_names = header.model["run"], list(system.columns)
         record.case = on_root(self._comm, lambda: fingerprint(problem.case))
         self._before = Record(**asdict(record))
-        symmetry_is_solved = assembly.closure == "local" and not record.steady
-        self._conservation = Conservation(problem.space, origin, symmetry_is_solved)
-        self._conservation.errors |= record.conservation
-        self._imbalance = np.array(record.imbalance or np.zeros(len(problem.spec.ions)))
-        self.solver: dict[str, Any] = {"closure": assembly.closure}
+        self._symmetry_is_solved = closure == "local" and not record.steady
+        self._conservation = Conservation(problem.points)
+        # The largest errors so far. They are None where a reservoir or the closure voids a check.
+        self._errors = dict.fromkeys([*self._conservation.names, *CHECKS]) | record.conservation
+        self._imbalance = np.array(record.imbalance or np.zeros(len(system.totals)))
+        self.solver: dict[str, str | int] = {"closure": closure}
         self._seconds_writing, self._planned = 0.0, len(times)
 
         on_root(self._comm, lambda: folder.claim(FIELDS, PROBES, SUMMARY, CHECKPOINT))
         self.summarise("running")
         save_inputs(problem, folder)
-        self._fields = FieldWriter(folder, problem.slabs, header, times, record.outputs)
-        problem.probes.begin(folder.path / PROBES, problem.units, record.probe_bytes)
+        self._fields = FieldWriter(folder, problem.layout.slabs, header, times, record.outputs)
+        problem.layout.probes.begin(folder.path / PROBES, problem.units, record.probe_bytes)
 
-        size = max(_BATCH_VALUES // (len(problem.units) * problem.slabs.total), 1)
-        self._ghosted = Ghosted(problem.space.nodes, len(assembly.unknowns))
+        size = max(_BATCH_VALUES // (len(problem.units) * problem.layout.slabs.total), 1)
+        self._ghosted = Ghosted(system.nodes, len(system.variables))
         self._unknowns = np.empty((size, *self._ghosted.array.shape))
-        self._controls = np.empty((size, len(assembly.controls)))
+        self._controls = np.empty((size, len(system.controls.values)))
         self._waiting: list[float] = []
-        if size == 1:
-            del header
-            release_freed_memory()
-        self._scales = np.array([SCALES[unit] for unit in problem.units.values()])[:, None, None]
 
-    def add(self, when: float, u: np.ndarray, controls: np.ndarray) -> None:
+    def add(self, when: float, u: np.ndarray) -> None:
         self._ghosted.set(u)
         self._unknowns[len(self._waiting)] = self._ghosted.array
-        self._controls[len(self._waiting)] = controls
+        self._controls[len(self._waiting)] = self._problem.system.controls.values
         self._waiting.append(when)
         if len(self._waiting) == len(self._unknowns):
             self._flush()
@@ -112,7 +113,7 @@ class Recorder:
         if not times:
             return
         started = time.perf_counter()
-        fields = problem.fields(self._unknowns[: len(times)], self._controls[: len(times)])
+        fields = problem.stored(self._unknowns[: len(times)], self._controls[: len(times)])
         if problem.space.nodes.total(int(not np.isfinite(fields.sum()))):
             broken = problem.space.nodes.total(~np.isfinite(fields).all(axis=2) * 1)
             when, name = np.argwhere(broken.T)[0]
@@ -123,21 +124,26 @@ class Recorder:
                 f"{list(problem.units)[name]} is not finite at t = {times[when]:g} s; check its "
                 "formula, and that no concentration in a logarithm or a root reaches zero"
             )
-        count = problem.spec.concentration_count
         for index in range(len(times))[:: -max(len(self._unknowns) // _CHECKS_PER_BATCH, 1)]:
-            self._conservation.check(fields[:count, index], self._imbalance)
-        # Within the tolerance a concentration is zero. Deeper undershoot stays, to keep the totals.
-        if (c := fields[:count]).min(initial=0) < 0:
-            noise = problem.spec.time.tolerance * problem.assembly.unknowns.concentration_scales
-            c[(c < 0) & (c > -noise[:, None, None])] = 0
-        fields[count:] *= self._scales[count:]
+            self._check(dict(zip(problem.units, fields[:, index], strict=True)))
+        # Within the tolerance an amount is zero. Deeper undershoot stays, to keep the totals.
+        for declared, values in zip(problem.system.fields, fields, strict=False):
+            if declared.relative_up_to and values.min(initial=0) < 0:
+                values[(values < 0) & (values > -problem.spec.time.tolerance * declared.scale)] = 0
+        for values, unit in zip(fields, problem.units.values(), strict=True):
+            if SCALES[unit] != 1:
+                values *= SCALES[unit]
         self._fields.write(self.record.outputs, fields)
-        problem.probes.write(times, fields)
+        problem.layout.probes.write(times, fields)
         self.record.outputs += len(times)
-        if len(self._unknowns) == 1:  # a large mesh
-            del fields
-            release_freed_memory()
         self._seconds_writing += time.perf_counter() - started
+
+    def _check(self, values: Nodal) -> None:
+        errors = self._conservation.errors(values, self._imbalance)
+        if self._symmetry_is_solved:
+            errors |= self._charges.errors(values)
+        for name, error in errors.items():
+            self._errors[name] = max(self._errors[name] or 0.0, error)
 
     def account(self, counts: dict[str, int], imbalance: np.ndarray, **seconds: float) -> None:
         """Add this process's figures to those of the run before it was resumed."""
@@ -150,24 +156,23 @@ class Recorder:
     def checkpoint(self, when: float, u: np.ndarray, durable: bool) -> None:
         """Outputs go first, then the checkpoint that counts them, then the count for readers."""
         self._flush()
-        problem, record, assembly = self._problem, self.record, self._problem.assembly
+        problem, record = self._problem, self.record
         if durable:
             self._fields.sync()
-            problem.probes.sync()
-        assembly.set_unknowns(u)
-        arrays = {
-            "state": assembly.state.T,
-            "origin": self._origin.T,
-            "points": problem.grid.points.T,
-        }
-        if assembly.baseline is not assembly.initial:
-            arrays["baseline"] = assembly.baseline.T
-        count = problem.spec.concentration_count
-        self._conservation.check(assembly.state.T[:count], self._imbalance)
+            problem.layout.probes.sync()
+        values = problem.values_at(u)
+        self._check(values)
+        parts = {"state": values, "origin": self._origin}
+        if problem.tissue.has_own_baseline:
+            parts["baseline"] = problem.tissue.baseline
+        arrays = {key: np.array([part[name] for name in values]) for key, part in parts.items()}
+        arrays["points"] = self._layout.grid.points.T
         record.complete = record.outputs == self._planned
-        record.time, record.probe_bytes = when, problem.probes.bytes_written
-        record.imbalance, record.conservation = self._imbalance.tolist(), self._conservation.errors
-        write_checkpoint(self._folder, problem.slabs, Checkpoint(asdict(record), arrays), durable)
+        record.time, record.probe_bytes = when, problem.layout.probes.bytes_written
+        record.imbalance, record.conservation = self._imbalance.tolist(), self._errors
+        write_checkpoint(
+            self._folder, problem.layout.slabs, Checkpoint(asdict(record), arrays), durable
+        )
         self._fields.commit(record.outputs)
 
     def summarise(self, status: str, message: str | None = None) -> None:
@@ -180,12 +185,12 @@ class Recorder:
             "time_reached": record.time,
             "outputs": record.outputs,
             "ranks": self._comm.size,
-            "unknowns": problem.slabs.total * len(problem.assembly.unknowns),
+            "unknowns": problem.layout.slabs.total * len(problem.system.variables),
             "solver": self.solver | record.counts,
             "timings": record.seconds,
-            "conservation": self._conservation.errors,
+            "conservation": self._errors,
             "versions": {
-                "edfem": edfem.__version__,
+                "edfem": __version__,
                 "python": platform.python_version(),
                 **{lib.__name__: lib.__version__ for lib in (dolfinx, ufl, petsc4py, np, h5py)},
                 "mpi": " ".join(MPI.Get_library_version().splitlines()[0].split()).strip("\0"),

@@ -15,6 +15,7 @@ from edfem._physics import equations
 from edfem._runs.problem import Problem
 from edfem._runs.starting import relax
 from edfem._text.formula import INITIAL
+from edfem._tissue.initial import Nodal
 
 _UNIFORM = 1e-6  # relative
 
@@ -22,11 +23,11 @@ _UNIFORM = 1e-6  # relative
 def resting_changes(case: Case, comm: MPI.Intracomm) -> dict[str, Any]:
     """New values by key, with which the case starts at rest and stays there."""
     problem = Problem(case, comm)
-    spec, assembly, space = problem.spec, problem.assembly, problem.space
-    rest = relax(assembly)
+    spec, space = problem.spec, problem.space
+    rest = relax(problem)
 
-    def uniform(state: np.ndarray, name: str) -> float:
-        values = state[:, assembly.state_names.index(name)]
+    def uniform(state: Nodal, name: str) -> float:
+        values = state[name]
         mean = float(space.mean(values))
         if space.nodes.largest(abs(values - mean).max(initial=0)) > _UNIFORM * abs(mean) + 1e-9:
             raise CaseError(
@@ -45,7 +46,7 @@ def resting_changes(case: Case, comm: MPI.Intracomm) -> dict[str, Any]:
     for n, name, mechanism in spec.mechanisms():
         key = key_of(["cells", n, "mechanisms", name])
         if isinstance(mechanism, Kir):  # its default references would move with the initial values
-            outside, inside = (uniform(assembly.initial, f"{side}.K") for side in (ECS, n))
+            outside, inside = (uniform(problem.tissue.initial, f"{side}.K") for side in (ECS, n))
             reversal = equations.nernst_potential(
                 spec.ions["K"].valence, np.log(outside / inside), psi
             )

@@ -5,13 +5,11 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from edfem._case.case import Case
 from edfem._errors import CaseError, EdfemError, RunError
-from edfem._notebook import text_table
 from edfem._parallel import on_root
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CASE, CHECKPOINT, FIELDS, PROBES, SUMMARY, Folder
@@ -19,12 +17,12 @@ from edfem._runs.inputs import copies
 from edfem._runs.problem import Problem
 from edfem._runs.recorder import Record, Recorder, require_disk
 from edfem._runs.starting import require_resumable, resume, start_afresh
-from edfem._runs.surroundings import caught_signals, in_parallel, progress_bar
-from edfem._solve.steady import busiest_time, solve_steady, steady_supply
+from edfem._runs.surroundings import caught_signals, progress_bar
+from edfem._solve.steady import solve_steady
 from edfem._solve.stepping import Stepper
-from edfem._tissue.advice import advise, advise_on_timing, idle_keys
-from edfem._tissue.diagnose import check_currents
-from edfem._tissue.forcing import Controls
+from edfem._tissue.advice import advise, advise_on_timing
+from edfem._tissue.diagnose import explained
+from edfem._tissue.doses import present_supplies
 
 _FIRST_CHECKPOINT = 0.5  # seconds; until then, a reader of the running job finds nothing
 _WORTH_SYNCING = 5.0  # seconds of work
@@ -56,10 +54,14 @@ def prepare(problem: Problem) -> Record:
     record, end = start_afresh(problem), problem.spec.time.end
     if end <= record.time:
         raise CaseError(f"time.end: the earlier result ends at {record.time:g} s; give a later end")
-    check_currents(problem.assembly, record.time, end)
-    advise_on_timing(problem.assembly, record.time)
-    advise(problem.assembly, check_rest=problem.spec.time.start == "initial")
+    review(problem, record.time)
     return record
+
+
+def review(problem: Problem, start: float) -> None:
+    problem.forcing.check_currents(problem.points, start, problem.spec.time.end)
+    advise_on_timing(problem.tissue, start)
+    advise(problem.tissue, problem.points, check_rest=problem.spec.time.start == "initial")
 
 
 def run(build: Callable[[], Problem], folder: Folder, resuming: bool, progress: bool) -> None:
@@ -73,10 +75,11 @@ def run(build: Callable[[], Problem], folder: Folder, resuming: bool, progress: 
         if times[-1] < problem.spec.time.end:
             times = np.append(times, problem.spec.time.end)
     else:
-        record, origin = prepare(problem), problem.assembly.start.copy()
+        record, origin = prepare(problem), problem.tissue.start
         times = np.concatenate([[record.time], times[times > record.time]])
         require_disk(problem, len(times), folder)
-    with Stepper(problem.assembly) as stepper, caught_signals() as caught:
+    stepper = Stepper(problem.equations, problem.settings, problem.forcing)
+    with stepper, caught_signals() as caught:
         if not resuming:
             _make_room(problem, folder)
         recorder = Recorder(problem, folder, times, record, origin)
@@ -108,11 +111,16 @@ def _advance(
     def save(status: str, message: str | None = None) -> None:
         durable = nodes.largest(account()) > _WORTH_SYNCING or status == "interrupted"
         if index:
+            problem.forcing.set_time(now)
             recorder.checkpoint(now, stepper.unknowns_at(now), durable)
             account()  # the summary counts the time that this took, too
         recorder.summarise(status, message)
 
-    steps = stepper.advance(now, times)
+    def explained_steps() -> Iterator[float]:
+        with explained(problem.tissue, problem.points):
+            yield from stepper.advance(now, times)
+
+    steps = explained_steps()
     try:
         while True:
             try:
@@ -125,7 +133,8 @@ def _advance(
                 raise
             while planned[index] <= now:
                 when = planned[index]
-                recorder.add(when, stepper.unknowns_at(when), stepper.controls.set_time(when))
+                problem.forcing.set_time(when)
+                recorder.add(when, stepper.unknowns_at(when))
                 index += 1
             show(now)
             due = time.perf_counter() > due_at
@@ -152,20 +161,19 @@ def _interrupted(number: int, now: float, save: Callable[[str, str], None]) -> I
 
 
 def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
-    clock, assembly = time.perf_counter(), problem.assembly
+    clock, tissue, points = time.perf_counter(), problem.tissue, problem.points
     start_afresh(problem)
-    controls = Controls(assembly)
-    at = busiest_time(assembly) if at is None else at
-    check_currents(assembly, at, at)
-    advise(assembly, check_rest=False)
-    controls.enter(at, at)
-    u, counts = solve_steady(assembly, "steady state")
+    at = problem.forcing.busiest_time(points) if at is None else at
+    problem.forcing.check_currents(points, at, at)
+    advise(tissue, points, check_rest=False)
+    problem.forcing.enter(at, at)
+    with explained(tissue, points, "found no steady state: "):
+        u, counts = solve_steady(problem.equations, problem.settings)
     _make_room(problem, folder)
-    record = Record(time=at, steady=True)
-    recorder = Recorder(problem, folder, np.array([at]), record, assembly.start.copy())
+    recorder = Recorder(problem, folder, np.array([at]), Record(time=at, steady=True), tissue.start)
     # At a steady state the sources must cancel; what is left is their imbalance over one second.
-    recorder.account(counts, steady_supply(assembly, u), solve=time.perf_counter() - clock)
-    recorder.add(at, u, assembly.controls)
+    recorder.account(counts, present_supplies(tissue, points, u), solve=time.perf_counter() - clock)
+    recorder.add(at, u)
     recorder.checkpoint(at, u, durable=False)
     recorder.summarise("complete")
 
@@ -179,44 +187,3 @@ def decide_start(case: Case, folder: Folder, overwrite: bool, resuming: bool) ->
     if not overwrite:
         folder.require_free()
     return False
-
-
-def inspect(case: Case, comm: Any) -> str:
-    """Make every check that a run makes before it solves, and describe the discrete problem."""
-    with in_parallel(comm):
-        problem = Problem(case, comm)
-        if problem.spec.time.start == "rest":  # finding it would be a solve
-            check_currents(problem.assembly, 0.0, problem.spec.time.end)
-            advise_on_timing(problem.assembly, 0.0)
-            advise(problem.assembly, check_rest=False)
-        else:
-            prepare(problem)
-        nodes, outputs = problem.slabs.total, len(problem.spec.output_times())
-        size = 8 * nodes * outputs * len(problem.units) / 1e6
-        unknowns, closure = nodes * len(problem.assembly.unknowns), problem.assembly.closure
-        rows = [
-            ("problem", f"{problem.space.dimension}D, {unknowns:,} unknowns, closure: {closure}"),
-            *_measures(problem),
-            ("output", f"{outputs} times, {size:,.1f} MB"),
-        ]
-        return text_table([*rows, *(("note", note) for note in idle_keys(problem.assembly))])
-
-
-def _measures(problem: Problem) -> Iterator[tuple[str, str]]:
-    """What each region and boundary has selected."""
-    space, dimension = problem.space, problem.space.dimension
-    per_volume = (space.domain.unit * 1e6) ** dimension
-    volume = (
-        ("length", "area", "volume")[dimension - 1]
-        + " {:.6g} um"
-        + f"^{dimension}" * (dimension > 1)
-    )
-    yield "tissue", volume.format(space.whole_volume * per_volume)
-    for name in problem.spec.regions:
-        size = space.integral(space.coverage(name))
-        share = f", {100 * size / space.whole_volume:.3g} % of the tissue"
-        yield "region", f"{name}: {volume.format(size * per_volume)}{share}"
-    for name in problem.spec.boundaries:
-        size = space.nodes.total(problem.assembly.surface.areas(name).sum()) * per_volume / 1e6
-        area = ("{:.6g} point(s)", "length {:.6g} um", "area {:.6g} um^2")[dimension - 1]
-        yield "surface", f"{name}: {area.format(size)}"

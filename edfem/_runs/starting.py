@@ -1,48 +1,49 @@
 """Where a run starts: the case's initial values, rest, an earlier result or its own checkpoint."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from edfem._case.case import Case
 from edfem._errors import CaseError, warn
-from edfem._kernels.assembly import Assembly
-from edfem._results.checkpoint import Checkpoint, read_checkpoint, read_record
+from edfem._results.checkpoint import read_checkpoint, read_record
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CHECKPOINT, FIELDS, PROBES, SWEEP, Folder
 from edfem._runs.inputs import differences, fingerprint
 from edfem._runs.problem import Problem
 from edfem._runs.recorder import Record
 from edfem._solve.steady import solve_steady
-from edfem._tissue.forcing import Controls
+from edfem._tissue.diagnose import explained
+from edfem._tissue.initial import Nodal
 
 
-def relax(assembly: Assembly) -> np.ndarray:
-    """The state that the tissue settles in with every source off."""
-    Controls(assembly).switch_off()
-    assembly.set_unknowns(solve_steady(assembly, "resting state")[0])
-    return assembly.state.copy()
+def relax(problem: Problem) -> Nodal:
+    """The values that the tissue settles at with every source off."""
+    problem.forcing.switch_off()
+    with explained(problem.tissue, problem.points, "found no resting state: "):
+        u, _ = solve_steady(problem.equations, problem.settings, is_the_task=False)
+    return problem.values_at(u)
 
 
 def start_afresh(problem: Problem) -> Record:
-    """Set the assembly's start as `time.start` says."""
-    assembly, start = problem.assembly, problem.spec.time.start
+    """Set the problem's start as `time.start` says."""
+    start = problem.spec.time.start
     if start == "rest":
-        rest = relax(assembly)
-        assembly.begin_at(rest, rest)
+        rest = relax(problem)
+        problem.begin_at(rest, rest)
     if not isinstance(start, Path):
         return Record()
     try:
-        checkpoint = _load(problem, start)
+        record, _ = _load(problem, start)
     except CaseError as error:
         raise CaseError(
             f'time.start: {error}. The choices are "initial", "rest" or a folder'
         ) from None
-    if not checkpoint.record["complete"]:
-        reached = checkpoint.record["time"]
+    reached = record["time"]
+    if not record["complete"]:
         warn(problem.comm.rank, f"time.start: {start} is partial; going on from t = {reached:g} s")
-    time = 0.0 if checkpoint.record["steady"] else checkpoint.record["time"]
-    return Record(time=time)
+    return Record(time=0.0 if record["steady"] else reached)
 
 
 def require_resumable(case: Case, folder: Folder) -> bool:
@@ -77,26 +78,24 @@ def require_resumable(case: Case, folder: Folder) -> bool:
     return True
 
 
-def resume(problem: Problem, folder: Folder) -> tuple[Record, np.ndarray]:
-    """The checkpoint's record, and the state that the whole run began in."""
-    checkpoint = _load(problem, folder.path)
-    return Record(**checkpoint.record), problem.with_ghosts(checkpoint.arrays["origin"])
+def resume(problem: Problem, folder: Folder) -> tuple[Record, Nodal]:
+    """The checkpoint's record, and the values that the whole run began with."""
+    record, origin = _load(problem, folder.path)
+    return Record(**record), origin
 
 
-def _load(problem: Problem, folder: Path) -> Checkpoint:
-    assembly, checkpoint = problem.assembly, read_checkpoint(folder, problem.slabs)
-    nodes, names = problem.space.nodes, checkpoint.record["state_names"]
-    if different := set(names) ^ set(assembly.state_names):
+def _load(problem: Problem, folder: Path) -> tuple[dict[str, Any], Nodal]:
+    layout, nodes = problem.layout, problem.space.nodes
+    checkpoint = read_checkpoint(folder, layout.slabs)
+    names, saved = checkpoint.record["state_names"], checkpoint.arrays.pop("points")
+    if different := set(names) ^ set(problem.system.columns):
         raise CaseError(f"only one of this case and {folder} has {min(different)}; make them agree")
-    points, saved = problem.grid.points[: nodes.owned].T, checkpoint.arrays["points"]
+    points = layout.grid.points[: nodes.owned].T
     if nodes.total(int(points.shape != saved.shape or not np.allclose(points, saved, 1e-9, 1e-6))):
         raise CaseError(f"mesh: {folder} was run on another mesh; use the same one")
-    order = [names.index(name) for name in assembly.state_names]
-    for name in checkpoint.arrays.keys() - {"points"}:
-        checkpoint.arrays[name] = checkpoint.arrays[name][order]
-    baseline = checkpoint.arrays.get("baseline")
-    assembly.begin_at(
-        problem.with_ghosts(checkpoint.arrays["state"]),
-        assembly.initial if baseline is None else problem.with_ghosts(baseline),
-    )
-    return checkpoint
+    parts = {
+        key: dict(zip(names, layout.with_ghosts(rows).T, strict=True))
+        for key, rows in checkpoint.arrays.items()
+    }
+    problem.begin_at(parts["state"], parts.get("baseline"))
+    return checkpoint.record, parts["origin"]

@@ -6,18 +6,20 @@ far cheaper than a triple product of block matrices.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from edfem._kernels.assembly import Assembly
-from edfem._kernels.jacobian import Linearisation, create_matrix
 from edfem._mesh.ghosts import Nodes
 from edfem._mesh.operators import Graph
 from edfem._solve.interpolation import Interpolation
 from edfem._solve.options import PREFIX, petsc_options
+from edfem._system.interface import Linearisation
+from edfem._system.matrices import create_matrix
+from edfem._system.system import System
 
 _PREFIX = f"{PREFIX}aggregation_"
 _AGGREGATION = {
@@ -34,30 +36,31 @@ _WEAK = 0.035
 @dataclass
 class Level:
     graph: Graph
-    matrix: Any
-    interpolation: Any  # to the next finer level, for all unknowns
+    matrix: PETSc.Mat
+    interpolation: PETSc.Mat  # to the next finer level, for all unknowns
     x: np.ndarray  # the centre of each local node's aggregate
-    gather: Any  # from that level's owned nodes to this one's local nodes; columns sum to one
+    gather: sparse.csr_array  # from that level's owned nodes to local ones; columns sum to one
 
-    def restricted(self, fine: Linearisation, volume: np.ndarray, diagonal: Any) -> Linearisation:
+    def restricted(
+        self, fine: Linearisation, volume: np.ndarray, diagonal: np.ndarray
+    ) -> Linearisation:
         nodes, owned = self.graph.nodes, self.gather.shape[1]
         by_volume = self.gather * volume[:owned]
 
-        def total(operator: Any, values: np.ndarray) -> np.ndarray:
+        def total(operator: sparse.csr_array, values: np.ndarray) -> np.ndarray:
             rows = values[:owned].reshape(owned, int(np.prod(values.shape[1:])))
             return nodes.summed(operator @ rows).reshape(nodes.local, *values.shape[1:])
 
         count = total(self.gather, np.ones((owned, 1)))
         reaction = total(by_volume, fine.reaction)
-        # A node held at a bath becomes, on coarser levels, a leak as strong as its own diagonal.
+        # A held node becomes, on coarser levels, a leak as strong as its own diagonal.
         slots = np.arange(fine.held.shape[1])
         stiffness = diagonal.reshape(owned, len(slots)) * fine.held[:owned]
         reaction[:, slots, slots] += total(self.gather, stiffness)
         return replace(
             fine,
             graph=self.graph,
-            state=total(self.gather, fine.state) / count,
-            factors=total(self.gather, fine.factors) / count,
+            values=total(self.gather, fine.values) / count,
             reaction=reaction,
             storage=total(by_volume, fine.storage),
             held=total(self.gather, fine.held) > (1 - 1e-9) * count,
@@ -65,9 +68,11 @@ class Level:
         )
 
 
-def coarse_levels(assembly: Assembly) -> list[Level]:
+def coarse_levels(system: System) -> list[Level]:
     """From fine to coarse; empty if the mesh is too small to coarsen."""
-    graph, width = assembly.graph, len(assembly.unknowns)
+    graph, width = system.graph, len(system.variables)
+    if not system.media:
+        return []
     total = graph.weights.sum(axis=1)
     strength = graph.nodes.total(abs(total).sum()) / graph.nodes.total(abs(graph.mass).sum())
     aggregation = PETSc.PC().create(graph.nodes.comm)
@@ -79,7 +84,7 @@ def coarse_levels(assembly: Assembly) -> list[Level]:
     operators = [graph.laplacian(weights) for weights in graph.weights.T]
     levels, constant = [], operators[0].createVecLeft()
     constant.set(1)
-    x = assembly.space.x[:, : assembly.space.dimension]
+    x = system.space.x[:, : system.space.dimension]
     for index in reversed(range(1, aggregation.getMGLevels())):
         interpolation = aggregation.getMGInterpolation(index)
         constant = _normalise(interpolation, constant)
@@ -90,7 +95,7 @@ def coarse_levels(assembly: Assembly) -> list[Level]:
     return levels
 
 
-def _normalise(interpolation: Any, constant: Any) -> Any:
+def _normalise(interpolation: PETSc.Mat, constant: PETSc.Vec) -> PETSc.Vec:
     """Scale GAMG's interpolation so that its rows sum to one, and coarse unknowns are values.
 
     Takes and returns the constant function in GAMG's own basis, on the fine and coarse level.
@@ -110,7 +115,11 @@ def _normalise(interpolation: Any, constant: Any) -> Any:
 
 
 def _level(
-    comm: Any, interpolation: Any, operators: list[Any], width: int, fine_x: np.ndarray
+    comm: MPI.Intracomm,
+    interpolation: PETSc.Mat,
+    operators: list[PETSc.Mat],
+    width: int,
+    fine_x: np.ndarray,
 ) -> Level:
     first, last = operators[0].getOwnershipRange()
     starts, columns, _ = operators[0].getValuesCSR()

@@ -5,6 +5,8 @@ it first takes half a step by backward Euler, and keeps that point as its oldest
 PETSc's bdf.c).
 """
 
+import operator
+
 import numpy as np
 
 type Amount = np.ndarray | float
@@ -43,6 +45,6 @@ class History:
 
     def add_step(self, clock: float, gains: list[Amount]) -> None:
         kept = self._past[: self._order - 1]
-        earlier = [[v - gain for v, gain in zip(values, gains, strict=True)] for values in kept]
+        earlier = [list(map(operator.sub, values, gains)) for values in kept]
         self._clocks = [clock, *self._clocks[: len(kept)]]
         self._past = [[0.0] * self._count, *earlier]

@@ -1,15 +1,15 @@
 """Linear solvers that work on the assembled Jacobian."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from edfem._form.weak import PlainForm
-from edfem._kernels.assembly import Assembly
-from edfem._kernels.jacobian import Linearisation, create_matrix
 from edfem._solve.options import PREFIX
+from edfem._solve.settings import Settings
+from edfem._system.interface import Equations, Linearisation
+from edfem._system.matrices import add_point_terms
 
 # Not SOR: on a blocked matrix, PETSc 3.25 keeps the first assembly's inverse diagonal.
 _FOR_BLOCKS = ("lu", "ilu", "bjacobi", "asm", "jacobi", "pbjacobi", "mg", "none")
@@ -19,13 +19,13 @@ def has_package(name: str) -> bool:
     return PETSc.Sys.hasExternalPackage(name)
 
 
-def _lu_package(assembly: Assembly) -> str:
+def _lu_package(options: Mapping[str, str], ranks: int) -> str:
     """PETSc's own LU is serial, and of the parallel ones only MUMPS takes a blocked matrix."""
-    if named := assembly.spec.solver.petsc.get("pc_factor_mat_solver_type"):
+    if named := options.get("pc_factor_mat_solver_type"):
         return named
     if has_package("mumps"):
         return "mumps"
-    if assembly.nodes.comm.size == 1:
+    if ranks == 1:
         return "petsc"
     return "superlu_dist" if has_package("superlu_dist") else "redundant"
 
@@ -37,21 +37,19 @@ class LinearSolver:
     looseness = 0.01  # the share of a Newton update that a solve may get wrong
     exact = False
 
-    def __init__(self, assembly: Assembly, method: str, plain: PlainForm | None = None) -> None:
-        self.assembly, self.method, self._plain, self.shift = assembly, method, plain, np.nan
-        self._package = _lu_package(assembly) if method == "lu" else None
+    def __init__(self, equations: Equations, settings: Settings, method: str) -> None:
+        self.equations, self.system, self.settings = equations, equations.system, settings
+        self.method, self.shift, ranks = method, np.nan, self.system.nodes.comm.size
+        self._package = _lu_package(settings.petsc, ranks) if method == "lu" else None
         blocked = method in _FOR_BLOCKS and self._package in (None, "petsc", "mumps")
-        if plain:
-            self.matrix = plain.create_matrix("baij" if blocked else "aij")
-        else:
-            self.matrix = create_matrix(assembly.graph, len(assembly.unknowns), blocked)
+        self.matrix = equations.create_matrix(blocked)
         self.operator = self.matrix
 
-    def options(self, tolerance: float) -> dict[str, str]:
-        """PETSc's defaults for this solver. The unknowns are scaled, so `tolerance` is absolute."""
+    def options(self) -> dict[str, str]:
+        """PETSc's defaults for this solver. The unknowns are scaled, so its error is absolute."""
         if self.method != "lu":
-            krylov = {"ksp_type": "gmres", "ksp_rtol": "1e-4", "ksp_atol": repr(0.01 * tolerance)}
-            return krylov | {"pc_type": self.method}
+            krylov = {"ksp_type": "gmres", "ksp_rtol": "1e-4", "pc_type": self.method}
+            return krylov | {"ksp_atol": repr(0.01 * self.settings.tolerance)}
         if self._package == "redundant":  # each rank factorises the whole matrix
             return {"ksp_type": "preonly", "pc_type": "redundant"}
         return {
@@ -60,9 +58,9 @@ class LinearSolver:
             "pc_factor_mat_solver_type": str(self._package),
         }
 
-    def create_ksp(self) -> Any:
+    def create_ksp(self) -> PETSc.KSP:
         """Not the time stepper's own KSP, whose empty DM multigrid would try to coarsen."""
-        ksp = self._ksp = PETSc.KSP().create(self.assembly.nodes.comm)
+        ksp = self._ksp = PETSc.KSP().create(self.system.nodes.comm)
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self.operator, self.matrix)
         self._prepare(ksp.getPC())
@@ -72,7 +70,7 @@ class LinearSolver:
         self._tolerances, self._strictness = ksp.getTolerances()[:2], 1.0
         return ksp
 
-    def _prepare(self, pc: Any) -> None:
+    def _prepare(self, pc: PETSc.PC) -> None:
         pass
 
     def tighten(self, factor: float) -> None:
@@ -83,21 +81,13 @@ class LinearSolver:
 
     def assemble(self, part: Linearisation, shift: float) -> None:
         self.shift = shift
-        if self.method == "lu" or self.assembly.space.dimension == 1:
+        if self.method == "lu" or self.system.space.dimension == 1:
             part = self._pinned(part)
-        if self._plain:
-            self._plain.fill(self.matrix, shift)
-            self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-            self.matrix.zeroRowsLocal(np.flatnonzero(part.held).astype(PETSc.IntType))
-        else:
-            part.fill(self.matrix, shift)
+        self.equations.fill(self.matrix, part, shift)
 
     def _pinned(self, part: Linearisation) -> Linearisation:
-        """In sealed tissue v_E is free by a constant, which a full factorisation must not see."""
-        held, potential = part.held.copy(), self.assembly.unknowns.potential
-        if potential is not None and self.assembly.spec.closed:
-            held[part.graph.nodes.global_indices == 0, potential] = True
-        return replace(part, held=held)
+        numbers = part.graph.nodes.global_indices
+        return replace(part, held=self.system.variables.pinned(part.held, numbers))
 
     def gave_up(self) -> bool:
         reasons = PETSc.KSP.ConvergedReason
@@ -120,17 +110,18 @@ class Banded(LinearSolver):
 
     reach, exact = 10.0, True
 
-    def __init__(self, assembly: Assembly) -> None:
-        super().__init__(assembly, "lu")
-        self._storage: Any = None
+    def __init__(self, equations: Equations, settings: Settings) -> None:
+        super().__init__(equations, settings, "lu")
+        self._storage: PETSc.Mat = None
 
-    def options(self, tolerance: float) -> dict[str, str]:
+    def options(self) -> dict[str, str]:
         return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "natural"}
 
     def assemble(self, part: Linearisation, shift: float) -> None:
         super().assemble(part, shift)
         self._storage = self._storage or self.matrix.duplicate()
-        self._pinned(part).fill_storage(self._storage)
+        self._storage.zeroEntries()
+        add_point_terms(self._storage, self._pinned(part), 1.0, with_reaction=False)
 
     def follow(self, shift: float) -> None:
         self.matrix.axpy(

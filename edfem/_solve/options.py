@@ -6,6 +6,8 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
+from edfem._errors import CaseError
+
 PREFIX = "edfem_"
 
 # edfem takes the steps one by one and judges Newton's updates itself. So PETSc reads most of the
@@ -68,3 +70,18 @@ def petsc_options(prefix: str, user: Mapping[str, str]) -> Iterator[Database]:
         yield database
     finally:
         database.clear()
+
+
+@contextmanager
+def users_options(user: Mapping[str, str]) -> Iterator[Database]:
+    """Those of `solver.petsc`, which are taken to be the cause if PETSc raises an error."""
+    with petsc_options(PREFIX, user) as database:
+        try:
+            yield database
+        except PETSc.Error as error:
+            if not user:
+                raise
+            reason = str(error).strip().splitlines()[-1].partition("] ")[2]
+            raise CaseError(
+                f"solver.petsc: PETSc says {reason!r}; mend or remove an option"
+            ) from None

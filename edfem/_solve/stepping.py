@@ -3,18 +3,19 @@
 from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any, Self
+from types import TracebackType
+from typing import Self
 
 import numpy as np
 from petsc4py import PETSc
 
-from edfem._kernels.assembly import Assembly
 from edfem._solve.doses import Doses
+from edfem._solve.forcing import Forcing
 from edfem._solve.newton import Newton
 from edfem._solve.relaxation import Relaxation
-from edfem._tissue.diagnose import failure, is_drained, require_outlet
-from edfem._tissue.forcing import Controls
-from edfem._tissue.unknowns import TRACE
+from edfem._solve.settings import Settings
+from edfem._solve.starting import settle_potentials
+from edfem._system.interface import Equations
 
 _OPTIONS = {
     "ts_type": "bdf",
@@ -29,37 +30,28 @@ _FIRST_STEP = 1e-3  # seconds; error control shortens it where it must
 _AFTER_A_CORNER = 2.0
 _MARK_EVERY = 100  # steps
 _HOPELESS, _HOPELESS_IF_FAILING = 1e10, 1e4  # steps still to go, at the present pace
-_STRIDE = 0.25  # of v_M's scale: the most that it moves at once on the way to its starting value
-_TINY_CAPACITANCE = 1e-9  # F/m^2
 
 
 class Stepper:
     """Each stretch between switches has its own clock, so a late, short pulse is resolved."""
 
-    def __init__(self, assembly: Assembly) -> None:
-        self.assembly, spec = assembly, assembly.spec
-        self.newton = Newton(assembly, spec.time.tolerance)
-        self.controls = Controls(assembly)
+    def __init__(self, equations: Equations, settings: Settings, forcing: Forcing) -> None:
+        self.system, self._points, self._forcing = equations.system, equations.points, forcing
+        self.newton, self._max_step = Newton(equations, settings), settings.max_step
         self.steps_taken, self._time, self._origin = 0, 0.0, 0.0
-        self._has_traces = assembly.unknowns.concentration_scales.min() < TRACE
-        self._u = assembly.vector()
-        self._work = assembly.vector()  # a residual during a solve, an interpolant after it
+        self._u = self.system.vector()
+        self._work = self.system.vector()  # a residual during a solve, an interpolant after it
         self._u.set(0)
         self._restarted = True
         self._marks: deque[tuple[float, int]] = deque(maxlen=20)  # time and failed solves
-        # The schedule cannot see a pulse that travels, or one that the state times.
-        timed = any("t" in formula.variables for _, formula, _ in spec.formulas())
-        timed |= bool(assembly.kernels.in_time)
-        usual = min(spec.output.every or np.inf, spec.time.end / 100) if timed else np.inf
-        self._max_step = spec.time.max_step or usual
 
     def __enter__(self) -> Self:
         newton = self.newton
-        ts = self._ts = PETSc.TS().create(self.assembly.nodes.comm)
+        ts = self._ts = PETSc.TS().create(self.system.nodes.comm)
         ts.setIFunction(self._residual, self._work)
         ts.setIJacobian(self._jacobian, newton.linear.operator, newton.linear.matrix)
         ts.setSolution(self._u)
-        ts.setTolerances(rtol=0.0, atol=newton.allowed)
+        ts.setTolerances(rtol=0.0, atol=newton.accuracy.allowed)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setMaxTime(1e300)
         ts.setMaxSNESFailures(-1)
@@ -71,7 +63,7 @@ class Stepper:
             order, self._is_monitored = options.getInt("ts_bdf_order"), "ts_monitor" in options
             self._is_viewed = "ts_view" in options
             self._doses = Doses(
-                self.assembly, self.controls, order * (ts.getType() == "bdf") or None
+                self._points, self._forcing, order * (ts.getType() == "bdf") or None
             )
             self._settler = Relaxation(newton)
             self._settler.snes.setOptionsPrefix(ts.getOptionsPrefix())
@@ -80,19 +72,28 @@ class Stepper:
             self._cleanup = stack.pop_all()
         return self
 
-    def __exit__(self, *error: Any) -> None:
-        if self._is_viewed and error[0] is None:
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        if self._is_viewed and kind is None:
             self._ts.view()
-        self._cleanup.__exit__(*error)
-        if error[0] is None:  # no sooner, since this resets the linear solver that it shares
+        self._cleanup.__exit__(kind, error, trace)
+        if kind is None:  # no sooner, since this resets the linear solver that it shares
             self._settler.snes.destroy()
 
-    def _residual(self, ts: Any, clock: float, u: Any, rate: Any, out: Any) -> None:
+    def _residual(
+        self, ts: PETSc.TS, clock: float, u: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec
+    ) -> None:
         half_step = self._restarted and clock == ts.getTime() + ts.getTimeStep() / 2
         self._doses.stage(clock, half_step)
         self.newton.residual(u.array_r, rate.array_r, out)
 
-    def _jacobian(self, ts: Any, clock: float, u: Any, rate: Any, shift: float, *_: Any) -> None:
+    def _jacobian(
+        self, ts: PETSc.TS, clock: float, u: PETSc.Vec, rate: PETSc.Vec, shift: float, *_: PETSc.Mat
+    ) -> None:
         self.newton.jacobian(shift)
 
     def counts(self) -> dict[str, int]:
@@ -105,88 +106,65 @@ class Stepper:
         }
 
     def imbalance(self) -> np.ndarray:
-        """This rank's part of each ion's change less its supply."""
-        return self.assembly.gained(self._u.array_r) - self._doses.supplied
+        """This rank's part of each total's change less its supply."""
+        system, points, owned = self.system, self._points, slice(self.system.nodes.owned)
+        points.move_to(self._u.array_r)
+        stored = (points.storage * (points.state - system.start))[owned]
+        return system.membership() @ (system.space.volume[owned] @ stored) - self._doses.supplied
 
     def advance(self, start: float, outputs: np.ndarray) -> Iterator[float]:
         """Yield the start, and then the time after each step up to the last output."""
-        end = outputs[-1]
-        # A formula's dose is exact at the ends of steps, and not in between.
-        lands = any(source.formulas for source in self.assembly.spec.dosed.values())
+        end, forcing = outputs[-1], self._forcing
+        lands = any(dose.needs_landings for dose in forcing.doses)
         self._landings = np.append(outputs if lands else [], np.inf)
-        for origin, stop in self.controls.schedule.segments(start, end):
-            self.controls.enter(origin, stop)
+        for origin, stop in forcing.segments(start, end):
+            forcing.enter(origin, stop)
             self._time = self._origin = origin
-            for key in self.assembly.kernels.symbols.corrections:
-                self.assembly.correction(key)[:] = 0
-            self._settle_potentials()
+            self._u.setArray(settle_potentials(self.newton, self._settler, self._u.array, origin))
             if origin == start:
                 yield start
             yield from self._segment(stop, end)
-
-    def _settle_potentials(self) -> None:
-        """Potentials that store no charge follow a switch at once."""
-        assembly, newton = self.assembly, self.newton
-        if not assembly.nodes.total(int(assembly.unknowns.algebraic.any())):
-            return
-        settler, unknowns = self._settler, assembly.unknowns
-        newton.hold(~unknowns.algebraic | assembly.bathed, keeps_totals=False)
-        settler.last = self._u.array_r.copy()
-        of_membranes = np.array([name.endswith(".v_m") for name in unknowns.names])
-        stride = np.tile(np.where(of_membranes, _STRIDE, np.inf), assembly.nodes.owned)
-        if not (found := settler.attempt(np.inf, stride)):
-            # A membrane can have several stable potentials. A tiny capacitance finds the right one.
-            unknowns.lend_capacitance(_TINY_CAPACITANCE)
-            found = settler.settle(1e-4 * _TINY_CAPACITANCE, 1e6 * _TINY_CAPACITANCE, stride)
-            unknowns.lend_capacitance(0.0)
-            found = found and settler.attempt(np.inf, stride)
-        newton.hold(assembly.bathed)
-        if not found:
-            raise failure(newton, settler.last, self._time)
-        self._u.setArray(settler.last)
 
     def _segment(self, stop: float, end: float) -> Iterator[float]:
         ts, snes, newton, origin = self._ts, self._ts.getSNES(), self.newton, self._origin
         ts.setTime(0.0)
         self._restart()
-        newton.forget_jacobian()
+        newton.convergence.forget_jacobian()
         step, clock = _FIRST_STEP, 0.0
-        schedule = self.controls.schedule
-        watch_current = self.assembly.spec.currents_must_cancel
+        forcing, accuracy = self._forcing, newton.accuracy
         while self._time < stop:
-            corner = min(schedule.next_corner(self._time), stop)
+            corner = min(forcing.next_corner(self._time), stop)
             landing = self._landings[self._landings.searchsorted(self._time * (1 + 1e-12), "right")]
             goal = landing if landing < corner * (1 - 1e-12) else corner
             remaining = goal - origin - clock
             step *= 1.4 if self._restarted and clock else 1  # no history limits its growth
-            step = min(step, self._max_step, schedule.longest_step(self._time))
+            step = min(step, self._max_step, forcing.longest_step(self._time))
             # Two even steps are better than a long one and a sliver.
             ts.setTimeStep(remaining if step >= remaining else min(step, remaining / 2))
-            newton.shortage = None
+            accuracy.shortage = None
             self._step(_AFTER_A_CORNER if self._restarted and clock else 1.0)
             taken, clock = ts.getTime() - clock, ts.getTime()
             step = ts.getTimeStep()
             if ts.getConvergedReason() < 0 or not newton.succeeded(snes) or step < 1e-14 * clock:
-                raise failure(newton, self._u.array_r, self._time)
+                raise newton.stall(self._u.array_r, self._time)
             self._time = goal if taken >= remaining * (1 - 1e-9) else origin + clock
             self.steps_taken += 1
             self._doses.step_taken(clock)
             self._restarted = False
             if self._is_hopeless(taken, end):
-                raise failure(newton, self._u.array_r, self._time)
+                raise newton.stall(self._u.array_r, self._time)
             if self._is_monitored:
                 ts.monitor(self.steps_taken, self._time, self._u)
-            if watch_current:
-                require_outlet(self.assembly, self._time)
-            if self._has_traces or self.steps_taken % 3 == 0:
-                newton.rescale()
+            forcing.after_step(self._points, self._time)
+            if accuracy.has_traces or self.steps_taken % 3 == 0:
+                accuracy.rescale()
             yield self._time
             if self._time == corner:  # across a corner, the history would hide the error
                 self._restart()
 
     def _is_hopeless(self, taken: float, end: float) -> bool:
-        """Whether the steps only creep up to where an ion runs out, or will never reach the end."""
-        if self.newton.shortage is not None and taken < 1e-6 * self._time:
+        """Whether the steps creep up to where an amount runs out, or will never reach the end."""
+        if self.newton.accuracy.shortage is not None and taken < 1e-6 * self._time:
             return True
         if self.steps_taken % _MARK_EVERY:
             return False
@@ -198,7 +176,7 @@ class Stepper:
             return (end - self._time) / max(pace, 1e-300)
 
         failing = (marks[-1][1] - marks[-6][1]) / (5 * _MARK_EVERY) if len(marks) > 5 else 0
-        if failing > 0.2 or (failing > 0.02 and is_drained(self.assembly, 1e-5)):
+        if failing > 0.2 or (failing > 0.02 and self.newton.accuracy.is_drained(1e-5)):
             return steps_to_go(5) > _HOPELESS_IF_FAILING
         return len(marks) == 20 and marks[0][0] > self._origin and steps_to_go(19) > _HOPELESS
 
@@ -206,9 +184,9 @@ class Stepper:
         if lenience == 1:
             self._ts.step()
             return
-        self.newton.allowed.scale(lenience)
+        self.newton.accuracy.allowed.scale(lenience)
         self._ts.step()
-        self.newton.allowed.scale(1 / lenience)
+        self.newton.accuracy.allowed.scale(1 / lenience)
 
     def _restart(self) -> None:
         self._ts.restartStep()

@@ -1,35 +1,38 @@
-"""Make an inexact Newton update exact on the tissue's totals.
+"""Make an inexact Newton update exact on the conserved totals.
 
-The sum of an ion's equations over the tissue is its conservation law. A loose Krylov solve, or a
+The sum of a total's laws over the mesh says that it is conserved. A loose Krylov solve, or a
 Jacobian from another step size, meets that sum only roughly. A coarse correction with one
-degree of freedom per ion meets it exactly. It solves the discrete equations and does not impose
+degree of freedom per total meets it exactly. It solves the discrete equations and does not impose
 conservation, so equations that leak still show in the diagnostics.
 """
 
 import numpy as np
 
-from edfem._kernels.assembly import Assembly
-from edfem._kernels.jacobian import Linearisation
+from edfem._system.interface import Linearisation, Points
 
 
 class TotalsCorrection:
-    def __init__(self, assembly: Assembly) -> None:
-        self._assembly, unknowns = assembly, assembly.unknowns
-        pairs = [pair for pair in unknowns.concentrations if pair[0] in unknowns.outer]
-        self._slots, self._states = [slot for slot, _ in pairs], [state for _, state in pairs]
-        ions, compartments = len(assembly.spec.ions), len(assembly.spec.compartments)
-        sums = np.zeros((len(assembly.state_names), len(pairs)))
-        for column, state in enumerate(self._states):
-            sums[state : ions * compartments : ions, column] = 1
-        self._ledger = np.linalg.lstsq(unknowns.combination_matrix().T, sums)[0].T
-        # The totals' rows of the Jacobian: (reaction or storage, ion, node, unknown).
-        self._rows = np.empty((2, len(pairs), assembly.nodes.owned, len(unknowns)))
+    def __init__(self, points: Points) -> None:
+        self._points, system = points, points.system
+        plain, rows, names = system.variables.plain, [], []
+        for total, row in zip(system.totals, system.membership(), strict=True):
+            if total.name not in system.implied and (
+                own := [n for n in total.fields if n in plain]
+            ):
+                rows.append(row)
+                names.append(own[0])
+        self._slots, self._columns = [plain[n] for n in names], [system.columns[n] for n in names]
+        sums = np.reshape(rows, (len(rows), len(system.fields))).T
+        self._ledger = np.linalg.lstsq(system.variables.combination_matrix().T, sums)[0].T
+        self._floor = [1e-9 * system.fields[column].scale for column in self._columns]
+        # The totals' rows of the Jacobian: (reaction or storage, total, node, unknown).
+        self._rows = np.empty((2, len(rows), system.nodes.owned, len(system.variables)))
 
     def update(self, jacobian: Linearisation) -> None:
-        nodes = self._assembly.nodes
-        volume = self._assembly.space.volume[: nodes.owned, None]
-        # Each ion is corrected in proportion to its extracellular concentration.
-        self._shapes = self._assembly.state[: nodes.owned, self._states]
+        nodes = self._points.system.nodes
+        volume = self._points.system.space.volume[: nodes.owned, None]
+        # Each total is corrected in its first field, in proportion to that field's value.
+        self._shapes = abs(self._points.state[: nodes.owned, self._columns]) + self._floor
         for rows, part in zip(self._rows, (jacobian.reaction, jacobian.storage), strict=True):
             np.matmul(self._ledger, part[: nodes.owned], out=rows.transpose(1, 0, 2))
             rows *= volume
@@ -42,7 +45,7 @@ class TotalsCorrection:
         """Both arrays are (owned node, unknown), and the step solves J step = residual roughly."""
         reaction, storage = np.tensordot(self._rows, step, 2)
         sums = self._ledger @ (np.ones(len(residual)) @ residual)
-        missing = self._assembly.nodes.total(sums - reaction - shift * storage)
+        missing = self._points.system.nodes.total(sums - reaction - shift * storage)
         coarse = self._coarse[0] + shift * self._coarse[1]
         if len(missing) and np.isfinite(coarse).all() and np.isfinite(missing).all():
             step[:, self._slots] += self._shapes * np.linalg.lstsq(coarse, missing)[0]

@@ -17,7 +17,7 @@ from edfem._parallel import on_root, together
 from edfem._results.folder import CHECKPOINT, SWEEP, Folder, as_csv_text
 from edfem._results.result import Result
 from edfem._runs.inputs import copies
-from edfem._runs.run import inspect
+from edfem._runs.inspection import inspect
 from edfem._text import units
 
 _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {

@@ -15,6 +15,7 @@ from edfem._text.units import plain
 
 INITIAL = "initial "  # prefix of a name that stands inside initial(...)
 
+# A formula is evaluated over numbers, arrays, dimensions, intervals or UFL, hence `Any` below.
 type Apply = Callable[[str, list[Any], ast.AST], Any]
 
 _OPERATORS: dict[type, str] = {

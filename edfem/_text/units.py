@@ -4,16 +4,17 @@ import math
 import re
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import pint
+from pint.util import UnitsContainer
 
 from edfem._errors import brief
 
 FARADAY = 96485.33212
 GAS_CONSTANT = 8.314462618
 
-type Dimension = Any  # pint's UnitsContainer
+type Dimension = UnitsContainer
 
 _SIGNS = str.maketrans(
     {"−": "-", "–": "-", "‑": "-", "µ": "u", "μ": "u", "·": "*", "⋅": "*", "×": "*"}
@@ -36,7 +37,7 @@ class Quantity(NamedTuple):
 
 
 @cache
-def _registry() -> Any:
+def _registry() -> pint.UnitRegistry:
     return pint.UnitRegistry(str(Path(__file__).with_name("units.txt")))
 
 
@@ -60,7 +61,9 @@ def unit(text: str) -> Quantity:
         raise problem
     try:
         parsed = _registry().parse_units(name)
-        return Quantity(float(_registry().get_root_units(parsed)[0]), parsed.dimensionality)
+        return Quantity(
+            cast(float, _registry().get_root_units(parsed)[0]) * 1.0, parsed.dimensionality
+        )
     except Exception:  # pint's parser raises anything from TokenError to AssertionError
         raise problem from None
 

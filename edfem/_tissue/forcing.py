@@ -1,40 +1,117 @@
-"""The time and the sources' strengths, as the kernels read them."""
+"""The time and the sources' strengths, as the case schedules them."""
+
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
-from edfem._kernels.assembly import Assembly
+from edfem._case.schedule import Schedule
+from edfem._errors import CaseError, EdfemError, RunError
+from edfem._physics.model import GROSS_CHARGE, NET_CHARGE
+from edfem._solve.forcing import Forcing
+from edfem._system.interface import Points
+from edfem._tissue.doses import doses_of
+from edfem._tissue.tissue import Tissue
+
+_QUADRATURE = 2e-3  # of the currents: a smaller imbalance is put down to the mesh
+_EVER = 1e7  # s
 
 
-class Controls:
-    def __init__(self, assembly: Assembly) -> None:
-        self._values, self._keys = assembly.controls, assembly.kernels.symbols.controls
-        self.schedule = assembly.schedule
+class Stretch:
+    """A stretch of time. Its ends belong to it, whatever a formula does exactly there."""
 
     def enter(self, start: float, end: float) -> None:
-        """Switch to a stretch of time within which nothing jumps."""
-        on = self.schedule.switched_on((start + end) / 2)
-        self._values[1:] = [on[key] for key in self._keys[1:]]
-        self._on = self._values != 0
-        self._courses = [
-            (self._keys.index(k), c) for k, c in self.schedule.courses.items() if on[k]
-        ]
-        # Its ends belong to it, whatever a formula or a time course does exactly there.
         margin = min(16 * np.spacing(end), (end - start) / 2)
         self._first, self._last = start + margin, end - margin
-        self.set_time(start)
-
-    def is_on(self, index: int) -> bool:
-        return bool(self._on[index])
 
     def within(self, time: float) -> float:
         return min(max(time, self._first), self._last)
 
-    def set_time(self, time: float) -> np.ndarray:
-        time = self._values[0] = self.within(time)
-        for index, course in self._courses:
-            self._values[index] = course.at(time)
-        return self._values
+
+class Scheduled(Forcing):
+    def __init__(self, tissue: Tissue) -> None:
+        super().__init__(tissue.system.controls)
+        self._tissue, self._schedule, self._stretch = tissue, tissue.schedule, Stretch()
+        self.doses = doses_of(tissue, self._stretch.within)
+        self._watches_currents = tissue.spec.currents_must_cancel
+
+    def segments(self, start: float, end: float) -> Iterator[tuple[float, float]]:
+        return self._schedule.segments(start, end)
+
+    def next_corner(self, time: float) -> float:
+        return self._schedule.next_corner(time)
+
+    def longest_step(self, time: float) -> float:
+        return self._schedule.longest_step(time)
+
+    def enter(self, start: float, end: float) -> None:
+        self._on = self._schedule.switched_on((start + end) / 2)
+        for key, on in self._on.items():
+            self.controls[key] = on
+        for correction in self._tissue.corrections.values():
+            correction[:] = 0
+        self._courses = {k: course for k, course in self._schedule.courses.items() if self._on[k]}
+        self._stretch.enter(start, end)
+        self.set_time(start)
+
+    def is_on(self, control: str) -> bool:
+        return self._on[control]
+
+    def set_time(self, time: float) -> float:
+        time = self.controls["t"] = self._stretch.within(time)
+        for key, course in self._courses.items():
+            self.controls[key] = course.at(time)
+        return time
 
     def switch_off(self) -> None:
+        """Every source and electrode."""
         self.enter(0.0, 0.0)
-        self._values[:], self._courses = 0, []
+        self.controls.values[:], self._courses = 0, {}
+
+    def after_step(self, points: Points, time: float) -> None:
+        if self._watches_currents:
+            self._require_outlet(points, time, RunError)
+
+    def check_currents(self, points: Points, start: float, end: float) -> None:
+        """Refuse a current with no way out before the run, as far as that can be foreseen."""
+        if self._watches_currents:
+            for first, last in [*islice(self.segments(start, end), 50)] or [(start, end)]:
+                self.enter(first, last)
+                for time in first + (last - first) * np.array([0, 0.37, 0.71]):
+                    self.set_time(time)
+                    points.tally(0.0)
+                    self._require_outlet(points, time, CaseError)
+
+    def _require_outlet(self, points: Points, time: float, kind: type[EdfemError]) -> None:
+        """In sealed tissue, the currents of the last tally must cancel."""
+        spec, system = self._tissue.spec, points.system
+        charges = np.array([points.integral(NET_CHARGE), points.integral(GROSS_CHARGE)])
+        for inflow, electrode in zip(system.inflows, spec.electrodes.values(), strict=True):
+            amount = self.controls[inflow.control] * inflow.density * inflow.areas.sum()
+            charge = spec.ions[electrode.ion].valence * amount
+            charges += charge, abs(charge)
+        net, gross = system.nodes.total(charges)
+        if abs(net) > _QUADRATURE * gross:
+            keys = [f"sources.{name}" for name in spec.charged_sources]
+            keys += [f"boundaries.{name}" for name in spec.electrodes]
+            raise kind(
+                f"{', '.join(keys)}: at t = {time:.6g} s a net current enters sealed tissue and "
+                f"has no way out ({abs(net) / gross:.2%} of all source currents). Add a bath or an "
+                "equal return current, balance the ions, or draw them from elsewhere with out_of"
+            )
+
+    def busiest_time(self, points: Points) -> float:
+        """The middle of the first stretch in which the most sources give a flux."""
+        spec = self._tissue.spec
+
+        def busy(time: float) -> int:
+            self.enter(time, time)
+            seen = points.look()
+            flowing = np.array([seen[f"sources.{name}.flux"].any() for name in spec.sources], int)
+            strengths = [self.controls[key] for key in spec.timed]
+            return int(np.count_nonzero([*points.system.nodes.total(flowing), *strengths]))
+
+        schedule = Schedule(spec, _EVER)
+        schedule = self._schedule if schedule.doubts else schedule  # a formula may repeat for ever
+        stretches = schedule.segments(0.0, max(spec.time.end, schedule.last_switch))
+        return max((sum(stretch) / 2 for stretch in islice(stretches, 200)), key=busy)

@@ -4,27 +4,28 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from edfem._case.schema import ECS, compartment_key
+from edfem._case.schema import ECS, Spec, compartment_key
 from edfem._case.values import Varying
 from edfem._errors import CaseError
-from edfem._mesh.boundaries import Surface
-from edfem._mesh.space import Space
+from edfem._mesh.regions import Regions
+
+type Nodal = dict[str, np.ndarray]  # values at the local nodes, by name
 
 # In mM: above rounding, and the charge of under a microvolt on a membrane.
 _IMBALANCE = 1e-6
 
 
-def initial_state(space: Space) -> np.ndarray:
-    """A row for each local node and a column for each state name. Gates are left at zero."""
-    spec = space.spec
-    values: dict[str, np.ndarray] = {}
+def initial_values(spec: Spec, regions: Regions) -> Nodal:
+    """The concentrations and each v_M."""
+    values: Nodal = {}
+    nodes = regions.space.nodes
     for n, compartment in spec.compartments.items():
         key = compartment_key(n)
-        static = space.nodal(f"{key}.static_charge", compartment.static_charge)
-        ions = _balanced(space, f"{key}.initial", compartment.initial, -static)
-        net = _net_charge(space, ions) + static
-        spread = space.nodes.largest(net.max(initial=-np.inf))
-        spread += space.nodes.largest(-net.min(initial=np.inf))
+        static = regions.nodal(f"{key}.static_charge", compartment.static_charge)
+        ions = _balanced(spec, regions, f"{key}.initial", compartment.initial, -static)
+        net = net_charge(spec, ions) + static
+        spread = nodes.largest(net.max(initial=-np.inf))
+        spread += nodes.largest(-net.min(initial=np.inf))
         if spread > _IMBALANCE:
             raise CaseError(
                 f"{key}.initial: the ions' net charge varies in space by {spread:.3g} mM, which "
@@ -32,51 +33,35 @@ def initial_state(space: Space) -> np.ndarray:
             )
         values |= {f"{n}.{k}": c for k, c in ions.items()}
         if v_m := compartment.initial.get("v_m"):
-            values[f"{n}.v_m"] = space.nodal(f"{key}.initial.v_m", v_m)
-    zero = np.zeros(space.nodes.local)
-    return np.column_stack([values.get(name, zero) for name in spec.state_names()])
+            values[f"{n}.v_m"] = regions.nodal(f"{key}.initial.v_m", v_m)
+    return values
 
 
-def with_baths(
-    space: Space, surface: Surface, initial: np.ndarray, state: np.ndarray, carrier: str | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The state with each bath's values on its nodes, and which nodes those are.
-
-    The `carrier` ion keeps the counter-charge of what the membranes have gained.
-    """
-    spec, state = space.spec, state.copy()
-    names, bathed = spec.state_names(), np.zeros(space.nodes.local, bool)
-    for name, bath in spec.baths.items():
-        key, on = f"boundaries.{name}.concentrations", surface.nodes(name)
-        tissue = {k: initial[:, names.index(f"{ECS}.{k}")] for k in spec.ions}
-        wanted = _net_charge(space, tissue)
-        ions = _balanced(space, key, bath.concentrations, wanted, tissue)
-        excess = space.nodes.largest(abs(_net_charge(space, ions) - wanted)[on].max(initial=0))
-        if excess > _IMBALANCE:
-            raise CaseError(
-                f"{key}: their net charge differs from the tissue's by {excess:.3g} mM; mark an "
-                'ion to balance it, as in Cl = "electroneutral"'
-            )
-        counter_charge = (
-            _net_charge(space, {k: state[:, names.index(f"{ECS}.{k}")] for k in ions}) - wanted
+def bath_values(spec: Spec, regions: Regions, name: str, on: np.ndarray, initial: Nodal) -> Nodal:
+    """A bath's concentrations. Those that it does not name are the tissue's initial ones."""
+    key, tissue = f"boundaries.{name}.concentrations", outside(spec, initial)
+    wanted = net_charge(spec, tissue)
+    ions = _balanced(spec, regions, key, spec.baths[name].concentrations, wanted, tissue)
+    excess = regions.space.nodes.largest(abs(net_charge(spec, ions) - wanted)[on].max(initial=0))
+    if excess > _IMBALANCE:
+        raise CaseError(
+            f"{key}: their net charge differs from the tissue's by {excess:.3g} mM; mark an "
+            'ion to balance it, as in Cl = "electroneutral"'
         )
-        for k, c in ions.items():
-            state[on, names.index(f"{ECS}.{k}")] = c[on]
-        if carrier:
-            state[on, names.index(f"{ECS}.{carrier}")] += (
-                counter_charge[on] / spec.ions[carrier].valence
-            )
-        state[on, names.index(f"{ECS}.potential")] = bath.potential
-        bathed |= on
-    return state, bathed
+    return ions
 
 
-def _net_charge(space: Space, ions: Mapping[str, np.ndarray]) -> np.ndarray:
-    return sum((space.spec.ions[k].valence * c for k, c in ions.items()), np.zeros(len(space.x)))
+def outside(spec: Spec, values: Nodal) -> Nodal:
+    return {k: values[f"{ECS}.{k}"] for k in spec.ions}
+
+
+def net_charge(spec: Spec, ions: Mapping[str, np.ndarray]) -> np.ndarray:
+    return np.sum([spec.ions[k].valence * c for k, c in ions.items()], axis=0)
 
 
 def _balanced(
-    space: Space,
+    spec: Spec,
+    regions: Regions,
     key: str,
     given: Mapping[str, Varying | None],
     wanted: np.ndarray,
@@ -84,10 +69,10 @@ def _balanced(
 ) -> dict[str, np.ndarray]:
     """The concentrations, with the marked ion set so that their net charge is as wanted."""
     ions = {k: c for k, c in (otherwise or {}).items() if k not in given}
-    ions |= {k: space.nodal(f"{key}.{k}", v) for k, v in given.items() if v and k != "v_m"}
+    ions |= {k: regions.nodal(f"{key}.{k}", v) for k, v in given.items() if v and k != "v_m"}
     for k in (k for k, value in given.items() if value is None):
-        ions[k] = (wanted - _net_charge(space, ions)) / space.spec.ions[k].valence
-        if (lack := space.nodes.largest(-ions[k].min(initial=0))) > 0:
+        ions[k] = (wanted - net_charge(spec, ions)) / spec.ions[k].valence
+        if (lack := regions.space.nodes.largest(-ions[k].min(initial=0))) > 0:
             raise CaseError(
                 f"{key}.{k}: to balance the charge it would be {-lack:.4g} mM; mark an ion of the "
                 "other sign"

@@ -1,76 +1,54 @@
-"""The values behind the symbols in the equations."""
+"""The symbols for a case's values."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from edfem._case.values import Varying
-from edfem._mesh.space import Space
-from edfem._physics.equations import Expr
+from edfem._laws import Expr, Symbols
+
+if TYPE_CHECKING:
+    from edfem._tissue.tissue import Tissue
 
 
-class SymbolTable:
-    """Records what each symbol stands for. `make(kind, index)` gives the UFL for a new one."""
+class CaseSymbols:
+    """Meets `TissueSymbols`, with the symbols that the form or the kernels supply."""
 
-    def __init__(self, space: Space, make: Callable[[str, int], Expr]) -> None:
-        self._space, self._make = space, make
-        self._known: dict[tuple[str, object], Expr] = {}
-        self._state_names = space.spec.state_names()
-        self._columns: list[Callable[[np.ndarray, np.ndarray], np.ndarray]] = []
-        self.constants: list[float] = []
-        self.controls = ["t", *space.spec.timed]
-        self.corrections: dict[str, int] = {}  # each one's column of the coefficients
+    def __init__(self, tissue: Tissue, symbols: Symbols) -> None:
+        self._tissue, self._symbols = tissue, symbols
+        self._known: dict[str, Expr] = {}
 
-    def constant(self, value: float) -> Expr:
-        self.constants.append(value)
-        return self._make("constants", len(self.constants) - 1)
+    def __getattr__(self, name: str) -> Callable[..., Expr]:
+        return getattr(self._symbols, name)
 
-    def control(self, key: str) -> Expr:
-        if ("control", key) not in self._known:
-            self._known["control", key] = self._make("controls", self.controls.index(key))
-        return self._known["control", key]
-
-    def _column(self, key: tuple[str, object], values: Callable[..., np.ndarray]) -> Expr:
+    def _once(self, key: str, values: Callable[[], np.ndarray]) -> Expr:
         if key not in self._known:
-            self._columns.append(values)
-            self._known[key] = self._make("coefficients", len(self._columns) - 1)
+            self._known[key] = self._symbols.nodal(np.ascontiguousarray(values()))
         return self._known[key]
 
     def coefficient(self, key: str, value: Varying) -> Expr:
-        space = self._space  # not through self: a cycle would keep the mesh after the run
-        if value.uniform is not None and ("value", key) not in self._known:
-            self._known["value", key] = self.constant(value.uniform)
-        return self._column(("value", key), lambda *_: space.nodal(key, value))
+        if value.uniform is not None and key not in self._known:
+            self._known[key] = self._symbols.constant(value.uniform)
+        return self._once(key, lambda: self._tissue.regions.nodal(key, value))
 
     def position(self, axis: int) -> Expr:
-        x = self._space.x
-        return self._column(("position", axis), lambda *_: x[:, axis])
+        return self._once("xyz"[axis], lambda: self._tissue.space.x[:, axis])
 
     def coverage(self, region: str) -> Expr:
-        space = self._space
-        return self._column(("region", region), lambda *_: space.coverage(region))
+        return self._once(f"regions.{region}", lambda: self._tissue.regions.coverage(region))
 
     def correction(self, key: str) -> Expr:
-        self.corrections.setdefault(key, self.width)
-        return self._column(("correction", key), lambda initial, _: np.zeros(len(initial)))
+        return self._symbols.nodal(self._tissue.corrections[key])
 
     def initial(self, name: str) -> Expr:
         compartment, _, entry = name.partition(".")
-        given = self._space.spec.compartments[compartment].initial.get(entry)
+        given = self._tissue.spec.compartments[compartment].initial.get(entry)
         if given and given.uniform is not None:
             return self.coefficient(f"initial.{name}", given)
-        index = self._state_names.index(name)
-        return self._column(("initial", name), lambda initial, baseline: initial[:, index])
+        return self._symbols.nodal(self._tissue.initial[name])
 
     def baseline(self, name: str) -> Expr:
-        index = self._state_names.index(name)
-        return self._column(("baseline", name), lambda initial, baseline: baseline[:, index])
-
-    @property
-    def width(self) -> int:
-        return len(self._columns)
-
-    def coefficients(self, initial: np.ndarray, baseline: np.ndarray) -> np.ndarray:
-        """A row for each local node."""
-        columns = [values(initial, baseline) for values in self._columns]
-        return np.column_stack([np.empty((len(initial), 0)), *columns])
+        return self._symbols.nodal(self._tissue.baseline[name])

@@ -4,153 +4,86 @@ One millivolt of v_M is 0.002 mM of net charge on top of 120 mM, so concentratio
 unknowns. In each compartment the most abundant ion gives its place to the quantity that its
 charge fixes: v_M in a cell; and outside, v_E under the potential closure or the departure from
 charge symmetry under the local one. The discrete solution is the same.
-
-    state = start + expansion(unknowns)        equations = combination(balances)
 """
 
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from edfem._case.schema import ECS, compartment_key
 from edfem._errors import CaseError
-from edfem._mesh.space import Space
+from edfem._laws import Field
 from edfem._physics import equations
-from edfem._physics.model import Closure
+from edfem._physics.model import LARGE, POTENTIAL, Model
+from edfem._system.variables import Unknown, Variables
 from edfem._text.units import FARADAY
+from edfem._tissue.materials import Materials
 
-# What a tolerance is relative to: a concentration up to LARGE, a potential or a gate always.
-LARGE, _POTENTIAL, _GATE = 10.0, 0.02, 1.0
-TRACE = 1.0  # mM; below this a concentration can change many times over in a few steps
-_ABSENT = 1e-4  # mM, the scale of an ion that is absent at the start
+_STRIDE = 0.25  # of v_M's scale
 
 
-class Entry(NamedTuple):
-    """An entry of a sparse matrix, to be multiplied at each node by one of its `factors`."""
-
-    row: int
-    column: int
-    value: float
-    factor: int = 0
-
-
-class Unknowns:
-    def __init__(self, space: Space, closure: Closure, initial: np.ndarray) -> None:
-        spec = self._spec = space.spec
-        self._state_names = spec.state_names()
-        self._peaks = np.max(space.comm.allgather(initial.max(axis=0, initial=0)), axis=0)
-        peaks = self._peaks[: spec.concentration_count]
-        self.concentration_scales = np.where(peaks > 0, np.minimum(peaks, LARGE), _ABSENT)
-        self.names: list[str] = []
-        self.scales: list[float] = []
-        self.expansion: list[Entry] = []
-        self.combination: list[Entry] = []
-        self.concentrations: list[tuple[int, int]] = []  # (unknown, state) where they are one
-        self.displaced: dict[str, str] = {}
-        self.outer: list[int] = []  # the unknowns of the extracellular space
-        factors = [np.ones(space.nodes.local)]
-        per_farad = [0 * factors[0]]  # where a membrane has no capacitance
-
+class Unknowns(Variables):
+    def __init__(
+        self,
+        model: Model,
+        fields: Sequence[Field],
+        peaks: Mapping[str, float],
+        materials: Materials,
+    ) -> None:
+        super().__init__(fields, len(materials.fractions[ECS]))
+        spec = self._spec = model.spec
+        self._scales, self._peaks = {field.name: field.scale for field in fields}, peaks
+        self.displaced: dict[str, str] = {}  # the ion that gave its place, by compartment
         if not spec.ecs.clamped:
-            self._add_ions(ECS, displace=closure != "none")
-            if closure == "local":
-                self._add("charge asymmetry", LARGE, list(spec.compartments))
+            self._add_solutes(ECS, displace=model.closure != "none")
+            all_charge = self._charge_of(spec.compartments)
+            if model.closure == "local":
+                self.add(Unknown("charge asymmetry", LARGE, is_invariant=True), all_charge)
                 self._displace(ECS, 1.0)
-            elif closure == "potential":
-                self._add(f"{ECS}.potential", _POTENTIAL, list(spec.compartments))
-            self.outer = list(range(len(self.names)))
+            elif model.closure == "potential":
+                potential = Unknown(POTENTIAL, self._scales[POTENTIAL], is_free=spec.closed)
+                self.add(potential, all_charge, algebraic=True)
+        self.bathed = self.names  # those that a bath holds
         for n in spec.cells:
-            self._add_ions(n, displace=True)
-            self._add(f"{n}.v_m", _POTENTIAL, [n])
-            per_volt = equations.membrane_charge(*space.membranes[n], 1.0) / FARADAY
+            self._add_solutes(n, displace=True)
+            capacitance, density = materials.capacitance[n], materials.membrane_density[n]
+            v_m = Unknown(f"{n}.v_m", self._scales[f"{n}.v_m"], stride=_STRIDE)
+            self.add(v_m, self._charge_of([n]), algebraic=capacitance == 0)
             for side, sign in ((n, 1.0), (ECS, -1.0)):
                 if side in self.displaced:
-                    self._displace(side, sign, len(factors))
-                    factors.append(per_volt / space.volume_fractions[side])
-                    capacitance, density = space.membranes[n]
-                    bare = (capacitance == 0) * density / FARADAY
-                    per_farad.append(bare / space.volume_fractions[side])
-        for gate in self._state_names[self._state(f"{ECS}.potential") + 1 + len(spec.cells) :]:
-            self._add(gate, _GATE)
+                    per_farad = equations.membrane_charge(1.0, density, 1.0) / FARADAY
+                    per_farad /= materials.fractions[side]
+                    self._displace(
+                        side, sign, capacitance * per_farad, (capacitance == 0) * per_farad
+                    )
+        groups = [[f"{n}.{k}" for k in spec.ions] for n in spec.compartments]
+        solutes = {name: group for group in groups for name in group}
+        self.alike = lambda name: solutes.get(name, [name])
+        for field in fields:
+            if field.name not in solutes and field.kind != "potential":
+                self.add(Unknown(field.name, field.scale))
 
-        self.factors, self._per_farad = np.column_stack(factors), np.column_stack(per_farad)
-        self.potential = self.names.index(f"{ECS}.potential") if closure == "potential" else None
-        self.algebraic = np.zeros((space.nodes.local, len(self.names)), bool)
-        for n, (capacitance, _) in space.membranes.items():
-            self.algebraic[:, self.names.index(f"{n}.v_m")] = capacitance == 0
-        if self.potential is not None:
-            self.algebraic[:, self.potential] = True
+    def _charge_of(self, compartments: Iterable[str]) -> dict[str, float]:
+        ions = self._spec.ions.items()
+        return {f"{n}.{k}": ion.valence / LARGE for n in compartments for k, ion in ions}
 
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def lend_capacitance(self, capacitance: float) -> None:
-        """Give it to the membranes that have none of their own."""
-        np.copyto(self.factors, capacitance * self._per_farad, where=self._per_farad > 0)
-
-    def _state(self, name: str) -> int:
-        return self._state_names.index(name)
-
-    def _add(self, name: str, scale: float, charge_of: list[str] | None = None) -> None:
-        """An unknown, whose equation is its own balance or that of some compartments' charge."""
-        slot = len(self.names)
-        self.names.append(name)
-        self.scales.append(scale)
-        if name in self._state_names:
-            self.expansion.append(Entry(self._state(name), slot, scale))
-        if charge_of is None:
-            self.combination.append(Entry(slot, self._state(name), 1 / scale))
-        for n in charge_of or ():
-            for k, ion in self._spec.ions.items():
-                self.combination.append(Entry(slot, self._state(f"{n}.{k}"), ion.valence / LARGE))
-
-    def _add_ions(self, compartment: str, displace: bool) -> None:
+    def _add_solutes(self, compartment: str, displace: bool) -> None:
         ions = self._spec.ions
-        peaks = {k: self._peaks[self._state(f"{compartment}.{k}")] for k in ions}
+        charges = {
+            k: abs(ion.valence) * self._peaks[f"{compartment}.{k}"] for k, ion in ions.items()
+        }
         if displace:
-            chosen = max(ions, key=lambda k: abs(ions[k].valence) * peaks[k])
-            if not ions[chosen].valence * peaks[chosen]:
+            if not any(charges.values()):
                 key = f"{compartment_key(compartment)}.initial"
                 raise CaseError(f"{key}: no ion is there to carry charge; raise one above zero")
-            self.displaced[compartment] = chosen
+            self.displaced[compartment] = max(charges, key=charges.__getitem__)
         for k, ion in ions.items():
             if k != self.displaced.get(compartment):
-                name = f"{compartment}.{k}"
-                self.concentrations.append((len(self.names), self._state(name)))
-                self._add(name, self.concentration_scales[self._state(name)])
+                self.add(Unknown(f"{compartment}.{k}", self._scales[f"{compartment}.{k}"]))
                 if displace and ion.valence:
                     self._displace(compartment, -ion.valence)
 
-    def _displace(self, compartment: str, charge: float, factor: int = 0) -> None:
+    def _displace(self, compartment: str, charge: float, *factors: np.ndarray) -> None:
         """Let the displaced ion supply this much charge per unit of the newest unknown."""
         ion = self.displaced[compartment]
-        value = charge * self.scales[-1] / self._spec.ions[ion].valence
-        row = self._state(f"{compartment}.{ion}")
-        self.expansion.append(Entry(row, len(self.names) - 1, value, factor))
-
-    def padded(self) -> tuple[list[Entry], list[Entry]]:
-        """Both matrices, with zeros wherever displacing another ion would put an entry.
-
-        Their pattern is compiled, and must not depend on the initial values.
-        """
-        ions = len(self._spec.ions)
-
-        def alike(state: int) -> range:
-            if state >= self._spec.concentration_count:
-                return range(state, state + 1)
-            return range(state - state % ions, state - state % ions + ions)
-
-        expansion = [(s, e.column, e.factor) for e in self.expansion for s in alike(e.row)]
-        combination = [(e.row, s, e.factor) for e in self.combination for s in alike(e.column)]
-        return _at(expansion, self.expansion), _at(combination, self.combination)
-
-    def combination_matrix(self) -> np.ndarray:
-        matrix = np.zeros((len(self), len(self._state_names)))
-        for row, column, value, _ in self.combination:
-            matrix[row, column] += value
-        return matrix
-
-
-def _at(places: list[tuple[int, int, int]], entries: list[Entry]) -> list[Entry]:
-    values = {(e.row, e.column, e.factor): e.value for e in entries}
-    return [Entry(r, c, values.get((r, c, f), 0.0), f) for r, c, f in sorted(set(places))]
+        self.move(f"{compartment}.{ion}", charge / self._spec.ions[ion].valence, *factors)

@@ -8,9 +8,8 @@ import ufl
 from dolfinx.fem.petsc import NonlinearProblem
 
 from edfem._compile import directory
-from edfem._physics.model import Model
+from edfem._form.symbols import FormSymbols
 from edfem._runs.problem import Problem
-from edfem._tissue.symbols import SymbolTable
 from support import CONCENTRATIONS, IONS, D, F, R
 
 VALENCE, PSI = {"K": 1, "Na": 1, "Cl": -1}, R * 298 / F
@@ -19,20 +18,8 @@ FRACTION, TORTUOSITY, AREA, CAPACITANCE = (0.2, 0.4), (1.6, 3.2), 8e6, 0.01
 
 def test_integrated_v_m_agrees_with_the_algebraic_one(paper):
     problem = Problem(paper, MPI.COMM_SELF)
-    space, start, made = problem.space, problem.assembly.initial, {}
-    mesh = space.mesh
-
-    def make(kind, index):
-        symbol = (
-            dolfinx.fem.Function(space.V)
-            if kind == "coefficients"
-            else dolfinx.fem.Constant(mesh, 1.0)
-        )
-        made[kind, index] = symbol
-        return symbol
-
-    symbols = SymbolTable(space, make)
-    model = Model(problem.spec, "local", symbols)
+    system, mesh = problem.system, problem.space.mesh
+    start, symbols = system.start, FormSymbols(system)
     V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1, (7,)))
     u, last, w, step = dolfinx.fem.Function(V), dolfinx.fem.Function(V), ufl.TestFunction(V), 0.25
     volts_per_mM = FRACTION[1] * F / (CAPACITANCE * AREA)
@@ -43,21 +30,13 @@ def test_integrated_v_m_agrees_with_the_algebraic_one(paper):
     # The 2N concentrations, by edfem's equations, with v_M from the charge.
     state = {name: start[0, i] + u[i] for i, name in enumerate(CONCENTRATIONS)}
     state |= {"astrocyte.v_m": -0.0836 + volts_per_mM * (u[3] + u[4] - u[5]), "ecs.potential": u[0]}
-    rate = {name: (u[i] - last[i]) / step for i, name in enumerate(CONCENTRATIONS)}
-    weight = {
-        name: FRACTION[i // 3] / TORTUOSITY[i // 3] ** 2 for i, name in enumerate(CONCENTRATIONS)
-    }
-    terms = model.at_a_point(state, rate)
-    fluxes, _ = model.axial_fluxes(
-        {name: weight[name] * state[name] for name in weight},
-        {name: weight[name] * slope(state[name]) for name in weight},
-        {name: slope(field) for name, field in state.items()},
-    )
+    laws = system.laws(symbols, state)
     dx = ufl.dx(degree=1)
     lumped = ufl.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
     form = sum(
-        terms.balances[name] * w[i] * lumped - fluxes[name] * slope(w[i]) * dx
-        for i, name in enumerate(CONCENTRATIONS)
+        (law.storage * (u[i] - last[i]) / step - law.source) * w[i] * lumped
+        - law.flux * w[i].dx(0) * dx
+        for i, law in enumerate(map(laws.of.get, CONCENTRATIONS))
     )
 
     # The paper's cable equation, written out from the paper, for the last unknown.
@@ -74,16 +53,12 @@ def test_integrated_v_m_agrees_with_the_algebraic_one(paper):
     axial = diffusion * (i_I - r_E / r_I * i_E) - slope(u[6]) / r_I
     axial /= 1 + r_E * FRACTION[1] / (r_I * FRACTION[0])
     charges = {"kir": 1, "na_leak": 1, "cl_leak": -1, "pump": 1}
-    i_M = F * sum(z * terms.fluxes[f"astrocyte.{name}.flux"] for name, z in charges.items())
+    i_M = F * sum(z * laws.outputs[f"astrocyte.{name}.flux"].value for name, z in charges.items())
     form += (i_M + CAPACITANCE * (u[6] - last[6]) / step) * w[6] * lumped
     form -= FRACTION[1] / AREA * axial * slope(w[6]) * dx
 
-    columns = symbols.coefficients(start, start)
-    for (kind, index), symbol in made.items():
-        if kind == "coefficients":
-            symbol.x.array[:] = columns[:, index]
-        elif kind == "constants":
-            symbol.value = symbols.constants[index]
+    system.controls.values[:] = 1
+    symbols.update()
     options = {
         "pc_type": "lu",
         "snes_stol": 1e-12,

@@ -12,19 +12,19 @@ from support import F, box, difference, doubtful, total
 
 
 def broken(monkeypatch, change):
-    sound = Model.at_a_point
+    sound = Model.laws
 
-    def at_a_point(self, state, rate):
-        terms = sound(self, state, rate)
-        change(terms.balances, state)
-        return terms
+    def laws(self, symbols, state):
+        found = sound(self, symbols, state)
+        change(found.of, state | {"t": symbols.control("t")})
+        return found
 
-    monkeypatch.setattr(Model, "at_a_point", at_a_point)
+    monkeypatch.setattr(Model, "laws", laws)
 
 
 def test_every_check_fires_when_charge_leaks(short, monkeypatch):
-    def lose_potassium(balances, state):
-        balances["astrocyte.K"] += 1e-7 * state["astrocyte.K"]
+    def lose_potassium(laws, state):
+        laws["astrocyte.K"].source -= 1e-7 * state["astrocyte.K"]
 
     broken(monkeypatch, lose_potassium)
     errors = edfem.simulate(short).summary["conservation"]
@@ -33,15 +33,12 @@ def test_every_check_fires_when_charge_leaks(short, monkeypatch):
 
 def test_charge_that_is_lost_and_later_returned_is_noticed(paper, monkeypatch):
     """The loss lasts from 100 s to 300 s, so neither the start nor the end shows it."""
-    sound = Model.at_a_point
 
-    def at_a_point(self, state, rate):
-        terms, t = sound(self, state, rate), self._symbols.control("t")
-        window = ufl.conditional(abs(t - 200) < 100, 1.0, 0.0)
-        terms.balances["astrocyte.K"] += 1e-7 * window * ufl.sin(np.pi * (t - 100) / 100) ** 3
-        return terms
+    def lose_and_return(laws, state):
+        window = ufl.conditional(abs(state["t"] - 200) < 100, 1.0, 0.0)
+        laws["astrocyte.K"].source -= 1e-7 * window * ufl.sin(np.pi * (state["t"] - 100) / 100) ** 3
 
-    monkeypatch.setattr(Model, "at_a_point", at_a_point)
+    broken(monkeypatch, lose_and_return)
     result = edfem.simulate(paper.replace({"time.max_step": "2 s"}))
     # At its peak, 1e-7 * 400 / (3 pi) mM of charge is missing, beside the 0.1 mM on the membrane.
     assert result.summary["conservation"]["charge"] > 2e-5
@@ -49,9 +46,9 @@ def test_charge_that_is_lost_and_later_returned_is_noticed(paper, monkeypatch):
 
 @pytest.mark.parametrize("linear", ["direct", "multigrid"])
 def test_ion_check_fires_when_salt_leaks_in_2d(short, monkeypatch, linear):
-    def lose_salt(balances, state):
+    def lose_salt(laws, state):
         for ion in ("K", "Cl"):
-            balances[f"astrocyte.{ion}"] += 1e-7 * state["astrocyte.K"]
+            laws[f"astrocyte.{ion}"].source -= 1e-7 * state["astrocyte.K"]
 
     case = box(short, (100, 100), [10, 10]).replace({"solver.linear": linear})
     assert edfem.simulate(case).summary["conservation"]["ions"] < 1e-13

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import erf
 
 import edfem
-from edfem._solve import doses
+from edfem._tissue import doses
 from support import fault, salt, total
 
 

@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 
 import edfem
-from edfem._form.weak import PlainForm
-from edfem._kernels.jacobian import create_matrix
-from edfem._kernels.product import Product
+from edfem._form.plain import PlainAssembly
 from edfem._runs.problem import Problem
 from support import DATA, MECHANISMS, box, difference
 
@@ -41,24 +39,19 @@ def rich(short):
 
 def both_ways(case, roughness=0.02):
     """The residual, and the Jacobian times a vector, as (fast, plain) pairs."""
-    assembly = Problem(case, MPI.COMM_SELF).assembly
-    form, generator = PlainForm(assembly), np.random.default_rng(0)
-    form.begin()
-    assembly.controls[:] = 1
-    u, rate, direction = generator.normal(0, roughness, (3, assembly.u.owned.size))
-    residuals = assembly.residual(u, rate).copy(), form.residual(u, rate)
-    fast, plain = create_matrix(assembly.graph, len(assembly.unknowns)), form.create_matrix("aij")
-    assembly.linearise(assembly.bathed).fill(fast, 3.0)
-    form.fill(plain, 3.0)
-    vector = assembly.vector()
+    problem, generator = Problem(case, MPI.COMM_SELF), np.random.default_rng(0)
+    system, ways = problem.system, (problem.equations, PlainAssembly(problem.points))
+    system.controls.values[:] = 1
+    u, rate, direction = generator.normal(0, roughness, (3, problem.points.u.size))
+    residuals = [way.residual(u, rate).copy() for way in ways]
+    part, vector, products = problem.points.linearise(system.held), system.vector(), []
     vector.setArray(direction)
-    products = [(matrix * vector).array.copy() for matrix in (fast, plain)]
-    operator = Product(assembly)
-    operator.take(assembly.linearise(assembly.bathed), fast.getDiagonal().array)
-    operator.shift[0] = 3.0
-    assert (operator.matrix * vector).array == pytest.approx(products[0], rel=1e-9, abs=1e-7)
+    for way, blocked in zip(ways, (True, False), strict=True):
+        way.fill(matrix := way.create_matrix(blocked), part, 3.0)
+        products.append((matrix * vector).array.copy())
+    assert ways[0].product(part)(direction, 3.0) == pytest.approx(products[0], rel=1e-9, abs=1e-7)
     return [
-        [values.reshape(-1, len(assembly.unknowns)) for values in pair]
+        [values.reshape(-1, len(system.variables)) for values in pair]
         for pair in (residuals, products)
     ]
 

@@ -118,12 +118,13 @@ def test_python_on_two_ranks_and_a_fault_on_one():
     Path("script.py").write_text("""
 from mpi4py import MPI
 import edfem
-from edfem._solve.newton import Newton
+from edfem._solve.accuracy import Accuracy
 
 case = edfem.read_case("halnes2013").replace({"time.end": "2 s"})
 print(float(edfem.simulate(case).probes["ecs.K"][0, 0]), flush=True)
 if MPI.COMM_WORLD.rank == 1:
-    Newton.rescale = lambda self: self.counts["residuals"] > 5 and 1 / 0
+    calls = iter(range(100))
+    Accuracy.rescale = lambda self: next(calls) > 2 and 1 / 0
 edfem.simulate(case)
 """)
     done = command("script.py", program=[sys.executable], ranks=2, timeout=60)

@@ -18,7 +18,9 @@ MESHES = DATA / "meshes"
 
 
 def space_of(case, **options):
-    return Problem(case, MPI.COMM_SELF, **options).space
+    problem = Problem(case, MPI.COMM_SELF, **options)
+    problem.space.coverage = problem.tissue.regions.coverage
+    return problem.space
 
 
 @pytest.mark.parametrize(("dimension", "axis"), [(2, 0), (2, 1), (3, 0), (3, 1), (3, 2)])
@@ -200,7 +202,7 @@ def test_jump_in_volume_fraction_conserves_and_stays_at_rest(short, cell, degree
     )
     result, problem = edfem.simulate(case), Problem(case, MPI.COMM_SELF)
     assert max(np.ptp(result.fields[name][:2].values) for name in STATE) < 1e-6
-    fields = result.sample(problem.grid.points)
+    fields = result.sample(problem.layout.grid.points)
 
     def amount(name):
         parts = [
@@ -271,23 +273,6 @@ def test_multigrid_on_a_graded_mesh(short):
     counts = result.summary["solver"]
     assert counts["krylov_iterations"] < 5 * counts["linear_solves"]
     assert result.summary["conservation"]["ions"] < 1e-13
-
-
-@pytest.mark.parametrize("width", [2, 3, 4, 5, 6, 7, 9])
-def test_factorising_in_place_changes_nothing(width, monkeypatch):
-    dyes = {
-        f"dye{i}": {"valence": 1, "diffusivity": f"{i + 1}e-10 m^2/s"} for i in range(width - 2)
-    }
-    initial = dict.fromkeys(["Na", *dyes], "9*mM + x*y*M/mm**2") | {"Cl": "electroneutral"}
-    case = salt(
-        ions=salt().to_dict()["ions"] | dyes, ecs__initial=initial, solver__linear="multigrid"
-    )
-    case = box(case, (100, 100), [14, 14])
-    usual = edfem.simulate(case)
-    monkeypatch.setattr("edfem._solve.multigrid._LARGE", 0)
-    large = edfem.simulate(case)
-    assert large.summary["solver"] == usual.summary["solver"]
-    assert difference(large.fields, usual.fields, ["ecs.Na", "ecs.potential"]) < 1e-9
 
 
 def test_mesh_in_pieces_is_refused():

@@ -1,0 +1,73 @@
+/* What the functions printed from UFL need. The macros that size it are printed too (source.py).
+   EXPANSION and COMBINATION apply a macro to each entry of the change of variables: its index, row,
+   column and factor. */
+
+#include <math.h>
+#include <string.h>
+
+/* glibc has these for several arguments at once, which lets a loop over nodes be vectorised. */
+#if defined __x86_64__ && !defined __clang__ && __GLIBC__ == 2 && __GLIBC_MINOR__ >= 22
+__attribute__((simd("notinbranch"))) double exp(double), log(double);
+#endif
+
+/* A steep sigmoid would overflow, and its derivative would be inf / inf. */
+static inline double bounded_exp(double x) { return exp(x > 300 ? 300 : x); }
+
+#define INLINE static inline __attribute__((always_inline))
+#define EACH(i, n) for (int64_t i = 0; i < (n); ++i)
+#define UNROLLED _Pragma("GCC unroll 256")
+#define INDEPENDENT _Pragma("GCC ivdep")
+#define BLOCK (UNKNOWNS * UNKNOWNS)
+#define ONE(...) + 1
+
+typedef struct {
+  double expansion[0 EXPANSION(ONE)], combination[0 COMBINATION(ONE)], constants[CONSTANTS];
+  double controls[CONTROLS];
+  const double *coefficients[COEFFICIENTS];
+} Model;
+
+/* From a local copy, the compiler can lift whatever depends on constants alone out of a loop. */
+#define LOCAL_MODEL                                                                     \
+  Model model, *m = &model;                                                             \
+  memcpy(m, values->fixed, sizeof m->expansion + sizeof m->combination + sizeof m->constants); \
+  memcpy(m->controls, values->controls, sizeof m->controls);                            \
+  memcpy(m->coefficients, values->coefficients, sizeof m->coefficients)
+
+#define EXPANDING(e, factor) (factor ? m->expansion[e] * factors[factor] : m->expansion[e])
+
+/* How the fields change with the unknowns. */
+INLINE void change_of(const Model *m, const double *factors, const double *u,
+                      double *restrict change) {
+  double sums[FIELDS] = {0};
+#define ADD(e, row, column, factor) sums[row] += EXPANDING(e, factor) * u[column];
+  EXPANSION(ADD)
+#undef ADD
+  EACH(s, FIELDS) change[s] = sums[s];
+}
+
+/* From laws to equations, for several nodes or columns. */
+INLINE void combine(const Model *m, int64_t count, const double *balances,
+                    double *restrict equations) {
+  EACH(i, count) {
+    double sums[UNKNOWNS] = {0};
+#define ADD(e, row, column, factor) sums[row] += m->combination[e] * balances[i * FIELDS + column];
+    COMBINATION(ADD)
+#undef ADD
+    EACH(r, UNKNOWNS) equations[i * UNKNOWNS + r] = sums[r];
+  }
+}
+
+/* From d(laws)/d(fields), stored by columns, to d(equations)/d(unknowns). */
+static void transform(const Model *m, const double *factors, const double *derivative,
+                      double *restrict block) {
+  double by_field[FIELDS * UNKNOWNS];
+  combine(m, FIELDS, derivative, by_field);
+  EACH(r, UNKNOWNS) {
+    double sums[UNKNOWNS] = {0};
+#define ADD(e, row, column, factor) \
+  sums[column] += EXPANDING(e, factor) * by_field[row * UNKNOWNS + r];
+    EXPANSION(ADD)
+#undef ADD
+    EACH(c, UNKNOWNS) block[r * UNKNOWNS + c] = sums[c];
+  }
+}

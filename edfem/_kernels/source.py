@@ -1,0 +1,152 @@
+"""A system's laws as the C functions and macros that the loops are compiled with.
+
+On the graph of edges, a gradient becomes the difference between an edge's two ends, and a medium's
+tensor becomes the edge's weight. `_mesh/operators.py` says why that is exact.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import ufl
+
+from edfem._kernels.ccode import Printer, changes, derivatives, present
+from edfem._laws import Expr, Law
+from edfem._system.system import System
+
+_NODE = "const Model *restrict m, int64_t i"
+_POINT = f"{_NODE}, const double *restrict state"
+_EDGE = "const Model *restrict m, const double *weights, const double *carried, const double *step"
+
+
+class _Symbols:
+    def __init__(self, system: System, printer: Printer) -> None:
+        self._system, self._printer = system, printer
+        self.constants: list[float] = []
+        self.arrays: dict[int, np.ndarray] = {}
+        self.quantities: dict[Expr, int] = {}
+        self.carried: dict[tuple[int, int], int] = {}
+        self.of_edges: dict[str, Expr] = {}  # the symbols that change with the state, by their text
+
+    def constant(self, value: float) -> Expr:
+        self.constants.append(value)
+        return self._printer.symbol(f"m->constants[{len(self.constants) - 1}]")
+
+    def nodal(self, values: np.ndarray) -> Expr:
+        assert values.flags.c_contiguous and values.dtype == float
+        self.arrays[id(values)] = values
+        return self._printer.symbol(f"m->coefficients[{list(self.arrays).index(id(values))}][i]")
+
+    def control(self, key: str) -> Expr:
+        return self._printer.symbol(f"m->controls[{self._system.controls.places[key]}]")
+
+    def _quantity(self, value: Expr) -> int:
+        return self.quantities.setdefault(ufl.as_ufl(value), len(self.quantities))
+
+    def _of_an_edge(self, text: str) -> Expr:
+        return self.of_edges.setdefault(text, self._printer.symbol(text))
+
+    def gradient(self, value: Expr) -> Expr:
+        return self._of_an_edge(f"step[{self._quantity(value)}]")
+
+    def carry(self, medium: str, value: Expr = None) -> Expr:
+        index = list(self._system.media).index(medium)
+        if value is None:
+            return self._printer.symbol(f"weights[{index}]")
+        place = self.carried.setdefault((index, self._quantity(value)), len(self.carried))
+        return self._of_an_edge(f"carried[{place}]")
+
+
+class Source:
+    """`macros` and `functions` fix the derivatives, so a warm start need not differentiate."""
+
+    def __init__(self, system: System) -> None:
+        printer = self._printer = Printer()
+        symbols = self._symbols = _Symbols(system, printer)
+        state = {name: printer.symbol(f"state[{i}]") for name, i in system.columns.items()}
+        self._state = list(state.values())
+        laws = self.laws = system.laws(symbols, state)
+        by_field = [laws.of.get(name, Law(storage=0.0)) for name in state]
+        self._sources = [law.source for law in by_field]
+        self._fluxes = {i: law.flux for i, law in enumerate(by_field) if law.flux is not None}
+        tallied = [laws.supplies.get(total.name, 0.0) for total in system.totals]
+        tallied += laws.integrals.values()
+        observed = state | laws.values | {name: out.value for name, out in laws.outputs.items()}
+        observed |= {f"steady {name}": value for name, value in laws.steady.items()}
+        self.observed, self.tallies = list(observed), len(tallied)
+
+        maps = system.variables.padded()
+        self.fixed = np.array([entry.value for part in maps for entry in part] + symbols.constants)
+        self.arrays = list(symbols.arrays.values())
+        dependence, self._slopes = self._dependence()
+        self.quantities = len(symbols.quantities)
+        self.around = self.quantities + system.variables.factors.shape[1] + len(self._slopes)
+        sizes = {
+            "FIELDS": len(state),
+            "UNKNOWNS": len(system.variables),
+            "FACTORS": system.variables.factors.shape[1],
+            "MEDIA": len(system.media),
+            "QUANTITIES": self.quantities,
+            "SLOPES": len(self._slopes),
+            "CONSTANTS": len(symbols.constants),
+            "COEFFICIENTS": len(self.arrays),
+            "CONTROLS": len(system.controls.values),
+            "TALLIES": len(tallied),
+            "OBSERVED": len(observed),
+            "GRADIENTS": len(laws.gradients),
+        }
+        self.macros = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
+        for name, entries in zip(("EXPANSION", "COMBINATION"), maps, strict=True):
+            self.macros += _list(name, ((i, *e[:2], e.factor) for i, e in enumerate(entries)))
+        self.macros += _list("DEPENDENCE", dependence)
+        self.macros += _list("CARRYING", ((i, *pair) for pair, i in symbols.carried.items()))
+        self.macros += _list("FLOWING", ((i,) for i in self._fluxes))
+
+        rises = dict(enumerate(laws.gradients.values(), len(state)))
+        self.functions = (
+            self._function("storage_at", _NODE, (law.storage for law in by_field))
+            + self._function("sources_at", _POINT, self._sources)
+            + self._function("quantities_at", _POINT, symbols.quantities.keys())
+            + self._function("tallied", _POINT, tallied)
+            + self._function("observed", _POINT, observed.values())
+            + self._function("along_an_edge", _EDGE, self._fluxes | rises)
+        )
+
+    def _dependence(self) -> tuple[list[tuple[int, int, int]], list[tuple[int, int]]]:
+        """Each quantity and field that it depends on, and the pairs that need a slope."""
+        entries = []
+        slopes: list[tuple[int, int]] = []
+        for quantity, index in self._symbols.quantities.items():
+            for column in present(quantity, self._state):
+                is_field = quantity is self._state[column]
+                entries.append((index, column, -1 if is_field else len(slopes)))
+                slopes += [] if is_field else [(index, column)]
+        return entries, slopes
+
+    def _function(self, name: str, given: str, values: Mapping[int, Expr] | Iterable[Expr]) -> str:
+        numbered = values.items() if isinstance(values, Mapping) else enumerate(values)
+        body = self._printer.assignments({f"out[{i}]": value for i, value in numbered})
+        return f"INLINE void {name}({given}, double *restrict out) {{\n{body}\n}}\n"
+
+    def derivatives(self) -> str:
+        count, of_edges = len(self._state), self._symbols.of_edges
+        by_field = derivatives(self._sources, self._state)
+        losses = {column * count + row: -slope for (row, column), slope in by_field.items()}
+        slopes = derivatives(list(self._symbols.quantities), self._state)
+        # In one direction at a time, since every flux may depend on every field.
+        direction = [self._printer.symbol(f"d_{text}") for text in of_edges]
+        change = changes(list(self._fluxes.values()), list(of_edges.values()), direction)
+        return (
+            self._function("losses_by_field", _POINT, losses)
+            + self._function("slopes_at", _POINT, (slopes[pair] for pair in self._slopes))
+            + self._function(
+                "edge_change",
+                f"{_EDGE}, const double *d_carried, const double *d_step",
+                dict(zip(self._fluxes, change, strict=True)),
+            )
+        )
+
+
+def _list(name: str, entries: Iterable[tuple[int, ...]]) -> str:
+    """A macro that applies another to each entry."""
+    uses = (f"ENTRY({', '.join(map(str, entry))})" for entry in entries)
+    return f"#define {name}(ENTRY) {' '.join(uses)}\n"

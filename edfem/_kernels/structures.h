@@ -1,0 +1,60 @@
+/* What Python passes to the loops. library.py reads this file, so keep one member to a line. */
+
+#include <stdint.h>
+
+typedef struct {
+  const double *fixed; /* the entries of the expansion and the combination, then the constants */
+  const double *controls;
+  const uintptr_t *coefficients; /* the address of each nodal array */
+} Values;
+
+typedef struct {
+  int64_t count;
+  int64_t owned;
+  const double *volume;
+  const double *start;   /* (node, field) */
+  const double *factors; /* (node, factor) */
+  const double *u;       /* (node, unknown) */
+  double *state;         /* (node, field) */
+} Nodes;
+
+typedef struct {
+  int64_t edges;
+  const int32_t *ends;   /* (edge, 2) */
+  const double *weights; /* (edge, medium) */
+  int64_t entries;       /* of the mass matrix */
+  const int32_t *mass_ends;
+  const double *mass;
+} Graph;
+
+typedef struct {
+  const int64_t *starts;
+  const int32_t *nodes;
+  const double *weights; /* (entry, medium) */
+} Stencils;
+
+typedef struct {
+  int64_t count;
+  double *values;      /* (node, its quantities, factors and slopes) */
+  double *reaction;    /* (node, equation, unknown) */
+  double *storage;
+  const uint8_t *held; /* (node, equation) */
+  int64_t with_gradients;
+} Linearisation;
+
+typedef struct {
+  const double *given; /* (node, unknown): du/dt, or the vector to multiply */
+  const double *shift;
+  double *quantities;  /* work space */
+  double *terms;       /* work space */
+  double *balances;    /* work space */
+  double *equations;   /* (node, equation) */
+} Work;
+
+typedef struct {
+  int64_t times;
+  const double *controls; /* (time, control) */
+  const double *u;        /* (time, node, unknown) */
+  double *values;         /* (quantity, time, node) */
+  double *rises;          /* (gradient, time, edge) */
+} Snapshots;

@@ -1,0 +1,94 @@
+"""The terms in which a model declares itself: its fields, their laws, and what those conserve.
+
+A law has the form
+
+    storage * d(field)/dt + div(flux) = source
+
+and is written in UFL. The weak form, the generated C, the solvers and the files all work from
+these declarations, and know nothing else of the model.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, Protocol
+
+import numpy as np
+
+type Expr = Any  # a UFL expression or a number; UFL has no annotations to check against
+type State = Mapping[str, Expr]  # each field, by its name
+
+
+@dataclass(frozen=True)
+class Field:
+    """A quantity that is solved for, in SI. `unit` is the one that results give it in."""
+
+    name: str
+    unit: str
+    scale: float  # what the tolerance is relative to
+    # Its law has a flux, or has none; or it is a potential, which stores nothing and has no law.
+    kind: Literal["moved", "local", "potential"] = "moved"
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    # An amount, which can run out, has its error held relative to itself up to this value.
+    relative_up_to: float = 0.0
+    settles: bool = False  # it starts at its steady state
+
+    @property
+    def is_trace(self) -> bool:
+        """Whether it starts so small that it can change many times over in a few steps."""
+        return self.scale < self.relative_up_to / 10
+
+
+class Total(NamedTuple):
+    """What some fields store together. Only its supply may change its integral."""
+
+    name: str
+    fields: tuple[str, ...]
+    check: str  # the name under which its error is reported
+
+
+@dataclass
+class Law:
+    storage: Expr = 1.0  # may vary in space, but not with the state: that keeps totals exact
+    source: Expr = 0.0
+    flux: Expr = None
+
+
+class Output(NamedTuple):
+    value: Expr
+    unit: str
+
+
+@dataclass
+class Laws:
+    """The laws by field, and the other expressions that a run evaluates."""
+
+    of: dict[str, Law]
+    supplies: dict[str, Expr] = field(default_factory=dict)  # by total, per volume
+    values: dict[str, Expr] = field(default_factory=dict)  # where a field stands for another value
+    outputs: dict[str, Output] = field(default_factory=dict)  # saved beside the fields
+    integrals: dict[str, Expr] = field(default_factory=dict)  # watched after each step
+    steady: dict[str, Expr] = field(default_factory=dict)  # each if the other fields stayed put
+    gradients: dict[str, Expr] = field(default_factory=dict)  # in 1D, of fields not solved for
+    vital: set[str] = field(default_factory=set)  # amounts under a logarithm
+
+
+class Symbols(Protocol):
+    """What laws are built from, besides the state. The form and the kernels each supply these.
+
+    A flux is a sum of products such as `-carry("tissue", c) * gradient(v)`.
+    """
+
+    def constant(self, value: float) -> Expr:
+        """A number that can be changed without compiling again."""
+
+    def nodal(self, values: np.ndarray) -> Expr:
+        """A value at each local node. The array is read whenever the laws are evaluated."""
+
+    def control(self, key: str) -> Expr:
+        """The time, 't', or another number that is set as the run goes."""
+
+    def gradient(self, value: Expr) -> Expr: ...
+
+    def carry(self, medium: str, value: Expr = None) -> Expr:
+        """A medium's tensor, times the value if there is one."""

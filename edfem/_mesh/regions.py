@@ -1,0 +1,116 @@
+"""A case's regions, and its values that vary in space, laid onto the nodes and the cells."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from edfem._case.checks import key_of
+from edfem._case.geometry import Region
+from edfem._case.values import Part, Varying
+from edfem._errors import CaseError
+from edfem._mesh import cutting
+from edfem._mesh.space import Space
+from edfem._parallel import together
+from edfem._text.formula import INITIAL, Formula
+
+
+class Regions:
+    def __init__(self, space: Space, regions: Mapping[str, Region]) -> None:
+        self.space = space
+        self.remarks: dict[str, str] = {}  # on values that came to nothing, by key
+        self._shares = {n: self._region(key_of(["regions", n]), r) for n, r in regions.items()}
+
+    def _region(self, key: str, region: Region) -> np.ndarray:
+        if region.tag is not None:
+            shares = np.zeros(self.space.vertices.shape)
+            cells = self.space.domain.tagged(f"{key}.tag", self.space.dimension, region.tag)
+            shares[cells[cells < len(shares)]] = 1
+        elif region.centre and region.radius:
+            centre = np.array(region.centre)
+            shares = cutting.shares_in_ball(
+                self.space.corners(), self.space.cell_type, centre, region.radius
+            )
+        else:
+            shares = cutting.shares_in_ranges(
+                self.space.corners(), self.space.cell_type, region.ranges
+            )
+        if self.space.nodes.largest(shares.max(initial=0)) < 1e-12:
+            raise CaseError(
+                f"{key}: it covers none of the mesh; move it to {self.space.domain.bounds()}"
+            )
+        return shares
+
+    def _around_nodes(self, shares: np.ndarray) -> np.ndarray:
+        """From shares of cells to shares of nodes, keeping the integral."""
+        weights = self.space.cell_integrals
+        if self.space.degree > 1:  # its basis functions may integrate to zero or less
+            weights = np.broadcast_to(weights.sum(axis=1, keepdims=True), weights.shape)
+            shares = shares.mean(axis=1, keepdims=True)
+        parts = np.column_stack(
+            [self.space.on_nodes(weights * shares), self.space.on_nodes(weights)]
+        )
+        part, whole = self.space.nodes.summed(parts).T
+        return part / whole
+
+    def coverage(self, region: str) -> np.ndarray:
+        return self._around_nodes(self._shares[region])
+
+    def _layers(self, value: Varying) -> list[tuple[np.ndarray, Part]]:
+        """Each of the value's parts, with the share of each cell where it holds."""
+        free, layers = np.ones(self.space.vertices.shape), []
+        for name, part in reversed(list(value.regions.items())):
+            layers.append((np.minimum(self._shares[name], free), part))
+            free = free - layers[-1][0]
+        return [*layers, (free, value.default)]
+
+    def note_hidden(self, key: str, value: Varying) -> None:
+        for name, (shares, _) in zip(
+            reversed(list(value.regions)), self._layers(value), strict=False
+        ):
+            if self.space.nodes.largest(shares.max(initial=0)) < 1e-9:
+                self.remarks[f"{key}.{name}"] = "later regions cover this one, so it has no effect"
+
+    def _evaluate(self, part: Part, x: np.ndarray) -> np.ndarray:
+        if isinstance(part, tuple):
+            return np.stack([self._evaluate(entry, x) for entry in part], axis=1)
+        if isinstance(part, Formula):
+            values = part.evaluate(lambda axis: x[:, "xyz".index(axis.removeprefix(INITIAL))])
+            return np.broadcast_to(values, len(x))
+        return np.broadcast_to(part, len(x))
+
+    def require(self, key: str, value: Varying, values: np.ndarray, x: np.ndarray) -> None:
+        with together(self.space.comm):
+            if (wrong := np.argwhere(~value.allowed.holds(values))).size:
+                raise CaseError(
+                    f"{key}: at {self.space.where(x[wrong[0, 0]])} it is "
+                    f"{values[tuple(wrong[0])]:g} in SI units; it must be {value.allowed.wording}"
+                )
+
+    def nodal(self, key: str, value: Varying) -> np.ndarray:
+        """A value at each node. Where regions meet, it is their mean by volume."""
+        if value.uniform is not None:
+            return np.full(self.space.nodes.local, value.uniform)
+        result = np.zeros(self.space.nodes.local)
+        self.note_hidden(key, value)
+        for shares, part in self._layers(value):
+            weight = self._around_nodes(shares)
+            held = weight > 1e-12
+            values = self._evaluate(part, self.space.x[held])
+            self.require(key, value, values, self.space.x[held])
+            result[held] += weight[held] * values
+        return result
+
+    def by_cell(
+        self, value: Varying, convert: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """`convert` of a value at each cell's nodes, with jumps between cells."""
+        result = np.zeros(())
+        for shares, part in self._layers(value):
+            weight = np.repeat(shares.mean(axis=1), self.space.cells.shape[1])
+            held = np.flatnonzero(weight > 1e-12)
+            x = self.space.x[self.space.cells.ravel()[held]]
+            converted = convert(self._evaluate(part, x), x)
+            layer = np.zeros((len(weight), *converted.shape[1:]))
+            layer[held] = (converted.T * weight[held]).T
+            result = result + layer
+        return result.reshape(*self.space.cells.shape, *result.shape[1:])

@@ -1,0 +1,50 @@
+"""`edfem check`: every check that a run makes before it solves, and what the case selects."""
+
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+from edfem._case.case import Case
+from edfem._notebook import text_table
+from edfem._runs.problem import Problem
+from edfem._runs.run import prepare, review
+from edfem._runs.surroundings import in_parallel
+from edfem._tissue.advice import idle_keys
+
+
+def inspect(case: Case, comm: MPI.Intracomm) -> str:
+    with in_parallel(comm):
+        problem = Problem(case, comm)
+        if problem.spec.time.start == "rest":  # finding it would be a solve
+            review(problem, 0.0)
+        else:
+            prepare(problem)
+        nodes, outputs = problem.layout.slabs.total, len(problem.spec.output_times())
+        size = 8 * nodes * outputs * len(problem.units) / 1e6
+        unknowns, closure = nodes * len(problem.system.variables), problem.tissue.model.closure
+        rows = [
+            ("problem", f"{problem.space.dimension}D, {unknowns:,} unknowns, closure: {closure}"),
+            *_measures(problem),
+            ("output", f"{outputs} times, {size:,.1f} MB"),
+        ]
+        return text_table([*rows, *(("note", note) for note in idle_keys(problem.tissue))])
+
+
+def _measures(problem: Problem) -> Iterator[tuple[str, str]]:
+    """What each region and boundary has selected."""
+    space, dimension = problem.space, problem.space.dimension
+    per_volume = (space.domain.unit * 1e6) ** dimension
+    volume = (
+        ("length", "area", "volume")[dimension - 1]
+        + " {:.6g} um"
+        + f"^{dimension}" * (dimension > 1)
+    )
+    yield "tissue", volume.format(space.whole_volume * per_volume)
+    for name in problem.spec.regions:
+        size = space.integral(problem.tissue.regions.coverage(name))
+        share = f", {100 * size / space.whole_volume:.3g} % of the tissue"
+        yield "region", f"{name}: {volume.format(size * per_volume)}{share}"
+    for name in problem.spec.boundaries:
+        size = space.nodes.total(problem.tissue.surface.areas(name).sum()) * per_volume / 1e6
+        area = ("{:.6g} point(s)", "length {:.6g} um", "area {:.6g} um^2")[dimension - 1]
+        yield "surface", f"{name}: {area.format(size)}"

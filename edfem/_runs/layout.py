@@ -1,0 +1,77 @@
+"""The nodes as files and probes see them: in an order that does not depend on the ranks."""
+
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from edfem._case.checks import key_of
+from edfem._case.schema import Spec
+from edfem._cells import OUTSIDE, VTK_TYPES, Grid, Shape
+from edfem._errors import CaseError
+from edfem._mesh.ghosts import Ghosted
+from edfem._mesh.space import Space
+from edfem._results.probes import Probes
+from edfem._results.slabs import Slabs
+
+
+class Layout:
+    def __init__(self, space: Space, spec: Spec) -> None:
+        self.space, self.spec, self.comm, self.grid = space, spec, space.comm, _grid(space)
+        points = spec.output.probes.items()
+        self.probe_points = {name: [round(x * 1e6, 9) for x in point] for name, point in points}
+        self.probes = Probes(space.comm, self.grid, self.probe_points)
+        self._require_probes_inside()
+
+    def _require_probes_inside(self) -> None:
+        domain, problems = self.space.domain, []
+        slack = 1e-9 if self.spec.mesh.size or domain.dimension == 1 else 1e-2
+        margin = slack * (domain.high - domain.low)
+        for (name, point), excess in zip(
+            self.spec.output.probes.items(), self.probes.excess, strict=True
+        ):
+            x = np.array(point) / domain.unit
+            if excess > OUTSIDE or np.any((x < domain.low - margin) | (x > domain.high + margin)):
+                problems.append(
+                    f"{key_of(['output', 'probes', name])}: it is outside the mesh, which spans "
+                    f"{domain.bounds()}; move it inside"
+                )
+        if problems:
+            raise CaseError("\n".join(problems))
+
+    @cached_property
+    def slabs(self) -> Slabs:
+        """A node's key is its first appearance in the cells, as the mesh was given."""
+        space, width = self.space, self.space.cells.shape[1]
+        try:
+            original = space.mesh.topology.original_cell_index[: len(space.cells)]
+        except RuntimeError:  # a submesh has no order but its present one
+            original = np.arange(*space.mesh.topology.index_map(space.dimension).local_range)
+        keys = Ghosted(space.nodes, 1)
+        keys.array[:] = -np.inf
+        np.maximum.at(
+            keys.array[:, 0], space.cells, -(original[:, None] * width + np.arange(width))
+        )
+        keys.add_to_owners(PETSc.InsertMode.MAX)
+        return Slabs(self.comm, (-keys.owned).astype(np.int64))
+
+    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
+        """From (row, owned node) to (local node, row)."""
+        values = Ghosted(self.space.nodes, len(owned))
+        values.set(owned.T.ravel())
+        return values.array.copy()
+
+    def places(self) -> np.ndarray:
+        """Each local node's row in a file."""
+        slabs = self.slabs
+        rows = np.arange(slabs.start, slabs.start + slabs.size, dtype=float)
+        return self.with_ghosts(slabs.to_owned(rows[None]))[:, 0].astype(int)
+
+
+def _grid(space: Space) -> Grid:
+    shape = Shape(VTK_TYPES[space.mesh.topology.cell_name()][space.degree - 1])
+    reference = space.V.element.interpolation_points
+    order = np.linalg.norm(shape.nodes[:, None] - reference, axis=2).argmin(axis=1)
+    # Rounding lets users select x = 15 exactly; adding zero clears the sign of -0.
+    points = np.round(space.x[:, : space.dimension] * 1e6, 9) + 0.0
+    return Grid(shape, points, space.cells[:, order])

@@ -1,0 +1,72 @@
+"""Values that a run cannot be given, and must find before it starts."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from edfem._solve.newton import Newton
+from edfem._solve.relaxation import Relaxation
+from edfem._solve.settings import Settings
+from edfem._system.interface import Equations, Points
+
+_LENT = 1e-9  # storage, such as a capacitance in F/m^2
+
+
+def settled_fields(
+    points: Points, equations: Callable[[], Equations], settings: Settings
+) -> dict[str, np.ndarray]:
+    """The joint steady state of the fields that start at theirs. It is NaN where there is none."""
+    system, owned = points.system, points.system.nodes.owned
+    fields = [field for field in system.fields if field.settles]
+    slots = [system.variables.plain[field.name] for field in fields]
+    columns = [system.columns[field.name] for field in fields]
+    if not fields:
+        return {}
+
+    def each_alone(u: np.ndarray | float) -> np.ndarray:
+        points.move_to(u)
+        seen = points.look()
+        return np.column_stack([seen[f"steady {field.name}"] for field in fields])
+
+    steady, u = each_alone(0.0), np.zeros(points.u.shape)
+    scales = np.array([field.scale for field in fields])
+    u[:, slots] = (steady - system.start[:, columns]) / scales
+    again = each_alone(u[:owned].ravel())
+    if system.nodes.total(int(not np.allclose(again / scales, steady / scales, 0, 1e-13))):
+        newton, held = (
+            Newton(equations(), replace(settings, tolerance=1e-10)),
+            np.ones(u.shape, bool),
+        )
+        held[:, slots] = False
+        newton.hold(held, keeps_totals=False)
+        relaxation = Relaxation(newton)
+        with newton.driving(relaxation.snes, {}):
+            found = relaxation.settle(1e-6, 1e6, stride=0.2)
+        points.move_to(relaxation.last)
+        steady = points.state[:, columns]
+        if not found:
+            steady[~(abs(each_alone(relaxation.last) - steady) < 1e-6 * scales)] = np.nan
+    return {field.name: values for field, values in zip(fields, steady.T, strict=True)}
+
+
+def settle_potentials(
+    newton: Newton, settler: Relaxation, u: np.ndarray, time: float
+) -> np.ndarray:
+    """The unknowns, with those that store nothing solved for. These follow a switch at once."""
+    system, variables = newton.system, newton.system.variables
+    if not system.nodes.total(int(variables.algebraic.any())):
+        return u
+    newton.hold(~variables.algebraic | system.held, keeps_totals=False)
+    settler.last = u.copy()
+    stride = np.tile([unknown.stride for unknown in variables.unknowns], system.nodes.owned)
+    if not (found := settler.attempt(np.inf, stride)):
+        # There can be several stable values. A tiny storage finds the one that the run would reach.
+        variables.lend(_LENT)
+        found = settler.settle(1e-4 * _LENT, 1e6 * _LENT, stride)
+        variables.lend(0.0)
+        found = found and settler.attempt(np.inf, stride)
+    newton.hold(system.held)
+    if not found:
+        raise newton.stall(settler.last, time)
+    return settler.last

@@ -1,0 +1,80 @@
+"""A model on a mesh: all that the form, the kernels and the solvers are told of it."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from edfem._laws import Field, Laws, State, Symbols, Total
+from edfem._mesh.operators import Graph, Medium, Stencils, assemble_operators
+from edfem._mesh.space import Space
+from edfem._system.variables import Variables
+
+
+class Controls:
+    """The numbers that are set as a run goes: the time, 't', and the strength of each source."""
+
+    def __init__(self, keys: Iterable[str] = ()) -> None:
+        self.places = {key: index for index, key in enumerate(["t", *keys])}
+        self.values = np.zeros(len(self.places))
+
+    def __getitem__(self, key: str) -> float:
+        return self.values[self.places[key]]
+
+    def __setitem__(self, key: str, value: float) -> None:
+        self.values[self.places[key]] = value
+
+
+@dataclass
+class Inflow:
+    """A flux into a field through a part of the surface, times the control with that key."""
+
+    field: str
+    control: str
+    density: float
+    measure: ufl.Measure
+    areas: np.ndarray  # of the owned nodes
+
+
+@dataclass
+class System:
+    """The unknowns are departures from `start`, so they are zero when a run begins."""
+
+    space: Space
+    fields: Sequence[Field]
+    laws: Callable[[Symbols, State], Laws]
+    media: Mapping[str, Medium]
+    start: np.ndarray  # (local node, field)
+    variables: Variables
+    totals: Sequence[Total] = ()
+    controls: Controls = field(default_factory=Controls)
+    inflows: Sequence[Inflow] = ()
+    is_closed: bool = True  # no reservoir takes up what the totals count
+    # Sets of changes, by total, that the supplies leave unaccounted, such as those of a reaction.
+    turnover: Sequence[Mapping[str, float]] = ()
+    # Totals that follow from the others and the change of variables, whatever the solver does.
+    implied: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        self.nodes, self.columns = self.space.nodes, self.variables.columns
+        self.held = np.zeros_like(self.variables.algebraic)  # unknowns that keep their start
+
+    @cached_property
+    def operators(self) -> tuple[Graph, Stencils]:
+        return assemble_operators(self.space, list(self.media.values()))
+
+    @property
+    def graph(self) -> Graph:
+        return self.operators[0]
+
+    def vector(self) -> PETSc.Vec:
+        width = len(self.variables)
+        return PETSc.Vec().createMPI((self.nodes.owned * width, None), width, self.nodes.comm)
+
+    def membership(self) -> np.ndarray:
+        """Whether each total counts each field, as (total, field)."""
+        rows = [[name in total.fields for name in self.columns] for total in self.totals]
+        return np.array(rows, float).reshape(len(rows), len(self.columns))

@@ -1,0 +1,105 @@
+"""The sources that follow time alone, with their exact integrals. See `_solve/doses.py`."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from edfem._case.sources import FormulaSource, Source, TimeCourse
+from edfem._solve.forcing import Dose
+from edfem._solve.history import Amount
+from edfem._system.interface import Points
+from edfem._text.formula import INITIAL
+from edfem._tissue.tissue import Tissue
+
+type _Within = Callable[[float], float]  # the nearest time within the present stretch
+
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+
+
+def _per_flux(tissue: Tissue, source: Source) -> tuple[np.ndarray, np.ndarray]:
+    """The volume or membrane area at each owned node, and how much of each total a unit brings."""
+    size = tissue.space.volume.copy()
+    size[tissue.space.nodes.owned :] = 0
+    if source.per_area_of:
+        size *= tissue.materials.membrane_density[source.per_area_of]
+    moved = {} if source.out_of else source.stoichiometry
+    return size, np.array([moved.get(total.name, 0.0) for total in tissue.system.totals])
+
+
+class _Dose:
+    def __init__(self, tissue: Tissue, within: _Within, key: str, source: Source) -> None:
+        self._tissue, self._within, self.control = tissue, within, key
+        size, self._counts = _per_flux(tissue, source)
+        share = tissue.regions.coverage(source.region) if source.region else np.ones(len(size))
+        self._nodes = np.flatnonzero(share)
+        self._sizes = (share * size)[self._nodes]
+
+
+class _CourseDose(_Dose):
+    needs_landings = False
+
+    def __init__(self, tissue: Tissue, within: _Within, key: str, source: TimeCourse) -> None:
+        super().__init__(tissue, within, key, source)
+        self._course, self._counts = source.course, self._counts * self._sizes.sum()
+
+    def mean(self, start: float, end: float) -> float:
+        return self._course.at(self._within((start + end) / 2))  # no step spans a corner
+
+    def feed(self, rate: Amount, time: float) -> None:
+        self._tissue.system.controls[self.control] = float(rate)
+
+    def supplied(self, start: float, end: float, gain: Amount) -> np.ndarray:
+        return self._counts * (self._course.integral(end) - self._course.integral(start))
+
+
+class _FormulaDose(_Dose):
+    needs_landings = True
+
+    def __init__(self, tissue: Tissue, within: _Within, key: str, source: FormulaSource) -> None:
+        super().__init__(tissue, within, key, source)
+        self._flux = source.flux
+        fields = {axis: tissue.space.x[:, index] for index, axis in enumerate("xyz")}
+        for name, value in source.parameters.items():
+            fields[name] = tissue.regions.nodal(f"{key}.parameters.{name}", value)
+        self._fields = fields | tissue.baseline
+
+    def _at(self, times: np.ndarray) -> np.ndarray:
+        """(time, node), with one column if the formula is the same everywhere."""
+        fixed = {"T": self._tissue.spec.temperature, "t": 0.0}
+
+        def lookup(name: str) -> Amount:
+            if name == "t":
+                return times[:, None]
+            bare = name.removeprefix(INITIAL)
+            return self._fields[bare][self._nodes] if bare in self._fields else fixed[bare]
+
+        return self._flux.evaluate(lookup)
+
+    def mean(self, start: float, end: float) -> np.ndarray:
+        times = (start + end) / 2 + (end - start) / 2 * _POINTS
+        return _WEIGHTS / 2 @ self._at(np.array(list(map(self._within, times))))
+
+    def feed(self, rate: Amount, time: float) -> None:
+        self._tissue.corrections[self.control][self._nodes] = rate - self._at(np.array([time]))[0]
+
+    def supplied(self, start: float, end: float, gain: Amount) -> np.ndarray:
+        return self._counts * (self._sizes * gain).sum()
+
+
+def doses_of(tissue: Tissue, within: _Within) -> list[Dose]:
+    return [
+        _CourseDose(tissue, within, key, source)
+        if isinstance(source, TimeCourse)
+        else _FormulaDose(tissue, within, key, source)
+        for key, source in tissue.spec.dosed.items()
+    ]
+
+
+def present_supplies(tissue: Tissue, points: Points, u: np.ndarray) -> np.ndarray:
+    """What all sources give this rank's part of each total in a second."""
+    points.tally(u)
+    supplies, seen = points.supplies.copy(), points.look()
+    for key, source in tissue.spec.dosed.items():
+        size, counts = _per_flux(tissue, source)
+        supplies += counts * (size @ seen[f"{key}.flux"])
+    return supplies

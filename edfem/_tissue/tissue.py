@@ -1,0 +1,101 @@
+"""A case's model laid on a mesh, as a system of laws."""
+
+import weakref
+from functools import partial
+
+import numpy as np
+
+from edfem._case.schedule import Schedule
+from edfem._case.schema import ECS, Spec
+from edfem._errors import CaseError
+from edfem._mesh.boundaries import Surface
+from edfem._mesh.regions import Regions
+from edfem._mesh.space import Space
+from edfem._parallel import together
+from edfem._physics.model import POTENTIAL, Model, closure_of
+from edfem._system.system import Controls, Inflow, System
+from edfem._text.units import FARADAY
+from edfem._tissue.initial import Nodal, bath_values, initial_values, net_charge, outside
+from edfem._tissue.materials import Materials
+from edfem._tissue.symbols import CaseSymbols
+from edfem._tissue.unknowns import Unknowns
+
+
+class Tissue:
+    """The laws read `initial`, `baseline` and `corrections` as they run, so never rebind them."""
+
+    def __init__(self, spec: Spec, space: Space) -> None:
+        self.spec, self.space, nodes = spec, space, space.nodes
+        self.regions, self.schedule = Regions(space, spec.regions), Schedule(spec, spec.time.end)
+        self.surface, self.materials = Surface(space, spec), Materials(spec, self.regions)
+        model = self.model = Model(spec, closure_of(spec, space.dimension))
+        given = initial_values(spec, self.regions)
+        peaks = {name: nodes.largest(values.max(initial=0)) for name, values in given.items()}
+        fields = model.fields(peaks)
+        self.initial = {f.name: given.get(f.name, np.zeros(nodes.local)).copy() for f in fields}
+        self.baseline = {name: values.copy() for name, values in self.initial.items()}
+        self.corrections = {k: np.zeros(nodes.local) for k, s in spec.dosed.items() if s.formulas}
+        self.unknowns = Unknowns(model, fields, peaks, self.materials)
+
+        this = weakref.proxy(self)  # a cycle would keep the mesh after the run
+        conducting = [n for n, compartment in spec.compartments.items() if compartment.conducts]
+        self.system = System(
+            space,
+            fields,
+            laws=lambda symbols, state: model.laws(CaseSymbols(this, symbols), state),
+            media={n: partial(self.materials.conductance, n) for n in conducting},
+            start=np.column_stack(list(self.initial.values())),
+            variables=self.unknowns,
+            totals=model.totals(),
+            controls=Controls(spec.timed),
+            inflows=[self._inflow(name, number) for number, name in enumerate(spec.electrodes, 1)],
+            is_closed=spec.closed,
+            turnover=model.turnover(),
+            implied=[k for n, k in self.unknowns.displaced.items() if n == ECS],
+        )
+        self.bathed = {name: self.surface.nodes(name) for name in spec.baths}
+
+    def _inflow(self, name: str, number: int) -> Inflow:
+        electrode, surface = self.spec.electrodes[name], self.surface
+        density = electrode.current_density / (self.spec.ions[electrode.ion].valence * FARADAY)
+        place = surface.measure(name, number), surface.areas(name)
+        return Inflow(f"{ECS}.{electrode.ion}", f"boundaries.{name}", density, *place)
+
+    def take_settled(self, settled: Nodal) -> None:
+        """Complete the initial values with those of the fields that start at their steady state."""
+        with together(self.space.comm):
+            for field in (field for field in self.system.fields if field.name in settled):
+                values, (low, high) = settled[field.name], field.bounds
+                if not np.all((values > low - 1e-9) & (values < high + 1e-9)):
+                    cell, mechanism, name = field.name.split(".")
+                    raise CaseError(
+                        f"cells.{cell}.mechanisms.{mechanism}.gates.{name}: at the initial values "
+                        "its steady state is not between 0 and 1; check its formulas"
+                    )
+                self.initial[field.name][:] = values
+
+    def begin_at(self, values: Nodal, baseline: Nodal | None = None) -> None:
+        """Count the unknowns from these values. They also fix the static charges."""
+        start = {name: values[name].copy() for name in self.initial}
+        for name, on in self.bathed.items():
+            self._bathe(start, name, on)
+            self.system.held[on] |= [n in self.unknowns.bathed for n in self.unknowns.names]
+        for unknown in self.unknowns.unknowns:
+            if unknown.is_free:
+                start[unknown.name] -= self.space.mean(start[unknown.name])
+        self.start = start
+        self.system.start[:] = np.column_stack(list(start.values()))
+        self.has_own_baseline = baseline is not None
+        for name, array in self.baseline.items():
+            array[:] = (baseline or self.initial)[name]
+
+    def _bathe(self, values: Nodal, name: str, on: np.ndarray) -> None:
+        """The displaced ion keeps the counter-charge of what the membranes have gained."""
+        spec = self.spec
+        gained = net_charge(spec, outside(spec, values))
+        gained -= net_charge(spec, outside(spec, self.initial))
+        for k, c in bath_values(spec, self.regions, name, on, self.initial).items():
+            values[f"{ECS}.{k}"][on] = c[on]
+        if carrier := self.unknowns.displaced.get(ECS):
+            values[f"{ECS}.{carrier}"][on] += gained[on] / spec.ions[carrier].valence
+        values[POTENTIAL][on] = spec.baths[name].potential
