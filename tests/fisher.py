@@ -1,0 +1,66 @@
+"""Fisher's equation for a population, beside the food that it eats, which does not move.
+
+Run as a script, with the assembly and the linear solver, it prints the front's speed.
+"""
+
+import sys
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+
+from edfem._form.plain import PlainAssembly
+from edfem._kernels.assembly import FastAssembly
+from edfem._kernels.points import CompiledPoints
+from edfem._laws import Field, Law, Laws, Total
+from edfem._mesh.domain import Domain
+from edfem._mesh.space import Space
+from edfem._solve.forcing import Forcing
+from edfem._solve.settings import Settings
+from edfem._solve.stepping import Stepper
+from edfem._system.system import System
+from edfem._system.variables import Variables
+
+D, GROWTH = 2.0, 3.0
+# Ablowitz and Zeppetella's travelling wave.
+SPEED, WIDTH = 5 * np.sqrt(D * GROWTH / 6), np.sqrt(6 * D / GROWTH)
+FIELDS = [Field("food", "1", 1.0, "local"), Field("people", "1", 1.0)]
+
+
+def laws(symbols, state):
+    u = state["people"]
+    births = symbols.constant(GROWTH) * u * (1 - u)
+    flux = -symbols.carry("land") * symbols.gradient(u)
+    return Laws({"people": Law(source=births, flux=flux), "food": Law(source=-births)})
+
+
+def run(assembly, linear, comm=MPI.COMM_SELF):
+    """The front's speed, the error of people plus food, and the linear solver's name."""
+    corners, cell = [[0, 0], [60, 1]], dolfinx.mesh.CellType.quadrilateral
+    mesh = dolfinx.mesh.create_rectangle(comm, corners, [300, 3], cell)
+    space = Space(Domain(mesh, 1.0), comm)
+    people = (1 + np.exp((space.x[:, 0] - 20) / WIDTH)) ** -2.0
+    system = System(
+        space,
+        FIELDS,
+        laws,
+        media={"land": lambda: np.broadcast_to(D * np.eye(2), (*space.cells.shape, 2, 2))},
+        start=np.column_stack([5 + 0 * people, people]),
+        variables=Variables.one_each(FIELDS, space.nodes.local),
+        totals=[Total("biomass", ("food", "people"), "biomass")],
+    )
+    points, end = CompiledPoints(system), 2.0
+    equations = {"fast": FastAssembly, "plain": PlainAssembly}[assembly](points)
+    settings = Settings(end, tolerance=1e-6, linear=linear)
+    with Stepper(equations, settings, Forcing(system.controls)) as stepper:
+        *_, reached = stepper.advance(0.0, np.array([end]))
+        error = space.nodes.total(stepper.imbalance())[0] / (5 * space.whole_volume)
+        speed = space.integral(points.look()["people"] - people) / reached
+        return speed, abs(error), stepper.newton.linear.method
+
+
+if __name__ == "__main__":
+    found = run(*sys.argv[1:], MPI.COMM_WORLD)
+    if MPI.COMM_WORLD.rank == 0:
+        print(*found)
