@@ -10,9 +10,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # every contender gets one c
 
 from matplotlib.figure import Figure
 
-from benchmarks import block, kernels, line
+from benchmarks import block, kernels, line, release
 
 SECTIONS = {
+    "release": release.against_release,
     "line": line.against_baselines,
     "start": line.start_up,
     "longer": line.ten_times_longer,
