@@ -2,6 +2,8 @@
 
 import sys
 
+from mpi4py import MPI  # noqa: F401  it must be loaded before DOLFINx
+
 import dolfinx
 import matplotlib.pyplot as plt
 import ufl

@@ -5,6 +5,7 @@ With a test function w for each law, the residual is the sum of
     (storage * d(field)/dt - source) w dx  -  flux . grad(w) dx  -  inflow w ds
 """
 
+import basix
 import dolfinx
 import numpy as np
 import ufl
@@ -29,7 +30,7 @@ class Form:
         laws = system.laws(symbols, state)
         self.values = state | laws.values
 
-        dx, grad = transport_measure(space), symbols.gradient
+        dx, grad = self._transport_measure(), symbols.gradient
         self.residual = ufl.Form([])
         for name, law in laws.of.items():
             rate = self._change(self.rate, system.columns[name])
@@ -65,6 +66,20 @@ class Form:
             return ufl.dx(space.mesh, degree=2 * space.degree + 1)
         rule = {"quadrature_rule": "vertex" if space.simplex else "GLL", "quadrature_degree": 1}
         return ufl.dx(space.mesh, metadata=rule)
+
+    def _transport_measure(self) -> ufl.Measure:
+        """On simplices degree 1 takes the midpoint, here as two points a hair apart.
+
+        FFCx 0.11 takes whatever a one-point rule evaluates for constant on the cell, and may reuse
+        it at the points of the form's other rules.
+        """
+        space = self.system.space
+        if space.degree > 1 or not space.simplex:
+            return transport_measure(space)
+        (middle,), (size,) = basix.make_quadrature(space.cell_type, 1)
+        points = middle + np.outer([-1e-5, 1e-5], np.arange(1, space.dimension + 1))
+        rule = {"quadrature_points": points, "quadrature_weights": np.full(2, size / 2)}
+        return ufl.dx(space.mesh, metadata={"quadrature_rule": "custom", **rule})
 
     def conditions(self) -> list[dolfinx.fem.DirichletBC]:
         """For the held unknowns, and for one node of each that is free by a constant."""

@@ -19,7 +19,12 @@ class Convergence:
         self._linear, self.most_iterations = linear, 0
         self.verdict, self.is_reached = Reason.ITERATING, False
         self._assembled_at, self._last_size, self.contraction = math.nan, math.nan, 0.5
+        self._accuracy = _ACCURACY
         self.forget_jacobian()
+
+    def polish(self, wanted: bool) -> None:
+        """What a Krylov solve leaves is rough. Later steps smooth it, but a last step has none."""
+        self._accuracy = _ACCURACY / (200 if wanted and self._linear.method != "lu" else 1)
 
     def forget_jacobian(self) -> None:
         self._age = _JACOBIAN_LIFE
@@ -44,7 +49,7 @@ class Convergence:
         self._last_size, self.verdict = size, Reason.ITERATING
         lag = abs(1 - shift / self._linear.shift) if shift else 0.0
         rate = min(max(self.contraction, self._linear.looseness, lag), 0.9)
-        self.is_reached = size * rate / (1 - rate) < _ACCURACY
+        self.is_reached = size * rate / (1 - rate) < self._accuracy
         if self.is_reached or self._iteration == 1:
             return
         if self._iteration >= self.most_iterations:

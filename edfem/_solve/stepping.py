@@ -142,6 +142,7 @@ class Stepper:
             # Two even steps are better than a long one and a sliver.
             ts.setTimeStep(remaining if step >= remaining else min(step, remaining / 2))
             accuracy.shortage = None
+            newton.convergence.polish(step >= remaining and goal == stop)
             self._step(_AFTER_A_CORNER if self._restarted and clock else 1.0)
             taken, clock = ts.getTime() - clock, ts.getTime()
             step = ts.getTimeStep()

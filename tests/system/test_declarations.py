@@ -2,6 +2,8 @@
 
 import sys
 
+from mpi4py import MPI  # noqa: F401  before DOLFINx
+
 import dolfinx
 import numpy as np
 import pytest
