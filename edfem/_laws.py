@@ -45,6 +45,8 @@ class Total(NamedTuple):
     name: str
     fields: tuple[str, ...]
     check: str  # the name under which its error is reported
+    # The change of variables keeps it fixed. Its check is then on what its laws' sources sum to.
+    is_imposed: bool = False
 
 
 @dataclass
@@ -92,3 +94,10 @@ class Symbols(Protocol):
 
     def carry(self, medium: str, value: Expr = None) -> Expr:
         """A medium's tensor, times the value if there is one."""
+
+    def advect(self, flow: Expr, value: Expr, conductance: Expr) -> Expr:
+        """The flux flow * value, kept from oscillating where it swamps the value's diffusion.
+
+        That diffusion is -conductance * gradient(value). Across a cell of size h, the conductance G
+        is raised to sqrt(G^2 + (flow h / 2)^2), a change of second order that ends as upwinding.
+        """

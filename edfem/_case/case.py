@@ -93,9 +93,14 @@ def as_snippet(before: Case, after: Case) -> str:
         return tomli_w.dumps({key: 0}).rpartition(" = ")[0]
 
     lines = ["# The resting state. Put each line in place of the one in the case."]
-    lines += ["[ecs]", f"initial = {inline(after._data['ecs']['initial'])}"]
+
+    def changed(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+        keys = [k for k in new if k == "initial" or (k != "mechanisms" and new[k] != old.get(k))]
+        return [f"{key} = {inline(new[key])}" for key in keys]
+
+    lines += ["[ecs]", *changed(before._data["ecs"], after._data["ecs"])]
     for name, cell in after._data.get("cells", {}).items():
-        lines += ["", f"[cells.{quoted(name)}]", f"initial = {inline(cell['initial'])}"]
+        lines += ["", f"[cells.{quoted(name)}]", *changed(before._data["cells"][name], cell)]
         old = before._data["cells"][name].get("mechanisms", {})
         if new := {m: table for m, table in cell.get("mechanisms", {}).items() if table != old[m]}:
             lines += ["", f"[cells.{quoted(name)}.mechanisms]"]

@@ -23,6 +23,7 @@ _TAKEN = {
     "cells": (ECS, "sources"),
     "regions": ("default",),
 }
+_OF_WATER = ("pressure", "osmolarity", "water", "water_flux", "relative_tortuosity")
 _EXPECTED = {
     "dict_type": "a table",
     "model_type": "a table",
@@ -177,6 +178,8 @@ def local_closure_obstacle(spec: Spec) -> str | None:
         return "the local closure needs sealed ends"
     if spec.charged_sources:
         return f"sources.{spec.charged_sources[0]} carries net charge, so a current flows"
+    if spec.flowing:
+        return "flow carries current, which the local closure does not count"
     if spec.mesh.degree > 1:
         return "the local closure comes with elements of degree 1"
     return None
@@ -205,3 +208,5 @@ def _of_the_model(spec: Spec) -> Iterator[str]:
     for cell, name, _ in spec.mechanisms():
         if name in spec.ions or name in _TAKEN["ions"]:
             yield f"cells.{cell}.mechanisms.{name}: this name is taken; try {name}_channel"
+    for name in set(spec.ions) & set(_OF_WATER) if spec.swelling else ():
+        yield f"ions.{name}: results use this name for water; choose another"

@@ -111,6 +111,17 @@ class Spec(Table):
         return {ECS: self.ecs, **self.cells}
 
     @property
+    def flowing(self) -> list[str]:
+        """The compartments in which fluid flows."""
+        return [n for n, part in self.compartments.items() if part.hydraulic_conductivity]
+
+    @property
+    def swelling(self) -> list[str]:
+        """The compartments whose volume fraction is a field. With any water, the ecs is one."""
+        cells = [n for n, c in self.cells.items() if c.water_permeability or n in self.flowing]
+        return [ECS, *cells] if cells or self.flowing else []
+
+    @property
     def baths(self) -> dict[str, Bath]:
         return {name: b for name, b in self.boundaries.items() if isinstance(b, Bath)}
 
@@ -173,7 +184,7 @@ class Spec(Table):
     def field_count(self) -> int:
         """About how many quantities are solved for at a node."""
         gates = sum(len(table.gate_names) for _, _, table in self.mechanisms())
-        return len(self.compartments) * (len(self.ions) + 1) + gates
+        return len(self.compartments) * (len(self.ions) + 1) + gates + len(self.swelling)
 
     def output_times(self) -> np.ndarray:
         end, times = self.time.end, self.output.times

@@ -16,6 +16,8 @@ from edfem._case.mechanisms import AnyMechanism
 from edfem._case.sources import parse_concentration
 from edfem._case.values import (
     ANY,
+    NOT_NEGATIVE,
+    POSITIVE,
     Label,
     Range,
     Table,
@@ -25,10 +27,13 @@ from edfem._case.values import (
     in_space,
     measured,
     parse_varying,
+    part_uses,
     varying,
     whole,
 )
+from edfem._text.dimensions import variable
 
+FRACTION = "volume_fraction"
 TORTUOSITY = Range("at least 1, since tissue can only lengthen a path", 1 - 1e-12, 1e100)
 
 
@@ -40,14 +45,26 @@ class Species(Table):
 def _tortuosity(given: object, info: ValidationInfo) -> Varying:
     def parse(value: Any) -> Any:
         if not isinstance(value, list):
-            return in_space(value, "", TORTUOSITY)[0]
+            return in_space(value, "", TORTUOSITY, {FRACTION: variable("")})[0]
         if not any(isinstance(row, list) for row in value):
             return tuple(parse(entry) for entry in value)
         if not all(isinstance(row, list) and len(row) == len(value) for row in value):
             raise ValueError("a tensor needs as many entries in each row as it has rows")
+        if FRACTION in str(value):
+            raise ValueError(f"a tensor cannot follow {FRACTION}; give a number, or one per axis")
         return tuple(tuple(in_space(entry, "", ANY)[0] for entry in row) for row in value)
 
-    return Varying(*by_region(given, info, parse), TORTUOSITY)
+    found = Varying(*by_region(given, info, parse), TORTUOSITY)
+    if differs_by_axis(found) and any(
+        isinstance(part, tuple) and part and isinstance(part[0], tuple) for part in found.parts
+    ):
+        raise ValueError(f"beside a tensor, only a single number can follow {FRACTION}")
+    return found
+
+
+def differs_by_axis(tortuosity: Varying) -> bool:
+    """Whether it may follow the volume fraction differently along each axis."""
+    return any(isinstance(part, tuple) and part_uses(part, FRACTION) for part in tortuosity.parts)
 
 
 def _initial(is_cell: bool) -> WrapValidator:
@@ -80,6 +97,10 @@ class Compartment(Table):
     tortuosity: Annotated[Varying, PlainValidator(_tortuosity)] | None = None
     static_charge: Annotated[Varying, varying("mM")] = Field("0 mM", validate_default=True)
     initial: Annotated[_InitialValues, _initial(is_cell=False)]
+    impermeant: Annotated[Varying, varying("mM", NOT_NEGATIVE)] | None = None
+    hydraulic_conductivity: Annotated[Varying, varying("m^2/Pa/s", POSITIVE)] | None = None
+    osmotic_flow: StrictBool = False
+    electroosmotic_mobility: Annotated[Varying, varying("m^2/V/s")] | None = None
 
     @field_validator("initial")
     @classmethod
@@ -100,6 +121,11 @@ class Compartment(Table):
     def _has_tortuosity(self) -> "Compartment":
         if self.conducts and self.tortuosity is None:
             raise ValueError("add a tortuosity, as in tortuosity = 1.6")
+        if self.hydraulic_conductivity and not self.conducts:
+            raise ValueError(
+                "fluid cannot flow where solutes cannot move; remove hydraulic_conductivity, or "
+                "let them move (transport = true, clamped = false)"
+            )
         return self
 
 
@@ -119,6 +145,11 @@ class Cell(Compartment):
     capacitance: Annotated[Varying, varying("uF/cm^2", Range("between 0 and 100 F/m^2", 0, 100))]
     transport: StrictBool = True
     mechanisms: dict[Label, AnyMechanism] = {}
+    water_permeability: Annotated[Varying, varying("m/Pa/s", NOT_NEGATIVE)] | None = None
+    stiffness: Annotated[Varying, varying("Pa", NOT_NEGATIVE)] = Field(
+        "0 Pa", validate_default=True
+    )
+    turgor: Annotated[Varying, varying("Pa")] = Field("0 Pa", validate_default=True)
 
     @property
     def conducts(self) -> bool:

@@ -111,9 +111,24 @@ class Varying:
     def uniform(self) -> float | None:
         return self.default if isinstance(self.default, float) and not self.regions else None
 
+    @property
+    def parts(self) -> list[Part]:
+        return [self.default, *self.regions.values()]
 
-def in_space(given: object, like: str | None, allowed: Range) -> tuple[float | Formula, Any]:
-    """A quantity, or a formula in x, y and z, with its dimension."""
+    def uses(self, name: str) -> bool:
+        return any(part_uses(part, name) for part in self.parts)
+
+
+def part_uses(part: Part, name: str) -> bool:
+    if isinstance(part, tuple):
+        return any(part_uses(entry, name) for entry in part)
+    return isinstance(part, Formula) and name in part.variables
+
+
+def in_space(
+    given: object, like: str | None, allowed: Range, names: Mapping[str, dimensions.Term] = {}
+) -> tuple[float | Formula, units.Dimension]:
+    """A quantity, or a formula in x, y, z and the other names, with its dimension."""
     try:
         value, dimension = units.quantity(given)
     except ValueError:
@@ -121,7 +136,7 @@ def in_space(given: object, like: str | None, allowed: Range) -> tuple[float | F
             r"\s*[-+−]?[\d.,]++(e[-+]?\d+)?+\s*[^-+*/^\s]", given
         ):
             raise
-        formula, dimension = dimensions.check(given, dimensions.position(), like)
+        formula, dimension = dimensions.check(given, {**dimensions.position(), **names}, like)
         if formula.variables:
             return formula, dimension
         return allowed.require(formula.evaluate(float), given), dimension

@@ -56,3 +56,9 @@ class FormSymbols:
             tensor = tensor_function(space, self._system.media[medium]() / space.domain.unit**2)
             self._media[medium] = tensor[0, 0] if space.dimension == 1 else tensor
         return self._media[medium] if value is None else self._media[medium] * value
+
+    def advect(self, flow: Expr, value: Expr, conductance: Expr) -> Expr:
+        dimension, size = self._space.dimension, ufl.CellDiameter(self._space.mesh)
+        own = conductance if dimension == 1 else ufl.tr(conductance) / dimension
+        raised = ufl.sqrt(own**2 + ufl.inner(flow, flow) * size**2 / 4 + 1e-300)
+        return flow * value - (raised - own) * self.gradient(value)

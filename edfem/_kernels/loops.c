@@ -2,10 +2,8 @@
 
    A "quantity" is a value at the nodes that a flux carries or takes the gradient of. Most are
    fields. DEPENDENCE lists which fields each one depends on, and where its slope is kept (-1 if it
-   is the field itself). CARRYING lists the pairs of a medium and a quantity that fluxes carry, and
-   FLOWING the laws that have a flux. */
+   is the field itself). FLOWING lists the laws that have a flux. */
 
-#define CARRIED (0 CARRYING(ONE))
 #define AROUND (QUANTITIES + FACTORS + SLOPES) /* a row of Linearisation.values */
 
 /* The change is summed first, so that the start costs it only one rounding. */
@@ -49,6 +47,16 @@ void point_terms(const Values *values, const Nodes *nodes, double *storage, doub
   find_sources(values, nodes, sources);
 }
 
+/* Here the mean of an edge's ends stands for its stencil, as on intervals and uniform boxes. */
+INLINE void between(const double *a, const double *b, const double *weights, double slope,
+                    Edge *restrict edge) {
+  EACH(s, QUANTITIES) edge->step[s] = slope * (b[s] - a[s]);
+  EACH(s, QUANTITIES) edge->middle[s] = (a[s] + b[s]) / 2;
+#define SET(c, medium, quantity) edge->carried[c] = weights[medium] * edge->middle[quantity];
+  CARRYING(SET)
+#undef SET
+}
+
 INLINE void exchange(double *balances, int64_t i, int64_t j, const double *flux) {
 #define ADD(s) balances[i * FIELDS + s] += flux[s];
 #define TAKE(s) balances[j * FIELDS + s] -= flux[s];
@@ -62,16 +70,19 @@ INLINE void add_transport(const Model *m, const Nodes *nodes, const Graph *graph
   EACH(i, nodes->count) quantities_at(m, i, nodes->state + i * FIELDS, q + i * QUANTITIES);
   EACH(e, graph->edges) {
     const int64_t i = graph->ends[2 * e], j = graph->ends[2 * e + 1];
-    double carried[CARRIED] = {}, step[QUANTITIES], flux[FIELDS + GRADIENTS];
+    const double *w = graph->weights + e * MEDIA;
+    double flux[FIELDS + GRADIENTS];
+    Edge edge;
+    between(q + i * QUANTITIES, q + j * QUANTITIES, w, 1, &edge);
+    memset(edge.carried, 0, sizeof edge.carried);
     for (int64_t k = stencils->starts[e]; k < stencils->starts[e + 1]; ++k) {
       const double *at = q + (int64_t)stencils->nodes[k] * QUANTITIES;
       const double *weights = stencils->weights + k * MEDIA;
-#define ADD(c, medium, quantity) carried[c] += weights[medium] * at[quantity];
+#define ADD(c, medium, quantity) edge.carried[c] += weights[medium] * at[quantity];
       CARRYING(ADD)
 #undef ADD
     }
-    EACH(s, QUANTITIES) step[s] = q[j * QUANTITIES + s] - q[i * QUANTITIES + s];
-    along_an_edge(m, graph->weights + e * MEDIA, carried, step, flux);
+    along_an_edge(m, w, &edge, flux);
     exchange(balances, i, j, flux);
   }
 }
@@ -124,15 +135,6 @@ INLINE void through_slopes(const double *around, const double *change, double *r
   EACH(s, QUANTITIES) out[s] = sums[s];
 }
 
-/* The mean of an edge's ends stands for its stencil. On intervals and uniform boxes it is. */
-INLINE void between(const double *a, const double *b, const double *weights, double slope,
-                    double *carried, double *step) {
-#define SET(c, medium, quantity) carried[c] = weights[medium] * (a[quantity] + b[quantity]) / 2;
-  CARRYING(SET)
-#undef SET
-  EACH(s, QUANTITIES) step[s] = slope * (b[s] - a[s]);
-}
-
 /* A 2 x 2 matrix of blocks for each edge. A held equation keeps only its diagonal. */
 void edge_blocks(const Values *values, const Graph *graph, const Linearisation *part,
                  double *restrict matrices) {
@@ -143,18 +145,18 @@ void edge_blocks(const Values *values, const Graph *graph, const Linearisation *
     const int64_t node[2] = {graph->ends[2 * e], graph->ends[2 * e + 1]};
     const double *around[2] = {part->values + node[0] * AROUND, part->values + node[1] * AROUND};
     const double *w = graph->weights + e * MEDIA;
-    double carried[CARRIED], step[QUANTITIES];
-    between(around[0], around[1], w, part->with_gradients, carried, step);
+    Edge edge, d_edge;
+    between(around[0], around[1], w, part->with_gradients, &edge);
     EACH(to, 2) {
       const double *factors = around[to] + QUANTITIES;
 #define SET(e, row, column, factor) changes[column * FIELDS + row] = EXPANDING(e, factor);
       EXPANSION(SET)
 #undef SET
       EACH(c, UNKNOWNS) {
-        double change[QUANTITIES], d_carried[CARRIED], d_step[QUANTITIES];
+        double change[QUANTITIES];
         through_slopes(around[to], changes + c * FIELDS, change);
-        between(none, change, w, to ? 1 : -1, d_carried, d_step);
-        edge_change(m, w, carried, step, d_carried, d_step, fluxes + c * FIELDS);
+        between(none, change, w, to ? 1 : -1, &d_edge);
+        edge_change(m, w, &edge, &d_edge, fluxes + c * FIELDS);
       }
       combine(m, UNKNOWNS, fluxes, columns);
       EACH(from, 2) EACH(r, UNKNOWNS) {
@@ -182,10 +184,11 @@ void product(const Values *values, const Graph *graph, const Linearisation *part
   EACH(e, graph->edges) {
     const int64_t i = graph->ends[2 * e], j = graph->ends[2 * e + 1];
     const double *w = graph->weights + e * MEDIA;
-    double carried[CARRIED], step[QUANTITIES], d_carried[CARRIED], d_step[QUANTITIES], flux[FIELDS];
-    between(around + i * AROUND, around + j * AROUND, w, 1, carried, step);
-    between(change + i * QUANTITIES, change + j * QUANTITIES, w, 1, d_carried, d_step);
-    edge_change(m, w, carried, step, d_carried, d_step, flux);
+    double flux[FIELDS];
+    Edge edge, d_edge;
+    between(around + i * AROUND, around + j * AROUND, w, 1, &edge);
+    between(change + i * QUANTITIES, change + j * QUANTITIES, w, 1, &d_edge);
+    edge_change(m, w, &edge, &d_edge, flux);
     exchange(balances, i, j, flux);
   }
   combine(m, part->count, balances, y);
@@ -220,12 +223,12 @@ void observe(const Values *values, const Nodes *nodes, const Graph *graph, const
     EACH(e, edges) {
       const int64_t i = graph->ends[2 * e], j = graph->ends[2 * e + 1];
       const double *w = graph->weights + e * MEDIA;
-      double a[QUANTITIES], b[QUANTITIES], carried[CARRIED], step[QUANTITIES];
-      double flux[FIELDS + GRADIENTS];
+      double a[QUANTITIES], b[QUANTITIES], flux[FIELDS + GRADIENTS];
+      Edge edge;
       quantities_at(m, i, state + i * FIELDS, a);
       quantities_at(m, j, state + j * FIELDS, b);
-      between(a, b, w, 1, carried, step);
-      along_an_edge(m, w, carried, step, flux);
+      between(a, b, w, 1, &edge);
+      along_an_edge(m, w, &edge, flux);
       EACH(g, GRADIENTS) shots->rises[(g * times + t) * edges + e] = flux[FIELDS + g];
     }
   }

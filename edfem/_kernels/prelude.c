@@ -26,6 +26,12 @@ typedef struct {
   const double *coefficients[COEFFICIENTS];
 } Model;
 
+/* What a flux sees of the quantities along an edge: CARRYING lists the pairs of a medium and a
+   quantity that are carried. */
+typedef struct {
+  double carried[0 CARRYING(ONE)], step[QUANTITIES], middle[QUANTITIES];
+} Edge;
+
 /* From a local copy, the compiler can lift whatever depends on constants alone out of a loop. */
 #define LOCAL_MODEL                                                                     \
   Model model, *m = &model;                                                             \

@@ -15,7 +15,7 @@ from edfem._system.system import System
 
 _NODE = "const Model *restrict m, int64_t i"
 _POINT = f"{_NODE}, const double *restrict state"
-_EDGE = "const Model *restrict m, const double *weights, const double *carried, const double *step"
+_EDGE = "const Model *restrict m, const double *weights, const Edge *at"
 
 
 class _Symbols:
@@ -46,14 +46,19 @@ class _Symbols:
         return self.of_edges.setdefault(text, self._printer.symbol(text))
 
     def gradient(self, value: Expr) -> Expr:
-        return self._of_an_edge(f"step[{self._quantity(value)}]")
+        return self._of_an_edge(f"at->step[{self._quantity(value)}]")
 
     def carry(self, medium: str, value: Expr = None) -> Expr:
         index = list(self._system.media).index(medium)
         if value is None:
             return self._printer.symbol(f"weights[{index}]")
         place = self.carried.setdefault((index, self._quantity(value)), len(self.carried))
-        return self._of_an_edge(f"carried[{place}]")
+        return self._of_an_edge(f"at->carried[{place}]")
+
+    def advect(self, flow: Expr, value: Expr, conductance: Expr) -> Expr:
+        middle = self._of_an_edge(f"at->middle[{self._quantity(value)}]")
+        raised = ufl.sqrt(conductance**2 + flow**2 / 4 + 1e-300)
+        return flow * middle - (raised - abs(conductance)) * self.gradient(value)
 
 
 class Source:
@@ -68,7 +73,12 @@ class Source:
         by_field = [laws.of.get(name, Law(storage=0.0)) for name in state]
         self._sources = [law.source for law in by_field]
         self._fluxes = {i: law.flux for i, law in enumerate(by_field) if law.flux is not None}
-        tallied = [laws.supplies.get(total.name, 0.0) for total in system.totals]
+        tallied = [
+            sum(laws.of[name].source for name in total.fields)
+            if total.is_imposed
+            else laws.supplies.get(total.name, 0.0)
+            for total in system.totals
+        ]
         tallied += laws.integrals.values()
         observed = state | laws.values | {name: out.value for name, out in laws.outputs.items()}
         observed |= {f"steady {name}": value for name, value in laws.steady.items()}
@@ -140,7 +150,7 @@ class Source:
             + self._function("slopes_at", _POINT, (slopes[pair] for pair in self._slopes))
             + self._function(
                 "edge_change",
-                f"{_EDGE}, const double *d_carried, const double *d_step",
+                f"{_EDGE}, const Edge *d_at",
                 dict(zip(self._fluxes, change, strict=True)),
             )
         )

@@ -70,11 +70,17 @@ class Regions:
             if self.space.nodes.largest(shares.max(initial=0)) < 1e-9:
                 self.remarks[f"{key}.{name}"] = "later regions cover this one, so it has no effect"
 
-    def _evaluate(self, part: Part, x: np.ndarray) -> np.ndarray:
+    def weights(self, key: str, value: Varying) -> list[tuple[np.ndarray, Part]]:
+        """Each of the value's parts, with its weight at each node."""
+        self.note_hidden(key, value)
+        return [(self._around_nodes(shares), part) for shares, part in self._layers(value)]
+
+    def _evaluate(self, part: Part, x: np.ndarray, **others: np.ndarray | float) -> np.ndarray:
         if isinstance(part, tuple):
-            return np.stack([self._evaluate(entry, x) for entry in part], axis=1)
+            return np.stack([self._evaluate(entry, x, **others) for entry in part], axis=1)
         if isinstance(part, Formula):
-            values = part.evaluate(lambda axis: x[:, "xyz".index(axis.removeprefix(INITIAL))])
+            names = dict(zip("xyz", x.T, strict=True)) | others
+            values = part.evaluate(lambda name: names[name.removeprefix(INITIAL)])
             return np.broadcast_to(values, len(x))
         return np.broadcast_to(part, len(x))
 
@@ -91,9 +97,7 @@ class Regions:
         if value.uniform is not None:
             return np.full(self.space.nodes.local, value.uniform)
         result = np.zeros(self.space.nodes.local)
-        self.note_hidden(key, value)
-        for shares, part in self._layers(value):
-            weight = self._around_nodes(shares)
+        for weight, part in self.weights(key, value):
             held = weight > 1e-12
             values = self._evaluate(part, self.space.x[held])
             self.require(key, value, values, self.space.x[held])
@@ -101,15 +105,23 @@ class Regions:
         return result
 
     def by_cell(
-        self, value: Varying, convert: Callable[[np.ndarray, np.ndarray], np.ndarray]
+        self,
+        value: Varying,
+        convert: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        **others: np.ndarray,
     ) -> np.ndarray:
-        """`convert` of a value at each cell's nodes, with jumps between cells."""
+        """`convert` of a value at each cell's nodes, with jumps between cells.
+
+        `others` has the values of its formulas' other names there.
+        """
         result = np.zeros(())
         for shares, part in self._layers(value):
             weight = np.repeat(shares.mean(axis=1), self.space.cells.shape[1])
             held = np.flatnonzero(weight > 1e-12)
             x = self.space.x[self.space.cells.ravel()[held]]
-            converted = convert(self._evaluate(part, x), x)
+            converted = convert(
+                self._evaluate(part, x, **{n: v.ravel()[held] for n, v in others.items()}), x
+            )
             layer = np.zeros((len(weight), *converted.shape[1:]))
             layer[held] = (converted.T * weight[held]).T
             result = result + layer

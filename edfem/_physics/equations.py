@@ -62,3 +62,18 @@ def local_closure(diffusive_current: Expr, sigma_ecs: Expr, cells: list[tuple[Ex
 def gate_change(gate: Expr, opening: Expr, closing: Expr) -> Expr:
     """dm/dt = alpha (1 - m) - beta m"""
     return opening * (1 - gate) - closing * gate
+
+
+def osmotic_pressure(osmolarity: Expr, psi: Expr) -> Expr:
+    """R T o, after van 't Hoff"""
+    return FARADAY * psi * osmolarity
+
+
+def membrane_water_flux(permeability: Expr, pressure: Expr, osmolarity: Expr, psi: Expr) -> Expr:
+    """w = eta (p - R T o), outwards. The pressure and the osmolarity are inside less outside."""
+    return permeability * (pressure - osmotic_pressure(osmolarity, psi))
+
+
+def velocity(kappa: Expr, grad_p: Expr, grad_impermeant: Expr, psi: Expr) -> Expr:
+    """u = -kappa (grad p - R T grad(X / a)), without electro-osmosis"""
+    return -kappa * (grad_p - osmotic_pressure(grad_impermeant, psi))

@@ -1,32 +1,35 @@
 """The model: its fields, their laws and what they conserve, for any solutes and compartments.
 
-In each compartment, with volume fraction a, each solute obeys
+In each compartment, with volume fraction a, the solutes and the water obey
 
-    a dc/dt + div(a j) = membrane + sources
+    d(a c)/dt + div(a j) = membrane + sources
+    da/dt + div(a u) = membrane
 
-and each gate has an equation of its own at every point. The potentials have no laws: they follow
-from the charges, by the change of variables in `_tissue/unknowns.py`.
+and each gate has an equation of its own at every point. The potentials and the pressure have no
+laws: they keep the sums of charge and of volume, by a change of variables (`_tissue/unknowns.py`).
 """
 
 from collections.abc import Mapping
 from typing import Literal
 
 from edfem._case.checks import local_closure_obstacle
-from edfem._case.schema import ECS, Spec, compartment_key
-from edfem._case.sources import FormulaSource
+from edfem._case.schema import ECS, Spec
+from edfem._case.sources import Decay, FormulaSource
+from edfem._case.tissue import FRACTION
 from edfem._laws import Field, Law, Laws, Output, State, Total
-from edfem._physics import equations
+from edfem._physics import equations, water
 from edfem._physics.membrane import membrane_terms
 from edfem._physics.scope import TissueSymbols
 from edfem._physics.setting import Setting
 from edfem._physics.sources import source_flux, switched
-from edfem._physics.transport import axial_fluxes
+from edfem._physics.transport import along_the_tissue
 
 type Closure = Literal["local", "potential", "none"]
 
 LARGE = 10.0  # mM; a concentration's error is relative up to this, and absolute above it
 _ABSENT = 1e-4  # mM, the scale of a solute that is absent at the start
 _POTENTIAL = 0.02  # V, the scale of a potential
+_FRACTION, _PRESSURE = 0.1, 1e4  # the scales of a volume fraction, and of a pressure in Pa
 POTENTIAL, NET_CHARGE, GROSS_CHARGE = f"{ECS}.potential", "net charge", "gross charge"
 
 
@@ -66,36 +69,70 @@ class Model:
             for n, name, table in spec.mechanisms()
             for gate in table.gate_names
         ]
-        return [*concentrations, *potentials, *gates]
+        fractions = [
+            Field(
+                f"{n}.{FRACTION}",
+                "1",
+                _FRACTION,
+                kind="moved" if n in spec.flowing else "local",
+                relative_up_to=_FRACTION,
+            )
+            for n in spec.swelling
+        ]
+        if spec.flowing and not spec.ecs.clamped:
+            potentials.append(Field(water.PRESSURE, "Pa", _PRESSURE, "potential"))
+        return [*concentrations, *potentials, *gates, *fractions]
 
     def totals(self) -> list[Total]:
         spec = self.spec
-        return [Total(k, tuple(f"{n}.{k}" for n in spec.compartments), "ions") for k in spec.ions]
+        totals = [Total(k, tuple(f"{n}.{k}" for n in spec.compartments), "ions") for k in spec.ions]
+        if fractions := tuple(f"{n}.{FRACTION}" for n in spec.swelling):
+            totals.append(Total("water", fractions, "water", is_imposed=True))
+        return totals
 
     def turnover(self) -> list[Mapping[str, float]]:
-        """What a formula of the state supplies is known only to the tolerance. So conservation is
-        checked on the totals that it leaves alone, such as free plus bound calcium."""
+        """A supply that is not linear in the state is known only to the tolerance. So conservation
+        is checked on the totals that it leaves alone, such as free plus bound calcium."""
         return [
-            source.ions
+            source.stoichiometry
             for source in self.spec.sources.values()
-            if isinstance(source, FormulaSource) and source.feeds_back and not source.out_of
+            if not source.out_of
+            and (
+                (isinstance(source, FormulaSource) and source.feeds_back)
+                or (isinstance(source, Decay) and source.into in self.spec.swelling)
+            )
         ]
 
     def laws(self, symbols: TissueSymbols, state: State) -> Laws:
         spec, laws = self.spec, Laws({}, supplies=dict.fromkeys(self.spec.ions, 0.0))
         setting = Setting(spec, symbols, state)
-        fluxes, grad_v_ecs = axial_fluxes(setting, is_local=self.closure == "local")
+        fluxes, grad_v_ecs, tortuosities = along_the_tissue(setting, self.closure == "local")
         if self.closure == "local":
             laws.gradients[POTENTIAL] = grad_v_ecs
-        for n, compartment in spec.compartments.items():
-            key = f"{compartment_key(n)}.volume_fraction"
-            a = symbols.coefficient(key, compartment.volume_fraction)
+        for n in spec.compartments:
             for name in (f"{n}.{k}" for k in spec.ions):
-                laws.of[name] = Law(storage=a, flux=fluxes.get(name))
+                laws.of[name] = Law(storage=setting.value_of(n, FRACTION), flux=fluxes.get(name))
+        for name in (f"{n}.{FRACTION}" for n in spec.swelling):
+            laws.of[name] = Law(flux=fluxes.get(name))
         self._add_membranes(setting, laws)
         self._add_sources(setting, laws)
-        laws.vital = setting.under_logarithms
+        self._add_water(setting, laws)
+        for medium, ratio in tortuosities.items():
+            n, dot, axis = medium.partition(".")
+            laws.outputs[f"{n}.relative_tortuosity{dot}{axis}"] = Output(ratio, "1")
+        laws.values, laws.vital = setting.values, setting.under_logarithms
         return laws
+
+    def _add_water(self, setting: Setting, laws: Laws) -> None:
+        for n in self.spec.swelling:
+            laws.outputs[f"{n}.osmolarity"] = Output(water.osmolarity(setting, n), "mM")
+            if f"{n}.pressure" not in setting.values:
+                laws.outputs[f"{n}.pressure"] = Output(water.pressure(setting, n), "Pa")
+            if n != ECS:
+                flux = water.membrane_flux(setting, n)
+                laws.outputs[f"{n}.water.membrane_flux"] = Output(flux, "um/s")
+                laws.of[f"{n}.{FRACTION}"].source -= setting.membrane_density(n) * flux
+                laws.of[f"{ECS}.{FRACTION}"].source += setting.membrane_density(n) * flux
 
     def _add_membranes(self, setting: Setting, laws: Laws) -> None:
         for n, name, table in self.spec.mechanisms():

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Protocol
 
-from edfem._case.values import Varying
+from edfem._case.values import Part, Varying
 from edfem._errors import unknown
 from edfem._laws import Expr, Symbols
 from edfem._text.formula import INITIAL
@@ -15,6 +15,15 @@ class TissueSymbols(Symbols, Protocol):
 
     def coefficient(self, key: str, value: Varying) -> Expr:
         """A parameter, which may vary in space."""
+
+    def layers(self, key: str, value: Varying) -> list[tuple[Expr, Part]]:
+        """Each of a value's parts, with its weight at a point."""
+
+    def impermeant(self, compartment: str) -> Expr:
+        """X / a at the start."""
+
+    def bathed(self) -> Expr:
+        """One where a bath holds the extracellular space, and zero elsewhere."""
 
     def position(self, axis: int) -> Expr: ...
 

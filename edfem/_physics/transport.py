@@ -1,37 +1,87 @@
-"""The Nernst-Planck fluxes along the tissue."""
+"""The fluxes along the tissue: diffusion, drift in the field, and advection."""
+
+import math
+from functools import partial
+from typing import NamedTuple
 
 from edfem._case.schema import ECS
+from edfem._case.tissue import FRACTION
+from edfem._case.values import part_uses
 from edfem._laws import Expr
-from edfem._physics import equations
+from edfem._physics import equations, media, water
+from edfem._physics.formulas import to_ufl
+from edfem._physics.scope import Scope, lookup
 from edfem._physics.setting import Setting
+from edfem._text.formula import Formula
 
 
-def axial_fluxes(setting: Setting, is_local: bool) -> tuple[dict[str, Expr], Expr]:
-    """a j for each concentration that moves, and grad v_E.
+class Transport(NamedTuple):
+    fluxes: dict[str, Expr]  # a j of each concentration, and a u of each volume fraction
+    grad_v_ecs: Expr
+    relative_tortuosity: dict[str, Expr]  # by medium, where it follows the volume fraction
 
-    Each compartment that conducts is a medium with the tensor a / lambda^2.
-    """
-    ions, psi, value = setting.ions, setting.psi, setting.values
-    carry, grad = setting.symbols.carry, setting.symbols.gradient
-    moving = [n for n, compartment in setting.spec.compartments.items() if compartment.conducts]
+
+def along_the_tissue(setting: Setting, is_local: bool) -> Transport:
+    spec, ions, psi, value = setting.spec, setting.ions, setting.psi, setting.values
+    symbols, grad = setting.symbols, setting.symbols.gradient
+    paths = {n: found for n in spec.compartments if (found := media.of_diffusion(spec, n))}
+    easing = {medium: _easing(setting, medium) for found in paths.values() for medium in found}
+
+    def conducted(n: str, c: Expr = None) -> Expr:
+        """a / lambda^2, times c if it is given."""
+        parts = []
+        for medium in paths[n]:
+            factors = [f for f in (setting.swollen(n), easing[medium], c) if f is not None]
+            parts.append(symbols.carry(medium.name, math.prod(factors) if factors else None))
+        return sum(parts[1:], parts[0])
+
     charged = {k: ion for k, ion in ions.items() if ion.valence}
     fluxes = {
-        f"{n}.{k}": equations.diffusive_flux(ion, carry(n) * grad(value[f"{n}.{k}"]))
-        for n in moving
+        f"{n}.{k}": equations.diffusive_flux(ion, conducted(n) * grad(value[f"{n}.{k}"]))
+        for n in paths
         for k, ion in ions.items()
     }
-    carried = {n: [carry(n, value[f"{n}.{k}"]) for k in charged] for n in moving}
+    carried = {n: [conducted(n, value[f"{n}.{k}"]) for k in charged] for n in paths}
     if is_local:
-        sigma = {n: equations.conductivity(charged.values(), carried[n], psi) for n in moving}
+        sigma = {n: equations.conductivity(charged.values(), carried[n], psi) for n in paths}
         grad_v_ecs = equations.local_closure(
-            equations.charge_of([*ions.values()] * len(moving), fluxes.values()),
+            equations.charge_of([*ions.values()] * len(paths), fluxes.values()),
             sigma[ECS],
-            [(sigma[n], grad(value[f"{n}.v_m"])) for n in moving if n != ECS],
+            [(sigma[n], grad(value[f"{n}.v_m"])) for n in paths if n != ECS],
         )
     else:
         grad_v_ecs = grad(value[f"{ECS}.potential"])
-    for n in moving:
+    for n in paths:
         grad_v = grad_v_ecs if n == ECS else grad_v_ecs + grad(value[f"{n}.v_m"])
         for (k, ion), c in zip(charged.items(), carried[n], strict=True):
             fluxes[f"{n}.{k}"] += equations.field_flux(ion, c, grad_v, psi)
-    return fluxes, grad_v_ecs
+        if n in spec.flowing:
+            flow = fluxes[f"{n}.{FRACTION}"] = water.flow(setting, n, grad_v)
+            for k, ion in ions.items():
+                c, conductance = value[f"{n}.{k}"], ion.diffusivity * conducted(n)
+                fluxes[f"{n}.{k}"] += symbols.advect(flow, c, conductance)
+    relative = {medium.name: ease**-0.5 for medium, ease in easing.items() if ease is not None}
+    return Transport(fluxes, grad_v_ecs, relative)
+
+
+def _easing(setting: Setting, medium: media.Medium) -> Expr:
+    """(lambda(0) / lambda)^2, or None if the tortuosity stays as it is."""
+    n = medium.compartment
+    tortuosity = setting.spec.compartments[n].tortuosity
+    if not (tortuosity and tortuosity.uses(FRACTION) and n in setting.spec.swelling):
+        return None
+    total, before = 0.0, setting.value_of(n, FRACTION)
+    for weight, part in setting.symbols.layers(media.full_key(medium), tortuosity):
+        if isinstance(part, tuple) and medium.axis is not None:
+            part = part[medium.axis]
+        if isinstance(part, Formula) and part_uses(part, FRACTION):
+            at = partial(_tortuosity, setting, n, part)
+            weight *= (at(before) / at(setting.fraction(n))) ** 2
+        total += weight
+    return total
+
+
+def _tortuosity(setting: Setting, n: str, formula: Formula, fraction: Expr) -> Expr:
+    names = setting.shared_names() | {FRACTION: lambda: fraction}
+    names[f"initial.{FRACTION}"] = partial(setting.value_of, n, FRACTION)
+    return to_ufl(formula, lookup(Scope(names)), setting.constant)

@@ -13,7 +13,7 @@ ECS = "ecs"
 # From SI to the units of results.
 SCALES = {
     "mM": 1.0, "mV": 1e3, "1": 1.0, "umol/m^2/s": 1e6, "mM/s": 1.0, "mV/um": 1e-3,
-    "A/m^2": 1.0, "ohm m": 1.0, "1/m": 1.0,
+    "A/m^2": 1.0, "ohm m": 1.0, "1/m": 1.0, "Pa": 1.0, "um/s": 1e6,
 }  # fmt: skip
 
 type _Compute = Callable[[np.ndarray], np.ndarray]  # from indices of times, in SI
@@ -36,6 +36,7 @@ class Quantities(dict[str, Quantity]):
         self._reader, model = reader, reader.model
         self._constant = cache(reader.constant)
         self._ions = {name: equations.Ion(*ion) for name, ion in model["ions"].items()}
+        self._flowing = model.get("flowing", {})
         self._psi = equations.thermal_voltage(model["temperature"])
         for name, unit in model["units"].items():
             self[name] = Quantity(unit, partial(self._stored, name, unit))
@@ -45,6 +46,8 @@ class Quantities(dict[str, Quantity]):
                 self._add_membrane(n)
             if n in model["conducting"]:
                 self._add_transport(n)
+            if f"{n}.osmolarity" in model["units"]:
+                self[f"{n}.water_flux"] = Quantity("um/s", partial(self._water_flux, n), True)
 
     def _stored(self, name: str, unit: str, times: np.ndarray) -> np.ndarray:
         return self._reader.read(name, times) / SCALES[unit]
@@ -71,10 +74,15 @@ class Quantities(dict[str, Quantity]):
         for k in self._ions:
             self[f"{n}.{k}.deviation"] = Quantity("mM", partial(deviation, f"{n}.{k}"))
         mobile = self._sum(*((ion.valence, f"{n}.{k}") for k, ion in self._ions.items()))
-        self[f"{n}.unit_charge"] = Quantity(
-            "mM", lambda t: mobile(t) + self._constant(f"{n}.static_charge").T
-        )
-        self._add_constant(f"{n}.volume_fraction", "1")
+        fraction = f"{n}.volume_fraction"
+
+        def charge(times: np.ndarray) -> np.ndarray:
+            diluted = self._constant(fraction).T / self._si(fraction, times)
+            return mobile(times) + self._constant(f"{n}.static_charge").T * diluted
+
+        self[f"{n}.unit_charge"] = Quantity("mM", charge)
+        if fraction not in self:
+            self._add_constant(fraction, "1")
 
     def _add_membrane(self, n: str) -> None:
         def nernst(k: str, times: np.ndarray) -> np.ndarray:
@@ -91,8 +99,29 @@ class Quantities(dict[str, Quantity]):
             terms = [(moved[k], f"{n}.{m}.flux") for m, moved in mechanisms.items() if k in moved]
             self[f"{n}.{k}.membrane_flux"] = Quantity("umol/m^2/s", self._sum(*terms))
 
+    def _water_flux(self, n: str, times: np.ndarray) -> np.ndarray:
+        return self._si(f"{n}.volume_fraction", times)[..., None] * self._velocity(n, times)
+
+    def _velocity(self, n: str, times: np.ndarray) -> np.ndarray:
+        if n not in self._flowing:
+            return np.zeros((len(times), self._reader.node_count, self._reader.model["dimension"]))
+        impermeant = self._sum((1, f"{n}.osmolarity"), *((-1, f"{n}.{k}") for k in self._ions))
+        drawing = self._slopes(impermeant(times)) if self._flowing[n]["osmotic"] else 0.0
+        kappa, grad_p = (
+            self._constant(f"{n}.hydraulic_conductivity"),
+            self._gradient(f"{n}.pressure", times),
+        )
+        mobility, grad_v = (
+            self._constant(f"{n}.electroosmotic_mobility"),
+            self._gradient(f"{n}.potential", times),
+        )
+        return equations.velocity(kappa, grad_p, drawing, self._psi) - mobility * grad_v
+
     def _gradient(self, name: str, times: np.ndarray) -> np.ndarray:
-        values, grid = self._si(name, times), self._reader.grid
+        return self._slopes(self._si(name, times))
+
+    def _slopes(self, values: np.ndarray) -> np.ndarray:
+        grid = self._reader.grid
         if grid.shape.dimension == 1 and grid.shape.degree == 1 and len(grid.points) > 2:
             order = np.argsort(grid.points[:, 0])  # in 1D the ends can be of second order too
             slopes = np.gradient(values[:, order], grid.points[order, 0], axis=1, edge_order=2)
@@ -102,11 +131,15 @@ class Quantities(dict[str, Quantity]):
     def _add_transport(self, n: str) -> None:
         ions, psi, dimension = self._ions, self._psi, self._reader.model["dimension"]
 
-        def hindrance() -> np.ndarray:
-            return self._constant(f"{n}.hindrance").reshape(-1, dimension, dimension)
+        def hindrance(times: np.ndarray) -> np.ndarray:
+            """(time, node, axis, axis), with one time if it does not change."""
+            tensor = self._constant(f"{n}.hindrance").reshape(1, -1, dimension, dimension)
+            names = [f"{n}.relative_tortuosity{end}" for end in ("", ".x", ".y", ".z")]
+            ratios = [self._si(name, times) for name in names if name in self]
+            return tensor / np.stack(ratios, axis=2)[..., None] ** 2 if ratios else tensor
 
         def hindered_gradient(name: str, times: np.ndarray) -> np.ndarray:
-            return np.einsum("nab,tnb->tna", hindrance(), self._gradient(name, times))
+            return np.einsum("...ab,...b->...a", hindrance(times), self._gradient(name, times))
 
         def diffusive(k: str, times: np.ndarray) -> np.ndarray:
             return equations.diffusive_flux(ions[k], hindered_gradient(f"{n}.{k}", times))
@@ -115,25 +148,27 @@ class Quantities(dict[str, Quantity]):
             c, grad_v = self._si(f"{n}.{k}", times), hindered_gradient(f"{n}.potential", times)
             return equations.field_flux(ions[k], c[..., None], grad_v, psi)
 
+        def advective(k: str, times: np.ndarray) -> np.ndarray:
+            return self._si(f"{n}.{k}", times)[..., None] * self._velocity(n, times)
+
         def resistivity(times: np.ndarray) -> np.ndarray:
-            mean = np.trace(hindrance(), axis1=1, axis2=2) / dimension
+            mean = np.trace(hindrance(times), axis1=2, axis2=3) / dimension
             weighted = [mean * self._si(f"{n}.{k}", times) for k in ions]
             return 1 / np.asarray(equations.conductivity(ions.values(), weighted, psi))
 
         self[f"{n}.resistivity"] = Quantity("ohm m", resistivity)
         gradient = partial(self._gradient, f"{n}.potential")
         self[f"{n}.potential.gradient"] = Quantity("mV/um", gradient, True)
+        ways = {"diffusive_": diffusive, "field_": field}
+        if f"{n}.osmolarity" in self:
+            ways["advective_"] = advective
         for k, ion in ions.items():
-            both = self._sum((1, f"{n}.{k}.diffusive_flux"), (1, f"{n}.{k}.field_flux"))
-            parts: dict[str, _Compute] = {
-                "diffusive_": partial(diffusive, k),
-                "field_": partial(field, k),
-                "": both,
-            }
+            parts: dict[str, _Compute] = {part: partial(way, k) for part, way in ways.items()}
+            parts[""] = self._sum(*((1, f"{n}.{k}.{part}flux") for part in ways))
             for part, compute in parts.items():
                 self[f"{n}.{k}.{part}flux"] = Quantity("umol/m^2/s", compute, True)
                 current = self._sum((equations.charge_of([ion], [1.0]), f"{n}.{k}.{part}flux"))
                 self[f"{n}.{k}.{part}current"] = Quantity("A/m^2", current, True)
-        for part in ("diffusive_", "field_", ""):
+        for part in (*ways, ""):
             total = self._sum(*((1, f"{n}.{k}.{part}current") for k in ions))
             self[f"{n}.{part}current"] = Quantity("A/m^2", total, True)

@@ -12,13 +12,16 @@ def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
     spec, space, layout = problem.spec, problem.space, problem.layout
     materials, properties = problem.tissue.materials, {}
     conducting = [n for n, compartment in spec.compartments.items() if compartment.conducts]
-    for n, fraction in materials.fractions.items():
+    for n in spec.compartments:
         properties[f"{n}.static_charge"] = charges.static(n)[None]
-        properties[f"{n}.volume_fraction"] = fraction[None]
+        properties[f"{n}.volume_fraction"] = materials.fraction(n, charges.origin)[None]
         if n != ECS:
             properties[f"{n}.membrane_density"] = materials.membrane_density[n][None]
         if n in conducting:
             properties[f"{n}.hindrance"] = space.at_nodes(materials.hindrance(n)).T
+    for n in spec.flowing:
+        for key in ("hydraulic_conductivity", "electroosmotic_mobility"):
+            properties[f"{n}.{key}"] = materials.nodal(n, key)[None]
     model = {
         "run": run or problem.comm.bcast(uuid.uuid4().hex),
         "title": spec.title,
@@ -27,6 +30,7 @@ def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
         "ions": {k: [ion.valence, ion.diffusivity] for k, ion in spec.ions.items()},
         "compartments": list(spec.compartments),
         "conducting": conducting,
+        "flowing": {n: {"osmotic": spec.compartments[n].osmotic_flow} for n in spec.flowing},
         "mechanisms": {
             n: {name: dict(m.stoichiometry) for name, m in cell.mechanisms.items()}
             for n, cell in spec.cells.items()

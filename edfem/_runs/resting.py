@@ -10,6 +10,7 @@ from edfem._case.case import Case
 from edfem._case.checks import key_of
 from edfem._case.mechanisms import Kir
 from edfem._case.schema import ECS, compartment_key
+from edfem._case.tissue import FRACTION
 from edfem._errors import CaseError, warn
 from edfem._physics import equations
 from edfem._runs.problem import Problem
@@ -42,6 +43,20 @@ def resting_changes(case: Case, comm: MPI.Intracomm) -> dict[str, Any]:
         if n != ECS:
             values["v_m"] = f"{uniform(rest, f'{n}.v_m') * 1e3:.10g} mV"
         changes[f"{compartment_key(n)}.initial"] = values
+    for n in spec.swelling:  # what refers to the initial volume must move with it
+        key, materials = compartment_key(n), problem.tissue.materials
+        fraction, before = rest[f"{n}.{FRACTION}"], materials.fractions[n]
+        diluted = 1.0 if n == ECS and spec.ecs.clamped else before / fraction
+        found = {
+            FRACTION: (fraction, ""),
+            "impermeant": (problem.tissue.impermeants[n] * diluted, " mM"),
+        }
+        if n != ECS:
+            stretch = materials.nodal(n, "stiffness") * (fraction - before)
+            found["turgor"] = materials.nodal(n, "turgor") + stretch, " Pa"
+        for name, (nodal, unit) in found.items():
+            value = f"{uniform({f'{n}.{name}': nodal}, f'{n}.{name}'):.12g}"
+            changes[f"{key}.{name}"] = value + unit if unit else float(value)
     psi = equations.thermal_voltage(spec.temperature)
     for n, name, mechanism in spec.mechanisms():
         key = key_of(["cells", n, "mechanisms", name])

@@ -21,6 +21,7 @@ from edfem._runs.surroundings import caught_signals, progress_bar
 from edfem._solve.steady import solve_steady
 from edfem._solve.stepping import Stepper
 from edfem._tissue.advice import advise, advise_on_timing
+from edfem._tissue.closing import closed_space
 from edfem._tissue.diagnose import explained
 from edfem._tissue.doses import present_supplies
 
@@ -169,6 +170,8 @@ def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
     problem.forcing.enter(at, at)
     with explained(tissue, points, "found no steady state: "):
         u, counts = solve_steady(problem.equations, problem.settings)
+    if finding := closed_space(tissue, points):
+        raise RunError(f"found no steady state: {finding}")
     _make_room(problem, folder)
     recorder = Recorder(problem, folder, np.array([at]), Record(time=at, steady=True), tissue.start)
     # At a steady state the sources must cancel; what is left is their imbalance over one second.

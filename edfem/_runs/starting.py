@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from edfem._case.case import Case
-from edfem._errors import CaseError, warn
+from edfem._errors import CaseError, RunError, warn
 from edfem._results.checkpoint import read_checkpoint, read_record
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CHECKPOINT, FIELDS, PROBES, SWEEP, Folder
@@ -14,6 +14,7 @@ from edfem._runs.inputs import differences, fingerprint
 from edfem._runs.problem import Problem
 from edfem._runs.recorder import Record
 from edfem._solve.steady import solve_steady
+from edfem._tissue.closing import closed_space
 from edfem._tissue.diagnose import explained
 from edfem._tissue.initial import Nodal
 
@@ -23,6 +24,8 @@ def relax(problem: Problem) -> Nodal:
     problem.forcing.switch_off()
     with explained(problem.tissue, problem.points, "found no resting state: "):
         u, _ = solve_steady(problem.equations, problem.settings, is_the_task=False)
+    if finding := closed_space(problem.tissue, problem.points):
+        raise RunError(f"found no resting state: {finding}")
     return problem.values_at(u)
 
 

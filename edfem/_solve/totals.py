@@ -16,7 +16,7 @@ class TotalsCorrection:
         self._points, system = points, points.system
         plain, rows, names = system.variables.plain, [], []
         for total, row in zip(system.totals, system.membership(), strict=True):
-            if total.name not in system.implied and (
+            if not (total.is_imposed or total.name in system.implied) and (
                 own := [n for n in total.fields if n in plain]
             ):
                 rows.append(row)

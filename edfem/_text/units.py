@@ -28,7 +28,7 @@ _NUMBER = re.compile(
 _UNIT = re.compile(r"(?:1 ?(?=/))?(?:(?:[A-Za-z]++|\))(?:\*\*-?\d(?!\*\*))?|[ (/]|\*(?!\*))*+")
 _CELSIUS = re.compile(r"(?:° ?|deg(?:rees?)?[ _]?)C(?:elsius)?|[Cc]elsius")
 _FAMILIAR = ("mM", "mV", "s", "um", "K", "1/s", "mM/s", "mol/m^2/s", "S/m^2", "A/m^2", "A/m^3")
-_FAMILIAR_RATES = ("m/s", "m^2/s", "F/m^2", "1/m", "mV/s", "1/mV", "1/mM", "1/(mV*s)")
+_FAMILIAR_RATES = ("m/s", "m^2/s", "F/m^2", "1/m", "mV/s", "1/mV", "1/mM", "1/(mV*s)", "Pa")
 
 
 class Quantity(NamedTuple):

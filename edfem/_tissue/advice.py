@@ -5,9 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
-from edfem._case.schema import ECS, compartment_key
+from edfem._case.schema import ECS, Spec, compartment_key
 from edfem._errors import warn
 from edfem._physics import equations
+from edfem._physics.media import of_diffusion
 from edfem._system.interface import Points
 from edfem._text.formula import INITIAL
 from edfem._tissue.diagnose import peak
@@ -17,6 +18,8 @@ from edfem._tissue.tissue import Tissue
 _COARSE = 4.0  # length constants per cell
 _FAR_VOLTS, _FAR_RATE = 0.01, 5.0  # V, and mM/s
 _NUDGE = 1e-5  # V
+_OF_FLOW = ("osmotic_flow", "electroosmotic_mobility")
+_OF_SWELLING = ("stiffness", "turgor", "impermeant")
 _SAME = 1e-6  # mM, between a bath and the initial values
 _RESOLVED = 0.3  # of the tissue around some node, which a source's region must fill
 
@@ -63,8 +66,20 @@ def advise(tissue: Tissue, points: Points, check_rest: bool) -> None:
                 "this bath, so nothing washes in; to see that, start from a result "
                 "with the usual bath",
             )
-    for key, remark in tissue.regions.remarks.items():
+    for key, remark in (tissue.regions.remarks | dict(_idle_water(spec))).items():
         warn(rank, f"{key}: {remark}")
+
+
+def _idle_water(spec: Spec) -> Iterator[tuple[str, str]]:
+    for n, compartment in spec.compartments.items():
+        idle: dict[str, str] = {}
+        if n not in spec.flowing:
+            idle |= dict.fromkeys(_OF_FLOW, "hydraulic_conductivity")
+        if n not in spec.swelling:
+            idle |= dict.fromkeys(_OF_SWELLING, "a cell's water_permeability")
+        for key in sorted(compartment.model_fields_set & set(idle)):
+            if (value := getattr(compartment, key)) and getattr(value, "uniform", None) != 0:
+                yield f"{compartment_key(n)}.{key}", f"it has no effect without {idle[key]}"
 
 
 def idle_keys(tissue: Tissue) -> Iterator[str]:
@@ -95,7 +110,8 @@ def _advise_on_membranes(tissue: Tissue, points: Points, check_rest: bool) -> No
         """About h^2 / (2 d sigma)."""
         if not spec.compartments[n].conducts:
             return 0.0
-        weights = graph.weights[:, list(system.media).index(n)]
+        columns = [list(system.media).index(medium.name) for medium in of_diffusion(spec, n)]
+        weights = graph.weights[:, columns].sum(axis=1)
         links = space.nodes.summed(np.bincount(graph.ends.ravel(), weights.repeat(2), len(space.x)))
         sigma = equations.conductivity(ions.values(), (tissue.start[f"{n}.{k}"] for k in ions), psi)
         return space.node_sizes / (sigma * links)

@@ -1,7 +1,5 @@
 """The paper's checks of charge symmetry, computed from the solved concentrations."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from edfem._case.schema import ECS
@@ -18,7 +16,7 @@ _LEAST_CHARGE = 0.02 * FARADAY
 class Charges:
     def __init__(self, tissue: Tissue, origin: Nodal) -> None:
         """`origin` has the values that set the static charges."""
-        self._tissue, self._origin, materials = tissue, origin, tissue.materials
+        self._tissue, self.origin, materials = tissue, origin, tissue.materials
         self._capacity = np.zeros(tissue.space.nodes.local)
         self._at_origin = {ECS: self._capacity.copy()}  # per volume of tissue
         for n, capacitance in materials.capacitance.items():
@@ -28,17 +26,20 @@ class Charges:
             self._at_origin[ECS] -= self._at_origin[n]
 
     def static(self, n: str) -> np.ndarray:
-        """A compartment's static charge, in mM."""
-        spec, fraction = self._tissue.spec, self._tissue.materials.fractions[n]
-        mobile = net_charge(spec, {k: self._origin[f"{n}.{k}"] for k in spec.ions})
+        """A compartment's static charge in mM, at its volume in the origin."""
+        spec, fraction = self._tissue.spec, self._tissue.materials.fraction(n, self.origin)
+        mobile = net_charge(spec, {k: self.origin[f"{n}.{k}"] for k in spec.ions})
         return self._at_origin[n] / (FARADAY * fraction) - mobile
 
-    def errors(self, values: Mapping[str, np.ndarray]) -> dict[str, float]:
-        spec, space, origin = self._tissue.spec, self._tissue.space, self._origin
+    def errors(self, values: Nodal) -> dict[str, float]:
+        spec, space, origin = self._tissue.spec, self._tissue.space, self.origin
         charges = []
-        for n, fraction in self._tissue.materials.fractions.items():
-            change = {k: values[f"{n}.{k}"] - origin[f"{n}.{k}"] for k in spec.ions}
-            charges.append(FARADAY * fraction * net_charge(spec, change) + self._at_origin[n])
+        for n in spec.compartments:
+            now, before = (self._tissue.materials.fraction(n, v) for v in (values, origin))
+            change = {
+                k: values[f"{n}.{k}"] * (now / before) - origin[f"{n}.{k}"] for k in spec.ions
+            }
+            charges.append(FARADAY * before * net_charge(spec, change) + self._at_origin[n])
         net, gross = np.sum(charges, axis=0), np.maximum(np.abs(charges).sum(axis=0), _LEAST_CHARGE)
         errors = [abs(space.integral(net) / space.integral(gross)), abs(net / gross).max(initial=0)]
         charged = self._capacity > 0

@@ -6,10 +6,12 @@ from contextlib import contextmanager
 import numpy as np
 
 from edfem._case.schema import ECS
+from edfem._case.tissue import FRACTION
 from edfem._errors import RunError
 from edfem._mesh.space import Space
 from edfem._solve.stall import Stall
 from edfem._system.interface import Points
+from edfem._tissue.closing import closed_space
 from edfem._tissue.tissue import Tissue
 
 _DRAINED = 1e-3  # of the starting concentration
@@ -44,6 +46,8 @@ def _cause(tissue: Tissue, points: Points, stall: Stall) -> str:
     points.move_to(stall.accepted)
     seen, amounts = points.look(), [f.name for f in system.fields if f.relative_up_to]
 
+    if finding := closed_space(tissue, points):
+        return finding
     if stall.linear_solver_gave_up:
         return (
             "the iterative linear solver does not converge, as can happen on very flat "
@@ -58,6 +62,8 @@ def _cause(tissue: Tissue, points: Points, stall: Stall) -> str:
         return -np.where(left < -_DRAINED, 1, left)  # that far below zero is undershoot
 
     depth, name, place = peak(space, {name: lack(name) for name in amounts})
+    if depth > -_DRAINED and name.endswith(FRACTION):
+        return f"{name} has fallen to zero at {place}: that space has closed up"
     if depth > -_DRAINED:
         return (
             f"{name} has fallen to zero at {place}. "

@@ -10,6 +10,8 @@ from edfem._errors import CaseError, EdfemError, RunError
 from edfem._physics.model import GROSS_CHARGE, NET_CHARGE
 from edfem._solve.forcing import Forcing
 from edfem._system.interface import Points
+from edfem._text.course import Course
+from edfem._tissue.closing import closed_space
 from edfem._tissue.doses import doses_of
 from edfem._tissue.tissue import Tissue
 
@@ -19,6 +21,8 @@ _EVER = 1e7  # s
 
 class Stretch:
     """A stretch of time. Its ends belong to it, whatever a formula does exactly there."""
+
+    _first, _last = -np.inf, np.inf
 
     def enter(self, start: float, end: float) -> None:
         margin = min(16 * np.spacing(end), (end - start) / 2)
@@ -32,8 +36,10 @@ class Scheduled(Forcing):
     def __init__(self, tissue: Tissue) -> None:
         super().__init__(tissue.system.controls)
         self._tissue, self._schedule, self._stretch = tissue, tissue.schedule, Stretch()
+        self._courses: dict[str, Course] = {}
         self.doses = doses_of(tissue, self._stretch.within)
         self._watches_currents = tissue.spec.currents_must_cancel
+        self._watches_volumes = bool(tissue.spec.swelling)
 
     def segments(self, start: float, end: float) -> Iterator[tuple[float, float]]:
         return self._schedule.segments(start, end)
@@ -71,6 +77,8 @@ class Scheduled(Forcing):
     def after_step(self, points: Points, time: float) -> None:
         if self._watches_currents:
             self._require_outlet(points, time, RunError)
+        if self._watches_volumes and (finding := closed_space(self._tissue, points)):
+            raise RunError(f"the run cannot go on at t = {time:.6g} s: {finding}")
 
     def check_currents(self, points: Points, start: float, end: float) -> None:
         """Refuse a current with no way out before the run, as far as that can be foreseen."""

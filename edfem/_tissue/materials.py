@@ -2,19 +2,21 @@
 
 import numpy as np
 
-from edfem._case.schema import Spec, compartment_key
+from edfem._case.schema import ECS, Spec, compartment_key
+from edfem._case.tissue import FRACTION
+from edfem._case.values import Varying
 from edfem._errors import CaseError
 from edfem._mesh.regions import Regions
 from edfem._parallel import together
+from edfem._physics.media import Medium
+from edfem._text.units import GAS_CONSTANT
+from edfem._tissue.initial import Nodal
 
 
 class Materials:
     def __init__(self, spec: Spec, regions: Regions) -> None:
         self._spec, self._regions, space = spec, regions, regions.space
-        self.fractions = {
-            n: regions.nodal(f"{compartment_key(n)}.volume_fraction", part.volume_fraction)
-            for n, part in spec.compartments.items()
-        }
+        self.fractions = {n: self.nodal(n, FRACTION) for n in spec.compartments}
         total = np.sum(list(self.fractions.values()), axis=0)
         with together(space.comm):
             if total.max(initial=0) > 1 + 1e-9:
@@ -23,9 +25,12 @@ class Materials:
                     f"{space.where(space.x[total.argmax()])}; lower them to a sum of at most 1"
                 )
         self.capacitance, self.membrane_density = (
-            {n: regions.nodal(f"cells.{n}.{key}", getattr(c, key)) for n, c in spec.cells.items()}
+            {n: self.nodal(n, key) for n in spec.cells}
             for key in ("capacitance", "membrane_density")
         )
+
+    def fraction(self, compartment: str, values: Nodal) -> np.ndarray:
+        return values.get(f"{compartment}.{FRACTION}", self.fractions[compartment])
 
     def hindrance(self, compartment: str) -> np.ndarray:
         """The tensor 1 / lambda^2 at each cell's nodes."""
@@ -46,10 +51,40 @@ class Materials:
             regions.require(f"{key} (along a principal axis)", value, principal, x)
             return np.linalg.inv(tortuosity @ tortuosity)
 
-        return regions.by_cell(value, inverse_square)
+        return regions.by_cell(value, inverse_square, volume_fraction=self._by_cell(compartment))
 
-    def conductance(self, compartment: str) -> np.ndarray:
-        """The tensor a / lambda^2 at each cell's nodes."""
-        value = self._spec.compartments[compartment].volume_fraction
-        fraction = self._regions.by_cell(value, lambda values, x: values)
-        return fraction[..., None, None] * self.hindrance(compartment)
+    def _by_cell(self, compartment: str, key: str = FRACTION) -> np.ndarray:
+        value = getattr(self._spec.compartments[compartment], key)
+        return self._regions.by_cell(value, lambda values, x: values)
+
+    def tensor(self, medium: Medium) -> np.ndarray:
+        """At each cell's nodes."""
+        n, identity = medium.compartment, np.eye(self._regions.space.dimension)
+        fraction = self._by_cell(n)[..., None, None]
+        if medium.key == "tortuosity":
+            along = 1.0 if medium.axis is None else np.diag(identity[medium.axis])
+            return fraction * self.hindrance(n) * along
+        if medium.key:
+            self.nodal(n, medium.key)  # which checks its range
+            fraction = fraction * self._by_cell(n, medium.key)[..., None, None] / medium.size
+        return fraction * identity
+
+    def nodal(self, compartment: str, key: str) -> np.ndarray:
+        """Zero if the key is absent."""
+        value = getattr(self._spec.compartments[compartment], key) or Varying(0.0)
+        return self._regions.nodal(f"{compartment_key(compartment)}.{key}", value)
+
+    def impermeants(self, initial: Nodal) -> Nodal:
+        """X / a at the start. In a cell the default is what keeps water from crossing then."""
+        spec, space = self._spec, self._regions.space
+        found = {n: self.nodal(n, "impermeant") for n in spec.swelling}
+        solutes = {n: sum(initial[f"{n}.{k}"] for k in spec.ions) for n in found}
+        for n in (n for n in found if n != ECS and not spec.cells[n].impermeant):
+            turgor = self.nodal(n, "turgor") / (GAS_CONSTANT * spec.temperature)
+            found[n] = solutes[ECS] + found[ECS] + turgor - solutes[n]
+            if (lack := space.nodes.largest(-found[n].min(initial=0))) > 1e-9:
+                raise CaseError(
+                    f"cells.{n}.impermeant: to balance the water at the start it would be "
+                    f"{-lack:.4g} mM; give it a value, or raise ecs.impermeant"
+                )
+        return found

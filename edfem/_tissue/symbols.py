@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from edfem._case.values import Varying
+from edfem._case.values import Part, Varying
 from edfem._laws import Expr, Symbols
 
 if TYPE_CHECKING:
@@ -33,6 +33,19 @@ class CaseSymbols:
         if value.uniform is not None and key not in self._known:
             self._known[key] = self._symbols.constant(value.uniform)
         return self._once(key, lambda: self._tissue.regions.nodal(key, value))
+
+    def layers(self, key: str, value: Varying) -> list[tuple[Expr, Part]]:
+        if not value.regions:
+            return [(1.0, value.default)]
+        return [
+            (self._symbols.nodal(w), part) for w, part in self._tissue.regions.weights(key, value)
+        ]
+
+    def impermeant(self, compartment: str) -> Expr:
+        return self._symbols.nodal(self._tissue.impermeants[compartment])
+
+    def bathed(self) -> Expr:
+        return self._once("bathed", lambda: 1.0 * self._tissue.in_a_bath)
 
     def position(self, axis: int) -> Expr:
         return self._once("xyz"[axis], lambda: self._tissue.space.x[:, axis])

@@ -7,12 +7,15 @@ import numpy as np
 
 from edfem._case.schedule import Schedule
 from edfem._case.schema import ECS, Spec
+from edfem._case.tissue import FRACTION
 from edfem._errors import CaseError
 from edfem._mesh.boundaries import Surface
 from edfem._mesh.regions import Regions
 from edfem._mesh.space import Space
 from edfem._parallel import together
+from edfem._physics.media import all_media
 from edfem._physics.model import POTENTIAL, Model, closure_of
+from edfem._physics.water import PRESSURE
 from edfem._system.system import Controls, Inflow, System
 from edfem._text.units import FARADAY
 from edfem._tissue.initial import Nodal, bath_values, initial_values, net_charge, outside
@@ -30,6 +33,8 @@ class Tissue:
         self.surface, self.materials = Surface(space, spec), Materials(spec, self.regions)
         model = self.model = Model(spec, closure_of(spec, space.dimension))
         given = initial_values(spec, self.regions)
+        given |= {f"{n}.{FRACTION}": self.materials.fractions[n] for n in spec.swelling}
+        self.impermeants = self.materials.impermeants(given)
         peaks = {name: nodes.largest(values.max(initial=0)) for name, values in given.items()}
         fields = model.fields(peaks)
         self.initial = {f.name: given.get(f.name, np.zeros(nodes.local)).copy() for f in fields}
@@ -38,12 +43,11 @@ class Tissue:
         self.unknowns = Unknowns(model, fields, peaks, self.materials)
 
         this = weakref.proxy(self)  # a cycle would keep the mesh after the run
-        conducting = [n for n, compartment in spec.compartments.items() if compartment.conducts]
         self.system = System(
             space,
             fields,
             laws=lambda symbols, state: model.laws(CaseSymbols(this, symbols), state),
-            media={n: partial(self.materials.conductance, n) for n in conducting},
+            media={name: partial(self.materials.tensor, m) for name, m in all_media(spec).items()},
             start=np.column_stack(list(self.initial.values())),
             variables=self.unknowns,
             totals=model.totals(),
@@ -54,6 +58,7 @@ class Tissue:
             implied=[k for n, k in self.unknowns.displaced.items() if n == ECS],
         )
         self.bathed = {name: self.surface.nodes(name) for name in spec.baths}
+        self.in_a_bath = np.any([np.zeros(nodes.local, bool), *self.bathed.values()], axis=0)
 
     def _inflow(self, name: str, number: int) -> Inflow:
         electrode, surface = self.spec.electrodes[name], self.surface
@@ -84,18 +89,29 @@ class Tissue:
             if unknown.is_free:
                 start[unknown.name] -= self.space.mean(start[unknown.name])
         self.start = start
-        self.system.start[:] = np.column_stack(list(start.values()))
+        self.system.start[:] = np.column_stack(list(self._as_state(start).values()))
         self.has_own_baseline = baseline is not None
         for name, array in self.baseline.items():
             array[:] = (baseline or self.initial)[name]
 
+    def _as_state(self, values: Nodal) -> Nodal:
+        """The inverse of `Setting.values`."""
+        state = dict(values)
+        for n in self.spec.swelling:
+            swollen = values[f"{n}.{FRACTION}"] / self.materials.fractions[n]
+            swollen[(self.in_a_bath | self.spec.ecs.clamped) & (n == ECS)] = 1
+            state |= {f"{n}.{k}": values[f"{n}.{k}"] * swollen for k in self.spec.ions}
+        return state
+
     def _bathe(self, values: Nodal, name: str, on: np.ndarray) -> None:
         """The displaced ion keeps the counter-charge of what the membranes have gained."""
         spec = self.spec
-        gained = net_charge(spec, outside(spec, values))
+        gained = net_charge(spec, outside(spec, self._as_state(values)))
         gained -= net_charge(spec, outside(spec, self.initial))
         for k, c in bath_values(spec, self.regions, name, on, self.initial).items():
             values[f"{ECS}.{k}"][on] = c[on]
         if carrier := self.unknowns.displaced.get(ECS):
             values[f"{ECS}.{carrier}"][on] += gained[on] / spec.ions[carrier].valence
         values[POTENTIAL][on] = spec.baths[name].potential
+        if PRESSURE in values:
+            values[PRESSURE][on] = 0

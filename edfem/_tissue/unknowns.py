@@ -4,6 +4,9 @@ One millivolt of v_M is 0.002 mM of net charge on top of 120 mM, so concentratio
 unknowns. In each compartment the most abundant ion gives its place to the quantity that its
 charge fixes: v_M in a cell; and outside, v_E under the potential closure or the departure from
 charge symmetry under the local one. The discrete solution is the same.
+
+Likewise the extracellular volume is what the cells leave over, and its place goes to the pressure,
+whose equation is the sum of the laws of water.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,15 +14,18 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from edfem._case.schema import ECS, compartment_key
+from edfem._case.tissue import FRACTION
 from edfem._errors import CaseError
 from edfem._laws import Field
 from edfem._physics import equations
 from edfem._physics.model import LARGE, POTENTIAL, Model
+from edfem._physics.water import PRESSURE
 from edfem._system.variables import Unknown, Variables
 from edfem._text.units import FARADAY
 from edfem._tissue.materials import Materials
 
 _STRIDE = 0.25  # of v_M's scale
+_LEFT_OVER = f"{ECS}.{FRACTION}"
 
 
 class Unknowns(Variables):
@@ -43,6 +49,10 @@ class Unknowns(Variables):
             elif model.closure == "potential":
                 potential = Unknown(POTENTIAL, self._scales[POTENTIAL], is_free=spec.closed)
                 self.add(potential, all_charge, algebraic=True)
+        fractions = {f"{n}.{FRACTION}": 1 / self._scales[f"{n}.{FRACTION}"] for n in spec.swelling}
+        if PRESSURE in self._scales:
+            pressure = Unknown(PRESSURE, self._scales[PRESSURE], is_free=spec.closed)
+            self.add(pressure, fractions, algebraic=True)
         self.bathed = self.names  # those that a bath holds
         for n in spec.cells:
             self._add_solutes(n, displace=True)
@@ -60,8 +70,10 @@ class Unknowns(Variables):
         solutes = {name: group for group in groups for name in group}
         self.alike = lambda name: solutes.get(name, [name])
         for field in fields:
-            if field.name not in solutes and field.kind != "potential":
+            if field.name not in (*solutes, _LEFT_OVER) and field.kind != "potential":
                 self.add(Unknown(field.name, field.scale))
+                if field.name in fractions:
+                    self.move(_LEFT_OVER, -1.0)
 
     def _charge_of(self, compartments: Iterable[str]) -> dict[str, float]:
         ions = self._spec.ions.items()
