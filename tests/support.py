@@ -65,7 +65,11 @@ def errors_against(result, reference, direction=(1,)):
     times, places = expected.pop("time"), expected.pop("x", None)
     places = expected.pop("r") if places is None else places
     sampled = result.sample(np.outer(places, direction)).sel(time=times)
-    errors = {name: abs(np.diag(sampled[name]) - values).max() for name, values in expected.items()}
+
+    def along(values):
+        return np.diag(values.values @ direction if "axis" in values.dims else values)
+
+    errors = {name: abs(along(sampled[name]) - values).max() for name, values in expected.items()}
     return errors, {name: abs(values - values[0]).max() for name, values in expected.items()}
 
 
@@ -115,3 +119,20 @@ def fault(name, file="case.toml", **changes):
     """A case that an earlier release got wrong."""
     case = edfem.read_case(DATA / "faults" / name / file)
     return case.replace({key.replace("__", "."): value for key, value in changes.items()})
+
+
+def water_model(name):
+    """Of Sætra et al.: 'm3', 'm2', 'm1', 'swelling' with no flow, or 'dry' with no water at all."""
+    cell = "cells.astrocyte."
+    removed = {
+        "m3": [],
+        "m2": ["ecs.electroosmotic_mobility"],
+        "m1": [f"{cell}osmotic_flow"],
+        "swelling": ["ecs.hydraulic_conductivity", f"{cell}hydraulic_conductivity"],
+        "dry": [
+            "ecs.impermeant",
+            *(cell + k for k in ("water_permeability", "stiffness", "turgor")),
+        ],
+    }
+    keys = [key for keys in list(removed.values())[: list(removed).index(name) + 1] for key in keys]
+    return edfem.read_case("saetra2023").replace(dict.fromkeys(keys))

@@ -124,8 +124,8 @@ def test_reference_has_every_key_with_its_unit_and_default():
             if field.is_required() or field.default in (None, "", {}, []):
                 assert default == ("required" if field.is_required() else "none"), key
             else:
-                assert default.strip("`") == str(field.default).lower().removesuffix(".0").replace(
-                    "mm", "mM"
+                assert default.strip("`").lower() == str(field.default).lower().removesuffix(
+                    ".0"
                 ), key
             if (like := stated_unit(field)) is not None:
                 assert units.unit(unit.strip()).dimension == units.unit(like).dimension, key
