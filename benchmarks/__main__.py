@@ -10,7 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # every contender gets one c
 
 from matplotlib.figure import Figure
 
-from benchmarks import block, kernels, line, release
+from benchmarks import block, kernels, line, release, water
 
 SECTIONS = {
     "release": release.against_release,
@@ -19,6 +19,7 @@ SECTIONS = {
     "longer": line.ten_times_longer,
     "cube": block.cube,
     "gmsh": block.gmsh,
+    "water": water.against_dry,
     "scaling": block.scaling,
     "million": block.million,
     "bandwidth": kernels.bandwidth,

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from edfem._errors import CaseError, unknown
-from edfem._plots import curves, maps, paper
+from edfem._plots import curves, maps, paper, water
 from edfem._plots.style import mapped, styled
 from edfem._results.folder import Folder
 from edfem._results.result import Result
@@ -60,6 +60,8 @@ def draw_all(
                 figure.set_layout_engine("none")  # it is laid out already
                 figure.savefig(place(f"{draw.__name__}.pdf"))
         curves.profiles(result, focus, index).savefig(place("profiles.png"))
+        if water.has_water(result):
+            water.water(result, focus, index).savefig(place("water.png"))
         if len(times) > 1:
             curves.time_courses(result, focus).savefig(place("time_courses.png"))
             curves.space_time(result, focus, ion).savefig(place("space_time.png"))
