@@ -1,11 +1,15 @@
 """Lagrange cells in VTK's node order: locating points, interpolating, and nodal gradients."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # Each VTK cell type's nodes in its reference cell, as digits that count halves.
 _NODES = {
@@ -116,8 +120,15 @@ class Grid:
         radii = [np.linalg.norm(self.points[nodes] - centres, axis=1) for nodes in self.cells.T]
         return np.asarray(centres), np.max(radii, axis=0) * (1 + 2 * OUTSIDE)
 
+    def lumped_volumes(self) -> np.ndarray:
+        """Each node's share of the volume, for degree 1."""
+        jacobians = self.shape.slopes(self.shape.nodes) @ self.points[self.cells][:, None]
+        size = 1 / math.factorial(self.shape.dimension) if self.shape.simplex else 1
+        shares = abs(np.linalg.det(jacobians)) * size / self.cells.shape[1]
+        return np.bincount(self.cells.ravel(), shares.ravel(), len(self.points))
+
     @cached_property
-    def gradient(self) -> list[Any]:
+    def gradient(self) -> list["csr_array"]:
         """For each axis, a sparse matrix: the mean by volume of the gradients at a node."""
         from scipy import sparse
 

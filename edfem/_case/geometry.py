@@ -6,19 +6,20 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import (
-    BeforeValidator,
-    Field,
     PlainValidator,
     StrictStr,
     ValidationInfo,
     model_validator,
 )
 
-from edfem._case.sources import Tag
 from edfem._case.values import (
+    AS_LIST,
+    PER_AXIS,
     POSITIVE,
+    Point,
     Range,
     Table,
+    Tag,
     measured,
     parse_interval,
     parse_path,
@@ -34,9 +35,6 @@ CELL_TYPES = {
     3: ("hexahedron", "tetrahedron"),
 }
 
-_AS_LIST = BeforeValidator(lambda given: given if isinstance(given, list) else [given])
-_PER_AXIS = (Field(min_length=1, max_length=3), _AS_LIST)
-Point = Annotated[tuple[Annotated[float, measured("um")], ...], *_PER_AXIS]
 Interval = Annotated[tuple[float, float], PlainValidator(lambda given: parse_interval(given, "um"))]
 
 
@@ -70,9 +68,32 @@ def _length_unit(given: object) -> float:
     return units.unit(given).value
 
 
+SIDES = ("x_min", "x_max", "y_min", "y_max", "z_min", "z_max")
+
+
+def _towards(given: object) -> str | tuple[float, ...]:
+    if given in SIDES:
+        return str(given)
+    if not isinstance(given, list):
+        raise ValueError('expected a point such as ["0 um", "50 um"], or a side such as "x_min"')
+    return tuple(units.magnitude(x, "um") for x in given)
+
+
+class Grading(Table):
+    towards: Annotated[str | tuple[float, ...], PlainValidator(_towards)]
+    ratio: Annotated[float, measured("", Range("between 1 and 100,000", 1, 1e5))]
+
+    def focus(self, size: tuple[float, ...]) -> list[float | None]:
+        """Along each axis, where the cells are smallest; None if they are all alike."""
+        if not isinstance(self.towards, str):
+            return list(self.towards)
+        axis, at_end = divmod(SIDES.index(self.towards), 2)
+        return [length * at_end if i == axis else None for i, length in enumerate(size)]
+
+
 class Mesh(Table):
-    size: Annotated[tuple[Annotated[float, measured("um", EXTENT)], ...], *_PER_AXIS] | None = None
-    divisions: Annotated[tuple[Annotated[int, whole(1, 1e8)], ...], *_PER_AXIS] | None = None
+    size: Annotated[tuple[Annotated[float, measured("um", EXTENT)], ...], *PER_AXIS] | None = None
+    divisions: Annotated[tuple[Annotated[int, whole(1, 1e8)], ...], *PER_AXIS] | None = None
     cell: Literal["interval", "quadrilateral", "triangle", "hexahedron", "tetrahedron"] | None = (
         None
     )
@@ -80,15 +101,17 @@ class Mesh(Table):
     facet_file: Annotated[Path, PlainValidator(_mesh_file)] | None = None
     unit: Annotated[float, PlainValidator(_length_unit)] | None = None
     tags: dict[str, Annotated[int, whole(-(2**31), 2**31)]] = {}
-    tag_sets: Annotated[list[StrictStr], _AS_LIST] = []
+    tag_sets: Annotated[list[StrictStr], AS_LIST] = []
     degree: Annotated[int, whole(1, 2)] = 1
+    symmetry: Literal["spherical", "cylindrical"] | None = None
+    grading: Grading | None = None
 
     @model_validator(mode="after")
     def _is_complete(self) -> "Mesh":
         if (self.facet_file and not self.file) or (self.tag_sets and self.size):
             raise ValueError("facet_file and tag_sets go with a mesh file")
         if self.file or self.unit:
-            if self.size or self.divisions or self.cell:
+            if self.size or self.divisions or self.cell or self.grading:
                 raise ValueError("give either size and divisions, or file and unit")
             if not self.unit:
                 raise ValueError('say what the coordinates in the file mean, as in unit = "um"')
@@ -101,6 +124,13 @@ class Mesh(Table):
             raise ValueError(f"over the limit of {limits.MESH_CELLS:g} cells; use fewer divisions")
         if self.cell not in (None, *CELL_TYPES[len(self.size)]):
             raise ValueError(f"cell must be {' or '.join(CELL_TYPES[len(self.size)])} here")
+        if self.grading:
+            focus = self.grading.focus(self.size)
+            inside = [
+                0 <= x <= end for x, end in zip(focus, self.size, strict=False) if x is not None
+            ]
+            if len(focus) != len(self.size) or not (inside and all(inside)):
+                raise ValueError("grading.towards must be a side of the box, or a point in it")
         return self
 
 

@@ -13,6 +13,7 @@ import ufl
 from edfem._form.symbols import FormSymbols
 from edfem._laws import Expr
 from edfem._mesh.operators import transport_measure
+from edfem._mesh.space import Measure
 from edfem._system.system import System
 
 
@@ -59,22 +60,21 @@ class Form:
         entries = [e for e in self.system.variables.combination if e.column == field]
         return sum((self.symbols.constant(e.value) * tests[e.row] for e in entries), ufl.zero())
 
-    def _point_measure(self) -> ufl.Measure:
+    def _point_measure(self) -> Measure:
         """With degree 1 the mass is lumped, which keeps these terms within a node."""
         space = self.system.space
         if space.degree > 1:
-            return ufl.dx(space.mesh, degree=2 * space.degree + 1)
-        rule = {"quadrature_rule": "vertex" if space.simplex else "GLL", "quadrature_degree": 1}
-        return ufl.dx(space.mesh, metadata=rule)
+            return space.swept(ufl.dx(space.mesh, degree=2 * space.degree + 1 + space.radial_power))
+        return space.vertex_rule
 
-    def _transport_measure(self) -> ufl.Measure:
+    def _transport_measure(self) -> Measure:
         """On simplices degree 1 takes the midpoint, here as two points a hair apart.
 
         FFCx 0.11 takes whatever a one-point rule evaluates for constant on the cell, and may reuse
         it at the points of the form's other rules.
         """
         space = self.system.space
-        if space.degree > 1 or not space.simplex:
+        if space.degree > 1 or not space.simplex or space.radial_power:
             return transport_measure(space)
         (middle,), (size,) = basix.make_quadrature(space.cell_type, 1)
         points = middle + np.outer([-1e-5, 1e-5], np.arange(1, space.dimension + 1))

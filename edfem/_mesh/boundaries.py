@@ -12,7 +12,7 @@ from edfem._case.schema import Spec
 from edfem._cells import VTK_TYPES, Grid, Shape
 from edfem._compile import compile_form
 from edfem._errors import CaseError, warn
-from edfem._mesh.space import Space
+from edfem._mesh.space import Measure, Space
 
 
 class Surface:
@@ -60,6 +60,16 @@ class Surface:
             if missed := total(int((nearly & ~chosen).sum())):
                 remark = f"{missed} facets lie just off the side's plane, and are left out; to "
                 remark += "have them, tag the surface in the mesh"
+        if space.radial_power:
+            on_axis = (
+                self._corners[0][..., 0].max(axis=1)
+                < 1e-9 * space.domain.high[0] * space.domain.unit
+            )
+            if total(int(chosen.sum())) and not total(int((chosen & ~on_axis).sum())):
+                raise CaseError(
+                    f"{key}: that is the axis of symmetry, which has no area; choose another"
+                )
+            chosen = chosen & ~on_axis
         if not total(int(chosen.sum())):
             raise CaseError(
                 f"{key}: no part of the mesh's outer surface lies there, and inner facets do not "
@@ -134,10 +144,12 @@ class Surface:
         marks[dolfinx.fem.locate_dofs_topological(space.V, space.dimension - 1, facets)] = 1
         return space.nodes.summed(marks) > 0
 
-    def measure(self, name: str, number: int = 1) -> ufl.Measure:
+    def measure(self, name: str, number: int = 1) -> Measure:
         """Boundaries in one form need different numbers."""
         data = [(number, self._entities(self.facets[name]))]
-        return ufl.Measure("ds", self._space.mesh, subdomain_id=number, subdomain_data=data)
+        return self._space.swept(
+            ufl.Measure("ds", self._space.mesh, subdomain_id=number, subdomain_data=data)
+        )
 
     def areas(self, name: str) -> np.ndarray:
         """Each owned node's area, in the unit of the space's volumes per metre."""

@@ -13,8 +13,13 @@ _SIMPLICES = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.t
 _PIECES_PER_RADIUS = {2: 64, 3: 10}  # enough for the volume of a ball to 1e-4
 
 
-def shares_in_ranges(corners: np.ndarray, cell: basix.CellType, ranges: dict) -> np.ndarray:
-    """For each cell and vertex, the share of the vertex's hat function that is inside."""
+def shares_in_ranges(
+    corners: np.ndarray, cell: basix.CellType, ranges: dict, power: int
+) -> np.ndarray:
+    """For each cell and vertex, the share of the vertex's hat function that is inside.
+
+    Volumes are weighted by x to this power, which is how a symmetry counts them.
+    """
     slack = 1e-9 * np.ptp(corners, axis=1)
     inside, outside = np.ones(len(corners), bool), np.zeros(len(corners), bool)
     for axis, (low, high) in ranges.items():
@@ -25,15 +30,15 @@ def shares_in_ranges(corners: np.ndarray, cell: basix.CellType, ranges: dict) ->
     for axis, (low, high) in ranges.items():
         owners, pieces = _clipped(owners, pieces, low - pieces[..., axis])
         owners, pieces = _clipped(owners, pieces, pieces[..., axis] - high)
-    return _shares(cell, inside, owners, pieces)
+    return _shares(corners, cell, power, inside, owners, pieces)
 
 
 def shares_in_ball(
-    corners: np.ndarray, cell: basix.CellType, centre: np.ndarray, radius: float
+    corners: np.ndarray, cell: basix.CellType, centre: np.ndarray, radius: float, power: int
 ) -> np.ndarray:
     dimension = len(centre)
     if dimension == 1:
-        return shares_in_ranges(corners, cell, {0: (centre[0] - radius, centre[0] + radius)})
+        return shares_in_ranges(corners, cell, {0: (centre[0] - radius, centre[0] + radius)}, power)
 
     def sides(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         middle = points.mean(axis=1, keepdims=True)
@@ -57,7 +62,9 @@ def shares_in_ball(
         coarse = cut & ~fine
         first, second = pairs[squares[coarse].argmax(axis=1)].T
         owners, pieces = np.tile(owners[coarse], 2), _split(pieces[coarse], first, second, 0.5)
-    return _shares(cell, inside, *(np.concatenate(parts) for parts in zip(*kept, strict=True)))
+    return _shares(
+        corners, cell, power, inside, *(np.concatenate(parts) for parts in zip(*kept, strict=True))
+    )
 
 
 def _simplices(
@@ -103,17 +110,26 @@ def _clipped(
 
 
 def _shares(
-    cell: basix.CellType, inside: np.ndarray, owners: np.ndarray, pieces: np.ndarray
+    corners: np.ndarray,
+    cell: basix.CellType,
+    power: int,
+    inside: np.ndarray,
+    owners: np.ndarray,
+    pieces: np.ndarray,
 ) -> np.ndarray:
     hats = basix.create_element(basix.ElementFamily.P, cell, 1)
     shares = np.repeat(inside[:, None].astype(float), hats.dim, axis=1)
     if len(pieces):
         dimension = pieces.shape[1] - 1
-        points, weights = basix.make_quadrature(_SIMPLICES[dimension - 1], dimension)
+        points, weights = basix.make_quadrature(_SIMPLICES[dimension - 1], dimension + power)
         origin = pieces[:, 0, dimension:]
         sides = pieces[:, 1:, dimension:] - origin[:, None]
-        sizes = abs(np.linalg.det(sides)) * hats.dim / basix.cell.volume(cell)
+        sizes, radii = abs(np.linalg.det(sides)), corners[owners, :, 0]
+        everywhere, rule = basix.make_quadrature(cell, 1 + power)
+        table = hats.tabulate(0, everywhere)[0, :, :, 0]
+        whole = ((radii @ table.T) ** power * rule) @ table
         for point, weight in zip(points, weights, strict=True):
             values = hats.tabulate(0, origin + point @ sides)[0, :, :, 0]
-            np.add.at(shares, owners, weight * sizes[:, None] * values)
+            swept = weight * sizes * (values * radii).sum(axis=1) ** power
+            np.add.at(shares, owners, swept[:, None] * values / whole)
     return shares

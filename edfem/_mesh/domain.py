@@ -143,7 +143,30 @@ def _box(spec: Spec, comm: MPI.Intracomm) -> Domain:
         mesh = create(
             comm, [np.zeros(len(size)), np.array(size)], divisions, cell, ghost_mode=ghosts
         )
+    for axis, focus in enumerate(
+        spec.mesh.grading.focus(spec.mesh.size) if spec.mesh.grading else ()
+    ):
+        if focus is not None and spec.mesh.grading:
+            x, count = mesh.geometry.x[:, axis], divisions[axis]
+            places = _graded(size[axis], count, round(focus * 1e6, 9), spec.mesh.grading.ratio)
+            x[:] = places[np.rint(x / size[axis] * count).astype(int)]
     return Domain(mesh, 1e-6)
+
+
+def _graded(length: float, count: int, focus: float, ratio: float) -> np.ndarray:
+    """Nodes from 0 to the length. One is at the focus, and from it the cells grow geometrically."""
+    sides = np.array([focus, length - focus])
+    slope = max(ratio - 1, 1e-6) / sides.max()
+    spans = np.log1p(slope * sides)
+    before = round(count * spans[0] / spans.sum())
+    before = max(min(before, count - int(sides[1] > 0)), int(sides[0] > 0))
+    left, right = (
+        np.expm1(np.linspace(0, span, cells + 1)) / slope
+        for span, cells in zip(spans, (before, count - before), strict=True)
+    )
+    places = np.concatenate([focus - left[:0:-1], focus + right])
+    places[[0, -1]] = 0, length
+    return places
 
 
 def _from_file(spec: Spec, comm: MPI.Intracomm) -> Domain:

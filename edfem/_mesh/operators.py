@@ -20,7 +20,7 @@ from petsc4py import PETSc
 
 from edfem._compile import compile_form
 from edfem._mesh.ghosts import Nodes
-from edfem._mesh.space import Space
+from edfem._mesh.space import Measure, Space
 
 # Gives a tensor at each cell's nodes, as (cell, node, axis, axis), for gradients per metre.
 type Medium = Callable[[], np.ndarray]
@@ -59,11 +59,12 @@ class Stencils:
     weights: np.ndarray  # (entry, medium)
 
 
-def transport_measure(space: Space) -> ufl.Measure:
+def transport_measure(space: Space) -> Measure:
     """Exact for degree 1 on simplices. On boxes, the vertex rule gives the compact stencil."""
     if space.degree == 1 and not space.simplex and _keeps_linear_fields(space):
-        return ufl.dx(space.mesh, metadata={"quadrature_rule": "GLL", "quadrature_degree": 1})
-    return ufl.dx(space.mesh, degree=3 * space.degree - (2 if space.simplex else 1))
+        return space.vertex_rule
+    degree = 3 * space.degree - (2 if space.simplex else 1) + space.radial_power
+    return space.swept(ufl.dx(space.mesh, degree=degree))
 
 
 def _keeps_linear_fields(space: Space) -> bool:
@@ -122,7 +123,7 @@ def assemble_operators(space: Space, media: Sequence[Medium]) -> tuple[Graph, St
     else:
         rows, columns = np.indices((width, width)).reshape(2, -1)
         u, w = ufl.TrialFunction(space.broken), ufl.TestFunction(space.broken)
-        values = _CellMatrices(space, u * w * ufl.dx, rows, columns).assemble()
+        values = _CellMatrices(space, u * w * space.swept(ufl.dx), rows, columns).assemble()
         keys = space.cells[:, rows].astype(np.int64) * count + space.cells[:, columns]
         mass_pairs, place = np.unique(keys.ravel(), return_inverse=True)
         mass = np.bincount(place, values.ravel()).astype(float)

@@ -1,12 +1,14 @@
 """A case's regions, and its values that vary in space, laid onto the nodes and the cells."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from edfem._case.checks import key_of
 from edfem._case.geometry import Region
-from edfem._case.values import Part, Varying
+from edfem._case.values import Part, Recorded, Varying
+from edfem._cells import OUTSIDE, Grid
 from edfem._errors import CaseError
 from edfem._mesh import cutting
 from edfem._mesh.space import Space
@@ -28,11 +30,15 @@ class Regions:
         elif region.centre and region.radius:
             centre = np.array(region.centre)
             shares = cutting.shares_in_ball(
-                self.space.corners(), self.space.cell_type, centre, region.radius
+                self.space.corners(),
+                self.space.cell_type,
+                centre,
+                region.radius,
+                self.space.radial_power,
             )
         else:
             shares = cutting.shares_in_ranges(
-                self.space.corners(), self.space.cell_type, region.ranges
+                self.space.corners(), self.space.cell_type, region.ranges, self.space.radial_power
             )
         if self.space.nodes.largest(shares.max(initial=0)) < 1e-12:
             raise CaseError(
@@ -53,7 +59,54 @@ class Regions:
         return part / whole
 
     def coverage(self, region: str) -> np.ndarray:
-        return self._around_nodes(self._shares[region])
+        """The share of the tissue around each node that lies in it. Its integral is the volume."""
+        space, shares = self.space, self._shares[region]
+        coverage = self._around_nodes(shares)
+        if space.degree > 1:
+            exact = space.nodes.total((shares * (space.cell_integrals @ space.hats)).sum())
+            coverage *= exact / space.integral(coverage)
+        return coverage
+
+    def density(self, key: str, point: Sequence[float]) -> np.ndarray:
+        """A point's share of each vertex of its cell, over that vertex's volume in SI.
+
+        This is the nodal function that stands for a point source. Its integral is one.
+        """
+        space = self.space
+        nodes, weights, (excess,) = self._vertex_grid.locate(1e6 * np.array([point]))
+        least, rank = min(space.comm.allgather((excess, space.comm.rank)))
+        if least > (1e-6 if space.dimension == 1 else OUTSIDE):
+            raise CaseError(
+                f"{key}: it is outside the mesh, which spans {space.domain.bounds()}; "
+                "move it inside"
+            )
+        shares = (
+            np.bincount(nodes[0], weights[0] * (rank == space.comm.rank), space.nodes.local)
+            if len(space.cells)
+            else np.zeros(space.nodes.local)
+        )
+        return self.densities(space.nodes.summed(shares))
+
+    def densities(self, amounts: np.ndarray) -> np.ndarray:
+        """From amounts at the vertices to a function of degree 1 with that integral."""
+        space = self.space
+        at_vertices = amounts / self._vertex_volumes
+        if space.degree == 1:
+            return at_vertices
+        return space.at_nodes(at_vertices[space.vertices] @ space.hats.T)[:, 0]
+
+    @cached_property
+    def _vertex_grid(self) -> Grid:
+        return self.space.grid(1)
+
+    @cached_property
+    def _vertex_volumes(self) -> np.ndarray:
+        space = self.space
+        parts = (space.cell_integrals @ space.hats).ravel()
+        volumes = space.nodes.summed(
+            np.bincount(space.vertices.ravel(), parts, space.nodes.local) * 1.0
+        )
+        return np.where(volumes > 0, volumes * space.domain.unit**space.swept_dimension, np.inf)
 
     def _layers(self, value: Varying) -> list[tuple[np.ndarray, Part]]:
         """Each of the value's parts, with the share of each cell where it holds."""
@@ -78,9 +131,13 @@ class Regions:
     def _evaluate(self, part: Part, x: np.ndarray, **others: np.ndarray | float) -> np.ndarray:
         if isinstance(part, tuple):
             return np.stack([self._evaluate(entry, x, **others) for entry in part], axis=1)
+        if isinstance(part, Recorded):
+            return np.broadcast_to(part.course.nearest(others["t"]), len(x))
         if isinstance(part, Formula):
             names = dict(zip("xyz", x.T, strict=True)) | others
-            values = part.evaluate(lambda name: names[name.removeprefix(INITIAL)])
+            values = part.evaluate(
+                lambda name: 0.0 if name == f"{INITIAL}t" else names[name.removeprefix(INITIAL)]
+            )
             return np.broadcast_to(values, len(x))
         return np.broadcast_to(part, len(x))
 
@@ -92,17 +149,29 @@ class Regions:
                     f"{values[tuple(wrong[0])]:g} in SI units; it must be {value.allowed.wording}"
                 )
 
-    def nodal(self, key: str, value: Varying) -> np.ndarray:
+    def nodal(self, key: str, value: Varying, time: float = 0.0) -> np.ndarray:
         """A value at each node. Where regions meet, it is their mean by volume."""
         if value.uniform is not None:
             return np.full(self.space.nodes.local, value.uniform)
         result = np.zeros(self.space.nodes.local)
         for weight, part in self.weights(key, value):
             held = weight > 1e-12
-            values = self._evaluate(part, self.space.x[held])
+            values = self._evaluate(part, self.space.x[held], t=time)
             self.require(key, value, values, self.space.x[held])
             result[held] += weight[held] * values
         return result
+
+    def require_throughout(self, key: str, value: Varying, times: np.ndarray) -> None:
+        """Hold a value that follows time to its range, at these times and a sample of the nodes."""
+        for weight, part in self.weights(key, value):
+            x = self.space.x[weight > 1e-12]
+            x = x[:: len(x) // 20 + 1]
+            everywhere, always = np.tile(x, (len(times), 1)), times.repeat(len(x))
+            values = self._evaluate(part, everywhere, t=always)
+            wrong = always[~value.allowed.holds(values)]
+            self.require(
+                f"{key} (when t = {wrong[0]:g} s)" if wrong.size else key, value, values, everywhere
+            )
 
     def by_cell(
         self,

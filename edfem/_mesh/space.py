@@ -1,5 +1,6 @@
 """The Lagrange space that every field is in, with its nodes and their volumes."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 from mpi4py import MPI
@@ -9,17 +10,40 @@ import dolfinx
 import numpy as np
 import ufl
 
+from edfem._cells import VTK_TYPES, Grid, Shape
 from edfem._compile import compile_form
 from edfem._errors import CaseError
 from edfem._mesh.domain import Domain
 from edfem._mesh.ghosts import Nodes
 from edfem._parallel import together
 
+# For each symmetry, the power of the radius in a volume, and the angle that is swept.
+_SWEPT = {None: (0, 1.0), "cylindrical": (1, 2 * np.pi), "spherical": (2, 4 * np.pi)}
+
+
+@dataclass
+class Weighted:
+    """A measure with a weight. Like a measure, it makes a form of an integrand on its left."""
+
+    weight: ufl.core.expr.Expr
+    measure: ufl.Measure
+
+    def __rmul__(self, integrand: ufl.core.expr.Expr) -> ufl.Form:
+        return integrand * self.weight * self.measure
+
+
+type Measure = ufl.Measure | Weighted
+
 
 class Space:
-    """Volumes and areas are in the mesh's own unit; `x` is in metres."""
+    """Volumes and areas are in the mesh's own unit; `x` is in metres.
 
-    def __init__(self, domain: Domain, comm: MPI.Intracomm, degree: int = 1) -> None:
+    With a symmetry, x is the radius, and volumes are those of the shells or rings that cells sweep.
+    """
+
+    def __init__(
+        self, domain: Domain, comm: MPI.Intracomm, degree: int = 1, symmetry: str | None = None
+    ) -> None:
         """`comm` is the caller's: PETSc's garbage on the mesh's own copy would outlive the run."""
         self.domain, self.mesh = domain, domain.mesh
         self.comm, self.dimension, self.degree = comm, domain.dimension, degree
@@ -38,13 +62,54 @@ class Space:
         self.vertices = self.cells[:, : len(basix.geometry(self.cell_type))]
         self.simplex = self.vertices.shape[1] == self.dimension + 1
 
-        integrals = compile_form(ufl.TestFunction(self.broken) * ufl.dx, self.comm)
-        self.cell_integrals = dolfinx.fem.assemble_vector(integrals).array[self.broken_cells]
+        self.radial_power, self._angle = _SWEPT[symmetry]
+        self.swept_dimension = self.dimension + self.radial_power
+        if symmetry and domain.low[0] < -1e-9 * domain.high[0]:
+            raise CaseError("mesh.symmetry: x is the radius, so move the mesh to x = 0 and above")
+        self.cell_integrals = self._integrals(self.swept(ufl.dx))
         self.volume = self.nodes.summed(self.on_nodes(self.cell_integrals))
         self.whole_volume = self.integral(np.ones(self.nodes.owned))
         with together(self.comm):
             if not np.all(self.cell_integrals.sum(axis=1) > 0):
                 raise CaseError("mesh.file: a cell has no volume; mesh the geometry again")
+
+    def _integrals(self, measure: Measure) -> np.ndarray:
+        """Of each cell's basis functions."""
+        form = compile_form(ufl.TestFunction(self.broken) * measure, self.comm)
+        return dolfinx.fem.assemble_vector(form).array[self.broken_cells]
+
+    def swept(self, measure: ufl.Measure) -> Measure:
+        if not self.radial_power:
+            return measure
+        return Weighted(
+            self._angle * ufl.SpatialCoordinate(self.mesh)[0] ** self.radial_power, measure
+        )
+
+    @cached_property
+    def vertex_rule(self) -> Measure:
+        """With a symmetry a vertex takes the mean weight around it, as its own may be zero."""
+        rule = {"quadrature_rule": "vertex" if self.simplex else "GLL", "quadrature_degree": 1}
+        measure = ufl.dx(self.mesh, metadata=rule)
+        if not self.radial_power:
+            return measure
+        weight = dolfinx.fem.Function(self.V)
+        weight.x.array[:] = self.volume / self.nodes.summed(self.on_nodes(self._integrals(measure)))
+        return Weighted(weight, measure)
+
+    @cached_property
+    def hats(self) -> np.ndarray:
+        """Each vertex's function of degree 1 at a cell's nodes, as (node, vertex)."""
+        element = basix.create_element(basix.ElementFamily.P, self.cell_type, 1)
+        return element.tabulate(0, self.V.element.interpolation_points)[0, :, :, 0]
+
+    def grid(self, degree: int) -> Grid:
+        """This rank's cells, as files and searches take them."""
+        shape = Shape(VTK_TYPES[self.mesh.topology.cell_name()][degree - 1])
+        reference = self.V.element.interpolation_points
+        order = np.linalg.norm(shape.nodes[:, None] - reference, axis=2).argmin(axis=1)
+        # Rounding lets users select x = 15 exactly; adding zero clears the sign of -0.
+        points = np.round(self.x[:, : self.dimension] * 1e6, 9) + 0.0
+        return Grid(shape, points, self.cells[:, order])
 
     def corners(self) -> np.ndarray:
         """(cell, vertex, axis)"""

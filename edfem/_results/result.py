@@ -106,6 +106,39 @@ class Result:
         distance = ("distance", np.linalg.norm(points - points[0], axis=1), {"units": "um"})
         return self._sampled("distance", points, distance=distance)
 
+    def integral(self, name: str, region: str | None = None) -> xr.DataArray:
+        """A quantity's integral over the tissue or a region, at each time. Lengths are in um."""
+        swept = {"cylindrical": 1, "spherical": 2}.get(self._reader.model.get("symmetry"), 0)
+        power = self._reader.model["dimension"] + swept
+        values = self._weighted(name, self._volumes(region))
+        unit = f"{values.units} um".removeprefix("1 ") + f"^{power}" * (power > 1)
+        return values.assign_attrs(units=unit)
+
+    def mean(self, name: str, region: str | None = None) -> xr.DataArray:
+        """A quantity's mean by volume over the tissue or a region, at each time."""
+        volumes = self._volumes(region)
+        return self._weighted(name, volumes / volumes.sum())
+
+    def _weighted(self, name: str, weights: np.ndarray) -> xr.DataArray:
+        if name not in self._quantities:
+            raise CaseError(unknown("quantity", name, self._quantities))
+        anywhere = self._reader.grid.points[:1]
+        summed = self._dataset("all", anywhere, lambda v: np.tensordot(weights, v, (0, 1))[:, None])
+        return summed[name].isel(all=0, drop=True).load()
+
+    def _volumes(self, region: str | None) -> np.ndarray:
+        reader = self._reader
+        if "regions" not in reader.model:
+            if region is None and reader.grid.shape.degree == 1:
+                return reader.grid.lumped_volumes()
+            raise CaseError(f"{self.path} is from a release that saved no volumes; run it again")
+        volumes, regions = reader.constant("volume")[:, 0], reader.model["regions"]
+        if region is None:
+            return volumes
+        if region not in regions:
+            raise CaseError(unknown("region", region, regions))
+        return volumes * reader.constant(f"region_{regions.index(region)}")[:, 0]
+
     def settling_time(
         self, name: str, probe: str, start: float, end: float, fraction: float = 0.99
     ) -> float:

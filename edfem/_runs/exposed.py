@@ -8,6 +8,7 @@ import ufl
 
 from edfem._form.weak import Form
 from edfem._laws import Expr
+from edfem._mesh.space import Measure
 from edfem._runs.problem import Problem
 from edfem._runs.starting import start_afresh
 
@@ -23,7 +24,7 @@ class WeakForm:
     bcs: list[dolfinx.fem.DirichletBC]
     fields: dict[str, Expr]
     tests: dict[str, Expr]
-    dx: ufl.Measure
+    dx: Measure
     set_time: Callable[[float], None]
 
 

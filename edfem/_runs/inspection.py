@@ -32,7 +32,7 @@ def inspect(case: Case, comm: MPI.Intracomm) -> str:
 
 def _measures(problem: Problem) -> Iterator[tuple[str, str]]:
     """What each region and boundary has selected."""
-    space, dimension = problem.space, problem.space.dimension
+    space, dimension = problem.space, problem.space.swept_dimension
     per_volume = (space.domain.unit * 1e6) ** dimension
     volume = (
         ("length", "area", "volume")[dimension - 1]

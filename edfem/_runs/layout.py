@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from edfem._case.checks import key_of
 from edfem._case.schema import Spec
-from edfem._cells import OUTSIDE, VTK_TYPES, Grid, Shape
+from edfem._cells import OUTSIDE
 from edfem._errors import CaseError
 from edfem._mesh.ghosts import Ghosted
 from edfem._mesh.space import Space
@@ -17,7 +17,12 @@ from edfem._results.slabs import Slabs
 
 class Layout:
     def __init__(self, space: Space, spec: Spec) -> None:
-        self.space, self.spec, self.comm, self.grid = space, spec, space.comm, _grid(space)
+        self.space, self.spec, self.comm, self.grid = (
+            space,
+            spec,
+            space.comm,
+            space.grid(space.degree),
+        )
         points = spec.output.probes.items()
         self.probe_points = {name: [round(x * 1e6, 9) for x in point] for name, point in points}
         self.probes = Probes(space.comm, self.grid, self.probe_points)
@@ -66,12 +71,3 @@ class Layout:
         slabs = self.slabs
         rows = np.arange(slabs.start, slabs.start + slabs.size, dtype=float)
         return self.with_ghosts(slabs.to_owned(rows[None]))[:, 0].astype(int)
-
-
-def _grid(space: Space) -> Grid:
-    shape = Shape(VTK_TYPES[space.mesh.topology.cell_name()][space.degree - 1])
-    reference = space.V.element.interpolation_points
-    order = np.linalg.norm(shape.nodes[:, None] - reference, axis=2).argmin(axis=1)
-    # Rounding lets users select x = 15 exactly; adding zero clears the sign of -0.
-    points = np.round(space.x[:, : space.dimension] * 1e6, 9) + 0.0
-    return Grid(shape, points, space.cells[:, order])

@@ -5,12 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import ufl
 from petsc4py import PETSc
 
 from edfem._laws import Field, Laws, State, Symbols, Total
 from edfem._mesh.operators import Graph, Medium, Stencils, assemble_operators
-from edfem._mesh.space import Space
+from edfem._mesh.space import Measure, Space
 from edfem._system.variables import Variables
 
 
@@ -35,7 +34,7 @@ class Inflow:
     field: str
     control: str
     density: float
-    measure: ufl.Measure
+    measure: Measure
     areas: np.ndarray  # of the owned nodes
 
 
