@@ -5,7 +5,7 @@ import io
 import math
 import re
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -33,6 +33,10 @@ class Course:
 
     def at(self, time: float) -> float:
         return float(np.interp(time, self.times, self.values, left=0, right=0))
+
+    def nearest(self, time: np.ndarray | float) -> np.ndarray:
+        """The same, but keeping the first and the last value outside the rows."""
+        return np.interp(time, self.times, self.values)
 
     def integral(self, time: float) -> float:
         """From the first row to a time."""
@@ -62,10 +66,8 @@ def read_course(
     time_column: str | None = None,
 ) -> Course:
     """Read times, and values in a unit that converts to `like`."""
-    text = read_text(path, limits.COURSE_BYTES)
+    names, header_units, rows = read_table(path)
     try:
-        above, rows = _split(text)
-        names, header_units = _header(above, len(rows[0][1]))
         clock, index = _columns(names, header_units, column, time_column)
         times, values = _numbers(rows, clock, index)
         times *= _scale(header_units[clock], time_unit, "s", "time_unit")
@@ -74,9 +76,24 @@ def read_course(
             raise ValueError(f"line {rows[back[0] + 1][0]}: time goes backwards; sort the rows")
         if times[0] == times[-1]:
             raise ValueError("a time course needs rows at two different times at least")
-    except (ValueError, csv.Error) as error:
+    except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
     return Course(times, values)
+
+
+def read_table(path: Path) -> tuple[list[str], list[str | None], list[_Row]]:
+    """The columns' names and units, and the rows of numbers as text."""
+    try:
+        return _parsed(read_text(path, limits.COURSE_BYTES))
+    except (ValueError, csv.Error) as error:
+        named = str(error) if path.name in str(error) else f"{path.name}: {error}"
+        raise ValueError(named) from None
+
+
+@lru_cache(maxsize=2)  # many sources may each take a column of one file
+def _parsed(text: str) -> tuple[list[str], list[str | None], list[_Row]]:
+    above, rows = _split(text)
+    return *_header(above, len(rows[0][1])), rows
 
 
 def _is_number(cell: str) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from edfem._errors import unknown
 from edfem._text import units
+from edfem._text.definitions import Trees, written_out
 from edfem._text.formula import COMPARISONS, INITIAL, Formula, dotted, fold, numeric, parse, term
 from edfem._text.singularities import without_singularities
 from edfem._text.units import Dimension, describe
@@ -25,7 +26,9 @@ def position() -> dict[str, Term]:
     return dict.fromkeys("xyz", variable("m"))
 
 
-def check(text: object, names: Mapping[str, Term], like: str | None) -> tuple[Formula, Dimension]:
+def check(
+    text: object, names: Mapping[str, Term], like: str | None, definitions: Trees | None = None
+) -> tuple[Formula, Dimension]:
     """Parse a formula over `names`, which must come out in the unit `like` if one is given."""
     if isinstance(text, bool) or not isinstance(text, str | int | float):
         raise ValueError("expected a formula in quotes")
@@ -33,6 +36,7 @@ def check(text: object, names: Mapping[str, Term], like: str | None) -> tuple[Fo
         tree = parse(str(text))
     except ValueError as error:
         return _quantity(text, like, error)
+    tree = written_out(tree, definitions or {})
     if "V" not in names:
         _require_volt_is_meant(tree)
     known = {
@@ -109,8 +113,6 @@ def _unit(name: str, known: Mapping[str, Term]) -> Term:
             return Term(dimension, scale)
     except ValueError:
         pass
-    if (outside := name.replace("ecs.", "outside.")) in known:
-        raise ValueError(f"a mechanism calls {name} {outside}; write that")
     raise ValueError(unknown("name", name, [*known, "mM", "mV", "ms", "um"]))
 
 

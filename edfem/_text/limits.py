@@ -10,3 +10,4 @@ PULSES = 1_000_000
 SWITCHES = 250_000  # in one formula
 MESH_CELLS = 2_000_000_000
 FIELDS_PER_NODE = 100
+FORMULA_TERMS = 20_000  # with its definitions written out

@@ -121,3 +121,18 @@ def unit_of(given: object) -> str:
     if not match:
         raise ValueError(f"{brief(given)} is not a quantity")
     return match[3].replace("**", "^")
+
+
+def in_si(dimension: Dimension) -> str:
+    """The SI unit, as results write it."""
+    symbols = {
+        "[substance]": "mol",
+        "[mass]": "kg",
+        "[current]": "A",
+        "[temperature]": "K",
+        "[length]": "m",
+        "[time]": "s",
+    }
+    powers = [(symbol, cast(float, dimension[base])) for base, symbol in symbols.items()]
+    above = " ".join(s + f"^{power:g}" * (power != 1) for s, power in powers if power > 0)
+    return (above or "1") + "".join(f"/{s}" + f"^{-p:g}" * (p != -1) for s, p in powers if p < 0)
