@@ -31,6 +31,7 @@ class Field:
     bounds: tuple[float, float] = (-math.inf, math.inf)
     # An amount, which can run out, has its error held relative to itself up to this value.
     relative_up_to: float = 0.0
+    may_grow: bool = False  # beyond its scale, its error is relative to itself
     settles: bool = False  # it starts at its steady state
 
     @property

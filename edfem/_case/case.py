@@ -69,8 +69,11 @@ class Case:
         yield "ions", ", ".join(f"{name} ({ion.valence:+d})" for name, ion in spec.ions.items())
         for name, cell in spec.cells.items():
             yield "cell", f"{name}: {', '.join(cell.mechanisms) or 'no mechanisms'}"
+        for name, reaction in self._data.get("reactions", {}).items():
+            yield "reaction", f"{name}: {reaction['equation']}"
         for name, source in spec.sources.items():
-            yield "source", f"{name}: {source.type}, in {source.region or 'all tissue'}"
+            place = "at a point" if source.at else f"in {source.region or 'all tissue'}"
+            yield "source", f"{name}: {source.type}, {place}"
         for name, boundary in spec.boundaries.items():
             yield "boundary", f"{name}: {boundary.type}, at {boundary.side or boundary.tag}"
         yield "time", f"to {spec.time.end:g} s, at tolerance {spec.time.tolerance:g}"

@@ -9,21 +9,13 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from edfem._case.consistency import TAKEN, problems_of
+from edfem._case.names import shared_names, table_at
 from edfem._case.schema import ECS, FORMAT, Spec
 from edfem._case.values import Context
 from edfem._errors import CaseError, brief, nearest, unknown
 from edfem._text import limits, units
 
-# These would collide in the names of results.
-_TAKEN = {
-    "ions": (
-        *("v_m", "potential", "resistivity", "unit_charge", "current", "diffusive_current"),
-        *("field_current", "volume_fraction", "membrane_density", "E"),
-    ),
-    "cells": (ECS, "sources"),
-    "regions": ("default",),
-}
-_OF_WATER = ("pressure", "osmolarity", "water", "water_flux", "relative_tortuosity")
 _EXPECTED = {
     "dict_type": "a table",
     "model_type": "a table",
@@ -57,27 +49,23 @@ def validate(data: dict[str, Any], directory: Path) -> Spec:
         spec = Spec.model_validate(data, context=context)
     except ValidationError as error:
         raise CaseError("\n".join([*_explain(error, context), *problems])) from None
-    if problems := problems + list(_of_the_model(spec)):
+    if problems := problems + list(problems_of(spec)):
         raise CaseError("\n".join(problems))
     return spec
 
 
-def _table(data: Any, *path: str) -> Mapping[str, Any]:
-    for key in path:
-        data = data.get(key) if isinstance(data, dict) else None
-    return data if isinstance(data, dict) else {}
-
-
 def _context(data: dict[str, Any], directory: Path) -> Context:
-    cells = list(_table(data, "cells"))
+    cells = list(table_at(data, "cells"))
     names = {
-        "ion": list(_table(data, "ions")) or None,
-        "region": list(_table(data, "regions")),
+        "ion": list(table_at(data, "ions")) or None,
+        "region": list(table_at(data, "regions")),
         "cell": cells,
         "compartment": [ECS, *cells],
     }
-    valences = {ion: _table(data, "ions", ion).get("valence") for ion in _table(data, "ions")}
-    return Context(directory, names, valences)
+    valences = {ion: table_at(data, "ions", ion).get("valence") for ion in table_at(data, "ions")}
+    everywhere = [ion for ion in valences if "in" not in table_at(data, "ions", ion)]
+    symmetry = table_at(data, "mesh").get("symmetry")
+    return Context(directory, names, valences, everywhere, symmetry, shared_names(data))
 
 
 def _explain(failure: ValidationError, context: Context) -> list[str]:
@@ -110,33 +98,33 @@ def _explain(failure: ValidationError, context: Context) -> list[str]:
 
 def _across_tables(data: dict[str, Any], context: Context) -> Iterator[str]:
     """Checks on the raw data, so that they are made even if other keys are wrong."""
-    for table, taken in _TAKEN.items():
-        for name in set(_table(data, table)) & set(taken):
+    for table, taken in TAKEN.items():
+        for name in set(table_at(data, table)) & set(taken):
             yield f"{table}.{name}: this name is taken; choose another"
     checks: tuple[Callable[[dict[str, Any]], Iterator[str]], ...] = (_volume, _output_count)
     for check in checks:
         with suppress(ValueError, KeyError, ZeroDivisionError):  # reported by the schema
             yield from check(data)
-    size = _table(data, "mesh").get("size")
+    size = table_at(data, "mesh").get("size")
     if isinstance(size, list | str) and size:
         yield from axis_problems(data, len(size) if isinstance(size, list) else 1)
 
 
 def _volume(data: dict[str, Any]) -> Iterator[str]:
-    paths = [(ECS,), *(("cells", name) for name in _table(data, "cells"))]
-    total = sum(units.magnitude(_table(data, *path)["volume_fraction"], "") for path in paths)
+    paths = [(ECS,), *(("cells", name) for name in table_at(data, "cells"))]
+    total = sum(units.magnitude(table_at(data, *path)["volume_fraction"], "") for path in paths)
     if total > 1 + 1e-9 and len(paths) > 1:
         keys = " + ".join(key_of([*path, "volume_fraction"]) for path in paths)
         yield f"{keys}: the volume fractions sum to {total:g}; lower them to a sum of at most 1"
 
 
 def _output_count(data: dict[str, Any]) -> Iterator[str]:
-    end = units.magnitude(_table(data, "time")["end"], "s")
-    times = _table(data, "output").get("times")
+    end = units.magnitude(table_at(data, "time")["end"], "s")
+    times = table_at(data, "output").get("times")
     for time in times if isinstance(times, list) else ():
         if units.magnitude(time, "s") > end:
             yield f"output.times: {time} is after time.end; remove it or run longer"
-    count = end / units.magnitude(_table(data, "output")["every"], "s")
+    count = end / units.magnitude(table_at(data, "output")["every"], "s")
     if count > limits.OUTPUT_TIMES:
         yield (
             f"output.every: this gives {count:.3g} output times, over the limit of "
@@ -147,66 +135,32 @@ def _output_count(data: dict[str, Any]) -> Iterator[str]:
 def axis_problems(data: Mapping[str, Any], dimension: int) -> Iterator[str]:
     """Keys that do not fit the mesh's number of axes."""
     absent, remedy = "xyz"[dimension:], f"the mesh is {dimension}D"
-    points = {("output", "probes", k): v for k, v in _table(data, "output", "probes").items()}
-    for name in _table(data, "regions"):
-        region = _table(data, "regions", name)
+    points = {("output", "probes", k): v for k, v in table_at(data, "output", "probes").items()}
+    for name in table_at(data, "regions"):
+        region = table_at(data, "regions", name)
         for axis in (axis for axis in absent if axis in region):
             yield f"{key_of(['regions', name, axis])}: {remedy}; remove this range"
         if "centre" in region:
             points["regions", name, "centre"] = region["centre"]
+    for name in table_at(data, "sources"):
+        if "at" in (source := table_at(data, "sources", name)):
+            points["sources", name, "at"] = source["at"]
+    symmetry = table_at(data, "mesh").get("symmetry")
+    if dimension > {"spherical": 1, "cylindrical": 2}.get(str(symmetry), 3):
+        yield f"mesh.symmetry: {remedy}; spherical goes with 1D, and cylindrical with 1D or 2D"
     for path, point in points.items():
         if (len(point) if isinstance(point, list) else 1) != dimension:
             yield f"{key_of(path)}: {remedy}; give one coordinate per axis"
-    for name in _table(data, "boundaries"):
-        if str(_table(data, "boundaries", name).get("side")).startswith(tuple(absent)):
+    for name in table_at(data, "boundaries"):
+        if str(table_at(data, "boundaries", name).get("side")).startswith(tuple(absent)):
             yield f"{key_of(['boundaries', name, 'side'])}: {remedy}; choose a side that it has"
-    for owner in [(ECS,), *(("cells", name) for name in _table(data, "cells"))]:
-        given = _table(data, *owner).get("tortuosity")
+    for owner in [(ECS,), *(("cells", name) for name in table_at(data, "cells"))]:
+        given = table_at(data, *owner).get("tortuosity")
         values = given.values() if isinstance(given, dict) else [given]
         if any(isinstance(value, list) and len(value) != dimension for value in values):
             yield f"{key_of([*owner, 'tortuosity'])}: {remedy}; give one entry per axis"
-    if dimension > 1 and _table(data, "solver").get("closure") == "local":
+    if dimension > 1 and table_at(data, "solver").get("closure") == "local":
         yield (
             f"solver.closure: {remedy}, where current can circulate and the local closure is "
             'wrong; use "potential"'
         )
-
-
-def local_closure_obstacle(spec: Spec) -> str | None:
-    """Why the local closure cannot serve this case, even in 1D."""
-    if spec.boundaries:
-        return "the local closure needs sealed ends"
-    if spec.charged_sources:
-        return f"sources.{spec.charged_sources[0]} carries net charge, so a current flows"
-    if spec.flowing:
-        return "flow carries current, which the local closure does not count"
-    if spec.mesh.degree > 1:
-        return "the local closure comes with elements of degree 1"
-    return None
-
-
-def _of_the_model(spec: Spec) -> Iterator[str]:
-    if spec.solver.closure == "local" and (obstacle := local_closure_obstacle(spec)):
-        yield f'solver.closure: {obstacle}; use "potential"'
-    if spec.field_count > limits.FIELDS_PER_NODE:
-        yield f"ions: over the limit of {limits.FIELDS_PER_NODE} fields; use fewer"
-    if spec.cells and not any(ion.valence for ion in spec.ions.values()):
-        yield "ions: a membrane needs a charged ion; add one"
-    if spec.ecs.clamped and not spec.cells:
-        yield "ecs.clamped: with no cells nothing is left to solve; add a cell or remove this key"
-    if spec.ecs.clamped and spec.boundaries:
-        yield "boundaries: a clamped extracellular space has none; remove them or ecs.clamped"
-    for name, source in spec.sources.items():
-        if source.into == source.out_of:
-            yield f"sources.{name}.out_of: it is the same as 'into'; name another compartment"
-        elif spec.ecs.clamped and source.into == ECS and source.out_of is None:
-            yield f"sources.{name}: the ecs is clamped, so this does nothing; set 'into' to a cell"
-    for name, bath in spec.baths.items():
-        marked = [ion for ion, value in bath.concentrations.items() if value is None]
-        if len(marked) > 1 or any(spec.ions[ion].valence == 0 for ion in marked):
-            yield f"boundaries.{name}.concentrations: only one charged ion can balance them"
-    for cell, name, _ in spec.mechanisms():
-        if name in spec.ions or name in _TAKEN["ions"]:
-            yield f"cells.{cell}.mechanisms.{name}: this name is taken; try {name}_channel"
-    for name in set(spec.ions) & set(_OF_WATER) if spec.swelling else ():
-        yield f"ions.{name}: results use this name for water; choose another"

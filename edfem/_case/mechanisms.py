@@ -1,66 +1,66 @@
 """The keys of each kind of membrane mechanism."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
-from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    Field,
+    ModelWrapValidatorHandler,
+    PlainValidator,
+    PrivateAttr,
+    StrictStr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from edfem._case.custom import Mechanism
+from edfem._case.names import (
+    Definitions,
+    declare_names,
+    formula_in,
+    parse_formula,
+    require_unreserved,
+    table_at,
+)
+from edfem._case.timed import Switched
 from edfem._case.values import (
-    ANY,
     NOT_NEGATIVE,
     POSITIVE,
     ChargedIon,
     Identifier,
     Ion,
-    Parameters,
+    Range,
     Stoichiometry,
     Table,
+    TimedParameters,
     Varying,
     context,
     one_of,
-    parse_varying,
     varying,
 )
 from edfem._errors import unknown
-from edfem._text import dimensions
-from edfem._text.dimensions import Term, variable
+from edfem._text import units
+from edfem._text.dimensions import variable
 from edfem._text.formula import Formula
 
-Conductance = Annotated[Varying, varying("S/m^2", NOT_NEGATIVE)]
-Rate = Annotated[Varying, varying("mol/m^2/s", NOT_NEGATIVE)]
-Concentration = Annotated[Varying, varying("mM", POSITIVE)]
-Potential = Annotated[Varying, varying("mV")]
-_RESERVED = ("t", "x", "y", "z", "v_m", "inside", "outside", "initial", "flux")
+Conductance = Annotated[Varying, varying("S/m^2", NOT_NEGATIVE, in_time=True)]
+Rate = Annotated[Varying, varying("mol/m^2/s", NOT_NEGATIVE, in_time=True)]
+Concentration = Annotated[Varying, varying("mM", POSITIVE, in_time=True)]
+Potential = Annotated[Varying, varying("mV", in_time=True)]
+_USUAL = {"1": 1.0, "mV": 0.02, "mM": 1e-4}  # a state's scale in SI, by its unit
 
 
-def declare_names(own: dict[str, Term], table: dict[str, Any], info: ValidationInfo) -> None:
-    """Set the names that the formulas of this mechanism or source may use."""
-    names = {"t": variable("s"), "T": variable("K"), **dimensions.position(), **own}
-    parameters = table.get("parameters")
-    for name, given in parameters.items() if isinstance(parameters, dict) else ():
-        try:
-            value = parse_varying(given, info, None, ANY)
-        except ValueError:  # reported under its own key
-            context(info).formula_names = None
-            return
-        names[name] = Term(value.dimension, value.uniform)
-    context(info).formula_names = names
+class LocalState(NamedTuple):
+    """A gate, or another value that a mechanism carries along at each point."""
+
+    unit: str = "1"
+    scale: float = 1.0
+    initial: Varying | None = None  # if there is none, it starts at its steady state
+    is_gate: bool = True
 
 
-def parse_formula(text: object, info: ValidationInfo, like: str | None) -> Formula | None:
-    names = context(info).formula_names
-    return None if names is None else dimensions.check(text, names, like)[0]
-
-
-def require_unreserved(names: Any) -> Any:
-    for name in names:
-        if name in _RESERVED:
-            raise ValueError(f"{name!r} already has a meaning in formulas; choose another name")
-    return names
-
-
-class MechanismTable(Table):
+class MechanismTable(Switched):
     type: str
     moves: ClassVar[dict[str, float]] = {}
     gated_by: ClassVar[tuple[str, ...]] = ()
@@ -82,13 +82,13 @@ class MechanismTable(Table):
         return self.gated_by
 
     @property
-    def values(self) -> Mapping[str, Varying]:
-        """The parameters, by their key below the mechanism's."""
-        return {name: value for name, value in self if isinstance(value, Varying)}
+    def channels(self) -> Mapping[str, Mapping[str, float]]:
+        """What each of its fluxes moves, by what that flux adds to the mechanism's name."""
+        return {"": self.stoichiometry}
 
     @property
-    def formulas(self) -> list[Formula]:
-        return []
+    def local_states(self) -> Mapping[str, LocalState]:
+        return dict.fromkeys(self.gate_names, LocalState())
 
 
 class _OneIon(MechanismTable):
@@ -108,7 +108,7 @@ class Leak(_OneIon):
 
 class Ghk(_OneIon):
     type: str = "ghk"
-    permeability: Annotated[Varying, varying("m/s", NOT_NEGATIVE)]
+    permeability: Annotated[Varying, varying("m/s", NOT_NEGATIVE, in_time=True)]
 
 
 class Kir(MechanismTable):
@@ -142,7 +142,9 @@ class Kcc(MechanismTable):
 class _HodgkinHuxley(MechanismTable):
     conductance: Conductance
     reversal: Potential | None = None
-    rate_factor: Annotated[Varying, varying("", POSITIVE)] = Field(1, validate_default=True)
+    rate_factor: Annotated[Varying, varying("", POSITIVE, in_time=True)] = Field(
+        1, validate_default=True
+    )
 
 
 class HhNa(_HodgkinHuxley):
@@ -157,28 +159,32 @@ class HhK(_HodgkinHuxley):
     gated_by = ("n",)
 
 
-def _membrane_formula(like: str) -> PlainValidator:
-    return PlainValidator(lambda text, info: parse_formula(text, info, like))
-
-
 class Gate(Table):
-    steady: Annotated[Formula, _membrane_formula("")] | None = None
-    tau: Annotated[Formula, _membrane_formula("s")] | None = None
-    alpha: Annotated[Formula, _membrane_formula("1/s")] | None = None
-    beta: Annotated[Formula, _membrane_formula("1/s")] | None = None
+    steady: Annotated[Formula, formula_in("")] | None = None
+    tau: Annotated[Formula, formula_in("s")] | None = None
+    alpha: Annotated[Formula, formula_in("1/s")] | None = None
+    beta: Annotated[Formula, formula_in("1/s")] | None = None
+    initial: Annotated[Varying, varying("", Range("between 0 and 1", 0, 1))] | None = None
 
     @model_validator(mode="after")
     def _one_pair(self) -> "Gate":
-        if self.model_fields_set not in ({"steady", "tau"}, {"alpha", "beta"}):
+        if self.model_fields_set - {"initial"} not in ({"steady", "tau"}, {"alpha", "beta"}):
             raise ValueError("give either steady and tau, or alpha and beta")
         if self.tau and not self.tau.variables and self.tau.evaluate(float) <= 0:
             raise ValueError("tau must be above zero")
         return self
 
 
+class State(Table):
+    unit: StrictStr | None = None
+    initial: Annotated[Varying, varying(None)] | None = None
+    rate: Annotated[Formula, formula_in(None)]
+    scale: Annotated[Varying, varying(None, POSITIVE)] | None = None
+
+
 class _Declared(MechanismTable):
     ions: Stoichiometry = Field(min_length=1)
-    parameters: Parameters = {}
+    parameters: TimedParameters = {}
 
     _unreserved = field_validator("parameters")(require_unreserved)
 
@@ -186,42 +192,88 @@ class _Declared(MechanismTable):
     def stoichiometry(self) -> Mapping[str, float]:
         return self.ions
 
-    @property
-    def values(self) -> Mapping[str, Varying]:
-        return {f"parameters.{name}": value for name, value in self.parameters.items()}
-
 
 class FormulaMechanism(_Declared):
     type: str = "formula"
+    ions: Stoichiometry = {}
+    define: Definitions = {}
     gates: dict[Identifier, Gate] = {}
-    flux: Annotated[Formula, _membrane_formula("mol/m^2/s")]
+    states: dict[Identifier, State] = {}
+    flux: Annotated[Formula, formula_in("mol/m^2/s")] | None = None
+    fluxes: dict[Ion, Annotated[Formula, formula_in("mol/m^2/s")]] = {}
+    _states: dict[str, LocalState] = PrivateAttr()
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _declare_names(cls, data: Any, info: ValidationInfo) -> Any:
-        known, gates = context(info), data.get("gates")
-        names = {"v_m": variable("mV")}
+    def _with_its_names(
+        cls, data: Any, validate: ModelWrapValidatorHandler[Self], info: ValidationInfo
+    ) -> Self:
+        known, names = context(info), {"v_m": variable("mV")}
         for ion in known.known("ion"):
             names |= {f"{side}.{ion}": variable("mM") for side in ("inside", "outside")}
             names |= {f"E.{ion}": variable("mV")} if known.valences.get(ion) != 0 else {}
-        names |= dict.fromkeys(gates if isinstance(gates, dict) else (), variable(""))
-        declare_names(names, data, info)
-        return data
+        declare_names(names | dict.fromkeys(table_at(data, "gates"), variable("")), data, info)
+        table = validate(data)
+        given = {key for key in ("ions", "flux", "fluxes") if getattr(table, key)}
+        if given not in ({"ions", "flux"}, {"fluxes"}):
+            raise ValueError("give either ions and flux, or fluxes with one for each ion")
+        table._states = {
+            name: LocalState(initial=gate.initial) for name, gate in table.gates.items()
+        }
+        for name, state in table.states.items():
+            table._states[name] = _local_state(name, state, data["states"][name], info)
+        return table
 
-    @field_validator("gates")
+    @field_validator("define", "gates", "states")
     @classmethod
-    def _distinct(cls, gates: dict[str, Gate], info: ValidationInfo) -> dict[str, Gate]:
-        if both := set(gates) & set(info.data.get("parameters", ())):
-            raise ValueError(f"{both.pop()!r} is both a gate and a parameter; rename one")
-        return require_unreserved(gates)
+    def _distinct(cls, named: dict[str, object], info: ValidationInfo) -> dict[str, object]:
+        for key in ("parameters", "define", "gates"):
+            if both := set(named) & set(info.data.get(key, ())):
+                raise ValueError(f"{both.pop()!r} is both here and under {key}; rename one")
+        return require_unreserved(named)
 
     @property
-    def gate_names(self) -> tuple[str, ...]:
-        return tuple(self.gates)
+    def channels(self) -> Mapping[str, Mapping[str, float]]:
+        return {f".{k}": {k: 1.0} for k in self.fluxes} or {"": self.ions}
+
+    @property
+    def channel_formulas(self) -> dict[str, Formula]:
+        return {"": self.flux} if self.flux else {f".{k}": f for k, f in self.fluxes.items()}
+
+    @property
+    def local_states(self) -> Mapping[str, LocalState]:
+        return self._states
 
     @property
     def formulas(self) -> list[Formula]:
-        return [self.flux, *(rate for gate in self.gates.values() for _, rate in gate if rate)]
+        rates = [
+            rate for gate in self.gates.values() for _, rate in gate if isinstance(rate, Formula)
+        ]
+        return [*self.channel_formulas.values(), *rates, *(s.rate for s in self.states.values())]
+
+
+def _local_state(
+    name: str, state: State, given: dict[str, Any], info: ValidationInfo
+) -> LocalState:
+    dimension = (context(info).formula_names or {})[name].dimension
+    unit = next((u for u in _USUAL if units.unit(u).dimension == dimension), units.in_si(dimension))
+    try:
+        parse_formula(given["rate"], info, f"{unit}/s")
+    except ValueError as error:
+        hint = (
+            "" if state.unit or state.initial else '; or say what the state is, as in unit = "mM"'
+        )
+        raise ValueError(f"states.{name}.rate: {error}{hint}") from None
+    for key, value in (("initial", state.initial), ("scale", state.scale)):
+        if value and value.uniform != 0 and value.dimension != dimension:
+            raise ValueError(f"states.{name}.{key}: give it in {unit}, like the state")
+    size = abs(state.initial and state.initial.uniform or 0.0)
+    usual = max(size, _USUAL[unit]) if unit in ("1", "mV") else size or _USUAL.get(unit)
+    if not (scale := state.scale.uniform if state.scale else usual):
+        raise ValueError(
+            f"states.{name}.scale: give one number, the state's typical size in {unit}"
+        )
+    return LocalState(unit, scale, state.initial, is_gate=False)
 
 
 def _instance(given: object) -> Mechanism:

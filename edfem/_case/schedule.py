@@ -6,6 +6,7 @@ import numpy as np
 
 from edfem._case.schema import Spec
 from edfem._case.sources import TimeCourse
+from edfem._case.values import Recorded
 from edfem._text import limits, timing
 from edfem._text.formula import Formula
 from edfem._text.intervals import Bounds
@@ -21,17 +22,21 @@ class Schedule:
             for key, timed in spec.timed.items()
         }
         self.courses = {k: s.course for k, s in spec.timed.items() if isinstance(s, TimeCourse)}
+        self.recorded = {  # quantities from files, which need no window
+            f"{key}.{name}": value.default.course
+            for key, name, value in spec.in_time()
+            if isinstance(value.default, Recorded)
+        }
+        courses = [*self.courses.values(), *self.recorded.values()]
         self.doubts: dict[str, str] = {}
         self._timed: dict[str, tuple[Formula, dict[str, float | None]]] = {}
-        self._corners = np.unique(
-            np.concatenate([[], *(c.corners() for c in self.courses.values())])
-        )
+        self._corners = np.unique(np.concatenate([[], *(c.corners() for c in courses)]))
         switches = [self._edges(key) for key in self._windows]
-        switches += [np.array(course.jumps()) for course in self.courses.values()]
+        switches += [np.array(course.jumps()) for course in courses]
         pieces = [np.empty((2, 0))]
         for key, formula, fixed in spec.formulas():
             if "t" in formula.variables:
-                self._timed[key] = formula, fixed
+                self._timed |= {key: (formula, fixed)} if key.startswith("sources.") else {}
                 edges, smooth = self._follow(key, formula, fixed, end)
                 switches.append(edges)
                 pieces.append(np.array(smooth))

@@ -8,8 +8,9 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field, PlainValidator, StrictStr, ValidationInfo, model_validator
 
-from edfem._case.geometry import Mesh, Point, Region
+from edfem._case.geometry import Mesh, Region
 from edfem._case.mechanisms import MechanismTable
+from edfem._case.reactions import Reaction
 from edfem._case.sources import (
     AnyBoundary,
     AnySource,
@@ -18,16 +19,18 @@ from edfem._case.sources import (
     FormulaSource,
     Source,
     TimeCourse,
-    Timed,
 )
+from edfem._case.timed import Switched, Timed
 from edfem._case.tissue import Cell, Compartment, Ecs, Species
 from edfem._case.values import (
     NOT_NEGATIVE,
     Duration,
     Identifier,
     Label,
+    Point,
     Range,
     Table,
+    Varying,
     measured,
     parse_path,
     whole,
@@ -100,6 +103,7 @@ class Spec(Table):
     ions: dict[Identifier, Species] = Field(min_length=1)
     ecs: Ecs
     cells: dict[Identifier, Cell] = {}
+    reactions: dict[Label, Reaction] = {}
     sources: dict[Label, AnySource] = {}
     boundaries: dict[Label, AnyBoundary] = {}
     time: Time
@@ -132,8 +136,32 @@ class Spec(Table):
     @property
     def timed(self) -> dict[str, Timed]:
         """Whatever can be switched, by its key."""
-        sources = {f"sources.{name}": source for name, source in self.sources.items()}
-        return {**sources, **{f"boundaries.{name}": b for name, b in self.electrodes.items()}}
+        own = {
+            k: t for k, t in self.tables.items() if isinstance(t, Source) or t.during or t.pulses
+        }
+        return {**own, **{f"boundaries.{name}": b for name, b in self.electrodes.items()}}
+
+    @property
+    def tables(self) -> dict[str, Switched]:
+        """The mechanisms, reactions and sources, by their keys."""
+        return {
+            **{f"cells.{n}.mechanisms.{name}": table for n, name, table in self.mechanisms()},
+            **{f"reactions.{name}": table for name, table in self.reactions.items()},
+            **{f"sources.{name}": table for name, table in self.sources.items()},
+        }
+
+    def in_time(self) -> Iterator[tuple[str, str, Varying]]:
+        """The quantities that follow time, each with its table's key and its own below that."""
+        values = {key: table.values for key, table in self.tables.items()}
+        values |= {f"boundaries.{name}": bath.values for name, bath in self.baths.items()}
+        for key, named in values.items():
+            yield from ((key, name, value) for name, value in named.items() if value.uses("t"))
+
+    def solutes(self, compartment: str) -> dict[str, Species]:
+        """Those that exist in it."""
+        return {
+            k: s for k, s in self.ions.items() if compartment in (s.compartments or [compartment])
+        }
 
     @property
     def closed(self) -> bool:
@@ -161,14 +189,13 @@ class Spec(Table):
     def formulas(self) -> Iterator[tuple[str, Formula, dict[str, float | None]]]:
         """The formulas that are evaluated during a run, each with the key of its table and the
         names that do not change in time: their values, or None if they vary in space."""
-        tables: dict[str, MechanismTable | Source] = {
-            f"cells.{cell}.mechanisms.{name}": m for cell, name, m in self.mechanisms()
-        }
-        tables |= {f"sources.{name}": source for name, source in self.sources.items()}
-        for key, table in tables.items():
+        for key, table in self.tables.items():
             fixed = dict.fromkeys("xyz") | {"T": self.temperature}
             fixed |= {n.removeprefix("parameters."): v.uniform for n, v in table.values.items()}
             yield from ((key, formula, fixed) for formula in table.formulas)
+        for key, _, value in self.in_time():
+            parts = [part for part in value.parts if isinstance(part, Formula)]
+            yield from ((key, part, dict.fromkeys("xyz")) for part in parts)
 
     @property
     def dosed(self) -> dict[str, TimeCourse | FormulaSource]:
@@ -183,8 +210,10 @@ class Spec(Table):
     @property
     def field_count(self) -> int:
         """About how many quantities are solved for at a node."""
-        gates = sum(len(table.gate_names) for _, _, table in self.mechanisms())
-        return len(self.compartments) * (len(self.ions) + 1) + gates + len(self.swelling)
+        states = sum(len(table.local_states) for _, _, table in self.mechanisms())
+        return (
+            sum(len(self.solutes(n)) + 1 for n in self.compartments) + states + len(self.swelling)
+        )
 
     def output_times(self) -> np.ndarray:
         end, times = self.time.end, self.output.times

@@ -2,122 +2,100 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import (
     Field,
+    ModelWrapValidatorHandler,
     PlainValidator,
     PrivateAttr,
-    StrictInt,
     StrictStr,
     ValidationInfo,
     field_validator,
     model_validator,
 )
 
-from edfem._case.mechanisms import declare_names, parse_formula, require_unreserved
+from edfem._case.names import Definitions, declare_names, parse_formula, require_unreserved
+from edfem._case.timed import Switched, Timed
 from edfem._case.values import (
     ANY,
     NOT_NEGATIVE,
     CellName,
     ChargedIon,
     CompartmentName,
-    Duration,
     Ion,
     Parameters,
+    Point,
     Range,
-    RegionName,
     Stoichiometry,
     Table,
+    Tag,
     Varying,
     context,
     measured,
     one_of,
-    parse_interval,
     parse_path,
     parse_varying,
     varying,
-    whole,
 )
-from edfem._text import limits
 from edfem._text.course import Course, read_course
-from edfem._text.dimensions import variable
 from edfem._text.formula import INITIAL, Formula
 
 ELECTRONEUTRAL = "electroneutral"
 
 
-def _windows(given: object) -> tuple[tuple[float, float], ...]:
-    several = isinstance(given, list) and given and isinstance(given[0], list)
-    return tuple(parse_interval(window, "s") for window in (given if several else [given]))  # type: ignore[attr-defined]
+type _Units = tuple[str, str, str]  # of a strength per area, per volume, and in total
+
+_FLUX, _RATE = ("mol/m^2/s", "mM/s", "mol/s"), ("m/s", "1/s", "m^3/s")
+_CURRENT = ("A/m^2", "A/m^3", "A")
 
 
-class Pulses(Table):
-    start: Annotated[float, measured("s", NOT_NEGATIVE)] = 0.0
-    width: Duration
-    period: Duration
-    count: Annotated[int, whole(1, limits.PULSES)]
-
-    @model_validator(mode="after")
-    def _leaves_a_gap(self) -> "Pulses":
-        if self.width >= self.period:
-            raise ValueError("the width must be shorter than the period")
-        return self
-
-
-class Timed(Table):
-    """On within the windows of `during`, and within the pulses; always, if neither is given."""
-
-    during: Annotated[tuple[tuple[float, float], ...], PlainValidator(_windows)] | None = None
-    pulses: Pulses | None = None
-
-    def windows(self) -> list[np.ndarray]:
-        """Sets of (start, end) rows. The source is on where it is inside a row of every set."""
-        sets = [np.array(self.during)] if self.during else []
-        if train := self.pulses:
-            starts = train.start + train.period * np.arange(train.count)
-            edges = np.column_stack([starts, starts + train.width])
-            # Rounded, so that an edge meant to fall on an output time does.
-            sets.append(np.array([float(f"{edge:.15g}") for edge in edges.flat]).reshape(-1, 2))
-        return sets
-
-
-def _like(info: ValidationInfo, per_area: str, per_volume: str) -> str | None:
-    if "per_area_of" not in info.data:  # it is wrong itself, and reported under its own key
+def _like(data: Mapping[str, Any], info: ValidationInfo, kinds: _Units) -> str | None:
+    """The unit of a source's strength. None if what decides it is wrong, and reported itself."""
+    if not {"per_area_of", "at"} <= data.keys():
         return None
-    return per_area if info.data["per_area_of"] else per_volume
+    if not data["at"]:
+        return kinds[0] if data["per_area_of"] else kinds[1]
+    # On a 2D mesh a point stands for a line, and on a 1D mesh for a plane.
+    swept = {"cylindrical": 1, "spherical": 2}.get(str(context(info).symmetry), 0)
+    return kinds[2] + ("/m^2", "/m", "")[min(len(data["at"]) + swept, 3) - 1]
 
 
-def _per_area_or_volume(per_area: str, per_volume: str, allowed: Range = ANY) -> PlainValidator:
+def _explained(error: ValueError, info: ValidationInfo, kinds: _Units) -> ValueError:
+    hint = f" ({kinds[0]} with per_area_of, {kinds[1]} without)"
+    if info.data.get("at"):
+        hint = f" (a point is a plane in 1D and a line in 2D; for {kinds[2]}, set mesh.symmetry)"
+        hint *= _like(info.data, info, kinds) != kinds[2]
+    return ValueError(f"{error}{hint if 'unit' in str(error) else ''}")
+
+
+def _strength(kinds: _Units, allowed: Range = ANY) -> PlainValidator:
     def validate(given: object, info: ValidationInfo) -> Varying:
         try:
-            return parse_varying(given, info, _like(info, per_area, per_volume), allowed)
+            return parse_varying(given, info, _like(info.data, info, kinds), allowed)
         except ValueError as error:
-            hint = f" ({per_area} with per_area_of, {per_volume} without)"
-            raise ValueError(f"{error}{hint if 'unit' in str(error) else ''}") from None
+            raise _explained(error, info, kinds) from None
 
     return PlainValidator(validate)
 
 
-class Source(Timed):
+class Source(Switched):
     type: str
-    region: RegionName | None = None
+    at: Point | None = None
     per_area_of: CellName | None = None
     into: CompartmentName = "ecs"
     out_of: CompartmentName | None = None
 
+    @field_validator("at", "per_area_of")
+    @classmethod
+    def _has_one_place(cls, given: object, info: ValidationInfo) -> object:
+        if info.data.get("region" if info.field_name == "at" else "at"):
+            raise ValueError("a source at a point has neither region nor per_area_of; remove one")
+        return given
+
     @property
     def stoichiometry(self) -> Mapping[str, float]:
         raise NotImplementedError
-
-    @property
-    def values(self) -> Mapping[str, Varying]:
-        return {name: value for name, value in self if isinstance(value, Varying)}
-
-    @property
-    def formulas(self) -> list[Formula]:
-        return []
 
 
 class _OfIons(Source):
@@ -130,20 +108,30 @@ class _OfIons(Source):
 
 class Constant(_OfIons):
     type: str = "constant"
-    flux: Annotated[Varying, _per_area_or_volume("mol/m^2/s", "mM/s")]
+    flux: Annotated[Varying, _strength(_FLUX)]
 
 
 class Decay(_OfIons):
     type: str = "decay"
     follows: Ion
-    rate: Annotated[Varying, _per_area_or_volume("m/s", "1/s", NOT_NEGATIVE)]
+    rate: Annotated[Varying, _strength(_RATE, NOT_NEGATIVE)]
     towards: Annotated[Varying, varying("mM", NOT_NEGATIVE)] | None = None
 
 
 class Current(Source):
     type: str = "current"
     ion: ChargedIon
-    current_density: Annotated[Varying, _per_area_or_volume("A/m^2", "A/m^3")]
+    current_density: Annotated[Varying, _strength(_CURRENT)] | None = None
+    current: Annotated[Varying, _strength(_CURRENT)] | None = None
+
+    @model_validator(mode="after")
+    def _has_its_strength(self) -> "Current":
+        wanted = "current" if self.at else "current_density"
+        if self.model_fields_set & {"current", "current_density"} != {wanted}:
+            raise ValueError(
+                f"give {wanted}: a source at a point has a current, and others a density"
+            )
+        return self
 
     @property
     def stoichiometry(self) -> Mapping[str, float]:
@@ -151,27 +139,25 @@ class Current(Source):
 
 
 def _source_formula(text: object, info: ValidationInfo) -> Formula | None:
-    return parse_formula(text, info, _like(info, "mol/m^2/s", "mM/s"))
+    try:
+        return parse_formula(text, info, _like(info.data, info, _FLUX))
+    except ValueError as error:
+        raise (_explained(error, info, _FLUX) if info.data.get("at") else error) from None
 
 
 class FormulaSource(_OfIons):
     type: str = "formula"
     parameters: Parameters = {}
+    define: Definitions = {}
     flux: Annotated[Formula, PlainValidator(_source_formula)]
 
-    _unreserved = field_validator("parameters")(require_unreserved)
+    _unreserved = field_validator("parameters", "define")(require_unreserved)
 
     @model_validator(mode="before")
     @classmethod
-    def _declare_names(cls, data: Any, info: ValidationInfo) -> Any:
-        known = context(info).known
-        names = {f"{n}.{k}": variable("mM") for n in known("compartment") for k in known("ion")}
-        declare_names(names | {f"{n}.v_m": variable("mV") for n in known("cell")}, data, info)
+    def _declare_names(cls, data: object, info: ValidationInfo) -> object:
+        declare_names({}, data, info)
         return data
-
-    @property
-    def values(self) -> Mapping[str, Varying]:
-        return {f"parameters.{name}": value for name, value in self.parameters.items()}
 
     @property
     def formulas(self) -> list[Formula]:
@@ -193,8 +179,8 @@ class TimeCourse(_OfIons):
     _course: Course = PrivateAttr()
 
     @model_validator(mode="after")
-    def _read(self) -> "TimeCourse":
-        like = "mol/m^2/s" if self.per_area_of else "mM/s"
+    def _read(self, info: ValidationInfo) -> "TimeCourse":
+        like = str(_like(dict(self), info, _FLUX))
         self._course = read_course(
             self.file, like, self.column, self.time_unit, self.unit, self.time_column
         )
@@ -203,15 +189,6 @@ class TimeCourse(_OfIons):
     @property
     def course(self) -> Course:
         return self._course
-
-
-def _tag(given: object) -> str | int:
-    if isinstance(given, bool) or not isinstance(given, str | int):
-        raise ValueError("expected the name or the number of a physical group")
-    return given
-
-
-Tag = Annotated[StrictStr | StrictInt, PlainValidator(_tag)]
 
 
 class Boundary(Table):
@@ -226,28 +203,47 @@ class Boundary(Table):
         return self
 
 
-def parse_concentration(given: object, info: ValidationInfo) -> Varying | None:
+def parse_concentration(
+    given: object, info: ValidationInfo, in_time: bool = False
+) -> Varying | None:
     """None stands for the ion that balances the charge."""
     if given == ELECTRONEUTRAL:
         return None
-    return parse_varying(given, info, "mM", Range("between 0 and 100 M", 0, 1e5))
+    return parse_varying(given, info, "mM", Range("between 0 and 100 M", 0, 1e5), in_time)
 
 
 class Bath(Boundary):
     type: str = "bath"
-    concentrations: dict[Ion, Annotated[Varying | None, PlainValidator(parse_concentration)]] = {}
-    potential: Annotated[float, measured("mV")] = 0.0
+    concentrations: dict[
+        Ion,
+        Annotated[
+            Varying | None, PlainValidator(lambda c, info: parse_concentration(c, info, True))
+        ],
+    ] = {}
+    potential: Annotated[Varying, varying("mV", in_time=True)] = Field(
+        "0 mV", validate_default=True
+    )
+
+    @property
+    def values(self) -> Mapping[str, Varying]:
+        given = {f"concentrations.{k}": c for k, c in self.concentrations.items() if c}
+        return given | {"potential": self.potential}
 
     def is_like(self, other: "Bath") -> bool:
         """Whether the two are known to hold the same solution at the same potential."""
-        own, others = (
-            {
-                k: c and (c if c.uniform is None else c.uniform)
-                for k, c in bath.concentrations.items()
-            }
-            for bath in (self, other)
-        )
-        return own == others and self.potential == other.potential
+        return self._given == other._given
+
+    _given: object = PrivateAttr()
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _remember(cls, data: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        bath = validate(data)
+        texts = {f"concentrations.{k}": c for k, c in data.get("concentrations", {}).items()}
+        texts["potential"] = data.get("potential")
+        numbers = {key: v.uniform for key, v in bath.values.items() if v.uniform is not None}
+        bath._given = texts | numbers
+        return bath
 
 
 class Electrode(Boundary, Timed):

@@ -18,6 +18,7 @@ from edfem._case.values import (
     ANY,
     NOT_NEGATIVE,
     POSITIVE,
+    CompartmentNames,
     Label,
     Range,
     Table,
@@ -25,21 +26,52 @@ from edfem._case.values import (
     by_region,
     context,
     in_space,
-    measured,
     parse_varying,
     part_uses,
     varying,
     whole,
 )
+from edfem._text import units
 from edfem._text.dimensions import variable
 
 FRACTION = "volume_fraction"
 TORTUOSITY = Range("at least 1, since tissue can only lengthen a path", 1 - 1e-12, 1e100)
 
 
+_DIFFUSIVITY = Range("between 0 and 1e-6 m^2/s", 0, 1e-6)
+
+
+def _diffusivities(given: object, info: ValidationInfo) -> dict[str, float]:
+    table = given if isinstance(given, dict) else {"default": given}
+    for name in set(table) - {"default"}:
+        context(info).require("compartment", name)
+    return {n: _DIFFUSIVITY.require(units.magnitude(d, "m^2/s"), d) for n, d in table.items()}
+
+
 class Species(Table):
     valence: Annotated[int, whole(-10, 10)]
-    diffusivity: Annotated[float, measured("m^2/s", Range("between 0 and 1e-6 m^2/s", 0, 1e-6))]
+    diffusivity: Annotated[dict[str, float], PlainValidator(_diffusivities)] = {}
+    immobile: StrictBool = False
+    compartments: CompartmentNames | None = Field(None, alias="in")
+
+    @model_validator(mode="after")
+    def _can_move_or_not(self, info: ValidationInfo) -> "Species":
+        places = self.compartments or context(info).known("compartment")
+        if self.immobile and any(self.diffusivity.values()):
+            raise ValueError("it is immobile, so remove its diffusivity")
+        if not (
+            self.immobile or "default" in self.diffusivity or set(places) <= set(self.diffusivity)
+        ):
+            what = "a 'default' to its diffusivity" if self.diffusivity else "its diffusivity"
+            raise ValueError(
+                f"this key is missing: diffusivity; add {what}, or set immobile = true"
+            )
+        if extra := set(self.diffusivity) - {"default", *places}:
+            raise ValueError(f"it has a diffusivity in {extra.pop()} but is not 'in' it; mend one")
+        return self
+
+    def diffusivity_in(self, compartment: str | None) -> float:
+        return self.diffusivity.get(compartment or "", self.diffusivity.get("default", 0.0))
 
 
 def _tortuosity(given: object, info: ValidationInfo) -> Varying:
@@ -105,7 +137,8 @@ class Compartment(Table):
     @field_validator("initial")
     @classmethod
     def _is_complete(cls, initial: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
-        needed = context(info).known("ion") + (["v_m"] if cls is Cell else [])
+        """`checks.py` sees to the solutes that are only in some compartments."""
+        needed = context(info).everywhere + (["v_m"] if cls is Cell else [])
         if missing := [name for name in needed if name not in initial]:
             raise ValueError(f"add a value for {', '.join(missing)}")
         if list(initial.values()).count(None) > 1:

@@ -10,10 +10,22 @@ from typing import Annotated, Any
 
 import numpy as np
 from pint.util import UnitsContainer
-from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    StrictInt,
+    StrictStr,
+    ValidationInfo,
+    model_validator,
+)
 
 from edfem._errors import brief, unknown
 from edfem._text import dimensions, units
+from edfem._text.course import Course, read_course
+from edfem._text.definitions import Trees
 from edfem._text.formula import Formula
 
 
@@ -24,6 +36,10 @@ class Context:
     directory: Path
     names: dict[str, list[str] | None]  # by kind; None if that table is itself broken
     valences: dict[str, object]
+    everywhere: list[str]  # the solutes that are in every compartment
+    symmetry: object = None
+    shared_names: dict[str, dimensions.Term] = field(default_factory=dict)  # of every formula
+    definitions: Trees = field(default_factory=dict)  # of the table being validated
     valid_keys: dict[tuple[str, str], list[str]] = field(default_factory=dict)
     formula_names: dict[str, dimensions.Term] | None = None  # of the table being validated
 
@@ -50,8 +66,9 @@ class Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _note_unknown_keys(cls, data: Any, info: ValidationInfo) -> Any:
-        for key in set(data) - set(cls.model_fields) if isinstance(data, dict) else ():
-            context(info).valid_keys[key, brief(data[key])] = list(cls.model_fields)
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in set(data) - set(keys) if isinstance(data, dict) else ():
+            context(info).valid_keys[key, brief(data[key])] = keys
         return data
 
 
@@ -95,7 +112,17 @@ def measured(like: str, allowed: Range = ANY) -> PlainValidator:
     return PlainValidator(lambda given: allowed.require(units.magnitude(given, like), given))
 
 
-type Part = float | Formula | tuple[Part, ...]  # a tortuosity can be a vector or a tensor
+@dataclass(frozen=True)
+class Recorded:
+    """A value from a CSV file. It keeps its first and last values outside the rows."""
+
+    file: Path
+    course: Course
+
+
+type Part = (
+    float | Formula | Recorded | tuple[Part, ...]
+)  # a tortuosity can be a vector or a tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +149,8 @@ class Varying:
 def part_uses(part: Part, name: str) -> bool:
     if isinstance(part, tuple):
         return any(part_uses(entry, name) for entry in part)
+    if isinstance(part, Recorded):
+        return name == "t"
     return isinstance(part, Formula) and name in part.variables
 
 
@@ -155,15 +184,41 @@ def by_region(given: object, info: ValidationInfo, parse: Callable[[Any], Any]) 
     return parse(given["default"]), {name: parse(given[name]) for name in regions}
 
 
-def parse_varying(given: object, info: ValidationInfo, like: str | None, allowed: Range) -> Varying:
-    (default, dimension), regions = by_region(given, info, lambda v: in_space(v, like, allowed))
+def parse_varying(
+    given: object, info: ValidationInfo, like: str | None, allowed: Range, in_time: bool = False
+) -> Varying:
+    """With `in_time`, it may also be a formula in t, or a table that names a CSV file."""
+    if in_time and isinstance(given, dict) and "file" in given and "default" not in given:
+        return _recorded(given, info, like, allowed)
+    names = {"t": dimensions.variable("s")} if in_time else {}
+    (default, dimension), regions = by_region(
+        given, info, lambda v: in_space(v, like, allowed, names)
+    )
     if like is None and any(found != dimension for _, found in regions.values()):
         raise ValueError("the regions' values and the default need units of the same kind")
     return Varying(default, {name: pair[0] for name, pair in regions.items()}, allowed, dimension)
 
 
-def varying(like: str | None, allowed: Range = ANY) -> PlainValidator:
-    return PlainValidator(lambda given, info: parse_varying(given, info, like, allowed))
+def _recorded(
+    given: dict[str, Any], info: ValidationInfo, like: str | None, allowed: Range
+) -> Varying:
+    keys = ("file", "column", "time_unit", "unit", "time_column")
+    for key, value in given.items():
+        if key not in keys:
+            raise ValueError(unknown("key", key, keys))
+        if not isinstance(value, str):
+            raise ValueError(f"{key} must be text in quotes")
+    if like is None and "unit" not in given:
+        raise ValueError('say what the values in the file are, as in unit = "mM"')
+    file, like = parse_path(given["file"], info), given["unit"] if like is None else like or "1"
+    course = read_course(file, like, *map(given.get, keys[1:]))
+    if (wrong := course.times[~allowed.holds(course.values)]).size:
+        raise ValueError(f"{file.name}: at t = {wrong[0]:g} s the value must be {allowed.wording}")
+    return Varying(Recorded(file, course), {}, allowed, units.unit(like).dimension)
+
+
+def varying(like: str | None, allowed: Range = ANY, in_time: bool = False) -> PlainValidator:
+    return PlainValidator(lambda given, info: parse_varying(given, info, like, allowed, in_time))
 
 
 def _reference(kind: str) -> PlainValidator:
@@ -219,6 +274,18 @@ def parse_interval(given: object, like: str) -> tuple[float, float]:
     return low, high
 
 
+def _tag(given: object) -> str | int:
+    if isinstance(given, bool) or not isinstance(given, str | int):
+        raise ValueError("expected the name or the number of a physical group")
+    return given
+
+
+Tag = Annotated[StrictStr | StrictInt, PlainValidator(_tag)]
+
+
+AS_LIST = BeforeValidator(lambda given: given if isinstance(given, list) else [given])
+PER_AXIS = (Field(min_length=1, max_length=3), AS_LIST)
+Point = Annotated[tuple[Annotated[float, measured("um")], ...], *PER_AXIS]
 Ion = Annotated[str, _reference("ion")]
 ChargedIon = Annotated[str, PlainValidator(_charged_ion)]
 RegionName = Annotated[str, _reference("region")]
@@ -228,4 +295,6 @@ Identifier = Annotated[str, PlainValidator(_identifier)]
 Label = Annotated[str, PlainValidator(_label)]
 Stoichiometry = dict[Ion, Annotated[float, measured("")]]
 Parameters = dict[Identifier, Annotated[Varying, varying(None)]]
+TimedParameters = dict[Identifier, Annotated[Varying, varying(None, in_time=True)]]
+CompartmentNames = Annotated[list[CompartmentName], Field(min_length=1), AS_LIST]
 Duration = Annotated[float, measured("s", POSITIVE)]

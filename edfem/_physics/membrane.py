@@ -1,81 +1,114 @@
 """A mechanism's flux and its gates' rates, whether it is built in, a formula or Python."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, cached_property, partial
 from itertools import chain
-from typing import NamedTuple
 
 import ufl
 
 from edfem._case import mechanisms as tables
 from edfem._case.schema import ECS
 from edfem._errors import CaseError
-from edfem._laws import Expr
+from edfem._laws import Expr, Law, Laws
 from edfem._physics import equations, mechanisms
 from edfem._physics.formulas import has_edge_in, to_ufl, uses
-from edfem._physics.scope import Scope, lookup, parameters
+from edfem._physics.scope import Scope, lookup
 from edfem._physics.setting import Setting
+from edfem._text.formula import Formula
 
 
-class MembraneTerms(NamedTuple):
-    flux: Expr
-    rates: mechanisms.Rates
-    in_time: dict[str, bool]
+class Membrane:
+    """One mechanism. Its terms are made when they are asked for, since others may use its flux."""
 
+    def __init__(
+        self, setting: Setting, cell: str, name: str, table: tables.MechanismTable
+    ) -> None:
+        self._setting, self._cell, self._table = setting, cell, table
+        self.name, self._key = f"{cell}.{name}", f"cells.{cell}.mechanisms.{name}"
+        self.fluxes = {
+            f"{self.name}{part}.flux": cache(partial(self._flux, part)) for part in table.channels
+        }
 
-def membrane_terms(
-    setting: Setting, cell: str, name: str, table: tables.MechanismTable
-) -> MembraneTerms:
-    m, key, in_time = _scope(setting, cell, name, table), f"cells.{cell}.mechanisms.{name}", {}
-    if isinstance(table, tables.PythonMechanism):
-        flux, rates = _from_python(table, m, key)
-        parts, t = [flux, *chain(*rates.values())], setting.symbols.control("t")
-        if any(uses(part, t) for part in parts):
-            in_time[key] = any(has_edge_in(part, t) for part in parts)
-    elif isinstance(table, tables.FormulaMechanism):
-        flux, rates = _from_formulas(table, m, setting.constant)
-    else:
-        rates = mechanisms.RATES[table.type](m) if table.gate_names else {}
-        flux = mechanisms.FLUXES[table.type](m)
-    guarded = setting.guarded
-    rates = {
-        gate: (guarded(opening), guarded(closing)) for gate, (opening, closing) in rates.items()
-    }
-    return MembraneTerms(guarded(flux), rates, in_time)
+    @cached_property
+    def _scope(self) -> Scope:
+        setting, cell, table = self._setting, self._cell, self._table
 
+        def nernst(get: Callable[[str], Expr], k: str) -> Expr:
+            ratio = get(f"{ECS}.{k}") / get(f"{cell}.{k}")
+            return equations.nernst_potential(valences[k], ufl.ln(ratio), setting.psi)
 
-def _scope(setting: Setting, cell: str, name: str, table: tables.MechanismTable) -> Scope:
-    def nernst(get: Callable[[str], Expr], k: str) -> Expr:
-        ratio = get(f"{ECS}.{k}") / get(f"{cell}.{k}")
-        return equations.nernst_potential(setting.ions[k].valence, ufl.ln(ratio), setting.psi)
-
-    names = setting.shared_names()
-    names |= {"psi": lambda: setting.psi, "ion": lambda: getattr(table, "ion", None)}
-    names["valence"] = lambda: {k: ion.valence for k, ion in setting.ions.items()}
-    for prefix, get in (("", setting.values.__getitem__), ("initial.", setting.symbols.initial)):
-        names[f"{prefix}v_m"] = partial(get, f"{cell}.v_m")
-        for k, ion in setting.ions.items():
-            names[f"{prefix}inside.{k}"] = partial(get, f"{cell}.{k}")
-            names[f"{prefix}outside.{k}"] = partial(get, f"{ECS}.{k}")
-            if ion.valence:
+        valences = {k: ion.valence for k, ion in setting.spec.ions.items()}
+        names = setting.shared_names(setting.symbols.initial)
+        names |= {"psi": lambda: setting.psi, "ion": lambda: getattr(table, "ion", None)}
+        names["valence"] = lambda: valences
+        inside, outside = setting.ions[cell], setting.ions[ECS]
+        for prefix, get in (
+            ("", setting.values.__getitem__),
+            ("initial.", setting.symbols.initial),
+        ):
+            own = {"v_m": f"{cell}.v_m"} | {g: f"{self.name}.{g}" for g in table.local_states}
+            own |= {f"inside.{k}": f"{cell}.{k}" for k in inside}
+            own |= {f"outside.{k}": f"{ECS}.{k}" for k in outside}
+            names |= {prefix + short: partial(get, full) for short, full in own.items()}
+            for k in (k for k in inside if k in outside and valences[k]):
                 names[f"{prefix}E.{k}"] = partial(nernst, get, k)
-        names |= {f"{prefix}{g}": partial(get, f"{cell}.{name}.{g}") for g in table.gate_names}
-    key = f"cells.{cell}.mechanisms.{name}"
-    return Scope(names | parameters(setting.symbols, key, table.values))
+        return Scope(names | setting.parameters(self._key, table))
 
+    def _value(self, formula: Formula | None) -> Expr:
+        assert formula
+        return to_ufl(formula, lookup(self._scope), self._setting.constant)
 
-def _from_formulas(
-    table: tables.FormulaMechanism, m: Scope, constant: Callable[[float], Expr]
-) -> tuple[Expr, mechanisms.Rates]:
-    value: Callable[..., Expr] = partial(to_ufl, lookup=lookup(m), constant=constant)
-    rates = {}
-    for g, gate in table.gates.items():
-        if gate.alpha:
-            rates[g] = value(gate.alpha), value(gate.beta)
-        else:
-            steady, tau = value(gate.steady), value(gate.tau)
-            rates[g] = steady / tau, (1 - steady) / tau
-    return value(table.flux), rates
+    @cached_property
+    def _in_python(self) -> tuple[Expr, mechanisms.Rates]:
+        assert isinstance(self._table, tables.PythonMechanism)
+        return _from_python(self._table, self._scope, self._key)
+
+    def _flux(self, part: str) -> Expr:
+        match self._table:
+            case tables.PythonMechanism():
+                flux = self._in_python[0]
+            case tables.FormulaMechanism(channel_formulas=formulas):
+                flux = self._value(formulas[part])
+            case _:
+                flux = mechanisms.FLUXES[self._table.type](self._scope)
+        return self._setting.switched(self._key, self._table, self._setting.guarded(flux))
+
+    def _gate_rates(self) -> mechanisms.Rates:
+        table = self._table
+        if isinstance(table, tables.PythonMechanism):
+            return self._in_python[1]
+        if not isinstance(table, tables.FormulaMechanism):
+            return mechanisms.RATES[table.type](self._scope) if table.gate_names else {}
+        rates = {}
+        for g, gate in table.gates.items():
+            if gate.alpha:
+                rates[g] = self._value(gate.alpha), self._value(gate.beta)
+            else:
+                steady, tau = self._value(gate.steady), self._value(gate.tau)
+                rates[g] = steady / tau, (1 - steady) / tau
+        return rates
+
+    def add_states(self, laws: Laws) -> None:
+        setting = self._setting
+        for gate, rates in self._gate_rates().items():
+            name, (opening, closing) = f"{self.name}.{gate}", map(setting.guarded, rates)
+            laws.of[name] = Law(
+                source=equations.gate_change(setting.values[name], opening, closing)
+            )
+            laws.steady[name] = opening / (opening + closing)
+        for name, state in getattr(self._table, "states", {}).items():
+            laws.of[f"{self.name}.{name}"] = Law(source=setting.guarded(self._value(state.rate)))
+
+    def edges_in_time(self) -> dict[str, bool]:
+        """If it is Python that uses t: by its key, whether it has an edge in t."""
+        if not isinstance(self._table, tables.PythonMechanism):
+            return {}
+        flux, rates = self._in_python
+        parts, t = [flux, *chain(*rates.values())], self._setting.symbols.control("t")
+        if not any(uses(part, t) for part in parts):
+            return {}
+        is_scheduled = any(value.uses("t") for value in self._table.values.values())
+        return {self._key: not is_scheduled and any(has_edge_in(part, t) for part in parts)}
 
 
 def _from_python(

@@ -2,26 +2,28 @@
 
 In each compartment, with volume fraction a, the solutes and the water obey
 
-    d(a c)/dt + div(a j) = membrane + sources
+    d(a c)/dt + div(a j) = membrane + reactions + sources
     da/dt + div(a u) = membrane
 
-and each gate has an equation of its own at every point. The potentials and the pressure have no
-laws: they keep the sums of charge and of volume, by a change of variables (`_tissue/unknowns.py`).
+and each gate or state has an equation of its own at every point. The potentials and the pressure
+have no laws: they keep the sums of charge and of volume, by the change of variables in
+`_tissue/unknowns.py`.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Literal
 
-from edfem._case.checks import local_closure_obstacle
+from edfem._case.consistency import local_closure_obstacle
 from edfem._case.schema import ECS, Spec
 from edfem._case.sources import Decay, FormulaSource
 from edfem._case.tissue import FRACTION
 from edfem._laws import Field, Law, Laws, Output, State, Total
-from edfem._physics import equations, water
-from edfem._physics.membrane import membrane_terms
+from edfem._physics import water
+from edfem._physics.membrane import Membrane
 from edfem._physics.scope import TissueSymbols
 from edfem._physics.setting import Setting
-from edfem._physics.sources import source_flux, switched
+from edfem._physics.sources import reaction_rate, source_flux
 from edfem._physics.transport import along_the_tissue
 
 type Closure = Literal["local", "potential", "none"]
@@ -54,20 +56,28 @@ class Model:
                 f"{n}.{k}",
                 "mM",
                 scale=min(peaks[f"{n}.{k}"], LARGE) or _ABSENT,
-                kind="moved" if compartment.conducts else "local",
+                kind="moved" if compartment.conducts and not solute.immobile else "local",
                 relative_up_to=LARGE,
             )
             for n, compartment in spec.compartments.items()
-            for k in spec.ions
+            for k, solute in spec.solutes(n).items()
         ]
         potentials = [
             Field(name, "mV", _POTENTIAL, "potential")
             for name in (POTENTIAL, *(f"{n}.v_m" for n in spec.cells))
         ]
-        gates = [
-            Field(f"{n}.{name}.{gate}", "1", 1.0, "local", bounds=(0, 1), settles=True)
+        states = [
+            Field(
+                f"{n}.{name}.{own}",
+                state.unit,
+                state.scale,
+                "local",
+                bounds=(0, 1) if state.is_gate else (-math.inf, math.inf),
+                may_grow=not state.is_gate,
+                settles=state.initial is None,
+            )
             for n, name, table in spec.mechanisms()
-            for gate in table.gate_names
+            for own, state in table.local_states.items()
         ]
         fractions = [
             Field(
@@ -81,19 +91,22 @@ class Model:
         ]
         if spec.flowing and not spec.ecs.clamped:
             potentials.append(Field(water.PRESSURE, "Pa", _PRESSURE, "potential"))
-        return [*concentrations, *potentials, *gates, *fractions]
+        return [*concentrations, *potentials, *states, *fractions]
 
     def totals(self) -> list[Total]:
         spec = self.spec
-        totals = [Total(k, tuple(f"{n}.{k}" for n in spec.compartments), "ions") for k in spec.ions]
+        totals = [
+            Total(k, tuple(f"{n}.{k}" for n in spec.compartments if k in spec.solutes(n)), "ions")
+            for k in spec.ions
+        ]
         if fractions := tuple(f"{n}.{FRACTION}" for n in spec.swelling):
             totals.append(Total("water", fractions, "water", is_imposed=True))
         return totals
 
     def turnover(self) -> list[Mapping[str, float]]:
-        """A supply that is not linear in the state is known only to the tolerance. So conservation
-        is checked on the totals that it leaves alone, such as free plus bound calcium."""
-        return [
+        """A reaction, or a supply that is not linear in the state, is known only to the tolerance.
+        So conservation is checked on what it leaves alone, such as free plus bound calcium."""
+        return [reaction.equation.change for reaction in self.spec.reactions.values()] + [
             source.stoichiometry
             for source in self.spec.sources.values()
             if not source.out_of
@@ -110,11 +123,12 @@ class Model:
         if self.closure == "local":
             laws.gradients[POTENTIAL] = grad_v_ecs
         for n in spec.compartments:
-            for name in (f"{n}.{k}" for k in spec.ions):
+            for name in (f"{n}.{k}" for k in spec.solutes(n)):
                 laws.of[name] = Law(storage=setting.value_of(n, FRACTION), flux=fluxes.get(name))
         for name in (f"{n}.{FRACTION}" for n in spec.swelling):
             laws.of[name] = Law(flux=fluxes.get(name))
         self._add_membranes(setting, laws)
+        self._add_reactions(setting, laws)
         self._add_sources(setting, laws)
         self._add_water(setting, laws)
         for medium, ratio in tortuosities.items():
@@ -135,18 +149,31 @@ class Model:
                 laws.of[f"{ECS}.{FRACTION}"].source += setting.membrane_density(n) * flux
 
     def _add_membranes(self, setting: Setting, laws: Laws) -> None:
-        for n, name, table in self.spec.mechanisms():
-            terms = membrane_terms(setting, n, name, table)
-            self.in_time |= terms.in_time
-            laws.outputs[f"{n}.{name}.flux"] = Output(terms.flux, "umol/m^2/s")
-            for k, count in table.stoichiometry.items():
-                outflow = setting.constant(count) * (setting.membrane_density(n) * terms.flux)
-                laws.of[f"{n}.{k}"].source -= outflow
-                laws.of[f"{ECS}.{k}"].source += outflow
-            for gate, (opening, closing) in terms.rates.items():
-                g = f"{n}.{name}.{gate}"
-                laws.of[g] = Law(source=equations.gate_change(setting.values[g], opening, closing))
-                laws.steady[g] = opening / (opening + closing)
+        found = [
+            (Membrane(setting, *entry), entry[0], entry[2]) for entry in self.spec.mechanisms()
+        ]
+        for membrane, _, _ in found:
+            setting.fluxes |= membrane.fluxes
+        for membrane, n, table in found:
+            for (name, flux), moved in zip(
+                membrane.fluxes.items(), table.channels.values(), strict=True
+            ):
+                laws.outputs[name] = Output(flux(), "umol/m^2/s")
+                for k, count in moved.items():
+                    outflow = setting.constant(count) * (setting.membrane_density(n) * flux())
+                    laws.of[f"{n}.{k}"].source -= outflow
+                    laws.of[f"{ECS}.{k}"].source += outflow
+            membrane.add_states(laws)
+            self.in_time |= membrane.edges_in_time()
+
+    def _add_reactions(self, setting: Setting, laws: Laws) -> None:
+        for name, reaction in self.spec.reactions.items():
+            for n in reaction.compartments:
+                rate = reaction_rate(setting, name, reaction, n)
+                rate = setting.switched(f"reactions.{name}", reaction, rate)
+                laws.outputs[f"reactions.{name}.{n}.rate"] = Output(rate, "mM/s")
+                for k, count in reaction.equation.change.items():
+                    laws.of[f"{n}.{k}"].source += count * (setting.fraction(n) * rate)
 
     def _add_sources(self, setting: Setting, laws: Laws) -> None:
         spec, charges = self.spec, []
@@ -154,10 +181,10 @@ class Model:
         for name, source in spec.sources.items():
             key, flux = f"sources.{name}", source_flux(setting, name, source)
             unit = "umol/m^2/s" if source.per_area_of else "mM/s"
-            laws.outputs[f"{key}.flux"] = Output(switched(setting, key, source, flux), unit)
+            laws.outputs[f"{key}.flux"] = Output(setting.switched(key, source, flux), unit)
             if key in dosed and source.formulas:
                 flux += setting.symbols.correction(key)
-            flux = switched(setting, key, source, flux)
+            flux = setting.switched(key, source, flux)
             if source.per_area_of:
                 flux = setting.membrane_density(source.per_area_of) * flux
             for k, count in source.stoichiometry.items():

@@ -1,7 +1,6 @@
 """The names that a mechanism or a source sees."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Protocol
 
 from edfem._case.values import Part, Varying
@@ -9,12 +8,14 @@ from edfem._errors import unknown
 from edfem._laws import Expr, Symbols
 from edfem._text.formula import INITIAL
 
+type Names = dict[str, Callable[[], Expr]]
+
 
 class TissueSymbols(Symbols, Protocol):
     """Where the laws get the UFL symbol for each of a case's values."""
 
     def coefficient(self, key: str, value: Varying) -> Expr:
-        """A parameter, which may vary in space."""
+        """A parameter, which may vary in space. If it follows time, its value at t = 0."""
 
     def layers(self, key: str, value: Varying) -> list[tuple[Expr, Part]]:
         """Each of a value's parts, with its weight at a point."""
@@ -22,8 +23,11 @@ class TissueSymbols(Symbols, Protocol):
     def impermeant(self, compartment: str) -> Expr:
         """X / a at the start."""
 
-    def bathed(self) -> Expr:
-        """One where a bath holds the extracellular space, and zero elsewhere."""
+    def bathed(self, name: str | None = None) -> Expr:
+        """One where that bath, or any, holds the extracellular space, and zero elsewhere."""
+
+    def density(self, key: str) -> Expr:
+        """The function, with an integral of one, that stands for a source's point."""
 
     def position(self, axis: int) -> Expr: ...
 
@@ -71,12 +75,3 @@ def lookup(scope: Scope) -> Callable[[str], Expr]:
         return scope[bare] if earlier is None else earlier
 
     return find
-
-
-def parameters(
-    symbols: TissueSymbols, key: str, values: Mapping[str, Varying]
-) -> dict[str, Callable]:
-    return {
-        name.removeprefix("parameters."): partial(symbols.coefficient, f"{key}.{name}", value)
-        for name, value in values.items()
-    }

@@ -1,16 +1,23 @@
 """What all the terms of the model are built from."""
 
+import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from typing import cast
 
 import ufl
 
 from edfem._case.schema import ECS, Spec, compartment_key
+from edfem._case.sources import Source
+from edfem._case.timed import Switched
 from edfem._case.tissue import FRACTION
+from edfem._case.values import Recorded, Varying
 from edfem._laws import Expr, State
 from edfem._physics import equations
-from edfem._physics.scope import TissueSymbols
+from edfem._physics.formulas import to_ufl
+from edfem._physics.scope import Names, Scope, TissueSymbols, lookup
 from edfem._physics.undershoot import without_undershoot
+from edfem._text.formula import Formula
 from edfem._text.units import FARADAY, GAS_CONSTANT
 
 
@@ -23,16 +30,24 @@ class Setting:
 
     def __init__(self, spec: Spec, symbols: TissueSymbols, state: State) -> None:
         self.spec, self.symbols, self.constant = spec, symbols, symbols.constant
-        self.values = dict(state)
+        self.values, self._timed = dict(state), spec.timed
         for n in spec.swelling:
             ratio = self.concentrating(n)
+            held = ratio
             if n == ECS and spec.baths:  # a bath holds concentrations
-                ratio = ufl.conditional(ufl.gt(symbols.bathed(), 0.5), 1.0, ratio)
-            self.values |= {f"{n}.{k}": state[f"{n}.{k}"] * ratio for k in spec.ions}
+                held = ufl.conditional(ufl.gt(symbols.bathed(), 0.5), 1.0, ratio)
+            for k, solute in spec.solutes(n).items():
+                self.values[f"{n}.{k}"] *= ratio if solute.immobile else held
+        for name in spec.baths:
+            self._follow_bath(name)
         self.ions = {
-            name: equations.Ion(ion.valence, symbols.constant(ion.diffusivity))
-            for name, ion in spec.ions.items()
+            n: {
+                k: equations.Ion(solute.valence, symbols.constant(solute.diffusivity_in(n)))
+                for k, solute in spec.solutes(n).items()
+            }
+            for n in spec.compartments
         }
+        self.fluxes: dict[str, Callable[[], Expr]] = {}  # of the mechanisms, made when first used
         self._temperature = symbols.constant(spec.temperature)
         self.psi = equations.thermal_voltage(self._temperature)
         self.under_logarithms: set[str] = set()
@@ -58,8 +73,59 @@ class Setting:
             return 1.0
         return self.value_of(n, FRACTION) / self.fraction(n)
 
-    def shared_names(self) -> dict[str, Callable[[], Expr]]:
-        """Those that every formula may use."""
+    def _follow_bath(self, name: str) -> None:
+        """The state holds a bath as it is at t = 0. Add how much it has changed since."""
+        bath, key, changes = self.spec.baths[name], f"boundaries.{name}", {}
+        for entry, value in bath.values.items():
+            if value.uses("t"):
+                now = self.quantity(f"{key}.{entry}", value)
+                before = self.symbols.coefficient(f"{key}.{entry}", value)
+                changes[entry.removeprefix("concentrations.")] = now - before
+        ions = self.spec.ions
+        if charged := [ions[k].valence * change for k, change in changes.items() if k in ions]:
+            for k in (k for k, value in bath.concentrations.items() if value is None):
+                changes[k] = -sum(charged) / ions[k].valence
+        for entry, change in changes.items():
+            is_on = ufl.gt(self.symbols.bathed(name), 0.5)
+            self.values[f"{ECS}.{entry}"] += ufl.conditional(is_on, change, 0.0)
+
+    def quantity(self, key: str, value: Varying) -> Expr:
+        """A value of the case, which may follow time."""
+        if not value.uses("t"):
+            return self.symbols.coefficient(key, value)
+        if isinstance(value.default, Recorded):
+            return self.symbols.control(key)
+        names, total = lookup(Scope(self.in_space_and_time())), 0.0
+        for weight, part in self.symbols.layers(key, value):
+            term = (
+                to_ufl(part, names, self.constant)
+                if isinstance(part, Formula)
+                else self.constant(cast(float, part))
+            )
+            total += (
+                ufl.conditional(ufl.gt(weight, 1e-12), weight * term, 0.0)
+                if value.regions
+                else term
+            )
+        return total
+
+    def parameters(self, key: str, table: Switched) -> Names:
+        return {
+            name.removeprefix("parameters."): cache(partial(self.quantity, f"{key}.{name}", value))
+            for name, value in table.values.items()
+        }
+
+    def switched(self, key: str, table: Switched, flux: Expr) -> Expr:
+        """The flux where and while its table is on. Only there need its formula be finite."""
+        factors = [self.symbols.control(key)] if key in self._timed else []
+        if table.region is not None:
+            factors.append(self.symbols.coverage(table.region))
+        if isinstance(table, Source) and table.at:
+            factors.append(self.symbols.density(key))
+        strength = math.prod(factors)
+        return ufl.conditional(ufl.ne(strength, 0), strength * flux, 0.0) if factors else flux
+
+    def in_space_and_time(self) -> Names:
         symbols = self.symbols
         return {
             "t": partial(symbols.control, "t"),
@@ -70,8 +136,18 @@ class Setting:
             "T": lambda: self._temperature,
         }
 
+    def shared_names(self, initial: Callable[[str], Expr]) -> Names:
+        """Those of every mechanism, reaction and source. `initial` gives a field's first value."""
+        names = self.in_space_and_time() | self.fluxes
+        for n in self.spec.compartments:
+            names[f"{n}.{FRACTION}"] = partial(self.fraction, n)
+        for name in self.values:
+            names[name] = partial(self.values.__getitem__, name)
+            names[f"initial.{name}"] = partial(initial, name)
+        return names
+
     def guarded(self, flux: Expr) -> Expr:
-        names = [f"{n}.{k}" for n in self.spec.compartments for k in self.spec.ions]
+        names = [f"{n}.{k}" for n in self.spec.compartments for k in self.ions[n]]
 
         def initial(name: str) -> Expr:
             self.under_logarithms.add(name)

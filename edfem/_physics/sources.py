@@ -1,24 +1,22 @@
-"""A source's flux."""
+"""A source's flux, and a reaction's rate."""
 
-from functools import partial
-
-import ufl
+import math
 
 from edfem._case import sources as tables
+from edfem._case.reactions import Reaction
 from edfem._laws import Expr
 from edfem._physics.formulas import to_ufl
-from edfem._physics.scope import Scope, lookup, parameters
+from edfem._physics.scope import Scope, lookup
 from edfem._physics.setting import Setting
 from edfem._text.units import FARADAY
 
 
 def source_flux(setting: Setting, name: str, source: tables.Source) -> Expr:
     """Where and while the source is on."""
-    symbols, names = setting.symbols, setting.shared_names()
-    for quantity in setting.values:
-        names[quantity] = partial(setting.values.__getitem__, quantity)
-        names[f"initial.{quantity}"] = partial(symbols.baseline, quantity)
-    s = Scope(names | parameters(symbols, f"sources.{name}", source.values))
+    symbols = setting.symbols
+    s = Scope(
+        setting.shared_names(symbols.baseline) | setting.parameters(f"sources.{name}", source)
+    )
     match source:
         case tables.Constant():
             return s.flux
@@ -26,15 +24,31 @@ def source_flux(setting: Setting, name: str, source: tables.Source) -> Expr:
             followed = f"{source.into}.{source.follows}"
             return -s.rate * (s[followed] - (s.towards if source.towards else s.initial[followed]))
         case tables.Current():
-            return s.current_density / (setting.ions[source.ion].valence * FARADAY)
+            return (s.current if source.at else s.current_density) / (
+                setting.spec.ions[source.ion].valence * FARADAY
+            )
         case tables.FormulaSource():
             return setting.guarded(to_ufl(source.flux, lookup(s), symbols.constant))
     return 1.0  # a time course, whose value is the source's strength
 
 
-def switched(setting: Setting, key: str, source: tables.Source, flux: Expr) -> Expr:
-    strength = setting.symbols.control(key)
-    if source.region is not None:
-        strength *= setting.symbols.coverage(source.region)
-    # A formula need only be finite where and while its source is on.
-    return ufl.conditional(ufl.ne(strength, 0), strength * flux, 0.0)
+def reaction_rate(setting: Setting, name: str, reaction: Reaction, n: str) -> Expr:
+    """Turns forwards, per volume of the compartment."""
+    names = setting.shared_names(setting.symbols.initial)
+    for own in (*setting.ions[n], *["v_m"] * (n in setting.spec.cells)):
+        names |= {own: names[f"{n}.{own}"], f"initial.{own}": names[f"initial.{n}.{own}"]}
+    parameters = setting.parameters(f"reactions.{name}", reaction)
+    if reaction.rate:
+        return setting.guarded(
+            to_ufl(reaction.rate, lookup(Scope(names | parameters)), setting.constant)
+        )
+
+    def mass_action(constant: str, side: dict[str, float]) -> Expr:
+        powers = (
+            setting.values[f"{n}.{k}"] ** (count if count % 1 else int(count))
+            for k, count in side.items()
+        )
+        return parameters[constant]() * math.prod(powers) if constant in parameters else 0.0
+
+    reactants, products, _ = reaction.equation
+    return setting.guarded(mass_action("forward", reactants) - mass_action("backward", products))

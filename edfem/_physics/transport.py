@@ -35,17 +35,20 @@ def along_the_tissue(setting: Setting, is_local: bool) -> Transport:
             parts.append(symbols.carry(medium.name, math.prod(factors) if factors else None))
         return sum(parts[1:], parts[0])
 
-    charged = {k: ion for k, ion in ions.items() if ion.valence}
+    mobile = {n: {k: ion for k, ion in ions[n].items() if not spec.ions[k].immobile} for n in paths}
+    charged = {n: {k: ion for k, ion in mobile[n].items() if ion.valence} for n in paths}
     fluxes = {
         f"{n}.{k}": equations.diffusive_flux(ion, conducted(n) * grad(value[f"{n}.{k}"]))
         for n in paths
-        for k, ion in ions.items()
+        for k, ion in mobile[n].items()
     }
-    carried = {n: [conducted(n, value[f"{n}.{k}"]) for k in charged] for n in paths}
+    carried = {n: [conducted(n, value[f"{n}.{k}"]) for k in charged[n]] for n in paths}
     if is_local:
-        sigma = {n: equations.conductivity(charged.values(), carried[n], psi) for n in paths}
+        sigma = {n: equations.conductivity(charged[n].values(), carried[n], psi) for n in paths}
         grad_v_ecs = equations.local_closure(
-            equations.charge_of([*ions.values()] * len(paths), fluxes.values()),
+            equations.charge_of(
+                [ion for n in paths for ion in mobile[n].values()], fluxes.values()
+            ),
             sigma[ECS],
             [(sigma[n], grad(value[f"{n}.v_m"])) for n in paths if n != ECS],
         )
@@ -53,11 +56,11 @@ def along_the_tissue(setting: Setting, is_local: bool) -> Transport:
         grad_v_ecs = grad(value[f"{ECS}.potential"])
     for n in paths:
         grad_v = grad_v_ecs if n == ECS else grad_v_ecs + grad(value[f"{n}.v_m"])
-        for (k, ion), c in zip(charged.items(), carried[n], strict=True):
+        for (k, ion), c in zip(charged[n].items(), carried[n], strict=True):
             fluxes[f"{n}.{k}"] += equations.field_flux(ion, c, grad_v, psi)
         if n in spec.flowing:
             flow = fluxes[f"{n}.{FRACTION}"] = water.flow(setting, n, grad_v)
-            for k, ion in ions.items():
+            for k, ion in mobile[n].items():
                 c, conductance = value[f"{n}.{k}"], ion.diffusivity * conducted(n)
                 fluxes[f"{n}.{k}"] += symbols.advect(flow, c, conductance)
     relative = {medium.name: ease**-0.5 for medium, ease in easing.items() if ease is not None}
@@ -82,6 +85,6 @@ def _easing(setting: Setting, medium: media.Medium) -> Expr:
 
 
 def _tortuosity(setting: Setting, n: str, formula: Formula, fraction: Expr) -> Expr:
-    names = setting.shared_names() | {FRACTION: lambda: fraction}
+    names = setting.in_space_and_time() | {FRACTION: lambda: fraction}
     names[f"initial.{FRACTION}"] = partial(setting.value_of, n, FRACTION)
     return to_ufl(formula, lookup(Scope(names)), setting.constant)

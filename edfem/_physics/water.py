@@ -14,7 +14,7 @@ def impermeant(setting: Setting, n: str) -> Expr:
 
 
 def osmolarity(setting: Setting, n: str) -> Expr:
-    return sum(setting.values[f"{n}.{k}"] for k in setting.spec.ions) + impermeant(setting, n)
+    return sum(setting.values[f"{n}.{k}"] for k in setting.ions[n]) + impermeant(setting, n)
 
 
 def excess_pressure(setting: Setting, n: str) -> Expr:

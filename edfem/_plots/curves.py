@@ -27,6 +27,9 @@ def _panels(result: Result, curves: dict[str, Any], along: str, label: str, titl
     for row, n in zip(axes, compartments, strict=True):
         names = [*ions, "potential" if n == "ecs" else "v_m"]
         for panel, name in zip(row, names, strict=True):
+            if name in ions and name not in model["solutes"][n]:
+                panel.remove()
+                continue
             shade = colour(name, model) if name in ions else "black"
             for index, (key, data) in enumerate(curves.items()):
                 values = data[f"{n}.{name}"]

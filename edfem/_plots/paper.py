@@ -64,6 +64,7 @@ def recognise(result: Result) -> Buffering | None:
         and set(sources) == {"constant", "decay"}
         and all(s["per_area_of"] and "K" in s["ions"] for s in model["sources"].values())
         and model["probes"]
+        and all(len(own) == len(model["ions"]) for own in model["solutes"].values())
         and len(times) > 1
     ):
         return None

@@ -71,7 +71,8 @@ def symbol(ion: str, model: dict[str, Any]) -> str:
 
 def mapped(ion: str, model: dict[str, Any]) -> str:
     """The concentration that maps show: the ion's, in the first compartment where it moves."""
-    return f"{(model['conducting'] or ['ecs'])[0]}.{ion}"
+    places = [*model["conducting"], *model["compartments"]]
+    return next(f"{n}.{ion}" for n in places if ion in model["solutes"][n])
 
 
 def pretty(unit: str) -> str:

@@ -156,6 +156,9 @@ class FieldReader:
         with open_file(path) as file:
             require_format(path, file["edfem"].attrs["format"])
             self.model = json.loads(file["edfem/model"][()])
+            # Files of the first release have every solute in every compartment.
+            everywhere = {k: diffusivity for k, (_, diffusivity) in self.model["ions"].items()}
+            self.model.setdefault("solutes", dict.fromkeys(self.model["compartments"], everywhere))
             self.planned = file[_PLANNED if _PLANNED in file else _TIMES][:]
             self.times = self.planned[: file["VTKHDF/Steps"].attrs["NSteps"]]
             self.node_count = int(file["VTKHDF/NumberOfPoints"][0])

@@ -10,7 +10,7 @@ from edfem._physics import equations
 from edfem._results.fieldfile import FieldReader
 
 ECS = "ecs"
-# From SI to the units of results.
+# From SI to the units of results. Any other unit is SI itself.
 SCALES = {
     "mM": 1.0, "mV": 1e3, "1": 1.0, "umol/m^2/s": 1e6, "mM/s": 1.0, "mV/um": 1e-3,
     "A/m^2": 1.0, "ohm m": 1.0, "1/m": 1.0, "Pa": 1.0, "um/s": 1e6,
@@ -28,14 +28,19 @@ class Quantity:
     def at(self, times: np.ndarray) -> np.ndarray:
         """(time, node), with a last axis if it is a vector, in its own unit."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.compute(times) * SCALES[self.unit]
+            return self.compute(times) * SCALES.get(self.unit, 1.0)
 
 
 class Quantities(dict[str, Quantity]):
     def __init__(self, reader: FieldReader) -> None:
         self._reader, model = reader, reader.model
         self._constant = cache(reader.constant)
-        self._ions = {name: equations.Ion(*ion) for name, ion in model["ions"].items()}
+        self._ions = {
+            n: {
+                k: equations.Ion(model["ions"][k][0], diffusivity) for k, diffusivity in own.items()
+            }
+            for n, own in model["solutes"].items()
+        }
         self._flowing = model.get("flowing", {})
         self._psi = equations.thermal_voltage(model["temperature"])
         for name, unit in model["units"].items():
@@ -50,7 +55,7 @@ class Quantities(dict[str, Quantity]):
                 self[f"{n}.water_flux"] = Quantity("um/s", partial(self._water_flux, n), True)
 
     def _stored(self, name: str, unit: str, times: np.ndarray) -> np.ndarray:
-        return self._reader.read(name, times) / SCALES[unit]
+        return self._reader.read(name, times) / SCALES.get(unit, 1.0)
 
     def _si(self, name: str, times: np.ndarray) -> np.ndarray:
         return self[name].compute(times)
@@ -71,9 +76,13 @@ class Quantities(dict[str, Quantity]):
         def deviation(name: str, times: np.ndarray) -> np.ndarray:
             return self._si(name, times) - self._si(name, np.array([0]))
 
-        for k in self._ions:
+        def amount(name: str, times: np.ndarray) -> np.ndarray:
+            return self._si(name, times) * self._si(f"{n}.volume_fraction", times)
+
+        for k in self._ions[n]:
             self[f"{n}.{k}.deviation"] = Quantity("mM", partial(deviation, f"{n}.{k}"))
-        mobile = self._sum(*((ion.valence, f"{n}.{k}") for k, ion in self._ions.items()))
+            self[f"{n}.{k}.amount"] = Quantity("mM", partial(amount, f"{n}.{k}"))
+        mobile = self._sum(*((ion.valence, f"{n}.{k}") for k, ion in self._ions[n].items()))
         fraction = f"{n}.volume_fraction"
 
         def charge(times: np.ndarray) -> np.ndarray:
@@ -88,13 +97,13 @@ class Quantities(dict[str, Quantity]):
         def nernst(k: str, times: np.ndarray) -> np.ndarray:
             outside, inside = (np.maximum(self._si(f"{side}.{k}", times), 0) for side in (ECS, n))
             ratio = outside / inside
-            return equations.nernst_potential(self._ions[k].valence, np.log(ratio), self._psi)
+            return equations.nernst_potential(self._ions[n][k].valence, np.log(ratio), self._psi)
 
         self[f"{n}.potential"] = Quantity("mV", self._sum((1, f"{ECS}.potential"), (1, f"{n}.v_m")))
         self._add_constant(f"{n}.membrane_density", "1/m")
         mechanisms = self._reader.model["mechanisms"][n]
-        for k, ion in self._ions.items():
-            if ion.valence:
+        for k, ion in self._ions[n].items():
+            if ion.valence and k in self._ions[ECS]:
                 self[f"{n}.E.{k}"] = Quantity("mV", partial(nernst, k))
             terms = [(moved[k], f"{n}.{m}.flux") for m, moved in mechanisms.items() if k in moved]
             self[f"{n}.{k}.membrane_flux"] = Quantity("umol/m^2/s", self._sum(*terms))
@@ -105,7 +114,7 @@ class Quantities(dict[str, Quantity]):
     def _velocity(self, n: str, times: np.ndarray) -> np.ndarray:
         if n not in self._flowing:
             return np.zeros((len(times), self._reader.node_count, self._reader.model["dimension"]))
-        impermeant = self._sum((1, f"{n}.osmolarity"), *((-1, f"{n}.{k}") for k in self._ions))
+        impermeant = self._sum((1, f"{n}.osmolarity"), *((-1, f"{n}.{k}") for k in self._ions[n]))
         drawing = self._slopes(impermeant(times)) if self._flowing[n]["osmotic"] else 0.0
         kappa, grad_p = (
             self._constant(f"{n}.hydraulic_conductivity"),
@@ -129,7 +138,7 @@ class Quantities(dict[str, Quantity]):
         return 1e6 * np.stack([(part @ values.T).T for part in grid.gradient], axis=2)
 
     def _add_transport(self, n: str) -> None:
-        ions, psi, dimension = self._ions, self._psi, self._reader.model["dimension"]
+        ions, psi, dimension = self._ions[n], self._psi, self._reader.model["dimension"]
 
         def hindrance(times: np.ndarray) -> np.ndarray:
             """(time, node, axis, axis), with one time if it does not change."""
@@ -149,7 +158,11 @@ class Quantities(dict[str, Quantity]):
             return equations.field_flux(ions[k], c[..., None], grad_v, psi)
 
         def advective(k: str, times: np.ndarray) -> np.ndarray:
-            return self._si(f"{n}.{k}", times)[..., None] * self._velocity(n, times)
+            return (
+                self._si(f"{n}.{k}", times)[..., None]
+                * self._velocity(n, times)
+                * (k not in self._reader.model.get("immobile", ()))
+            )
 
         def resistivity(times: np.ndarray) -> np.ndarray:
             mean = np.trace(hindrance(times), axis1=2, axis2=3) / dimension

@@ -22,17 +22,32 @@ def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
     for n in spec.flowing:
         for key in ("hydraulic_conductivity", "electroosmotic_mobility"):
             properties[f"{n}.{key}"] = materials.nodal(n, key)[None]
+    # In micrometres, for integrals. A region's name can be any text, so it goes by its number.
+    properties["volume"] = space.volume[None] * (1e6 * space.domain.unit) ** space.swept_dimension
+    for index, name in enumerate(spec.regions):
+        properties[f"region_{index}"] = problem.tissue.regions.coverage(name)[None]
     model = {
         "run": run or problem.comm.bcast(uuid.uuid4().hex),
         "title": spec.title,
         "dimension": space.dimension,
+        "symmetry": spec.mesh.symmetry,
+        "regions": list(spec.regions),
         "temperature": spec.temperature,
-        "ions": {k: [ion.valence, ion.diffusivity] for k, ion in spec.ions.items()},
+        "ions": {k: [ion.valence, ion.diffusivity_in(None)] for k, ion in spec.ions.items()},
+        "solutes": {
+            n: {k: ion.diffusivity_in(n) for k, ion in spec.solutes(n).items()}
+            for n in spec.compartments
+        },
+        "immobile": [k for k, ion in spec.ions.items() if ion.immobile],
         "compartments": list(spec.compartments),
         "conducting": conducting,
         "flowing": {n: {"osmotic": spec.compartments[n].osmotic_flow} for n in spec.flowing},
         "mechanisms": {
-            n: {name: dict(m.stoichiometry) for name, m in cell.mechanisms.items()}
+            n: {
+                name + part: dict(moved)
+                for name, m in cell.mechanisms.items()
+                for part, moved in m.channels.items()
+            }
             for n, cell in spec.cells.items()
         },
         "mechanism_types": {f"{n}.{name}": m.type for n, name, m in spec.mechanisms()},

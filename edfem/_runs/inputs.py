@@ -4,6 +4,7 @@ import hashlib
 import os
 import shutil
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from edfem._case.case import Case, as_toml
 from edfem._case.checks import key_of
 from edfem._case.custom import Mechanism
 from edfem._case.sources import TimeCourse
+from edfem._case.values import Recorded
 from edfem._errors import brief
 from edfem._parallel import on_root
 from edfem._results.folder import CASE, Folder
@@ -35,7 +37,14 @@ def _named_files(case: Case) -> dict[tuple[str, ...], tuple[Path, str]]:
     for index, (name, source) in enumerate(spec.sources.items(), start=1):
         if isinstance(source, TimeCourse):
             files["sources", name, "file"] = (source.file, f"inputs/source-{index}.csv")
-    return files
+    for key, name, value in spec.in_time():
+        if isinstance(value.default, Recorded):
+            files[*f"{key}.{name}".split("."), "file"] = (
+                value.default.file,
+                f"inputs/value-{len(files)}.csv",
+            )
+    first = {path: copy for path, copy in reversed(files.values()) if copy.endswith(".csv")}
+    return {key: (path, first.get(path, copy)) for key, (path, copy) in files.items()}
 
 
 def copies(case: Case) -> dict[str, Path]:
@@ -102,11 +111,15 @@ def _save_mesh(problem: Problem, folder: Folder) -> None:
 def fingerprint(case: Case) -> dict[str, Any]:
     """What a resumed run must not change, by key. A file counts by its content."""
     digests: dict[tuple[str, ...], Any] = {}
+
+    @cache  # many sources may share a file
+    def content(path: Path) -> bytes:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").digest()
+
     for key, (path, _) in _named_files(case).items():
-        digest = hashlib.sha256()
-        for part in [path, *(path.parent / name for name in _companions(key, path))]:
-            with part.open("rb") as file:
-                digest.update(hashlib.file_digest(file, "sha256").digest())
+        parts = [path, *(path.parent / name for name in _companions(key, path))]
+        digest = hashlib.sha256(b"".join(map(content, parts)))
         digests[key] = f"a file with checksum {digest.hexdigest()[:16]}"
     if isinstance(case._spec.time.start, Path):
         digests["time", "start"] = "an earlier result"

@@ -37,11 +37,12 @@ class Problem:
         domain = build_domain(self.spec, comm, mesh, tags)
         if problems := list(axis_problems(case._data, domain.dimension)):
             raise CaseError("\n".join(problems))
-        self.space = Space(domain, comm, self.spec.mesh.degree)
+        self.space = Space(domain, comm, self.spec.mesh.degree, self.spec.mesh.symmetry)
         self.layout = Layout(self.space, self.spec)
         tissue = self.tissue = Tissue(self.spec, self.space)
         self.system, self.points = tissue.system, CompiledPoints(tissue.system)
         self.forcing = Scheduled(tissue)
+        self.forcing.switch_off()
         tissue.take_settled(settled_fields(self.points, lambda: self.equations, self.settings))
         self.begin_at(tissue.initial)
         self.units = {field.name: field.unit for field in self.system.fields}

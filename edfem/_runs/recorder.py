@@ -131,8 +131,8 @@ class Recorder:
             if declared.relative_up_to and values.min(initial=0) < 0:
                 values[(values < 0) & (values > -problem.spec.time.tolerance * declared.scale)] = 0
         for values, unit in zip(fields, problem.units.values(), strict=True):
-            if SCALES[unit] != 1:
-                values *= SCALES[unit]
+            if SCALES.get(unit, 1.0) != 1:
+                values *= SCALES.get(unit, 1.0)
         self._fields.write(self.record.outputs, fields)
         problem.layout.probes.write(times, fields)
         self.record.outputs += len(times)

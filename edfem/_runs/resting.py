@@ -15,6 +15,7 @@ from edfem._errors import CaseError, warn
 from edfem._physics import equations
 from edfem._runs.problem import Problem
 from edfem._runs.starting import relax
+from edfem._text import units
 from edfem._text.formula import INITIAL
 from edfem._tissue.initial import Nodal
 
@@ -39,7 +40,7 @@ def resting_changes(case: Case, comm: MPI.Intracomm) -> dict[str, Any]:
 
     changes: dict[str, Any] = {}
     for n in spec.compartments:
-        values = {k: f"{max(uniform(rest, f'{n}.{k}'), 0):.10g} mM" for k in spec.ions}
+        values = {k: f"{max(uniform(rest, f'{n}.{k}'), 0):.10g} mM" for k in spec.solutes(n)}
         if n != ECS:
             values["v_m"] = f"{uniform(rest, f'{n}.v_m') * 1e3:.10g} mV"
         changes[f"{compartment_key(n)}.initial"] = values
@@ -60,6 +61,11 @@ def resting_changes(case: Case, comm: MPI.Intracomm) -> dict[str, Any]:
     psi = equations.thermal_voltage(spec.temperature)
     for n, name, mechanism in spec.mechanisms():
         key = key_of(["cells", n, "mechanisms", name])
+        for own, state in mechanism.local_states.items():
+            if state.initial:
+                value = f"{uniform(rest, f'{n}.{name}.{own}') / units.unit(state.unit).value:.10g}"
+                entry = f"{key}.{'gates' if state.is_gate else 'states'}.{own}.initial"
+                changes[entry] = float(value) if state.unit == "1" else f"{value} {state.unit}"
         if isinstance(mechanism, Kir):  # its default references would move with the initial values
             outside, inside = (uniform(problem.tissue.initial, f"{side}.K") for side in (ECS, n))
             reversal = equations.nernst_potential(

@@ -62,6 +62,7 @@ def prepare(problem: Problem) -> Record:
 def review(problem: Problem, start: float) -> None:
     problem.forcing.check_currents(problem.points, start, problem.spec.time.end)
     advise_on_timing(problem.tissue, start)
+    problem.forcing.switch_off()
     advise(problem.tissue, problem.points, check_rest=problem.spec.time.start == "initial")
 
 
@@ -166,6 +167,7 @@ def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
     start_afresh(problem)
     at = problem.forcing.busiest_time(points) if at is None else at
     problem.forcing.check_currents(points, at, at)
+    problem.forcing.switch_off()
     advise(tissue, points, check_rest=False)
     problem.forcing.enter(at, at)
     with explained(tissue, points, "found no steady state: "):

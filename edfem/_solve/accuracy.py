@@ -29,7 +29,11 @@ class Accuracy:
         self._per_scale = settings.tolerance / np.array(
             [field.scale * (4 if field.is_trace else 1) for field in solved]
         )
-        self._has_undershoot = False
+        growing = [field for field in system.fields if field.may_grow]
+        self._growing = [
+            (system.variables.plain[f.name], system.columns[f.name], f.scale) for f in growing
+        ]
+        self._tolerance, self._has_undershoot = settings.tolerance, False
         self.shortage: np.ndarray | None = None  # of the last solve that an amount ran out in
         self.rescale()
 
@@ -41,6 +45,10 @@ class Accuracy:
             floor = np.maximum(floor, -np.min(deepest, axis=0))
         sizes = np.minimum(np.maximum(amounts, floor), self._ceiling)
         self.by_node[:, self._slots] = sizes * self._per_scale
+        for slot, column, scale in self._growing:
+            self.by_node[:, slot] = self._tolerance * np.maximum(
+                abs(self._state[:, column]) / scale, 1
+            )
 
     def inspect(self) -> tuple[bool, bool]:
         """Whether all amounts are positive, and whether one has run out."""

@@ -22,9 +22,9 @@ class TotalsCorrection:
                 rows.append(row)
                 names.append(own[0])
         self._slots, self._columns = [plain[n] for n in names], [system.columns[n] for n in names]
-        sums = np.reshape(rows, (len(rows), len(system.fields))).T
+        self._scales = np.array([system.fields[column].scale for column in self._columns])
+        sums = np.reshape(rows, (len(rows), len(system.fields))).T / self._scales
         self._ledger = np.linalg.lstsq(system.variables.combination_matrix().T, sums)[0].T
-        self._floor = [1e-9 * system.fields[column].scale for column in self._columns]
         # The totals' rows of the Jacobian: (reaction or storage, total, node, unknown).
         self._rows = np.empty((2, len(rows), system.nodes.owned, len(system.variables)))
 
@@ -32,7 +32,7 @@ class TotalsCorrection:
         nodes = self._points.system.nodes
         volume = self._points.system.space.volume[: nodes.owned, None]
         # Each total is corrected in its first field, in proportion to that field's value.
-        self._shapes = abs(self._points.state[: nodes.owned, self._columns]) + self._floor
+        self._shapes = abs(self._points.state[: nodes.owned, self._columns]) / self._scales + 1e-9
         for rows, part in zip(self._rows, (jacobian.reaction, jacobian.storage), strict=True):
             np.matmul(self._ledger, part[: nodes.owned], out=rows.transpose(1, 0, 2))
             rows *= volume

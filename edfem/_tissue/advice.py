@@ -42,9 +42,15 @@ def advise_on_timing(tissue: Tissue, start: float) -> None:
 
 
 def advise(tissue: Tissue, points: Points, check_rest: bool) -> None:
+    """The sources are to be off."""
     _advise_on_membranes(tissue, points, check_rest)
     spec, space, rank = tissue.spec, tissue.space, tissue.space.comm.rank
     for name, source in spec.sources.items():
+        if (
+            source.at
+            and peak(space, {name: tissue.reach(f"sources.{name}") * tissue.in_a_bath})[0] > 0
+        ):
+            warn(rank, f"sources.{name}.at: it is within a cell of a bath, which takes some of it")
         if source.region:
             share, _, place = peak(space, {name: tissue.regions.coverage(source.region)})
             if share < _RESOLVED:
@@ -54,7 +60,11 @@ def advise(tissue: Tissue, points: Points, check_rest: bool) -> None:
                     f"{place}. The total is exact, but values within a few cells are not; refine "
                     "the mesh there",
                 )
-    for name, on in tissue.bathed.items() if spec.time.start == "rest" else ():
+    constant = [
+        name for name, b in spec.baths.items() if not any(v.uses("t") for v in b.values.values())
+    ]
+    for name in constant if spec.time.start == "rest" else ():
+        on = tissue.bathed[name]
         bath = bath_values(spec, tissue.regions, name, on, tissue.initial)
         if (
             peak(space, {k: on * abs(c - tissue.initial[f"{ECS}.{k}"]) for k, c in bath.items()})[0]
@@ -63,8 +73,8 @@ def advise(tissue: Tissue, points: Points, check_rest: bool) -> None:
             warn(
                 rank,
                 f'boundaries.{name}: with time.start = "rest" the tissue starts in balance with '
-                "this bath, so nothing washes in; to see that, start from a result "
-                "with the usual bath",
+                "this bath, so nothing washes in; to see that, let its "
+                'concentrations follow t, as in "where(t > 0, 12*mM, 3*mM)"',
             )
     for key, remark in (tissue.regions.remarks | dict(_idle_water(spec))).items():
         warn(rank, f"{key}: {remark}")
@@ -95,14 +105,14 @@ def idle_keys(tissue: Tissue) -> Iterator[str]:
     for key, unused in used.items():
         yield from (f"{key}.parameters.{name} is in no formula" for name in sorted(unused))
     for a, b in combinations(spec.baths, 2):
-        shared = tissue.bathed[a] & tissue.bathed[b]
+        shared = tissue.surface.nodes(a) & tissue.surface.nodes(b)
         if tissue.space.nodes.total(int(shared.any())) and not spec.baths[a].is_like(spec.baths[b]):
             yield f"where boundaries.{a} meets boundaries.{b}, the nodes take the values of {b}"
 
 
 def _advise_on_membranes(tissue: Tissue, points: Points, check_rest: bool) -> None:
     spec, space, system, rank = tissue.spec, tissue.space, tissue.system, tissue.space.comm.rank
-    ions = {k: equations.Ion(ion.valence, ion.diffusivity) for k, ion in spec.ions.items()}
+    ions = {k: equations.Ion(ion.valence, 0.0) for k, ion in spec.ions.items()}
     psi, graph = equations.thermal_voltage(spec.temperature), system.graph
     bathed = system.held.any(axis=1)
 
@@ -113,7 +123,8 @@ def _advise_on_membranes(tissue: Tissue, points: Points, check_rest: bool) -> No
         columns = [list(system.media).index(medium.name) for medium in of_diffusion(spec, n)]
         weights = graph.weights[:, columns].sum(axis=1)
         links = space.nodes.summed(np.bincount(graph.ends.ravel(), weights.repeat(2), len(space.x)))
-        sigma = equations.conductivity(ions.values(), (tissue.start[f"{n}.{k}"] for k in ions), psi)
+        own = {k: equations.Ion(s.valence, s.diffusivity_in(n)) for k, s in spec.solutes(n).items()}
+        sigma = equations.conductivity(own.values(), (tissue.start[f"{n}.{k}"] for k in own), psi)
         return space.node_sizes / (sigma * links)
 
     def outflows(n: str, volts: float) -> np.ndarray:
@@ -123,11 +134,11 @@ def _advise_on_membranes(tissue: Tissue, points: Points, check_rest: bool) -> No
         points.move_to(u[: space.nodes.owned].ravel())
         seen, total = points.look(), np.zeros((len(ions), len(u)))
         for name, mechanism in spec.cells[n].mechanisms.items():
-            for k, count in mechanism.stoichiometry.items():
-                total[list(ions).index(k)] += count * seen[f"{n}.{name}.flux"]
+            for part, moved in mechanism.channels.items():
+                for k, count in moved.items():
+                    total[list(ions).index(k)] += count * seen[f"{n}.{name}{part}.flux"]
         return total * tissue.materials.membrane_density[n]
 
-    system.controls.values[:] = 0
     for n, cell in spec.cells.items():
         with np.errstate(all="ignore"):
             nudged, outflow = outflows(n, _NUDGE), outflows(n, 0.0)

@@ -28,7 +28,7 @@ class Charges:
     def static(self, n: str) -> np.ndarray:
         """A compartment's static charge in mM, at its volume in the origin."""
         spec, fraction = self._tissue.spec, self._tissue.materials.fraction(n, self.origin)
-        mobile = net_charge(spec, {k: self.origin[f"{n}.{k}"] for k in spec.ions})
+        mobile = net_charge(spec, {k: self.origin[f"{n}.{k}"] for k in spec.solutes(n)})
         return self._at_origin[n] / (FARADAY * fraction) - mobile
 
     def errors(self, values: Nodal) -> dict[str, float]:
@@ -37,7 +37,7 @@ class Charges:
         for n in spec.compartments:
             now, before = (self._tissue.materials.fraction(n, v) for v in (values, origin))
             change = {
-                k: values[f"{n}.{k}"] * (now / before) - origin[f"{n}.{k}"] for k in spec.ions
+                k: values[f"{n}.{k}"] * (now / before) - origin[f"{n}.{k}"] for k in spec.solutes(n)
             }
             charges.append(FARADAY * before * net_charge(spec, change) + self._at_origin[n])
         net, gross = np.sum(charges, axis=0), np.maximum(np.abs(charges).sum(axis=0), _LEAST_CHARGE)

@@ -71,7 +71,9 @@ def _cause(tissue: Tissue, points: Points, stall: Stall) -> str:
             "strengthen what returns the ion, or make the flux vanish with the concentration"
         )
     sound = not space.nodes.total(int(not all(np.isfinite(tried[n]).all() for n in amounts)))
-    fluxes = {name: 1.0 * ~np.isfinite(v) for name, v in tried.items() if name.endswith("flux")}
+    fluxes = {
+        name: 1.0 * ~np.isfinite(v) for name, v in tried.items() if name.endswith(("flux", "rate"))
+    }
     broken, name, place = peak(space, fluxes)
     if sound and broken > 0:
         return (
@@ -99,9 +101,19 @@ def _takers(tissue: Tissue, seen: Mapping[str, np.ndarray], name: str) -> str:
     spec, (compartment, ion), outflows = tissue.spec, name.split("."), {}
     for n, mechanism, table in spec.mechanisms():
         sign = (n == compartment) - (compartment == ECS)
-        outflows[f"cells.{n}.mechanisms.{mechanism}"] = (
-            sign * table.stoichiometry.get(ion, 0) * seen[f"{n}.{mechanism}.flux"]
+        outflows[f"cells.{n}.mechanisms.{mechanism}"] = sign * np.sum(
+            [
+                moved.get(ion, 0) * seen[f"{n}.{mechanism}{part}.flux"]
+                for part, moved in table.channels.items()
+            ],
+            axis=0,
         )
+    for label, reaction in spec.reactions.items():
+        if compartment in reaction.compartments:
+            made = (
+                reaction.equation.change.get(ion, 0) * seen[f"reactions.{label}.{compartment}.rate"]
+            )
+            outflows[f"reactions.{label}"] = -made
     for label, source in spec.sources.items():
         sign = (source.out_of == compartment) - (source.into == compartment)
         outflows[f"sources.{label}"] = (

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from edfem._case.sources import FormulaSource, Source, TimeCourse
+from edfem._case.tissue import FRACTION
 from edfem._solve.forcing import Dose
 from edfem._solve.history import Amount
 from edfem._system.interface import Points
@@ -30,7 +31,7 @@ class _Dose:
     def __init__(self, tissue: Tissue, within: _Within, key: str, source: Source) -> None:
         self._tissue, self._within, self.control = tissue, within, key
         size, self._counts = _per_flux(tissue, source)
-        share = tissue.regions.coverage(source.region) if source.region else np.ones(len(size))
+        share = tissue.reach(key)
         self._nodes = np.flatnonzero(share)
         self._sizes = (share * size)[self._nodes]
 
@@ -61,6 +62,7 @@ class _FormulaDose(_Dose):
         fields = {axis: tissue.space.x[:, index] for index, axis in enumerate("xyz")}
         for name, value in source.parameters.items():
             fields[name] = tissue.regions.nodal(f"{key}.parameters.{name}", value)
+        fields |= {f"{n}.{FRACTION}": a for n, a in tissue.materials.fractions.items()}
         self._fields = fields | tissue.baseline
 
     def _at(self, times: np.ndarray) -> np.ndarray:

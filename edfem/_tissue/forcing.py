@@ -67,12 +67,16 @@ class Scheduled(Forcing):
         time = self.controls["t"] = self._stretch.within(time)
         for key, course in self._courses.items():
             self.controls[key] = course.at(time)
+        for key, course in self._schedule.recorded.items():
+            self.controls[key] = float(course.nearest(time))
         return time
 
     def switch_off(self) -> None:
-        """Every source and electrode."""
+        """Every source and electrode. Baths, mechanisms and reactions stay as they are at t = 0."""
         self.enter(0.0, 0.0)
-        self.controls.values[:], self._courses = 0, {}
+        self._courses = {}
+        for key in self._on:
+            self.controls[key] *= not key.startswith(("sources.", "boundaries."))
 
     def after_step(self, points: Points, time: float) -> None:
         if self._watches_currents:
@@ -116,7 +120,7 @@ class Scheduled(Forcing):
             self.enter(time, time)
             seen = points.look()
             flowing = np.array([seen[f"sources.{name}.flux"].any() for name in spec.sources], int)
-            strengths = [self.controls[key] for key in spec.timed]
+            strengths = [self.controls[key] for key in self._on]
             return int(np.count_nonzero([*points.system.nodes.total(flowing), *strengths]))
 
         schedule = Schedule(spec, _EVER)

@@ -16,7 +16,7 @@ _IMBALANCE = 1e-6
 
 
 def initial_values(spec: Spec, regions: Regions) -> Nodal:
-    """The concentrations and each v_M."""
+    """The concentrations, each v_M, and the gates and states that are given one."""
     values: Nodal = {}
     nodes = regions.space.nodes
     for n, compartment in spec.compartments.items():
@@ -34,25 +34,36 @@ def initial_values(spec: Spec, regions: Regions) -> Nodal:
         values |= {f"{n}.{k}": c for k, c in ions.items()}
         if v_m := compartment.initial.get("v_m"):
             values[f"{n}.v_m"] = regions.nodal(f"{key}.initial.v_m", v_m)
+    for n, name, table in spec.mechanisms():
+        for own, state in table.local_states.items():
+            if state.initial:
+                key = f"cells.{n}.mechanisms.{name}.{'gates' if state.is_gate else 'states'}.{own}"
+                values[f"{n}.{name}.{own}"] = regions.nodal(f"{key}.initial", state.initial)
     return values
 
 
-def bath_values(spec: Spec, regions: Regions, name: str, on: np.ndarray, initial: Nodal) -> Nodal:
+def bath_values(
+    spec: Spec, regions: Regions, name: str, on: np.ndarray, initial: Nodal, time: float = 0.0
+) -> Nodal:
     """A bath's concentrations. Those that it does not name are the tissue's initial ones."""
     key, tissue = f"boundaries.{name}.concentrations", outside(spec, initial)
     wanted = net_charge(spec, tissue)
-    ions = _balanced(spec, regions, key, spec.baths[name].concentrations, wanted, tissue)
+    ions = _balanced(spec, regions, key, spec.baths[name].concentrations, wanted, tissue, time)
     excess = regions.space.nodes.largest(abs(net_charge(spec, ions) - wanted)[on].max(initial=0))
     if excess > _IMBALANCE:
         raise CaseError(
-            f"{key}: their net charge differs from the tissue's by {excess:.3g} mM; mark an "
+            f"{key}: their net charge differs from the tissue's by {excess:.3g} mM"
+            f"{f' at t = {time:g} s' if time else ''}; mark an "
             'ion to balance it, as in Cl = "electroneutral"'
         )
     return ions
 
 
 def outside(spec: Spec, values: Nodal) -> Nodal:
-    return {k: values[f"{ECS}.{k}"] for k in spec.ions}
+    """The extracellular solutes that a bath exchanges."""
+    return {
+        k: values[f"{ECS}.{k}"] for k, solute in spec.solutes(ECS).items() if not solute.immobile
+    }
 
 
 def net_charge(spec: Spec, ions: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -66,10 +77,11 @@ def _balanced(
     given: Mapping[str, Varying | None],
     wanted: np.ndarray,
     otherwise: Mapping[str, np.ndarray] | None = None,
+    time: float = 0.0,
 ) -> dict[str, np.ndarray]:
     """The concentrations, with the marked ion set so that their net charge is as wanted."""
     ions = {k: c for k, c in (otherwise or {}).items() if k not in given}
-    ions |= {k: regions.nodal(f"{key}.{k}", v) for k, v in given.items() if v and k != "v_m"}
+    ions |= {k: regions.nodal(f"{key}.{k}", v, time) for k, v in given.items() if v and k != "v_m"}
     for k in (k for k, value in given.items() if value is None):
         ions[k] = (wanted - net_charge(spec, ions)) / spec.ions[k].valence
         if (lack := regions.space.nodes.largest(-ions[k].min(initial=0))) > 0:

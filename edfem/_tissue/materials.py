@@ -78,7 +78,7 @@ class Materials:
         """X / a at the start. In a cell the default is what keeps water from crossing then."""
         spec, space = self._spec, self._regions.space
         found = {n: self.nodal(n, "impermeant") for n in spec.swelling}
-        solutes = {n: sum(initial[f"{n}.{k}"] for k in spec.ions) for n in found}
+        solutes = {n: sum(initial[f"{n}.{k}"] for k in spec.solutes(n)) for n in found}
         for n in (n for n in found if n != ECS and not spec.cells[n].impermeant):
             turgor = self.nodal(n, "turgor") / (GAS_CONSTANT * spec.temperature)
             found[n] = solutes[ECS] + found[ECS] + turgor - solutes[n]

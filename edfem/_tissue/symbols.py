@@ -44,8 +44,12 @@ class CaseSymbols:
     def impermeant(self, compartment: str) -> Expr:
         return self._symbols.nodal(self._tissue.impermeants[compartment])
 
-    def bathed(self) -> Expr:
-        return self._once("bathed", lambda: 1.0 * self._tissue.in_a_bath)
+    def bathed(self, name: str | None = None) -> Expr:
+        on = self._tissue.bathed[name] if name else self._tissue.in_a_bath
+        return self._once(f"bathed by {name}", lambda: 1.0 * on)
+
+    def density(self, key: str) -> Expr:
+        return self._once(f"{key}.at", lambda: self._tissue.reach(key))
 
     def position(self, axis: int) -> Expr:
         return self._once("xyz"[axis], lambda: self._tissue.space.x[:, axis])

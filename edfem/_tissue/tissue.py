@@ -2,6 +2,7 @@
 
 import weakref
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -51,14 +52,38 @@ class Tissue:
             start=np.column_stack(list(self.initial.values())),
             variables=self.unknowns,
             totals=model.totals(),
-            controls=Controls(spec.timed),
+            controls=Controls([*spec.timed, *self.schedule.recorded]),
             inflows=[self._inflow(name, number) for number, name in enumerate(spec.electrodes, 1)],
             is_closed=spec.closed,
             turnover=model.turnover(),
             implied=[k for n, k in self.unknowns.displaced.items() if n == ECS],
         )
         self.bathed = {name: self.surface.nodes(name) for name in spec.baths}
-        self.in_a_bath = np.any([np.zeros(nodes.local, bool), *self.bathed.values()], axis=0)
+        self.in_a_bath = np.zeros(nodes.local, bool)
+        for on in reversed(self.bathed.values()):  # where two meet, the later one holds
+            on &= ~self.in_a_bath
+            self.in_a_bath |= on
+        self._require_sound_throughout()
+
+    def _require_sound_throughout(self) -> None:
+        """Look at the quantities that follow time within each stretch, and evenly over the run."""
+        spec, end = self.spec, self.spec.time.end
+        middles = [sum(stretch) / 2 for stretch in islice(self.schedule.segments(0.0, end), 500)]
+        for key, name, value in spec.in_time():
+            times = np.union1d(middles, np.linspace(0, end, 501))
+            self.regions.require_throughout(f"{key}.{name}", value, times)
+        for name, bath in spec.baths.items():
+            if any(value and value.uses("t") for value in bath.concentrations.values()):
+                for time in np.union1d(middles[:: len(middles) // 20 + 1], np.linspace(0, end, 11)):
+                    bath_values(spec, self.regions, name, self.bathed[name], self.initial, time)
+
+    def reach(self, key: str) -> np.ndarray:
+        """What a source's strength is multiplied by at each node."""
+        source = self.spec.sources[key.removeprefix("sources.")]
+        if source.at:
+            return self.regions.density(f"{key}.at", source.at)
+        everywhere = np.ones(self.space.nodes.local)
+        return self.regions.coverage(source.region) if source.region else everywhere
 
     def _inflow(self, name: str, number: int) -> Inflow:
         electrode, surface = self.spec.electrodes[name], self.surface
@@ -73,10 +98,14 @@ class Tissue:
                 values, (low, high) = settled[field.name], field.bounds
                 if not np.all((values > low - 1e-9) & (values < high + 1e-9)):
                     cell, mechanism, name = field.name.split(".")
-                    raise CaseError(
-                        f"cells.{cell}.mechanisms.{mechanism}.gates.{name}: at the initial values "
-                        "its steady state is not between 0 and 1; check its formulas"
+                    problem = (
+                        f"gates.{name}: at the initial values its steady state is not between "
+                        "0 and 1; check its formulas"
+                        if np.isfinite(high)
+                        else f"states.{name}: at the initial values it has no steady state, or "
+                        "many; give it an initial value"
                     )
+                    raise CaseError(f"cells.{cell}.mechanisms.{mechanism}.{problem}")
                 self.initial[field.name][:] = values
 
     def begin_at(self, values: Nodal, baseline: Nodal | None = None) -> None:
@@ -99,8 +128,11 @@ class Tissue:
         state = dict(values)
         for n in self.spec.swelling:
             swollen = values[f"{n}.{FRACTION}"] / self.materials.fractions[n]
-            swollen[(self.in_a_bath | self.spec.ecs.clamped) & (n == ECS)] = 1
-            state |= {f"{n}.{k}": values[f"{n}.{k}"] * swollen for k in self.spec.ions}
+            for k, solute in self.spec.solutes(n).items():
+                is_held = (self.in_a_bath & (not solute.immobile) | self.spec.ecs.clamped) & (
+                    n == ECS
+                )
+                state[f"{n}.{k}"] = values[f"{n}.{k}"] * np.where(is_held, 1, swollen)
         return state
 
     def _bathe(self, values: Nodal, name: str, on: np.ndarray) -> None:
@@ -112,6 +144,8 @@ class Tissue:
             values[f"{ECS}.{k}"][on] = c[on]
         if carrier := self.unknowns.displaced.get(ECS):
             values[f"{ECS}.{carrier}"][on] += gained[on] / spec.ions[carrier].valence
-        values[POTENTIAL][on] = spec.baths[name].potential
+        values[POTENTIAL][on] = self.regions.nodal(
+            f"boundaries.{name}.potential", spec.baths[name].potential
+        )[on]
         if PRESSURE in values:
             values[PRESSURE][on] = 0

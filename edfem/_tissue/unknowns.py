@@ -53,7 +53,8 @@ class Unknowns(Variables):
         if PRESSURE in self._scales:
             pressure = Unknown(PRESSURE, self._scales[PRESSURE], is_free=spec.closed)
             self.add(pressure, fractions, algebraic=True)
-        self.bathed = self.names  # those that a bath holds
+        fixed = [f"{ECS}.{k}" for k, solute in spec.ions.items() if solute.immobile]
+        self.bathed = [name for name in self.names if name not in fixed]  # those that a bath holds
         for n in spec.cells:
             self._add_solutes(n, displace=True)
             capacitance, density = materials.capacitance[n], materials.membrane_density[n]
@@ -66,7 +67,7 @@ class Unknowns(Variables):
                     self._displace(
                         side, sign, capacitance * per_farad, (capacitance == 0) * per_farad
                     )
-        groups = [[f"{n}.{k}" for k in spec.ions] for n in spec.compartments]
+        groups = [[f"{n}.{k}" for k in spec.solutes(n)] for n in spec.compartments]
         solutes = {name: group for group in groups for name in group}
         self.alike = lambda name: solutes.get(name, [name])
         for field in fields:
@@ -76,18 +77,21 @@ class Unknowns(Variables):
                     self.move(_LEFT_OVER, -1.0)
 
     def _charge_of(self, compartments: Iterable[str]) -> dict[str, float]:
-        ions = self._spec.ions.items()
-        return {f"{n}.{k}": ion.valence / LARGE for n in compartments for k, ion in ions}
+        solutes = self._spec.solutes
+        return {f"{n}.{k}": s.valence / LARGE for n in compartments for k, s in solutes(n).items()}
 
     def _add_solutes(self, compartment: str, displace: bool) -> None:
-        ions = self._spec.ions
+        ions = self._spec.solutes(compartment)
         charges = {
             k: abs(ion.valence) * self._peaks[f"{compartment}.{k}"] for k, ion in ions.items()
         }
         if displace:
+            charges = {k: charge for k, charge in charges.items() if not ions[k].immobile}
             if not any(charges.values()):
                 key = f"{compartment_key(compartment)}.initial"
-                raise CaseError(f"{key}: no ion is there to carry charge; raise one above zero")
+                raise CaseError(
+                    f"{key}: no mobile ion is there to carry charge; raise one above zero"
+                )
             self.displaced[compartment] = max(charges, key=charges.__getitem__)
         for k, ion in ions.items():
             if k != self.displaced.get(compartment):
