@@ -36,7 +36,7 @@ def against_dry(scratch: Path, curves: Curves) -> Iterator[Row]:
     yield _cost("`saetra2023`, against no water", line, line.replace(dict.fromkeys(water)), 15, 2)
     wet = cube.replace(water)
     for case in (wet, cube):  # compile first
-        edfem.simulate(case.replace({"time.end": "101 s", "mesh.divisions": [5] * 3}))
+        edfem.simulate(case.replace({"time.end": "101 s", "mesh.divisions": [8] * 3}))
     yield _cost("cube with M3, against no water", wet, cube, 1, 3)
     counts = [
         edfem.simulate(wet.replace({"mesh.divisions": [n] * 3, "time.end": "130 s"})).summary[

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import edfem
@@ -74,7 +74,7 @@ def models(draw):
             "initial": initial,
         }
 
-    cells = {}
+    cells, ecs, is_wet = {}, compartment(), draw(st.booleans())
     for name in ("one", "two")[: draw(st.integers(0, 2))]:
         cell = cells[name] = compartment()
         cell["initial"]["v_m"] = f"{between(-90, 0):f} mV"
@@ -86,13 +86,31 @@ def models(draw):
             f"channel_{k}": {"type": "ghk", "ion": k, "permeability": f"{between(0.1, 9)}e-8 m/s"}
             for k in ions
         }
+        if draw(st.booleans()):
+            pool = {"rate": "(inside.A - pool) / s"}
+            flux = "1e-8*m/s * (pool - outside.A) * inside.A / (inside.A + 5*mM)"
+            cell["mechanisms"]["slow"] = {
+                "type": "formula",
+                "states": {"pool": pool},
+                "fluxes": {"A": flux},
+            }
+        if is_wet:
+            cell |= {"water_permeability": f"{between(1, 9)}e-14 m/Pa/s", "impermeant": "50 mM"}
+    # A + B <-> AB, which is neutral.
+    ions["AB"] = {"valence": 0, "immobile": True, "in": "ecs"}
+    binding = {"in": "ecs", "equation": "A + B <-> AB", "backward": "1 1/s"}
+    binding["forward"] = f"{between(0, 1e-3):f} 1/mM/s"
+    ecs["initial"]["AB"] = "1 mM"
+    if is_wet:
+        ecs |= {"hydraulic_conductivity": "2e-14 m^2/Pa/s", "impermeant": "50 mM"}
     source = {"type": "constant", "ions": {"A": 1, "B": 1}, "flux": "2 mM/s", "region": "spot"}
     return {
         "temperature": "310 K",
         "mesh": {"size": ["50 um"], "divisions": [20]},
         "regions": {"spot": {"x": ["0 um", f"{between(3, 40)} um"]}},
         "ions": ions,
-        "ecs": compartment(),
+        "ecs": ecs,
+        "reactions": {"binding": binding},
         "cells": cells,
         "sources": {"salt": source},
         "time": {"end": "2 s", "tolerance": 1e-6},
@@ -101,20 +119,20 @@ def models(draw):
 
 
 @doubtful
-@settings(max_examples=12)
+@settings(max_examples=12, phases=[Phase.generate], report_multiple_bugs=False)
 @given(models())
 def test_random_models_conserve_stay_positive_and_ignore_order(data):
     result = edfem.simulate(edfem.Case(data))
     fields, width = result.fields, float(data["regions"]["spot"]["x"][1].split()[0])
     for ion, count in (("A", 1), ("B", 1), ("C", 0)):
-        amounts = total(result, ion)
+        amounts = total(result, ion) + count * result.integral("ecs.AB.amount").values
         assert amounts - amounts[0] == pytest.approx(
             count * 2 * width * fields.time.values, abs=1e-8
         )
     compartments = ["ecs", *data["cells"]]
     net = F * sum(fields[f"{n}.volume_fraction"] * fields[f"{n}.unit_charge"] for n in compartments)
     assert abs(net).max() < 1e-5  # C/m^3, where a membrane holds thousands
-    names = [f"{n}.{k}" for n in compartments for k in data["ions"]]
+    names = [f"{n}.{k}" for n in compartments for k in "ABC"]
     assert np.all([fields[name].min() > 0 for name in names])
 
     shuffled = data | {key: dict(reversed(data[key].items())) for key in ("ions", "cells")}

@@ -12,7 +12,7 @@ import matplotlib
 import pytest
 
 import edfem
-from edfem._case import geometry, mechanisms, schema, sources, tissue
+from edfem._case import geometry, mechanisms, reactions, schema, sources, timed, tissue
 from edfem._text import units
 from support import ROOT, succeed
 
@@ -81,7 +81,10 @@ SECTIONS = {
     mechanisms.HhK: ["hh_na and hh_k"],
     mechanisms.FormulaMechanism: ["formula mechanism"],
     mechanisms.Gate: ["gates"],
-    sources.Pulses: ["pulses"],
+    geometry.Grading: ["grading"],
+    mechanisms.State: ["states"],
+    reactions.Reaction: ["Reactions"],
+    timed.Pulses: ["pulses"],
     sources.Constant: ["Sources", "constant"],
     sources.Decay: ["Sources", "decay"],
     sources.Current: ["Sources", "current source"],
@@ -114,13 +117,15 @@ def test_reference_has_every_key_with_its_unit_and_default():
     )
     text, units_checked = dict(zip(parts[1::2], parts[2::2], strict=True)), 0
     for table, headings in SECTIONS.items():
+        headings = ["Mechanisms"] * issubclass(table, mechanisms.MechanismTable) + headings
         rows = re.findall(
             r"^\| (`.*?) \|(.*?)\| (.*?) \|", "".join(map(text.get, headings)), re.MULTILINE
         )
         documented = {key: row[1:] for row in rows for key in re.findall("`(.*?)`", row[0])}
-        assert set(documented) == set(table.model_fields) - {"type"}, headings
+        fields = {field.alias or name: field for name, field in table.model_fields.items()}
+        assert set(documented) == set(fields) - {"type"}, headings
         for key, (unit, default) in documented.items():
-            field = table.model_fields[key]
+            field = fields[key]
             if field.is_required() or field.default in (None, "", {}, []):
                 assert default == ("required" if field.is_required() else "none"), key
             else:
