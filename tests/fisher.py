@@ -12,13 +12,14 @@ import numpy as np
 
 from edfem._form.plain import PlainAssembly
 from edfem._kernels.assembly import FastAssembly
+from edfem._kernels.nodewise import CompiledNodewise
 from edfem._kernels.points import CompiledPoints
 from edfem._laws import Field, Law, Laws, Total
 from edfem._mesh.domain import Domain
 from edfem._mesh.space import Space
 from edfem._solve.forcing import Forcing
+from edfem._solve.methods import Stepper
 from edfem._solve.settings import Settings
-from edfem._solve.stepping import Stepper
 from edfem._system.system import System
 from edfem._system.variables import Variables
 
@@ -51,13 +52,18 @@ def run(assembly, linear, comm=MPI.COMM_SELF):
         totals=[Total("biomass", ("food", "people"), "biomass")],
     )
     points, end = CompiledPoints(system), 2.0
-    equations = {"fast": FastAssembly, "plain": PlainAssembly}[assembly](points)
-    settings = Settings(end, tolerance=1e-6, linear=linear)
-    with Stepper(equations, settings, Forcing(system.controls)) as stepper:
+    equations = (PlainAssembly if assembly == "plain" else FastAssembly)(points)
+    settings = Settings(
+        end, tolerance=1e-6, linear=linear, method="split" if assembly == "split" else "coupled"
+    )
+    stepper = Stepper(
+        equations, settings, Forcing(system.controls), lambda: CompiledNodewise(points, equations)
+    )
+    with stepper.prepared(0.0):
         *_, reached = stepper.advance(0.0, np.array([end]))
         error = space.nodes.total(stepper.imbalance())[0] / (5 * space.whole_volume)
         speed = space.integral(points.look()["people"] - people) / reached
-        return speed, abs(error), stepper.newton.linear.method
+        return speed, abs(error), stepper.description()["linear"]
 
 
 if __name__ == "__main__":

@@ -35,7 +35,19 @@ def local_closure_obstacle(spec: Spec) -> str | None:
     return None
 
 
+def split_obstacle(spec: Spec) -> str | None:
+    if spec.mesh.degree > 1:
+        return "with degree 2 the mass matrix ties the nodes together"
+    if spec.solver.assembly == "plain":
+        return "the plain assembly has no steps for nodes"
+    if stepping := [name for name in spec.solver.petsc if name.startswith(("ts_", "snes_"))]:
+        return f"solver.petsc.{stepping[0]} is an option of the coupled method"
+    return None
+
+
 def problems_of(spec: Spec) -> Iterator[str]:
+    if spec.solver.method == "split" and (obstacle := split_obstacle(spec)):
+        yield f'solver.method: {obstacle}; use "coupled"'
     yield from _of_solutes(spec)
     yield from _of_fluxes_in_formulas(spec)
     if spec.solver.closure == "local" and (obstacle := local_closure_obstacle(spec)):

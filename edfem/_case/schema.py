@@ -72,6 +72,7 @@ def _petsc_option(given: object) -> str:
 
 class Solver(Table):
     closure: Literal["local", "potential"] | None = None
+    method: Literal["coupled", "split"] | None = None
     linear: Literal["direct", "multigrid"] | None = None
     assembly: Literal["fast", "plain"] = "fast"
     petsc: dict[str, Annotated[str, PlainValidator(_petsc_option)]] = {}

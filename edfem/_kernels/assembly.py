@@ -1,43 +1,31 @@
-"""The discrete equations and their Jacobian, by the compiled loops."""
+"""The discrete equations, by the compiled loops."""
 
 from collections.abc import Callable
 
 import numpy as np
-from petsc4py import PETSc
 
-from edfem._kernels.library import graph_structure, part_structure, structure
+from edfem._kernels.jacobian import FastJacobian
+from edfem._kernels.library import graph_structure, structure
 from edfem._kernels.points import CompiledPoints
-from edfem._mesh.ghosts import Ghosted
-from edfem._system.interface import Linearisation, Points
-from edfem._system.matrices import CHUNK, add_point_terms, create_matrix
+from edfem._system.interface import Points
 
 
-class FastAssembly:
+class FastAssembly(FastJacobian):
     """Meets `Equations`, whose methods are described there."""
 
-    takes_any_graph = True
-
     def __init__(self, points: CompiledPoints) -> None:
+        super().__init__(points.system, points.library, points.spare)
         self.points: Points = points
-        system = self.system = points.system
-        self._library, self._width, (graph, stencils) = (
-            points.library,
-            len(system.variables),
-            system.operators,
+        system, (graph, stencils) = self.system, self.system.operators
+        parts = (
+            points.nodes,
+            graph_structure(graph),
+            structure("Stencils", **vars(stencils)),
+            self._work,
         )
-        self._given, self._equations = (Ghosted(system.nodes, self._width) for _ in range(2))
-        self._shift = np.zeros(1)
-        self._work = structure(
-            "Work",
-            given=self._given.array,
-            shift=self._shift,
-            quantities=np.empty((system.nodes.local, self._library.source.quantities)),
-            terms=np.empty((system.nodes.local, max(self._width, len(system.fields)))),
-            balances=points.spare,
-            equations=self._equations.array,
+        self._residual, self._transport = (
+            self._library.bind(name, *parts) for name in ("residual", "transport")
         )
-        parts = graph_structure(graph), structure("Stencils", **vars(stencils)), self._work
-        self._residual = self._library.bind("residual", points.nodes, *parts)
         combination, self._inflows = system.variables.combination_matrix(), []
         for inflow in system.inflows:
             nodes, weights = (
@@ -48,38 +36,17 @@ class FastAssembly:
             self._inflows.append((inflow.control, nodes, amounts))
 
     def residual(self, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
-        self.points.move_to(u)
         self._given.set(rate)
-        self._residual()
+        return self._assembled(self._residual, u)
+
+    def transport(self, u: np.ndarray) -> np.ndarray:
+        """The part of the residual that fluxes and inflows make."""
+        return self._assembled(self._transport, u)
+
+    def _assembled(self, loop: Callable[[], None], u: np.ndarray) -> np.ndarray:
+        self.points.move_to(u)
+        loop()
         self._equations.add_to_owners()
         for control, nodes, amounts in self._inflows:
             self._equations.array[nodes] -= self.system.controls[control] * amounts
         return self._equations.owned
-
-    def create_matrix(self, blocked: bool) -> PETSc.Mat:
-        return create_matrix(self.system.graph, self._width, blocked)
-
-    def fill(self, matrix: PETSc.Mat, part: Linearisation, shift: float) -> None:
-        matrix.zeroEntries()
-        size = 4 * self._width**2
-        chunk, nodal = max(CHUNK // size, 1), part_structure(part)
-        blocks = np.empty((chunk, size))
-        for first in range(0, len(part.graph.ends), chunk):
-            edges = slice(first, first + chunk)
-            self._library.bind("edge_blocks", graph_structure(part.graph, edges), nodal, blocks)()
-            ends = part.graph.ends[edges]
-            matrix.setValuesBlockedLocalRCV(ends, ends, blocks[: len(ends)], PETSc.InsertMode.ADD)
-        add_point_terms(matrix, part, shift)
-
-    def product(self, part: Linearisation) -> Callable[[np.ndarray, float], np.ndarray]:
-        parts = graph_structure(part.graph), part_structure(part), self._work
-        loop = self._library.bind("product", *parts)
-
-        def multiply(x: np.ndarray, shift: float) -> np.ndarray:
-            self._given.set(x)
-            self._shift[0] = shift
-            loop()
-            self._equations.add_to_owners()
-            return self._equations.owned
-
-        return multiply

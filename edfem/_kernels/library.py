@@ -9,12 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from edfem._compile import load_library
-from edfem._kernels.source import Source
+from edfem._kernels.source import Source, defined
 from edfem._mesh.operators import Graph
 from edfem._parallel import together
 from edfem._system.interface import Linearisation
 from edfem._system.system import System
 
+_SCALARS = {"double": ctypes.c_double, "int64_t": ctypes.c_int64}
 _TYPES = {"double": "f8", "int64_t": "i8", "int32_t": "i4", "uint8_t": "?", "uintptr_t": "P"}
 
 
@@ -28,12 +29,14 @@ def _declared(name: str) -> tuple[type[ctypes.Structure], dict[str, np.dtype]]:
     """A structure of structures.h, and the type of what each member holds or points to."""
     (body,) = re.findall(rf"struct {{([^}}]*)}} {name};", _text("structures.h"))
     members = re.findall(r"^ +(?:const )?(\w+) (\*?)(\w+);", body, re.MULTILINE)
-    fields = [(member, ctypes.c_void_p if star else ctypes.c_int64) for _, star, member in members]
+    fields = [
+        (member, ctypes.c_void_p if star else _SCALARS[held]) for held, star, member in members
+    ]
     kind = type(name, (ctypes.Structure,), {"_fields_": fields})
     return kind, {member: np.dtype(_TYPES[held]) for held, _, member in members}
 
 
-def structure(name: str, **members: int | np.ndarray) -> ctypes.Structure:
+def structure(name: str, **members: float | np.ndarray) -> ctypes.Structure:
     """It keeps its arrays alive, and the loops work on them in place."""
     kind, types = _declared(name)
     assert members.keys() == types.keys()
@@ -64,16 +67,19 @@ def part_structure(part: Linearisation) -> ctypes.Structure:
 
 
 class Library:
-    def __init__(self, system: System) -> None:
-        source = self.source = Source(system)
-        head = source.macros + _text("structures.h") + _text("prelude.c") + source.functions
+    """The loops of some files, in the unknowns of the system."""
+
+    def __init__(self, system: System, source: Source, *files: str, **sizes: int) -> None:
+        self.source, (macros, fixed) = source, source.in_terms_of(system.variables)
+        head = defined(sizes) + macros + source.macros + _text("structures.h") + _text("prelude.c")
+        head, loops = head + source.functions, "".join(map(_text, files))
         with together(system.nodes.comm):
             self._compiled = load_library(
-                head + _text("loops.c"), lambda: head + source.derivatives() + _text("loops.c")
+                head + loops, lambda: head + source.derivatives(loops) + loops
             )
         addresses = np.array([array.ctypes.data for array in source.arrays], np.uintp)
         self._values = structure(
-            "Values", fixed=source.fixed, controls=system.controls.values, coefficients=addresses
+            "Values", fixed=fixed, controls=system.controls.values, coefficients=addresses
         )
 
     def bind(self, name: str, *arguments: ctypes.Structure | np.ndarray) -> Callable[[], None]:

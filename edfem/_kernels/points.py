@@ -3,6 +3,7 @@
 import numpy as np
 
 from edfem._kernels.library import Library, graph_structure, part_structure, structure
+from edfem._kernels.source import Source
 from edfem._mesh.ghosts import Ghosted
 from edfem._system.interface import Linearisation
 from edfem._system.system import System
@@ -13,7 +14,7 @@ class CompiledPoints:
 
     def __init__(self, system: System) -> None:
         self.system, nodes = system, system.nodes
-        library = self.library = Library(system)
+        library = self.library = Library(system, Source(system), "loops.c", "edges.c")
         self.laws, self.vital = library.source.laws, library.source.laws.vital
         self._ghosted = Ghosted(nodes, len(system.variables))
         self.u, self.state = self._ghosted.array, system.start.copy()
@@ -39,7 +40,7 @@ class CompiledPoints:
             (i.control, membership[:, system.columns[i.field]] * i.density * i.areas.sum())
             for i in system.inflows
         ]
-        self._values = np.empty((nodes.local, library.source.around))
+        self.around = np.empty((nodes.local, library.source.around))
         self._blocks = np.empty((2, *self.u.shape, len(system.variables)))
 
     def move_to(self, u: np.ndarray | float) -> None:
@@ -66,7 +67,7 @@ class CompiledPoints:
 
     def linearise(self, held: np.ndarray) -> Linearisation:
         reaction, storage = self._blocks
-        part = Linearisation(self.system.graph, self._values, reaction, storage, held)
+        part = Linearisation(self.system.graph, self.around, reaction, storage, held)
         self.library.bind("linearise", self.nodes, part_structure(part))()
         return part
 

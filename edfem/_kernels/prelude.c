@@ -7,7 +7,12 @@
 
 /* glibc has these for several arguments at once, which lets a loop over nodes be vectorised. */
 #if defined __x86_64__ && !defined __clang__ && __GLIBC__ == 2 && __GLIBC_MINOR__ >= 22
-__attribute__((simd("notinbranch"))) double exp(double), log(double);
+__attribute__((simd("notinbranch"))) double exp(double), log(double), sin(double), cos(double),
+    pow(double, double);
+/* The widest vectors that the CPU has are chosen when the library is loaded. */
+#define WIDEST __attribute__((target_clones("avx2", "default")))
+#else
+#define WIDEST
 #endif
 
 /* A steep sigmoid would overflow, and its derivative would be inf / inf. */
@@ -24,7 +29,16 @@ typedef struct {
   double expansion[0 EXPANSION(ONE)], combination[0 COMBINATION(ONE)], constants[CONSTANTS];
   double controls[CONTROLS];
   const double *coefficients[COEFFICIENTS];
+  const double *slopes, *elapsed; /* of the controls, and each lane's time; see nodes.c */
 } Model;
+
+#ifdef LANES
+#define STRIDE LANES
+#define CONTROL(c) (m->controls[c] + m->slopes[c] * m->elapsed[i])
+#else
+#define STRIDE 1
+#define CONTROL(c) m->controls[c]
+#endif
 
 /* What a flux sees of the quantities along an edge: CARRYING lists the pairs of a medium and a
    quantity that are carried. */
@@ -64,7 +78,7 @@ INLINE void combine(const Model *m, int64_t count, const double *balances,
 }
 
 /* From d(laws)/d(fields), stored by columns, to d(equations)/d(unknowns). */
-static void transform(const Model *m, const double *factors, const double *derivative,
+INLINE void transform(const Model *m, const double *factors, const double *derivative,
                       double *restrict block) {
   double by_field[FIELDS * UNKNOWNS];
   combine(m, FIELDS, derivative, by_field);
@@ -76,4 +90,28 @@ static void transform(const Model *m, const double *factors, const double *deriv
 #undef ADD
     EACH(c, UNKNOWNS) block[r * UNKNOWNS + c] = sums[c];
   }
+}
+
+/* A "quantity" is a value at the nodes that a flux carries or takes the gradient of. Most are
+   fields. DEPENDENCE lists which fields each one depends on, and where its slope is kept (-1 if it
+   is the field itself). FLOWING lists the laws that have a flux. */
+
+#define AROUND (QUANTITIES + FACTORS + SLOPES) /* a row of Linearisation.values */
+
+/* Here the mean of an edge's ends stands for its stencil, as on intervals and uniform boxes. */
+INLINE void between(const double *a, const double *b, const double *weights, double slope,
+                    Edge *restrict edge) {
+  EACH(s, QUANTITIES) edge->step[s] = slope * (b[s] - a[s]);
+  EACH(s, QUANTITIES) edge->middle[s] = (a[s] + b[s]) / 2;
+#define SET(c, medium, quantity) edge->carried[c] = weights[medium] * edge->middle[quantity];
+  CARRYING(SET)
+#undef SET
+}
+
+INLINE void exchange(double *balances, int64_t i, int64_t j, const double *flux) {
+#define ADD(s) balances[i * FIELDS + s] += flux[s];
+#define TAKE(s) balances[j * FIELDS + s] -= flux[s];
+  FLOWING(ADD) FLOWING(TAKE)
+#undef ADD
+#undef TAKE
 }

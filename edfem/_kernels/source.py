@@ -12,6 +12,7 @@ import ufl
 from edfem._kernels.ccode import Printer, changes, derivatives, present
 from edfem._laws import Expr, Law
 from edfem._system.system import System
+from edfem._system.variables import Variables
 
 _NODE = "const Model *restrict m, int64_t i"
 _POINT = f"{_NODE}, const double *restrict state"
@@ -37,7 +38,7 @@ class _Symbols:
         return self._printer.symbol(f"m->coefficients[{list(self.arrays).index(id(values))}][i]")
 
     def control(self, key: str) -> Expr:
-        return self._printer.symbol(f"m->controls[{self._system.controls.places[key]}]")
+        return self._printer.symbol(f"CONTROL({self._system.controls.places[key]})")
 
     def _quantity(self, value: Expr) -> int:
         return self.quantities.setdefault(ufl.as_ufl(value), len(self.quantities))
@@ -67,7 +68,7 @@ class Source:
     def __init__(self, system: System) -> None:
         printer = self._printer = Printer()
         symbols = self._symbols = _Symbols(system, printer)
-        state = {name: printer.symbol(f"state[{i}]") for name, i in system.columns.items()}
+        state = {name: printer.symbol(f"state[{i} * STRIDE]") for name, i in system.columns.items()}
         self._state = list(state.values())
         laws = self.laws = system.laws(symbols, state)
         by_field = [laws.of.get(name, Law(storage=0.0)) for name in state]
@@ -84,15 +85,12 @@ class Source:
         observed |= {f"steady {name}": value for name, value in laws.steady.items()}
         self.observed, self.tallies = list(observed), len(tallied)
 
-        maps = system.variables.padded()
-        self.fixed = np.array([entry.value for part in maps for entry in part] + symbols.constants)
         self.arrays = list(symbols.arrays.values())
         dependence, self._slopes = self._dependence()
         self.quantities = len(symbols.quantities)
         self.around = self.quantities + system.variables.factors.shape[1] + len(self._slopes)
         sizes = {
             "FIELDS": len(state),
-            "UNKNOWNS": len(system.variables),
             "FACTORS": system.variables.factors.shape[1],
             "MEDIA": len(system.media),
             "QUANTITIES": self.quantities,
@@ -104,9 +102,7 @@ class Source:
             "OBSERVED": len(observed),
             "GRADIENTS": len(laws.gradients),
         }
-        self.macros = "".join(f"#define {name} {size}\n" for name, size in sizes.items())
-        for name, entries in zip(("EXPANSION", "COMBINATION"), maps, strict=True):
-            self.macros += _list(name, ((i, *e[:2], e.factor) for i, e in enumerate(entries)))
+        self.macros = defined(sizes)
         self.macros += _list("DEPENDENCE", dependence)
         self.macros += _list("CARRYING", ((i, *pair) for pair, i in symbols.carried.items()))
         self.macros += _list("FLOWING", ((i,) for i in self._fluxes))
@@ -121,6 +117,17 @@ class Source:
             + self._function("along_an_edge", _EDGE, self._fluxes | rises)
         )
 
+    def in_terms_of(self, variables: Variables) -> tuple[str, np.ndarray]:
+        """The macros of a change of variables, and the numbers that C's Model starts with."""
+        maps, macros = variables.padded(), defined({"UNKNOWNS": len(variables)})
+        for name, entries in zip(("EXPANSION", "COMBINATION"), maps, strict=True):
+            macros += _list(name, ((i, *e[:2], e.factor) for i, e in enumerate(entries)))
+        return macros, np.array([e.value for part in maps for e in part] + self._symbols.constants)
+
+    def sources_use(self, control: str) -> bool:
+        symbol = self._symbols.control(control)
+        return any(present(ufl.as_ufl(source), [symbol]) for source in self._sources)
+
     def _dependence(self) -> tuple[list[tuple[int, int, int]], list[tuple[int, int]]]:
         """Each quantity and field that it depends on, and the pairs that need a slope."""
         entries = []
@@ -134,26 +141,38 @@ class Source:
 
     def _function(self, name: str, given: str, values: Mapping[int, Expr] | Iterable[Expr]) -> str:
         numbered = values.items() if isinstance(values, Mapping) else enumerate(values)
-        body = self._printer.assignments({f"out[{i}]": value for i, value in numbered})
+        body = self._printer.assignments({f"out[{i} * STRIDE]": value for i, value in numbered})
         return f"INLINE void {name}({given}, double *restrict out) {{\n{body}\n}}\n"
 
-    def derivatives(self) -> str:
-        count, of_edges = len(self._state), self._symbols.of_edges
-        by_field = derivatives(self._sources, self._state)
+    def derivatives(self, loops: str) -> str:
+        """Those that the loops call."""
+        printers = {
+            "losses_by_field": self._losses,
+            "slopes_at": self._slopes_at,
+            "edge_change": self._edge_change,
+        }
+        return "".join(printed() for name, printed in printers.items() if name in loops)
+
+    def _losses(self) -> str:
+        count, by_field = len(self._state), derivatives(self._sources, self._state)
         losses = {column * count + row: -slope for (row, column), slope in by_field.items()}
+        return self._function("losses_by_field", _POINT, losses)
+
+    def _slopes_at(self) -> str:
         slopes = derivatives(list(self._symbols.quantities), self._state)
-        # In one direction at a time, since every flux may depend on every field.
+        return self._function("slopes_at", _POINT, (slopes[pair] for pair in self._slopes))
+
+    def _edge_change(self) -> str:
+        """In one direction at a time, since every flux may depend on every field."""
+        of_edges = self._symbols.of_edges
         direction = [self._printer.symbol(f"d_{text}") for text in of_edges]
         change = changes(list(self._fluxes.values()), list(of_edges.values()), direction)
-        return (
-            self._function("losses_by_field", _POINT, losses)
-            + self._function("slopes_at", _POINT, (slopes[pair] for pair in self._slopes))
-            + self._function(
-                "edge_change",
-                f"{_EDGE}, const Edge *d_at",
-                dict(zip(self._fluxes, change, strict=True)),
-            )
-        )
+        by_law = dict(zip(self._fluxes, change, strict=True))
+        return self._function("edge_change", f"{_EDGE}, const Edge *d_at", by_law)
+
+
+def defined(sizes: Mapping[str, int]) -> str:
+    return "".join(f"#define {name} {size}\n" for name, size in sizes.items())
 
 
 def _list(name: str, entries: Iterable[tuple[int, ...]]) -> str:

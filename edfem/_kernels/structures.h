@@ -58,3 +58,22 @@ typedef struct {
   double *values;         /* (quantity, time, node) */
   double *rises;          /* (gradient, time, edge) */
 } Snapshots;
+
+typedef struct {
+  double span;
+  double shift;
+  int64_t follows_time;
+  const double *slopes;   /* of the controls in time */
+  const double *mass;     /* (node, unknown): the diagonal of the storage */
+  const uint8_t *held;    /* (node, unknown) */
+  const double *forcing;  /* (node, moved unknown): what transport brings at the start */
+  const double *bending;  /* its slope in time */
+  const int64_t *columns; /* of each unknown: the field whose size sets its allowed error */
+  const double *limits;   /* (3, unknown): the allowed error per size, and the size's bounds */
+  double *u;              /* (node, unknown), at the start and then at the end */
+  double *steps;          /* each node's next step */
+  double *losses;         /* (node, moved unknown): the equations' point terms near the end */
+  double *reaction;       /* (node, moved, moved), with the followers eliminated */
+  double *response;       /* (node, follower, moved) */
+  int64_t *counts;        /* of steps: in all, and the most of any node; then 1 for a failure */
+} Stepping;

@@ -116,6 +116,10 @@ class Model:
             )
         ]
 
+    def feedback(self) -> list[Mapping[str, float]]:
+        decays = [s for s in self.spec.sources.values() if isinstance(s, Decay) and not s.out_of]
+        return [source.stoichiometry for source in decays]
+
     def laws(self, symbols: TissueSymbols, state: State) -> Laws:
         spec, laws = self.spec, Laws({}, supplies=dict.fromkeys(self.spec.ions, 0.0))
         setting = Setting(spec, symbols, state)
@@ -183,7 +187,7 @@ class Model:
             unit = "umol/m^2/s" if source.per_area_of else "mM/s"
             laws.outputs[f"{key}.flux"] = Output(setting.switched(key, source, flux), unit)
             if key in dosed and source.formulas:
-                flux += setting.symbols.correction(key)
+                flux = setting.symbols.fed(key, flux)
             flux = setting.switched(key, source, flux)
             if source.per_area_of:
                 flux = setting.membrane_density(source.per_area_of) * flux

@@ -40,8 +40,8 @@ class TissueSymbols(Symbols, Protocol):
     def baseline(self, name: str) -> Expr:
         """The same, or its resting value in a run that starts from rest."""
 
-    def correction(self, key: str) -> Expr:
-        """What the time stepper adds to a source's flux to make its dose exact."""
+    def fed(self, key: str, flux: Expr) -> Expr:
+        """A source's flux, or what the time stepper puts in its place to make its dose exact."""
 
 
 class Scope:

@@ -23,7 +23,14 @@ from edfem._text import units
 
 _PASSED = "inputs/mesh/mesh.xdmf"
 # A resumed run may change these.
-_FREE = ("time.end", "output.checkpoint_every", "solver.linear", "solver.petsc", "solver.assembly")
+_FREE = (
+    "time.end",
+    "output.checkpoint_every",
+    "solver.linear",
+    "solver.method",
+    "solver.petsc",
+    "solver.assembly",
+)
 
 
 def _named_files(case: Case) -> dict[tuple[str, ...], tuple[Path, str]]:

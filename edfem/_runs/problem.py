@@ -9,15 +9,18 @@ import numpy as np
 
 from edfem._case.case import Case
 from edfem._case.checks import axis_problems
+from edfem._case.consistency import split_obstacle
 from edfem._errors import CaseError
 from edfem._kernels.assembly import FastAssembly
+from edfem._kernels.nodewise import CompiledNodewise
 from edfem._kernels.points import CompiledPoints
 from edfem._mesh.domain import Tags, build_domain
 from edfem._mesh.space import Space
 from edfem._runs.layout import Layout
+from edfem._solve.methods import Stepper
 from edfem._solve.settings import Settings
 from edfem._solve.starting import settled_fields
-from edfem._system.interface import Equations
+from edfem._system.interface import Equations, Nodewise
 from edfem._tissue.forcing import Scheduled
 from edfem._tissue.initial import Nodal
 from edfem._tissue.tissue import Tissue
@@ -64,7 +67,25 @@ class Problem:
         timed |= bool(self.tissue.model.in_time)
         usual = min(spec.output.every or np.inf, time.end / 100) if timed else np.inf
         longest = time.max_step or usual
-        return Settings(time.end, time.tolerance, longest, spec.solver.linear, spec.solver.petsc)
+        # Fast gates in cells that do not conduct are what holds the coupled method back.
+        is_gated = any(
+            m.local_states and not spec.cells[n].transport for n, _, m in spec.mechanisms()
+        )
+        method = spec.solver.method or ("split" if is_gated and not split_obstacle(spec) else None)
+        return Settings(
+            time.end, time.tolerance, longest, spec.solver.linear, method, spec.solver.petsc
+        )
+
+    def stepper(self) -> Stepper:
+        def nodewise() -> Nodewise:
+            assert isinstance(self.equations, FastAssembly)
+            return CompiledNodewise(self.points, self.equations)
+
+        has_states = any(table.local_states for _, _, table in self.spec.mechanisms())
+        may_split = self.settings.method == "split" or (
+            has_states and not split_obstacle(self.spec)
+        )
+        return Stepper(self.equations, self.settings, self.forcing, nodewise if may_split else None)
 
     def begin_at(self, values: Nodal, baseline: Nodal | None = None) -> None:
         self.tissue.begin_at(values, baseline)

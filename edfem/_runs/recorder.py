@@ -145,10 +145,18 @@ class Recorder:
         for name, error in errors.items():
             self._errors[name] = max(self._errors[name] or 0.0, error)
 
+    def describe(self, solver: dict[str, str]) -> None:
+        self.solver |= solver
+        if "split" in solver["method"] or "node_steps" in self._before.counts:
+            system = self._problem.system
+            self._conservation.allow_for([*system.turnover, *system.feedback])
+
     def account(self, counts: dict[str, int], imbalance: np.ndarray, **seconds: float) -> None:
         """Add this process's figures to those of the run before it was resumed."""
         before, record = self._before, self.record
-        record.counts = {name: before.counts.get(name, 0) + n for name, n in counts.items()}
+        record.counts = before.counts | {
+            name: before.counts.get(name, 0) + n for name, n in counts.items()
+        }
         self._imbalance = self._problem.space.nodes.total(imbalance) + (before.imbalance or 0)
         seconds["of_which_output"] = self._seconds_writing
         record.seconds = {name: before.seconds.get(name, 0) + s for name, s in seconds.items()}

@@ -18,8 +18,8 @@ from edfem._runs.problem import Problem
 from edfem._runs.recorder import Record, Recorder, require_disk
 from edfem._runs.starting import require_resumable, resume, start_afresh
 from edfem._runs.surroundings import caught_signals, progress_bar
+from edfem._solve.methods import Stepper
 from edfem._solve.steady import solve_steady
-from edfem._solve.stepping import Stepper
 from edfem._tissue.advice import advise, advise_on_timing
 from edfem._tissue.closing import closed_space
 from edfem._tissue.diagnose import explained
@@ -80,12 +80,16 @@ def run(build: Callable[[], Problem], folder: Folder, resuming: bool, progress: 
         record, origin = prepare(problem), problem.tissue.start
         times = np.concatenate([[record.time], times[times > record.time]])
         require_disk(problem, len(times), folder)
-    stepper = Stepper(problem.equations, problem.settings, problem.forcing)
-    with stepper, caught_signals() as caught:
+    stepper = problem.stepper()
+    with (
+        explained(problem.tissue, problem.points),
+        stepper.prepared(record.time),
+        caught_signals() as caught,
+    ):
         if not resuming:
             _make_room(problem, folder)
         recorder = Recorder(problem, folder, times, record, origin)
-        recorder.solver["linear"] = stepper.newton.linear.method
+        recorder.describe(stepper.description())
         shown = progress and comm.rank == 0
         with progress_bar(shown, record.time, times[-1]) as show:
             _advance(problem, stepper, recorder, times, time.perf_counter() - clock, caught, show)
@@ -107,6 +111,7 @@ def _advance(
 
     def account() -> float:
         elapsed = time.perf_counter() - began
+        recorder.describe(stepper.description())
         recorder.account(stepper.counts(), stepper.imbalance(), setup=setup, solve=elapsed)
         return elapsed
 

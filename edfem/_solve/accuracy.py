@@ -3,7 +3,22 @@
 import numpy as np
 
 from edfem._solve.settings import Settings
-from edfem._system.interface import Points
+from edfem._system.interface import Limits, Points
+from edfem._system.system import System
+
+
+def _limits(system: System, tolerance: float) -> Limits:
+    count = len(system.variables)
+    limits = Limits(np.zeros(count, np.int64), np.full(count, tolerance), *np.ones((2, count)))
+    for name, slot in system.variables.plain.items():
+        field = system.fields[system.columns[name]]
+        if field.relative_up_to or field.may_grow:
+            limits.columns[slot] = system.columns[name]
+            # A trace's error is all relative, so it is held tighter.
+            limits.per_size[slot] /= field.scale * (4 if field.is_trace else 1)
+            limits.low[slot] = field.scale * (1 if field.may_grow else 1e-2)
+            limits.high[slot] = field.relative_up_to or np.inf
+    return limits
 
 
 class Accuracy:
@@ -20,35 +35,19 @@ class Accuracy:
         self._least_noise = self._noise.min(initial=np.inf)
         self.has_traces = any(field.is_trace for field in amounts)
 
-        solved = [field for field in amounts if field.name in system.variables.plain]
-        self._slots = np.array([system.variables.plain[field.name] for field in solved], int)
-        self._columns = np.array([system.columns[field.name] for field in solved], int)
-        self._floor = np.array([1e-2 * field.scale for field in solved])
-        self._ceiling = np.array([field.relative_up_to for field in solved])
-        # A trace's error is all relative, so it is held tighter.
-        self._per_scale = settings.tolerance / np.array(
-            [field.scale * (4 if field.is_trace else 1) for field in solved]
-        )
-        growing = [field for field in system.fields if field.may_grow]
-        self._growing = [
-            (system.variables.plain[f.name], system.columns[f.name], f.scale) for f in growing
-        ]
-        self._tolerance, self._has_undershoot = settings.tolerance, False
+        self.limits, self._has_undershoot = _limits(system, settings.tolerance), False
+        self._varying = np.flatnonzero(self.limits.low < self.limits.high)
         self.shortage: np.ndarray | None = None  # of the last solve that an amount ran out in
         self.rescale()
 
     def rescale(self) -> None:
         """Small amounts keep their relative accuracy, wherever they have got to."""
-        amounts, floor = self._state[:, self._columns], self._floor
+        columns, per_size, low, high = (part[self._varying] for part in self.limits)
+        values = self._state[:, columns]
         if self._has_undershoot:  # below the mesh's own error, accuracy in time is wasted
-            deepest = self._nodes.comm.allgather(amounts.min(axis=0, initial=0))
-            floor = np.maximum(floor, -np.min(deepest, axis=0))
-        sizes = np.minimum(np.maximum(amounts, floor), self._ceiling)
-        self.by_node[:, self._slots] = sizes * self._per_scale
-        for slot, column, scale in self._growing:
-            self.by_node[:, slot] = self._tolerance * np.maximum(
-                abs(self._state[:, column]) / scale, 1
-            )
+            deepest = np.min(self._nodes.comm.allgather(values.min(axis=0, initial=0)), axis=0)
+            low = np.where(np.isfinite(high), np.maximum(low, -deepest), low)
+        self.by_node[:, self._varying] = np.minimum(np.maximum(abs(values), low), high) * per_size
 
     def inspect(self) -> tuple[bool, bool]:
         """Whether all amounts are positive, and whether one has run out."""

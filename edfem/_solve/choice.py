@@ -5,15 +5,18 @@ import numpy as np
 from edfem._errors import warn
 from edfem._solve.linear import Banded, LinearSolver
 from edfem._solve.settings import Settings
-from edfem._system.interface import Equations
+from edfem._system.interface import Jacobian
 
-_DIRECT_UP_TO = {1: np.inf, 2: 6_000, 3: 1_500}  # unknowns
+_DIRECT_UP_TO = {2: 6_000, 3: 1_500}  # unknowns
 
 
-def choose_solver(equations: Equations, settings: Settings) -> LinearSolver:
-    system, asked, is_fast = equations.system, settings.linear, equations.takes_any_graph
+def choose_solver(
+    jacobian: Jacobian, settings: Settings, direct_up_to: float = np.inf
+) -> LinearSolver:
+    system, asked, is_fast = jacobian.system, settings.linear, jacobian.takes_any_graph
     nodes, dimension, rank = system.nodes, system.space.dimension, system.nodes.comm.rank
-    large = nodes.total(nodes.owned * len(system.variables)) > _DIRECT_UP_TO[dimension]
+    limit = np.inf if dimension == 1 else min(_DIRECT_UP_TO[dimension], direct_up_to)
+    large = nodes.total(nodes.owned * len(system.variables)) > limit
     default = "mg" if asked == "multigrid" or (large and not asked) else "lu"
     method = settings.petsc.get("pc_type", default)
     if asked and method != default:
@@ -24,11 +27,11 @@ def choose_solver(equations: Equations, settings: Settings) -> LinearSolver:
         from edfem._solve.multigrid import Multigrid
 
         if levels := coarse_levels(system):
-            return Multigrid(equations, settings, levels)
+            return Multigrid(jacobian, settings, levels)
     if method == "mg" and (asked or "pc_type" in settings.petsc):
         reason = "the mesh is too small to coarsen" if is_fast else "it needs the fast assembly"
         warn(rank, f"solver.linear: a direct solver stands in for multigrid: {reason}")
     if method not in ("lu", "mg"):
-        return LinearSolver(equations, settings, method)
+        return LinearSolver(jacobian, settings, method)
     banded = dimension == 1 and nodes.comm.size == 1 and is_fast
-    return Banded(equations, settings) if banded else LinearSolver(equations, settings, "lu")
+    return Banded(jacobian, settings) if banded else LinearSolver(jacobian, settings, "lu")

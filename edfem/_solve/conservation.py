@@ -1,6 +1,6 @@
 """How far the totals are from what their supplies account for."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -13,12 +13,16 @@ class Conservation:
         self._weights = points.storage.T * system.space.volume
         self._weights[:, system.nodes.owned :] = 0
         self._largest = np.zeros(len(system.totals))
-        rows = [[move.get(total.name, 0.0) for total in system.totals] for move in system.turnover]
-        self._turnover = np.reshape([row for row in rows if any(row)], (-1, len(system.totals))).T
+        self.allow_for(system.turnover)
         self._checks: dict[str, list[int]] = {}
         for index, total in enumerate(system.totals):
             self._checks.setdefault(total.check, []).append(index)
         self.names = list(self._checks)
+
+    def allow_for(self, turnover: Sequence[Mapping[str, float]]) -> None:
+        totals = self._system.totals
+        rows = [[move.get(total.name, 0.0) for total in totals] for move in turnover]
+        self._turnover = np.reshape([row for row in rows if any(row)], (-1, len(totals))).T
 
     def errors(self, values: Mapping[str, np.ndarray], imbalance: np.ndarray) -> dict[str, float]:
         """The largest of each check, relative to the most that there has been of its total.

@@ -20,7 +20,10 @@ class Dose(Protocol):
     def mean(self, start: float, end: float) -> Amount: ...
 
     def feed(self, rate: Amount, time: float) -> None:
-        """Let the laws see this rate in place of the source's own at that time."""
+        """Let the laws see this rate in place of the source's own, until the time is next set."""
+
+    def feed_line(self, start: float, end: float) -> Amount:
+        """Likewise, with the straight line that fits it best between two times. Gives its mean."""
 
     def supplied(self, start: float, end: float, gain: Amount) -> np.ndarray:
         """What a step gave this rank's part of each total."""
@@ -49,6 +52,15 @@ class Forcing:
         """Set the controls, and return the time that they were set for."""
         self.controls["t"] = time
         return time
+
+    def set_span(self, start: float, end: float) -> np.ndarray:
+        """Set the controls for the start of a step that passes no corner, and give their slopes."""
+        inset = 1e-6 * (end - start)  # a jump at either end belongs to the step beyond it
+        last, after = self.set_time(end - inset), self.controls.values.copy()
+        first = self.set_time(start + inset)
+        slopes = (after - self.controls.values) / ((last - first) or np.inf)
+        self.controls.values -= slopes * (first - start)
+        return slopes
 
     def next_corner(self, time: float) -> float:
         return math.inf

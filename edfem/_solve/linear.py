@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from edfem._solve.options import PREFIX
 from edfem._solve.settings import Settings
-from edfem._system.interface import Equations, Linearisation
+from edfem._system.interface import Jacobian, Linearisation
 from edfem._system.matrices import add_point_terms
 
 # Not SOR: on a blocked matrix, PETSc 3.25 keeps the first assembly's inverse diagonal.
@@ -37,12 +37,12 @@ class LinearSolver:
     looseness = 0.01  # the share of a Newton update that a solve may get wrong
     exact = False
 
-    def __init__(self, equations: Equations, settings: Settings, method: str) -> None:
-        self.equations, self.system, self.settings = equations, equations.system, settings
+    def __init__(self, jacobian: Jacobian, settings: Settings, method: str) -> None:
+        self.jacobian, self.system, self.settings = jacobian, jacobian.system, settings
         self.method, self.shift, ranks = method, np.nan, self.system.nodes.comm.size
         self._package = _lu_package(settings.petsc, ranks) if method == "lu" else None
         blocked = method in _FOR_BLOCKS and self._package in (None, "petsc", "mumps")
-        self.matrix = equations.create_matrix(blocked)
+        self.matrix = jacobian.create_matrix(blocked)
         self.operator = self.matrix
 
     def options(self) -> dict[str, str]:
@@ -83,7 +83,11 @@ class LinearSolver:
         self.shift = shift
         if self.method == "lu" or self.system.space.dimension == 1:
             part = self._pinned(part)
-        self.equations.fill(self.matrix, part, shift)
+        self.jacobian.fill(self.matrix, part, shift)
+
+    def assemble_once(self, part: Linearisation, shift: float) -> None:
+        """For a matrix that need not follow the shift."""
+        self.assemble(part, shift)
 
     def _pinned(self, part: Linearisation) -> Linearisation:
         numbers = part.graph.nodes.global_indices
@@ -110,8 +114,8 @@ class Banded(LinearSolver):
 
     reach, exact = 10.0, True
 
-    def __init__(self, equations: Equations, settings: Settings) -> None:
-        super().__init__(equations, settings, "lu")
+    def __init__(self, jacobian: Jacobian, settings: Settings) -> None:
+        super().__init__(jacobian, settings, "lu")
         self._storage: PETSc.Mat = None
 
     def options(self) -> dict[str, str]:
@@ -122,6 +126,9 @@ class Banded(LinearSolver):
         self._storage = self._storage or self.matrix.duplicate()
         self._storage.zeroEntries()
         add_point_terms(self._storage, self._pinned(part), 1.0, with_reaction=False)
+
+    def assemble_once(self, part: Linearisation, shift: float) -> None:
+        super().assemble(part, shift)
 
     def follow(self, shift: float) -> None:
         self.matrix.axpy(

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from edfem._solve.coarsening import Level
 from edfem._solve.linear import LinearSolver
 from edfem._solve.settings import Settings
-from edfem._system.interface import Equations, Linearisation
+from edfem._system.interface import Jacobian, Linearisation
 
 _FEW, _MANY = 5, 30  # Krylov vectors: most problems never need the memory for many
 
@@ -40,8 +40,8 @@ class _Product:
 class Multigrid(LinearSolver):
     reach, looseness = 2.5, 0.05  # Newton's iteration does the rest
 
-    def __init__(self, equations: Equations, settings: Settings, levels: list[Level]) -> None:
-        super().__init__(equations, settings, "mg")
+    def __init__(self, jacobian: Jacobian, settings: Settings, levels: list[Level]) -> None:
+        super().__init__(jacobian, settings, "mg")
         self._levels, self._product = levels, _Product()
         self.operator = PETSc.Mat().createPython(self.matrix.sizes, self._product, self.matrix.comm)
         self.operator.setBlockSize(len(self.system.variables))
@@ -81,13 +81,13 @@ class Multigrid(LinearSolver):
     def assemble(self, part: Linearisation, shift: float) -> None:
         matrix, volume = self.matrix, self.system.space.node_sizes
         for level in self._levels:
-            self.equations.fill(matrix, part, shift)
+            self.jacobian.fill(matrix, part, shift)
             diagonal = matrix.getDiagonal().array
             if matrix is self.matrix:
-                self._product.take(self.equations.product(part), part.held, diagonal)
+                self._product.take(self.jacobian.product(part), part.held, diagonal)
             part = level.restricted(part, volume, diagonal)
             matrix, volume = level.matrix, np.ones(level.graph.nodes.owned)
-        self.equations.fill(matrix, self._pinned(part), shift)
+        self.jacobian.fill(matrix, self._pinned(part), shift)
         self.follow(shift)
         # Under MPI, petsc4py frees the temporary vectors above only when all ranks ask it to.
         PETSc.garbage_cleanup(self.matrix.comm)

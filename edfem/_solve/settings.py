@@ -12,4 +12,5 @@ class Settings:
     tolerance: float
     max_step: float = math.inf
     linear: Literal["direct", "multigrid"] | None = None
+    method: Literal["coupled", "split"] | None = None
     petsc: Mapping[str, str] = field(default_factory=dict)

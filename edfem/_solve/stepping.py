@@ -1,10 +1,8 @@
-"""Adaptive BDF time stepping with PETSc's TS, restarted wherever a source switches."""
+"""The coupled method: PETSc's adaptive BDF on all unknowns, restarted at every switch."""
 
 from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack
-from types import TracebackType
-from typing import Self
+from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
@@ -32,8 +30,10 @@ _MARK_EVERY = 100  # steps
 _HOPELESS, _HOPELESS_IF_FAILING = 1e10, 1e4  # steps still to go, at the present pace
 
 
-class Stepper:
+class CoupledStepper:
     """Each stretch between switches has its own clock, so a late, short pulse is resolved."""
+
+    method = "coupled"
 
     def __init__(self, equations: Equations, settings: Settings, forcing: Forcing) -> None:
         self.system, self._points, self._forcing = equations.system, equations.points, forcing
@@ -41,11 +41,12 @@ class Stepper:
         self.steps_taken, self._time, self._origin = 0, 0.0, 0.0
         self._u = self.system.vector()
         self._work = self.system.vector()  # a residual during a solve, an interpolant after it
-        self._u.set(0)
+        self.linear_method = self.newton.linear.method
         self._restarted = True
         self._marks: deque[tuple[float, int]] = deque(maxlen=20)  # time and failed solves
 
-    def __enter__(self) -> Self:
+    @contextmanager
+    def prepared(self) -> Iterator[None]:
         newton = self.newton
         ts = self._ts = PETSc.TS().create(self.system.nodes.comm)
         ts.setIFunction(self._residual, self._work)
@@ -57,11 +58,9 @@ class Stepper:
         ts.setMaxSNESFailures(-1)
         ts.setMaxStepRejections(25)
         ts.setErrorIfStepFails(False)
-        with ExitStack() as stack:
-            stack.enter_context(newton.driving(ts, _OPTIONS, is_the_task=True))
+        with newton.driving(ts, _OPTIONS, is_the_task=True):
             options = PETSc.Options(ts.getOptionsPrefix())
             order, self._is_monitored = options.getInt("ts_bdf_order"), "ts_monitor" in options
-            self._is_viewed = "ts_view" in options
             self._doses = Doses(
                 self._points, self._forcing, order * (ts.getType() == "bdf") or None
             )
@@ -69,20 +68,10 @@ class Stepper:
             self._settler.snes.setOptionsPrefix(ts.getOptionsPrefix())
             self._settler.snes.setFromOptions()
             newton.watch(self._settler.snes)
-            self._cleanup = stack.pop_all()
-        return self
-
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        trace: TracebackType | None,
-    ) -> None:
-        if self._is_viewed and kind is None:
-            self._ts.view()
-        self._cleanup.__exit__(kind, error, trace)
-        if kind is None:  # no sooner, since this resets the linear solver that it shares
-            self._settler.snes.destroy()
+            yield
+            if "ts_view" in options:
+                ts.view()
+        self._settler.snes.destroy()  # no sooner, as this resets the linear solver that it shares
 
     def _residual(
         self, ts: PETSc.TS, clock: float, u: PETSc.Vec, rate: PETSc.Vec, out: PETSc.Vec
@@ -105,16 +94,14 @@ class Stepper:
             **self.newton.counts,
         }
 
-    def imbalance(self) -> np.ndarray:
-        """This rank's part of each total's change less its supply."""
-        system, points, owned = self.system, self._points, slice(self.system.nodes.owned)
-        points.move_to(self._u.array_r)
-        stored = (points.storage * (points.state - system.start))[owned]
-        return system.membership() @ (system.space.volume[owned] @ stored) - self._doses.supplied
+    @property
+    def supplied(self) -> np.ndarray:
+        return self._doses.supplied
 
-    def advance(self, start: float, outputs: np.ndarray) -> Iterator[float]:
+    def advance(self, u: np.ndarray, start: float, outputs: np.ndarray) -> Iterator[float]:
         """Yield the start, and then the time after each step up to the last output."""
         end, forcing = outputs[-1], self._forcing
+        self._u.setArray(u)
         lands = any(dose.needs_landings for dose in forcing.doses)
         self._landings = np.append(outputs if lands else [], np.inf)
         for origin, stop in forcing.segments(start, end):

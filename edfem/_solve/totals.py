@@ -6,15 +6,19 @@ degree of freedom per total meets it exactly. It solves the discrete equations a
 conservation, so equations that leak still show in the diagnostics.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from edfem._system.interface import Linearisation, Points
 
 
 class TotalsCorrection:
-    def __init__(self, points: Points) -> None:
+    def __init__(self, points: Points, slots: Sequence[int] | None = None) -> None:
+        """`slots` are those of the unknowns in the linear system, if not all are."""
         self._points, system = points, points.system
-        plain, rows, names = system.variables.plain, [], []
+        slots = range(len(system.variables)) if slots is None else slots
+        plain, rows, names = system.variables.only(slots).plain, [], []
         for total, row in zip(system.totals, system.membership(), strict=True):
             if not (total.is_imposed or total.name in system.implied) and (
                 own := [n for n in total.fields if n in plain]
@@ -24,9 +28,9 @@ class TotalsCorrection:
         self._slots, self._columns = [plain[n] for n in names], [system.columns[n] for n in names]
         self._scales = np.array([system.fields[column].scale for column in self._columns])
         sums = np.reshape(rows, (len(rows), len(system.fields))).T / self._scales
-        self._ledger = np.linalg.lstsq(system.variables.combination_matrix().T, sums)[0].T
+        self._ledger = np.linalg.lstsq(system.variables.combination_matrix().T, sums)[0].T[:, slots]
         # The totals' rows of the Jacobian: (reaction or storage, total, node, unknown).
-        self._rows = np.empty((2, len(rows), system.nodes.owned, len(system.variables)))
+        self._rows = np.empty((2, len(rows), system.nodes.owned, len(slots)))
 
     def update(self, jacobian: Linearisation) -> None:
         nodes = self._points.system.nodes

@@ -6,12 +6,13 @@ node by node.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from edfem._mesh.operators import Graph
+from edfem._system.partition import Partition
 from edfem._system.system import System
 
 
@@ -55,13 +56,11 @@ class Points(Protocol):
         """At the present state. It is valid until the next call."""
 
 
-class Equations(Protocol):
-    system: System
-    points: Points
-    takes_any_graph: bool  # so multigrid can call `fill` on its coarse levels, and `product`
+class Jacobian(Protocol):
+    """What a linear solver needs."""
 
-    def residual(self, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
-        """This also moves the points to u."""
+    system: System
+    takes_any_graph: bool  # so multigrid can call `fill` on its coarse levels, and `product`
 
     def create_matrix(self, blocked: bool) -> PETSc.Mat: ...
 
@@ -69,3 +68,47 @@ class Equations(Protocol):
 
     def product(self, part: Linearisation) -> Callable[[np.ndarray, float], np.ndarray]:
         """From x and a shift to the Jacobian times x, with no matrix and nothing held."""
+
+
+class Equations(Jacobian, Protocol):
+    points: Points
+
+    def residual(self, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
+        """This also moves the points to u."""
+
+
+class Limits(NamedTuple):
+    """Each unknown's allowed error is `per_size` times a field's size, held between two bounds."""
+
+    columns: np.ndarray
+    per_size: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Nodewise(Protocol):
+    """What the split method needs besides. Its arrays are of the owned nodes' moved unknowns."""
+
+    groups: Partition
+    jacobian: Jacobian | None  # in the moved unknowns, if there are any
+    part: Linearisation  # likewise; `advance` and `linearise` keep it up to date
+    losses: np.ndarray  # the equations' point terms
+    response: np.ndarray  # (node, follower, moved): how the followers change with the moved
+    residual: Callable[[np.ndarray, float], np.ndarray]  # that of `Equations`
+    transport: Callable[[np.ndarray], np.ndarray]  # the part of the residual that has gradients
+    linearise: Callable[[], None]  # transport, at the points' state
+
+    def advance(
+        self,
+        u: np.ndarray,
+        span: float,
+        shift: float,
+        brought: np.ndarray,
+        slopes: np.ndarray,
+        limits: Limits,
+    ) -> tuple[int, int] | None:
+        """Step each node's row of u through a span of time, in place.
+
+        `brought` has what transport brings at the start, and its slope; `slopes` those of the
+        controls. Returns the steps of all nodes and the most of any one, or None for a failure.
+        """

@@ -1,7 +1,7 @@
 """A model on a mesh: all that the form, the kernels and the solvers are told of it."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -54,6 +54,8 @@ class System:
     is_closed: bool = True  # no reservoir takes up what the totals count
     # Sets of changes, by total, that the supplies leave unaccounted, such as those of a reaction.
     turnover: Sequence[Mapping[str, float]] = ()
+    # Those that supplies make which follow the state. The split method counts them as turnover.
+    feedback: Sequence[Mapping[str, float]] = ()
     # Totals that follow from the others and the change of variables, whatever the solver does.
     implied: Sequence[str] = ()
 
@@ -68,6 +70,12 @@ class System:
     @property
     def graph(self) -> Graph:
         return self.operators[0]
+
+    def with_only(self, slots: Sequence[int]) -> "System":
+        """The same system, seen in some of its unknowns."""
+        part = replace(self, variables=self.variables.only(slots))
+        part.held, part.operators = self.held[:, slots], self.operators
+        return part
 
     def vector(self) -> PETSc.Vec:
         width = len(self.variables)

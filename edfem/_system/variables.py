@@ -6,6 +6,7 @@ The unknowns are scaled so that one tolerance serves them all. A model may also 
 move several fields, and sum several laws into its equation, where that conditions it better.
 """
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Self
@@ -29,6 +30,7 @@ class Unknown(NamedTuple):
     scale: float
     is_free: bool = False  # only its gradient matters, so its mean is kept at zero
     stride: float = math.inf  # the most that it may move at once towards its starting value
+    is_global: bool = False  # transport alone determines it, so a node cannot
     is_invariant: bool = False  # its equation only says that it does not change
 
 
@@ -92,6 +94,19 @@ class Variables:
         index = 0 if factor is None else self.factors.shape[1] - 1
         value = amount * self.unknowns[-1].scale
         self.expansion.append(Entry(self.columns[name], len(self) - 1, value, index))
+
+    def only(self, slots: Sequence[int]) -> Self:
+        """These unknowns with their equations, in this order."""
+        part, places = copy.copy(self), {slot: place for place, slot in enumerate(slots)}
+        part.unknowns, part.algebraic = [self.unknowns[s] for s in slots], self.algebraic[:, slots]
+        part.plain = {name: places[slot] for name, slot in self.plain.items() if slot in places}
+        part.expansion = [
+            e._replace(column=places[e.column]) for e in self.expansion if e.column in places
+        ]
+        part.combination = [
+            e._replace(row=places[e.row]) for e in self.combination if e.row in places
+        ]
+        return part
 
     def lend(self, storage: float) -> None:
         np.copyto(self.factors, storage * self._lent, where=self._lent > 0)

@@ -16,6 +16,7 @@ from edfem._text.intervals import Bounds, Values, bounds, branch, size
 _TIME, _PLACE, _STATE = 1, 2, 4  # what a term depends on
 _INSTANT = 1e-20  # s
 _CHANGE = 0.4  # of its size: what a curved term may change by within one step
+_LOGICAL = ("and", "or", "where")  # their edges are those of their comparisons
 _CURVED = (
     *("exp", "log", "ln", "log10", "sqrt", "exprel", "**"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
@@ -63,7 +64,7 @@ class _Survey:
         for side, depends_on in _edges(operation, given, uses, result):
             if depends_on == _TIME:
                 self.sides.append(side)
-            elif depends_on == _TIME | _PLACE and operation not in (*_CURVED, "/"):
+            elif depends_on == _TIME | _PLACE and operation not in (*_CURVED, "/", *_LOGICAL):
                 self.edge_moves = True
         bent = {"*": all(uses), "/": bool(uses[-1])}.get(operation, operation in _CURVED)
         if bent and result.depends_on == _TIME:

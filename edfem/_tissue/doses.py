@@ -10,6 +10,7 @@ from edfem._solve.forcing import Dose
 from edfem._solve.history import Amount
 from edfem._system.interface import Points
 from edfem._text.formula import INITIAL
+from edfem._tissue.symbols import FED_AT
 from edfem._tissue.tissue import Tissue
 
 type _Within = Callable[[float], float]  # the nearest time within the present stretch
@@ -49,6 +50,9 @@ class _CourseDose(_Dose):
     def feed(self, rate: Amount, time: float) -> None:
         self._tissue.system.controls[self.control] = float(rate)
 
+    def feed_line(self, start: float, end: float) -> float:
+        return self.mean(start, end)  # it is a line already
+
     def supplied(self, start: float, end: float, gain: Amount) -> np.ndarray:
         return self._counts * (self._course.integral(end) - self._course.integral(start))
 
@@ -77,12 +81,22 @@ class _FormulaDose(_Dose):
 
         return self._flux.evaluate(lookup)
 
-    def mean(self, start: float, end: float) -> np.ndarray:
+    def _sampled(self, start: float, end: float) -> np.ndarray:
         times = (start + end) / 2 + (end - start) / 2 * _POINTS
-        return _WEIGHTS / 2 @ self._at(np.array(list(map(self._within, times))))
+        return self._at(np.array(list(map(self._within, times))))
 
-    def feed(self, rate: Amount, time: float) -> None:
-        self._tissue.corrections[self.control][self._nodes] = rate - self._at(np.array([time]))[0]
+    def mean(self, start: float, end: float) -> np.ndarray:
+        return _WEIGHTS / 2 @ self._sampled(start, end)
+
+    def feed(self, rate: Amount, time: float, slope: Amount = 0.0) -> None:
+        levels, slopes = self._tissue.fed[self.control]
+        levels[self._nodes], slopes[self._nodes] = rate, slope
+        self._tissue.system.controls[FED_AT] = time
+
+    def feed_line(self, start: float, end: float) -> np.ndarray:
+        mean, rise = np.array([_WEIGHTS / 2, 3 * _WEIGHTS * _POINTS]) @ self._sampled(start, end)
+        self.feed(mean - rise / 2, start, rise / (end - start))
+        return mean
 
     def supplied(self, start: float, end: float, gain: Amount) -> np.ndarray:
         return self._counts * (self._sizes * gain).sum()

@@ -13,6 +13,7 @@ from edfem._system.interface import Points
 from edfem._text.course import Course
 from edfem._tissue.closing import closed_space
 from edfem._tissue.doses import doses_of
+from edfem._tissue.symbols import FED_AT
 from edfem._tissue.tissue import Tissue
 
 _QUADRATURE = 2e-3  # of the currents: a smaller imbalance is put down to the mesh
@@ -54,8 +55,6 @@ class Scheduled(Forcing):
         self._on = self._schedule.switched_on((start + end) / 2)
         for key, on in self._on.items():
             self.controls[key] = on
-        for correction in self._tissue.corrections.values():
-            correction[:] = 0
         self._courses = {k: course for k, course in self._schedule.courses.items() if self._on[k]}
         self._stretch.enter(start, end)
         self.set_time(start)
@@ -65,6 +64,7 @@ class Scheduled(Forcing):
 
     def set_time(self, time: float) -> float:
         time = self.controls["t"] = self._stretch.within(time)
+        self.controls[FED_AT] = -1
         for key, course in self._courses.items():
             self.controls[key] = course.at(time)
         for key, course in self._schedule.recorded.items():

@@ -6,12 +6,17 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
+import ufl
 
 from edfem._case.values import Part, Varying
 from edfem._laws import Expr, Symbols
 
 if TYPE_CHECKING:
     from edfem._tissue.tissue import Tissue
+
+FED_AT = (
+    "fed at"  # a control: the time from which the lines of doses count, or -1 if there are none
+)
 
 
 class CaseSymbols:
@@ -57,8 +62,10 @@ class CaseSymbols:
     def coverage(self, region: str) -> Expr:
         return self._once(f"regions.{region}", lambda: self._tissue.regions.coverage(region))
 
-    def correction(self, key: str) -> Expr:
-        return self._symbols.nodal(self._tissue.corrections[key])
+    def fed(self, key: str, flux: Expr) -> Expr:
+        level, slope = map(self._symbols.nodal, self._tissue.fed[key])
+        line = level + slope * (self._symbols.control("t") - self._symbols.control(FED_AT))
+        return ufl.conditional(ufl.ge(self._symbols.control(FED_AT), 0), line, flux)
 
     def initial(self, name: str) -> Expr:
         compartment, _, entry = name.partition(".")

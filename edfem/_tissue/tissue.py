@@ -21,12 +21,12 @@ from edfem._system.system import Controls, Inflow, System
 from edfem._text.units import FARADAY
 from edfem._tissue.initial import Nodal, bath_values, initial_values, net_charge, outside
 from edfem._tissue.materials import Materials
-from edfem._tissue.symbols import CaseSymbols
+from edfem._tissue.symbols import FED_AT, CaseSymbols
 from edfem._tissue.unknowns import Unknowns
 
 
 class Tissue:
-    """The laws read `initial`, `baseline` and `corrections` as they run, so never rebind them."""
+    """The laws read `initial`, `baseline` and `fed` as they run, so never rebind them."""
 
     def __init__(self, spec: Spec, space: Space) -> None:
         self.spec, self.space, nodes = spec, space, space.nodes
@@ -40,7 +40,9 @@ class Tissue:
         fields = model.fields(peaks)
         self.initial = {f.name: given.get(f.name, np.zeros(nodes.local)).copy() for f in fields}
         self.baseline = {name: values.copy() for name, values in self.initial.items()}
-        self.corrections = {k: np.zeros(nodes.local) for k, s in spec.dosed.items() if s.formulas}
+        self.fed = {
+            k: tuple(np.zeros((2, nodes.local))) for k, s in spec.dosed.items() if s.formulas
+        }
         self.unknowns = Unknowns(model, fields, peaks, self.materials)
 
         this = weakref.proxy(self)  # a cycle would keep the mesh after the run
@@ -52,10 +54,11 @@ class Tissue:
             start=np.column_stack(list(self.initial.values())),
             variables=self.unknowns,
             totals=model.totals(),
-            controls=Controls([*spec.timed, *self.schedule.recorded]),
+            controls=Controls([FED_AT, *spec.timed, *self.schedule.recorded]),
             inflows=[self._inflow(name, number) for number, name in enumerate(spec.electrodes, 1)],
             is_closed=spec.closed,
             turnover=model.turnover(),
+            feedback=model.feedback(),
             implied=[k for n, k in self.unknowns.displaced.items() if n == ECS],
         )
         self.bathed = {name: self.surface.nodes(name) for name in spec.baths}

@@ -47,11 +47,15 @@ class Unknowns(Variables):
                 self.add(Unknown("charge asymmetry", LARGE, is_invariant=True), all_charge)
                 self._displace(ECS, 1.0)
             elif model.closure == "potential":
-                potential = Unknown(POTENTIAL, self._scales[POTENTIAL], is_free=spec.closed)
+                potential = Unknown(
+                    POTENTIAL, self._scales[POTENTIAL], is_free=spec.closed, is_global=True
+                )
                 self.add(potential, all_charge, algebraic=True)
         fractions = {f"{n}.{FRACTION}": 1 / self._scales[f"{n}.{FRACTION}"] for n in spec.swelling}
         if PRESSURE in self._scales:
-            pressure = Unknown(PRESSURE, self._scales[PRESSURE], is_free=spec.closed)
+            pressure = Unknown(
+                PRESSURE, self._scales[PRESSURE], is_free=spec.closed, is_global=True
+            )
             self.add(pressure, fractions, algebraic=True)
         fixed = [f"{ECS}.{k}" for k, solute in spec.ions.items() if solute.immobile]
         self.bathed = [name for name in self.names if name not in fixed]  # those that a bath holds

@@ -15,7 +15,12 @@ import fisher
 from edfem._compile import directory
 from support import box, succeed
 
-WAYS = [("plain", "direct", "lu"), ("fast", "direct", "lu"), ("fast", "multigrid", "mg")]
+WAYS = [
+    ("plain", "direct", "lu"),
+    ("fast", "direct", "lu"),
+    ("fast", "multigrid", "mg"),
+    ("split", "multigrid", "mg"),
+]
 
 
 def require_fishers_front(method, speed, error, found):

@@ -1,0 +1,89 @@
+"""The nodes' own steps, by the loop of nodes.c."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from edfem._kernels.assembly import FastAssembly
+from edfem._kernels.jacobian import FastJacobian
+from edfem._kernels.library import Library, structure
+from edfem._kernels.points import CompiledPoints
+from edfem._mesh.ghosts import Ghosted
+from edfem._system.interface import Jacobian, Limits, Linearisation
+from edfem._system.partition import Partition
+
+_LANES = 4
+
+
+class CompiledNodewise:
+    """Meets `Nodewise`, whose members are described there."""
+
+    def __init__(self, points: CompiledPoints, assembly: FastAssembly) -> None:
+        system, source, nodes = points.system, points.library.source, points.system.nodes
+        groups = self.groups = Partition(system)
+        self._points = points
+        self.residual: Callable[[np.ndarray, float], np.ndarray] = assembly.residual
+        self.transport: Callable[[np.ndarray], np.ndarray] = assembly.transport
+        sizes = {"LANES": _LANES, "FROZEN": len(groups.frozen), "FOLLOWERS": len(groups.followers)}
+        self._library = Library(system.with_only(groups.order), source, "nodes.c", **sizes)
+        self.jacobian: Jacobian | None = None
+        if groups.moved:
+            moved = system.with_only(groups.moved)
+            self.jacobian = FastJacobian(moved, Library(moved, source, "edges.c"), points.spare)
+        self._uses_time = source.sources_use("t")
+
+        mass = (
+            np.einsum("nuu->nu", points.linearise(system.held).storage)
+            * ~system.variables.algebraic
+        )
+        held = system.held | [u.is_global or u.is_invariant for u in system.variables.unknowns]
+        self._mass, self._held = mass.take(groups.order, axis=1), held.take(groups.order, axis=1)
+        count = len(groups.moved)
+        self._reaction = Ghosted(nodes, max(count**2, 1))
+        self.part = Linearisation(
+            system.graph,
+            points.around,
+            self._reaction.array[:, : count**2].reshape(nodes.local, count, count),
+            np.ascontiguousarray(mass[:, groups.moved, None] * np.eye(count)),
+            system.held.take(groups.moved, axis=1),
+        )
+        self.losses, self._steps = np.zeros((nodes.owned, count)), np.full(nodes.owned, 1e-5)
+        self.response = np.zeros((nodes.owned, len(groups.followers), count))
+        self.linearise = points.library.bind("linearise_transport", points.nodes, points.around)
+
+    def advance(
+        self,
+        u: np.ndarray,
+        span: float,
+        shift: float,
+        brought: np.ndarray,
+        slopes: np.ndarray,
+        limits: Limits,
+    ) -> tuple[int, int] | None:
+        counts, order = np.zeros(3, np.int64), self.groups.order
+        stepping = structure(
+            "Stepping",
+            span=span,
+            shift=shift,
+            follows_time=int(self._uses_time or np.count_nonzero(slopes) > 1),
+            slopes=slopes,
+            mass=self._mass,
+            held=self._held,
+            forcing=brought[0],
+            bending=brought[1],
+            columns=limits.columns[order],
+            limits=np.array(limits[1:]).take(order, axis=1),
+            u=(ordered := u.take(order, axis=1)),
+            steps=self._steps,
+            losses=self.losses,
+            reaction=self._reaction.array,
+            response=self.response,
+            counts=counts,
+        )
+        with PETSc.Log.Event("NodeSteps"):
+            self._library.bind("step_nodes", self._points.nodes, stepping)()
+        u[:, order] = ordered
+        self._reaction.update_ghosts()
+        total, most, failures = np.transpose(self._points.system.nodes.comm.allgather(counts))
+        return None if failures.any() else (int(total.sum()), int(most.max()))
