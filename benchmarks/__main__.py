@@ -10,7 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # every contender gets one c
 
 from matplotlib.figure import Figure
 
-from benchmarks import block, kernels, line, release, water
+from benchmarks import block, fronts, kernels, line, release, water
 
 SECTIONS = {
     "release": release.against_release,
@@ -22,6 +22,9 @@ SECTIONS = {
     "water": water.against_dry,
     "scaling": block.scaling,
     "million": block.million,
+    "fronts": fronts.against_coupled,
+    "front-scaling": fronts.scaling,
+    "large-fronts": fronts.large,
     "bandwidth": kernels.bandwidth,
 }
 OUTPUT = Path("results/bench")

@@ -18,6 +18,7 @@ EVENTS = (
     "SNESFunctionEval",
     "SNESJacobianEval",
     "KSPSolve",
+    "NodeSteps",
     "MatMult",
     "MatSolve",
     "MatLUFactorNum",

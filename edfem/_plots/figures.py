@@ -5,12 +5,16 @@ from pathlib import Path
 import numpy as np
 
 from edfem._errors import CaseError, unknown
-from edfem._plots import curves, maps, paper, water
+from edfem._plots import curves, front, maps, paper, water
 from edfem._plots.style import mapped, styled
 from edfem._results.folder import Folder
 from edfem._results.result import Result
 
 _TIMES_SEARCHED = 700
+_FRONT, _SPREADING = (
+    10.0,
+    25.0,
+)  # mM of K+: where a front is, and what only a depolarisation reaches
 
 
 def _largest_change(result: Result, ion: str, time: float | None) -> tuple[int, np.ndarray]:
@@ -30,6 +34,14 @@ def _largest_change(result: Result, ion: str, time: float | None) -> tuple[int, 
     highest = max(peaks)[0]
     _, index, node = [peak for peak in peaks if peak[0] >= (1 - 1e-3) * highest][-1]
     return int(index), reader.grid.points[node]
+
+
+def _travelling(result: Result, focus: np.ndarray) -> str | None:
+    """Extracellular K+, if it rises as in a spreading depolarisation."""
+    if "ecs.K" in result.fields and result._reader.model["mechanism_types"]:
+        course = result.sample([focus])["ecs.K"].values
+        return "ecs.K" if course[0] < _FRONT and course.max() > _SPREADING else None
+    return None
 
 
 def draw_all(
@@ -65,6 +77,8 @@ def draw_all(
         if len(times) > 1:
             curves.time_courses(result, focus).savefig(place("time_courses.png"))
             curves.space_time(result, focus, ion).savefig(place("space_time.png"))
+        if name := _travelling(result, focus):
+            front.front(result, result.front(name, _FRONT), focus).savefig(place("front.png"))
         if model["dimension"] > 1:
             maps.maps(result, focus, ion, index).savefig(place("maps.png"))
         if animated:

@@ -139,6 +139,35 @@ class Result:
             raise CaseError(unknown("region", region, regions))
         return volumes * reader.constant(f"region_{regions.index(region)}")[:, 0]
 
+    def front(self, name: str, threshold: float | str) -> xr.Dataset:
+        """At each node: the `arrival` time at which a quantity first passes the threshold, the
+        `speed` of that front, and the `duration` until it returns. NaN where there is none.
+
+        The threshold is a number in the quantity's unit, or text with a unit.
+        """
+        import xarray as xr
+
+        from edfem._results.front import crossings
+
+        if name not in self._quantities or self._quantities[name].is_vector:
+            scalars = [
+                known for known, quantity in self._quantities.items() if not quantity.is_vector
+            ]
+            raise CaseError(f"front: {unknown('scalar quantity', name, scalars)}")
+        quantity, grid = self._quantities[name], self._reader.grid
+        level = in_unit(threshold, quantity.unit, "threshold")
+        arrival, duration = crossings(quantity.at, self._reader.times, level)
+        slowness = np.linalg.norm([part @ arrival for part in grid.gradient], axis=0)
+        speed = np.divide(0.06, slowness, out=np.full(len(arrival), np.nan), where=slowness > 1e-12)
+        found = {"arrival": (arrival, "s"), "speed": (speed, "mm/min"), "duration": (duration, "s")}
+        place = self.fields[name].isel(time=0, drop=True)
+        order = np.argsort(grid.points[:, 0]) if "x" in place.dims else slice(None)
+        variables = {
+            key: (place.dims, values[order], {"units": unit})
+            for key, (values, unit) in found.items()
+        }
+        return xr.Dataset(variables, place.coords, {"quantity": name, "threshold": level})
+
     def settling_time(
         self, name: str, probe: str, start: float, end: float, fraction: float = 0.99
     ) -> float:
@@ -184,6 +213,17 @@ class Result:
 
     def _repr_html_(self) -> str:
         return html_table(self._description())
+
+
+def in_unit(given: object, unit: str, key: str) -> float:
+    """A number as it is, or a quantity converted."""
+    from edfem._text import units
+
+    try:
+        value, dimension = units.quantity(given)
+        return units.magnitude(given, unit) / units.unit(unit).value if dimension else value
+    except ValueError as error:
+        raise CaseError(f"{key}: {error}") from None
 
 
 def load(path: str | os.PathLike[str]) -> Result:

@@ -136,14 +136,15 @@ def test_passive_cell_follows_the_cable_equation():
     assert np.ptp(fields["ecs.K"].values) == np.ptp(fields["ecs.potential"].values) == 0
 
 
-def test_hodgkin_huxley_axon_conducts_as_in_neuron():
+@pytest.mark.parametrize("method", [None, "coupled", "split"])
+def test_hodgkin_huxley_axon_conducts_as_in_neuron(method):
     channels = {
         "sodium": {"type": "hh_na", "conductance": "120 mS/cm^2", "reversal": "50 mV"},
         "potassium": {"type": "hh_k", "conductance": "36 mS/cm^2", "reversal": "-77 mV"},
         "leak": {"type": "leak", "ion": "Cl", "conductance": "0.3 mS/cm^2", "reversal": "-54.3 mV"},
     }
     case = cable(6000, 400, 2, channels, 11, current_density="3 A/m^2", during=["0.5 ms", "1 ms"])
-    fields = edfem.simulate(case).fields
+    fields = edfem.simulate(case.replace({"solver": {"method": method}})).fields
     gates = [fields[f"axon.{name}"][0, 0] for name in ("sodium.m", "sodium.h", "potassium.n")]
     assert gates == pytest.approx([0.0529, 0.5961, 0.3177], abs=1e-4)
 

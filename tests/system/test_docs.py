@@ -37,8 +37,17 @@ def test_examples_run(page, paper):
             with open(target[1], "a") as file:
                 file.write(f"\n{text}")
         else:
-            tables = tomllib.loads(text).items()
-            assert paper.replace({f"{a}.{b}": v for a, table in tables for b, v in table.items()})
+            assert edfem.Case(merged(paper.to_dict(), tomllib.loads(text)))
+
+
+def merged(case, changes):
+    """A table with a type, or of initial values, stands whole."""
+    for key, value in changes.items():
+        is_part = isinstance(value, dict) and "type" not in value and key != "initial"
+        case[key] = (
+            merged(case[key], value) if is_part and isinstance(case.get(key), dict) else value
+        )
+    return case
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

@@ -1,0 +1,60 @@
+"""The figure of a travelling front."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from edfem._plots.style import TIME_LABEL, X_LABEL, grid, short
+from edfem._results.result import Result
+
+_PIXELS = 200
+
+
+def front(result: Result, found: xr.Dataset, focus: np.ndarray) -> Figure:
+    """A space-time map in 1D, or isochrones in the plane of x and y; then speed and duration."""
+    field = result.fields[found.quantity]
+    what = f"{short(found.quantity)} passes {found.threshold:g} {field.units}"
+    figure, (panels,) = grid(1, 3, f"{result._reader.model['title']}", (3.9, 3.2))
+    titles = (f"When {what}", "Speed", "Duration")
+    if len(focus) == 1:
+        shown = field[:: len(field.time) // 2000 + 1]
+        image = panels[0].pcolormesh(
+            shown.x, shown.time, shown.values, cmap="magma", rasterized=True
+        )
+        figure.colorbar(image, label=field.units)
+        for times in (found.arrival, found.arrival + found.duration):
+            panels[0].plot(found.x, times, color="white", linewidth=0.8)
+        panels[0].set(xlabel=X_LABEL, ylabel=TIME_LABEL)
+        for panel, values in zip(panels[1:], (found.speed, found.duration), strict=True):
+            panel.plot(found.x, values, color="black")
+            panel.set(xlabel=X_LABEL, ylabel=values.units, xlim=found.x[[0, -1]].values)
+            if values.count():
+                panel.set_ylim(0, 2 * float(values.median()))
+    else:
+        points = result._reader.grid.points
+        x, y = (np.linspace(axis.min(), axis.max(), _PIXELS) for axis in points.T[:2])
+        targets = np.tile(focus, (_PIXELS**2, 1))
+        targets[:, :2] = np.reshape(np.meshgrid(x, y), (2, -1)).T
+        nodes, weights, excess = result._reader.grid.locate(targets)
+        for panel, values in zip(panels, found.values(), strict=True):
+            raster = np.where(excess < 1e-6, (values.values[nodes] * weights).sum(axis=1), np.nan)
+            raster = raster.reshape(_PIXELS, _PIXELS)
+            panel.set(
+                xlabel=X_LABEL,
+                ylabel="y (µm)",
+                aspect="equal",
+                facecolor="0.85",
+                xlim=x[[0, -1]],
+                ylim=y[[0, -1]],
+            )
+            if not np.isfinite(raster).any():
+                panel.text(0.5, 0.5, "not within the run", ha="center", transform=panel.transAxes)
+                continue
+            most = 2 * np.nanmedian(raster) if values.name == "speed" else None
+            image = panel.pcolormesh(x, y, raster, vmin=0, vmax=most, rasterized=True)
+            figure.colorbar(image, label=values.units, shrink=0.8)
+            if values.name == "arrival":
+                panel.contour(x, y, raster, 12, colors="white", linewidths=0.7)
+    for panel, title in zip(panels, titles, strict=True):
+        panel.set_title(title)
+    return figure
