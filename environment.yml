@@ -13,6 +13,7 @@ dependencies:
   - matplotlib-base>=3.10
   - meshio>=5.3.5
   - numpy>=2
+  - lark>=1.1
   - pint>=0.24
   - pydantic>=2.8
   - scipy>=1.13
