@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from edfem._version import __version__ as __version__
 
 if _TYPE_CHECKING:
-    from edfem._api import plot, rest, simulate, steady, sweep, weak_form
+    from edfem._api import clamp, plot, rest, simulate, steady, sweep, weak_form
     from edfem._case.case import Case, read_case
     from edfem._case.custom import Mechanism
     from edfem._errors import CaseError, EdfemError, ModelWarning, RunError
@@ -24,6 +24,7 @@ __all__ = [
     "ModelWarning",
     "Result",
     "RunError",
+    "clamp",
     "load",
     "plot",
     "read_case",
@@ -35,7 +36,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_api": ("plot", "rest", "simulate", "steady", "sweep", "weak_form"),
+    "_api": ("clamp", "plot", "rest", "simulate", "steady", "sweep", "weak_form"),
     "_case.case": ("Case", "read_case"),
     "_case.custom": ("Mechanism",),
     "_errors": ("CaseError", "EdfemError", "ModelWarning", "RunError"),

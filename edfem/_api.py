@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -181,6 +181,21 @@ def rest(case: Case | _Path, *, comm: MPI.Intracomm | None = None) -> Case:
 
     with in_parallel(comm):
         return case.replace(resting_changes(case, comm))
+
+
+def clamp(
+    case: Case | _Path, cell: str, steps: Iterable[Sequence[object]], *, every: object = None
+) -> xr.Dataset:
+    """The currents and states of a cell's mechanisms under a voltage clamp, over time.
+
+    `steps` has pairs of a potential and a duration. The concentrations keep their initial values,
+    and the states start from their steady state at the first potential.
+    """
+    case = _as_case(case)
+    world()
+    from edfem._studies.clamp import clamped, parse_steps
+
+    return clamped(case, cell, [parse_steps(steps)], every)[0]
 
 
 def sweep(

@@ -215,6 +215,41 @@ def init(name: str | None, file: Path | None) -> None:
         _say(f"Wrote {file}. Edit it, then: edfem run {file}")
 
 
+@cli.command()
+@_case
+@click.argument("cell", required=False)
+@_output
+@_set
+@click.option("--hold", default="-80 mV", show_default=True, help="The potential between steps.")
+@click.option(
+    "--steps",
+    default=("-120 mV", "60 mV", "15 mV"),
+    nargs=3,
+    metavar="FROM TO BY",
+    show_default=True,
+    help="The potentials to step to.",
+)
+@click.option("--duration", default="50 ms", show_default=True, help="Of each step.")
+def clamp(
+    case: str,
+    cell: str | None,
+    output: Path | None,
+    settings: tuple[str, ...],
+    hold: str,
+    steps: tuple[str, str, str],
+    duration: str,
+) -> None:
+    """Draw the currents and I-V curves of a cell's mechanisms under voltage clamp."""
+    from edfem._api import world
+
+    ready, folder = _read(case, settings), _folder(output, case, "-clamp")
+    world()
+    from edfem._studies.clamp import step_family
+
+    _on_first_rank(lambda: step_family(ready, cell, hold, steps, duration, folder))
+    _say(f"The figure is {folder / 'clamp.png'}, and its currents are in {folder / 'clamp.csv'}")
+
+
 @cli.command(context_settings={"ignore_unknown_options": True})  # a value may start with a minus
 @_case
 @click.argument("key")

@@ -93,8 +93,12 @@ def _digest(*parts: object) -> str:
     return hashlib.sha256(repr((platform.machine(), *parts)).encode()).hexdigest()[:32]
 
 
-def load_library(key: str, source: Callable[[], str]) -> ctypes.CDLL:
-    """The library that `key` identifies. `source` is called only if it is not yet compiled."""
+def load_library(key: str, source: Callable[[], str], is_huge: bool = False) -> ctypes.CDLL:
+    """The library that `key` identifies. `source` is called only if it is not yet compiled.
+
+    Full optimisation takes a time that grows faster than the code, so huge code gets less.
+    """
+    flags = ["-O1", *_FLAGS[1:]] if is_huge else _FLAGS
 
     def load(folder: Path) -> ctypes.CDLL:
         return ctypes.CDLL(str(folder / "kernels.so"))
@@ -102,7 +106,7 @@ def load_library(key: str, source: Callable[[], str]) -> ctypes.CDLL:
     def build(folder: Path) -> ctypes.CDLL:
         (folder / "kernels.c").write_text(source())
         compiler = shlex.split(os.environ.get("CC") or "cc")
-        command = [*compiler, *_FLAGS, "kernels.c", "-o", "kernels.so", "-lm"]
+        command = [*compiler, *flags, "kernels.c", "-o", "kernels.so", "-lm"]
         try:
             subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
         except (FileNotFoundError, subprocess.CalledProcessError) as error:
@@ -110,7 +114,7 @@ def load_library(key: str, source: Callable[[], str]) -> ctypes.CDLL:
             raise RunError(f"cannot compile: {str(detail)[-300:]}; {_NO_COMPILER}") from None
         return load(folder)
 
-    return _cached(f"kernels_{_digest(_FLAGS, key)}", load, build)
+    return _cached(f"kernels_{_digest(flags, key)}", load, build)
 
 
 def compile_form(form: ufl.Form, comm: MPI.Intracomm) -> dolfinx.fem.Form:

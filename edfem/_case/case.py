@@ -74,6 +74,11 @@ class Case:
         for name, source in spec.sources.items():
             place = "at a point" if source.at else f"in {source.region or 'all tissue'}"
             yield "source", f"{name}: {source.type}, {place}"
+        for name, recording in spec.recordings.items():
+            yield (
+                "source",
+                f"{name}: {len(recording.positions)} sites at {len(recording.times)} times",
+            )
         for name, boundary in spec.boundaries.items():
             yield "boundary", f"{name}: {boundary.type}, at {boundary.side or boundary.tag}"
         yield "time", f"to {spec.time.end:g} s, at tolerance {spec.time.tolerance:g}"

@@ -9,6 +9,7 @@ from edfem._case.timed import Switched
 from edfem._text import limits
 from edfem._text.definitions import in_order
 from edfem._text.formula import INITIAL
+from edfem._text.recording import CAPACITIVE
 
 # These would collide in the names of results.
 TAKEN = {
@@ -26,6 +27,8 @@ def local_closure_obstacle(spec: Spec) -> str | None:
     """Why the local closure cannot serve this case, even in 1D."""
     if spec.boundaries:
         return "the local closure needs sealed ends"
+    if spec.recordings:
+        return "a recording's currents flow through the tissue"
     if spec.charged_sources:
         return f"sources.{spec.charged_sources[0]} carries net charge, so a current flows"
     if spec.flowing:
@@ -60,6 +63,11 @@ def problems_of(spec: Spec) -> Iterator[str]:
         yield "ecs.clamped: with no cells nothing is left to solve; add a cell or remove this key"
     if spec.ecs.clamped and spec.boundaries:
         yield "boundaries: a clamped extracellular space has none; remove them or ecs.clamped"
+    for name, recording in spec.recordings.items():
+        if spec.ecs.clamped:
+            yield f"sources.{name}: the ecs is clamped, so this does nothing; remove one of them"
+        for k in set(recording.carriers) - set(spec.solutes(ECS)) - {CAPACITIVE}:
+            yield f"sources.{name}: {k} does not exist in ecs; add ecs to ions.{k}.in"
     for name, source in spec.sources.items():
         if source.into == source.out_of:
             yield f"sources.{name}.out_of: it is the same as 'into'; name another compartment"
@@ -87,7 +95,7 @@ def _of_solutes(spec: Spec) -> Iterator[str]:
                 yield f"{key}: {k} does not exist in {n}; add {n} to ions.{k}.in, or leave {k} out"
 
     def read(key: str, table: Switched, own: dict[str, list[str]]) -> Iterator[str]:
-        for name in sorted({v.removeprefix(INITIAL) for f in table.formulas for v in f.variables}):
+        for name in (name.removeprefix(INITIAL) for name in table.variables):
             owner, _, k = name.rpartition(".")
             if f"parameters.{name}" not in table.values:
                 yield from absent(key, own.get(owner, [owner] * (owner in spec.compartments)), [k])

@@ -36,7 +36,6 @@ from edfem._case.values import (
     TimedParameters,
     Varying,
     context,
-    one_of,
     varying,
 )
 from edfem._errors import unknown
@@ -296,4 +295,3 @@ class PythonMechanism(_Declared):
 
 
 KINDS = (Leak, Kir, Pump, Nkcc1, Kcc, Ghk, HhNa, HhK, FormulaMechanism, PythonMechanism)
-AnyMechanism = Annotated[MechanismTable, one_of(*KINDS)]

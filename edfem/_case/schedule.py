@@ -8,6 +8,7 @@ from edfem._case.schema import Spec
 from edfem._case.sources import TimeCourse
 from edfem._case.values import Recorded
 from edfem._text import limits, timing
+from edfem._text.course import Course
 from edfem._text.formula import Formula
 from edfem._text.intervals import Bounds
 
@@ -28,6 +29,8 @@ class Schedule:
             if isinstance(value.default, Recorded)
         }
         courses = [*self.courses.values(), *self.recorded.values()]
+        for recording in spec.recordings.values():  # any row may be a corner
+            courses.append(Course(recording.times, np.arange(len(recording.times)) % 2.0))
         self.doubts: dict[str, str] = {}
         self._timed: dict[str, tuple[Formula, dict[str, float | None]]] = {}
         self._corners = np.unique(np.concatenate([[], *(c.corners() for c in courses)]))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -11,6 +12,7 @@ from pydantic import Field, PlainValidator, StrictStr, ValidationInfo, model_val
 from edfem._case.geometry import Mesh, Region
 from edfem._case.mechanisms import MechanismTable
 from edfem._case.reactions import Reaction
+from edfem._case.recording import Recording
 from edfem._case.sources import (
     AnyBoundary,
     AnySource,
@@ -105,11 +107,20 @@ class Spec(Table):
     ecs: Ecs
     cells: dict[Identifier, Cell] = {}
     reactions: dict[Label, Reaction] = {}
-    sources: dict[Label, AnySource] = {}
+    all_sources: dict[Label, AnySource] = Field({}, alias="sources")
     boundaries: dict[Label, AnyBoundary] = {}
     time: Time
     output: Output = Field({}, validate_default=True)
     solver: Solver = Field({}, validate_default=True)
+
+    @cached_property
+    def sources(self) -> dict[str, Source]:
+        """Those with one flux each: all but the recordings."""
+        return {name: s for name, s in self.all_sources.items() if isinstance(s, Source)}
+
+    @property
+    def recordings(self) -> dict[str, Recording]:
+        return {name: s for name, s in self.all_sources.items() if isinstance(s, Recording)}
 
     @property
     def compartments(self) -> dict[str, Compartment]:
@@ -213,7 +224,10 @@ class Spec(Table):
         """About how many quantities are solved for at a node."""
         states = sum(len(table.local_states) for _, _, table in self.mechanisms())
         return (
-            sum(len(self.solutes(n)) + 1 for n in self.compartments) + states + len(self.swelling)
+            sum(len(self.solutes(n)) + 1 for n in self.compartments)
+            + states
+            + len(self.swelling)
+            + bool(self.recordings)
         )
 
     def output_times(self) -> np.ndarray:

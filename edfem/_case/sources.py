@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from edfem._case.names import Definitions, declare_names, parse_formula, require_unreserved
+from edfem._case.recording import Recording
 from edfem._case.timed import Switched, Timed
 from edfem._case.values import (
     ANY,
@@ -252,7 +253,7 @@ class Electrode(Boundary, Timed):
     current_density: Annotated[float, measured("A/m^2")]
 
 
-SOURCE_KINDS = (Constant, Decay, Current, FormulaSource, TimeCourse)
+SOURCE_KINDS = (Constant, Decay, Current, FormulaSource, TimeCourse, Recording)
 BOUNDARY_KINDS = (Bath, Electrode)
-AnySource = Annotated[Source, one_of(*SOURCE_KINDS)]
+AnySource = Annotated[Source | Recording, one_of(*SOURCE_KINDS)]
 AnyBoundary = Annotated[Boundary, one_of(*BOUNDARY_KINDS)]

@@ -70,3 +70,8 @@ class Switched(Timed):
     @property
     def formulas(self) -> list[Formula]:
         return []
+
+    @property
+    def variables(self) -> list[str]:
+        """The names that it reads as the run goes."""
+        return sorted({name for formula in self.formulas for name in formula.variables})

@@ -12,7 +12,8 @@ from pydantic import (
     model_validator,
 )
 
-from edfem._case.mechanisms import AnyMechanism
+from edfem._case.mechanisms import KINDS, MechanismTable
+from edfem._case.nmodl import NmodlMechanism
 from edfem._case.sources import parse_concentration
 from edfem._case.values import (
     ANY,
@@ -26,6 +27,7 @@ from edfem._case.values import (
     by_region,
     context,
     in_space,
+    one_of,
     parse_varying,
     part_uses,
     varying,
@@ -34,6 +36,7 @@ from edfem._case.values import (
 from edfem._text import units
 from edfem._text.dimensions import variable
 
+AnyMechanism = Annotated[MechanismTable, one_of(*KINDS, NmodlMechanism)]
 FRACTION = "volume_fraction"
 TORTUOSITY = Range("at least 1, since tissue can only lengthen a path", 1 - 1e-12, 1e100)
 

@@ -15,6 +15,7 @@ from edfem._parallel import together
 from edfem._system.interface import Linearisation
 from edfem._system.system import System
 
+_MANY_SOURCES = 40
 _SCALARS = {"double": ctypes.c_double, "int64_t": ctypes.c_int64}
 _TYPES = {"double": "f8", "int64_t": "i8", "int32_t": "i4", "uint8_t": "?", "uintptr_t": "P"}
 
@@ -73,9 +74,10 @@ class Library:
         self.source, (macros, fixed) = source, source.in_terms_of(system.variables)
         head = defined(sizes) + macros + source.macros + _text("structures.h") + _text("prelude.c")
         head, loops = head + source.functions, "".join(map(_text, files))
+        is_huge = len(system.controls.values) > _MANY_SOURCES
         with together(system.nodes.comm):
             self._compiled = load_library(
-                head + loops, lambda: head + source.derivatives(loops) + loops
+                head + loops, lambda: head + source.derivatives(loops) + loops, is_huge
             )
         addresses = np.array([array.ctypes.data for array in source.arrays], np.uintp)
         self._values = structure(

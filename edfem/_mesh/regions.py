@@ -1,6 +1,6 @@
 """A case's regions, and its values that vary in space, laid onto the nodes and the cells."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -67,30 +67,31 @@ class Regions:
             coverage *= exact / space.integral(coverage)
         return coverage
 
-    def density(self, key: str, point: Sequence[float]) -> np.ndarray:
-        """A point's share of each vertex of its cell, over that vertex's volume in SI.
+    def sharing(self, key: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The vertices of each point's cell and the point's share of each, as (point, vertex).
 
-        This is the nodal function that stands for a point source. Its integral is one.
+        One rank has a point's shares, and the others have zeros.
         """
         space = self.space
-        nodes, weights, (excess,) = self._vertex_grid.locate(1e6 * np.array([point]))
-        least, rank = min(space.comm.allgather((excess, space.comm.rank)))
-        if least > (1e-6 if space.dimension == 1 else OUTSIDE):
-            raise CaseError(
-                f"{key}: it is outside the mesh, which spans {space.domain.bounds()}; "
-                "move it inside"
+        nodes, weights, excess = self._vertex_grid.locate(1e6 * points)
+        everyone = np.array(space.comm.allgather(excess))
+        outside = np.flatnonzero(everyone.min(axis=0) > (1e-6 if space.dimension == 1 else OUTSIDE))
+        if outside.size:
+            which = (
+                f"{outside.size} of its sites, first number {outside[0]} at "
+                f"{space.where(points[outside[0]])}, are"
             )
-        shares = (
-            np.bincount(nodes[0], weights[0] * (rank == space.comm.rank), space.nodes.local)
-            if len(space.cells)
-            else np.zeros(space.nodes.local)
-        )
-        return self.densities(space.nodes.summed(shares))
+            raise CaseError(
+                f"{key}: {'it is' if len(points) == 1 else which} outside the mesh, which spans "
+                f"{space.domain.bounds()}; move them inside"
+            )
+        return nodes, weights * (everyone.argmin(axis=0) == space.comm.rank)[:, None]
 
-    def densities(self, amounts: np.ndarray) -> np.ndarray:
-        """From amounts at the vertices to a function of degree 1 with that integral."""
+    def densities(self, nodes: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        """The function of degree 1 that stands for amounts at vertices. It has their integral."""
         space = self.space
-        at_vertices = amounts / self._vertex_volumes
+        summed = np.bincount(nodes.ravel(), amounts.ravel(), space.nodes.local)[: space.nodes.local]
+        at_vertices = space.nodes.summed(summed) / self._vertex_volumes
         if space.degree == 1:
             return at_vertices
         return space.at_nodes(at_vertices[space.vertices] @ space.hats.T)[:, 0]

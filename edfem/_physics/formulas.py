@@ -40,21 +40,25 @@ _UFL: dict[str, Callable[..., Expr]] = {
 }  # fmt: skip
 
 
-def to_ufl(formula: Formula, lookup: Callable[[str], Expr], constant: Callable[..., Expr]) -> Expr:
+def operation_in_ufl(
+    operation: str, operands: list[Expr], constant: Callable[[float], Expr]
+) -> Expr:
     """Numbers become run-time constants, so that editing one compiles nothing."""
+    if all(isinstance(operand, float) for operand in operands):
+        return numeric(operation, operands)
+    return _UFL[operation](*(constant(x) if isinstance(x, float) else x for x in operands))
 
-    def lifted(value: Expr) -> Expr:
-        return constant(value) if isinstance(value, float) else value
 
+def to_ufl(formula: Formula, lookup: Callable[[str], Expr], constant: Callable[..., Expr]) -> Expr:
     def apply(operation: str, operands: list[Expr], node: ast.AST) -> Expr:
-        if all(isinstance(operand, float) for operand in operands):
-            return numeric(operation, operands, node)
         match node:
             case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int() as power)) if power < 10:
-                return operands[0] ** power
-        return _UFL[operation](*map(lifted, operands))
+                if not isinstance(operands[0], float):
+                    return operands[0] ** power
+        return operation_in_ufl(operation, operands, constant)
 
-    return lifted(formula.evaluate(lookup, apply))
+    value = formula.evaluate(lookup, apply)
+    return constant(value) if isinstance(value, float) else value
 
 
 def uses(expression: Expr, symbol: Expr) -> bool:

@@ -7,11 +7,13 @@ from itertools import chain
 import ufl
 
 from edfem._case import mechanisms as tables
+from edfem._case.nmodl import NmodlMechanism
 from edfem._case.schema import ECS
 from edfem._errors import CaseError
-from edfem._laws import Expr, Law, Laws
+from edfem._laws import Expr, Law, Laws, Output
 from edfem._physics import equations, mechanisms
 from edfem._physics.formulas import has_edge_in, to_ufl, uses
+from edfem._physics.imported import imported_terms
 from edfem._physics.scope import Scope, lookup
 from edfem._physics.setting import Setting
 from edfem._text.formula import Formula
@@ -52,7 +54,21 @@ class Membrane:
             names |= {prefix + short: partial(get, full) for short, full in own.items()}
             for k in (k for k in inside if k in outside and valences[k]):
                 names[f"{prefix}E.{k}"] = partial(nernst, get, k)
+        if isinstance(table, NmodlMechanism):  # its own names must not hide the membrane's
+            return Scope(names | {name: self._setting.in_space_and_time()[name] for name in "tT"})
         return Scope(names | setting.parameters(self._key, table))
+
+    @cached_property
+    def _imported(self) -> tuple[dict[str, Expr], dict[str, Expr], dict[str, Expr]]:
+        setting, table = self._setting, self._table
+        assert isinstance(table, NmodlMechanism)
+
+        def own(name: str) -> Expr:
+            if name in table.values:
+                return setting.quantity(f"{self._key}.{name}", table.values[name])
+            return setting.values[f"{self.name}.{name.removeprefix('state.')}"]
+
+        return imported_terms(table, self._scope, own, setting.constant)
 
     def _value(self, formula: Formula | None) -> Expr:
         assert formula
@@ -67,6 +83,8 @@ class Membrane:
         match self._table:
             case tables.PythonMechanism():
                 flux = self._in_python[0]
+            case NmodlMechanism():
+                flux = self._imported[0][part]
             case tables.FormulaMechanism(channel_formulas=formulas):
                 flux = self._value(formulas[part])
             case _:
@@ -98,13 +116,19 @@ class Membrane:
             laws.steady[name] = opening / (opening + closing)
         for name, state in getattr(self._table, "states", {}).items():
             laws.of[f"{self.name}.{name}"] = Law(source=setting.guarded(self._value(state.rate)))
+        if isinstance(self._table, NmodlMechanism):
+            for name, rate in self._imported[1].items():
+                laws.of[f"{self.name}.{name}"] = Law(source=setting.guarded(rate))
+            for name, value in self._imported[2].items():
+                laws.outputs[f"{self.name}.{name}"] = Output(value, "1")
 
     def edges_in_time(self) -> dict[str, bool]:
-        """If it is Python that uses t: by its key, whether it has an edge in t."""
-        if not isinstance(self._table, tables.PythonMechanism):
-            return {}
-        flux, rates = self._in_python
-        parts, t = [flux, *chain(*rates.values())], self._setting.symbols.control("t")
+        """If it is Python or NMODL that uses t: by its key, whether it has an edge in t."""
+        parts, t = [], self._setting.symbols.control("t")
+        if isinstance(self._table, tables.PythonMechanism):
+            parts = [self._in_python[0], *chain(*self._in_python[1].values())]
+        elif isinstance(self._table, NmodlMechanism) and "t" in self._table.channel.inputs:
+            parts = [*self._imported[0].values(), *self._imported[1].values()]
         if not any(uses(part, t) for part in parts):
             return {}
         is_scheduled = any(value.uses("t") for value in self._table.values.values())

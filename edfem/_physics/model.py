@@ -11,6 +11,7 @@ have no laws: they keep the sums of charge and of volume, by the change of varia
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Literal
 
@@ -18,13 +19,14 @@ from edfem._case.consistency import local_closure_obstacle
 from edfem._case.schema import ECS, Spec
 from edfem._case.sources import Decay, FormulaSource
 from edfem._case.tissue import FRACTION
-from edfem._laws import Field, Law, Laws, Output, State, Total
+from edfem._laws import Expr, Field, Law, Laws, Output, State, Total
 from edfem._physics import water
 from edfem._physics.membrane import Membrane
 from edfem._physics.scope import TissueSymbols
 from edfem._physics.setting import Setting
 from edfem._physics.sources import reaction_rate, source_flux
 from edfem._physics.transport import along_the_tissue
+from edfem._text.recording import CAPACITIVE
 
 type Closure = Literal["local", "potential", "none"]
 
@@ -32,6 +34,7 @@ LARGE = 10.0  # mM; a concentration's error is relative up to this, and absolute
 _ABSENT = 1e-4  # mM, the scale of a solute that is absent at the start
 _POTENTIAL = 0.02  # V, the scale of a potential
 _FRACTION, _PRESSURE = 0.1, 1e4  # the scales of a volume fraction, and of a pressure in Pa
+SURFACE_CHARGE = f"{ECS}.capacitive_charge"
 POTENTIAL, NET_CHARGE, GROSS_CHARGE = f"{ECS}.potential", "net charge", "gross charge"
 
 
@@ -91,7 +94,9 @@ class Model:
         ]
         if spec.flowing and not spec.ecs.clamped:
             potentials.append(Field(water.PRESSURE, "Pa", _PRESSURE, "potential"))
-        return [*concentrations, *potentials, *states, *fractions]
+        # What recorded capacitive currents have put on the outside of their membranes, over F.
+        charge = [Field(SURFACE_CHARGE, "mM", LARGE, "local")] if spec.recordings else []
+        return [*concentrations, *potentials, *states, *fractions, *charge]
 
     def totals(self) -> list[Total]:
         spec = self.spec
@@ -121,7 +126,7 @@ class Model:
         return [source.stoichiometry for source in decays]
 
     def laws(self, symbols: TissueSymbols, state: State) -> Laws:
-        spec, laws = self.spec, Laws({}, supplies=dict.fromkeys(self.spec.ions, 0.0))
+        spec, laws = self.spec, Laws({})
         setting = Setting(spec, symbols, state)
         fluxes, grad_v_ecs, tortuosities = along_the_tissue(setting, self.closure == "local")
         if self.closure == "local":
@@ -134,12 +139,20 @@ class Model:
         self._add_membranes(setting, laws)
         self._add_reactions(setting, laws)
         self._add_sources(setting, laws)
+        self._add_recordings(setting, laws)
         self._add_water(setting, laws)
         for medium, ratio in tortuosities.items():
             n, dot, axis = medium.partition(".")
             laws.outputs[f"{n}.relative_tortuosity{dot}{axis}"] = Output(ratio, "1")
         laws.values, laws.vital = setting.values, setting.under_logarithms
         return laws
+
+    def _add_recordings(self, setting: Setting, laws: Laws) -> None:
+        for name, recording in self.spec.recordings.items():
+            laws.of.setdefault(SURFACE_CHARGE, Law(storage=setting.value_of(ECS, FRACTION)))
+            for k in recording.carriers:
+                law = laws.of[SURFACE_CHARGE if k == CAPACITIVE else f"{ECS}.{k}"]
+                law.source += setting.symbols.fed(f"sources.{name}.{k}")
 
     def _add_water(self, setting: Setting, laws: Laws) -> None:
         for n in self.spec.swelling:
@@ -181,6 +194,7 @@ class Model:
 
     def _add_sources(self, setting: Setting, laws: Laws) -> None:
         spec, charges = self.spec, []
+        inflows, supplies = defaultdict[str, list[Expr]](list), defaultdict[str, list[Expr]](list)
         dosed, charged = spec.dosed, set(spec.charged_sources)
         for name, source in spec.sources.items():
             key, flux = f"sources.{name}", source_flux(setting, name, source)
@@ -193,11 +207,20 @@ class Model:
                 flux = setting.membrane_density(source.per_area_of) * flux
             for k, count in source.stoichiometry.items():
                 inflow = setting.constant(count) * flux
-                laws.of[f"{source.into}.{k}"].source += inflow
+                inflows[f"{source.into}.{k}"].append(inflow)
                 if source.out_of:
-                    laws.of[f"{source.out_of}.{k}"].source -= inflow
+                    inflows[f"{source.out_of}.{k}"].append(-inflow)
                 elif key not in dosed:  # a dose keeps its own account
-                    laws.supplies[k] += inflow
+                    supplies[k].append(inflow)
             if name in charged:
                 charges.append(setting.constant(spec.net_valence(source)) * flux)
-        laws.integrals = {NET_CHARGE: sum(charges), GROSS_CHARGE: sum(map(abs, charges))}
+        for name, terms in inflows.items():
+            laws.of[name].source += _total(terms)
+        laws.supplies = {k: _total(terms) for k, terms in supplies.items()}
+        laws.integrals = {NET_CHARGE: _total(charges), GROSS_CHARGE: _total([*map(abs, charges)])}
+
+
+def _total(terms: list[Expr]) -> Expr:
+    """By halves, since a chain of hundreds of sums would be too deep for UFL."""
+    half = len(terms) // 2
+    return _total(terms[:half]) + _total(terms[half:]) if half else sum(terms)

@@ -40,7 +40,7 @@ class TissueSymbols(Symbols, Protocol):
     def baseline(self, name: str) -> Expr:
         """The same, or its resting value in a run that starts from rest."""
 
-    def fed(self, key: str, flux: Expr) -> Expr:
+    def fed(self, key: str, flux: Expr = None) -> Expr:
         """A source's flux, or what the time stepper puts in its place to make its dose exact."""
 
 

@@ -159,6 +159,9 @@ class FieldReader:
             # Files of the first release have every solute in every compartment.
             everywhere = {k: diffusivity for k, (_, diffusivity) in self.model["ions"].items()}
             self.model.setdefault("solutes", dict.fromkeys(self.model["compartments"], everywhere))
+            self.radial_power = {"cylindrical": 1, "spherical": 2}.get(
+                self.model.get("symmetry"), 0
+            )
             self.planned = file[_PLANNED if _PLANNED in file else _TIMES][:]
             self.times = self.planned[: file["VTKHDF/Steps"].attrs["NSteps"]]
             self.node_count = int(file["VTKHDF/NumberOfPoints"][0])

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from edfem._physics import equations
 from edfem._results.fieldfile import FieldReader
+
+if TYPE_CHECKING:
+    from edfem._results.conductor import Conductor
 
 ECS = "ecs"
 # From SI to the units of results. Any other unit is SI itself.
@@ -53,6 +57,13 @@ class Quantities(dict[str, Quantity]):
                 self._add_transport(n)
             if f"{n}.osmolarity" in model["units"]:
                 self[f"{n}.water_flux"] = Quantity("um/s", partial(self._water_flux, n), True)
+
+    @cached_property
+    def _conductor(self) -> "Conductor":
+        from edfem._results.conductor import Conductor  # SciPy is slow to import
+
+        volumes, bathed = (self._constant(name)[:, 0] for name in ("volume", "bathed"))
+        return Conductor(self._reader.grid, self._reader.radial_power, volumes, bathed > 0)
 
     def _stored(self, name: str, unit: str, times: np.ndarray) -> np.ndarray:
         return self._reader.read(name, times) / SCALES.get(unit, 1.0)
@@ -169,6 +180,26 @@ class Quantities(dict[str, Quantity]):
             weighted = [mean * self._si(f"{n}.{k}", times) for k in ions]
             return 1 / np.asarray(equations.conductivity(ions.values(), weighted, psi))
 
+        def by_diffusion(times: np.ndarray) -> np.ndarray:
+            amounts = [self._si(f"{n}.{k}", times) for k in ions]
+            sigma = equations.conductivity(ions.values(), amounts, psi)
+            driving = equations.charge_of(
+                ions.values(),
+                (i.diffusivity * c for i, c in zip(ions.values(), amounts, strict=True)),
+            )
+            media = self._si(f"{n}.volume_fraction", times)[..., None, None] * hindrance(times)
+            return np.reshape(
+                list(map(self._conductor.solve, media, sigma, driving)), np.shape(sigma)
+            )
+
+        if (
+            n == ECS
+            and "regions" in self._reader.model
+            and any(ion.valence for ion in ions.values())
+        ):
+            self[f"{n}.potential.diffusion"] = Quantity("mV", by_diffusion)
+            rest = self._sum((1, f"{n}.potential"), (-1, f"{n}.potential.diffusion"))
+            self[f"{n}.potential.volume_conductor"] = Quantity("mV", rest)
         self[f"{n}.resistivity"] = Quantity("ohm m", resistivity)
         gradient = partial(self._gradient, f"{n}.potential")
         self[f"{n}.potential.gradient"] = Quantity("mV/um", gradient, True)

@@ -108,8 +108,7 @@ class Result:
 
     def integral(self, name: str, region: str | None = None) -> xr.DataArray:
         """A quantity's integral over the tissue or a region, at each time. Lengths are in um."""
-        swept = {"cylindrical": 1, "spherical": 2}.get(self._reader.model.get("symmetry"), 0)
-        power = self._reader.model["dimension"] + swept
+        power = self._reader.model["dimension"] + self._reader.radial_power
         values = self._weighted(name, self._volumes(region))
         unit = f"{values.units} um".removeprefix("1 ") + f"^{power}" * (power > 1)
         return values.assign_attrs(units=unit)

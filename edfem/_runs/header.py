@@ -22,6 +22,7 @@ def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
     for n in spec.flowing:
         for key in ("hydraulic_conductivity", "electroosmotic_mobility"):
             properties[f"{n}.{key}"] = materials.nodal(n, key)[None]
+    properties["bathed"] = 1.0 * problem.tissue.in_a_bath[None]
     # In micrometres, for integrals. A region's name can be any text, so it goes by its number.
     properties["volume"] = space.volume[None] * (1e6 * space.domain.unit) ** space.swept_dimension
     for index, name in enumerate(spec.regions):

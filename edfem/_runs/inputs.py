@@ -13,6 +13,7 @@ import dolfinx
 from edfem._case.case import Case, as_toml
 from edfem._case.checks import key_of
 from edfem._case.custom import Mechanism
+from edfem._case.nmodl import NmodlMechanism
 from edfem._case.sources import TimeCourse
 from edfem._case.values import Recorded
 from edfem._errors import brief
@@ -44,6 +45,14 @@ def _named_files(case: Case) -> dict[tuple[str, ...], tuple[Path, str]]:
     for index, (name, source) in enumerate(spec.sources.items(), start=1):
         if isinstance(source, TimeCourse):
             files["sources", name, "file"] = (source.file, f"inputs/source-{index}.csv")
+    for n, name, table in spec.mechanisms():
+        if isinstance(table, NmodlMechanism):
+            files["cells", n, "mechanisms", name, "file"] = (
+                table.file,
+                f"inputs/mechanism-{len(files) + 1}.mod",
+            )
+    for name, recording in spec.recordings.items():
+        files["sources", name, "file"] = (recording.file, f"inputs/recording-{len(files) + 1}.npz")
     for key, name, value in spec.in_time():
         if isinstance(value.default, Recorded):
             files[*f"{key}.{name}".split("."), "file"] = (

@@ -169,6 +169,8 @@ def _interrupted(number: int, now: float, save: Callable[[str, str], None]) -> I
 
 def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
     clock, tissue, points = time.perf_counter(), problem.tissue, problem.points
+    for name in problem.spec.recordings:
+        raise CaseError(f"sources.{name}: a recording has no steady state; remove it, or run it")
     start_afresh(problem)
     at = problem.forcing.busiest_time(points) if at is None else at
     problem.forcing.check_currents(points, at, at)

@@ -55,7 +55,11 @@ def settled_fields(
                 np.nan
             )
         else:
-            steady[_is_open(points, slots) & ~are_gates] = np.nan
+            # Where it is open, the start decides it, and a start of all zeros is no decision.
+            is_open = _is_open(points, slots) & ~are_gates
+            steady[is_open & ~(is_open * system.start[:, columns]).any(axis=1, keepdims=True)] = (
+                np.nan
+            )
     return {field.name: values for field, values in zip(fields, steady.T, strict=True)}
 
 

@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from edfem._case.nmodl import NmodlMechanism
 from edfem._case.schema import ECS, Spec, compartment_key
 from edfem._errors import warn
 from edfem._physics import equations
@@ -27,13 +28,20 @@ _RESOLVED = 0.3  # of the tissue around some node, which a source's region must 
 def advise_on_timing(tissue: Tissue, start: float) -> None:
     spec, schedule, rank = tissue.spec, tissue.schedule, tissue.space.comm.rank
     in_python = [key for key, edged in tissue.model.in_time.items() if edged]
-    doubts = dict.fromkeys(in_python, "its Python code has an edge in time") | schedule.doubts
+    doubts = dict.fromkeys(in_python, "its code has an edge in time") | schedule.doubts
     for key, doubt in doubts.items():
         if not spec.time.max_step:
             warn(
                 rank,
                 f"{key}: {doubt}, so the steps cannot stop at each edge and may pass over a pulse; "
                 "set time.max_step well below its width",
+            )
+    for name, recording in spec.recordings.items():
+        if not (recording.times[0] < spec.time.end and recording.times[-1] > start):
+            warn(
+                rank,
+                f"sources.{name}: it is never on from {start:g} to {spec.time.end:g} s; check "
+                "time_unit",
             )
     for key in schedule.never_on(start, spec.time.end):
         warn(rank, f"{key}: it is never on from {start:g} to {spec.time.end:g} s; check its times")
@@ -76,8 +84,16 @@ def advise(tissue: Tissue, points: Points, check_rest: bool) -> None:
                 "this bath, so nothing washes in; to see that, let its "
                 'concentrations follow t, as in "where(t > 0, 12*mM, 3*mM)"',
             )
+    advise_on_files(spec, rank)
     for key, remark in (tissue.regions.remarks | dict(_idle_water(spec))).items():
         warn(rank, f"{key}: {remark}")
+
+
+def advise_on_files(spec: Spec, rank: int) -> None:
+    for key, table in spec.tables.items():
+        if isinstance(table, NmodlMechanism):
+            for doubt in table.channel.doubts(table.parameters):
+                warn(rank, f"{key}: {doubt}")
 
 
 def _idle_water(spec: Spec) -> Iterator[tuple[str, str]]:
@@ -98,6 +114,9 @@ def idle_keys(tissue: Tissue) -> Iterator[str]:
     for n, compartment in spec.compartments.items():
         if compartment.tortuosity and not compartment.conducts:
             yield f"{compartment_key(n)}.tortuosity has no effect, since no ions move along it"
+    for key, table in spec.tables.items():
+        if isinstance(table, NmodlMechanism) and (idle := table.channel.idle_states):
+            yield f"{key}: {', '.join(idle)} never reach a current, and are left out"
     used: dict[str, set[str]] = {}
     for key, formula, fixed in spec.formulas():
         names = {name.removeprefix(INITIAL) for name in (*formula.variables, *formula.constants)}

@@ -13,6 +13,7 @@ from edfem._system.interface import Points
 from edfem._text.course import Course
 from edfem._tissue.closing import closed_space
 from edfem._tissue.doses import doses_of
+from edfem._tissue.playback import Playback
 from edfem._tissue.symbols import FED_AT
 from edfem._tissue.tissue import Tissue
 
@@ -38,7 +39,11 @@ class Scheduled(Forcing):
         super().__init__(tissue.system.controls)
         self._tissue, self._schedule, self._stretch = tissue, tissue.schedule, Stretch()
         self._courses: dict[str, Course] = {}
-        self.doses = doses_of(tissue, self._stretch.within)
+        self._played = [
+            Playback(tissue, self._stretch.within, f"sources.{name}", recording)
+            for name, recording in tissue.spec.recordings.items()
+        ]
+        self.doses = [*doses_of(tissue, self._stretch.within), *self._played]
         self._watches_currents = tissue.spec.currents_must_cancel
         self._watches_volumes = bool(tissue.spec.swelling)
 
@@ -60,13 +65,15 @@ class Scheduled(Forcing):
         self.set_time(start)
 
     def is_on(self, control: str) -> bool:
-        return self._on[control]
+        return self._on.get(control, True)
 
     def set_time(self, time: float) -> float:
         time = self.controls["t"] = self._stretch.within(time)
         self.controls[FED_AT] = -1
         for key, course in self._courses.items():
             self.controls[key] = course.at(time)
+        for played in self._played:
+            played.show(time)
         for key, course in self._schedule.recorded.items():
             self.controls[key] = float(course.nearest(time))
         return time
@@ -75,6 +82,8 @@ class Scheduled(Forcing):
         """Every source and electrode. Baths, mechanisms and reactions stay as they are at t = 0."""
         self.enter(0.0, 0.0)
         self._courses = {}
+        for played in self._played:
+            played.show(None)
         for key in self._on:
             self.controls[key] *= not key.startswith(("sources.", "boundaries."))
 

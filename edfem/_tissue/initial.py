@@ -4,10 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from edfem._case.nmodl import NmodlMechanism
 from edfem._case.schema import ECS, Spec, compartment_key
 from edfem._case.values import Varying
 from edfem._errors import CaseError
 from edfem._mesh.regions import Regions
+from edfem._physics import equations
+from edfem._text.formula import INITIAL
 
 type Nodal = dict[str, np.ndarray]  # values at the local nodes, by name
 
@@ -39,7 +42,35 @@ def initial_values(spec: Spec, regions: Regions) -> Nodal:
             if state.initial:
                 key = f"cells.{n}.mechanisms.{name}.{'gates' if state.is_gate else 'states'}.{own}"
                 values[f"{n}.{name}.{own}"] = regions.nodal(f"{key}.initial", state.initial)
+        if isinstance(table, NmodlMechanism):
+            values |= _guesses(spec, regions, n, name, table, values)
     return values
+
+
+def _guesses(
+    spec: Spec, regions: Regions, n: str, name: str, table: NmodlMechanism, values: Nodal
+) -> Nodal:
+    """The states as INITIAL leaves them, where the search for their steady state starts."""
+    channel, psi = table.channel, equations.thermal_voltage(spec.temperature)
+
+    def lookup(full: str) -> np.ndarray | float:
+        side, _, k = full.removeprefix(INITIAL).partition(".")
+        if side == "parameters" and full in table.values:
+            return regions.nodal(f"cells.{n}.mechanisms.{name}.{full}", table.values[full])
+        if side == "E":
+            ratio = np.log(values[f"{ECS}.{k}"] / values[f"{n}.{k}"])
+            return equations.nernst_potential(spec.ions[k].valence, ratio, psi)
+        own = {"v_m": f"{n}.v_m", "inside": f"{n}.{k}", "outside": f"{ECS}.{k}"}
+        others = channel.known | {"T": spec.temperature, "dt": 0.025}
+        return values[own[side]] if side in own else others.get(full, np.nan)
+
+    with np.errstate(all="ignore"):
+        found = channel.tape.evaluate(channel.guesses.values(), lookup)
+    guesses = (np.nan_to_num(guess + 0 * values[f"{n}.v_m"], posinf=0, neginf=0) for guess in found)
+    return {
+        f"{n}.{name}.{state}": guess
+        for state, guess in zip(table.local_states, guesses, strict=True)
+    }
 
 
 def bath_values(

@@ -62,10 +62,14 @@ class CaseSymbols:
     def coverage(self, region: str) -> Expr:
         return self._once(f"regions.{region}", lambda: self._tissue.regions.coverage(region))
 
-    def fed(self, key: str, flux: Expr) -> Expr:
+    def fed(self, key: str, flux: Expr = None) -> Expr:
         level, slope = map(self._symbols.nodal, self._tissue.fed[key])
         line = level + slope * (self._symbols.control("t") - self._symbols.control(FED_AT))
-        return ufl.conditional(ufl.ge(self._symbols.control(FED_AT), 0), line, flux)
+        return (
+            line
+            if flux is None
+            else ufl.conditional(ufl.ge(self._symbols.control(FED_AT), 0), line, flux)
+        )
 
     def initial(self, name: str) -> Expr:
         compartment, _, entry = name.partition(".")

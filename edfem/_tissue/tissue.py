@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from edfem._case.nmodl import NmodlMechanism
 from edfem._case.schedule import Schedule
 from edfem._case.schema import ECS, Spec
 from edfem._case.tissue import FRACTION
@@ -43,6 +44,10 @@ class Tissue:
         self.fed = {
             k: tuple(np.zeros((2, nodes.local))) for k, s in spec.dosed.items() if s.formulas
         }
+        for name, recording in spec.recordings.items():
+            self.fed |= {
+                f"sources.{name}.{k}": tuple(np.zeros((2, nodes.local))) for k in recording.carriers
+            }
         self.unknowns = Unknowns(model, fields, peaks, self.materials)
 
         this = weakref.proxy(self)  # a cycle would keep the mesh after the run
@@ -84,7 +89,7 @@ class Tissue:
         """What a source's strength is multiplied by at each node."""
         source = self.spec.sources[key.removeprefix("sources.")]
         if source.at:
-            return self.regions.density(f"{key}.at", source.at)
+            return self.regions.densities(*self.regions.sharing(f"{key}.at", np.array([source.at])))
         everywhere = np.ones(self.space.nodes.local)
         return self.regions.coverage(source.region) if source.region else everywhere
 
@@ -108,6 +113,11 @@ class Tissue:
                         else f"states.{name}: at the initial values it has no steady state, or "
                         "many; give it an initial value"
                     )
+                    if isinstance(self.spec.cells[cell].mechanisms[mechanism], NmodlMechanism):
+                        problem = (
+                            f"file: at the initial values {name} has no steady state, or many; "
+                            "check its rate and its INITIAL"
+                        )
                     raise CaseError(f"cells.{cell}.mechanisms.{mechanism}.{problem}")
                 self.initial[field.name][:] = values
 

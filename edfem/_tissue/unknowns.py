@@ -18,7 +18,7 @@ from edfem._case.tissue import FRACTION
 from edfem._errors import CaseError
 from edfem._laws import Field
 from edfem._physics import equations
-from edfem._physics.model import LARGE, POTENTIAL, Model
+from edfem._physics.model import LARGE, POTENTIAL, SURFACE_CHARGE, Model
 from edfem._physics.water import PRESSURE
 from edfem._system.variables import Unknown, Variables
 from edfem._text.units import FARADAY
@@ -43,6 +43,10 @@ class Unknowns(Variables):
         if not spec.ecs.clamped:
             self._add_solutes(ECS, displace=model.closure != "none")
             all_charge = self._charge_of(spec.compartments)
+            if spec.recordings:  # the ions balance it, as they would an immobile one of valence 1
+                self.add(Unknown(SURFACE_CHARGE, self._scales[SURFACE_CHARGE]))
+                self._displace(ECS, -1.0)
+                all_charge[SURFACE_CHARGE] = 1 / LARGE
             if model.closure == "local":
                 self.add(Unknown("charge asymmetry", LARGE, is_invariant=True), all_charge)
                 self._displace(ECS, 1.0)
@@ -58,7 +62,9 @@ class Unknowns(Variables):
             )
             self.add(pressure, fractions, algebraic=True)
         fixed = [f"{ECS}.{k}" for k, solute in spec.ions.items() if solute.immobile]
-        self.bathed = [name for name in self.names if name not in fixed]  # those that a bath holds
+        self.bathed = [
+            name for name in self.names if name not in (*fixed, SURFACE_CHARGE)
+        ]  # those that a bath holds
         for n in spec.cells:
             self._add_solutes(n, displace=True)
             capacitance, density = materials.capacitance[n], materials.membrane_density[n]
@@ -75,7 +81,10 @@ class Unknowns(Variables):
         solutes = {name: group for group in groups for name in group}
         self.alike = lambda name: solutes.get(name, [name])
         for field in fields:
-            if field.name not in (*solutes, _LEFT_OVER) and field.kind != "potential":
+            if (
+                field.name not in (*solutes, _LEFT_OVER, SURFACE_CHARGE)
+                and field.kind != "potential"
+            ):
                 self.add(Unknown(field.name, field.scale))
                 if field.name in fractions:
                     self.move(_LEFT_OVER, -1.0)

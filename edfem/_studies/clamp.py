@@ -1,0 +1,188 @@
+"""A voltage clamp of one cell's membrane, with the concentrations held at their initial values."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import xarray as xr
+
+from edfem._case.case import Case
+from edfem._errors import CaseError, brief, unknown
+from edfem._parallel import is_first_rank
+from edfem._results.folder import Folder, as_csv_text
+from edfem._results.quantities import SCALES
+from edfem._runs.problem import Problem
+from edfem._solve.methods import Stepper
+from edfem._solve.steady import solve_steady
+from edfem._text import limits, units
+from edfem._tissue.advice import advise_on_files
+from edfem._tissue.diagnose import explained
+
+type Step = tuple[float, float]  # volts and seconds
+
+_KEPT = ("volume_fraction", "initial", "static_charge", "membrane_density", "mechanisms")
+
+
+def parse_steps(steps: Iterable[Sequence[object]]) -> list[Step]:
+    try:
+        found = [(units.magnitude(v, "mV"), units.magnitude(time, "ms")) for v, time in steps]
+        if not found or not all(abs(v) <= 1 and time > 0 for v, time in found):
+            raise ValueError("each needs a potential within 1 V and a duration above zero")
+    except (TypeError, ValueError) as error:
+        raise CaseError(f'steps: {error}; give pairs such as ("-80 mV", "50 ms")') from None
+    return found
+
+
+def _at_the_origin(value: Any) -> Any:
+    """A case's data with no regions: each value has its default, and each mechanism is there."""
+    if not isinstance(value, dict):
+        return value
+    if "default" in value:
+        return value["default"]
+    return {
+        k: _at_the_origin(v) for k, v in value.items() if not (k == "region" and "type" in value)
+    }
+
+
+class Clamp:
+    def __init__(self, case: Case, cell: str, holding: float, end: float) -> None:
+        if cell not in case._spec.cells:
+            raise CaseError(f"cell: {unknown('cell', cell, case._spec.cells)}")
+        data = case.to_dict()
+        parts = {
+            n: {k: _at_the_origin(t[k]) for k in _KEPT if k in t}
+            for n, t in {"ecs": data["ecs"], **data["cells"]}.items()
+        }
+        parts[cell]["initial"]["v_m"] = f"{holding} V"
+        patch = {
+            "temperature": data["temperature"],
+            "mesh": {"size": ["0.1 um"], "divisions": [1]},
+            "ions": data["ions"],
+            "ecs": parts.pop("ecs") | {"clamped": True},
+            "cells": {
+                n: part | {"transport": False, "capacitance": "1 uF/cm^2"}
+                for n, part in parts.items()
+            },
+            "time": {"end": f"{end} s", "tolerance": min(case._spec.time.tolerance, 1e-6)},
+            "solver": {"method": "coupled"},
+        }
+        problem = self._problem = Problem(Case(patch, case._directory), MPI.COMM_SELF)
+        advise_on_files(problem.spec, rank=int(not is_first_rank()))
+        self._cell, self._mechanisms = cell, problem.spec.cells[cell].mechanisms
+        states = {
+            f"{cell}.{n}.{own}": s
+            for n, m in self._mechanisms.items()
+            for own, s in m.local_states.items()
+        }
+        problem.system.held[:] = [name not in states for name in problem.system.variables.names]
+        self._rested = problem.tissue.start
+        if any(state.initial for state in states.values()):
+            with explained(problem.tissue, problem.points, "found no steady state: "):
+                self._rested = problem.values_at(
+                    solve_steady(problem.equations, problem.settings)[0]
+                )
+
+    def run(self, steps: list[Step], every: float) -> xr.Dataset:
+        """A row at the time of a step comes just before it."""
+        problem, ends = self._problem, np.cumsum([duration for _, duration in steps])
+        if ends[-1] / every > limits.OUTPUT_TIMES:
+            raise CaseError(
+                f"every: this gives over {limits.OUTPUT_TIMES:,} times; use a longer one"
+            )
+        times = np.array(
+            [float(f"{k * every:.12g}") for k in range(int(ends[-1] / every + 1e-9) + 1)]
+        )
+        rows: list[np.ndarray] = []
+        values, start, controls = dict(self._rested), 0.0, problem.system.controls.values
+        for (volts, _), end in zip(steps, (float(f"{end:.12g}") for end in ends), strict=True):
+            problem.begin_at(values | {f"{self._cell}.v_m": np.full(2, volts)})
+            stepper = Stepper(
+                problem.equations, replace(problem.settings, end=end), problem.forcing
+            )
+            with explained(problem.tissue, problem.points), stepper.prepared(start):
+                for now in stepper.advance(start, np.array([end])):
+                    for time in times[len(rows) : times.searchsorted(now, "right")]:
+                        problem.forcing.set_time(time)
+                        u = stepper.unknowns_at(time).reshape(1, 2, -1)
+                        rows.append(problem.stored(u, controls[None])[:, 0, 0])
+                values, start = problem.values_at(stepper.unknowns_at(end)), end
+        return self._dataset(times, dict(zip(problem.units, np.transpose(rows), strict=True)))
+
+    def _dataset(self, times: np.ndarray, stored: dict[str, np.ndarray]) -> xr.Dataset:
+        cell, ions, total = self._cell, self._problem.spec.ions, np.zeros(len(times))
+        found = {f"{cell}.v_m": (1e3 * stored[f"{cell}.v_m"], "mV")}
+        for name, table in self._mechanisms.items():
+            parts = {
+                f"{cell}.{name}.{k}.current": units.FARADAY
+                * ions[k].valence
+                * count
+                * stored[f"{cell}.{name}{part}.flux"]
+                for part, moved in table.channels.items()
+                for k, count in moved.items()
+            }
+            parts = {f"{cell}.{name}.current": np.sum(list(parts.values()), axis=0)} | parts
+            total += parts[f"{cell}.{name}.current"]
+            found |= {key: (values, "A/m^2") for key, values in parts.items()}
+            for key, unit in self._problem.units.items():
+                if key.startswith(f"{cell}.{name}."):
+                    found[key] = SCALES.get(unit, 1.0) * stored[key], unit
+        found[f"{cell}.current"] = total, "A/m^2"
+        variables = {
+            key: ("time", values, {"units": unit}) for key, (values, unit) in found.items()
+        }
+        return xr.Dataset(variables, {"time": ("time", times, {"units": "s"})})
+
+
+def clamped(case: Case, cell: str, protocols: list[list[Step]], every: object) -> list[xr.Dataset]:
+    """Each protocol starts from the steady state at the first one's first potential."""
+    end = max(sum(duration for _, duration in steps) for steps in protocols)
+    try:
+        interval = end / 400 if every is None else units.magnitude(every, "ms")
+        if interval <= 0:
+            raise ValueError(f"{brief(every)} must be above zero")
+    except ValueError as error:
+        raise CaseError(f"every: {error}") from None
+    clamp = Clamp(case, cell, protocols[0][0][0], end)
+    return [clamp.run(steps, interval) for steps in protocols]
+
+
+def step_family(
+    case: Case, cell: str | None, hold: str, steps: Sequence[str], duration: str, output: Path
+) -> None:
+    """Step from the holding potential to a range of others, and save a figure and a table."""
+    from edfem._plots.clamp import clamp
+    from edfem._plots.style import styled
+
+    cells = [n for n, own in case._spec.cells.items() if own.mechanisms]
+    if cell not in cells and (cell or len(cells) != 1):
+        raise CaseError(f"CELL: name a cell that has mechanisms ({', '.join(cells) or 'none has'})")
+    cell = cell or cells[0]
+    (holding, time), (first, _), (last, _), (stride, _) = parse_steps(
+        (v, duration) for v in (hold, *steps)
+    )
+    if not (stride and 0 <= (last - first) / stride < 100):
+        raise CaseError("--steps: give FROM, TO and BY so that there are 1 to 100 steps")
+    potentials = first + stride * np.arange(int((last - first) / stride + 1e-9) + 1)
+    protocols = [[(holding, time / 10), (v, time), (holding, 0.4 * time)] for v in potentials]
+    runs = clamped(case, cell, protocols, f"{time / 500} s")
+    header = [
+        "step [mV]",
+        "time [s]",
+        *(f"{name} [{values.units}]" for name, values in runs[0].items()),
+    ]
+    lines = [",".join(map(as_csv_text, header))]
+    for v, run in zip(potentials, runs, strict=True):
+        for row in np.transpose([run.time, *run.values()]):
+            lines.append(",".join(f"{number:.8g}" for number in (1e3 * v, *row)))
+    folder = Folder(output)
+    with folder.locked(), styled():
+        folder.require_ours(["clamp.csv", "clamp.png"])
+        folder.write_text("clamp.csv", "\n".join(lines) + "\n")
+        figure = clamp(
+            runs, cell, (time / 10, 1.1 * time), f"{cell} under voltage clamp, from {hold}"
+        )
+        figure.savefig(folder.claim("clamp.png"))
