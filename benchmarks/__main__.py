@@ -10,7 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # every contender gets one c
 
 from matplotlib.figure import Figure
 
-from benchmarks import block, fronts, kernels, line, release, water
+from benchmarks import block, fronts, kernels, line, release, sources, water
 
 SECTIONS = {
     "release": release.against_release,
@@ -25,6 +25,7 @@ SECTIONS = {
     "fronts": fronts.against_coupled,
     "front-scaling": fronts.scaling,
     "large-fronts": fronts.large,
+    "sources": sources.many,
     "bandwidth": kernels.bandwidth,
 }
 OUTPUT = Path("results/bench")

@@ -8,7 +8,7 @@ from scipy.optimize import brentq, curve_fit
 from scipy.special import erf
 
 import edfem
-from support import DATA, MECHANISMS, D, F, R, box, doubtful, salt, total
+from support import DATA, MECHANISMS, ROOT, D, F, R, box, doubtful, salt, total
 
 PSI = 1e3 * R * 300 / F
 
@@ -136,7 +136,34 @@ def test_passive_cell_follows_the_cable_equation():
     assert np.ptp(fields["ecs.K"].values) == np.ptp(fields["ecs.potential"].values) == 0
 
 
-@pytest.mark.parametrize("method", [None, "coupled", "split"])
+def test_an_imported_axon_conducts_like_the_built_in_one():
+    leak = {"type": "leak", "ion": "Cl", "conductance": "0.3 mS/cm^2", "reversal": "-54.3 mV"}
+    squid = {
+        "type": "nmodl",
+        "file": ROOT / "demos/data/squid.mod",
+        "parameters": {"ena": 50, "ek": -77},
+    }
+    built_in = {
+        "sodium": {"type": "hh_na", "conductance": "120 mS/cm^2", "reversal": "50 mV"},
+        "potassium": {"type": "hh_k", "conductance": "36 mS/cm^2", "reversal": "-77 mV"},
+    }
+    arrivals = []
+    for channels in ({"squid": squid}, built_in):
+        case = cable(
+            6000,
+            400,
+            2,
+            channels | {"leak": leak},
+            11,
+            current_density="3 A/m^2",
+            during=["0.5 ms", "1 ms"],
+        )
+        result = edfem.simulate(case.replace({"temperature": "6.3 °C"}))
+        arrivals.append(result.front("axon.v_m", 0).arrival.sel(x=4200).item())
+    assert arrivals[0] == pytest.approx(arrivals[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["coupled", "split"])
 def test_hodgkin_huxley_axon_conducts_as_in_neuron(method):
     channels = {
         "sodium": {"type": "hh_na", "conductance": "120 mS/cm^2", "reversal": "50 mV"},

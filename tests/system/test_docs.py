@@ -12,7 +12,17 @@ import matplotlib
 import pytest
 
 import edfem
-from edfem._case import geometry, mechanisms, reactions, schema, sources, timed, tissue
+from edfem._case import (
+    geometry,
+    mechanisms,
+    nmodl,
+    reactions,
+    recording,
+    schema,
+    sources,
+    timed,
+    tissue,
+)
 from edfem._text import units
 from support import ROOT, succeed
 
@@ -99,6 +109,8 @@ SECTIONS = {
     sources.Current: ["Sources", "current source"],
     sources.FormulaSource: ["Sources", "formula source"],
     sources.TimeCourse: ["Sources", "time_course"],
+    nmodl.NmodlMechanism: ["nmodl"],
+    recording.Recording: ["recording"],
     sources.Bath: ["Boundaries", "bath"],
     sources.Electrode: ["Boundaries", "current boundary"],
     schema.Time: ["time"],
