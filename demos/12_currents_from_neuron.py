@@ -31,7 +31,7 @@ case = {
             "unit": "nA",
         }
     },
-    "time": {"end": "0.05 s" if "--quick" in sys.argv else "1 s"},
+    "time": {"end": "0.05 s" if "--quick" in sys.argv else "0.5 s"},
     "output": {"every": "0.5 ms", "probes": {"soma": ["15 um", "200 um"]}},
 }
 probe = edfem.simulate(edfem.Case(case)).probes.sel(probe="soma")

@@ -16,9 +16,10 @@ for section, ends, diameter, count in ((soma, (-10, 10), 20, 1), (dendrite, (10,
     section.nseg = count
     section.insert("hh")
 synapse = h.ExpSyn(dendrite(0.9))
+synapse.tau = 2
 train = h.NetStim()
-train.start, train.interval, train.number = 5, 20, 50
-connection = h.NetCon(train, synapse, 0, 0, 0.01)
+train.start, train.interval, train.number = 5, 25, 20
+connection = h.NetCon(train, synapse, 0, 0, 0.03)
 
 segments = [segment for section in h.allsec() for segment in section]
 names = ("ina", "ik", "il_hh", "i_cap")
@@ -27,14 +28,14 @@ synaptic, time = h.Vector().record(synapse._ref_i), h.Vector().record(h._ref_t)
 h.cvode_active(True)  # with fixed steps, the currents are of different instants and do not cancel
 h.cvode.atol(1e-4)
 h.finitialize(-65)
-h.continuerun(1000)
+h.continuerun(500)
 
 # From mA/cm^2 to nA, as (time, site). Here Cl- carries the leak, and Na+ the synaptic current.
 areas = 1e-2 * np.array([segment.area() for segment in segments])
 nA = {name: np.ascontiguousarray(np.array(rows).T * areas) for name, rows in densities.items()}
 nA["ina"][:, segments.index(dendrite(0.9))] += synaptic
 z = [np.interp(s.x, [0, 1], [s.sec.z3d(0), s.sec.z3d(1)]) for s in segments]
-times = np.arange(0, 1000.1, 0.25)
+times = np.arange(0, 500.1, 0.25)
 
 
 def resampled(values):
