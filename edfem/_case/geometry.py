@@ -102,6 +102,7 @@ class Mesh(Table):
     unit: Annotated[float, PlainValidator(_length_unit)] | None = None
     tags: dict[str, Annotated[int, whole(-(2**31), 2**31)]] = {}
     tag_sets: Annotated[list[StrictStr], AS_LIST] = []
+    refine: Annotated[int, whole(0, 12)] = 0
     degree: Annotated[int, whole(1, 2)] = 1
     symmetry: Literal["spherical", "cylindrical"] | None = None
     grading: Grading | None = None
@@ -110,6 +111,8 @@ class Mesh(Table):
     def _is_complete(self) -> "Mesh":
         if (self.facet_file and not self.file) or (self.tag_sets and self.size):
             raise ValueError("facet_file and tag_sets go with a mesh file")
+        if self.refine and not self.file:
+            raise ValueError("refine goes with a mesh file; give a box more divisions")
         if self.file or self.unit:
             if self.size or self.divisions or self.cell or self.grading:
                 raise ValueError("give either size and divisions, or file and unit")

@@ -171,10 +171,18 @@ def _graded(length: float, count: int, focus: float, ratio: float) -> np.ndarray
 
 def _from_file(spec: Spec, comm: MPI.Intracomm) -> Domain:
     from edfem._mesh.meshfile import read_mesh_file  # meshio is slow to import
+    from edfem._mesh.refinement import refined
 
     assert spec.mesh.file and spec.mesh.unit
     with together(comm):
         raw = read_mesh_file(spec.mesh.file, spec.mesh.facet_file) if comm.rank == 0 else None
+    if spec.mesh.refine:
+        vertices, dimension = comm.bcast(raw and (len(raw.points), raw.dimension))
+        grown = vertices * 2 ** (dimension * spec.mesh.refine)
+        _require_memory(spec, grown, dimension, comm, "mesh.refine")
+        with together(comm):
+            for _ in range(spec.mesh.refine):
+                raw = raw and refined(raw)
     # The other ranks start from the same description with no rows, and get theirs by partition.
     outline = comm.bcast(raw and raw.emptied())
     raw = raw or outline
