@@ -62,11 +62,12 @@ def against_release(scratch: Path, curves: Curves) -> Iterator[Row]:
     tasks = {
         "the paper's case": (lambda code: simulate(code, scratch, "halnes2013", {}, 15), 3, 1.1),
         "start-up: the whole process": (lambda code: process(code, "--no-plot"), 7, 1.1),
+        "the same, with its figures": (process, 5, 0.6),
         "the cube": (lambda code: simulate(code, scratch, "cube", {}), 2, 1.1),
     }
     codes = ROOT, released(scratch)
     for code in codes:  # compile first
-        process(code, "--no-plot")
+        process(code)
         simulate(code, scratch, "cube", {"time.end": "1 ms"})
     for name, (task, rounds, limit) in tasks.items():
         turns = [[task(code) for code in codes] for _ in range(rounds)]

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from edfem._plots.style import grid, legend, short
+from edfem._plots.labels import short
+from edfem._plots.style import grid, legend, letter
 
 
 def clamp(runs: Sequence[xr.Dataset], cell: str, step: tuple[float, float], title: str) -> Figure:
@@ -23,7 +24,7 @@ def clamp(runs: Sequence[xr.Dataset], cell: str, step: tuple[float, float], titl
     shades = matplotlib.cm.ScalarMappable(
         matplotlib.colors.Normalize(volts.min(), volts.max()), "viridis"
     )
-    figure, axes = grid(len(names), 2, title, (4.3, 2.4))
+    figure, axes = grid(len(names), 2, title, (4.6, 2.5), bars=True)
     for (course, curve), name in zip(axes, names, strict=True):
         for run, v in zip(runs, volts, strict=True):
             course.plot(1e3 * run.time, run[name], color=shades.to_rgba(v), linewidth=1)
@@ -43,4 +44,5 @@ def clamp(runs: Sequence[xr.Dataset], cell: str, step: tuple[float, float], titl
         curve.set(xlabel="membrane potential (mV)", title=f"{own}: I-V curve", xmargin=0.03)
         figure.colorbar(shades, ax=course, label="step (mV)")
     legend(axes[0, 1])
+    letter(axes.flat)
     return figure

@@ -1,91 +1,143 @@
 """Time courses, profiles and space-time maps, for any case."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
 
-from edfem._plots.style import (
-    DASHES,
-    TIME_LABEL,
-    X_LABEL,
-    colour,
-    grid,
-    keep_readable,
-    legend,
-    mapped,
-    short,
-    symbol,
-)
+from edfem._plots import style
+from edfem._plots.labels import axis_name, fitting, short, words
+from edfem._plots.style import Look
 from edfem._results.result import Result
 
+_MOST_PROBES = 16
 
-def _panels(result: Result, curves: dict[str, Any], along: str, label: str, title: str) -> Any:
-    """A row for each compartment: a panel for each ion, then its potential."""
-    model = result._reader.model
-    ions, compartments = list(model["ions"]), model["compartments"]
-    figure, axes = grid(len(compartments), len(ions) + 1, title, (2.9, 2.2))
-    for row, n in zip(axes, compartments, strict=True):
-        names = [*ions, "potential" if n == "ecs" else "v_m"]
-        for panel, name in zip(row, names, strict=True):
-            if name in ions and name not in model["solutes"][n]:
-                panel.remove()
-                continue
-            shade = colour(name, model) if name in ions else "black"
-            for index, (key, data) in enumerate(curves.items()):
-                values = data[f"{n}.{name}"]
-                style = {
-                    "color": shade,
-                    "linestyle": DASHES[index % 4],
-                    "alpha": 0.6 ** (index // 4),
-                }
-                panel.plot(values[along], values, label=short(key), **style)
-            what = symbol(name, model) if name in ions else name
-            panel.set(xlabel=label, ylabel=f"{short(n, 16)} {what} ({values.units})")
-            keep_readable(panel)
-    legend(axes[0, -1])
+
+class _Curve(NamedTuple):
+    label: str
+    data: xr.Dataset
+    style: dict[str, Any]
+
+
+def usual_quantities(model: dict[str, Any]) -> list[str]:
+    """Each compartment's solutes and potential, and its volume if that changes."""
+    names = [
+        f"{n}.{name}"
+        for n in model["compartments"]
+        for name in (*model["solutes"][n], "potential" if n == "ecs" else "v_m", "volume_fraction")
+    ]
+    return [name for name in names if name in model["units"]]
+
+
+def _panels(
+    results: Mapping[str, Result], curves: list[_Curve], along: str, title: str, look: Look
+) -> Figure:
+    models = [result._reader.model for result in results.values()]
+    model = models[0] | {"ions": {k: v for m in models for k, v in m["ions"].items()}}
+    names = look.names or dict.fromkeys(name for m in models for name in usual_quantities(m))
+    lines = {
+        name: [(c, style.scalar(c.data[name]).load()) for c in curves if name in c.data]
+        for name in names
+    }
+    if not look.names:  # what is zero throughout is absent
+        present = {n: own for n, own in lines.items() if any(abs(v).max() > 1e-12 for _, v in own)}
+        lines = present or lines
+    figure, panels = style.arranged(
+        list(lines), title, (3.0, 2.3), foot=style.foot_for(len(curves))
+    )
+    what, unit = ("time", "s") if along == "time" else (axis_name(0, model), "um")
+    stretch, label = fitting(what, unit, *(curve.data[along].values for curve in curves))
+    for name, panel in panels.items():
+        everything = np.concatenate([values.values for _, values in lines[name]])
+        ends = look.limits.get(name)
+        factor, text = fitting(words(name, model), lines[name][0][1].units, ends or everything)
+        for curve, values in lines[name]:
+            x, y = stretch * values[along].values, factor * values.values
+            panel.plot(x, y, label=curve.label, **curve.style)
+        panel.set(xlabel=label, ylabel=text)
+        style.keep_readable(panel)
+        positive = style.positive_range(everything) if look.log else None
+        if positive := positive if not ends or ends[0] > 0 else None:
+            panel.set_yscale("log")
+            ends = ends or (positive[0] / 1.1, positive[1] * 1.1)
+        if ends:
+            panel.set_ylim(factor * np.array(ends))
+        if positive:
+            style.plain_numbers(panel.yaxis)
+        if along in look.limits:
+            panel.set_xlim(stretch * np.array(look.limits[along]))
+    style.legend_below(figure, panels.values())
     return figure
 
 
-def time_courses(result: Result, focus: np.ndarray) -> Any:
-    """At the probes, or else where the change is largest."""
-    if names := list(result._reader.model["probes"])[:12]:
-        curves = {name: result.probes.sel(probe=name) for name in names}
-    else:
-        place = ", ".join(f"{x:.4g}" for x in focus)
-        curves = {f"at {place} µm": result.sample([focus]).isel(point=0)}
-    return _panels(result, curves, "time", TIME_LABEL, result._reader.model["title"])
+def _title(results: Mapping[str, Result]) -> str:
+    titles = {result._reader.model["title"] for result in results.values()}
+    return titles.pop() if len(titles) == 1 else ""
 
 
-def along_x(result: Result, focus: np.ndarray) -> tuple[Any, str]:
+def time_courses(results: Mapping[str, Result], focus: np.ndarray, look: Look) -> Figure:
+    """At the probes, or else where the change is largest. Colours tell runs apart, or probes."""
+    curves: list[_Curve] = []
+    known: dict[str, int] = {}
+    for number, (run, result) in enumerate(results.items()):
+        if names := list(result._reader.model["probes"])[:_MOST_PROBES]:
+            places = {name: result.probes.sel(probe=name) for name in names}
+        else:
+            where = ", ".join(f"{x:.4g}" for x in focus)
+            places = {f"at {where} µm": result.sample([focus]).isel(point=0)}
+        for name, data in places.items():
+            index = known.setdefault(name, len(known))
+            if len(results) == 1:
+                curves.append(_Curve(short(name), data, style.series(index)))
+            else:
+                label = f"{short(run, 18)}, {short(name, 14)}"
+                curves.append(_Curve(label, data, style.series(number, index)))
+    return _panels(results, curves, "time", _title(results), look)
+
+
+def along_x(result: Result, focus: np.ndarray) -> tuple[xr.Dataset, str]:
     """The fields on a line parallel to x, through the focus."""
-    points = result._reader.grid.points
+    points, model = result._reader.grid.points, result._reader.model
     if points.shape[1] == 1:
         return result.fields, ""
     start, end = ([x, *focus[1:]] for x in (points[:, 0].min(), points[:, 0].max()))
-    where = ", ".join(f"{axis} = {x:.4g} µm" for axis, x in zip("yz", focus[1:], strict=False))
+    where = ", ".join(f"{axis_name(i, model)} = {x:.4g} µm" for i, x in enumerate(focus) if i)
     return result.line(start, end, 301), f"along {where}"
 
 
-def profiles(result: Result, focus: np.ndarray, index: int) -> Any:
-    times = result._reader.times
-    line, where = along_x(result, focus)
-    shown = dict.fromkeys([index, 0, len(times) - 1])
-    curves = {f"t = {times[i]:g} s": line.isel(time=i) for i in shown}
-    return _panels(result, curves, "x", X_LABEL, f"{result._reader.model['title']} {where}")
+def profiles(results: Mapping[str, Result], focus: np.ndarray, time: float, look: Look) -> Figure:
+    """Several runs at one time, or one run also at its start and its end."""
+    curves: list[_Curve] = []
+    for run, result in results.items():
+        times = result._reader.times
+        line, where = along_x(result, focus)
+        shown = {int(abs(times - time).argmin()), *([0, len(times) - 1] * (len(results) == 1))}
+        for index in sorted(shown):
+            label = f"{short(run, 18)}, " * (len(results) > 1) + f"t = {times[index]:g} s"
+            look_of = style.series(len(curves), len(curves) * (len(results) == 1))
+            curves.append(_Curve(label, line.isel(time=index), look_of))
+    return _panels(results, curves, "x", f"{_title(results)} {where}".strip(), look)
 
 
-def space_time(result: Result, focus: np.ndarray, ion: str) -> Any:
+def space_time(result: Result, focus: np.ndarray, ion: str, look: Look) -> Figure:
     model = result._reader.model
     line, where = along_x(result, focus)
-    names = [mapped(ion, model)]
-    names += [f"{n}.v_m" for n in model["compartments"][1:]] or ["ecs.potential"]
-    figure, axes = grid(1, len(names), f"{model['title']} {where}", (4.2, 3))
-    for panel, name in zip(axes[0], names, strict=True):
-        values = line[name][:: len(line.time) // 2000 + 1]
-        shades = "magma" if values.units == "mM" else "viridis"
-        image = panel.pcolormesh(
-            values.time, values.x, values.values.T, cmap=shades, rasterized=True
+    potentials = [f"{n}.v_m" for n in model["compartments"][1:]] or ["ecs.potential"]
+    names = look.names or [style.mapped(ion, model), *potentials]
+    figure, panels = style.arranged(names, f"{model['title']} {where}".strip(), (4.4, 3), bars=True)
+    for name, panel in panels.items():
+        values = style.scalar(line[name][:: len(line.time) // 2000 + 1]).load()
+        shading = style.Shading(name, values.units, values.values, model, look)
+        t, x = values.time.values, values.x.values
+        (pace, t_label), (stretch, x_label) = (
+            fitting("time", "s", t),
+            fitting(axis_name(0, model), "um", x),
         )
-        figure.colorbar(image, label=f"{short(name)} ({values.units})")
-        panel.set(xlabel=TIME_LABEL, ylabel=X_LABEL, xlim=values.time[[0, -1]].values)
+        shown = shading.factor * values.values.T
+        image = panel.pcolormesh(pace * t, stretch * x, shown, rasterized=True, **shading.style)
+        shading.bar(panel, image)
+        panel.set(xlabel=t_label, xlim=pace * np.array(look.limits.get("time", t[[0, -1]])))
+        panel.set(ylabel=x_label, ylim=stretch * np.array(look.limits.get("x", x[[0, -1]])))
     return figure

@@ -1,20 +1,23 @@
 """Choose the figures that suit a result, and save them."""
 
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from edfem._errors import CaseError, unknown
 from edfem._plots import curves, front, maps, paper, water
-from edfem._plots.style import mapped, styled
+from edfem._plots.style import Look, mapped, save, styled
 from edfem._results.folder import Folder
-from edfem._results.result import Result
+from edfem._results.result import Result, in_unit, load
 
 _TIMES_SEARCHED = 700
-_FRONT, _SPREADING = (
-    10.0,
-    25.0,
-)  # mM of K+: where a front is, and what only a depolarisation reaches
+_FORMATS = ("png", "pdf", "svg")
+# mM of K+: where a front is, and what only a depolarisation reaches.
+_FRONT, _SPREADING = 10.0, 25.0
 
 
 def _largest_change(result: Result, ion: str, time: float | None) -> tuple[int, np.ndarray]:
@@ -44,43 +47,112 @@ def _travelling(result: Result, focus: np.ndarray) -> str | None:
     return None
 
 
-def draw_all(
-    result: Result, output: Path | None, ion: str | None, time: float | None, animated: bool
-) -> list[Path]:
+def labelled(given: object) -> dict[str, Result]:
+    """One result or several, by the labels that a legend gives them."""
+    listed = list(given.values()) if isinstance(given, Mapping) else given
+    entries: Sequence[Any] = listed if isinstance(listed, list | tuple) else [listed]
+    if not entries or not all(isinstance(e, Result | str | os.PathLike) for e in entries):
+        raise CaseError("plot takes a result or its folder, or a list or a dictionary of them")
+    results = [entry if isinstance(entry, Result) else load(entry) for entry in entries]
+    labels = list(map(str, given)) if isinstance(given, Mapping) else [r.path.name for r in results]
+    unnamed = not isinstance(given, Mapping) and any(n.startswith("edfem-") for n in labels)
+    if unnamed or len(set(labels)) < len(labels):
+        labels = [f"run {number + 1}" for number in range(len(results))]
+    for result in results:
+        if not len(result._reader.times):
+            raise CaseError(f"{result.path} holds no output yet; resume the run first")
+    if len({result._reader.model["dimension"] for result in results}) > 1:
+        raise CaseError("the results differ in dimension; overlay only those that share one")
+    return dict(zip(labels, results, strict=True))
+
+
+def _look(
+    results: dict[str, Result], names: list[str], limits: Mapping[str, Sequence[object]], log: bool
+) -> Look:
+    known = {name: q.unit for r in results.values() for name, q in r._quantities.items()}
+    for name in names:
+        if name not in known:
+            raise CaseError(f"quantities: {unknown('quantity', name, known)}")
+    usual = [
+        n for result in results.values() for n in curves.usual_quantities(result._reader.model)
+    ]
+    shown = {"time": "s", "x": "um"} | {name: known[name] for name in names or usual}
+    ends = {}
+    for name, pair in limits.items():
+        if name not in shown:
+            raise CaseError(f"limits: {unknown('drawn quantity', name, shown)}")
+        given = list(pair) if isinstance(pair, list | tuple | np.ndarray) else []
+        numbers = [in_unit(end, shown[name], f"limits of {name}") for end in given]
+        if len(numbers) != 2 or numbers[0] >= numbers[1]:
+            raise CaseError(f"limits of {name}: give a lower and a higher end")
+        ends[name] = (numbers[0], numbers[1])
+    return Look(list(dict.fromkeys(names)), ends, log)
+
+
+def _figures(
+    results: dict[str, Result], focus: np.ndarray, ion: str, index: int, look: Look
+) -> Iterator[tuple[str, Figure]]:
+    result = next(iter(results.values()))
     model, times = result._reader.model, result._reader.times
-    ion = ion or ("K" if "K" in model["ions"] else next(iter(model["ions"])))
+    yield "profiles", curves.profiles(results, focus, times[index], look)
+    if any(len(other._reader.times) > 1 for other in results.values()):
+        yield "time_courses", curves.time_courses(results, focus, look)
+    if len(results) > 1:
+        return
+    if len(times) > 1:
+        yield "space_time", curves.space_time(result, focus, ion, look)
+    if model["dimension"] > 1:
+        yield "maps", maps.maps(result, focus, ion, index, look)
+    if look.names:
+        return
+    if water.has_water(result):
+        yield "water", water.water(result, focus, index)
+    if name := _travelling(result, focus):
+        yield "front", front.front(result, result.front(name, _FRONT), focus)
+
+
+def draw_all(
+    results: dict[str, Result],
+    output: Path | None,
+    ion: str | None,
+    time: float | None,
+    animated: bool,
+    names: list[str],
+    limits: Mapping[str, Sequence[object]],
+    log: bool,
+    kind: str | None,
+) -> list[Path]:
+    result, alone = next(iter(results.values())), len(results) == 1
+    model, times = result._reader.model, result._reader.times
+    chosen = [k for name in names if (k := name.partition(".")[2]) in model["ions"]]
+    ion = ion or next(k for k in (*chosen, "K", *model["ions"]) if k in model["ions"])
     if ion not in model["ions"]:
         raise CaseError(f"--ion: {unknown('ion', ion, model['ions'])}")
-    if not len(times):
-        raise CaseError(f"{result.path} holds no output yet; resume the run first")
     if time is not None and not times[0] <= time <= times[-1]:
         raise CaseError(f"--time: choose a time from {times[0]:g} to {times[-1]:g} s")
+    if (kind := kind and str(kind).lower().lstrip(".")) not in (None, *_FORMATS):
+        raise CaseError(f"format: {unknown('format', kind, _FORMATS)}")
+    if animated and not alone:
+        raise CaseError("--animate: an animation shows one result; give one")
+    look = _look(results, names, limits, log)
     written: list[Path] = []
 
     def place(name: str) -> Path:
         if output:
             output.mkdir(parents=True, exist_ok=True)
-        written.append(output / name if output else Folder(result.path).claim(f"figures/{name}"))
+        own = f"figures/{name}" if alone else f"figures/overlay/{name}"
+        written.append(output / name if output else Folder(result.path).claim(own))
         return written[-1]
 
     index, focus = _largest_change(result, ion, time)
-    with styled():
-        if case := paper.recognise(result):
+    with styled(editable=kind == "pdf"):
+        if alone and not names and (case := paper.recognise(result)):
             for draw in (paper.dynamics, paper.fluxes, paper.membrane):
                 figure = draw(case)
-                figure.savefig(place(f"{draw.__name__}.png"))
-                figure.set_layout_engine("none")  # it is laid out already
-                figure.savefig(place(f"{draw.__name__}.pdf"))
-        curves.profiles(result, focus, index).savefig(place("profiles.png"))
-        if water.has_water(result):
-            water.water(result, focus, index).savefig(place("water.png"))
-        if len(times) > 1:
-            curves.time_courses(result, focus).savefig(place("time_courses.png"))
-            curves.space_time(result, focus, ion).savefig(place("space_time.png"))
-        if name := _travelling(result, focus):
-            front.front(result, result.front(name, _FRONT), focus).savefig(place("front.png"))
-        if model["dimension"] > 1:
-            maps.maps(result, focus, ion, index).savefig(place("maps.png"))
+                for suffix in [kind] if kind else ["png", "pdf"]:
+                    save(figure, place(f"{draw.__name__}.{suffix}"))
+        for name, figure in _figures(results, focus, ion, index, look):
+            save(figure, place(f"{name}.{kind or 'png'}"))
         if animated:
-            maps.animate(result, focus, ion, place("animation.gif"))
+            maps.animate(result, focus, ion, place("animation.gif"), look)
     return written

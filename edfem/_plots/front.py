@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from edfem._plots.style import TIME_LABEL, X_LABEL, grid, short
+from edfem._plots.labels import place, words
+from edfem._plots.style import TIME_LABEL, X_LABEL, grid, letter
 from edfem._results.result import Result
 
 _PIXELS = 200
@@ -12,22 +13,29 @@ _PIXELS = 200
 
 def front(result: Result, found: xr.Dataset, focus: np.ndarray) -> Figure:
     """A space-time map in 1D, or isochrones in the plane of x and y; then speed and duration."""
-    field = result.fields[found.quantity]
-    what = f"{short(found.quantity)} passes {found.threshold:g} {field.units}"
-    figure, (panels,) = grid(1, 3, f"{result._reader.model['title']}", (3.9, 3.2))
+    field, model = result.fields[found.quantity], result._reader.model
+    what = (
+        f"{place(found.quantity)} {words(found.quantity, model)} passes {found.threshold:g} "
+        f"{field.units}"
+    )
+    figure, (panels,) = grid(1, 3, model["title"], (4.3, 3.2), bars=True)
     titles = (f"When {what}", "Speed", "Duration")
     if len(focus) == 1:
         shown = field[:: len(field.time) // 2000 + 1]
         image = panels[0].pcolormesh(
             shown.x, shown.time, shown.values, cmap="magma", rasterized=True
         )
-        figure.colorbar(image, label=field.units)
+        figure.colorbar(image, label=f"{words(found.quantity, model)} ({field.units})")
         for times in (found.arrival, found.arrival + found.duration):
             panels[0].plot(found.x, times, color="white", linewidth=0.8)
         panels[0].set(xlabel=X_LABEL, ylabel=TIME_LABEL)
         for panel, values in zip(panels[1:], (found.speed, found.duration), strict=True):
             panel.plot(found.x, values, color="black")
-            panel.set(xlabel=X_LABEL, ylabel=values.units, xlim=found.x[[0, -1]].values)
+            panel.set(
+                xlabel=X_LABEL,
+                ylabel=f"{values.name} ({values.units})",
+                xlim=found.x[[0, -1]].values,
+            )
             if values.count():
                 panel.set_ylim(0, 2 * float(values.median()))
     else:
@@ -52,9 +60,10 @@ def front(result: Result, found: xr.Dataset, focus: np.ndarray) -> Figure:
                 continue
             most = 2 * np.nanmedian(raster) if values.name == "speed" else None
             image = panel.pcolormesh(x, y, raster, vmin=0, vmax=most, rasterized=True)
-            figure.colorbar(image, label=values.units, shrink=0.8)
+            figure.colorbar(
+                image, label=f"{values.name} ({values.units})", fraction=0.06, aspect=16
+            )
             if values.name == "arrival":
                 panel.contour(x, y, raster, 12, colors="white", linewidths=0.7)
-    for panel, title in zip(panels, titles, strict=True):
-        panel.set_title(title)
+    letter(panels, titles)
     return figure

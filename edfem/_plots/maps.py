@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.animation import PillowWriter
+from matplotlib.figure import Figure
 
-from edfem._plots.style import X_LABEL, colour, grid, mapped, pretty, short, symbol
+from edfem._plots.labels import axis_name, fitting, place, pretty
+from edfem._plots.style import Look, Shading, colour, grid, letter, mapped, scalar
 from edfem._results.result import Result
 
 _PIXELS, _ARROWS, _FRAMES = 140, 13, 100
@@ -17,9 +19,11 @@ class _Plane:
 
     def __init__(self, result: Result, focus: np.ndarray, axes: tuple[int, int]) -> None:
         points, self.axes = result._reader.grid.points, axes
-        self._fields = result.fields
+        names = [axis_name(axis, result._reader.model) for axis in axes]
         low, high = points.min(axis=0)[list(axes)], points.max(axis=0)[list(axes)]
         self.extent = (low[0], high[0], low[1], high[1])
+        self._stretch = fitting("", "um", self.extent)[0]
+        self._labels = [fitting(name, "um", self.extent)[1] for name in names]
         self.aspect = float(np.clip((high - low)[1] / (high - low)[0], 0.3, 2))
         self._to_scale = 0.3 < self.aspect < 2
         across = [f"{'xyz'[a]} = {focus[a]:.4g} µm" for a in range(len(focus)) if a not in axes]
@@ -35,24 +39,21 @@ class _Plane:
         self._pixels, self._arrows = raster(_PIXELS), raster(_ARROWS)
 
     def values(self, name: str, index: int) -> np.ndarray:
-        return self._pixels[name].isel(time=index).values.reshape(_PIXELS, _PIXELS)
+        return scalar(self._pixels[name].isel(time=index)).values.reshape(_PIXELS, _PIXELS)
 
-    def draw(self, panel: Any, name: str, index: int, **limits: float) -> Any:
-        unit = self._pixels[name].units
-        if not limits:  # of the whole field: the raster may miss a narrow peak
-            field = self._fields[name].isel(time=index).values
-            limits = {"vmin": field.min(), "vmax": field.max()}
+    def draw(self, panel: Any, name: str, index: int, shading: Shading, look: Look) -> Any:
         image = panel.imshow(
-            self.values(name, index),
-            extent=self.extent,
+            shading.factor * self.values(name, index),
+            extent=self._stretch * np.array(self.extent),
             origin="lower",
-            cmap="YlOrRd" if unit == "mM" else "viridis",
             aspect="equal" if self._to_scale else "auto",
-            **limits,
+            **shading.style,
         )
-        panel.figure.colorbar(image, label=f"{short(name)} ({unit})", shrink=0.85)
-        labels = [f"{'xyz'[axis]} (µm)" for axis in self.axes]
-        panel.set(xlabel=labels[0], ylabel=labels[1], title=self.title)
+        shading.bar(panel, image)
+        panel.set(xlabel=self._labels[0], ylabel=self._labels[1])
+        if self.axes[0] == 0 and "x" in look.limits:
+            panel.set_xlim(self._stretch * np.array(look.limits["x"]))
+        panel.set_title(", ".join(filter(None, [place(name), self.title])))
         return image
 
     def draw_flux(self, panel: Any, name: str, index: int) -> None:
@@ -60,51 +61,70 @@ class _Plane:
         u, v = flux.values[:, list(self.axes)].T
         largest = np.nan_to_num(np.hypot(u, v)).max()
         if largest > 1e-9:
-            x, y = (self._arrows["xyz"[axis]].values for axis in self.axes)
+            x, y = (self._stretch * self._arrows["xyz"[axis]].values for axis in self.axes)
             panel.quiver(x, y, u, v, scale=largest * _ARROWS / 1.3, width=0.005, pivot="mid")
             note = f"arrows: flux, up to {float(f'{largest:.2g}'):g} {pretty(flux.units)}"
-            panel.set_title("\n".join(filter(None, [self.title, note])), fontsize=8)
+            panel.set_title(f"{panel.get_title('left')}\n{note}", fontsize=8)
 
 
-def maps(result: Result, focus: np.ndarray, ion: str, index: int) -> Any:
-    model = result._reader.model
+def maps(
+    result: Result, focus: np.ndarray, ion: str, index: int, look: Look | None = None
+) -> Figure:
+    """In 3D, a row for each of three slices through the focus."""
+    model, look = result._reader.model, look or Look()
     pairs = [(0, 1)] if len(focus) == 2 else [(0, 1), (0, 2), (1, 2)]
-    planes, compartments = [_Plane(result, focus, pair) for pair in pairs], model["compartments"]
+    planes = [_Plane(result, focus, pair) for pair in pairs]
+    names = look.names or [
+        *(f"{n}.{ion}" for n in model["compartments"] if ion in model["solutes"][n]),
+        *(f"{n}.{'potential' if n == 'ecs' else 'v_m'}" for n in model["compartments"]),
+    ]
     title = f"{model['title']}, t = {result._reader.times[index]:g} s".removeprefix(", ")
-    size = (4.2, 0.8 + 2.6 * planes[0].aspect)
-    shape = (2, len(compartments)) if len(planes) == 1 else (3, 2 * len(compartments))
-    figure, axes = grid(*shape, title, size)
-    for plane, panels in zip(planes, axes.reshape(len(planes), 2, -1), strict=True):
-        for n, (first, second) in zip(compartments, panels.T, strict=True):
-            plane.draw(first, f"{n}.{ion}", index)
-            if n in model["conducting"]:
-                plane.draw_flux(first, f"{n}.{ion}.flux", index)
-            plane.draw(second, f"{n}.{'potential' if n == 'ecs' else 'v_m'}", index)
+    rows = 3 if len(planes) > 1 else 1 + (len(names) > 3)
+    columns = len(names) if len(planes) > 1 else -(-len(names) // rows)
+    figure, axes = grid(rows, columns, title, (4.3, 0.9 + 2.4 * planes[0].aspect), bars=True)
+    panels, spare = np.split(axes.ravel(), [len(names) * len(planes)])
+    for name, own in zip(names, panels.reshape(len(planes), -1).T, strict=True):
+        # Of the whole field: a slice or its raster may miss a narrow peak.
+        field = scalar(result.fields[name].isel(time=index))
+        shading = Shading(name, field.units, field.values, model, look)
+        for plane, panel in zip(planes, own, strict=True):
+            plane.draw(panel, name, index, shading, look)
+            if name.partition(".")[2] in model["ions"] and f"{name}.flux" in result.fields:
+                plane.draw_flux(panel, f"{name}.flux", index)
+    for panel in spare:
+        panel.remove()
+    letter(panels)
     return figure
 
 
-def animate(result: Result, focus: np.ndarray, ion: str, path: Path) -> None:
+def animate(result: Result, focus: np.ndarray, ion: str, path: Path, look: Look) -> None:
     model, times = result._reader.model, result._reader.times
-    name = mapped(ion, model)
-    frames = np.unique(np.linspace(0, len(times) - 1, _FRAMES).round().astype(int))
+    name = look.names[0] if look.names else mapped(ion, model)
+    first, last = np.searchsorted(times, look.limits.get("time", times[[0, -1]]))
+    frames = np.unique(
+        np.linspace(first, last, _FRAMES).round().astype(int).clip(0, len(times) - 1)
+    )
     field = result.fields[name]
-    extremes = np.array([(field[i].min(), field[i].max()) for i in frames])
-    low, high = extremes.min(), extremes.max() + 1e-9
-    figure, ((panel,),) = grid(1, 1, model["title"], (6, 4))
+    extremes = np.array([(part.min(), part.max()) for i in frames for part in [scalar(field[i])]])
+    shading = Shading(name, field.units, extremes, model, look)
+    figure, ((panel,),) = grid(1, 1, model["title"], (6, 4), bars=len(focus) > 1)
     if len(focus) == 1:
-        (line,) = panel.plot(field.x, field[0], color=colour(ion, model))
-        panel.set(xlabel=X_LABEL, ylabel=f"{name.partition('.')[0]} {symbol(ion, model)} (mM)")
-        panel.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+        (line,) = panel.plot(field.x, shading.factor * field[0], color=colour(ion, model))
+        panel.set(xlabel=f"{axis_name(0, model)} (µm)", ylabel=shading.label, title=place(name))
+        low, high = shading.factor * np.array(
+            look.limits.get(name, (extremes.min(), extremes.max()))
+        )
+        margin = 0.05 * (high - low) + 1e-9
+        panel.set(ylim=(low - margin, high + margin), xlim=look.limits.get("x"))
     else:
         plane = _Plane(result, focus, (0, 1))
-        image = plane.draw(panel, name, 0, vmin=low, vmax=high)
+        image = plane.draw(panel, name, 0, shading, look)
     writer = PillowWriter(fps=10)
     with writer.saving(figure, path, dpi=90):
         for index in frames:
             if len(focus) == 1:
-                line.set_ydata(field[index])
+                line.set_ydata(shading.factor * field[index])
             else:
-                image.set_data(plane.values(name, index))
+                image.set_data(shading.factor * plane.values(name, index))
             panel.set_title(f"t = {times[index]:g} s", loc="right")
             writer.grab_frame()
-            figure.set_layout_engine("none")  # the frames must not shift

@@ -1,17 +1,18 @@
 """The figures of Halnes et al. (2013), for any 1D case that is built like theirs."""
 
 from dataclasses import dataclass
-from string import ascii_uppercase
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrow, Rectangle
 
-from edfem._plots.style import TIME_LABEL, X_LABEL, colour, grid, legend, short, symbol
+from edfem._plots.labels import place, short, symbol
+from edfem._plots.style import TIME_LABEL, X_LABEL, colour, grid, legend, letter, sheet
 from edfem._results.result import Result
 
 _FLUX = "µmol/m²/s"
+_VISIBLE = 0.08  # of the longest arrow: a shorter one is left out, with its label
 
 
 @dataclass
@@ -30,11 +31,11 @@ class Buffering:
     def model(self) -> dict[str, Any]:
         return self.result._reader.model
 
-    @property
+    @cached_property
     def at_probe(self) -> Any:
         return self.result.probes.isel(probe=0)
 
-    @property
+    @cached_property
     def profile(self) -> Any:
         return self.result.fields.sel(time=self.time)
 
@@ -77,15 +78,10 @@ def recognise(result: Result) -> Buffering | None:
     return Buffering(result, model["compartments"][1], *parts, on[-1])
 
 
-def _letter(panels: Any, titles: list[str]) -> None:
-    for panel, letter, title in zip(panels, ascii_uppercase, titles, strict=False):
-        panel.set_title(f"{letter}   {title}")
-
-
 def dynamics(case: Buffering) -> Any:
     """Time courses at the first probe (A-E), and profiles at the end of the input (F-J)."""
     model, cell = case.model, case.cell
-    figure, axes = grid(5, 2, model["title"], (4.3, 1.85))
+    figure, axes = grid(5, 2, model["title"], (4.3, 1.95))
     for column, (data, along, label) in zip(axes.T, case.views, strict=True):
         x, (flow, outside, inside, voltage, resistance) = data[along], column
         potassium = {"color": colour("K", model)}
@@ -97,41 +93,42 @@ def dynamics(case: Buffering) -> Any:
         rest = (case.at_probe if along == "time" else case.result.fields).isel(time=0)
         for n, dashes in (("ecs", "-"), (cell, "--")):
             name = f"{n}.resistivity"
-            text = f"{short(n)}, from {float(rest[name].mean()):.3g} Ω m"
+            text = f"{place(n)}, from {float(rest[name].mean()):.3g} Ω m"
             resistance.plot(x, data[name] / rest[name], dashes, color="black", label=text)
         units = (_FLUX, "Δc (mM)", "Δc (mM)", "mV", "r / r₀")
         for panel, unit in zip(column, units, strict=True):
             panel.set_ylabel(unit)
-        resistance.set_xlabel(label)
+            panel.set_xlabel(label)
     for panel in axes[[0, 1, 2, 4], 1]:
         legend(panel, ncols=3 if len(panel.lines) > 2 else 1)
     titles = ["K⁺ into and out of the system", "Extracellular ions", f"Ions in {short(cell)}"]
     titles += ["Membrane potential", "Resistivities"]
     where = f", at x = {float(case.at_probe.x):g} µm", f", at t = {case.time:g} s"
-    _letter(axes.T.flat, [title + place for place in where for title in titles])
+    letter(axes.T.flat, [title + place for place in where for title in titles])
     return figure
 
 
 def fluxes(case: Buffering) -> Any:
     """Flux densities at the end of the input (A-F), and the main routes (G)."""
     model, data, cell = case.model, case.profile, case.cell
-    figure = Figure((8.6, 10), layout="constrained")
-    figure.suptitle(short(f"{model['title']}, t = {case.time:g} s", 100), fontsize=10)
-    panels = figure.subplot_mosaic("AB;CD;EF;GG", height_ratios=[1, 1, 1, 1.7])
+    figure, places = sheet(5, 2, f"{model['title']}, t = {case.time:g} s", (4.3, 2.0))
+    panels = {mark: figure.add_subplot(places[index]) for index, mark in enumerate("ABCDEF")}
+    panels["G"] = figure.add_subplot(places[3:, :])
     routes = [(part, n) for part in ("field", "diffusive") for n in ("ecs", cell)]
-    for letter, (part, n) in zip("ABCD", routes, strict=True):
+    for mark, (part, n) in zip("ABCD", routes, strict=True):
         fraction = data[f"{n}.volume_fraction"]
-        case.ion_lines(panels[letter], data.x, f"{n}.{{k}}.{part}_flux", data, fraction)
+        case.ion_lines(panels[mark], data.x, f"{n}.{{k}}.{part}_flux", data, fraction)
     for k in model["ions"]:
         net = case.sourced(data, k, case.supply, case.removal)
         panels["E"].plot(data.x, net, color=colour(k, model))
     case.ion_lines(panels["F"], data.x, cell + ".{k}.membrane_flux", data)
-    for letter in "ABCDEF":
-        panels[letter].set(xlabel=X_LABEL, ylabel=f"{'a j' if letter < 'E' else 'j'} ({_FLUX})")
+    for mark in "ABCDEF":
+        panels[mark].set(xlabel=X_LABEL, ylabel=f"{'a j' if mark < 'E' else 'j'} ({_FLUX})")
+        panels[mark].locator_params(nbins=5)
     legend(panels["B"], ncols=3)
-    titles = [f"{part.capitalize()} flux in {short(n)}" for part, n in routes]
+    titles = [f"{part.capitalize()} flux, {place(n)}" for part, n in routes]
     titles += ["Input less output", "Membrane flux, outwards"]
-    _letter(panels.values(), [*titles, f"Main routes ({_FLUX} of tissue cross-section)"])
+    letter(panels.values(), [*titles, f"Main routes ({_FLUX} of tissue cross-section)"])
     _flow_chart(panels["G"], case)
     return figure
 
@@ -167,18 +164,20 @@ def _flow_chart(panel: Any, case: Buffering) -> None:
     panel.plot([4.5, 4.5], [0, 4], ":", color="grey")
     panel.text(2, -0.35, "input zone", ha="center")
     panel.text(8, -0.35, "decay zone", ha="center")
-    for k, place, direction, total in arrows:
+    for k, spot, direction, total in arrows:
+        if abs(total) < _VISIBLE * largest:
+            continue
         step, shade = 1.7 * total / largest * np.array(direction), colour(k, case.model)
         head = min(0.25, float(np.hypot(*step)))
         style = {"width": 0.4 * head, "head_width": head, "head_length": head, "color": shade}
-        panel.add_patch(FancyArrow(*(place - step / 2), *step, length_includes_head=True, **style))
+        panel.add_patch(FancyArrow(*(spot - step / 2), *step, length_includes_head=True, **style))
         text = f"{symbol(k, case.model)} {abs(total):.1f}"
         if direction[0]:
-            panel.text(place[0] + abs(step[0]) / 2 + 0.1, place[1], text, color=shade, va="center")
+            panel.text(spot[0] + abs(step[0]) / 2 + 0.1, spot[1], text, color=shade, va="center")
         else:
             side = 1 if k == "Na" else -1
             alignment = "left" if side > 0 else "right"
-            panel.text(place[0] + 0.17 * side, place[1] + 0.15, text, color=shade, ha=alignment)
+            panel.text(spot[0] + 0.17 * side, spot[1] + 0.15, text, color=shade, ha=alignment)
     panel.set(xlim=(-0.2, 12.1), ylim=(-0.5, 5), aspect="equal")
     panel.axis("off")
 
@@ -197,5 +196,5 @@ def membrane(case: Buffering) -> Any:
         flows.set(xlabel=label, ylabel=f"K⁺ flux ({_FLUX})")
     for panel in axes[:, 1]:
         legend(panel)
-    _letter(axes.flat, [f"x = {float(case.at_probe.x):g} µm", f"t = {case.time:g} s"] * 2)
+    letter(axes.flat, [f"x = {float(case.at_probe.x):g} µm", f"t = {case.time:g} s"] * 2)
     return figure

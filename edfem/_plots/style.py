@@ -1,55 +1,130 @@
-"""What all figures share: fonts, a colour for each ion, and readable units."""
+"""What all figures share: fonts, layout, colours, and the scales that a user chose."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from string import ascii_uppercase
 from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.transforms import offset_copy
+
+from edfem._plots.labels import fitting, place, short, words
 
 _SETTINGS = {
     "text.parse_math": False,  # users' names are text, dollar signs and all
     "text.usetex": False,
+    "text.hinting": "no_hinting",
     "font.size": 9,
     "axes.titlesize": 9,
     "axes.titlelocation": "left",
+    "axes.titley": 1.0,  # or every drawing measures all the ticks to place the title
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
     "axes.formatter.use_mathtext": False,
+    "axes.formatter.limits": (-4, 5),
     "axes.xmargin": 0,
     "legend.frameon": False,
     "legend.fontsize": 8,
     "lines.linewidth": 1.5,
     "savefig.dpi": 150,
-    "pdf.fonttype": 42,
+    "svg.fonttype": "none",
 }
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 _USUAL = {"K": "#D55E00", "Na": "#0072B2", "Cl": "#009E73", "Ca": "#CC79A7"}
 _SPARE = ("#E69F00", "#56B4E9", "#7F3C8D", "#8C6D31", "#999999")
+_SERIES = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C6D31")
 DASHES = ("-", "--", ":", "-.")
 X_LABEL, TIME_LABEL = "x (µm)", "time (s)"
+# Inches around each panel. They are fixed, since a layout engine doubles the time of drawing.
+_LEFT, _RIGHT, _ABOVE, _BELOW, _BAR, _HEADING = 0.85, 0.15, 0.3, 0.48, 0.55, 0.3
+
+
+@dataclass(frozen=True)
+class Look:
+    """What the user chose. The limits are in the units of results."""
+
+    names: Sequence[str] = ()
+    limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    log: bool = False
 
 
 @contextmanager
-def styled() -> Iterator[None]:
-    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+def styled(editable: bool = False) -> Iterator[None]:
+    """Journals want TrueType fonts in a PDF, but embedding them takes longer than drawing it."""
+    fonts = {"pdf.fonttype": 42 if editable else 3}
+    with matplotlib.rc_context(_SETTINGS | fonts), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
 
-def grid(rows: int, columns: int, title: str, size: tuple[float, float] = (3.4, 2.3)) -> Any:
+def sheet(
+    rows: int,
+    columns: int,
+    title: str,
+    size: tuple[float, float],
+    bars: bool = False,
+    foot: float = 0,
+) -> tuple[Figure, Any]:
+    """A figure and its grid, with room for colour bars, and for a legend at the foot."""
+    heading, right = _HEADING * bool(title), _RIGHT + _BAR * bars
+    width, height = max(columns * size[0], 4.5), rows * size[1] + heading + foot
+    figure = Figure((width, height))
+    figure.suptitle(short(title, int(width * 12)), fontsize=10, y=1 - 0.1 / height)
+    return figure, figure.add_gridspec(
+        rows,
+        columns,
+        left=_LEFT / width,
+        right=1 - right / width,
+        bottom=(_BELOW + foot) / height,
+        top=1 - (_ABOVE + heading) / height,
+        wspace=(_LEFT + right) / (width / columns - _LEFT - right),
+        hspace=(_ABOVE + _BELOW) / (size[1] - _ABOVE - _BELOW),
+    )
+
+
+def grid(rows: int, columns: int, title: str, size: tuple[float, float], **room: Any) -> Any:
     """A figure and its 2D array of axes."""
-    figure = Figure((max(columns * size[0], 5), rows * size[1] + 0.4), layout="constrained")
-    figure.suptitle(short(title, int(figure.get_figwidth() * 12)), fontsize=10)
-    return figure, figure.subplots(rows, columns, squeeze=False)
+    figure, places = sheet(rows, columns, title, size, **room)
+    axes = places.subplots(squeeze=False)
+    for panel in axes.flat:
+        panel.locator_params(nbins=5)
+    return figure, axes
 
 
-def short(text: str, length: int = 30) -> str:
-    text = "".join(letter if letter.isprintable() else " " for letter in text)
-    return text if len(text) <= length else text[: length - 1] + "…"
+def arranged(names: Sequence[str], title: str, size: tuple[float, float], **room: Any) -> Any:
+    """A figure with a panel for each quantity. Among many, each compartment starts a row."""
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        groups.setdefault(place(name) if len(names) > 4 else "", []).append(name)
+    longest = max(map(len, groups.values()))
+    columns = -(-longest // -(-longest // 5))
+    rows = [own[i : i + columns] for own in groups.values() for i in range(0, len(own), columns)]
+    figure, places = sheet(len(rows), columns, title, size, **room)
+    panels = {
+        name: figure.add_subplot(places[i, j])
+        for i, row in enumerate(rows)
+        for j, name in enumerate(row)
+    }
+    for name, panel in panels.items():
+        panel.locator_params(nbins=5)
+        panel.set_title(place(name))
+    letter(panels.values())
+    return figure, panels
+
+
+def letter(panels: Any, titles: Sequence[str] = ()) -> None:
+    panels = list(panels)
+    for index, panel in enumerate(panels):
+        mark = ascii_uppercase[index % 26] * (1 + index // 26) if len(panels) > 1 else ""
+        panel.set_title(f"{mark}   {titles[index] if titles else panel.get_title('left')}".strip())
 
 
 def legend(axes: Any, **options: Any) -> None:
@@ -58,15 +133,26 @@ def legend(axes: Any, **options: Any) -> None:
     axes.legend(lines, [line.get_label() for line in lines], **options)
 
 
+def foot_for(count: int) -> float:
+    return 0.12 + 0.18 * -(-count // 3)
+
+
+def legend_below(figure: Figure, panels: Any) -> None:
+    lines = {line.get_label(): line for panel in panels for line in panel.lines}
+    lines = {text: line for text, line in lines.items() if not text.startswith("_child")}
+    columns = max(3, int(figure.get_figwidth() / 1.8))
+    figure.legend(list(lines.values()), list(lines), loc="lower center", ncols=columns)
+
+
+def series(index: int, variant: int = 0) -> dict[str, Any]:
+    """The style of one among several curves."""
+    turn, shade = divmod(index, len(_SERIES))
+    return {"color": _SERIES[shade], "linestyle": DASHES[(turn + variant) % 4]}
+
+
 def colour(ion: str, model: dict[str, Any]) -> str:
     others = [name for name in model["ions"] if name not in _USUAL]
     return _USUAL.get(ion) or _SPARE[others.index(ion) % len(_SPARE)]
-
-
-def symbol(ion: str, model: dict[str, Any]) -> str:
-    valence = model["ions"][ion][0]
-    count = str(abs(valence)).translate(str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
-    return ion + ("" if abs(valence) < 2 else count) + ("", "⁺", "⁻")[int(np.sign(valence))]
 
 
 def mapped(ion: str, model: dict[str, Any]) -> str:
@@ -75,8 +161,62 @@ def mapped(ion: str, model: dict[str, Any]) -> str:
     return next(f"{n}.{ion}" for n in places if ion in model["solutes"][n])
 
 
-def pretty(unit: str) -> str:
-    return unit.replace("^2", "²").replace("^3", "³").replace("um", "µm").replace("uF", "µF")
+def scalar(values: Any) -> Any:
+    """A vector's size, or else the quantity itself."""
+    if "axis" not in values.dims:
+        return values
+    return np.sqrt((values**2).sum("axis", skipna=False)).assign_attrs(values.attrs)
+
+
+def positive_range(values: np.ndarray) -> tuple[float, float] | None:
+    """For a logarithmic scale: at most six decades, or None if the values are signed."""
+    low, high = np.nanmin(values), np.nanmax(values)
+    return (max(low, 1e-6 * high), high) if high > 0 and low > -0.02 * high else None
+
+
+def plain_numbers(axis: Any) -> None:
+    """Label a logarithmic axis without mathtext, which is switched off."""
+    low, high = axis.get_view_interval()
+    axis.set_major_formatter("{x:g}")
+
+    def minor(value: float, _: int) -> str:
+        return f"{value:g}" if high < 4 * low or f"{value:e}"[0] in "25" else ""
+
+    axis.set_minor_formatter(FuncFormatter(minor) if high < 50 * low else NullFormatter())
+
+
+class Shading:
+    """A colour scale that spans the values: diverging about zero if the quantity has a sign."""
+
+    def __init__(
+        self, name: str, unit: str, values: Any, model: dict[str, Any], look: Look
+    ) -> None:
+        finite = np.asarray(values)[np.isfinite(values)]
+        low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
+        is_solute = name.partition(".")[2] in model["ions"]
+        signed = any(word in name for word in ("ecs.potential", "deviation")) or low < 0 < high
+        signed &= not is_solute and not name.endswith("v_m")
+        positive = positive_range(finite) if look.log and not signed and finite.size else None
+        reach = max(-low, high, 1e-9)
+        low, high = (
+            look.limits.get(name) or positive or ((-reach, reach) if signed else (low, high))
+        )
+        self.factor, self.label = fitting(words(name, model), unit, low, high)
+        self._log = bool(positive and low > 0)
+        margin = max(1e-6 * abs(high), 1e-12) * (high - low < 1e-9 * abs(high) or high == low)
+        ends = self.factor * (low - margin), self.factor * (high + margin)
+        signed &= low < 0 < high
+        self.style = {
+            "norm": LogNorm(*ends, clip=True) if self._log else Normalize(*ends),
+            "cmap": "RdBu_r" if signed else "YlOrRd" if is_solute else "viridis",
+        }
+        if signed and -low != high:
+            self.style["norm"] = matplotlib.colors.TwoSlopeNorm(0, *ends)
+
+    def bar(self, panel: Any, image: Any) -> None:
+        bar = panel.figure.colorbar(image, ax=panel, label=self.label, fraction=0.06, aspect=16)
+        if self._log:
+            plain_numbers(bar.ax.yaxis)
 
 
 def keep_readable(axes: Any) -> None:
@@ -85,3 +225,15 @@ def keep_readable(axes: Any) -> None:
     middle = (low + high) / 2
     if high - low < (least := max(1e-6 * abs(middle), 1e-9)):
         axes.set_ylim(middle - 500 * least, middle + 500 * least)
+
+
+def save(figure: Figure, path: Path) -> None:
+    for panel in (axes for axes in figure.axes if axes.get_label() != "<colorbar>"):
+        # Labels at a fixed distance line up, and spare measuring every tick for each.
+        for axis, spot, shift in (
+            (panel.xaxis, (0.5, 0), (0, -19)),
+            (panel.yaxis, (0, 0.5), (-40, 0)),
+        ):
+            axis.set_label_coords(*spot, offset_copy(panel.transAxes, figure, *shift, "points"))
+    quick = {"pil_kwargs": {"compress_level": 1}} if path.suffix == ".png" else {}
+    figure.savefig(path, **quick)

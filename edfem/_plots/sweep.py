@@ -1,40 +1,85 @@
-"""The figure of a sweep."""
+"""The figure of a sweep: curves over one key, or maps over two."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
 
-from edfem._plots.style import DASHES, colour, grid, keep_readable, legend, pretty, short, styled
+from edfem._errors import warn
+from edfem._plots import style
+from edfem._plots.curves import usual_quantities
+from edfem._plots.labels import fitting, pretty, short, words
 from edfem._results.folder import Folder
+from edfem._results.result import Result
 
 
-def draw_sweep(table: Any, folder: Path) -> None:
-    """The concentrations and potentials at each probe, from their least to their greatest."""
-    names = [name for name in table if table[name].units in ("mM", "mV")]
-    ions = [name.partition(".")[2] for name in names if table[name].units == "mM"]
-    compartments = list(dict.fromkeys(name.partition(".")[0] for name in names))
-    key, unit = table["value"].long_name, pretty(table["value"].attrs.get("units", ""))
-    if numeric := table["value"].dtype.kind == "f":
-        table = table.sortby("value")
-    x = table["value"].values if numeric else [short(str(v), 14) for v in table["value"].values]
-    with styled():
-        title = f"Sweep of {key}: greatest (▲) and least (▼) over the run"
-        figure, axes = grid(len(compartments), len(names) // len(compartments), title, (2.9, 2.3))
-        ordered = sorted(names, key=lambda name: compartments.index(name.partition(".")[0]))
-        for panel, name in zip(axes.flat, ordered, strict=True):
-            ion = name.partition(".")[2]
-            shade = colour(ion, {"ions": dict.fromkeys(ions)}) if ion in ions else "black"
-            for index, probe in enumerate(table["probe"].values):
-                values = table[name].sel(probe=probe)
-                style = {"color": shade, "linestyle": DASHES[index % 4], "markersize": 4}
-                panel.plot(x, values.sel(statistic="max"), marker="^", label=short(probe), **style)
-                panel.plot(x, values.sel(statistic="min"), marker="v", **style)
-            label = short(key.rpartition(".")[2]) + (f" ({unit})" if unit else "")
-            panel.set(xlabel=label, ylabel=f"{short(name)} ({values.units})", xmargin=0.05)
-            if numeric and np.min(x) > 0 and np.max(x) > 50 * np.min(x):
-                panel.set_xscale("log")
-                panel.xaxis.set_major_formatter("{x:g}")
-            keep_readable(panel)
-        legend(axes[0, -1])
-        figure.savefig(Folder(folder).claim("sweep.png"))
+def draw_sweep(table: xr.Dataset, folder: Path) -> None:
+    keys = [str(key) for key in table["run"].dims]
+    if len(keys) > 2:
+        warn(0, "a figure shows at most two keys, so none is drawn")
+        return
+    table = table.sortby([key for key in keys if table[key].dtype.kind == "f"] or "statistic")
+    done = table["run"].values[table.get("error", table["run"].str[:0]).values == ""]
+    model = Result(folder / done[0])._reader.model
+    stored = [name for name in usual_quantities(model) if name in table.data_vars]
+    names = [name for name in stored if abs(table[name]).max() > 1e-12]
+    with style.styled():
+        draw = _curves if len(keys) == 1 else _maps
+        figure = draw(table, [table[key] for key in keys], names or stored, model)
+        style.save(figure, Folder(folder).claim("sweep.png"))
+
+
+def _label(axis: xr.DataArray) -> str:
+    parts, unit = axis.long_name.split("."), pretty(axis.attrs.get("units", ""))
+    text = " ".join(parts[-2:]).replace("ecs ", "extracellular ").replace("_", " ")
+    return short(text, 32) + (f" ({unit})" if unit else "")
+
+
+def _ticks(axis: xr.DataArray) -> list[str]:
+    return [f"{v:g}" if axis.dtype.kind == "f" else short(str(v), 10) for v in axis.values]
+
+
+def _curves(
+    table: xr.Dataset, axes: list[xr.DataArray], names: list[str], model: dict[str, Any]
+) -> Figure:
+    (axis,), probes = axes, table["probe"].values
+    x = axis.values if axis.dtype.kind == "f" else np.arange(len(axis))
+    title = "The greatest (▲) and the least (▼) over each run"
+    figure, panels = style.arranged(names, title, (3.0, 2.3), foot=style.foot_for(len(probes)))
+    for name, panel in panels.items():
+        factor, label = fitting(words(name, model), table[name].units, table[name].values)
+        for index, probe in enumerate(probes):
+            values, own = factor * table[name].sel(probe=probe), style.series(index) | {"ms": 4}
+            panel.plot(x, values.sel(statistic="max"), marker="^", label=short(probe), **own)
+            panel.plot(x, values.sel(statistic="min"), marker="v", **own)
+        panel.set(xlabel=_label(axis), ylabel=label, xmargin=0.05)
+        if axis.dtype.kind != "f":
+            panel.set_xticks(x, _ticks(axis))
+        elif x.min() > 0 and x.max() > 50 * x.min():
+            panel.set_xscale("log")
+            style.plain_numbers(panel.xaxis)
+        style.keep_readable(panel)
+    style.legend_below(figure, panels.values())
+    return figure
+
+
+def _maps(
+    table: xr.Dataset, axes: list[xr.DataArray], names: list[str], model: dict[str, Any]
+) -> Figure:
+    """Each cell is a run, and a cross is one that failed."""
+    first = table.isel(probe=0)
+    title = f"The range over each run, at {short(first['probe'].item())}"
+    figure, panels = style.arranged(names, title, (3.9, 2.8), bars=True)
+    for name, panel in panels.items():
+        spans = (first[name].sel(statistic="max") - first[name].sel(statistic="min")).values.T
+        factor, label = fitting(f"range of {words(name, model)}", table[name].units, spans)
+        image = panel.imshow(factor * spans, origin="lower", aspect="auto")
+        figure.colorbar(image, ax=panel, label=label, fraction=0.06, aspect=16)
+        panel.plot(*np.nonzero(table["failed"].values), "x", color="black")
+        for side, axis in zip((panel.xaxis, panel.yaxis), axes, strict=True):
+            every = -(-len(axis) // 5)
+            side.set_ticks(range(len(axis))[::every], _ticks(axis)[::every])
+            side.set_label_text(_label(axis))
+    return figure

@@ -1,0 +1,86 @@
+"""What figures show, read from the figures themselves."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import edfem
+from edfem._plots import figures
+from support import box, refusal, salt, succeed
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """Plots without saving, and gives the figures by name."""
+
+    def plot(*arguments, **options):
+        found = {}
+        monkeypatch.setattr(figures, "save", lambda figure, path: found.update({path.stem: figure}))
+        edfem.plot(*arguments, output="figures", **options)
+        return found
+
+    return plot
+
+
+def test_labels_are_words_with_fitting_units_and_letters(drawn):
+    panels = drawn(edfem.simulate("calcium_buffer"))["time_courses"].axes
+    assert [panel.get_title("left")[0] for panel in panels] == list("ABCDEFGHIJKL")[: len(panels)]
+    assert not any(
+        set("_.") & set(panel.get_ylabel() + panel.get_title("left")) for panel in panels
+    )
+    case = salt(ions__Ca={"valence": 2, "diffusivity": "8e-10 m^2/s"}, ecs__initial__Ca="80 nM")
+    absent = {"ions.Mg": {"valence": 2, "diffusivity": "7e-10 m^2/s"}, "ecs.initial.Mg": "0 mM"}
+    panels = drawn(edfem.simulate(case.replace(absent)))["profiles"].axes
+    assert [panel.get_ylabel() for panel in panels] == ["[Na⁺] (mM)", "[Cl⁻] (mM)", "[Ca²⁺] (nM)"]
+    assert panels[2].lines[0].get_ydata() == pytest.approx(80)
+
+
+def test_probes_and_runs_can_be_told_apart(drawn, short):
+    probes = {f"p{x}": [f"{x} um"] for x in range(0, 300, 30)}
+    lines = (
+        drawn(edfem.simulate(short.replace({"output.probes": probes})))["time_courses"]
+        .axes[0]
+        .lines
+    )
+    assert len({(line.get_color(), line.get_linestyle()) for line in lines}) == 10
+    runs = {f"λ = {v}": edfem.simulate(short.replace({"ecs.tortuosity": v})) for v in (1.2, 2)}
+    options = {"quantities": ["ecs.K"], "limits": {"ecs.K": ("2000 uM", 9), "time": (1, 6)}}
+    figure = drawn(runs, log=True, **options)["time_courses"]
+    (panel,) = figure.axes
+    assert (panel.get_yscale(), panel.get_ylim(), panel.get_xlim()) == ("log", (2, 9), (1, 6))
+    assert panel.lines[2].get_ydata() == pytest.approx(runs["λ = 2"].probes["ecs.K"][:, 0].values)
+    assert figure.legends[0].texts[2].get_text() == "λ = 2, input"
+
+
+def test_slices_share_a_scale_and_signed_maps_diverge(drawn):
+    bump = "140*mM + 20*mM * exp(-(x**2 + (y - 50*um)**2 + z**2) / (30*um)**2)"
+    result = edfem.simulate(
+        box(salt(ecs__initial={"Na": bump, "Cl": "electroneutral"}), [100] * 3, [6] * 3)
+    )
+    images = [image for panel in drawn(result, time=0)["maps"].axes for image in panel.images]
+    assert {image.get_clim() for image in images[::2]} == {
+        (result.fields["ecs.Na"][0].values.min(), 160)
+    }
+    low, high = images[1].get_clim()
+    assert low == -high and images[1].cmap.name == "RdBu_r" != images[0].cmap.name
+
+
+def test_every_arrow_with_a_label_can_be_seen(drawn, paper_result):
+    chart = drawn(paper_result)["fluxes"].axes[-1]
+    lengths = [np.ptp(arrow.get_xy(), axis=0).max() for arrow in chart.patches[2:]]
+    assert min(lengths) > 0.1 and len(lengths) == sum("⁺" in t.get_text() for t in chart.texts) > 6
+
+
+def test_the_command_overlays_in_any_format(short):
+    for name in "ab":
+        edfem.simulate(short, name)
+    succeed(
+        "plot", "a", "b", "--quantity", "ecs.K.flux", "--limit", "x", 0, "0.1 mm", "--format", "svg"
+    )
+    assert "K⁺ flux" in Path("a/figures/overlay/profiles.svg").read_text("utf-8")
+    assert {path.suffix for path in edfem.plot("b", quantities="ecs.K", format="pdf")} == {".pdf"}
+    assert "did you mean 'ecs.K'" in refusal(edfem.plot, "a", quantities=["ecs.k"])
+    assert "choose from png" in refusal(edfem.plot, "a", format="gif")
+    assert "limits" in refusal(edfem.plot, "a", limits={"ecs.K.flux": (0, 1)})
+    assert "higher" in refusal(edfem.plot, "a", limits={"ecs.K": (3, 1)})
