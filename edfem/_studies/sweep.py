@@ -1,8 +1,8 @@
-"""One run for each of a parameter's values, shared out over the ranks."""
+"""One run for each of a key's values, or each point of a grid over several keys."""
 
-import warnings
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+import math
+from collections.abc import Iterable, Mapping
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,136 +12,192 @@ import numpy as np
 import xarray as xr
 
 from edfem._case.case import Case
-from edfem._errors import CaseError, EdfemError, RunError, brief
+from edfem._errors import CaseError, EdfemError, RunError, brief, warn
 from edfem._parallel import on_root, together
 from edfem._results.folder import CHECKPOINT, SWEEP, Folder, as_csv_text
 from edfem._results.result import Result
-from edfem._runs.inputs import copies
-from edfem._runs.inspection import inspect
+from edfem._runs.starting import require_resumable
+from edfem._studies.batch import Simulate, is_signal, run_name, shared_out, study_folder
 from edfem._text import units
 
-_STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
-    "final": lambda values: values[-1],
-    "min": np.min,
-    "max": np.max,
-}
+_STATISTICS = ("final", "min", "max")
+_MOST_RUNS = 100_000
+
+type _Outcomes = dict[int, xr.Dataset | EdfemError]
 
 
 def run_sweep(
     case: Case,
-    key: str,
-    values: Iterable[Any],
+    axes: Mapping[str, Iterable[Any] | None],
+    is_grid: bool,
     output: Path | None,
     overwrite: bool,
+    resume: bool,
     comm: MPI.Intracomm,
-    simulate: Callable[..., Result],
+    simulate: Simulate,
 ) -> xr.Dataset:
-    values = [] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
-    if not values:
-        raise CaseError(f"{key}: give a list of values to sweep over")
+    grid = _listed(axes)
     if not case._spec.output.probes:
         raise CaseError("output.probes: a sweep tabulates the probes; add one")
+    points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
     with together(comm):
-        cases = [case.replace({key: value}) for value in values]
-    folder = Folder(output) if output else None
-    tables: dict[int, xr.Dataset | EdfemError] = {}
-    with ExitStack() as stack:
-        if folder:
-            on_root(comm, lambda: stack.enter_context(folder.locked()))
-            on_root(comm, lambda: _require_replaceable(folder, cases, overwrite))
-            with together(comm):  # earlier results go only when every case is known to be sound
-                for mine in cases[comm.rank :: comm.size] if folder.own_files() else ():
-                    with warnings.catch_warnings(action="ignore"):
-                        inspect(mine, MPI.COMM_SELF)
-            on_root(comm, lambda: _make_room(folder))
-        for index in range(comm.rank, len(cases), comm.size):
-            place = output and output / f"run-{index + 1:03}"
-            try:
-                result = simulate(cases[index], place, comm=MPI.COMM_SELF, overwrite=True)
-                tables[index] = _statistics(result)
-            except EdfemError as error:
-                tables[index] = error
-                if getattr(error, "signal", 0):
-                    break
-        tables = dict(sorted(item for part in comm.allgather(tables) for item in part.items()))
-        done = {index: table for index, table in tables.items() if isinstance(table, xr.Dataset)}
-        if done:
-            table = _joined(key, [values[index] for index in done], list(done.values()))
-            table.coords["run"] = ("value", [f"run-{index + 1:03}" for index in done])
+        cases = _cases(case, grid, points)
+    valid = [found for found in cases if isinstance(found, Case)]
+
+    def one(index: int) -> xr.Dataset:
+        if isinstance(found := cases[index], CaseError):
+            raise found
+        place = output and output / run_name(index)
+        begun = bool(resume and place and (place / CHECKPOINT).exists())
+        return _statistics(
+            simulate(found, place, comm=MPI.COMM_SELF, overwrite=not begun, resume=begun)
+        )
+
+    with study_folder(comm, output, SWEEP, valid, overwrite, resume) as folder:
+        if folder and resume:
+            on_root(comm, lambda: _require_same_sweep(folder, cases))
+        outcomes = shared_out(comm, one, len(cases))
+        table = None
+        if any(isinstance(outcome, xr.Dataset) for outcome in outcomes.values()):
+            table = _over_grid(grid, outcomes) if is_grid else _over_values(grid, outcomes)
             if folder:
-                on_root(comm, lambda: folder.write_text(SWEEP, _csv(key, table)))
-    if failed := {index: error for index, error in tables.items() if index not in done}:
-        kind = CaseError if all(isinstance(e, CaseError) for e in failed.values()) else RunError
-        lines = [f"with {key} = {brief(values[index])}: {error}" for index, error in failed.items()]
-        lines += [f"the other runs are in {output / SWEEP}"] if output and done else []
-        lines += ["the other runs are in this error's .table"] if done and not output else []
-        failure = kind("\n".join(lines))
-        failure.table = table if done else None
-        raise failure
-    return table
+                on_root(comm, lambda: folder.write_text(SWEEP, _csv(table)))
+    failed = {index: error for index, error in outcomes.items() if isinstance(error, EdfemError)}
+    lines = [
+        f"with {', '.join(f'{key} = {brief(v)}' for key, v in points[index].items())}: {error}"
+        for index, error in failed.items()
+    ]
+    if table is not None and (not failed or (is_grid and not any(map(is_signal, failed.values())))):
+        for line in lines:
+            warn(comm.rank, f"a run failed, {line}")
+        return table
+    if table is not None:
+        lines += [
+            "the other runs are in " + str(output / SWEEP if output else "this error's .table")
+        ]
+    kind = CaseError if all(isinstance(e, CaseError) for e in failed.values()) else RunError
+    failure = kind("\n".join(lines))
+    failure.table = table
+    raise failure
 
 
-def _require_replaceable(folder: Folder, cases: list[Case], overwrite: bool) -> None:
-    if not overwrite:
+def _listed(axes: Mapping[str, Iterable[Any] | None]) -> dict[str, list[Any]]:
+    grid = {}
+    for key, values in axes.items():
+        grid[key] = [] if isinstance(values, str) or not isinstance(values, Iterable) else [*values]
+        if not (grid[key] and isinstance(key, str)):
+            raise CaseError(f"{key}: give a list of values to sweep over")
+    if not grid or math.prod(map(len, grid.values())) > _MOST_RUNS:
+        raise CaseError(f"give a key to sweep, and values for at most {_MOST_RUNS:,} runs")
+    return grid
+
+
+def _cases(
+    case: Case, grid: dict[str, list[Any]], points: list[dict[str, Any]]
+) -> list[Case | CaseError]:
+    """Two values may clash, as fractions that exceed 1 do. A value that never fits is a slip."""
+    cases: list[Case | CaseError] = []
+    for point in points:
+        try:
+            cases.append(case.replace(point))
+        except CaseError as error:
+            cases.append(error)
+    numbers = np.arange(len(cases)).reshape([len(values) for values in grid.values()])
+    for axis in range(len(grid)):
+        for sharing in np.moveaxis(numbers, axis, 0):
+            errors = [e for index in np.ravel(sharing) if isinstance(e := cases[index], CaseError)]
+            if len(errors) == np.size(sharing):
+                raise errors[0]
+    return cases
+
+
+def _require_same_sweep(folder: Folder, cases: list[Case | CaseError]) -> None:
+    if not (folder.path / run_name(0)).exists() and SWEEP not in folder.own_files():
         folder.require_free()
-    folder.require_ours([SWEEP])
-    if not folder.own_files():
-        return
-    root = folder.path.resolve()
-    for case in cases:
-        needed = list(copies(case).values())
-        if isinstance(start := case._spec.time.start, Path):
-            needed.append(start / CHECKPOINT)
-        for path in needed:
-            if path.resolve().is_relative_to(root):
+    for index, case in enumerate(cases):
+        place = folder.path / run_name(index)
+        if isinstance(case, Case) and (place / CHECKPOINT).exists():
+            try:
+                require_resumable(case, Folder(place))
+            except CaseError as error:
                 raise CaseError(
-                    f"the sweep needs {path}, which it would replace; use another folder"
-                )
-
-
-def _make_room(folder: Folder) -> None:
-    for earlier in map(Folder, sorted(folder.path.glob("run-[0-9][0-9][0-9]*"))):
-        if earlier.own_files():
-            with earlier.locked():
-                earlier.clear()
-    folder.clear()
+                    f"{place}: {error}\nA resumed sweep keeps its values' order"
+                ) from None
 
 
 def _statistics(result: Result) -> xr.Dataset:
     probes = result.probes
     variables = {}
     for name, unit in result._reader.model["units"].items():
-        courses = probes[name].values.T
-        rows = [[statistic(course) for statistic in _STATISTICS.values()] for course in courses]
+        courses = probes[name].values
+        rows = np.transpose([courses[-1], courses.min(axis=0), courses.max(axis=0)])
         variables[name] = (("probe", "statistic"), rows, {"units": unit})
     return xr.Dataset(variables, {"probe": probes["probe"].values, "statistic": list(_STATISTICS)})
 
 
-def _joined(key: str, values: list[Any], tables: list[xr.Dataset]) -> xr.Dataset:
-    """Over the values as numbers, in the first one's unit, if they are quantities of one kind."""
-    table = xr.concat(tables, "value", data_vars="all", coords="minimal", join="outer")
+def _coordinate(dimension: str, key: str, values: list[Any]) -> tuple[str, list, dict[str, str]]:
+    """The values as numbers, in the first one's unit, if they are quantities of one kind."""
     single = [v[0] if isinstance(v, list) and len(v) == 1 else v for v in values]
     try:
         unit = units.unit_of(single[0])
         numbers = [
             float(f"{units.magnitude(v, unit) / units.unit(unit).value:.12g}") for v in single
         ]
-        return table.assign_coords(value=("value", numbers, {"long_name": key, "units": unit}))
+        return dimension, numbers, {"long_name": key, "units": unit}
     except ValueError:
-        return table.assign_coords(value=("value", list(map(str, values)), {"long_name": key}))
+        return dimension, list(map(str, values)), {"long_name": key}
 
 
-def _csv(key: str, table: xr.Dataset) -> str:
-    unit = table["value"].attrs.get("units")
-    columns = [f"{key} [{unit}]" if unit else key, "run", "probe"]
-    for name, variable in table.items():
-        columns += [f"{name} {statistic} [{variable.units}]" for statistic in _STATISTICS]
-    lines = [",".join(map(as_csv_text, columns))]
-    for index, value in enumerate(table["value"].values.tolist()):
-        label = as_csv_text(value) if isinstance(value, str) else f"{value:.12g}"
-        for probe in table["probe"].values:
-            row = table.isel(value=index).sel(probe=probe)
-            numbers = [row[name].sel(statistic=s).item() for name in table for s in _STATISTICS]
-            cells = [label, row["run"].item(), as_csv_text(str(probe))]
-            lines.append(",".join(cells + [f"{number:.12g}" for number in numbers]))
-    return "\n".join(lines) + "\n"
+def _joined(outcomes: _Outcomes) -> xr.Dataset:
+    done = {index: table for index, table in outcomes.items() if isinstance(table, xr.Dataset)}
+    table = xr.concat(list(done.values()), "value", data_vars="all", coords="minimal", join="outer")
+    return table.assign_coords(value=list(done))
+
+
+def _over_values(grid: dict[str, list[Any]], outcomes: _Outcomes) -> xr.Dataset:
+    ((key, values),), table = grid.items(), _joined(outcomes)
+    done = table["value"].values
+    return table.assign_coords(
+        value=_coordinate("value", key, [values[index] for index in done]),
+        run=("value", list(map(run_name, done))),
+    )
+
+
+def _over_grid(grid: dict[str, list[Any]], outcomes: _Outcomes) -> xr.Dataset:
+    keys, shape = list(grid), [len(values) for values in grid.values()]
+    runs = range(math.prod(shape))
+    flat = _joined(outcomes).reindex(value=runs)
+    flat = flat.rename({key: f"{key}.at_probe" for key in keys if key in flat})  # also a result
+    variables = {
+        name: ([*keys, *part.dims[1:]], part.values.reshape(*shape, *part.shape[1:]), part.attrs)
+        for name, part in flat.items()
+    }
+    found = (outcomes.get(index, "not run") for index in runs)
+    errors = np.reshape(["" if isinstance(o, xr.Dataset) else str(o) for o in found], shape)
+    coordinates = {key: _coordinate(key, key, values) for key, values in grid.items()}
+    return xr.Dataset(variables, coordinates).assign_coords(
+        probe=flat["probe"],
+        statistic=flat["statistic"],
+        run=(keys, np.reshape(list(map(run_name, runs)), shape)),
+        failed=(keys, errors != ""),
+        error=(keys, errors),
+    )
+
+
+def _csv(table: xr.Dataset) -> str:
+    def cell(value: str | float) -> str:
+        return (value and as_csv_text(value)) if isinstance(value, str) else f"{value:.12g}"
+
+    axes = [table[dimension] for dimension in table["run"].dims]
+    columns = [a.long_name + (f" [{a.units}]" if a.attrs.get("units") else "") for a in axes]
+    columns += ["run", "probe"]
+    columns += [f"{name} {s} [{part.units}]" for name, part in table.items() for s in _STATISTICS]
+    marks = ["error"] if "error" in table.coords else []
+    numbers = np.concatenate([part.sel(statistic=[*_STATISTICS]) for part in table.values()], -1)
+    rows = [columns + marks]
+    for *point, probe in np.ndindex(numbers.shape[:-1]):
+        row = [axis.values[index].item() for axis, index in zip(axes, point, strict=True)]
+        row += [str(table["run"].values[*point]), str(table["probe"].values[probe])]
+        row += numbers[*point, probe].tolist()
+        rows.append(row + [" ".join(table[mark].values[*point].split()) for mark in marks])
+    return "".join(",".join(map(cell, row)) + "\n" for row in rows)

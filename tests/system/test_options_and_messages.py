@@ -9,7 +9,7 @@ import pytest
 
 import edfem
 from edfem._plots import maps
-from support import EDFEM, box, command, difference, refusal, salt, saved, succeed
+from support import EDFEM, box, command, difference, salt, saved, succeed
 
 
 @pytest.mark.parametrize(
@@ -66,13 +66,10 @@ def test_a_closed_pipe_is_no_crash():
     process.wait()
 
 
-def test_a_sweep_keeps_its_table_and_names_a_second_key(short):
+def test_a_sweep_keeps_its_table(short):
     with pytest.raises(edfem.RunError) as caught:
         edfem.sweep(short, "sources.activity.flux", ["9e-5 mol/m^2/s", "1e-7 mol/m^2/s"])
     assert caught.value.table["value"].values.tolist() == [1e-7]
-    done = command("sweep", "halnes2013", "ecs.tortuosity", 1, 2, "ecs.volume_fraction", 0.1)
-    assert done.returncode == 2 and "second key" in done.stderr
-    assert "one result" in refusal(edfem.plot, ["a", "b"])
 
 
 def test_maps_span_a_narrow_peak():

@@ -1,0 +1,97 @@
+"""What studies share: a folder of numbered runs, and tasks shared out over the ranks."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from mpi4py import MPI
+
+from edfem._case.case import Case
+from edfem._errors import CaseError, EdfemError
+from edfem._parallel import on_root, together
+from edfem._results.folder import CHECKPOINT, Folder
+from edfem._results.result import Result
+from edfem._runs.inputs import copies
+from edfem._runs.inspection import inspect
+
+type Simulate = Callable[..., Result]
+
+
+def run_name(index: int) -> str:
+    return f"run-{index + 1:03}"
+
+
+def shared_out[T](
+    comm: MPI.Intracomm, task: Callable[[int], T], count: int
+) -> dict[int, T | EdfemError]:
+    """Do each task on one rank, and tell all ranks. Those after a signal are left undone."""
+    mine: dict[int, T | EdfemError] = {}
+    for index in range(comm.rank, count, comm.size):
+        try:
+            mine[index] = task(index)
+        except EdfemError as error:
+            mine[index] = error
+            if is_signal(error):
+                break
+    return dict(sorted(item for part in comm.allgather(mine) for item in part.items()))
+
+
+def is_signal(outcome: object) -> bool:
+    return isinstance(outcome, EdfemError) and bool(getattr(outcome, "signal", 0))
+
+
+@contextmanager
+def study_folder(
+    comm: MPI.Intracomm,
+    output: Path | None,
+    table: str,
+    cases: Sequence[Case],
+    overwrite: bool,
+    resume: bool = False,
+) -> Iterator[Folder | None]:
+    """Lock the folder, and clear it of an earlier study unless this one resumes it."""
+    if overwrite and resume:
+        raise CaseError("give either --overwrite or --resume")
+    if resume and not output:
+        raise CaseError("resume: name the output folder of the sweep to resume")
+    if not output:
+        yield None
+        return
+    folder = Folder(output)
+    with ExitStack() as stack:
+        on_root(comm, lambda: stack.enter_context(folder.locked()))
+        if not resume:
+            on_root(comm, lambda: _require_replaceable(folder, table, cases, overwrite))
+            with together(comm):  # earlier results go only when every case is known to be sound
+                for mine in cases[comm.rank :: comm.size] if folder.own_files() else ():
+                    with warnings.catch_warnings(action="ignore"):
+                        inspect(mine, MPI.COMM_SELF)
+            on_root(comm, lambda: _make_room(folder))
+        yield folder
+
+
+def _require_replaceable(
+    folder: Folder, table: str, cases: Sequence[Case], overwrite: bool
+) -> None:
+    if not overwrite:
+        folder.require_free()
+    folder.require_ours([table])
+    root = folder.path.resolve()
+    for case in cases if folder.own_files() else ():
+        needed = list(copies(case).values())
+        if isinstance(start := case._spec.time.start, Path):
+            needed.append(start / CHECKPOINT)
+        for path in needed:
+            if path.resolve().is_relative_to(root):
+                raise CaseError(
+                    f"the study needs {path}, which it would replace; use another folder"
+                )
+
+
+def _make_room(folder: Folder) -> None:
+    for earlier in map(Folder, sorted(folder.path.glob("run-[0-9][0-9][0-9]*"))):
+        if earlier.own_files():
+            with earlier.locked():
+                earlier.clear()
+    folder.clear()
