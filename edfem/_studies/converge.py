@@ -1,0 +1,218 @@
+"""Estimate a case's error at its probes, by refining the tolerance and the mesh, each alone."""
+
+import math
+import sys
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import xarray as xr
+
+from edfem._case.case import Case
+from edfem._errors import CaseError, EdfemError, warn
+from edfem._parallel import on_root
+from edfem._results.folder import as_csv_text
+from edfem._studies.batch import Simulate, run_name, study_folder
+from edfem._text import units
+
+_TABLE = "converge.csv"
+_TIGHTER = 5  # each tolerance against the one before
+_MOST_UNKNOWNS = 1.5e6  # of a mesh that is halved twice; beyond it, the order is taken on trust
+_GROSS = 0.3  # of a quantity's change: an error this large follows no order, except by chance
+_ROUNDING = 1e-7  # of a quantity's size: what the solves leave, whatever the mesh
+
+
+class _Estimate(NamedTuple):
+    """Of one quantity, by probe."""
+
+    total: np.ndarray
+    mesh: np.ndarray
+    time: np.ndarray
+    time_if_tighter: np.ndarray
+    order: np.ndarray
+    asymptotic: np.ndarray
+    change: float  # the quantity's largest, at any probe
+    rounding: float
+
+
+def estimate_errors(
+    case: Case,
+    output: Path | None,
+    accuracy: object,
+    overwrite: bool,
+    progress: bool,
+    comm: MPI.Intracomm,
+    simulate: Simulate,
+) -> xr.Dataset:
+    spec = case._spec
+    wanted = _parse_accuracy(accuracy)
+    if not spec.output.probes:
+        raise CaseError("output.probes: errors are estimated at the probes; add one")
+    if isinstance(spec.time.start, Path):
+        raise CaseError("time.start: an earlier result fixes the mesh; start from initial or rest")
+    if spec.time.tolerance < 1e-10 * _TIGHTER**2:
+        raise CaseError("time.tolerance: it is too small to refine; start from 1e-8 or more")
+    tight = {"time.tolerance": spec.time.tolerance / _TIGHTER**2}
+    plan = [{}, {"time.tolerance": spec.time.tolerance / _TIGHTER}, tight]
+    plan += [tight | _finer(case, factor) for factor in (2, 4)]
+    courses: list[dict[str, np.ndarray]] = []
+    with study_folder(comm, output, _TABLE, [case], overwrite) as folder:
+        for index, changes in enumerate(plan):
+            what = ", ".join(f"{key} = {value}" for key, value in changes.items()) or "the case"
+            if progress and comm.rank == 0:
+                print(f"Run {index + 1} of {len(plan)}: {what}", file=sys.stderr)
+            try:
+                with warnings.catch_warnings(action="ignore" if index else None):
+                    place = output and output / run_name(index)
+                    result = simulate(case.replace(changes), place, comm=comm, overwrite=True)
+            except EdfemError as error:
+                raise type(error)(f"with {what}: {error}" if index else str(error)) from None
+            model = result._reader.model
+            courses.append({name: result.probes[name].values for name in model["units"]})
+            if not index:
+                _require_applicable(accuracy, wanted, model["units"])
+            if index == 3 and result.summary["unknowns"] * 2 ** model["dimension"] > _MOST_UNKNOWNS:
+                warn(comm.rank, "the mesh is too large to halve twice, so its order is assumed")
+                break
+        estimates = {
+            name: _estimate([run[name] for run in courses], spec.mesh.degree)
+            for name in model["units"]
+        }
+        goals = {name: _goal(wanted, e, model["units"][name]) for name, e in estimates.items()}
+        table = _table(estimates, goals, model["units"], list(spec.output.probes))
+        table.attrs = {"accuracy": str(accuracy), "changes": _advice(case, estimates, goals)}
+        if folder:
+            on_root(comm, lambda: folder.write_text(_TABLE, _csv(table)))
+    if doubtful := [str(name) for name, part in table.items() if not all(part.asymptotic)]:
+        warn(
+            comm.rank,
+            f"the runs are not yet in the asymptotic range for {', '.join(doubtful)}: those "
+            "estimates are rough; refine the case, and estimate again",
+        )
+    return table
+
+
+def _finer(case: Case, factor: float) -> dict[str, Any]:
+    mesh = case._spec.mesh
+    if mesh.divisions:
+        # By a whole factor, so that the probes and edges that lie on nodes still do.
+        return {"mesh.divisions": [count * math.ceil(factor) for count in mesh.divisions]}
+    return {"mesh.refine": mesh.refine + math.ceil(math.log2(factor))}
+
+
+def _parse_accuracy(given: object) -> units.Quantity:
+    try:
+        if (wanted := units.quantity(given)).value > 0:
+            return wanted
+    except ValueError:
+        pass
+    raise CaseError('accuracy: give a share of each change, as in "1 %", or an error, as "0.01 mM"')
+
+
+def _require_applicable(given: object, wanted: units.Quantity, stored: dict[str, str]) -> None:
+    if wanted.dimension and all(
+        units.unit(u).dimension != wanted.dimension for u in stored.values()
+    ):
+        raise CaseError(f"accuracy: no result is measured as {given!r} is; use mM, mV or %")
+
+
+def _goal(wanted: units.Quantity, estimate: _Estimate, unit: str) -> float:
+    """The error allowed, in the quantity's unit."""
+    if not wanted.dimension:
+        return max(wanted.value * estimate.change, estimate.rounding)
+    scale, dimension = units.unit(unit)
+    return wanted.value / scale if dimension == wanted.dimension else math.inf
+
+
+def _estimate(runs: list[np.ndarray], degree: int) -> _Estimate:
+    """Richardson's extrapolation, with the order that the runs show."""
+
+    def largest(values: np.ndarray) -> np.ndarray:
+        return abs(values).max(axis=0)
+
+    given, tighter, tight, *finer = runs
+    rounding = _ROUNDING * (abs(given).max() + 0.01)
+    steps = np.diff([tight, *finer], axis=0)
+    order = np.full(given.shape[1], degree + 1.0)
+    if len(steps) > 1:
+        order = np.log2((largest(steps[0]) + 1e-300) / (largest(steps[1]) + 1e-300))
+    time, unsettled = largest(given - tight), largest(tighter - tight)
+    # Meshes that differ by less than the steps in time do show no order, and need none.
+    resolved = largest(steps[0]) > np.maximum(unsettled, rounding)
+    order = np.where(resolved, order, degree + 1.0)
+    asymptotic = (order > 1.3) & (order < 2 * degree + 1.5)
+    order = order.clip(0.5, degree + 1.0)
+    limit = finer[-1] + steps[-1] / (2**order - 1)
+    mesh = largest(tight - limit)
+    asymptotic &= unsettled < np.maximum(0.7 * time, np.maximum(0.2 * mesh, rounding))
+    change = np.ptp(limit, axis=0).max()
+    asymptotic &= mesh < max(_GROSS * change, rounding)
+    order = np.where(asymptotic, order, degree + 1.0)  # which finer meshes will show
+    return _Estimate(
+        largest(given - limit), mesh, time, unsettled, order, asymptotic, change, rounding
+    )
+
+
+def _advice(case: Case, estimates: dict[str, _Estimate], goals: dict[str, float]) -> dict[str, Any]:
+    """The changes that bring each of the two errors under 0.4 of what is allowed."""
+    finer, tighter = 1.0, 1.0
+    for name, estimate in estimates.items():
+        missed, share = estimate.total > goals[name], 0.4 * goals[name]
+        finer = max([finer, *((estimate.mesh / share) ** (1 / estimate.order))[missed]])
+        # The error falls more slowly than the tolerance, and at first it may not fall at all.
+        later = _TIGHTER * np.maximum(estimate.time_if_tighter / share, 1) ** 1.4
+        tighter = max([tighter, *later[missed & (estimate.time > share)]])
+    changes = _finer(case, finer) if finer > 1 else {}
+    if tighter > 1:
+        changes["time.tolerance"] = max(float(f"{case._spec.time.tolerance / tighter:.1e}"), 1e-10)
+    return changes
+
+
+def _table(
+    estimates: dict[str, _Estimate],
+    goals: dict[str, float],
+    unit: dict[str, str],
+    probes: list[str],
+) -> xr.Dataset:
+    variables = {}
+    for name, e in estimates.items():
+        cause = np.where(e.total < e.rounding, "none", np.where(e.mesh > e.time, "mesh", "time"))
+        # An error ten times too small to matter need not be known well.
+        trusted = e.asymptotic | (e.total < 0.1 * min(goals[name], 0.01 * e.change))
+        details = {"mesh": e.mesh, "time": e.time, "cause": cause, "asymptotic": trusted}
+        attributes = {"units": unit[name], "change": e.change}
+        variables[name] = (
+            "probe",
+            e.total,
+            attributes | {k: v.tolist() for k, v in details.items()},
+        )
+    return xr.Dataset(variables, {"probe": probes})
+
+
+def _rows(table: xr.Dataset) -> list[list[str]]:
+    rows = [["quantity", "probe", "unit", "error", "of change", "mesh", "time", "cause"]]
+    for name, part in table.items():
+        mesh, time = part.attrs["mesh"], part.attrs["time"]
+        for index, (probe, error) in enumerate(zip(table.probe.values, part.values, strict=True)):
+            cause = part.cause[index] + ("" if part.asymptotic[index] else " (not asymptotic)")
+            share = f"{100 * error / part.change:.3g} %" if cause != "none" and part.change else ""
+            errors = [f"{error:.2g}", share, f"{mesh[index]:.2g}", f"{time[index]:.2g}"]
+            rows.append([str(name), str(probe), part.units, *errors, cause])
+    return rows
+
+
+def _csv(table: xr.Dataset) -> str:
+    return "".join(",".join(c and as_csv_text(c) for c in row) + "\n" for row in _rows(table))
+
+
+def report(table: xr.Dataset) -> str:
+    rows = _rows(table)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    settings = " ".join(f"--set '{key}={value}'" for key, value in table.changes.items())
+    if settings:
+        return "\n".join([*lines, "", f"For an accuracy of {table.accuracy}, use: {settings}"])
+    return "\n".join([*lines, "", f"The case as given meets an accuracy of {table.accuracy}."])
