@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from edfem._version import __version__ as __version__
 
 if _TYPE_CHECKING:
-    from edfem._api import clamp, plot, rest, simulate, steady, sweep, weak_form
+    from edfem._api import clamp, converge, fit, plot, rest, simulate, steady, sweep, weak_form
     from edfem._case.case import Case, read_case
     from edfem._case.custom import Mechanism
     from edfem._errors import CaseError, EdfemError, ModelWarning, RunError
@@ -25,6 +25,8 @@ __all__ = [
     "Result",
     "RunError",
     "clamp",
+    "converge",
+    "fit",
     "load",
     "plot",
     "read_case",
@@ -36,7 +38,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_api": ("clamp", "plot", "rest", "simulate", "steady", "sweep", "weak_form"),
+    "_api": (
+        "clamp",
+        "converge",
+        "fit",
+        "plot",
+        "rest",
+        "simulate",
+        "steady",
+        "sweep",
+        "weak_form",
+    ),
     "_case.case": ("Case", "read_case"),
     "_case.custom": ("Mechanism",),
     "_errors": ("CaseError", "EdfemError", "ModelWarning", "RunError"),

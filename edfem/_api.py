@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -200,43 +200,103 @@ def clamp(
 
 def sweep(
     case: Case | _Path,
-    key: str,
-    values: Iterable[object],
+    key: str | Mapping[str, Iterable[object]],
+    values: Iterable[object] | None = None,
     output: _Path | None = None,
     *,
     overwrite: bool = False,
+    resume: bool = False,
     comm: MPI.Intracomm | None = None,
 ) -> xr.Dataset:
     """Run the case with each value at `key`, each run on one rank.
 
     Returns the final, least and greatest value of each stored quantity at each probe. If some
     runs fail, the error has the table of the others as `error.table`.
+
+    A dictionary of keys and their values gives a grid, with a dimension for each key. There a run
+    that fails gives a warning, NaN, and its message in the coordinate `error`.
     """
     case, comm = _as_case(case), _communicator(comm)
     from edfem._runs.surroundings import in_parallel
     from edfem._studies.sweep import run_sweep
 
+    if isinstance(key, Mapping) and values is not None:
+        raise CaseError("a grid holds its own values; give the folder as output=...")
+    axes = key if isinstance(key, Mapping) else {key: values}
     with in_parallel(comm):
         folder = None if output is None else Path(output)
-        return run_sweep(case, key, values, folder, overwrite, comm, simulate)
+        return run_sweep(case, axes, axes is key, folder, overwrite, resume, comm, simulate)
+
+
+def converge(
+    case: Case | _Path,
+    output: _Path | None = None,
+    *,
+    accuracy: float | str = "1 %",
+    overwrite: bool = False,
+    comm: MPI.Intracomm | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """The estimated largest error of the case as given, for each stored quantity and probe.
+
+    `accuracy` is a share of each quantity's largest change, or an error with a unit. The table's
+    `changes` are the settings that would meet it, for `case.replace`.
+    """
+    case, comm = _as_case(case), _communicator(comm)
+    from edfem._runs.surroundings import in_parallel
+    from edfem._studies.converge import estimate_errors
+
+    with in_parallel(comm):
+        folder = None if output is None else Path(output)
+        return estimate_errors(case, folder, accuracy, overwrite, progress, comm, simulate)
+
+
+def fit(
+    case: Case | _Path,
+    data: _Path,
+    vary: Iterable[str],
+    output: _Path | None = None,
+    *,
+    overwrite: bool = False,
+    comm: MPI.Intracomm | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Fit the keys in `vary` to a CSV file that is laid out like probes.csv.
+
+    Returns each key's `value` and `standard_error`, and their `correlation`. The table's `changes`
+    are the fitted values, for `case.replace`. `output` gets the fitted case, its run and a figure.
+    """
+    case, comm = _as_case(case), _communicator(comm)
+    from edfem._runs.surroundings import in_parallel
+    from edfem._studies.fit import run_fit
+
+    if not isinstance(data, str | os.PathLike):
+        raise CaseError("data: give the path of a CSV file")
+    with in_parallel(comm):
+        folder = None if output is None else Path(output)
+        return run_fit(case, Path(data), vary, folder, overwrite, progress, comm, simulate)
 
 
 def plot(
-    result: Result | _Path,
+    result: Result | _Path | Sequence[Result | _Path] | Mapping[str, Result | _Path],
     output: _Path | None = None,
     *,
     ion: str | None = None,
     time: float | None = None,
     animate: bool = False,
+    quantities: Sequence[str] = (),
+    limits: Mapping[str, Sequence[float | str]] | None = None,
+    log: bool = False,
+    format: str | None = None,
 ) -> list[Path]:
     """Draw a result's figures into `output`, by default its own figures folder.
 
-    Maps show `ion` (by default K, or the first) at `time` (by default that of its largest change).
+    A list of results, or a dictionary with their labels, is overlaid. Maps show `ion` (by default
+    K, or the first) at `time` (by default that of its largest change). `limits` has the two ends of
+    the axis for a quantity, "time" or "x". `format` is "png", "pdf" or "svg".
     """
-    from edfem._plots.figures import draw_all
-    from edfem._results.result import Result, load
+    from edfem._plots.figures import draw_all, labelled
 
-    if not isinstance(result, Result | str | os.PathLike):
-        raise CaseError("plot takes one result or its folder; call it once for each")
-    result = result if isinstance(result, Result) else load(result)
-    return draw_all(result, None if output is None else Path(output), ion, time, animate)
+    names = [quantities] if isinstance(quantities, str) else list(quantities)
+    folder = None if output is None else Path(output)
+    return draw_all(labelled(result), folder, ion, time, animate, names, limits or {}, log, format)

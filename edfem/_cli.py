@@ -22,6 +22,10 @@ if TYPE_CHECKING:
     from edfem._case.case import Case
     from edfem._results.result import Result
 
+_KEY = re.compile(
+    r"temperature|(time|mesh|regions|ecs|cells|ions|reactions|sources|boundaries|solver|output)"
+    r'(\.([\w-]+|".*"))+'
+)
 _case = click.argument("case")
 _output = click.option(
     "-o", "--output", type=click.Path(path_type=Path), metavar="DIR",
@@ -181,14 +185,47 @@ def check(case: str, settings: tuple[str, ...]) -> None:
 
 
 @cli.command()
-@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.argument(
+    "folder", metavar="DIR...", nargs=-1, required=True, type=click.Path(path_type=Path)
+)
+@click.option(
+    "-o", "--output", type=click.Path(path_type=Path), metavar="DIR",
+    help="Folder for the figures  [default: the first DIR's figures]",
+)  # fmt: skip
 @click.option("--ion", help="The ion to map  [default: K, or the first]")
 @click.option("--time", type=float, help="When to map it, in s  [default: at its largest change]")
 @click.option("--animate", is_flag=True, help="Also write an animated GIF.")
-def plot(folder: Path, ion: str | None, time: float | None, animate: bool) -> None:
-    """Draw figures from saved results."""
+@click.option("--quantity", multiple=True, help="Draw this alone, as in ecs.K. May be repeated.")
+@click.option(
+    "--limit", multiple=True, nargs=3, metavar="NAME LOW HIGH",
+    help="The ends of the axis for a quantity, time or x. May be repeated.",
+)  # fmt: skip
+@click.option("--log", is_flag=True, help="Draw what is positive on a logarithmic scale.")
+@click.option("--format", "kind", metavar="png|pdf|svg", help="The files' format  [default: png]")
+def plot(
+    folder: tuple[Path, ...],
+    output: Path | None,
+    ion: str | None,
+    time: float | None,
+    animate: bool,
+    quantity: tuple[str, ...],
+    limit: tuple[tuple[str, str, str], ...],
+    log: bool,
+    kind: str | None,
+) -> None:
+    """Draw figures from saved results. Several are overlaid."""
     if is_first_rank():
-        for path in edfem.plot(folder, ion=ion, time=time, animate=animate):
+        for path in edfem.plot(
+            folder,
+            output,
+            ion=ion,
+            time=time,
+            animate=animate,
+            quantities=quantity,
+            limits={name: ends for name, *ends in limit},
+            log=log,
+            format=kind,
+        ):
             _say(os.path.relpath(path))
 
 
@@ -258,6 +295,7 @@ def clamp(
 @_set
 @_no_plot
 @_overwrite
+@click.option("--resume", is_flag=True, help="Keep the runs that DIR holds, and do the rest.")
 def sweep(
     case: str,
     key: str,
@@ -266,20 +304,82 @@ def sweep(
     settings: tuple[str, ...],
     no_plot: bool,
     overwrite: bool,
+    resume: bool,
 ) -> None:
-    """Run a case for each of a key's values, into one table and one figure."""
+    """Run a case for each of a key's values, into one table and one figure.
+
+    More keys, each followed by its values, make a grid.
+    """
     from edfem._case.case import parse_value
 
-    for value in values:
-        if re.fullmatch(r"(time|mesh|ecs|cells|ions|sources|boundaries|solver)\.[\w.]+", value):
-            raise CaseError(f"{value} is a second key, and a sweep varies one; fix it with --set")
-    folder, parsed = _folder(output, case, "-sweep"), list(map(parse_value, values))
-    table = edfem.sweep(_read(case, settings), key, parsed, folder, overwrite=overwrite)
+    folder, ready = _folder(output, case, "-sweep"), _read(case, settings)
+    grid: dict[str, list[object]] = {key: []}
+    for word in values:
+        if _KEY.fullmatch(word) and not (ready._directory / word).exists():
+            if word in grid:
+                raise CaseError(f"{word} is given twice; list its values once")
+            grid[key := word] = []
+        else:
+            grid[key].append(parse_value(word))
+    axes, only = (grid, None) if len(grid) > 1 else (key, grid[key])
+    table = edfem.sweep(ready, axes, only, folder, overwrite=overwrite, resume=resume)
     if not no_plot:
         from edfem._plots.sweep import draw_sweep
 
         _on_first_rank(lambda: draw_sweep(table, folder))
-    _say(f"Done: {len(values)} runs. The table is {folder / 'sweep.csv'}")
+    count, place = table["run"].size, folder / "sweep.csv"
+    if failed := int(table.coords.get("failed", table["run"] == "").sum()):
+        raise edfem.RunError(f"{failed} of {count} runs failed; they are marked in {place}")
+    _say(f"Done: {count} runs. The table is {place}")
+
+
+@cli.command()
+@_case
+@click.option(
+    "-o", "--output", type=click.Path(path_type=Path), metavar="DIR",
+    help="Keep the runs and the table in this folder.",
+)  # fmt: skip
+@_set
+@click.option(
+    "--accuracy", default="1 %", show_default=True,
+    help="The error to meet: a share of each quantity's change, or one such as '0.01 mM'.",
+)  # fmt: skip
+@_overwrite
+def converge(
+    case: str, output: Path | None, settings: tuple[str, ...], accuracy: str, overwrite: bool
+) -> None:
+    """Estimate the errors at the probes, by refining the mesh and the tolerance."""
+    ready = _read(case, settings)
+    table = edfem.converge(ready, output, accuracy=accuracy, overwrite=overwrite, progress=True)
+    from edfem._studies.converge import report
+
+    _say(report(table), err=False)
+
+
+@cli.command()
+@_case
+@click.argument("data", metavar="DATA.csv")
+@click.argument("keys", metavar="", nargs=-1)  # click gives an option only a fixed number of values
+@click.option("--vary", multiple=True, required=True, metavar="KEY...", help="The keys to fit.")
+@_output
+@_set
+@_overwrite
+def fit(
+    case: str,
+    data: str,
+    keys: tuple[str, ...],
+    vary: tuple[str, ...],
+    output: Path | None,
+    settings: tuple[str, ...],
+    overwrite: bool,
+) -> None:
+    """Fit keys of a case to time courses, in a file laid out like probes.csv."""
+    folder, ready = _folder(output, case, "-fit"), _read(case, settings)
+    table = edfem.fit(ready, data, [*vary, *keys], folder, overwrite=overwrite, progress=True)
+    from edfem._studies.fit import report
+
+    _say(report(table), err=False)
+    _say(f"The fitted case is {folder / 'case.toml'}, and its figure {folder / 'fit.png'}")
 
 
 def _show_warning(message: Warning | str, category: type, *_: object, **__: object) -> None:

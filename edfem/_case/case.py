@@ -157,7 +157,7 @@ def parse_value(text: str) -> Any:
     return table["value"] if len(table) == 1 else text
 
 
-def _split_key(key: str) -> list[str]:
+def split_key(key: str) -> list[str]:
     try:
         level = tomllib.loads(f"{key} = 0")
     except (ValueError, RecursionError):
@@ -172,7 +172,7 @@ def _split_key(key: str) -> list[str]:
 def _changed(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     changed = _plain(data)
     for key, value in changes.items():
-        *parents, last = _split_key(key)
+        *parents, last = split_key(key)
         table = changed
         for depth, part in enumerate(parents):
             # A new cell, mechanism or source is set whole, so a new name on the way is a slip.

@@ -19,6 +19,7 @@ type _Row = tuple[int, list[str]]  # line number and cells
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/[AV]|#NV")
+_GAP = re.compile(r"(?i)|nan|n/?a|null|none|-+|\.|#N/[AV]|#NV")
 _CLOCK = re.compile(r"(?i:t|times?|timestamp|elapsed)(?:[ _/.-]+(?:in[ _])?(\w+))?")
 _COUNTER = re.compile(r"(?i)(frame|index|idx|row|sample|step|point|id|no?|nr|#)s?([ _.].*)?")
 _BRACKETS = re.compile(r"(.*?) ?(?:\[(.*)\]|\((.*)\))")
@@ -81,18 +82,54 @@ def read_course(
     return Course(times, values)
 
 
-def read_table(path: Path) -> tuple[list[str], list[str | None], list[_Row]]:
+@dataclass(frozen=True, eq=False)
+class Column:
+    """The rows of a column that hold a number. The times are in seconds."""
+
+    name: str
+    unit: str
+    times: np.ndarray
+    values: np.ndarray
+    labels: list[str]
+
+
+def read_columns(path: Path, label: str) -> list[Column]:
+    """Every column against time, without its gaps. The column named `label` holds text."""
+    names, stated, rows = read_table(path, gaps=True)
+    labelled = [i for i, name in enumerate(names) if name.lower() == label]
+    usable = [i for i, name in enumerate(names) if name and i not in labelled]
+    columns = []
+    try:
+        if len(usable) < 2 or len({names[i] for i in usable}) < len(usable) or not all(names[1:]):
+            raise ValueError("give each column a name of its own, as in time [s],probe,ecs.K [mM]")
+        clock = usable[_clock([names[i] for i in usable], [stated[i] for i in usable], None)[0]]
+        if not stated[clock]:
+            raise ValueError("the times have no unit; head their column 'time [s]'")
+        for index in (i for i in usable if i != clock):
+            filled = [row for row in rows if not _GAP.fullmatch(row[1][index])]
+            if not filled:
+                raise ValueError(f"the column {brief(names[index])} has no numbers; remove it")
+            times, values = _numbers(filled, clock, index)
+            times *= _scale(stated[clock], None, "s", "time")
+            labels = [row[labelled[0]] if labelled else "" for _, row in filled]
+            columns.append(Column(names[index], stated[index] or "", times, values, labels))
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {error}") from None
+    return columns
+
+
+def read_table(path: Path, gaps: bool = False) -> tuple[list[str], list[str | None], list[_Row]]:
     """The columns' names and units, and the rows of numbers as text."""
     try:
-        return _parsed(read_text(path, limits.COURSE_BYTES))
+        return _parsed(read_text(path, limits.COURSE_BYTES), gaps)
     except (ValueError, csv.Error) as error:
         named = str(error) if path.name in str(error) else f"{path.name}: {error}"
         raise ValueError(named) from None
 
 
 @lru_cache(maxsize=2)  # many sources may each take a column of one file
-def _parsed(text: str) -> tuple[list[str], list[str | None], list[_Row]]:
-    above, rows = _split(text)
+def _parsed(text: str, gaps: bool) -> tuple[list[str], list[str | None], list[_Row]]:
+    above, rows = _split(text, gaps)
     return *_header(above, len(rows[0][1])), rows
 
 
@@ -113,14 +150,17 @@ def _is_comment(row: list[str]) -> bool:
     return row[0].startswith("#") and not is_header and not _SPREADSHEET_ERROR.fullmatch(row[0])
 
 
-def _split(text: str) -> tuple[list[_Row], list[_Row]]:
+def _split(text: str, gaps: bool) -> tuple[list[_Row], list[_Row]]:
     """The rows above the numbers, and the rows from the first numbers on."""
     # A comma comes after the delimiters beside which it is a decimal mark.
     for delimiter in (d for d in ";\t|, " if d in text):
         rows = _rows(text, delimiter)
         for start, (_, row) in enumerate(rows):
             cells = [cell for cell in row if cell]
-            if len(cells) > 1 and _is_number(cells[0]) and any(map(_is_number, cells[1:])):
+            numbers = [i for i, cell in enumerate(row) if _is_number(cell)]
+            if len(numbers) > 1 and (gaps or _is_number(cells[0])):
+                while gaps and start and _is_number("".join(rows[start - 1][1][numbers[0] :][:1])):
+                    start -= 1  # an earlier row has a time, and only gaps
                 _require_no_stray_data(rows[:start])
                 header = [cells for _, cells in rows[max(start - 1, 0) : start]]
                 used = sorted(
@@ -167,10 +207,10 @@ def _has_unit_of_time(text: str) -> bool:
         return False
 
 
-def _columns(
-    names: list[str], stated: list[str | None], column: str | None, time_column: str | None
-) -> tuple[int, int]:
-    """The columns of time and of the values. pandas and R put row numbers in an unnamed first."""
+def _clock(
+    names: list[str], stated: list[str | None], time_column: str | None
+) -> tuple[int, list[int]]:
+    """The column of time, and those of data. pandas and R put row numbers in an unnamed first."""
     usable = list(range(1 if len(names) > 2 and not names[0] and all(names[1:]) else 0, len(names)))
     timed = [i for i in usable if _has_unit_of_time(stated[i] or "")]
     named = [
@@ -187,7 +227,14 @@ def _columns(
             f"it is not plain which column is time ({', '.join(map(brief, names[:9]))}); name it "
             "with 'time_column', or head it 'time [s]'"
         )
-    clock = timed[0]
+    return timed[0], usable
+
+
+def _columns(
+    names: list[str], stated: list[str | None], column: str | None, time_column: str | None
+) -> tuple[int, int]:
+    """The columns of time and of the values."""
+    clock, usable = _clock(names, stated, time_column)
     others = {i: names[i] for i in usable if i != clock}
     chosen = [i for i, name in others.items() if column is None or name.lower() == column.lower()]
     if not chosen:

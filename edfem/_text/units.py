@@ -123,6 +123,14 @@ def unit_of(given: object) -> str:
     return match[3].replace("**", "^")
 
 
+def as_written(given: object) -> tuple[float, str]:
+    """A quantity's number, and the unit in which it is written."""
+    quantity(given)
+    match = _NUMBER.fullmatch(plain(str(given)))
+    assert match
+    return float(match[1]) * float(f"1e{match[2] or 0}"), unit_of(given)
+
+
 def in_si(dimension: Dimension) -> str:
     """The SI unit, as results write it."""
     symbols = {
