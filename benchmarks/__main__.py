@@ -52,13 +52,15 @@ def main() -> None:
         sys.exit(f"no section {unknown.pop()}; choose from {', '.join(SECTIONS)}")
     OUTPUT.mkdir(parents=True, exist_ok=True)
     curves: line.Curves = {}
-    lines = ["| measure | target | measured | details |", "| --- | --- | --- | --- |"]
+    lines = ["| measure | measured | details |", "| --- | --- | --- |"]
     print(*lines, sep="\n", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         for name in sys.argv[1:] or SECTIONS:
             for row in SECTIONS[name](Path(scratch), curves):
-                found = row.found + (" (**missed**)" if row.met is not None and not row.met else "")
-                lines.append(f"| {row.measure} | {row.target} | {found} | {row.details} |")
+                found = row.found + (
+                    "" if row.met in (None, True) else f" (**missed**: {row.target})"
+                )
+                lines.append(f"| {row.measure} | {found} | {row.details} |")
                 print(lines[-1], flush=True)
     (OUTPUT / "table.md").write_text("\n".join(lines) + "\n", "utf-8")
     if curves:  # a section that is run alone keeps the others' curves in the figure

@@ -24,11 +24,13 @@ from edfem._case import (
     tissue,
 )
 from edfem._text import units
-from support import ROOT, succeed
+from support import ROOT, refusal, succeed
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "demos/README.md"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), ROOT / "demos/README.md"]
 DEMOS = sorted(ROOT.glob("demos/*.py"))
-BLOCKS = re.compile(r"```(python|sh|toml)\n(.*?)```", re.DOTALL)  # `bash` blocks install things
+BLOCKS = re.compile(
+    r"```(python|sh|toml|csv|nmodl)\n(.*?)```", re.DOTALL
+)  # `bash` blocks install things
 
 
 @pytest.mark.parametrize(
@@ -37,15 +39,22 @@ BLOCKS = re.compile(r"```(python|sh|toml)\n(.*?)```", re.DOTALL)  # `bash` block
 def test_examples_run(page, paper):
     matplotlib.use("agg")
     names = {}
+    Path("demos").symlink_to(ROOT / "demos")
     for language, text in BLOCKS.findall(page.read_text("utf-8")):
         if language == "python":
             exec(text, names)
         elif language == "sh":
             for line in text.splitlines():
                 succeed(*shlex.split(line.removeprefix("edfem ")))
-        elif target := re.match(r"# add to (\S+)", text):
+        elif target := re.match(r"[#:] (?:add to|save as) (\S+)", text):
             with open(target[1], "a") as file:
                 file.write(f"\n{text}")
+        elif text.startswith("# with your own file"):
+            problems = refusal(edfem.Case, merged(paper.to_dict(), tomllib.loads(text)))
+            assert (
+                "\n" not in problems
+                and tomllib.loads(re.search("file = .*", text)[0])["file"] in problems
+            )
         else:
             assert edfem.Case(merged(paper.to_dict(), tomllib.loads(text)))
 
@@ -140,12 +149,12 @@ def test_reference_has_every_key_with_its_unit_and_default():
     for table, headings in SECTIONS.items():
         headings = ["Mechanisms"] * issubclass(table, mechanisms.MechanismTable) + headings
         rows = re.findall(
-            r"^\| (`.*?) \|(.*?)\| (.*?) \|", "".join(map(text.get, headings)), re.MULTILINE
+            r"^\| (`.*?) \|(.*?)\| (.*?) \|(.*)\|", "".join(map(text.get, headings)), re.MULTILINE
         )
         documented = {key: row[1:] for row in rows for key in re.findall("`(.*?)`", row[0])}
         fields = {field.alias or name: field for name, field in table.model_fields.items()}
         assert set(documented) == set(fields) - {"type"}, headings
-        for key, (unit, default) in documented.items():
+        for key, (unit, default, meaning) in documented.items():
             field = fields[key]
             if field.is_required() or field.default in (None, "", {}, []):
                 assert default == ("required" if field.is_required() else "none"), key
@@ -153,10 +162,12 @@ def test_reference_has_every_key_with_its_unit_and_default():
                 assert default.strip("`").lower() == str(field.default).lower().removesuffix(
                     ".0"
                 ), key
-            if (like := stated_unit(field)) is not None:
+            assert meaning.strip(), key
+            if (like := stated_unit(field)) is not None and not key.endswith("unit"):
                 assert units.unit(unit.strip()).dimension == units.unit(like).dimension, key
                 units_checked += 1
     assert units_checked > 30
+    assert [h for headings in SECTIONS.values() for h in headings if "```" not in text[h]] == []
 
 
 def test_python_page_names_the_whole_interface():

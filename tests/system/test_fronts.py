@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from published import front_figures
 
 import edfem
 from support import (
@@ -44,11 +45,7 @@ def require_conserved(result):
 def test_published_models(name):
     result, (figures, fractions) = edfem.simulate(name), PUBLISHED[name]
     front, probe = result.front("ecs.K", "10 mM"), result.probes.sel(probe="middle")
-    fitted = front.arrival.sel(x=slice(500, 1000))
-    speed = 0.06 / np.polyfit(fitted.x, fitted, 1)[0]
-    shift = (probe["ecs.potential"] - result.fields["ecs.potential"][:, -1]).min()
-    found = speed, probe["ecs.K"].max(), front.duration.sel(x=1000), shift
-    assert found == pytest.approx(figures, rel=0.01)
+    assert front_figures(result) == pytest.approx(figures, rel=0.01)
     assert front.speed.sel(x=slice(500, 1000)).median() == pytest.approx(figures[0], rel=0.01)
     for n, extremes in fractions.items():
         fraction = probe[f"{n}.volume_fraction"]

@@ -1,0 +1,114 @@
+"""The tables of docs/validation.md: each published result beside edfem's. Run it to print them."""
+
+import numpy as np
+
+import edfem
+from support import water_model
+
+
+def buffering():
+    case = edfem.read_case("halnes2013").replace({"mesh.divisions": [400], "time.tolerance": 1e-6})
+    result = edfem.simulate(case)
+    rest, steady = (result.probes.sel(probe="input", time=time) for time in (100, 400))
+    profile = result.fields.sel(time=400)
+    output = -profile["sources.clearance.flux"].sel(x=slice(0, 30)).integrate("x")
+    diffusive = abs(profile["ecs.diffusive_current"] / profile["ecs.field_current"])
+
+    literature = {"ecs": {"K": 3, "Na": 145, "Cl": 134}, "astrocyte": {"K": 100, "Na": 15, "Cl": 5}}
+    initial = {n: {k: f"{c} mM" for k, c in ions.items()} for n, ions in literature.items()}
+    changes = {
+        "ecs.initial": initial["ecs"],
+        "cells.astrocyte.initial": initial["astrocyte"] | {"v_m": "-85 mV"},
+    }
+    relaxed = edfem.simulate(case.replace(changes), start="rest").probes.isel(time=0, probe=0)
+
+    def settling(name, fraction=0.99):
+        return f"{result.settling_time(name, 'input', 100, 400, fraction):.1f}"
+
+    def change(name):
+        return f"{100 * (steady[name] / rest[name] - 1):+.1f}"
+
+    def shifts(n):
+        return ", ".join(f"{relaxed[f'{n}.{k}'] - c:+.4f}" for k, c in literature[n].items())
+
+    return [
+        ("extracellular K⁺ (mM)", "about 10", "10.214", f"{steady['ecs.K']:.3f}"),
+        ("v_M (mV)", "about -60", "-59.95", f"{steady['astrocyte.v_m']:.2f}"),
+        ("e_K (mV)", "about -62", "-61.50", f"{steady['astrocyte.E.K']:.2f}"),
+        ("99 % time of extracellular Cl⁻ (s)", "49", "48.9", settling("ecs.Cl")),
+        ("99 % time of v_M (s)", "19", "18.9", settling("astrocyte.v_m")),
+        ("99 % time of extracellular K⁺ (s)", "12, a slip", "21.0", settling("ecs.K")),
+        ("95 % time of extracellular K⁺ (s)", "", "12.0", settling("ecs.K", 0.95)),
+        ("resting r_E (Ω m)", "1.45", "1.450", f"{rest['ecs.resistivity']:.3f}"),
+        ("resting r_I (Ω m)", "12.0", "12.03", f"{rest['astrocyte.resistivity']:.2f}"),
+        ("change of r_E (%)", "+20", "+19.2", change("ecs.resistivity")),
+        ("change of r_I (%)", "-10", "-10.3", change("astrocyte.resistivity")),
+        ("output / input in the input zone", "about 1/3", "0.368", f"{output / (0.55 * 30):.3f}"),
+        (
+            "diffusive / field current outside, at 30 µm (%)",
+            "25 to 30",
+            "28",
+            f"{100 * diffusive.sel(x=30):.0f}",
+        ),
+        ("the same at 270 µm (%)", "", "22", f"{100 * diffusive.sel(x=270):.0f}"),
+        (
+            "shifts to rest of K⁺, Na⁺, Cl⁻ outside (mM)",
+            "+0.082, -0.378, -0.29",
+            "+0.0825, -0.3812, -0.2931",
+            shifts("ecs"),
+        ),
+        (
+            "the same inside (mM)",
+            "-0.041, +0.189, +0.145",
+            "-0.0413, +0.1906, +0.1466",
+            shifts("astrocyte"),
+        ),
+        ("shift to rest of v_M (mV)", "+1.4", "+1.353", f"{relaxed['astrocyte.v_m'] + 85:+.3f}"),
+    ]
+
+
+def swelling():
+    def fastest(name):
+        long_input = {"sources.activity.during": ["10 s", "200 s"], "time.end": "200 s"}
+        end = edfem.simulate(water_model(name).replace(long_input)).fields.isel(time=-1)
+        return 60 * abs(end["astrocyte.water_flux"]).max().item()
+
+    m1, m2, m3 = map(fastest, ("m1", "m2", "m3"))
+    return [
+        ("largest water flux in the astrocytes, M3 (µm/min)", "up to 14", "14.07", f"{m3:.2f}"),
+        ("the same in M2; in M1", "", "15.28; 0.393", f"{m2:.2f}; {m1:.3f}"),
+        ("M3 and M2 over M1", "34 to 45", "35.8 and 38.9", f"{m3 / m1:.1f} and {m2 / m1:.1f}"),
+    ]
+
+
+def front_figures(result):
+    """Speed, peak K+, duration and DC shift."""
+    front, probe = result.front("ecs.K", "10 mM"), result.probes.sel(probe="middle")
+    fitted = front.arrival.sel(x=slice(500, 1000))
+    speed = 0.06 / np.polyfit(fitted.x, fitted, 1)[0]
+    shift = (probe["ecs.potential"] - result.fields["ecs.potential"][:, -1]).min()
+    return speed, probe["ecs.K"].max(), front.duration.sel(x=1000), shift
+
+
+def depression():
+    names = ("speed (mm/min)", "peak K⁺ (mM)", "duration (s)", "DC shift (mV)")
+    known = {
+        "ellingsrud2021": (("5.1", "", "", ""), ("5.07", "90.62", "26.45", "-3.91")),
+        "ellingsrud2022": (("",) * 4, ("5.80", "80.38", "25.33", "-9.73")),
+    }
+    return [
+        (f"`{case}`: {name}", published, independent, f"{ours:.2f}")
+        for case, columns in known.items()
+        for name, published, independent, ours in zip(
+            names, *columns, front_figures(edfem.simulate(case)), strict=True
+        )
+    ]
+
+
+TABLES = (buffering, swelling, depression)
+
+if __name__ == "__main__":
+    for table in TABLES:
+        for row in [("result", "paper", "independent solver", "edfem"), ("---",) * 4, *table()]:
+            print(f"| {' | '.join(row)} |")
+        print()
