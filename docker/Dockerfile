@@ -22,8 +22,9 @@ COPY demos /opt/edfem/demos
 COPY docker/entrypoint /usr/local/bin/edfem-entrypoint
 
 # Compile the built-in cases, for any x86-64 CPU. Any user may add to the cache.
-RUN edfem check halnes2013 && edfem check halnes2013_table1_as_printed && edfem check cube \
- && chmod -R a+rwX /opt/edfem/cache && chmod -R a+rX /opt/edfem /usr/local/bin/edfem-entrypoint
+COPY docker/run-built-in-cases /usr/local/bin/
+RUN sh /usr/local/bin/run-built-in-cases \
+ && chmod -R a+rwX /opt/edfem/cache && chmod -R a+rX /opt/edfem /usr/local/bin
 
 WORKDIR /work
 ENTRYPOINT ["sh", "/usr/local/bin/edfem-entrypoint"]

@@ -12,9 +12,9 @@ _WORDS = {
 }
 # Each unit's alternatives: used when the values stay under a size, with their factor.
 _SMALLER = {
-    "mM": ((1e-3, 1e6, "nM"), (0.1, 1e3, "µM")),
+    "mM": ((1e-3, 1e6, "nM"), (0.2, 1e3, "µM")),
     "mV": ((0.1, 1e3, "µV"),),
-    "s": ((5e-4, 1e6, "µs"), (0.6, 1e3, "ms")),
+    "s": ((5e-4, 1e6, "µs"), (0.9, 1e3, "ms")),
     "mM/s": ((0.1, 1e3, "µM/s"),),
 }
 _LARGER = {"um": (3000, "mm"), "Pa": (3000, "kPa")}

@@ -12,7 +12,7 @@ import matplotlib
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 from matplotlib.transforms import offset_copy
 
 from edfem._plots.labels import fitting, place, short, words
@@ -44,7 +44,7 @@ _SERIES = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 DASHES = ("-", "--", ":", "-.")
 X_LABEL, TIME_LABEL = "x (µm)", "time (s)"
 # Inches around each panel. They are fixed, since a layout engine doubles the time of drawing.
-_LEFT, _RIGHT, _ABOVE, _BELOW, _BAR, _HEADING = 0.85, 0.15, 0.3, 0.48, 0.55, 0.3
+_LEFT, _RIGHT, _ABOVE, _BELOW, _BAR, _HEADING = 0.88, 0.15, 0.3, 0.48, 0.65, 0.3
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def arranged(names: Sequence[str], title: str, size: tuple[float, float], **room
     for name in names:
         groups.setdefault(place(name) if len(names) > 4 else "", []).append(name)
     longest = max(map(len, groups.values()))
-    columns = -(-longest // -(-longest // 5))
+    columns = -(-longest // -(-longest // 6))
     rows = [own[i : i + columns] for own in groups.values() for i in range(0, len(own), columns)]
     figure, places = sheet(len(rows), columns, title, size, **room)
     panels = {
@@ -180,9 +180,11 @@ def plain_numbers(axis: Any) -> None:
     axis.set_major_formatter("{x:g}")
 
     def minor(value: float, _: int) -> str:
-        return f"{value:g}" if high < 4 * low or f"{value:e}"[0] in "25" else ""
+        return f"{value:g}" if f"{value:e}"[0] in "25" else ""
 
-    axis.set_minor_formatter(FuncFormatter(minor) if high < 50 * low else NullFormatter())
+    if high < 5 * low:
+        axis.set_major_locator(MaxNLocator(5))
+    axis.set_minor_formatter(FuncFormatter(minor) if 5 <= high / low < 50 else NullFormatter())
 
 
 class Shading:
@@ -229,10 +231,12 @@ def keep_readable(axes: Any) -> None:
 
 def save(figure: Figure, path: Path) -> None:
     for panel in (axes for axes in figure.axes if axes.get_label() != "<colorbar>"):
-        # Labels at a fixed distance line up, and spare measuring every tick for each.
+        # Counting the ticks' digits is much quicker than having Matplotlib measure them.
+        ticks = panel.yaxis.get_major_formatter().format_ticks(list(panel.get_yticks()))
+        left = 9 + 5.5 * max([4, *map(len, ticks)])
         for axis, spot, shift in (
             (panel.xaxis, (0.5, 0), (0, -19)),
-            (panel.yaxis, (0, 0.5), (-40, 0)),
+            (panel.yaxis, (0, 0.5), (-left, 0)),
         ):
             axis.set_label_coords(*spot, offset_copy(panel.transAxes, figure, *shift, "points"))
     quick = {"pil_kwargs": {"compress_level": 1}} if path.suffix == ".png" else {}

@@ -18,7 +18,7 @@ def water(result: Result, focus: np.ndarray, index: int) -> Figure:
     model, (line, where) = result._reader.model, along_x(result, focus)
     data = line.isel(time=index, axis=0, missing_dims="ignore")
     rows = [n for n in model["compartments"] if f"{n}.osmolarity" in model["units"]]
-    title = f"{model['title']} {where}, t = {float(data.time):g} s"
+    title = f"{model['title']} {where}".strip() + f", t = {float(data.time):g} s"
     columns = max(len(model["ions"]), 3)
     figure, axes = grid(2 * len(rows), columns, title, (3.2, 2.3))
     for n, (first, second) in zip(rows, axes.reshape(len(rows), 2, -1), strict=True):
