@@ -61,7 +61,7 @@ def front(result: Result, found: xr.Dataset, focus: np.ndarray) -> Figure:
             most = 2 * np.nanmedian(raster) if values.name == "speed" else None
             image = panel.pcolormesh(x, y, raster, vmin=0, vmax=most, rasterized=True)
             figure.colorbar(
-                image, label=f"{values.name} ({values.units})", fraction=0.06, aspect=16
+                image, label=f"{values.name} ({values.units})", fraction=0.06, pad=0.07, shrink=0.85
             )
             if values.name == "arrival":
                 panel.contour(x, y, raster, 12, colors="white", linewidths=0.7)

@@ -216,7 +216,9 @@ class Shading:
             self.style["norm"] = matplotlib.colors.TwoSlopeNorm(0, *ends)
 
     def bar(self, panel: Any, image: Any) -> None:
-        bar = panel.figure.colorbar(image, ax=panel, label=self.label, fraction=0.06, aspect=16)
+        bar = panel.figure.colorbar(
+            image, ax=panel, label=self.label, fraction=0.06, pad=0.07, shrink=0.85
+        )
         if self._log:
             plain_numbers(bar.ax.yaxis)
 

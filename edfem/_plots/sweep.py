@@ -76,7 +76,7 @@ def _maps(
         spans = (first[name].sel(statistic="max") - first[name].sel(statistic="min")).values.T
         factor, label = fitting(f"range of {words(name, model)}", table[name].units, spans)
         image = panel.imshow(factor * spans, origin="lower", aspect="auto")
-        figure.colorbar(image, ax=panel, label=label, fraction=0.06, aspect=16)
+        figure.colorbar(image, ax=panel, label=label, fraction=0.06, pad=0.07, shrink=0.85)
         panel.plot(*np.nonzero(table["failed"].values), "x", color="black")
         for side, axis in zip((panel.xaxis, panel.yaxis), axes, strict=True):
             every = -(-len(axis) // 5)
