@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from edfem._plots import style
+from edfem._plots import scales, style
 from edfem._plots.labels import axis_name, fitting, short, words
-from edfem._plots.style import Look
+from edfem._plots.scales import Look
 from edfem._results.result import Result
 
 _MOST_PROBES = 16
@@ -38,7 +38,7 @@ def _panels(
     model = models[0] | {"ions": {k: v for m in models for k, v in m["ions"].items()}}
     names = look.names or dict.fromkeys(name for m in models for name in usual_quantities(m))
     lines = {
-        name: [(c, style.scalar(c.data[name]).load()) for c in curves if name in c.data]
+        name: [(c, scales.scalar(c.data[name]).load()) for c in curves if name in c.data]
         for name in names
     }
     if not look.names:  # what is zero throughout is absent
@@ -57,15 +57,15 @@ def _panels(
             x, y = stretch * values[along].values, factor * values.values
             panel.plot(x, y, label=curve.label, **curve.style)
         panel.set(xlabel=label, ylabel=text)
-        style.keep_readable(panel)
-        positive = style.positive_range(everything) if look.log else None
+        scales.keep_readable(panel)
+        positive = scales.positive_range(everything) if look.log else None
         if positive := positive if not ends or ends[0] > 0 else None:
             panel.set_yscale("log")
             ends = ends or (positive[0] / 1.1, positive[1] * 1.1)
         if ends:
             panel.set_ylim(factor * np.array(ends))
         if positive:
-            style.plain_numbers(panel.yaxis)
+            scales.plain_numbers(panel.yaxis)
         if along in look.limits:
             panel.set_xlim(stretch * np.array(look.limits[along]))
     style.legend_below(figure, panels.values())
@@ -128,8 +128,8 @@ def space_time(result: Result, focus: np.ndarray, ion: str, look: Look) -> Figur
     names = look.names or [style.mapped(ion, model), *potentials]
     figure, panels = style.arranged(names, f"{model['title']} {where}".strip(), (4.4, 3), bars=True)
     for name, panel in panels.items():
-        values = style.scalar(line[name][:: len(line.time) // 2000 + 1]).load()
-        shading = style.Shading(name, values.units, values.values, model, look)
+        values = scales.scalar(line[name][:: len(line.time) // 2000 + 1]).load()
+        shading = scales.Shading(name, values.units, values.values, model, look)
         t, x = values.time.values, values.x.values
         (pace, t_label), (stretch, x_label) = (
             fitting("time", "s", t),

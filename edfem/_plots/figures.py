@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from edfem._errors import CaseError, unknown
 from edfem._plots import curves, front, maps, paper, water
-from edfem._plots.style import Look, mapped, save, styled
+from edfem._plots.scales import Look
+from edfem._plots.style import mapped, save, styled
 from edfem._results.folder import Folder
 from edfem._results.result import Result, in_unit, load
 

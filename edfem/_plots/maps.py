@@ -8,7 +8,8 @@ from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
 from edfem._plots.labels import axis_name, fitting, place, pretty
-from edfem._plots.style import Look, Shading, colour, grid, letter, mapped, scalar
+from edfem._plots.scales import Look, Shading, scalar
+from edfem._plots.style import colour, grid, letter, mapped
 from edfem._results.result import Result
 
 _PIXELS, _ARROWS, _FRAMES = 140, 13, 100

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from edfem._errors import warn
-from edfem._plots import style
+from edfem._plots import scales, style
 from edfem._plots.curves import usual_quantities
 from edfem._plots.labels import fitting, pretty, short, words
 from edfem._results.folder import Folder
@@ -59,8 +59,8 @@ def _curves(
             panel.set_xticks(x, _ticks(axis))
         elif x.min() > 0 and x.max() > 50 * x.min():
             panel.set_xscale("log")
-            style.plain_numbers(panel.xaxis)
-        style.keep_readable(panel)
+            scales.plain_numbers(panel.xaxis)
+        scales.keep_readable(panel)
     style.legend_below(figure, panels.values())
     return figure
 

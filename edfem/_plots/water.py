@@ -5,7 +5,8 @@ from matplotlib.figure import Figure
 
 from edfem._plots.curves import along_x
 from edfem._plots.labels import place, symbol
-from edfem._plots.style import DASHES, X_LABEL, colour, grid, keep_readable, legend, letter
+from edfem._plots.scales import keep_readable
+from edfem._plots.style import DASHES, X_LABEL, colour, grid, legend, letter
 from edfem._results.result import Result
 
 
