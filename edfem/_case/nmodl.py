@@ -86,6 +86,10 @@ class NmodlMechanism(MechanismTable):
             raise ValueError(f"{self.file.name}: {error}") from None
         return self
 
+    @property
+    def file_parameters(self) -> Mapping[str, float | None]:
+        return self._channel.defaults
+
     def _carried(
         self, declared: Declarations, ions: Mapping[str, str | None], valences: Mapping[str, object]
     ) -> dict[str, str]:

@@ -5,34 +5,16 @@ from __future__ import annotations
 import atexit
 import gc
 import os
-import re
 import sys
 import warnings
-from collections.abc import Callable
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 import edfem
 from edfem._cli import runs, studies
-from edfem._cli.shared import (
-    case_argument,
-    folder_for,
-    no_plot_option,
-    on_first_rank,
-    output_option,
-    overwrite_option,
-    read,
-    say,
-    set_option,
-)
-from edfem._errors import CaseError, EdfemError, ModelWarning, unknown
-from edfem._parallel import RANK_VARIABLES, is_first_rank
-
-if TYPE_CHECKING:
-    from edfem._case.case import Case
-    from edfem._results.result import Result
+from edfem._cli.shared import say
+from edfem._errors import CaseError, EdfemError, ModelWarning
+from edfem._parallel import is_first_rank
 
 _COMMANDS = [runs.run, runs.steady, runs.rest, runs.check, runs.plot, runs.init]
 _COMMANDS += [studies.clamp, studies.sweep, studies.converge, studies.fit]

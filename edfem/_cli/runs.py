@@ -144,7 +144,7 @@ def check(case: str, settings: tuple[str, ...]) -> None:
 @click.option("--quantity", multiple=True, help="Draw this alone, as in ecs.K. May be repeated.")
 @click.option(
     "--limit", multiple=True, nargs=3, metavar="NAME LOW HIGH",
-    help="The ends of the axis for a quantity, time or x. May be repeated.",
+    help="The ends of the axis for a quantity, time or x: with units, or in mM, mV, s and um.",
 )  # fmt: skip
 @click.option("--log", is_flag=True, help="Draw what is positive on a logarithmic scale.")
 @click.option("--format", "kind", metavar="png|pdf|svg", help="The files' format  [default: png]")

@@ -55,8 +55,13 @@ def _panels(
         factor, text = fitting(words(name, model), lines[name][0][1].units, ends or everything)
         for curve, values in lines[name]:
             x, y = stretch * values[along].values, factor * values.values
-            panel.plot(x, y, label=curve.label, **curve.style)
+            if len(x) > 1:
+                panel.plot(x, y, label=curve.label, **curve.style)
+            else:  # a steady state
+                panel.axhline(y[0], label=curve.label, **curve.style)
         panel.set(xlabel=label, ylabel=text)
+        panel.relim()
+        panel.autoscale_view()
         scales.keep_readable(panel)
         positive = scales.positive_range(everything) if look.log else None
         if positive := positive if not ends or ends[0] > 0 else None:

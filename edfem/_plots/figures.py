@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from edfem._errors import CaseError, unknown
+from edfem._errors import CaseError, unknown, warn
 from edfem._plots import curves, front, maps, paper, water
 from edfem._plots.scales import Look
 from edfem._plots.style import mapped, save, styled
@@ -21,11 +21,15 @@ _FORMATS = ("png", "pdf", "svg")
 _FRONT, _SPREADING = 10.0, 25.0
 
 
-def _largest_change(result: Result, ion: str, time: float | None) -> tuple[int, np.ndarray]:
-    """The output time and the point at which the ion has changed most."""
+def _largest_change(result: Result, name: str, time: float | None) -> tuple[int, np.ndarray]:
+    """The output time and the point at which a quantity has changed most."""
     reader = result._reader
-    name = mapped(ion, reader.model)
-    first = reader.read(name, np.array([0]))[0]
+
+    def read(times: np.ndarray) -> np.ndarray:
+        values = np.nan_to_num(result._quantities[name].at(times))
+        return np.linalg.norm(values, axis=2) if values.ndim > 2 else values
+
+    first = read(np.array([0]))[0]
     indices = np.arange(len(reader.times))[:: -(len(reader.times) // _TIMES_SEARCHED + 1)][::-1]
     if time is not None:
         indices = np.array([abs(reader.times - time).argmin()])
@@ -33,7 +37,7 @@ def _largest_change(result: Result, ion: str, time: float | None) -> tuple[int, 
     before = first if len(reader.times) > 1 else np.median(first)
     peaks: list[tuple[float, int, int]] = []
     for chunk in np.array_split(indices, len(indices) * reader.node_count // 2_000_000 + 1):
-        changes = abs(reader.read(name, chunk) - before)
+        changes = abs(read(chunk) - before)
         peaks += zip(changes.max(axis=1), chunk, changes.argmax(axis=1), strict=True)
     highest = max(peaks)[0]
     _, index, node = [peak for peak in peaks if peak[0] >= (1 - 1e-3) * highest][-1]
@@ -78,7 +82,9 @@ def _look(
         n for result in results.values() for n in curves.usual_quantities(result._reader.model)
     ]
     shown = {"time": "s", "x": "um"} | {name: known[name] for name in names or usual}
-    ends = {}
+    readers, ends = [result._reader for result in results.values()], {}
+    axes = {"time": [r.times for r in readers], "x": [r.grid.points[:, 0] for r in readers]}
+    spans = {axis: np.sort(np.concatenate(parts))[[0, -1]] for axis, parts in axes.items()}
     for name, pair in limits.items():
         if name not in shown:
             raise CaseError(f"limits: {unknown('drawn quantity', name, shown)}")
@@ -86,6 +92,11 @@ def _look(
         numbers = [in_unit(end, shown[name], f"limits of {name}") for end in given]
         if len(numbers) != 2 or numbers[0] >= numbers[1]:
             raise CaseError(f"limits of {name}: give a lower and a higher end")
+        if name in spans and (numbers[0] >= spans[name][1] or numbers[1] <= spans[name][0]):
+            span = f"{spans[name][0]:g} to {spans[name][1]:g} {shown[name]}"
+            raise CaseError(f"limits of {name}: the results reach from {span}; stay within that")
+        if log and name not in spans and shown[name] == "mM" and numbers[0] <= 0:
+            raise CaseError(f"limits of {name}: a logarithmic scale needs a lower end above zero")
         ends[name] = (numbers[0], numbers[1])
     return Look(list(dict.fromkeys(names)), ends, log)
 
@@ -135,6 +146,8 @@ def draw_all(
         raise CaseError(f"format: {unknown('format', kind, _FORMATS)}")
     if animated and not alone:
         raise CaseError("--animate: an animation shows one result; give one")
+    if animated and len(times) == 1:
+        warn(0, "the result has one time, so its animation has one frame")
     look = _look(results, names, limits, log)
     written: list[Path] = []
 
@@ -145,7 +158,8 @@ def draw_all(
         written.append(output / name if output else Folder(result.path).claim(own))
         return written[-1]
 
-    index, focus = _largest_change(result, ion, time)
+    leading = next((n for n in names if n in result._quantities), mapped(ion, model))
+    index, focus = _largest_change(result, leading, time)
     with styled(editable=kind == "pdf"):
         if alone and not names and (case := paper.recognise(result)):
             for draw in (paper.dynamics, paper.fluxes, paper.membrane):

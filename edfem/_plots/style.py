@@ -64,7 +64,8 @@ def sheet(
     heading, right = _HEADING * bool(title), _RIGHT + _BAR * bars
     width, height = max(columns * size[0], 4.5), rows * size[1] + heading + foot
     figure = Figure((width, height))
-    figure.suptitle(short(title, int(width * 12)), fontsize=10, y=1 - 0.1 / height)
+    points = 10 if len(title) < 12 * width else 7.5
+    figure.suptitle(short(title, int(width * 17)), fontsize=points, y=1 - 0.1 / height)
     return figure, figure.add_gridspec(
         rows,
         columns,
@@ -152,6 +153,7 @@ def save(figure: Figure, path: Path) -> None:
     for panel in (axes for axes in figure.axes if axes.get_label() != "<colorbar>"):
         # Counting the ticks' digits is much quicker than having Matplotlib measure them.
         ticks = panel.yaxis.get_major_formatter().format_ticks(list(panel.get_yticks()))
+        panel.yaxis.get_offset_text().set_horizontalalignment("right")  # clear of the title
         left = 9 + 5.5 * max([4, *map(len, ticks)])
         for axis, spot, shift in (
             (panel.xaxis, (0.5, 0), (0, -19)),

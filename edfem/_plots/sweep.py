@@ -33,7 +33,12 @@ def draw_sweep(table: xr.Dataset, folder: Path) -> None:
 
 def _label(axis: xr.DataArray) -> str:
     parts, unit = axis.long_name.split("."), pretty(axis.attrs.get("units", ""))
-    text = " ".join(parts[-2:]).replace("ecs ", "extracellular ").replace("_", " ")
+    text = (
+        " ".join(parts[-2:])
+        .replace("ecs ", "extracellular ")
+        .replace("v_m", "potential")
+        .replace("_", " ")
+    )
     return short(text, 32) + (f" ({unit})" if unit else "")
 
 

@@ -32,7 +32,8 @@ class Result:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).absolute()
         if not (self.path / FIELDS).is_file():
-            raise CaseError(f"{path} holds no {FIELDS}; give the folder that a run wrote")
+            hint = f", such as {Path(path, 'run-001')}" * (self.path / "run-001").is_dir()
+            raise CaseError(f"{path} holds no {FIELDS}; give the folder that a run wrote{hint}")
         try:
             self._reader = FieldReader(self.path / FIELDS)
             self.summary: dict[str, Any] = json.loads((self.path / SUMMARY).read_text("utf-8"))

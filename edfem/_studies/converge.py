@@ -22,6 +22,7 @@ _TABLE = "converge.csv"
 _TIGHTER = 5  # each tolerance against the one before
 _MOST_UNKNOWNS = 1.5e6  # of a mesh that is halved twice; beyond it, the order is taken on trust
 _GROSS = 0.3  # of a quantity's change: an error this large follows no order, except by chance
+_REACH = 1000  # how much smaller an error the advice can aim at
 _ROUNDING = 1e-7  # of a quantity's size: what the solves leave, whatever the mesh
 
 
@@ -83,9 +84,14 @@ def estimate_errors(
         }
         goals = {name: _goal(wanted, e, model["units"][name]) for name, e in estimates.items()}
         table = _table(estimates, goals, model["units"], list(spec.output.probes))
-        table.attrs = {"accuracy": str(accuracy), "changes": _advice(case, estimates, goals)}
+        stated = str(accuracy) if wanted.dimension else f"{100 * wanted.value:g} % of each change"
+        table.attrs = {"accuracy": stated, "changes": _advice(case, estimates, goals)}
         if folder:
             on_root(comm, lambda: folder.write_text(_TABLE, _csv(table)))
+    if any(e.total.max() > _REACH * goals[name] for name, e in estimates.items()):
+        warn(
+            comm.rank, "accuracy: it lies far beyond these runs, so the settings for it are a guess"
+        )
     if doubtful := [str(name) for name, part in table.items() if not all(part.asymptotic)]:
         warn(
             comm.rank,
@@ -149,11 +155,10 @@ def _estimate(runs: list[np.ndarray], degree: int) -> _Estimate:
     mesh = largest(tight - limit)
     asymptotic &= unsettled < np.maximum(0.7 * time, np.maximum(0.2 * mesh, rounding))
     change = np.ptp(limit, axis=0).max()
-    asymptotic &= mesh < max(_GROSS * change, rounding)
+    total = largest(given - limit)
+    asymptotic &= total < max(_GROSS * change, rounding)
     order = np.where(asymptotic, order, degree + 1.0)  # which finer meshes will show
-    return _Estimate(
-        largest(given - limit), mesh, time, unsettled, order, asymptotic, change, rounding
-    )
+    return _Estimate(total, mesh, time, unsettled, order, asymptotic, change, rounding)
 
 
 def _advice(case: Case, estimates: dict[str, _Estimate], goals: dict[str, float]) -> dict[str, Any]:

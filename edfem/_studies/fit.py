@@ -166,7 +166,7 @@ def run_fit(
             from edfem._plots.fit import draw_fit
 
             Folder(output).write_text(_TABLE, _csv(table))
-            draw_fit(table, data.units, result._reader.model, Folder(output).claim(_FIGURE))
+            draw_fit(table, data.units, result, Folder(output).claim(_FIGURE))
 
         on_root(comm, save)
     return table

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from edfem._case.case import Case, split_key
+from edfem._case.nmodl import NmodlMechanism
 from edfem._errors import CaseError, brief, unknown
 from edfem._text import units
 
@@ -82,10 +83,29 @@ def changes(knobs: Sequence[Knob], point: Sequence[float], digits: int = 12) -> 
 
 
 def _written(case: Case, key: str) -> Any:
-    value: Any = case.to_dict()
-    for part in split_key(key):
-        if not isinstance(value, dict) or part not in value:
-            hint = unknown("key", part, value if isinstance(value, dict) else ())
-            raise CaseError(f"{key}: the case gives it no value to start from; set one ({hint})")
-        value = value[part]
-    return value
+    """The value in the case, or else the default of the key or of its NMODL file."""
+    *parents, last = split_key(key)
+    data: Any = case.to_dict()
+    table: Any = case._spec
+    owner = None
+    for part in parents:
+        if not isinstance(data, dict) or (part not in data and part not in _fields(table)):
+            raise CaseError(
+                f"{key}: {unknown('key', part, data if isinstance(data, dict) else ())}"
+            )
+        data, owner = data.get(part, {}), table
+        name = "all_sources" if table is case._spec and part == "sources" else part
+        table = table.get(part) if isinstance(table, dict) else getattr(table, name, None)
+    known = {name: field.default for name, field in _fields(table).items()}
+    if isinstance(owner, NmodlMechanism) and parents[-1] == "parameters":
+        known = dict(owner.file_parameters)
+    known |= data if isinstance(data, dict) else {}
+    if last not in known:
+        raise CaseError(f"{key}: {unknown('key', last, known)}")
+    if known[last] is None:
+        raise CaseError(f"{key}: the case gives it no value to start from; set one")
+    return known[last]
+
+
+def _fields(table: object) -> dict[str, Any]:
+    return getattr(type(table), "model_fields", {})

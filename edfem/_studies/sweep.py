@@ -120,8 +120,11 @@ def _require_same_sweep(folder: Folder, cases: list[Case | CaseError]) -> None:
             try:
                 require_resumable(case, Folder(place))
             except CaseError as error:
+                changed = [line for line in str(error).splitlines() if "it was" in line]
                 raise CaseError(
-                    f"{place}: {error}\nA resumed sweep keeps its values' order"
+                    f"{place} is of another case: {(changed or [str(error)])[0]}\nA resumed "
+                    "sweep may "
+                    "only add values at the end of its first key; or use another folder"
                 ) from None
 
 

@@ -53,6 +53,13 @@ def test_probes_and_runs_can_be_told_apart(drawn, short):
     assert figure.legends[0].texts[2].get_text() == "λ = 2, input"
 
 
+def test_a_steady_state_is_a_level_among_time_courses(drawn, short):
+    runs = [edfem.simulate(short), edfem.steady(short)]
+    (panel,) = drawn(runs, quantities=["ecs.K"])["time_courses"].axes
+    level = runs[1].probes["ecs.K"][0, 0].item()
+    assert list(panel.lines[2].get_ydata()) == [level] * 2 and panel.get_ylim()[1] > level
+
+
 def test_slices_share_a_scale_and_signed_maps_diverge(drawn):
     bump = "140*mM + 20*mM * exp(-(x**2 + (y - 50*um)**2 + z**2) / (30*um)**2)"
     result = edfem.simulate(
@@ -83,4 +90,6 @@ def test_the_command_overlays_in_any_format(short):
     assert "did you mean 'ecs.K'" in refusal(edfem.plot, "a", quantities=["ecs.k"])
     assert "choose from png" in refusal(edfem.plot, "a", format="gif")
     assert "limits" in refusal(edfem.plot, "a", limits={"ecs.K.flux": (0, 1)})
+    assert "0 to 8 s" in refusal(edfem.plot, "a", limits={"time": (20, 30)})
+    assert "above zero" in refusal(edfem.plot, "a", limits={"ecs.K": (0, 9)}, log=True)
     assert "higher" in refusal(edfem.plot, "a", limits={"ecs.K": (3, 1)})

@@ -125,11 +125,30 @@ def test_a_failed_trial_is_survived(pipette, monkeypatch):
     assert found.failed_runs == 2 and found["value"].values == pytest.approx(TRUE, rel=0.02)
 
 
+@doubtful
+def test_a_parameter_starts_from_its_nmodl_file(short):
+    """With a fixed reversal potential, v_m relaxes at the rate g / C."""
+    Path("leak.mod").write_text(
+        "NEURON { SUFFIX l NONSPECIFIC_CURRENT i }\nPARAMETER { g = 3e-4 e = -50 }\n"
+        "ASSIGNED { v i }\nBREAKPOINT { i = g * (v - e) }"
+    )
+    leak = {"l": {"type": "nmodl", "file": Path("leak.mod").absolute(), "carrier": "K"}}
+    case = short.replace({"cells.astrocyte.mechanisms": leak, "sources": {}, "time.end": "50 ms"})
+    rows = [f"{t},input,{-65 - 18.6 * np.exp(-t / 10)}" for t in range(50)]
+    Path("data.csv").write_text("\n".join(["time [ms],probe,astrocyte.v_m [mV]", *rows]))
+    found = edfem.fit(
+        case, "data.csv", [f"cells.astrocyte.mechanisms.l.parameters.{k}" for k in "ge"]
+    )
+    assert found["value"].values == pytest.approx([1e-4, -65], rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("text", "keys", "words"),
     [
         (None, ["ecs.tortuosty"], "did you mean 'tortuosity'"),
         (None, ["mesh.divisions"], "cannot vary"),
+        (None, ["ecs.impermeant"], "no value to start from"),
+        (None, ["ecs.tortuosity.x.y"], "unknown key"),
         (None, ["title"], "not one number"),
         (None, ["sources.pipette.during"], "during[0]"),
         (None, KEYS[:1] * 2, "once"),
