@@ -160,7 +160,7 @@ def draw_all(
 
     leading = next((n for n in names if n in result._quantities), mapped(ion, model))
     index, focus = _largest_change(result, leading, time)
-    with styled(editable=kind == "pdf"):
+    with styled(editable=kind == "pdf"), result._reader.kept_open():
         if alone and not names and (case := paper.recognise(result)):
             for draw in (paper.dynamics, paper.fluxes, paper.membrane):
                 figure = draw(case)

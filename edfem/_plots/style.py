@@ -30,7 +30,7 @@ _SETTINGS = {
     "legend.frameon": False,
     "legend.fontsize": 8,
     "lines.linewidth": 1.5,
-    "savefig.dpi": 150,
+    "savefig.dpi": 130,
     "svg.fonttype": "none",
 }
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.

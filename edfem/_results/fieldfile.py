@@ -153,6 +153,7 @@ class FieldReader:
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        self._kept: h5py.File | None = None
         with open_file(path) as file:
             require_format(path, file["edfem"].attrs["format"])
             self.model = json.loads(file["edfem/model"][()])
@@ -167,7 +168,19 @@ class FieldReader:
             self.node_count = int(file["VTKHDF/NumberOfPoints"][0])
 
     @contextmanager
+    def kept_open(self) -> Iterator[None]:
+        """For many small reads, which otherwise each open the file."""
+        with self._open() as self._kept:
+            try:
+                yield
+            finally:
+                self._kept = None
+
+    @contextmanager
     def _open(self) -> Iterator[h5py.File]:
+        if self._kept:
+            yield self._kept
+            return
         with ExitStack() as stack:
             run = None
             with suppress(OSError):
