@@ -8,7 +8,6 @@ import sys
 import tarfile
 from collections.abc import Iterator
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 from benchmarks.line import Curves
@@ -22,7 +21,7 @@ for _ in range(int(sys.argv[3])):
     start = time.perf_counter()
     edfem.simulate(case, "out", overwrite=True)
     times.append(time.perf_counter() - start)
-print(sorted(times)[len(times) // 2])
+print(min(times))
 """
 
 
@@ -60,7 +59,7 @@ def against_release(scratch: Path, curves: Curves) -> Iterator[Row]:
         return timed(lambda: python(code, scratch, *words))[0]
 
     tasks = {
-        "the paper's case": (lambda code: simulate(code, scratch, "halnes2013", {}, 15), 3, 1.1),
+        "the paper's case": (lambda code: simulate(code, scratch, "halnes2013", {}, 15), 5, 1.1),
         "start-up: the whole process": (lambda code: process(code, "--no-plot"), 7, 1.1),
         "the same, with its figures": (process, 5, 0.6),
         "the cube": (lambda code: simulate(code, scratch, "cube", {}), 2, 1.1),
@@ -71,7 +70,7 @@ def against_release(scratch: Path, curves: Curves) -> Iterator[Row]:
         simulate(code, scratch, "cube", {"time.end": "1 ms"})
     for name, (task, rounds, limit) in tasks.items():
         turns = [[task(code) for code in codes] for _ in range(rounds)]
-        ours, theirs = map(median, zip(*turns, strict=True))
+        ours, theirs = map(min, zip(*turns, strict=True))  # other load only ever adds time
         yield Row(
             f"{name}, against release {RELEASE}",
             f"at most {limit} times",
