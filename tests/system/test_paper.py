@@ -1,9 +1,8 @@
 """The paper's case against the independent solver's tables and the paper's text."""
 
-import sys
-
 import numpy as np
 import pytest
+from published import buffering
 
 import edfem
 from support import (
@@ -13,7 +12,6 @@ from support import (
     STATE,
     F,
     R,
-    command,
     difference,
     doubtful,
     errors_against,
@@ -148,6 +146,6 @@ def test_outputs_come_at_exactly_the_requested_times(short):
 
 
 def test_validation_page_shows_todays_table():
-    printed = command(ROOT / "docs/validation_table.py", program=[sys.executable]).stdout
+    printed = "".join(f"| {' | '.join(row)} |\n" for row in buffering())
     assert printed.count("\n") > 15
     assert printed in (ROOT / "docs/validation.md").read_text("utf-8")
