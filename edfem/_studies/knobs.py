@@ -33,7 +33,7 @@ class Knob:
             raise CaseError(
                 f"{name}: {brief(given)} is not one number; {remedy or 'fit a key that is'}"
             ) from None
-        self._by_factors = False
+        self._by_factors = False  # so that the next line can try the opposite sign
         self._by_factors = self.start > 0 and not self._is_valid(-1.0)
         far = 30 if self._by_factors else 1e6
         self.bounds = self._edge(-far), self._edge(far)
@@ -72,13 +72,13 @@ class Knob:
         return 1 + math.sinh(valid)
 
 
-def changes(knobs: Sequence[Knob], point: Sequence[float], digits: int = 12) -> dict[str, Any]:
+def changes(knobs: Sequence[Knob], point: Sequence[float]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for knob, x in zip(knobs, point, strict=True):
         if knob.index is None:
-            found[knob.key] = knob.text(x, digits)
+            found[knob.key] = knob.text(x)
         else:
-            found.setdefault(knob.key, list(knob.written))[knob.index] = knob.text(x, digits)
+            found.setdefault(knob.key, list(knob.written))[knob.index] = knob.text(x)
     return found
 
 
