@@ -103,18 +103,48 @@ void linearise_transport(const Values *values, const Nodes *nodes, double *restr
   }
 }
 
-/* Each node's derivatives with respect to the unknowns and to their rates. */
+/* A node's derivatives with respect to the unknowns and to their rates. The two arrays by field
+   are work space that starts as zeros. */
+static __attribute__((noinline)) void blocks_at(const Model *m, int64_t i, const double *state,
+                                                const double *factors, double *by_field,
+                                                double *by_rate, double *reaction, double *mass) {
+  double storage[FIELDS];
+  losses_by_field(m, i, state, by_field);
+  storage_at(m, i, storage);
+  EACH(s, FIELDS) by_rate[s * FIELDS + s] = storage[s];
+  transform(m, factors, by_field, reaction);
+  transform(m, factors, by_rate, mass);
+}
+
 void linearise(const Values *values, const Nodes *nodes, const Linearisation *part) {
   LOCAL_MODEL;
-  double by_field[FIELDS * FIELDS] = {0}, by_rate[FIELDS * FIELDS] = {0}, storage[FIELDS];
+  double by_field[FIELDS * FIELDS] = {0}, by_rate[FIELDS * FIELDS] = {0};
   linearise_transport(values, nodes, part->values);
-  EACH(i, nodes->count) {
+  EACH(i, nodes->count)
+    blocks_at(m, i, nodes->state + i * FIELDS, nodes->factors + i * FACTORS, by_field, by_rate,
+              part->reaction + i * BLOCK, part->storage + i * BLOCK);
+}
+
+/* Look for growth after a step of all nodes. `step` has the time reached and the step's size, and
+   gets the longest next step, or zero if this one must be taken again. */
+void watch(const Values *values, const Nodes *nodes, const Limits *limits, const Growth *g,
+           const uint8_t *held, double *step) {
+  LOCAL_MODEL;
+  const double time = step[0], h = step[1];
+  double by_field[FIELDS * FIELDS] = {0}, by_rate[FIELDS * FIELDS] = {0};
+  double jacobian[BLOCK], masses[BLOCK], mass[UNKNOWNS], active[UNKNOWNS];
+  step[2] = INFINITY;
+  EACH(i, nodes->owned) {
     const double *state = nodes->state + i * FIELDS, *factors = nodes->factors + i * FACTORS;
-    losses_by_field(m, i, state, by_field);
-    storage_at(m, i, storage);
-    EACH(s, FIELDS) by_rate[s * FIELDS + s] = storage[s];
-    transform(m, factors, by_field, part->reaction + i * BLOCK);
-    transform(m, factors, by_rate, part->storage + i * BLOCK);
+    Note *note = (Note *)g->notes + i;
+    const int due = is_due(g, limits, note, nodes->u + i * UNKNOWNS, state, h, time);
+    if (due) {
+      blocks_at(m, i, state, factors, by_field, by_rate, jacobian, masses);
+      EACH(r, UNKNOWNS) mass[r] = masses[AT(r, r)], active[r] = !held[i * UNKNOWNS + r];
+      look(g, note, nodes->u + i * UNKNOWNS, jacobian, mass, active, due, h, time);
+      if (stepped_over(note, h)) step[2] = 0;
+    }
+    step[2] = fmin(step[2], longest_step(note, time));
   }
 }
 

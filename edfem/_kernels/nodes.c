@@ -11,6 +11,7 @@
 #define FIRST_MOVED (FROZEN + FOLLOWERS)
 #define MOVED (UNKNOWNS - FIRST_MOVED)
 #define MOST_STEPS 20000
+#define IN_LANE(array) ((const double *)(array) + l)
 #define LANE(l) _Pragma("GCC unroll 1") INDEPENDENT EACH(l, LANES)
 
 typedef double Lanes __attribute__((vector_size(LANES * sizeof(double))));
@@ -22,7 +23,7 @@ typedef struct {
   Lanes start[FIELDS], factors[FACTORS], coefficients[COEFFICIENTS], state[FIELDS];
   Lanes u[UNKNOWNS], mass[UNKNOWNS], active[UNKNOWNS], forcing[UNKNOWNS], bending[UNKNOWNS];
   Lanes by_field[FIELDS * FIELDS];
-  Matrix jacobian, factorised;
+  Matrix jacobian, factorised, at_end; /* the last is the Jacobian at the end of a step */
 } Batch;
 
 INLINE int is_zero(const Lanes *v) {
@@ -53,7 +54,7 @@ WIDEST static void evaluate(const Model *restrict m, Batch *restrict b, const La
 }
 
 /* Of the losses, at the state that was last evaluated. */
-WIDEST static void differentiate(const Model *restrict m, Batch *restrict b) {
+WIDEST static void differentiate(const Model *restrict m, Batch *restrict b, Matrix jacobian) {
   static const int expansion[][3] = {
 #define ROW(e, row, column, factor) {row, column, factor},
       EXPANSION(ROW)}, combination[][3] = {COMBINATION(ROW)};
@@ -65,9 +66,9 @@ WIDEST static void differentiate(const Model *restrict m, Batch *restrict b) {
     const Lanes *column = b->by_field + expansion[e][0] * FIELDS;
     EACH(s, FIELDS) by_unknown[expansion[e][1]][s] += weight * column[s];
   }
-  memset(b->jacobian, 0, sizeof(Matrix));
+  memset(jacobian, 0, sizeof(Matrix));
   EACH(e, 0 COMBINATION(ONE)) if (m->combination[e] != 0) EACH(c, UNKNOWNS)
-    b->jacobian[combination[e][0]][c] += m->combination[e] * by_unknown[c][combination[e][1]];
+    jacobian[combination[e][0]][c] += m->combination[e] * by_unknown[c][combination[e][1]];
 }
 
 /* Gaussian elimination of some columns, leaving the pivots' reciprocals. A short step makes the
@@ -102,7 +103,7 @@ WIDEST static void attempt(const Model *m, Batch *restrict b, const Lanes *step,
   }
   b->elapsed = b->now;
   evaluate(m, b, b->u, f);
-  differentiate(m, b);
+  differentiate(m, b, b->jacobian);
   EACH(r, UNKNOWNS) {
     EACH(c, UNKNOWNS) b->factorised[r][c] = b->active[r] * b->jacobian[r][c];
     b->factorised[r][r] += b->active[r] * 2 * per_h * b->mass[r] + (1 - b->active[r]);
@@ -176,21 +177,18 @@ static void store(const Stepping *s, const Batch *b, int64_t l, const Lanes *sou
 
 /* In units of what is allowed, or infinite if it is no number. Unknowns that store nothing have no
    error of their own. */
-WIDEST static void weigh(const Stepping *s, const Batch *b, const Lanes *error, double *worst) {
+WIDEST static void weigh(const Limits *limits, const Batch *b, const Lanes *error,
+                         double *restrict worst) {
   EACH(l, LANES) worst[l] = 0;
-  EACH(r, UNKNOWNS) {
-    const double *size = (const double *)&b->state[s->columns[r]], per_size = s->limits[r];
-    const double low = s->limits[UNKNOWNS + r], high = s->limits[2 * UNKNOWNS + r];
-    LANE(l) {
-      const double above = fabs(size[l]) > low ? fabs(size[l]) : low;
-      double ratio = fabs(error[r][l]) / (per_size * (above < high ? above : high));
-      ratio = ratio < INFINITY ? (b->mass[r][l] != 0 ? ratio : 0) : INFINITY;
-      worst[l] = ratio > worst[l] ? ratio : worst[l];
-    }
+  EACH(r, UNKNOWNS) LANE(l) {
+    double ratio = fabs(error[r][l]) / allowed_error(limits, r, IN_LANE(b->state));
+    ratio = ratio < INFINITY ? (b->mass[r][l] != 0 ? ratio : 0) : INFINITY;
+    worst[l] = ratio > worst[l] ? ratio : worst[l];
   }
 }
 
-void step_nodes(const Values *values, const Nodes *nodes, const Stepping *s) {
+void step_nodes(const Values *values, const Nodes *nodes, const Stepping *s, const Limits *limits,
+                const Growth *g) {
   LOCAL_MODEL;
   Batch batch = {}, *b = &batch;
   EACH(k, COEFFICIENTS) m->coefficients[k] = (const double *)&b->coefficients[k];
@@ -204,14 +202,14 @@ void step_nodes(const Values *values, const Nodes *nodes, const Stepping *s) {
   while (left) {
     Lanes h, u[UNKNOWNS], error[UNKNOWNS], sources[UNKNOWNS];
     double worst[LANES];
-    int is_last[LANES], is_condensed = 0;
+    int is_last[LANES], is_condensed = 0, is_differentiated = 0;
     EACH(l, LANES) {
       const double remaining = s->span - b->now[l];
       is_last[l] = 1.05 * b->next[l] >= remaining;
       h[l] = is_last[l] ? remaining : b->next[l];
     }
     attempt(m, b, &h, s->follows_time, u, error, sources);
-    weigh(s, b, error, worst);
+    weigh(limits, b, error, worst);
     EACH(l, LANES) {
       if (b->node[l] < 0) continue;
       const double growth = worst[l] < 0.005 ? 5 : worst[l] > 77 ? 0.2 : 0.85 / cbrt(worst[l]);
@@ -222,6 +220,16 @@ void step_nodes(const Values *values, const Nodes *nodes, const Stepping *s) {
         return;
       }
       if (worst[l] > 1) continue;
+      Note *note = (Note *)g->notes + b->node[l];
+      const double time = s->start + b->now[l] + h[l];
+      const int due = is_due(g, limits, note, IN_LANE(u), IN_LANE(b->state), h[l], time);
+      if (due) {
+        if (!is_differentiated++) differentiate(m, b, b->at_end);
+        look(g, note, IN_LANE(u), IN_LANE(b->at_end), IN_LANE(b->mass), IN_LANE(b->active), due,
+             h[l], time);
+      }
+      b->next[l] = fmin(b->next[l], longest_step(note, time));
+      if (due && stepped_over(note, h[l])) continue;
       EACH(r, UNKNOWNS) b->u[r][l] = u[r][l];
       if (!is_last[l]) {
         b->now[l] += h[l];

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from edfem._kernels.assembly import FastAssembly
+from edfem._kernels.growth import Notes
 from edfem._kernels.jacobian import FastJacobian
 from edfem._kernels.library import Library, structure
 from edfem._kernels.points import CompiledPoints
@@ -26,7 +27,8 @@ class CompiledNodewise:
         self.residual: Callable[[np.ndarray, float], np.ndarray] = assembly.residual
         self.transport: Callable[[np.ndarray], np.ndarray] = assembly.transport
         sizes = {"LANES": _LANES, "FROZEN": len(groups.frozen), "FOLLOWERS": len(groups.followers)}
-        self._library = Library(system.with_only(groups.order), source, "nodes.c", **sizes)
+        ordered = system.with_only(groups.order)
+        self._library = Library(ordered, source, "growth.c", "nodes.c", **sizes)
         self.jacobian: Jacobian | None = None
         if groups.moved:
             moved = system.with_only(groups.moved)
@@ -37,7 +39,7 @@ class CompiledNodewise:
             np.einsum("nuu->nu", points.linearise(system.held).storage)
             * ~system.variables.algebraic
         )
-        held = system.held | [u.is_global or u.is_invariant for u in system.variables.unknowns]
+        held = system.not_local()
         self._mass, self._held = mass.take(groups.order, axis=1), held.take(groups.order, axis=1)
         count = len(groups.moved)
         self._reaction = Ghosted(nodes, max(count**2, 1))
@@ -52,18 +54,24 @@ class CompiledNodewise:
         self.response = np.zeros((nodes.owned, len(groups.followers), count))
         self.linearise = points.library.bind("linearise_transport", points.nodes, points.around)
 
+    def restart(self, limits: Limits, tolerance: float, end: float) -> None:
+        ordered = Limits(*(part[self.groups.order] for part in limits))
+        self._notes = Notes(len(self._steps), ordered, tolerance, end)
+        self._notes.growth.follows_time = self._points.library.source.follows_time
+
     def advance(
         self,
         u: np.ndarray,
+        start: float,
         span: float,
         shift: float,
         brought: np.ndarray,
         slopes: np.ndarray,
-        limits: Limits,
     ) -> tuple[int, int] | None:
         counts, order = np.zeros(3, np.int64), self.groups.order
         stepping = structure(
             "Stepping",
+            start=start,
             span=span,
             shift=shift,
             follows_time=int(self._uses_time or np.count_nonzero(slopes) > 1),
@@ -72,8 +80,6 @@ class CompiledNodewise:
             held=self._held,
             forcing=brought[0],
             bending=brought[1],
-            columns=limits.columns[order],
-            limits=np.array(limits[1:]).take(order, axis=1),
             u=(ordered := u.take(order, axis=1)),
             steps=self._steps,
             losses=self.losses,
@@ -81,8 +87,9 @@ class CompiledNodewise:
             response=self.response,
             counts=counts,
         )
+        watching = self._notes.limits, self._notes.growth
         with PETSc.Log.Event("NodeSteps"):
-            self._library.bind("step_nodes", self._points.nodes, stepping)()
+            self._library.bind("step_nodes", self._points.nodes, stepping, *watching)()
         u[:, order] = ordered
         self._reaction.update_ghosts()
         total, most, failures = np.transpose(self._points.system.nodes.comm.allgather(counts))

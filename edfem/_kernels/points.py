@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from edfem._kernels.growth import Notes
 from edfem._kernels.library import Library, graph_structure, part_structure, structure
 from edfem._kernels.source import Source
 from edfem._mesh.ghosts import Ghosted
-from edfem._system.interface import Linearisation
+from edfem._system.interface import Limits, Linearisation
 from edfem._system.system import System
 
 
@@ -14,7 +15,7 @@ class CompiledPoints:
 
     def __init__(self, system: System) -> None:
         self.system, nodes = system, system.nodes
-        library = self.library = Library(system, Source(system), "loops.c", "edges.c")
+        library = self.library = Library(system, Source(system), "growth.c", "loops.c", "edges.c")
         self.laws, self.vital = library.source.laws, library.source.laws.vital
         self._ghosted = Ghosted(nodes, len(system.variables))
         self.u, self.state = self._ghosted.array, system.start.copy()
@@ -71,6 +72,9 @@ class CompiledPoints:
         self.library.bind("linearise", self.nodes, part_structure(part))()
         return part
 
+    def watch(self, limits: Limits, tolerance: float, end: float) -> "CompiledWatch":
+        return CompiledWatch(self, Notes(self.system.nodes.owned, limits, tolerance, end))
+
     def observe(self, u: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For ghosted unknowns at several times: what `look` gives, as (quantity, time, node), and
         how much each field of `laws.gradients` rises along each edge, as (field, time, edge)."""
@@ -86,3 +90,19 @@ class CompiledPoints:
     def look(self) -> dict[str, np.ndarray]:
         values = self.observe(self.u[None], self.system.controls.values[None])[0][:, 0]
         return dict(zip(self.library.source.observed, values, strict=True))
+
+
+class CompiledWatch:
+    """Meets `Watch`, whose methods are described there."""
+
+    def __init__(self, points: CompiledPoints, notes: Notes) -> None:
+        system, self._step, self.forget = points.system, np.zeros(3), notes.forget
+        self._notes, self._nodes = notes, system.nodes
+        notes.growth.follows_time = points.library.source.follows_time
+        arguments = notes.limits, notes.growth, system.not_local(), self._step
+        self._watch = points.library.bind("watch", points.nodes, *arguments)
+
+    def longest_step(self, time: float, taken: float) -> float:
+        self._step[:2] = time, taken
+        self._watch()
+        return -self._nodes.largest(-self._step[2])

@@ -86,6 +86,8 @@ class Source:
         self.observed, self.tallies = list(observed), len(tallied)
 
         self.arrays = list(symbols.arrays.values())
+        # Whether the sources may change between two switches while the state does not.
+        self.follows_time = any(map(self.sources_use, system.controls.gradual))
         dependence, self._slopes = self._dependence()
         self.quantities = len(symbols.quantities)
         self.around = self.quantities + system.variables.factors.shape[1] + len(self._slopes)

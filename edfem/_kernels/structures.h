@@ -59,7 +59,27 @@ typedef struct {
   double *rises;          /* (gradient, time, edge) */
 } Snapshots;
 
+/* By unknown; see Limits in interface.py. */
 typedef struct {
+  const int64_t *columns;
+  const int64_t *partners;
+  const double *per_size;
+  const double *low;
+  const double *high;
+  const double *least;
+} Limits;
+
+typedef struct {
+  double tolerance;
+  double slowest;       /* the least rate of growth that counts */
+  int64_t follows_time;
+  double *notes;        /* a Note of growth.c for each owned node */
+  double *matrix;       /* work space, in which `examine` finds a matrix and leaves its findings */
+  int64_t examine;      /* the address of a function of the matrix's size */
+} Growth;
+
+typedef struct {
+  double start;
   double span;
   double shift;
   int64_t follows_time;
@@ -68,8 +88,6 @@ typedef struct {
   const uint8_t *held;    /* (node, unknown) */
   const double *forcing;  /* (node, moved unknown): what transport brings at the start */
   const double *bending;  /* its slope in time */
-  const int64_t *columns; /* of each unknown: the field whose size sets its allowed error */
-  const double *limits;   /* (3, unknown): the allowed error per size, and the size's bounds */
   double *u;              /* (node, unknown), at the start and then at the end */
   double *steps;          /* each node's next step */
   double *losses;         /* (node, moved unknown): the equations' point terms near the end */

@@ -6,18 +6,32 @@ from edfem._solve.settings import Settings
 from edfem._system.interface import Limits, Points
 from edfem._system.system import System
 
+_DEPTH = 1e-2  # of its scale: down to here an amount keeps its relative accuracy
+
 
 def _limits(system: System, tolerance: float) -> Limits:
-    count = len(system.variables)
-    limits = Limits(np.zeros(count, np.int64), np.full(count, tolerance), *np.ones((2, count)))
-    for name, slot in system.variables.plain.items():
+    count, plain = len(system.variables), system.variables.plain
+    limits = Limits(
+        *np.zeros((2, count), np.int64),
+        *np.repeat([[tolerance], [1.0], [1.0], [np.inf]], count, axis=1),
+    )
+    for name, slot in plain.items():
         field = system.fields[system.columns[name]]
         if field.relative_up_to or field.may_grow:
             limits.columns[slot] = system.columns[name]
             # A trace's error is all relative, so it is held tighter.
             limits.per_size[slot] /= field.scale * (4 if field.is_trace else 1)
-            limits.low[slot] = field.scale * (1 if field.may_grow else 1e-2)
+            limits.low[slot] = field.scale * (1 if field.may_grow else _DEPTH)
             limits.high[slot] = field.relative_up_to or np.inf
+    # An amount with no unknown of its own inherits the errors of those that move it.
+    for column, slot, *_ in system.variables.expansion:
+        field = system.fields[column]
+        if (
+            field.relative_up_to
+            and field.name not in plain
+            and limits.low[slot] < limits.high[slot]
+        ):
+            limits.partners[slot], limits.least[slot] = column, _DEPTH * field.scale
     return limits
 
 
@@ -37,16 +51,18 @@ class Accuracy:
 
         self.limits, self._has_undershoot = _limits(system, settings.tolerance), False
         self._varying = np.flatnonzero(self.limits.low < self.limits.high)
+        self._of_varying = [part[self._varying] for part in self.limits]
         self.shortage: np.ndarray | None = None  # of the last solve that an amount ran out in
         self.rescale()
 
     def rescale(self) -> None:
         """Small amounts keep their relative accuracy, wherever they have got to."""
-        columns, per_size, low, high = (part[self._varying] for part in self.limits)
+        columns, partners, per_size, low, high, least = self._of_varying
         values = self._state[:, columns]
         if self._has_undershoot:  # below the mesh's own error, accuracy in time is wasted
             deepest = np.min(self._nodes.comm.allgather(values.min(axis=0, initial=0)), axis=0)
             low = np.where(np.isfinite(high), np.maximum(low, -deepest), low)
+        high = np.minimum(high, np.maximum(abs(self._state[:, partners]), least))
         self.by_node[:, self._varying] = np.minimum(np.maximum(abs(values), low), high) * per_size
 
     def inspect(self) -> tuple[bool, bool]:

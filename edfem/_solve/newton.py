@@ -38,6 +38,7 @@ class Newton:
         self._totals = TotalsCorrection(self.points) if inexact else None
         self._last_step = np.zeros_like(self.accuracy.by_node)
         self.hold(system.held)
+        self.admits: Callable[[], bool] | None = None  # a last test of the points' state
 
     def hold(self, held: np.ndarray, keeps_totals: bool = True) -> None:
         """Keep these unknowns as they are, in place of solving their equations."""
@@ -121,9 +122,10 @@ class Newton:
         """Give the verdict on a converged iterate. False if its residual may not be finite."""
         self.points.tally(u)
         is_positive, has_run_out = self.accuracy.inspect()
+        is_refused = has_run_out or bool(self.admits and not self.admits())
         self.convergence.is_reached = False
         self.convergence.verdict = (
-            Reason.DIVERGED_FUNCTION_DOMAIN if has_run_out else Reason.CONVERGED_SNORM_RELATIVE
+            Reason.DIVERGED_FUNCTION_DOMAIN if is_refused else Reason.CONVERGED_SNORM_RELATIVE
         )
         return is_positive
 

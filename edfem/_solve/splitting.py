@@ -42,7 +42,7 @@ class SplitStepper:
     ) -> None:
         self._nodewise, self._points, self._forcing = nodewise, points, forcing
         system = self._system = points.system
-        self._max_step, self._accuracy = settings.max_step, Accuracy(points, settings)
+        self._settings, self._accuracy = settings, Accuracy(points, settings)
         self._correction = Correction(nodewise, points, settings) if nodewise.jacobian else None
         self._moved, self._followers = nodewise.groups.moved, nodewise.groups.followers
         self._volume = system.space.volume[: system.nodes.owned, None]
@@ -79,7 +79,8 @@ class SplitStepper:
 
     def _restart(self) -> None:
         """Solve for the potentials, and take the forcing from transport as it is."""
-        u, nodes = self._u, self._system.nodes
+        u, nodes, settings = self._u, self._system.nodes, self._settings
+        self._nodewise.restart(self._accuracy.limits, settings.tolerance, settings.end)
         slots = [self._moved[place] for place in self._global]
         for attempt in range(_ATTEMPTS if slots else 0):
             assert self._correction
@@ -108,7 +109,7 @@ class SplitStepper:
             landing = outputs[outputs.searchsorted(time, "right")]
             goal = min(forcing.next_corner(time), stop)
             goal = landing if landing < goal * (1 - 1e-12) else goal
-            step = min(step, self._max_step, forcing.longest_step(time))
+            step = min(step, self._settings.max_step, forcing.longest_step(time))
             count = np.ceil((goal - time) / step - 0.1)
             end = goal if count <= 1 else time + (goal - time) / count  # even steps, with no sliver
             error, taken = self._try(time, end), end - time
@@ -137,7 +138,7 @@ class SplitStepper:
             (d, d.feed_line(start, end) * span) for d in forcing.doses if forcing.is_on(d.control)
         ]
         shift = 1 / span + 1 / (span + self._last_step)
-        steps = nodewise.advance(u, span, shift, self._brought, slopes, self._accuracy.limits)
+        steps = nodewise.advance(u, start, span, shift, self._brought, slopes)
         if steps is None:
             return np.inf
         self._counts["node_steps"] += steps[0]

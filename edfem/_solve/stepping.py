@@ -38,6 +38,9 @@ class CoupledStepper:
     def __init__(self, equations: Equations, settings: Settings, forcing: Forcing) -> None:
         self.system, self._points, self._forcing = equations.system, equations.points, forcing
         self.newton, self._max_step = Newton(equations, settings), settings.max_step
+        self._watch = self._points.watch(
+            self.newton.accuracy.limits, settings.tolerance, settings.end
+        )
         self.steps_taken, self._time, self._origin = 0, 0.0, 0.0
         self._u = self.system.vector()
         self._work = self.system.vector()  # a residual during a solve, an interpolant after it
@@ -117,7 +120,8 @@ class CoupledStepper:
         ts.setTime(0.0)
         self._restart()
         newton.convergence.forget_jacobian()
-        step, clock = _FIRST_STEP, 0.0
+        self._watch.forget()
+        step, clock, self._for_growth = _FIRST_STEP, 0.0, np.inf
         forcing, accuracy = self._forcing, newton.accuracy
         while self._time < stop:
             corner = min(forcing.next_corner(self._time), stop)
@@ -125,7 +129,7 @@ class CoupledStepper:
             goal = landing if landing < corner * (1 - 1e-12) else corner
             remaining = goal - origin - clock
             step *= 1.4 if self._restarted and clock else 1  # no history limits its growth
-            step = min(step, self._max_step, forcing.longest_step(self._time))
+            step = min(step, self._max_step, self._for_growth, forcing.longest_step(self._time))
             # Two even steps are better than a long one and a sliver.
             ts.setTimeStep(remaining if step >= remaining else min(step, remaining / 2))
             accuracy.shortage = None
@@ -169,12 +173,20 @@ class CoupledStepper:
         return len(marks) == 20 and marks[0][0] > self._origin and steps_to_go(19) > _HOPELESS
 
     def _step(self, lenience: float) -> None:
-        if lenience == 1:
-            self._ts.step()
-            return
-        self.newton.accuracy.allowed.scale(lenience)
+        newton = self.newton
+        newton.admits = self._damps_no_growth
+        if lenience != 1:
+            newton.accuracy.allowed.scale(lenience)
         self._ts.step()
-        self.newton.accuracy.allowed.scale(1 / lenience)
+        if lenience != 1:
+            newton.accuracy.allowed.scale(1 / lenience)
+        newton.admits = None
+
+    def _damps_no_growth(self) -> bool:
+        """A solve that fails makes PETSc try a shorter step."""
+        step = self._ts.getTimeStep()
+        self._for_growth = self._watch.longest_step(self._time + step, step)
+        return self._for_growth > 0
 
     def _restart(self) -> None:
         self._ts.restartStep()

@@ -28,6 +28,30 @@ class Linearisation:
     with_gradients: bool = True
 
 
+class Limits(NamedTuple):
+    """Each unknown's allowed error is `per_size` times a field's size, held between two bounds.
+
+    An unknown may also move a field that has no unknown, its partner. The partner's size, or
+    `least` if that is more, then caps the other.
+    """
+
+    columns: np.ndarray
+    partners: np.ndarray
+    per_size: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    least: np.ndarray
+
+
+class Watch(Protocol):
+    """Looks for nodes at which a small disturbance would grow, which a long step would damp."""
+
+    forget: Callable[[], None]  # all that it has seen, since the laws have changed
+
+    def longest_step(self, time: float, taken: float) -> float:
+        """From the points' state, which a step has reached. Zero if that step was too long."""
+
+
 class Points(Protocol):
     """The state at the nodes, and the terms of the laws that have no gradient in them."""
 
@@ -55,6 +79,8 @@ class Points(Protocol):
     def linearise(self, held: np.ndarray) -> Linearisation:
         """At the present state. It is valid until the next call."""
 
+    def watch(self, limits: Limits, tolerance: float, end: float) -> Watch: ...
+
 
 class Jacobian(Protocol):
     """What a linear solver needs."""
@@ -77,15 +103,6 @@ class Equations(Jacobian, Protocol):
         """This also moves the points to u."""
 
 
-class Limits(NamedTuple):
-    """Each unknown's allowed error is `per_size` times a field's size, held between two bounds."""
-
-    columns: np.ndarray
-    per_size: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-
-
 class Nodewise(Protocol):
     """What the split method needs besides. Its arrays are of the owned nodes' moved unknowns."""
 
@@ -98,14 +115,17 @@ class Nodewise(Protocol):
     transport: Callable[[np.ndarray], np.ndarray]  # the part of the residual that has gradients
     linearise: Callable[[], None]  # transport, at the points' state
 
+    def restart(self, limits: Limits, tolerance: float, end: float) -> None:
+        """Call this before the first step, and whenever the laws have jumped."""
+
     def advance(
         self,
         u: np.ndarray,
+        start: float,
         span: float,
         shift: float,
         brought: np.ndarray,
         slopes: np.ndarray,
-        limits: Limits,
     ) -> tuple[int, int] | None:
         """Step each node's row of u through a span of time, in place.
 

@@ -16,8 +16,10 @@ from edfem._system.variables import Variables
 class Controls:
     """The numbers that are set as a run goes: the time, 't', and the strength of each source."""
 
-    def __init__(self, keys: Iterable[str] = ()) -> None:
-        self.places = {key: index for index, key in enumerate(["t", *keys])}
+    def __init__(self, keys: Iterable[str] = (), gradual: Iterable[str] = ()) -> None:
+        """The `gradual` ones are parameters that change between switches, as the time does."""
+        self.gradual = ["t", *gradual]
+        self.places = {key: index for index, key in enumerate(["t", *keys, *self.gradual[1:]])}
         self.values = np.zeros(len(self.places))
 
     def __getitem__(self, key: str) -> float:
@@ -76,6 +78,10 @@ class System:
         part = replace(self, variables=self.variables.only(slots))
         part.held, part.operators = self.held[:, slots], self.operators
         return part
+
+    def not_local(self) -> np.ndarray:
+        """Where an unknown is not for a node's own terms to change, as (local node, unknown)."""
+        return self.held | [u.is_global or u.is_invariant for u in self.variables.unknowns]
 
     def vector(self) -> PETSc.Vec:
         width = len(self.variables)

@@ -59,7 +59,7 @@ class Tissue:
             start=np.column_stack(list(self.initial.values())),
             variables=self.unknowns,
             totals=model.totals(),
-            controls=Controls([FED_AT, *spec.timed, *self.schedule.recorded]),
+            controls=Controls([FED_AT, *spec.timed], self.schedule.recorded),
             inflows=[self._inflow(name, number) for number, name in enumerate(spec.electrodes, 1)],
             is_closed=spec.closed,
             turnover=model.turnover(),
