@@ -169,6 +169,24 @@ class Spec(Table):
         for key, named in values.items():
             yield from ((key, name, value) for name, value in named.items() if value.uses("t"))
 
+    def per_volume(self, compartment: str) -> dict[str, Varying]:
+        """What turns a value per volume of the compartment into one per volume of tissue."""
+        key = f"{compartment_key(compartment)}.volume_fraction"
+        return {key: self.compartments[compartment].volume_fraction}
+
+    def per_area(self, cell: str | None) -> dict[str, Varying]:
+        """The same for a value per area of a cell's membrane."""
+        return {f"cells.{cell}.membrane_density": self.cells[cell].membrane_density} if cell else {}
+
+    def per(self, compartment: str, key: str) -> dict[str, Varying]:
+        """The values whose product with that key of the compartment has a total."""
+        if key == "v_m":
+            capacitance = {f"cells.{compartment}.capacitance": self.cells[compartment].capacitance}
+            return self.per_area(compartment) | capacitance
+        if key in ("capacitance", "water_permeability"):
+            return self.per_area(compartment)
+        return self.per_volume(compartment) if key == "impermeant" else {}
+
     def solutes(self, compartment: str) -> dict[str, Species]:
         """Those that exist in it."""
         return {

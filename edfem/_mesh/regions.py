@@ -1,71 +1,45 @@
 """A case's regions, and its values that vary in space, laid onto the nodes and the cells."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from edfem._case.checks import key_of
 from edfem._case.geometry import Region
 from edfem._case.values import Part, Recorded, Varying
 from edfem._cells import OUTSIDE, Grid
 from edfem._errors import CaseError
-from edfem._mesh import cutting
 from edfem._mesh.space import Space
+from edfem._mesh.zones import NOTHING, Mixture, Zone, Zones
 from edfem._parallel import together
 from edfem._text.formula import INITIAL, Formula
 
 
 class Regions:
+    """`per` has the values, by key, whose product weights a mean: a concentration is per volume of
+    its compartment, and a flux per area of its membrane."""
+
     def __init__(self, space: Space, regions: Mapping[str, Region]) -> None:
-        self.space = space
+        self.space, self.zones = space, Zones(space, regions)
         self.remarks: dict[str, str] = {}  # on values that came to nothing, by key
-        self._shares = {n: self._region(key_of(["regions", n]), r) for n, r in regions.items()}
 
-    def _region(self, key: str, region: Region) -> np.ndarray:
-        if region.tag is not None:
-            shares = np.zeros(self.space.vertices.shape)
-            cells = self.space.domain.tagged(f"{key}.tag", self.space.dimension, region.tag)
-            shares[cells[cells < len(shares)]] = 1
-        elif region.centre and region.radius:
-            centre = np.array(region.centre)
-            shares = cutting.shares_in_ball(
-                self.space.corners(),
-                self.space.cell_type,
-                centre,
-                region.radius,
-                self.space.radial_power,
-            )
-        else:
-            shares = cutting.shares_in_ranges(
-                self.space.corners(), self.space.cell_type, region.ranges, self.space.radial_power
-            )
-        if self.space.nodes.largest(shares.max(initial=0)) < 1e-12:
-            raise CaseError(
-                f"{key}: it covers none of the mesh; move it to {self.space.domain.bounds()}"
-            )
-        return shares
+    def mixture(
+        self, regions: Iterable[str], per: Mapping[str, Varying] = {}, within: str | None = None
+    ) -> Mixture:
+        """The zones of these regions at each node, or in its part `within` one more."""
+        names = {*regions, *([within] if within else [])}
+        per = {key: value for key, value in per.items() if value.regions}
+        mixture = self.zones.mixture(names.union(*(value.regions for value in per.values())))
+        if within:
+            mixture = self.zones.confined(mixture, within)
+        for key, value in per.items():
+            mixture = mixture.weighted(self.in_slots(key, value, mixture))
+        return mixture
 
-    def _around_nodes(self, shares: np.ndarray) -> np.ndarray:
-        """From shares of cells to shares of nodes, keeping the integral."""
-        weights = self.space.cell_integrals
-        if self.space.degree > 1:  # its basis functions may integrate to zero or less
-            weights = np.broadcast_to(weights.sum(axis=1, keepdims=True), weights.shape)
-            shares = shares.mean(axis=1, keepdims=True)
-        parts = np.column_stack(
-            [self.space.on_nodes(weights * shares), self.space.on_nodes(weights)]
-        )
-        part, whole = self.space.nodes.summed(parts).T
-        return part / whole
-
-    def coverage(self, region: str) -> np.ndarray:
+    def coverage(self, region: str, per: Mapping[str, Varying] = {}) -> np.ndarray:
         """The share of the tissue around each node that lies in it. Its integral is the volume."""
-        space, shares = self.space, self._shares[region]
-        coverage = self._around_nodes(shares)
-        if space.degree > 1:
-            exact = space.nodes.total((shares * (space.cell_integrals @ space.hats)).sum())
-            coverage *= exact / space.integral(coverage)
-        return coverage
+        mixture = self.mixture([region], per)
+        return (mixture.weights * mixture.inside(region)).sum(axis=0)
 
     def sharing(self, key: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The vertices of each point's cell and the point's share of each, as (point, vertex).
@@ -111,23 +85,29 @@ class Regions:
 
     def _layers(self, value: Varying) -> list[tuple[np.ndarray, Part]]:
         """Each of the value's parts, with the share of each cell where it holds."""
-        free, layers = np.ones(self.space.vertices.shape), []
-        for name, part in reversed(list(value.regions.items())):
-            layers.append((np.minimum(self._shares[name], free), part))
-            free = free - layers[-1][0]
-        return [*layers, (free, value.default)]
+        shares = np.zeros((len(value.parts), len(self.space.cells)))
+        for zone, part in self.zones.in_cells(value.regions).items():
+            shares[_holding(value, [zone])[0]] += part.mean(axis=1)
+        return list(zip(shares, value.parts, strict=True))
 
     def note_hidden(self, key: str, value: Varying) -> None:
-        for name, (shares, _) in zip(
-            reversed(list(value.regions)), self._layers(value), strict=False
-        ):
-            if self.space.nodes.largest(shares.max(initial=0)) < 1e-9:
+        if value.regions:
+            holding = _holding(value, self.zones.mixture(value.regions).zones)
+            for name in (n for index, n in enumerate(value.regions, 1) if index not in holding):
                 self.remarks[f"{key}.{name}"] = "later regions cover this one, so it has no effect"
+
+    def holds(self, value: Varying, index: int, mixture: Mixture) -> np.ndarray:
+        """Whether that one of the value's parts holds in each slot of each node."""
+        return _holding(value, mixture.zones)[mixture.which] == index
 
     def weights(self, key: str, value: Varying) -> list[tuple[np.ndarray, Part]]:
         """Each of the value's parts, with its weight at each node."""
         self.note_hidden(key, value)
-        return [(self._around_nodes(shares), part) for shares, part in self._layers(value)]
+        mixture = self.mixture(value.regions)
+        return [
+            ((mixture.weights * self.holds(value, index, mixture)).sum(axis=0), part)
+            for index, part in enumerate(value.parts)
+        ]
 
     def _evaluate(self, part: Part, x: np.ndarray, **others: np.ndarray | float) -> np.ndarray:
         if isinstance(part, tuple):
@@ -150,22 +130,29 @@ class Regions:
                     f"{values[tuple(wrong[0])]:g} in SI units; it must be {value.allowed.wording}"
                 )
 
-    def nodal(self, key: str, value: Varying, time: float = 0.0) -> np.ndarray:
-        """A value at each node. Where regions meet, it is their mean by volume."""
+    def in_slots(self, key: str, value: Varying, mixture: Mixture, time: float = 0.0) -> np.ndarray:
+        result = np.zeros(mixture.which.shape)
+        for index, part in enumerate(value.parts):
+            held = self.holds(value, index, mixture)
+            x = self.space.x[held.nonzero()[1]]
+            result[held] = values = self._evaluate(part, x, t=time)
+            self.require(key, value, values, x)
+        return result
+
+    def nodal(
+        self, key: str, value: Varying, time: float = 0.0, per: Mapping[str, Varying] = {}
+    ) -> np.ndarray:
+        """A value at each node. Where regions meet it is their mean, which keeps its total."""
         if value.uniform is not None:
             return np.full(self.space.nodes.local, value.uniform)
-        result = np.zeros(self.space.nodes.local)
-        for weight, part in self.weights(key, value):
-            held = weight > 1e-12
-            values = self._evaluate(part, self.space.x[held], t=time)
-            self.require(key, value, values, self.space.x[held])
-            result[held] += weight[held] * values
-        return result
+        self.note_hidden(key, value)
+        mixture = self.mixture(value.regions, per if value.regions else {})
+        return (mixture.weights * self.in_slots(key, value, mixture, time)).sum(axis=0)
 
     def require_throughout(self, key: str, value: Varying, times: np.ndarray) -> None:
         """Hold a value that follows time to its range, at these times and a sample of the nodes."""
         for weight, part in self.weights(key, value):
-            x = self.space.x[weight > 1e-12]
+            x = self.space.x[weight > NOTHING]
             x = x[:: len(x) // 20 + 1]
             everywhere, always = np.tile(x, (len(times), 1)), times.repeat(len(x))
             values = self._evaluate(part, everywhere, t=always)
@@ -186,8 +173,8 @@ class Regions:
         """
         result = np.zeros(())
         for shares, part in self._layers(value):
-            weight = np.repeat(shares.mean(axis=1), self.space.cells.shape[1])
-            held = np.flatnonzero(weight > 1e-12)
+            weight = np.repeat(shares, self.space.cells.shape[1])
+            held = np.flatnonzero(weight > NOTHING)
             x = self.space.x[self.space.cells.ravel()[held]]
             converted = convert(
                 self._evaluate(part, x, **{n: v.ravel()[held] for n, v in others.items()}), x
@@ -196,3 +183,9 @@ class Regions:
             layer[held] = (converted.T * weight[held]).T
             result = result + layer
         return result.reshape(*self.space.cells.shape, *result.shape[1:])
+
+
+def _holding(value: Varying, zones: Sequence[Zone]) -> np.ndarray:
+    """Which of the value's parts holds in each zone. Later regions win."""
+    places = {name: index for index, name in enumerate(value.regions, 1)}
+    return np.array([max((places.get(name, 0) for name in zone), default=0) for zone in zones])

@@ -3,7 +3,7 @@
 import ast
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 
 import ufl
 from ufl import classes
@@ -59,6 +59,33 @@ def to_ufl(formula: Formula, lookup: Callable[[str], Expr], constant: Callable[.
 
     value = formula.evaluate(lookup, apply)
     return constant(value) if isinstance(value, float) else value
+
+
+def leaves(expression: Expr) -> Iterator[Expr]:
+    """The symbols and numbers in it, each once, in an order that does not change between runs."""
+    seen, stack = set(), [ufl.as_ufl(expression)]
+    while stack:
+        if id(node := stack.pop()) not in seen:
+            seen.add(id(node))
+            if isinstance(node, classes.Terminal | classes.Variable):
+                yield node
+            else:
+                stack += node.ufl_operands
+
+
+def replaced(expression: Expr, symbols: Mapping[int, Expr]) -> Expr:
+    """With other symbols in place of those that have these ids."""
+    done = dict(symbols)
+
+    def rebuilt(node: Expr) -> Expr:
+        if id(node) not in done:
+            given = () if isinstance(node, classes.Variable) else node.ufl_operands
+            operands = list(map(rebuilt, given))
+            is_same = all(new is old for new, old in zip(operands, given, strict=True))
+            done[id(node)] = node if is_same else node._ufl_expr_reconstruct_(*operands)
+        return done[id(node)]
+
+    return rebuilt(expression)
 
 
 def uses(expression: Expr, symbol: Expr) -> bool:

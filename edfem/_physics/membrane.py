@@ -27,9 +27,22 @@ class Membrane:
     ) -> None:
         self._setting, self._cell, self._table = setting, cell, table
         self.name, self._key = f"{cell}.{name}", f"cells.{cell}.mechanisms.{name}"
-        self.fluxes = {
-            f"{self.name}{part}.flux": cache(partial(self._flux, part)) for part in table.channels
+        self._per = setting.spec.per_area(cell)
+        self._when_on = {part: cache(partial(self._flux, part)) for part in table.channels}
+        self.fluxes = {  # as other formulas see them
+            f"{self.name}{part}.flux": cache(partial(self._switched, setting.switched, part))
+            for part in table.channels
         }
+
+    def _switched(self, switch: Callable[..., Expr], part: str) -> Expr:
+        return switch(self._key, self._table, self._when_on[part](), self._per)
+
+    def acting(self, part: str) -> Expr:
+        return self._switched(self._setting.acting, part)
+
+    def _rate(self, rate: Expr) -> Expr:
+        setting = self._setting
+        return setting.symbols.averaged(setting.guarded(rate), self._table.region, self._per)
 
     @cached_property
     def _scope(self) -> Scope:
@@ -89,7 +102,7 @@ class Membrane:
                 flux = self._value(formulas[part])
             case _:
                 flux = mechanisms.FLUXES[self._table.type](self._scope)
-        return self._setting.switched(self._key, self._table, self._setting.guarded(flux))
+        return self._setting.guarded(flux)
 
     def _gate_rates(self) -> mechanisms.Rates:
         table = self._table
@@ -109,16 +122,16 @@ class Membrane:
     def add_states(self, laws: Laws) -> None:
         setting = self._setting
         for gate, rates in self._gate_rates().items():
-            name, (opening, closing) = f"{self.name}.{gate}", map(setting.guarded, rates)
+            name, (opening, closing) = f"{self.name}.{gate}", map(self._rate, rates)
             laws.of[name] = Law(
                 source=equations.gate_change(setting.values[name], opening, closing)
             )
             laws.steady[name] = opening / (opening + closing)
         for name, state in getattr(self._table, "states", {}).items():
-            laws.of[f"{self.name}.{name}"] = Law(source=setting.guarded(self._value(state.rate)))
+            laws.of[f"{self.name}.{name}"] = Law(source=self._rate(self._value(state.rate)))
         if isinstance(self._table, NmodlMechanism):
             for name, rate in self._imported[1].items():
-                laws.of[f"{self.name}.{name}"] = Law(source=setting.guarded(rate))
+                laws.of[f"{self.name}.{name}"] = Law(source=self._rate(rate))
             for name, value in self._imported[2].items():
                 laws.outputs[f"{self.name}.{name}"] = Output(value, "1")
 

@@ -172,12 +172,11 @@ class Model:
         for membrane, _, _ in found:
             setting.fluxes |= membrane.fluxes
         for membrane, n, table in found:
-            for (name, flux), moved in zip(
-                membrane.fluxes.items(), table.channels.values(), strict=True
-            ):
-                laws.outputs[name] = Output(flux(), "umol/m^2/s")
+            for part, moved in table.channels.items():
+                flux = membrane.acting(part)
+                laws.outputs[f"{membrane.name}{part}.flux"] = Output(flux, "umol/m^2/s")
                 for k, count in moved.items():
-                    outflow = setting.constant(count) * (setting.membrane_density(n) * flux())
+                    outflow = setting.constant(count) * (setting.membrane_density(n) * flux)
                     laws.of[f"{n}.{k}"].source -= outflow
                     laws.of[f"{ECS}.{k}"].source += outflow
             membrane.add_states(laws)
@@ -187,7 +186,7 @@ class Model:
         for name, reaction in self.spec.reactions.items():
             for n in reaction.compartments:
                 rate = reaction_rate(setting, name, reaction, n)
-                rate = setting.switched(f"reactions.{name}", reaction, rate)
+                rate = setting.acting(f"reactions.{name}", reaction, rate, self.spec.per_volume(n))
                 laws.outputs[f"reactions.{name}.{n}.rate"] = Output(rate, "mM/s")
                 for k, count in reaction.equation.change.items():
                     laws.of[f"{n}.{k}"].source += count * (setting.fraction(n) * rate)
@@ -199,10 +198,12 @@ class Model:
         for name, source in spec.sources.items():
             key, flux = f"sources.{name}", source_flux(setting, name, source)
             unit = "umol/m^2/s" if source.per_area_of else "mM/s"
-            laws.outputs[f"{key}.flux"] = Output(setting.switched(key, source, flux), unit)
+            per = spec.per_area(source.per_area_of)
+            flux = setting.symbols.averaged(flux, source.region, per)
+            laws.outputs[f"{key}.flux"] = Output(setting.switched(key, source, flux, per), unit)
             if key in dosed and source.formulas:
                 flux = setting.symbols.fed(key, flux)
-            flux = setting.switched(key, source, flux)
+            flux = setting.switched(key, source, flux, per)
             if source.per_area_of:
                 flux = setting.membrane_density(source.per_area_of) * flux
             for k, count in source.stoichiometry.items():

@@ -14,8 +14,17 @@ type Names = dict[str, Callable[[], Expr]]
 class TissueSymbols(Symbols, Protocol):
     """Where the laws get the UFL symbol for each of a case's values."""
 
-    def coefficient(self, key: str, value: Varying) -> Expr:
-        """A parameter, which may vary in space. If it follows time, its value at t = 0."""
+    def coefficient(self, key: str, value: Varying, per: Mapping[str, Varying] = {}) -> Expr:
+        """A value that may vary in space. If it follows time, its value at t = 0.
+
+        Where regions meet it is their mean, weighted by the product of `per`.
+        """
+
+    def parameter(self, key: str, value: Varying) -> Expr:
+        """The same, but `averaged` takes it region by region."""
+
+    def averaged(self, term: Expr, region: str | None, per: Mapping[str, Varying]) -> Expr:
+        """A term's mean over the tissue around a point, or over its part in the region."""
 
     def layers(self, key: str, value: Varying) -> list[tuple[Expr, Part]]:
         """Each of a value's parts, with its weight at a point."""
@@ -31,7 +40,7 @@ class TissueSymbols(Symbols, Protocol):
 
     def position(self, axis: int) -> Expr: ...
 
-    def coverage(self, region: str) -> Expr:
+    def coverage(self, region: str, per: Mapping[str, Varying]) -> Expr:
         """The share of the tissue around a point that lies in the region."""
 
     def initial(self, name: str) -> Expr:

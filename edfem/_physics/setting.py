@@ -1,7 +1,7 @@
 """What all the terms of the model are built from."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from typing import cast
 
@@ -55,7 +55,7 @@ class Setting:
     def value_of(self, n: str, key: str) -> Expr:
         """Of one of a compartment's keys."""
         value = getattr(self.spec.compartments[n], key)
-        return self.symbols.coefficient(f"{compartment_key(n)}.{key}", value)
+        return self.symbols.coefficient(f"{compartment_key(n)}.{key}", value, self.spec.per(n, key))
 
     def membrane_density(self, cell: str) -> Expr:
         return self.value_of(cell, "membrane_density")
@@ -92,7 +92,7 @@ class Setting:
     def quantity(self, key: str, value: Varying) -> Expr:
         """A value of the case, which may follow time."""
         if not value.uses("t"):
-            return self.symbols.coefficient(key, value)
+            return self.symbols.parameter(key, value)
         if isinstance(value.default, Recorded):
             return self.symbols.control(key)
         names, total = lookup(Scope(self.in_space_and_time())), 0.0
@@ -115,11 +115,15 @@ class Setting:
             for name, value in table.values.items()
         }
 
-    def switched(self, key: str, table: Switched, flux: Expr) -> Expr:
+    def acting(self, key: str, table: Switched, flux: Expr, per: Mapping[str, Varying]) -> Expr:
+        """The flux as the laws take it. Times the product of `per`, it has the exact total."""
+        return self.switched(key, table, self.symbols.averaged(flux, table.region, per), per)
+
+    def switched(self, key: str, table: Switched, flux: Expr, per: Mapping[str, Varying]) -> Expr:
         """The flux where and while its table is on. Only there need its formula be finite."""
         factors = [self.symbols.control(key)] if key in self._timed else []
         if table.region is not None:
-            factors.append(self.symbols.coverage(table.region))
+            factors.append(self.symbols.coverage(table.region, per))
         if isinstance(table, Source) and table.at:
             factors.append(self.symbols.density(key))
         strength = math.prod(factors)
@@ -139,8 +143,9 @@ class Setting:
     def shared_names(self, initial: Callable[[str], Expr]) -> Names:
         """Those of every mechanism, reaction and source. `initial` gives a field's first value."""
         names = self.in_space_and_time() | self.fluxes
-        for n in self.spec.compartments:
-            names[f"{n}.{FRACTION}"] = partial(self.fraction, n)
+        for n, compartment in self.spec.compartments.items():
+            key = f"{compartment_key(n)}.{FRACTION}"
+            names[f"{n}.{FRACTION}"] = partial(self.quantity, key, compartment.volume_fraction)
         for name in self.values:
             names[name] = partial(self.values.__getitem__, name)
             names[f"initial.{name}"] = partial(initial, name)

@@ -110,14 +110,13 @@ class Result:
     def integral(self, name: str, region: str | None = None) -> xr.DataArray:
         """A quantity's integral over the tissue or a region, at each time. Lengths are in um."""
         power = self._reader.model["dimension"] + self._reader.radial_power
-        values = self._weighted(name, self._volumes(region))
+        values = self._weighted(name, self._volumes(region, name))
         unit = f"{values.units} um".removeprefix("1 ") + f"^{power}" * (power > 1)
         return values.assign_attrs(units=unit)
 
     def mean(self, name: str, region: str | None = None) -> xr.DataArray:
         """A quantity's mean by volume over the tissue or a region, at each time."""
-        volumes = self._volumes(region)
-        return self._weighted(name, volumes / volumes.sum())
+        return self._weighted(name, self._volumes(region, name) / self._volumes(region).sum())
 
     def _weighted(self, name: str, weights: np.ndarray) -> xr.DataArray:
         if name not in self._quantities:
@@ -126,7 +125,8 @@ class Result:
         summed = self._dataset("all", anywhere, lambda v: np.tensordot(weights, v, (0, 1))[:, None])
         return summed[name].isel(all=0, drop=True).load()
 
-    def _volumes(self, region: str | None) -> np.ndarray:
+    def _volumes(self, region: str | None, name: str = "") -> np.ndarray:
+        """Of each node in the region. On its edge, a named quantity may lie more on one side."""
         reader = self._reader
         if "regions" not in reader.model:
             if region is None and reader.grid.shape.degree == 1:
@@ -137,7 +137,14 @@ class Result:
             return volumes
         if region not in regions:
             raise CaseError(unknown("region", region, regions))
-        return volumes * reader.constant(f"region_{regions.index(region)}")[:, 0]
+        first, _, rest = name.partition(".")
+        table = name if first in ("sources", "reactions") else f"cells.{first}.mechanisms.{rest}"
+        for key, own in reader.model.get("confined", {}).items():
+            if own == region and table.startswith(f"{key}.") and name.endswith((".flux", ".rate")):
+                return volumes
+        density = f"{first}.volume_fraction" if name.endswith(".amount") else name
+        suffix = f".{density}" if density in reader.model.get("by_region", ()) else ""
+        return volumes * reader.constant(f"region_{regions.index(region)}{suffix}")[:, 0]
 
     def front(self, name: str, threshold: float | str) -> xr.Dataset:
         """At each node: the `arrival` time at which a quantity first passes the threshold, the

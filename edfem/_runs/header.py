@@ -25,14 +25,24 @@ def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
     properties["bathed"] = 1.0 * problem.tissue.in_a_bath[None]
     # In micrometres, for integrals. A region's name can be any text, so it goes by its number.
     properties["volume"] = space.volume[None] * (1e6 * space.domain.unit) ** space.swept_dimension
+    # Where one of these jumps at a region's edge, the region's share of it is not that by volume.
+    densities = {f"{n}.volume_fraction": spec.per_volume(n) for n in spec.compartments}
+    densities |= {f"{n}.membrane_density": spec.per_area(n) for n in spec.cells}
+    densities = {n: per for n, per in densities.items() if any(v.regions for v in per.values())}
     for index, name in enumerate(spec.regions):
         properties[f"region_{index}"] = problem.tissue.regions.coverage(name)[None]
+        for density, per in densities.items():
+            properties[f"region_{index}.{density}"] = problem.tissue.regions.coverage(name, per)[
+                None
+            ]
     model = {
         "run": run or problem.comm.bcast(uuid.uuid4().hex),
         "title": spec.title,
         "dimension": space.dimension,
         "symmetry": spec.mesh.symmetry,
         "regions": list(spec.regions),
+        "by_region": list(densities),
+        "confined": {key: table.region for key, table in spec.tables.items() if table.region},
         "temperature": spec.temperature,
         "ions": {k: [ion.valence, ion.diffusivity_in(None)] for k, ion in spec.ions.items()},
         "solutes": {

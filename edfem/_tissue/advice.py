@@ -22,7 +22,8 @@ _NUDGE = 1e-5  # V
 _OF_FLOW = ("osmotic_flow", "electroosmotic_mobility")
 _OF_SWELLING = ("stiffness", "turgor", "impermeant")
 _SAME = 1e-6  # mM, between a bath and the initial values
-_RESOLVED = 0.3  # of the tissue around some node, which a source's region must fill
+_RESOLVED = 0.3  # of the tissue around some node, which a region must fill
+_SPILLED = 0.2  # of a region: what may act on the nodes outside it
 
 
 def advise_on_timing(tissue: Tissue, start: float) -> None:
@@ -59,15 +60,14 @@ def advise(tissue: Tissue, points: Points, check_rest: bool) -> None:
             and peak(space, {name: tissue.reach(f"sources.{name}") * tissue.in_a_bath})[0] > 0
         ):
             warn(rank, f"sources.{name}.at: it is within a cell of a bath, which takes some of it")
-        if source.region:
-            share, _, place = peak(space, {name: tissue.regions.coverage(source.region)})
-            if share < _RESOLVED:
-                warn(
-                    rank,
-                    f"sources.{name}: its region {source.region!r} is smaller than the cells near "
-                    f"{place}. The total is exact, but values within a few cells are not; refine "
-                    "the mesh there",
-                )
+    for key, table in spec.tables.items():
+        if table.region and (place := _too_coarse(tissue, table.region)):
+            warn(
+                rank,
+                f"{key}: its region {table.region!r} is smaller than the cells near {place}, or "
+                "nearly so, and much of it acts on nodes outside it. The total is exact, but "
+                "values within a few cells are not; refine the mesh there",
+            )
     constant = [
         name for name, b in spec.baths.items() if not any(v.uses("t") for v in b.values.values())
     ]
@@ -87,6 +87,15 @@ def advise(tissue: Tissue, points: Points, check_rest: bool) -> None:
     advise_on_files(spec, rank)
     for key, remark in (tissue.regions.remarks | dict(_idle_water(spec))).items():
         warn(rank, f"{key}: {remark}")
+
+
+def _too_coarse(tissue: Tissue, region: str) -> str | None:
+    space, coverage = tissue.space, tissue.regions.coverage(region)
+    share, _, place = peak(space, {region: coverage})
+    parts = (coverage * space.node_sizes)[: space.nodes.owned]
+    outside = ~tissue.regions.zones.holds_nodes(region)[: space.nodes.owned]
+    spilled, whole = space.nodes.total(np.array([parts[outside].sum(), parts.sum()]))
+    return place if share < _RESOLVED or spilled > _SPILLED * whole else None
 
 
 def advise_on_files(spec: Spec, rank: int) -> None:

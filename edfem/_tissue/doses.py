@@ -63,23 +63,32 @@ class _FormulaDose(_Dose):
     def __init__(self, tissue: Tissue, within: _Within, key: str, source: FormulaSource) -> None:
         super().__init__(tissue, within, key, source)
         self._flux = source.flux
-        fields = {axis: tissue.space.x[:, index] for index, axis in enumerate("xyz")}
-        for name, value in source.parameters.items():
-            fields[name] = tissue.regions.nodal(f"{key}.parameters.{name}", value)
-        fields |= {f"{n}.{FRACTION}": a for n, a in tissue.materials.fractions.items()}
-        self._fields = fields | tissue.baseline
+        spec, regions, nodes = tissue.spec, tissue.regions, self._nodes
+        values = {name: (f"{key}.parameters.{name}", v) for name, v in source.parameters.items()}
+        for n in spec.compartments:
+            values[f"{n}.{FRACTION}"] = next(iter(spec.per_volume(n).items()))
+        used = {name.removeprefix(INITIAL) for name in source.variables}
+        values = {name: keyed for name, keyed in values.items() if name in used}
+        names = (name for _, value in values.values() for name in value.regions)
+        mixture = regions.mixture(names, spec.per_area(source.per_area_of), source.region)
+        self._weights = mixture.weights[:, None, nodes]
+        self._fields = {a: tissue.space.x[nodes, index] for index, a in enumerate("xyz")}
+        for name, keyed in values.items():
+            self._fields[name] = regions.in_slots(*keyed, mixture)[:, None, nodes]
 
     def _at(self, times: np.ndarray) -> np.ndarray:
         """(time, node), with one column if the formula is the same everywhere."""
-        fixed = {"T": self._tissue.spec.temperature, "t": 0.0}
+        fixed, baseline = {"T": self._tissue.spec.temperature, "t": 0.0}, self._tissue.baseline
 
         def lookup(name: str) -> Amount:
             if name == "t":
                 return times[:, None]
-            bare = name.removeprefix(INITIAL)
-            return self._fields[bare][self._nodes] if bare in self._fields else fixed[bare]
+            if (bare := name.removeprefix(INITIAL)) in baseline:
+                return baseline[bare][self._nodes]
+            return self._fields[bare] if bare in self._fields else fixed[bare]
 
-        return self._flux.evaluate(lookup)
+        flux = self._flux.evaluate(lookup)
+        return flux if flux.ndim == 2 else (self._weights * flux).sum(axis=0)
 
     def _sampled(self, start: float, end: float) -> np.ndarray:
         times = (start + end) / 2 + (end - start) / 2 * _POINTS

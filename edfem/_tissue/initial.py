@@ -23,9 +23,9 @@ def initial_values(spec: Spec, regions: Regions) -> Nodal:
     values: Nodal = {}
     nodes = regions.space.nodes
     for n, compartment in spec.compartments.items():
-        key = compartment_key(n)
-        static = regions.nodal(f"{key}.static_charge", compartment.static_charge)
-        ions = _balanced(spec, regions, f"{key}.initial", compartment.initial, -static)
+        key, per = compartment_key(n), spec.per_volume(n)
+        static = regions.nodal(f"{key}.static_charge", compartment.static_charge, per=per)
+        ions = _balanced(spec, regions, n, f"{key}.initial", compartment.initial, -static)
         net = net_charge(spec, ions) + static
         spread = nodes.largest(net.max(initial=-np.inf))
         spread += nodes.largest(-net.min(initial=np.inf))
@@ -36,12 +36,14 @@ def initial_values(spec: Spec, regions: Regions) -> Nodal:
             )
         values |= {f"{n}.{k}": c for k, c in ions.items()}
         if v_m := compartment.initial.get("v_m"):
-            values[f"{n}.v_m"] = regions.nodal(f"{key}.initial.v_m", v_m)
+            values[f"{n}.v_m"] = regions.nodal(f"{key}.initial.v_m", v_m, per=spec.per(n, "v_m"))
     for n, name, table in spec.mechanisms():
         for own, state in table.local_states.items():
             if state.initial:
                 key = f"cells.{n}.mechanisms.{name}.{'gates' if state.is_gate else 'states'}.{own}"
-                values[f"{n}.{name}.{own}"] = regions.nodal(f"{key}.initial", state.initial)
+                values[f"{n}.{name}.{own}"] = regions.nodal(
+                    f"{key}.initial", state.initial, per=spec.per_area(n)
+                )
         if isinstance(table, NmodlMechanism):
             values |= _guesses(spec, regions, n, name, table, values)
     return values
@@ -79,7 +81,7 @@ def bath_values(
     """A bath's concentrations. Those that it does not name are the tissue's initial ones."""
     key, tissue = f"boundaries.{name}.concentrations", outside(spec, initial)
     wanted = net_charge(spec, tissue)
-    ions = _balanced(spec, regions, key, spec.baths[name].concentrations, wanted, tissue, time)
+    ions = _balanced(spec, regions, ECS, key, spec.baths[name].concentrations, wanted, tissue, time)
     excess = regions.space.nodes.largest(abs(net_charge(spec, ions) - wanted)[on].max(initial=0))
     if excess > _IMBALANCE:
         raise CaseError(
@@ -104,6 +106,7 @@ def net_charge(spec: Spec, ions: Mapping[str, np.ndarray]) -> np.ndarray:
 def _balanced(
     spec: Spec,
     regions: Regions,
+    compartment: str,
     key: str,
     given: Mapping[str, Varying | None],
     wanted: np.ndarray,
@@ -112,7 +115,9 @@ def _balanced(
 ) -> dict[str, np.ndarray]:
     """The concentrations, with the marked ion set so that their net charge is as wanted."""
     ions = {k: c for k, c in (otherwise or {}).items() if k not in given}
-    ions |= {k: regions.nodal(f"{key}.{k}", v, time) for k, v in given.items() if v and k != "v_m"}
+    for k, value in given.items():
+        if value and k != "v_m":
+            ions[k] = regions.nodal(f"{key}.{k}", value, time, spec.per_volume(compartment))
     for k in (k for k, value in given.items() if value is None):
         ions[k] = (wanted - net_charge(spec, ions)) / spec.ions[k].valence
         if (lack := regions.space.nodes.largest(-ions[k].min(initial=0))) > 0:

@@ -72,7 +72,8 @@ class Materials:
     def nodal(self, compartment: str, key: str) -> np.ndarray:
         """Zero if the key is absent."""
         value = getattr(self._spec.compartments[compartment], key) or Varying(0.0)
-        return self._regions.nodal(f"{compartment_key(compartment)}.{key}", value)
+        per = self._spec.per(compartment, key)
+        return self._regions.nodal(f"{compartment_key(compartment)}.{key}", value, per=per)
 
     def impermeants(self, initial: Nodal) -> Nodal:
         """X / a at the start. In a cell the default is what keeps water from crossing then."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,8 @@ import ufl
 
 from edfem._case.values import Part, Varying
 from edfem._laws import Expr, Symbols
+from edfem._mesh.zones import Mixture
+from edfem._physics.formulas import leaves, replaced
 
 if TYPE_CHECKING:
     from edfem._tissue.tissue import Tissue
@@ -18,6 +21,8 @@ FED_AT = (
     "fed at"  # a control: the time from which the lines of doses count, or -1 if there are none
 )
 
+type _InSlots = Callable[[Mixture], np.ndarray]
+
 
 class CaseSymbols:
     """Meets `TissueSymbols`, with the symbols that the form or the kernels supply."""
@@ -25,6 +30,8 @@ class CaseSymbols:
     def __init__(self, tissue: Tissue, symbols: Symbols) -> None:
         self._tissue, self._symbols = tissue, symbols
         self._known: dict[str, Expr] = {}
+        # The symbols that are means over zones: their regions, and their value in each slot.
+        self._means: dict[int, tuple[Expr, Iterable[str], _InSlots]] = {}
 
     def __getattr__(self, name: str) -> Callable[..., Expr]:
         return getattr(self._symbols, name)
@@ -34,17 +41,49 @@ class CaseSymbols:
             self._known[key] = self._symbols.nodal(np.ascontiguousarray(values()))
         return self._known[key]
 
-    def coefficient(self, key: str, value: Varying) -> Expr:
+    def coefficient(self, key: str, value: Varying, per: Mapping[str, Varying] = {}) -> Expr:
         if value.uniform is not None and key not in self._known:
             self._known[key] = self._symbols.constant(value.uniform)
-        return self._once(key, lambda: self._tissue.regions.nodal(key, value))
+        return self._once(key, lambda: self._tissue.regions.nodal(key, value, per=per))
+
+    def _mean(self, symbol: Expr, regions: Iterable[str], in_slots: _InSlots) -> Expr:
+        self._means[id(symbol)] = symbol, regions, in_slots
+        return symbol
+
+    def parameter(self, key: str, value: Varying) -> Expr:
+        if not value.regions:
+            return self.coefficient(key, value)
+        regions = self._tissue.regions
+        symbol = self._once(f"{key} by zone", lambda: regions.nodal(key, value))
+        return self._mean(symbol, value.regions, partial(regions.in_slots, key, value))
 
     def layers(self, key: str, value: Varying) -> list[tuple[Expr, Part]]:
         if not value.regions:
             return [(1.0, value.default)]
+        regions, nodal = self._tissue.regions, self._symbols.nodal
         return [
-            (self._symbols.nodal(w), part) for w, part in self._tissue.regions.weights(key, value)
+            (self._mean(nodal(weight), value.regions, partial(regions.holds, value, index)), part)
+            for index, (weight, part) in enumerate(regions.weights(key, value))
         ]
+
+    def averaged(self, term: Expr, region: str | None, per: Mapping[str, Varying]) -> Expr:
+        means = [self._means[id(leaf)] for leaf in leaves(term) if id(leaf) in self._means]
+        if not means:
+            return term
+        names = sorted({name for _, regions, _ in means for name in regions})
+        mixture = self._tissue.regions.mixture(names, per, region)
+        label = f"{names} in {region} per {list(per)}"
+
+        def in_slot(slot: int, name: object, values: _InSlots) -> Expr:
+            return self._once(f"{name} in {slot} of {label}", lambda: 1.0 * values(mixture)[slot])
+
+        terms = [
+            replaced(term, {id(mean): in_slot(slot, id(mean), values) for mean, _, values in means})
+            for slot in range(len(mixture.weights))
+        ]
+        if len(terms) == 1:
+            return terms[0]
+        return sum(in_slot(i, "weight", lambda m: m.weights) * t for i, t in enumerate(terms))
 
     def impermeant(self, compartment: str) -> Expr:
         return self._symbols.nodal(self._tissue.impermeants[compartment])
@@ -59,8 +98,10 @@ class CaseSymbols:
     def position(self, axis: int) -> Expr:
         return self._once("xyz"[axis], lambda: self._tissue.space.x[:, axis])
 
-    def coverage(self, region: str) -> Expr:
-        return self._once(f"regions.{region}", lambda: self._tissue.regions.coverage(region))
+    def coverage(self, region: str, per: Mapping[str, Varying]) -> Expr:
+        label = f"regions.{region} per {[key for key, value in per.items() if value.regions]}"
+        symbol = self._once(label, lambda: self._tissue.regions.coverage(region, per))
+        return self._mean(symbol, [region], lambda mixture: mixture.inside(region))
 
     def fed(self, key: str, flux: Expr = None) -> Expr:
         level, slope = map(self._symbols.nodal, self._tissue.fed[key])

@@ -91,7 +91,8 @@ class Tissue:
         if source.at:
             return self.regions.densities(*self.regions.sharing(f"{key}.at", np.array([source.at])))
         everywhere = np.ones(self.space.nodes.local)
-        return self.regions.coverage(source.region) if source.region else everywhere
+        per = self.spec.per_area(source.per_area_of)
+        return self.regions.coverage(source.region, per) if source.region else everywhere
 
     def _inflow(self, name: str, number: int) -> Inflow:
         electrode, surface = self.spec.electrodes[name], self.surface
