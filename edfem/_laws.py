@@ -62,6 +62,14 @@ class Output(NamedTuple):
     unit: str
 
 
+class Term(NamedTuple):
+    """A part of the laws that may follow time."""
+
+    key: str  # of what it belongs to
+    value: Expr
+    is_switched: bool  # it acts only while the control with that key is on
+
+
 @dataclass
 class Laws:
     """The laws by field, and the other expressions that a run evaluates."""
@@ -74,6 +82,7 @@ class Laws:
     steady: dict[str, Expr] = field(default_factory=dict)  # each if the other fields stayed put
     gradients: dict[str, Expr] = field(default_factory=dict)  # in 1D, of fields not solved for
     vital: set[str] = field(default_factory=set)  # amounts under a logarithm
+    terms: list[Term] = field(default_factory=list)  # searched for edges and pulses
 
 
 class Symbols(Protocol):

@@ -144,7 +144,7 @@ def _of_fluxes_in_formulas(spec: Spec) -> Iterator[str]:
         in_order(uses)
     except ValueError as error:
         yield f"cells: {error}"
-    for key, formula, _ in spec.formulas():
+    for key, formula in spec.formulas():
         for name in sorted(v for v in formula.variables if v.endswith(".flux") and v not in uses):
             if name.startswith(INITIAL):
                 yield f"{key}: initial() cannot take a flux; give its value as a parameter"

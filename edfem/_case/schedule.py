@@ -1,50 +1,46 @@
 """When sources and formulas switch, and how long a step may be in between."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from edfem._case.schema import Spec
 from edfem._case.sources import TimeCourse
-from edfem._case.values import Recorded
 from edfem._text import limits, timing
 from edfem._text.course import Course
-from edfem._text.formula import Formula
 from edfem._text.intervals import Bounds
+from edfem._text.signal import Signal
 
 _EASING = 0.3  # steps shorten at this rate as they near a fast change
+_MOVES = "an edge of its formula comes at different times in different places"
+_WIGGLES = f"its formula may turn over {limits.SWITCHES:,} times or more"
 
 
 class Schedule:
-    def __init__(self, spec: Spec, end: float) -> None:
-        """Formulas are followed up to `end`. `doubts` names those whose edges were not found."""
+    def __init__(self, spec: Spec, signals: Sequence[Signal], end: float) -> None:
+        """Signals are followed up to `end`. `doubts` names those whose edges were not found."""
+        self.signals, self._end = signals, end
         self._windows = {
             key: [np.sort(rows, axis=0).T.copy() for rows in timed.windows()]
             for key, timed in spec.timed.items()
         }
         self.courses = {k: s.course for k, s in spec.timed.items() if isinstance(s, TimeCourse)}
-        self.recorded = {  # quantities from files, which need no window
-            f"{key}.{name}": value.default.course
-            for key, name, value in spec.in_time()
-            if isinstance(value.default, Recorded)
-        }
+        self.recorded = spec.recorded
         courses = [*self.courses.values(), *self.recorded.values()]
         for recording in spec.recordings.values():  # any row may be a corner
             courses.append(Course(recording.times, np.arange(len(recording.times)) % 2.0))
         self.doubts: dict[str, str] = {}
-        self._timed: dict[str, tuple[Formula, dict[str, float | None]]] = {}
         self._corners = np.unique(np.concatenate([[], *(c.corners() for c in courses)]))
         switches = [self._edges(key) for key in self._windows]
         switches += [np.array(course.jumps()) for course in courses]
-        pieces = [np.empty((2, 0))]
-        for key, formula, fixed in spec.formulas():
-            if "t" in formula.variables:
-                self._timed |= {key: (formula, fixed)} if key.startswith("sources.") else {}
-                edges, smooth = self._follow(key, formula, fixed, end)
-                switches.append(edges)
-                pieces.append(np.array(smooth))
+        self._pieces, self._knots, self._longest = np.empty((2, 0)), np.empty(0), np.empty(0)
+        for signal in signals:
+            try:
+                switches.append(self._switches_of(signal))
+                self._follow_curves(signal, switches[-1])
+            except timing.Unresolved:
+                self._doubt(signal, _WIGGLES)
         self._switches = np.unique(np.concatenate([[], *switches]))
-        self._knots, self._longest = _eased(*np.hstack(pieces))
 
     def _edges(self, key: str) -> np.ndarray:
         return np.concatenate([[], *(rows.ravel() for rows in self._windows.get(key, ()))])
@@ -55,19 +51,46 @@ class Schedule:
         on = self._is_on(key, (ends[:-1] + ends[1:]) / 2)
         return Bounds(ends[:-1][on], ends[1:][on])
 
-    def _follow(
-        self, key: str, formula: Formula, fixed: dict[str, float | None], end: float
-    ) -> tuple[np.ndarray, Bounds]:
-        edges, windows = np.empty(0), self._edges(key)
-        if timing.edge_moves(formula, fixed):
-            self.doubts[key] = "an edge of its formula comes at different times in different places"
-        try:
-            edges = timing.switches(formula, fixed, self._stretches(key, windows, 0, end))
-            between = self._stretches(key, np.append(edges, windows), 0, end)
-            return edges, timing.smooth_pieces(formula, fixed, between)
-        except timing.Unresolved:
-            self.doubts[key] = f"its formula may turn over {limits.SWITCHES:,} times or more"
-            return np.append(edges, formula.compared_times()), Bounds(np.empty(0), np.empty(0))
+    def _doubt(self, signal: Signal, reason: str) -> None:
+        if not signal.is_guess:
+            self.doubts.setdefault(signal.key, reason)
+
+    def _acting(self, signal: Signal, edges: np.ndarray) -> Bounds:
+        key = signal.key if signal.is_switched else ""
+        return self._stretches(key, np.append(edges, self._edges(key)), 0, self._end)
+
+    def _switches_of(self, signal: Signal) -> np.ndarray:
+        rows, within = signal.of_edges.values, self._acting(signal, np.empty(0))
+        if len(rows) > limits.TIMINGS or np.isnan(rows).any():
+            self._doubt(signal, _MOVES)
+            return timing.switches(signal, within, None)
+        return np.concatenate([[], *(timing.switches(signal, within, row) for row in rows)])
+
+    def _follow_curves(self, signal: Signal, edges: np.ndarray) -> None:
+        """Place by place, in ever larger batches. Places differ less and less as they fill in."""
+        rows, between = signal.of_curves.values, self._acting(signal, edges)
+        if np.isnan(rows).any():
+            self._doubt(signal, "its formula's course in time depends on the resting state")
+            rows = rows[~np.isnan(rows).any(axis=1)]
+        rows, done, work = np.random.default_rng(0).permutation(rows), 0, 0
+        while done < len(rows):
+            batch = rows[done : 2 * done + 1]
+            found = np.array(timing.smooth_pieces(signal, between, batch))
+            starts, ends = found[0], found[1]
+            is_new = ends - starts < self._limits((starts + ends) / 2) / (1 + bool(done))
+            self._pieces = np.hstack([self._pieces, found[:, is_new]])
+            self._knots, self._longest = _eased(*self._pieces)
+            done, work = done + len(batch), work + len(starts) + len(batch) * np.size(between.low)
+            if work > limits.SWITCHES and done < len(rows):
+                if is_new.any():
+                    self._doubt(signal, "its formula has pulses at too many different times")
+                return
+
+    def _limits(self, times: np.ndarray) -> np.ndarray:
+        if not len(self._knots):
+            return np.full(times.shape, np.inf)
+        near = np.clip(self._knots.searchsorted(times) - [[1], [0]], 0, len(self._knots) - 1)
+        return (self._longest[near] + _EASING * abs(self._knots[near] - times)).min(axis=0)
 
     def segments(self, start: float, end: float) -> Iterator[tuple[float, float]]:
         """The stretches of time within which nothing jumps."""
@@ -86,11 +109,7 @@ class Schedule:
 
     def longest_step(self, time: float) -> float:
         """That cannot pass over a smooth pulse in a formula, however small the pulse is."""
-        if not len(self._knots):
-            return np.inf
-        index = int(self._knots.searchsorted(time))
-        near = slice(max(index - 1, 0), index + 1)
-        return float(min(self._longest[near] + _EASING * abs(self._knots[near] - time)))
+        return float(self._limits(np.array([time]))[0]) if len(self._knots) else np.inf
 
     @property
     def last_switch(self) -> float:
@@ -114,9 +133,8 @@ class Schedule:
                 first, last = max(start, course.times[0]), min(end, course.times[-1])
             low, high = self._stretches(key, self._switches, first, max(first, last))
             inner = Bounds(low + 32 * np.spacing(high), high - 32 * np.spacing(high))
-            if not np.size(low) or (
-                key in self._timed and timing.is_zero(*self._timed[key], inner)
-            ):
+            own = [s for s in self.signals if s.key == key and key.startswith("sources.")]
+            if not np.size(low) or (own and timing.is_zero(own[0], inner)):
                 yield key
 
 

@@ -31,6 +31,7 @@ from edfem._case.values import (
     Label,
     Point,
     Range,
+    Recorded,
     Table,
     Varying,
     measured,
@@ -38,6 +39,7 @@ from edfem._case.values import (
     whole,
 )
 from edfem._text import limits
+from edfem._text.course import Course
 from edfem._text.formula import Formula
 
 FORMAT = 1
@@ -187,6 +189,15 @@ class Spec(Table):
             return self.per_area(compartment)
         return self.per_volume(compartment) if key == "impermeant" else {}
 
+    @property
+    def recorded(self) -> dict[str, Course]:
+        """Those that come from files, by their whole keys."""
+        return {
+            f"{key}.{name}": value.default.course
+            for key, name, value in self.in_time()
+            if isinstance(value.default, Recorded)
+        }
+
     def solutes(self, compartment: str) -> dict[str, Species]:
         """Those that exist in it."""
         return {
@@ -216,16 +227,12 @@ class Spec(Table):
             for name, mechanism in cell.mechanisms.items():
                 yield cell_name, name, mechanism
 
-    def formulas(self) -> Iterator[tuple[str, Formula, dict[str, float | None]]]:
-        """The formulas that are evaluated during a run, each with the key of its table and the
-        names that do not change in time: their values, or None if they vary in space."""
+    def formulas(self) -> Iterator[tuple[str, Formula]]:
+        """The formulas that are evaluated during a run, each with the key of its table."""
         for key, table in self.tables.items():
-            fixed = dict.fromkeys("xyz") | {"T": self.temperature}
-            fixed |= {n.removeprefix("parameters."): v.uniform for n, v in table.values.items()}
-            yield from ((key, formula, fixed) for formula in table.formulas)
+            yield from ((key, formula) for formula in table.formulas)
         for key, _, value in self.in_time():
-            parts = [part for part in value.parts if isinstance(part, Formula)]
-            yield from ((key, part, dict.fromkeys("xyz")) for part in parts)
+            yield from ((key, part) for part in value.parts if isinstance(part, Formula))
 
     @property
     def dosed(self) -> dict[str, TimeCourse | FormulaSource]:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Mapping
 
 import ufl
 from ufl import classes
-from ufl.corealg.traversal import unique_pre_traversal
 
 from edfem._laws import Expr
 from edfem._text.formula import Formula, numeric
@@ -86,14 +85,3 @@ def replaced(expression: Expr, symbols: Mapping[int, Expr]) -> Expr:
         return done[id(node)]
 
     return rebuilt(expression)
-
-
-def uses(expression: Expr, symbol: Expr) -> bool:
-    return any(node is symbol for node in unique_pre_traversal(expression))
-
-
-def has_edge_in(expression: Expr, symbol: Expr) -> bool:
-    """Whether the expression may jump, or have a kink, as the symbol changes."""
-    edged = (classes.Condition, classes.Abs, classes.MinValue, classes.MaxValue)
-    nodes = unique_pre_traversal(expression)
-    return any(isinstance(node, edged) and uses(node, symbol) for node in nodes)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cache, cached_property, partial
-from itertools import chain
 
 import ufl
 
@@ -10,9 +9,9 @@ from edfem._case import mechanisms as tables
 from edfem._case.nmodl import NmodlMechanism
 from edfem._case.schema import ECS
 from edfem._errors import CaseError
-from edfem._laws import Expr, Law, Laws, Output
+from edfem._laws import Expr, Law, Laws, Output, Term
 from edfem._physics import equations, mechanisms
-from edfem._physics.formulas import has_edge_in, to_ufl, uses
+from edfem._physics.formulas import to_ufl
 from edfem._physics.imported import imported_terms
 from edfem._physics.scope import Scope, lookup
 from edfem._physics.setting import Setting
@@ -42,7 +41,9 @@ class Membrane:
 
     def _rate(self, rate: Expr) -> Expr:
         setting = self._setting
-        return setting.symbols.averaged(setting.guarded(rate), self._table.region, self._per)
+        rate = setting.symbols.averaged(setting.guarded(rate), self._table.region, self._per)
+        setting.terms.append(Term(self._key, rate, is_switched=False))
+        return rate
 
     @cached_property
     def _scope(self) -> Scope:
@@ -134,18 +135,6 @@ class Membrane:
                 laws.of[f"{self.name}.{name}"] = Law(source=self._rate(rate))
             for name, value in self._imported[2].items():
                 laws.outputs[f"{self.name}.{name}"] = Output(value, "1")
-
-    def edges_in_time(self) -> dict[str, bool]:
-        """If it is Python or NMODL that uses t: by its key, whether it has an edge in t."""
-        parts, t = [], self._setting.symbols.control("t")
-        if isinstance(self._table, tables.PythonMechanism):
-            parts = [self._in_python[0], *chain(*self._in_python[1].values())]
-        elif isinstance(self._table, NmodlMechanism) and "t" in self._table.channel.inputs:
-            parts = [*self._imported[0].values(), *self._imported[1].values()]
-        if not any(uses(part, t) for part in parts):
-            return {}
-        is_scheduled = any(value.uses("t") for value in self._table.values.values())
-        return {self._key: not is_scheduled and any(has_edge_in(part, t) for part in parts)}
 
 
 def _from_python(

@@ -49,7 +49,6 @@ def closure_of(spec: Spec, dimension: int) -> Closure:
 class Model:
     def __init__(self, spec: Spec, closure: Closure) -> None:
         self.spec, self.closure = spec, closure
-        self.in_time: dict[str, bool] = {}  # Python that uses t, by key: has it an edge in t?
 
     def fields(self, peaks: Mapping[str, float]) -> list[Field]:
         """`peaks` has the largest initial value of each concentration."""
@@ -145,6 +144,7 @@ class Model:
             n, dot, axis = medium.partition(".")
             laws.outputs[f"{n}.relative_tortuosity{dot}{axis}"] = Output(ratio, "1")
         laws.values, laws.vital = setting.values, setting.under_logarithms
+        laws.terms = setting.terms
         return laws
 
     def _add_recordings(self, setting: Setting, laws: Laws) -> None:
@@ -180,7 +180,6 @@ class Model:
                     laws.of[f"{n}.{k}"].source -= outflow
                     laws.of[f"{ECS}.{k}"].source += outflow
             membrane.add_states(laws)
-            self.in_time |= membrane.edges_in_time()
 
     def _add_reactions(self, setting: Setting, laws: Laws) -> None:
         for name, reaction in self.spec.reactions.items():
@@ -199,11 +198,11 @@ class Model:
             key, flux = f"sources.{name}", source_flux(setting, name, source)
             unit = "umol/m^2/s" if source.per_area_of else "mM/s"
             per = spec.per_area(source.per_area_of)
-            flux = setting.symbols.averaged(flux, source.region, per)
-            laws.outputs[f"{key}.flux"] = Output(setting.switched(key, source, flux, per), unit)
+            flux = setting.acting(key, source, flux, per)
+            laws.outputs[f"{key}.flux"] = Output(flux, unit)
             if key in dosed and source.formulas:
-                flux = setting.symbols.fed(key, flux)
-            flux = setting.switched(key, source, flux, per)
+                line = setting.switched(key, source, setting.symbols.fed(key), per)
+                flux = setting.symbols.while_fed(line, flux)
             if source.per_area_of:
                 flux = setting.membrane_density(source.per_area_of) * flux
             for k, count in source.stoichiometry.items():

@@ -49,8 +49,10 @@ class TissueSymbols(Symbols, Protocol):
     def baseline(self, name: str) -> Expr:
         """The same, or its resting value in a run that starts from rest."""
 
-    def fed(self, key: str, flux: Expr = None) -> Expr:
-        """A source's flux, or what the time stepper puts in its place to make its dose exact."""
+    def fed(self, key: str) -> Expr:
+        """What the time stepper puts in place of a source's flux, to make its dose exact."""
+
+    def while_fed(self, fed: Expr, otherwise: Expr) -> Expr: ...
 
 
 class Scope:

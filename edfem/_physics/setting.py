@@ -12,7 +12,7 @@ from edfem._case.sources import Source
 from edfem._case.timed import Switched
 from edfem._case.tissue import FRACTION
 from edfem._case.values import Recorded, Varying
-from edfem._laws import Expr, State
+from edfem._laws import Expr, State, Term
 from edfem._physics import equations
 from edfem._physics.formulas import to_ufl
 from edfem._physics.scope import Names, Scope, TissueSymbols, lookup
@@ -31,6 +31,7 @@ class Setting:
     def __init__(self, spec: Spec, symbols: TissueSymbols, state: State) -> None:
         self.spec, self.symbols, self.constant = spec, symbols, symbols.constant
         self.values, self._timed = dict(state), spec.timed
+        self.terms: list[Term] = []
         for n in spec.swelling:
             ratio = self.concentrating(n)
             held = ratio
@@ -79,6 +80,7 @@ class Setting:
         for entry, value in bath.values.items():
             if value.uses("t"):
                 now = self.quantity(f"{key}.{entry}", value)
+                self.terms.append(Term(key, now, is_switched=False))
                 before = self.symbols.coefficient(f"{key}.{entry}", value)
                 changes[entry.removeprefix("concentrations.")] = now - before
         ions = self.spec.ions
@@ -117,7 +119,9 @@ class Setting:
 
     def acting(self, key: str, table: Switched, flux: Expr, per: Mapping[str, Varying]) -> Expr:
         """The flux as the laws take it. Times the product of `per`, it has the exact total."""
-        return self.switched(key, table, self.symbols.averaged(flux, table.region, per), per)
+        flux = self.symbols.averaged(flux, table.region, per)
+        self.terms.append(Term(key, flux, is_switched=True))
+        return self.switched(key, table, flux, per)
 
     def switched(self, key: str, table: Switched, flux: Expr, per: Mapping[str, Varying]) -> Expr:
         """The flux where and while its table is on. Only there need its formula be finite."""

@@ -62,9 +62,8 @@ class Problem:
     @cached_property
     def settings(self) -> Settings:
         spec, time = self.spec, self.spec.time
-        # The schedule cannot see a pulse that travels, or one that the state times.
-        timed = any("t" in formula.variables for _, formula, _ in spec.formulas())
-        timed |= bool(self.tissue.model.in_time)
+        # The schedule cannot see a pulse that the state times.
+        timed = any(signal.uses_the_clock for signal in self.tissue.schedule.signals)
         usual = min(spec.output.every or np.inf, time.end / 100) if timed else np.inf
         longest = time.max_step or usual
         # Fast gates in cells that do not conduct are what holds the coupled method back.

@@ -39,6 +39,17 @@ class Course:
         """The same, but keeping the first and the last value outside the rows."""
         return np.interp(time, self.times, self.values)
 
+    def extremes(self, starts: np.ndarray | float, ends: np.ndarray | float) -> np.ndarray:
+        """The least and the largest of `nearest` within each stretch of time."""
+        first, last = self.times.searchsorted(starts), self.times.searchsorted(ends, "right")
+        rows, values = np.column_stack([first, last]).ravel(), np.append(self.values, 0)
+        found = []
+        for extreme in (np.minimum, np.maximum):
+            at_ends = extreme(self.nearest(starts), self.nearest(ends))
+            inner = extreme.reduceat(values, rows)[::2]
+            found.append(np.where(last > first, extreme(at_ends, inner), at_ends))
+        return np.array(found)
+
     def integral(self, time: float) -> float:
         """From the first row to a time."""
         time = min(max(time, self.times[0]), self.times[-1])

@@ -69,16 +69,6 @@ class Formula:
 
         return fold(self.tree, leaf, apply)
 
-    def compared_times(self) -> list[float]:
-        """The constants with which `t` is compared: the formula may jump there."""
-        times = []
-        for node in ast.walk(self.tree):
-            sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
-            if any(dotted(side) == "t" for side in sides):
-                parts = [Formula(side, self.constants, self.variables) for side in sides]
-                times += [part.evaluate(lambda name: np.nan) for part in parts]
-        return [time for time in times if np.isfinite(time)]
-
 
 def parse(text: str) -> ast.expr:
     if len(text) > limits.FORMULA_CHARACTERS:

@@ -8,6 +8,7 @@ FORMULA_DEPTH = 100
 OUTPUT_TIMES = 1_000_000
 PULSES = 1_000_000
 SWITCHES = 250_000  # in one formula
+TIMINGS = 64  # of one edge, from place to place; the solver restarts at each
 MESH_CELLS = 2_000_000_000
 FIELDS_PER_NODE = 100
 FORMULA_TERMS = 20_000  # with its definitions written out

@@ -1,83 +1,59 @@
-"""Where in time a formula jumps or has a kink, and how fast it changes in between.
+"""Where in time a signal jumps or has a kink, and how fast it changes in between.
 
-Both are found by halving stretches of time until bounds on the formula's terms settle the matter.
+Both are found by halving stretches of time until bounds on the signal's steps settle the matter.
 """
 
-import ast
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
 from edfem._text import limits
-from edfem._text.formula import COMPARISONS, INITIAL, Formula
+from edfem._text.formula import COMPARISONS
 from edfem._text.intervals import Bounds, Values, bounds, branch, size
+from edfem._text.signal import TIME, Signal, Step
 
-_TIME, _PLACE, _STATE = 1, 2, 4  # what a term depends on
 _INSTANT = 1e-20  # s
 _CHANGE = 0.4  # of its size: what a curved term may change by within one step
-_LOGICAL = ("and", "or", "where")  # their edges are those of their comparisons
-_CURVED = (
-    *("exp", "log", "ln", "log10", "sqrt", "exprel", "**"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
-)
 
 
 class Unresolved(Exception):
-    """The formula has more edges or wiggles than can be followed."""
-
-
-class _Term(NamedTuple):
-    bounds: Bounds
-    depends_on: int = 0
+    """The signal has more edges or wiggles than can be followed."""
 
 
 class _Survey:
-    """A formula's terms over many stretches of time at once.
+    """A signal's steps over many stretches of time at once, with the values of some places.
 
-    `sides` has a row for each term in t that can have an edge: a number for the side of the edge
-    on which a stretch lies, or NaN if it may hold the edge. `curves` has each curved term in t.
+    `sides` has a row for each step in t that can have an edge: a number for the side of the edge
+    on which a stretch lies, or NaN if it may hold the edge. `curves` has each curved step in t.
     """
 
-    def __init__(self, formula: Formula, fixed: Mapping[str, float | None], time: Bounds) -> None:
+    def __init__(self, signal: Signal, time: Bounds, places: Mapping[Step, Values] = {}) -> None:
         self.sides: list[Values] = []
         self.curves: list[Bounds] = []
-        self.edge_moves = False
-
-        def leaf(name: str) -> _Term:
-            if name == "t":
-                return _Term(time, _TIME)
-            bare = name.removeprefix(INITIAL)
-            if (value := 0.0 if bare == "t" else fixed.get(bare)) is not None:
-                return _Term(Bounds(value, value))
-            in_space = bare in fixed or bare != name
-            return _Term(Bounds(-np.inf, np.inf), _PLACE if in_space else _STATE)
-
-        with np.errstate(all="ignore"):
-            whole = _as_term(formula.evaluate(leaf, self._apply)).bounds
+        found: dict[Step, Bounds] = {}
+        uses: dict[Step, int] = {}
+        for step in signal.steps:
+            if step in places:
+                found[step], uses[step] = Bounds(places[step], places[step]), 0
+            elif step.operands:
+                given, used = [found[s] for s in step.operands], [uses[s] for s in step.operands]
+                found[step] = bounds(step.operation, given)
+                uses[step] = int(np.bitwise_or.reduce(used))
+                with np.errstate(all="ignore"):
+                    edges = _edges(step.operation, given, used, found[step])
+                self.sides += [side for side, depends_on in edges if depends_on == TIME]
+                if step.is_curved and uses[step] == TIME:
+                    self.curves.append(found[step])
+            else:
+                own = time if step.depends_on == TIME else step.bounds
+                found[step] = Bounds(*step.course.extremes(*time)) if step.course else own
+                uses[step] = step.depends_on
+        whole = found[signal.steps[-1]]
         self.level = np.where(whole.low == whole.high, whole.low, np.nan) + 0 * time.low
-
-    def _apply(self, operation: str, operands: list[_Term | float], node: ast.AST) -> _Term:
-        terms = list(map(_as_term, operands))
-        given, uses = [term.bounds for term in terms], [term.depends_on for term in terms]
-        result = _Term(bounds(operation, given), int(np.bitwise_or.reduce(uses)))
-        for side, depends_on in _edges(operation, given, uses, result):
-            if depends_on == _TIME:
-                self.sides.append(side)
-            elif depends_on == _TIME | _PLACE and operation not in (*_CURVED, "/", *_LOGICAL):
-                self.edge_moves = True
-        bent = {"*": all(uses), "/": bool(uses[-1])}.get(operation, operation in _CURVED)
-        if bent and result.depends_on == _TIME:
-            self.curves.append(result.bounds)
-        return result
-
-
-def _as_term(value: _Term | float) -> _Term:
-    return value if isinstance(value, _Term) else _Term(Bounds(value, value))
 
 
 def _edges(
-    operation: str, given: list[Bounds], uses: list[int], result: _Term
+    operation: str, given: list[Bounds], uses: list[int], result: Bounds
 ) -> list[tuple[Values, int]]:
     """For each edge that an operation can have: the side that we are on, and what moves it."""
 
@@ -87,13 +63,13 @@ def _edges(
     def above_zero(a: Bounds) -> Values:
         return np.where(a.low > 0, 1, np.where(a.high <= 0, 0, np.nan))
 
-    first = given[0]
+    first, by_any = given[0], int(np.bitwise_or.reduce(uses))
     match operation:
         case _ if operation in COMPARISONS:
-            return [(sign(result.bounds), result.depends_on)]
+            return [(sign(result), by_any)]
         case "min" | "max":
-            return [(sign(bounds("-", given)), result.depends_on)]
-        case "abs" | "sign" | "where":
+            return [(sign(bounds("-", given)), by_any)]
+        case "abs" | "where":
             return [(sign(first), uses[0])]
         case "and" | "or":
             return [(sign(a), use) for a, use in zip(given, uses, strict=True)]
@@ -116,24 +92,20 @@ def _cut(time: Bounds, chosen: np.ndarray, pieces: int) -> Bounds:
     return Bounds(ends[:-1].T.ravel(), ends[1:].T.ravel())
 
 
-def edge_moves(formula: Formula, fixed: Mapping[str, float | None]) -> bool:
-    """Whether the time of an edge differs from place to place.
+def is_zero(signal: Signal, within: Bounds) -> bool:
+    """Whether it is certain to vanish throughout some stretches."""
+    return bool(np.all(_Survey(signal, within).level == 0))
 
-    `fixed` has the names that do not change in time: their values, or None if they vary in space.
+
+def switches(signal: Signal, within: Bounds, row: np.ndarray | None) -> np.ndarray:
+    """The times within some stretches at which the signal jumps or has a kink.
+
+    They are those for one row of `of_edges`, or with no row those that all places share.
     """
-    return _Survey(formula, fixed, Bounds(np.zeros(1), np.ones(1))).edge_moves
-
-
-def is_zero(formula: Formula, fixed: Mapping[str, float | None], within: Bounds) -> bool:
-    """Whether the formula is certain to vanish throughout some stretches."""
-    return bool(np.all(_Survey(formula, fixed, within).level == 0))
-
-
-def switches(formula: Formula, fixed: Mapping[str, float | None], within: Bounds) -> np.ndarray:
-    """The times within some stretches at which the formula jumps or has a kink."""
     time, settled, gaps = within, [], []
+    places = {} if row is None else dict(zip(signal.of_edges.inputs, row, strict=True))
     while len(start := np.atleast_1d(time.low)):
-        survey = _Survey(formula, fixed, time)
+        survey = _Survey(signal, time, places)
         # Stretches with no edge between them get the same mark.
         mark = sum((side * np.sqrt(i + 2.5) for i, side in enumerate(survey.sides)), 0 * start)
         mark = np.where(np.isnan(survey.level), mark + np.pi, survey.level)
@@ -152,17 +124,20 @@ def switches(formula: Formula, fixed: Mapping[str, float | None], within: Bounds
     return np.where(abs(rounded - found) <= 6 * np.spacing(found), rounded, found)
 
 
-def smooth_pieces(formula: Formula, fixed: Mapping[str, float | None], between: Bounds) -> Bounds:
+def smooth_pieces(signal: Signal, between: Bounds, rows: np.ndarray) -> Bounds:
     """Cut the stretches between switches until no curved term changes much within a piece.
 
-    Stretches that need no cutting are left out.
+    That is done for each of these rows of `of_curves`. Stretches that need no cutting are left out.
     """
+    columns = rows.repeat(np.size(between.low), axis=0).T
+    between = Bounds(*(np.tile(ends, len(rows)) for ends in between))
     margin = 32 * np.spacing(between.high)
     lengths = np.subtract(between.high, between.low)
     time, stretch = Bounds(between.low + margin, between.high - margin), np.arange(len(lengths))
     pieces, largest = [np.empty((2, 0))], None
     while len(stretch):
-        survey = _Survey(formula, fixed, time)
+        places = dict(zip(signal.of_curves.inputs, columns[:, stretch], strict=True))
+        survey = _Survey(signal, time, places)
         if not survey.curves:
             break
         low, high = np.clip(np.array(survey.curves), -1e30, 1e30).transpose(1, 0, 2)

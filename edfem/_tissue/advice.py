@@ -28,9 +28,7 @@ _SPILLED = 0.2  # of a region: what may act on the nodes outside it
 
 def advise_on_timing(tissue: Tissue, start: float) -> None:
     spec, schedule, rank = tissue.spec, tissue.schedule, tissue.space.comm.rank
-    in_python = [key for key, edged in tissue.model.in_time.items() if edged]
-    doubts = dict.fromkeys(in_python, "its code has an edge in time") | schedule.doubts
-    for key, doubt in doubts.items():
+    for key, doubt in schedule.doubts.items():
         if not spec.time.max_step:
             warn(
                 rank,
@@ -127,9 +125,11 @@ def idle_keys(tissue: Tissue) -> Iterator[str]:
         if isinstance(table, NmodlMechanism) and (idle := table.channel.idle_states):
             yield f"{key}: {', '.join(idle)} never reach a current, and are left out"
     used: dict[str, set[str]] = {}
-    for key, formula, fixed in spec.formulas():
+    for key, formula in spec.formulas():
+        own = spec.tables[key].values if key in spec.tables else {}
+        given = {name.removeprefix("parameters.") for name in own if name.startswith("parameters.")}
         names = {name.removeprefix(INITIAL) for name in (*formula.variables, *formula.constants)}
-        used[key] = used.get(key, set(fixed) - set("xyzT")) - names
+        used[key] = used.get(key, given) - names
     for key, unused in used.items():
         yield from (f"{key}.parameters.{name} is in no formula" for name in sorted(unused))
     for a, b in combinations(spec.baths, 2):

@@ -132,7 +132,7 @@ class Scheduled(Forcing):
             strengths = [self.controls[key] for key in self._on]
             return int(np.count_nonzero([*points.system.nodes.total(flowing), *strengths]))
 
-        schedule = Schedule(spec, _EVER)
+        schedule = Schedule(spec, self._schedule.signals, _EVER)
         schedule = self._schedule if schedule.doubts else schedule  # a formula may repeat for ever
         stretches = schedule.segments(0.0, max(spec.time.end, schedule.last_switch))
         return max((sum(stretch) / 2 for stretch in islice(stretches, 200)), key=busy)

@@ -103,14 +103,12 @@ class CaseSymbols:
         symbol = self._once(label, lambda: self._tissue.regions.coverage(region, per))
         return self._mean(symbol, [region], lambda mixture: mixture.inside(region))
 
-    def fed(self, key: str, flux: Expr = None) -> Expr:
+    def fed(self, key: str) -> Expr:
         level, slope = map(self._symbols.nodal, self._tissue.fed[key])
-        line = level + slope * (self._symbols.control("t") - self._symbols.control(FED_AT))
-        return (
-            line
-            if flux is None
-            else ufl.conditional(ufl.ge(self._symbols.control(FED_AT), 0), line, flux)
-        )
+        return level + slope * (self._symbols.control("t") - self._symbols.control(FED_AT))
+
+    def while_fed(self, fed: Expr, otherwise: Expr) -> Expr:
+        return ufl.conditional(ufl.ge(self._symbols.control(FED_AT), 0), fed, otherwise)
 
     def initial(self, name: str) -> Expr:
         compartment, _, entry = name.partition(".")

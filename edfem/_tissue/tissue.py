@@ -22,6 +22,7 @@ from edfem._system.system import Controls, Inflow, System
 from edfem._text.units import FARADAY
 from edfem._tissue.initial import Nodal, bath_values, initial_values, net_charge, outside
 from edfem._tissue.materials import Materials
+from edfem._tissue.signals import signals_of
 from edfem._tissue.symbols import FED_AT, CaseSymbols
 from edfem._tissue.unknowns import Unknowns
 
@@ -31,7 +32,7 @@ class Tissue:
 
     def __init__(self, spec: Spec, space: Space) -> None:
         self.spec, self.space, nodes = spec, space, space.nodes
-        self.regions, self.schedule = Regions(space, spec.regions), Schedule(spec, spec.time.end)
+        self.regions = Regions(space, spec.regions)
         self.surface, self.materials = Surface(space, spec), Materials(spec, self.regions)
         model = self.model = Model(spec, closure_of(spec, space.dimension))
         given = initial_values(spec, self.regions)
@@ -59,7 +60,7 @@ class Tissue:
             start=np.column_stack(list(self.initial.values())),
             variables=self.unknowns,
             totals=model.totals(),
-            controls=Controls([FED_AT, *spec.timed], self.schedule.recorded),
+            controls=Controls([FED_AT, *spec.timed], spec.recorded),
             inflows=[self._inflow(name, number) for number, name in enumerate(spec.electrodes, 1)],
             is_closed=spec.closed,
             turnover=model.turnover(),
@@ -71,6 +72,7 @@ class Tissue:
         for on in reversed(self.bathed.values()):  # where two meet, the later one holds
             on &= ~self.in_a_bath
             self.in_a_bath |= on
+        self.schedule = Schedule(spec, signals_of(self), spec.time.end)
         self._require_sound_throughout()
 
     def _require_sound_throughout(self) -> None:

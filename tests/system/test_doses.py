@@ -4,11 +4,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import ufl
 from scipy.special import erf
 
 import edfem
 from edfem._tissue import doses
-from support import fault, salt, total
+from support import F, fault, salt, total
 
 
 def added(result):
@@ -118,19 +119,69 @@ def test_a_pulse_in_a_mechanism_is_not_stepped_over(paper):
 
 @pytest.mark.parametrize("shape", ["(x < t * 50*um/s)", "(sin(t / ns) > 2*t/s - 1e-3)"])
 def test_edges_that_cannot_be_found_get_a_warning(shape):
+    case = with_source(1, type="formula", flux=f"1e-6*mM/s * {shape}")
     with pytest.warns(edfem.ModelWarning, match="sources.s: .*formula"):
-        edfem.simulate(with_source(1, type="formula", flux=f"1e-6*mM/s * {shape}"))
+        edfem.simulate(case.replace({"mesh.divisions": [100]}))
 
 
-def test_edges_in_a_python_mechanism_get_a_warning(short):
-    class Brief(edfem.Mechanism):
-        ions = {"K": 1}
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"sources.volley.parameters.t0": "50.5*s + x/(100*mm/s)"},
+        {"sources.volley.parameters.t0": "10*s + x/(5*um/s)"},
+        {"sources.volley.parameters.t0": "50*s + x/(1*mm/s)", "mesh.divisions": [5000]},
+        {"sources.volley.flux": "10*mM/s * sqrt(pi) * (abs(t - t0) < 2.5*ms)"},
+        {"sources.volley.flux": "10*mM/s * exp(1e-9*ecs.X/mM - ((t - t0)/(5*ms))**2)"},
+    ],
+)
+def test_a_pulse_whose_time_differs_from_place_to_place(changes):
+    result = edfem.simulate(fault("smooth-pulse-lost", time__tolerance=1e-5).replace(changes))
+    assert result.mean("ecs.X")[-1] == pytest.approx(1 + 50 * np.sqrt(np.pi) * 0.005, abs=5e-4)
 
-        def flux(self, m):
-            return 1e-9 * abs(m.t - 3)
 
-    with pytest.warns(edfem.ModelWarning, match="mechanisms.brief: .*time.max_step"):
-        edfem.simulate(short.replace({"cells.astrocyte.mechanisms.brief": Brief()}))
+BURST = "cells.neuron.mechanisms.burst"
+GAIN = 0.1 * 1e6 * 0.02 / F / 0.2  # mM, by 0.1 A/m^2 for 20 ms
+
+
+class Burst(edfem.Mechanism):
+    ions = {"K": 1, "Na": -1}
+
+    def __init__(self, shape):
+        self.shape = shape
+
+    def flux(self, m):
+        return 0.1 / F * self.shape((m.t - 50.33) / 0.02)
+
+
+@pytest.mark.parametrize("method", ["coupled", "split"])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {f"{BURST}.parameters.since": {"file": "since.csv", "unit": "s"}},
+        {BURST: Burst(lambda s: ufl.conditional(ufl.lt(abs(s), 0.5), 1.0, 0.0))},
+        {BURST: Burst(lambda s: ufl.exp(-np.pi * s**2))},
+        {BURST: Burst(lambda s: (ufl.erf(20 * s) - ufl.erf(20 * (s - 1))) / 2)},
+    ],
+)
+def test_a_pulse_timed_by_a_parameter_a_file_or_python(changes, method):
+    Path("since.csv").write_text("t [s],since\n0,-50.33\n100,49.67\n")
+    if isinstance(since := changes.get(f"{BURST}.parameters.since"), dict):
+        changes = {f"{BURST}.parameters.since": since | {"file": str(Path("since.csv").resolve())}}
+    case = fault("parameter-pulse-lost", solver__method=method, time__tolerance=1e-6)
+    case = case.replace(changes)
+    assert edfem.simulate(case).probes["ecs.K"][-1, 0] - 3 == pytest.approx(GAIN, rel=1e-2)
+
+
+def test_a_smooth_pulse_in_nmodl():
+    changes = {
+        BURST: {"type": "nmodl", "file": "gaussian.mod"},
+        "cells.neuron.capacitance": "1e3 uF/cm^2",
+        "time.tolerance": 1e-6,
+    }
+    gain = edfem.simulate(fault("parameter-pulse-lost").replace(changes)).probes["ecs.K"][-1, 0] - 3
+    assert gain == pytest.approx(GAIN * np.sqrt(np.pi) / 10, rel=1e-2)
 
 
 def test_a_source_that_is_never_on_gets_a_warning(paper):
