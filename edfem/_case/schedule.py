@@ -89,7 +89,8 @@ class Schedule:
     def _limits(self, times: np.ndarray) -> np.ndarray:
         if not len(self._knots):
             return np.full(times.shape, np.inf)
-        near = np.clip(self._knots.searchsorted(times) - [[1], [0]], 0, len(self._knots) - 1)
+        after = self._knots.searchsorted(times)
+        near = np.clip(np.array([after - 1, after]), 0, len(self._knots) - 1)
         return (self._longest[near] + _EASING * abs(self._knots[near] - times)).min(axis=0)
 
     def segments(self, start: float, end: float) -> Iterator[tuple[float, float]]:

@@ -17,6 +17,7 @@ from edfem._solve.steady import solve_steady
 from edfem._tissue.closing import closed_space
 from edfem._tissue.diagnose import explained
 from edfem._tissue.initial import Nodal
+from edfem._tissue.onset import brief_at_rest
 
 
 def relax(problem: Problem) -> Nodal:
@@ -26,7 +27,15 @@ def relax(problem: Problem) -> Nodal:
         u, _ = solve_steady(problem.equations, problem.settings, is_the_task=False)
     if finding := closed_space(problem.tissue, problem.points):
         raise RunError(f"found no resting state: {finding}")
-    return problem.values_at(u)
+    rest = problem.values_at(u)
+    for key in brief_at_rest(problem.tissue, problem.points, problem.forcing):
+        warn(
+            problem.comm.rank,
+            f"{key}: it comes on at t = 0 or fades soon after, but rest is found with it held as "
+            "it is at t = 0. For rest without it, let it start a little later; for rest with it, "
+            "let its window start before 0",
+        )
+    return rest
 
 
 def start_afresh(problem: Problem) -> Record:

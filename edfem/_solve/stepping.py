@@ -49,7 +49,7 @@ class CoupledStepper:
         self._marks: deque[tuple[float, int]] = deque(maxlen=20)  # time and failed solves
 
     @contextmanager
-    def prepared(self) -> Iterator[None]:
+    def prepared(self, is_the_task: bool = True) -> Iterator[None]:
         newton = self.newton
         ts = self._ts = PETSc.TS().create(self.system.nodes.comm)
         ts.setIFunction(self._residual, self._work)
@@ -61,7 +61,7 @@ class CoupledStepper:
         ts.setMaxSNESFailures(-1)
         ts.setMaxStepRejections(25)
         ts.setErrorIfStepFails(False)
-        with newton.driving(ts, _OPTIONS, is_the_task=True):
+        with newton.driving(ts, _OPTIONS, is_the_task):
             options = PETSc.Options(ts.getOptionsPrefix())
             order, self._is_monitored = options.getInt("ts_bdf_order"), "ts_monitor" in options
             self._doses = Doses(
