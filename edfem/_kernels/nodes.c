@@ -11,6 +11,8 @@
 #define FIRST_MOVED (FROZEN + FOLLOWERS)
 #define MOVED (UNKNOWNS - FIRST_MOVED)
 #define MOST_STEPS 20000
+#define MOST_SETTLING 20
+#define INSTANT 1e-12 /* of the span */
 #define IN_LANE(array) ((const double *)(array) + l)
 #define LANE(l) _Pragma("GCC unroll 1") INDEPENDENT EACH(l, LANES)
 
@@ -19,6 +21,7 @@ typedef Lanes Matrix[UNKNOWNS][UNKNOWNS];
 
 typedef struct {
   int64_t node[LANES], taken[LANES]; /* node is -1 in a lane that has nothing left to do */
+  int64_t settling[LANES];           /* counts the attempts at what stores nothing; see settle */
   Lanes now, next, elapsed;          /* the time within the span, the next step, a stage's time */
   Lanes start[FIELDS], factors[FACTORS], coefficients[COEFFICIENTS], state[FIELDS];
   Lanes u[UNKNOWNS], mass[UNKNOWNS], active[UNKNOWNS], forcing[UNKNOWNS], bending[UNKNOWNS];
@@ -150,13 +153,14 @@ WIDEST static void condense(Batch *b, double shift) {
 
 static void load(const Values *values, const Nodes *nodes, const Stepping *s, Batch *b, int64_t l,
                  int64_t i) {
-  b->node[l] = i, b->taken[l] = 0, b->now[l] = 0, b->next[l] = s->steps[i];
+  b->node[l] = i, b->taken[l] = 0, b->now[l] = 0, b->next[l] = s->steps[i], b->settling[l] = 0;
   EACH(k, FIELDS) b->start[k][l] = nodes->start[i * FIELDS + k];
   EACH(k, FACTORS) b->factors[k][l] = nodes->factors[i * FACTORS + k];
   EACH(k, COEFFICIENTS) b->coefficients[k][l] = ((const double *)values->coefficients[k])[i];
   EACH(k, UNKNOWNS) {
     b->u[k][l] = s->u[i * UNKNOWNS + k], b->mass[k][l] = s->mass[i * UNKNOWNS + k];
     b->active[k][l] = !s->held[i * UNKNOWNS + k];
+    b->settling[l] |= b->active[k][l] && !b->mass[k][l];
   }
   EACH(k, MOVED) b->forcing[FIRST_MOVED + k][l] = s->forcing[i * MOVED + k];
   EACH(k, MOVED) b->bending[FIRST_MOVED + k][l] = s->bending[i * MOVED + k];
@@ -175,16 +179,23 @@ static void store(const Stepping *s, const Batch *b, int64_t l, const Lanes *sou
   if (b->taken[l] > s->counts[1]) s->counts[1] = b->taken[l];
 }
 
-/* In units of what is allowed, or infinite if it is no number. Unknowns that store nothing have no
-   error of their own. */
+/* In units of what is allowed, or infinite if it is no number. */
 WIDEST static void weigh(const Limits *limits, const Batch *b, const Lanes *error,
                          double *restrict worst) {
   EACH(l, LANES) worst[l] = 0;
   EACH(r, UNKNOWNS) LANE(l) {
     double ratio = fabs(error[r][l]) / allowed_error(limits, r, IN_LANE(b->state));
-    ratio = ratio < INFINITY ? (b->mass[r][l] != 0 ? ratio : 0) : INFINITY;
+    ratio = ratio < INFINITY ? ratio : INFINITY;
     worst[l] = ratio > worst[l] ? ratio : worst[l];
   }
+}
+
+/* Unknowns that store nothing follow a switch at once, which no step could resolve. So a node first
+   repeats a step of no length, which is Newton's method for them. False if that fails. */
+static int settle(Batch *b, int64_t l, const Lanes *u, double error) {
+  EACH(r, UNKNOWNS) if (!b->mass[r][l]) b->u[r][l] = u[r][l];
+  b->settling[l] = error > 1 ? b->settling[l] + 1 : 0;
+  return error < INFINITY && b->settling[l] < MOST_SETTLING;
 }
 
 void step_nodes(const Values *values, const Nodes *nodes, const Stepping *s, const Limits *limits,
@@ -206,12 +217,17 @@ void step_nodes(const Values *values, const Nodes *nodes, const Stepping *s, con
     EACH(l, LANES) {
       const double remaining = s->span - b->now[l];
       is_last[l] = 1.05 * b->next[l] >= remaining;
-      h[l] = is_last[l] ? remaining : b->next[l];
+      h[l] = b->settling[l] ? INSTANT * s->span : is_last[l] ? remaining : b->next[l];
     }
     attempt(m, b, &h, s->follows_time, u, error, sources);
     weigh(limits, b, error, worst);
     EACH(l, LANES) {
       if (b->node[l] < 0) continue;
+      if (b->settling[l]) {
+        if (settle(b, l, u, worst[l])) continue;
+        s->counts[2] = 1;
+        return;
+      }
       const double growth = worst[l] < 0.005 ? 5 : worst[l] > 77 ? 0.2 : 0.85 / cbrt(worst[l]);
       /* A step that the span's end cut short says little against a longer one. */
       if (growth < 1 || growth * h[l] > b->next[l]) b->next[l] = growth * h[l];

@@ -56,10 +56,14 @@ class Forcing:
     def set_span(self, start: float, end: float) -> np.ndarray:
         """Set the controls for the start of a step that passes no corner, and give their slopes."""
         inset = 1e-6 * (end - start)  # a jump at either end belongs to the step beyond it
+        earliest, latest = self.set_time(start), self.set_time(end)
         last, after = self.set_time(end - inset), self.controls.values.copy()
         first = self.set_time(start + inset)
         slopes = (after - self.controls.values) / ((last - first) or np.inf)
         self.controls.values -= slopes * (first - start)
+        # The time itself stays within the stretch, or a formula would see past its switch.
+        self.controls["t"] = earliest
+        slopes[self.controls.places["t"]] = (latest - earliest) / (end - start)
         return slopes
 
     def next_corner(self, time: float) -> float:

@@ -58,9 +58,11 @@ class LinearSolver:
             "pc_factor_mat_solver_type": str(self._package),
         }
 
-    def create_ksp(self) -> PETSc.KSP:
-        """Not the time stepper's own KSP, whose empty DM multigrid would try to coarsen."""
-        ksp = self._ksp = PETSc.KSP().create(self.system.nodes.comm)
+    def create_ksp(self, given: PETSc.KSP | None = None) -> PETSc.KSP:
+        """A new KSP, or the given one set up likewise."""
+        ksp = self._ksp = given or PETSc.KSP().create(self.system.nodes.comm)
+        if given:  # multigrid would try to coarsen the time stepper's empty DM
+            ksp.setPC(PETSc.PC().create(ksp.comm))
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self.operator, self.matrix)
         self._prepare(ksp.getPC())

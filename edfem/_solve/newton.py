@@ -61,7 +61,9 @@ class Newton:
             solver.setOptionsPrefix(PREFIX)
             snes = solver.getSNES() if isinstance(solver, PETSc.TS) else solver
             solver.setFromOptions()
-            self._ksp = self.linear.create_ksp()
+            # Eisenstat and Walker's tolerances reach only the KSP that a SNES has made itself.
+            self._adapts = snes.getUseEW()
+            self._ksp = self.linear.create_ksp(snes.getKSP() if self._adapts else None)
             self.watch(snes)
             yield
             idle = list(database.idle(iterates=self._ksp.getType() != "preonly"))
@@ -107,6 +109,8 @@ class Newton:
     def _amend(self, u: PETSc.Vec, update: PETSc.Vec) -> bool:
         self.counts["linear_solves"] += 1
         self.counts["krylov_iterations"] += self._ksp.getIterationNumber()
+        if self._adapts and self.linear.method != "lu":
+            self.linear.looseness = self._ksp.getTolerances()[0]
         step = update.array.reshape(self._last_step.shape)
         if self._held_rows.size:
             step.ravel()[self._held_rows] = 0

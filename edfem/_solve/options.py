@@ -16,9 +16,9 @@ _EFFECTIVE = re.compile(
     r"ts_(type|rtol|monitor|view|max_(reject|step_rejections|snes_failures))"
     r"|ts_(adapt|bdf|theta|alpha|arkimex|dirk|rosw)_.*"
     r"|snes_(monitor|monitor_short|view|converged_reason|max_it|max_funcs|max_linear_solve_fail)"
-    r"|snes_(linesearch|lag)_.*|(?!ts_|snes_).*"
+    r"|snes_(linesearch|lag)_.*|snes_ksp_ew.*|(?!ts_|snes_).*"
 )
-_OF_ITERATIONS = re.compile(r"ksp_(rtol|atol|divtol|max_it|min_it|norm_type|pc_side)")
+_OF_ITERATIONS = re.compile(r"ksp_(rtol|atol|divtol|max_it|min_it|norm_type|pc_side)|snes_ksp_ew.*")
 _REMEDIES = {
     "snes_type": "edfem always uses Newton's method with a line search",
     "ts_max_time": "set time.end",

@@ -28,6 +28,10 @@ _FIRST_STEP = 1e-3  # s
 _MOST_LENIENCE = 30
 _SHARE = 0.25  # of the correction that is the error of BDF2
 _ATTEMPTS, _HOPELESS = 20, 1e8  # at one step; and steps still to go, at the present pace
+_COUNTED = (
+    *("steps", "rejected_steps", "node_steps", "failed_newton_solves"),
+    *("residuals", "jacobians", "linear_solves", "krylov_iterations"),
+)
 
 
 class Unsplittable(Exception):
@@ -54,7 +58,7 @@ class SplitStepper:
         self._is_judged = ~system.variables.algebraic[: system.nodes.owned]
         self._u = np.zeros(self._is_judged.shape)
         self.supplied, self._lenience = np.zeros(len(system.totals)), 1.0
-        self._counts = dict.fromkeys(("steps", "rejected_steps", "node_steps"), 0)
+        self._counts = dict.fromkeys(_COUNTED, 0)
         self.linear_method = self._correction.linear.method if self._correction else "none"
 
     def prepared(self) -> AbstractContextManager[None]:
@@ -84,10 +88,9 @@ class SplitStepper:
         slots = [self._moved[place] for place in self._global]
         for attempt in range(_ATTEMPTS if slots else 0):
             assert self._correction
-            excess = (
-                self._nodewise.residual(u.ravel(), 0.0).reshape(u.shape).take(self._moved, axis=1)
+            change = self._correction.solve_global(
+                u[:, self._moved], self._residual(u), not attempt
             )
-            change = self._correction.solve_global(u[:, self._moved], excess, attempt == 0)
             if change is None:
                 raise Unsplittable
             u[:, self._moved] += change
@@ -100,7 +103,12 @@ class SplitStepper:
         self._brought[0] = -self._transport(u) / self._volume
         self._last_step, self._drift = np.inf, np.zeros((len(u), len(slots)))
 
+    def _residual(self, u: np.ndarray) -> np.ndarray:
+        self._counts["residuals"] += 1
+        return self._nodewise.residual(u.ravel(), 0.0).reshape(u.shape).take(self._moved, axis=1)
+
     def _transport(self, u: np.ndarray) -> np.ndarray:
+        self._counts["residuals"] += 1
         return self._nodewise.transport(u.ravel()).reshape(u.shape).take(self._moved, axis=1)
 
     def _segment(self, time: float, stop: float, outputs: np.ndarray) -> Iterator[float]:
@@ -140,6 +148,7 @@ class SplitStepper:
         shift = 1 / span + 1 / (span + self._last_step)
         steps = nodewise.advance(u, start, span, shift, self._brought, slopes)
         if steps is None:
+            self._counts["failed_newton_solves"] += 1
             return np.inf
         self._counts["node_steps"] += steps[0]
         self._lenience = min(max(steps[1], 0.95 * self._lenience, 1), _MOST_LENIENCE)
@@ -169,8 +178,12 @@ class SplitStepper:
         brought[0] += span * brought[1]
         brought[0][:, self._global] = nodewise.losses[:, self._global]
         excess = self._transport(u) + self._volume * brought[0]
+        if self._global and any(dose.needs_landings for dose in self._forcing.doses):
+            # The nodes saw a line in place of such a source, but a potential answers to its value.
+            excess[:, self._global] = self._residual(u)[:, self._global]
         change = self._correction.solve(u[:, self._moved], excess, shift)
         if change is None:
+            self._counts["failed_newton_solves"] += 1
             return np.inf, brought
         whole = np.zeros_like(u)
         whole[:, self._moved] = change

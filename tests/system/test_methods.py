@@ -1,0 +1,61 @@
+"""The split method gives what the coupled one does, at switches and in the potentials too."""
+
+import numpy as np
+import pytest
+
+import edfem
+from support import D, F, R, box, fault, salt
+
+DRUG = "cells.neuron.mechanisms.drug.conductance"
+
+
+@pytest.mark.parametrize("method", ["split", "coupled"])
+@pytest.mark.parametrize("test", ["t < 1*s", "t <= 1*s"])
+def test_an_output_at_a_switch_shows_the_state_before_it(method, test):
+    case = fault("split-sees-past-switch", solver__method=method)
+    result = edfem.simulate(case.replace({DRUG: f"where({test}, 0, 0.5) * S/m**2"}))
+    v_m, solver = result.probes["neuron.v_m"].values.ravel(), result.summary["solver"]
+    assert v_m == pytest.approx([-70, -70, -70, -80, -80], abs=1e-3)
+    assert solver["method"] == method and solver["rejected_steps"] < 5
+
+
+def test_a_potential_that_stores_nothing_is_under_error_control():
+    case = fault("split-sees-past-switch").replace({DRUG: "(1 - cos(t * 9/s)) * S/m**2"})
+    v_m = edfem.simulate(case).probes["neuron.v_m"]
+    g = 1 - np.cos(9 * v_m.time.values)
+    assert v_m.values.ravel() == pytest.approx((-70 - 100 * g) / (1 + g), abs=0.01)
+
+
+@pytest.mark.parametrize("method", ["split", "coupled"])
+def test_the_potential_of_a_smooth_current_pulse_is_ohmic(method):
+    flux = "1*mM/s * exp(-((t - 10*ms) / (2*ms))**2)"
+    case = salt(
+        sources={"pulse": {"type": "formula", "ions": {"Na": 1}, "flux": flux}},
+        boundaries={"ground": {"type": "bath", "side": "x_max"}},
+        time__end="20 ms",
+        output__every="2 ms",
+        solver__method=method,
+    )
+    v_e = edfem.simulate(case).fields["ecs.potential"].isel(x=0)
+    sigma = 0.2 / 1.6**2 * F**2 / (R * 300) * 140 * (D["Na"] + D["Cl"])
+    right = 1e3 * F * 1e-8 / (2 * sigma) * np.exp(-(((v_e.time.values - 0.01) / 0.002) ** 2))
+    assert v_e.values == pytest.approx(right, abs=1e-3 * right.max())
+
+
+def test_both_methods_give_the_same_counts():
+    split, coupled = (
+        edfem.simulate(fault("split-sees-past-switch", solver__method=method)).summary["solver"]
+        for method in ("split", "coupled")
+    )
+    assert set(split) == {*coupled, "node_steps"} and split["residuals"] > split["steps"]
+
+
+def test_eisenstat_and_walker_set_the_krylov_tolerance(short):
+    case = box(short, (300, 100), [30, 10]).replace({"solver.linear": "multigrid"})
+
+    def iterations(**options):
+        solver = edfem.simulate(case.replace({"solver.petsc": options})).summary["solver"]
+        return solver["krylov_iterations"] / solver["linear_solves"]
+
+    strict = iterations(snes_ksp_ew=True, snes_ksp_ew_rtol0=1e-8)
+    assert strict > 1.3 * iterations(snes_ksp_ew=True, snes_ksp_ew_rtol0=0.1)
