@@ -16,6 +16,7 @@ type Nodal = dict[str, np.ndarray]  # values at the local nodes, by name
 
 # In mM: above rounding, and the charge of under a microvolt on a membrane.
 _IMBALANCE = 1e-6
+_ROUNDING = 1e-9  # mM, of a sum of concentrations
 
 
 def initial_values(spec: Spec, regions: Regions) -> Nodal:
@@ -120,9 +121,10 @@ def _balanced(
             ions[k] = regions.nodal(f"{key}.{k}", value, time, spec.per_volume(compartment))
     for k in (k for k, value in given.items() if value is None):
         ions[k] = (wanted - net_charge(spec, ions)) / spec.ions[k].valence
-        if (lack := regions.space.nodes.largest(-ions[k].min(initial=0))) > 0:
+        if (lack := regions.space.nodes.largest(-ions[k].min(initial=0))) > _ROUNDING:
             raise CaseError(
                 f"{key}.{k}: to balance the charge it would be {-lack:.4g} mM; mark an ion of the "
                 "other sign"
             )
+        ions[k] = np.maximum(ions[k], 0)
     return ions

@@ -20,7 +20,7 @@ from edfem._physics.model import POTENTIAL, Model, closure_of
 from edfem._physics.water import PRESSURE
 from edfem._system.system import Controls, Inflow, System
 from edfem._text.units import FARADAY
-from edfem._tissue.initial import Nodal, bath_values, initial_values, net_charge, outside
+from edfem._tissue.initial import Nodal, bath_values, initial_values
 from edfem._tissue.materials import Materials
 from edfem._tissue.signals import signals_of
 from edfem._tissue.symbols import FED_AT, CaseSymbols
@@ -49,7 +49,12 @@ class Tissue:
             self.fed |= {
                 f"sources.{name}.{k}": tuple(np.zeros((2, nodes.local))) for k in recording.carriers
             }
-        self.unknowns = Unknowns(model, fields, peaks, self.materials)
+        self.bathed = {name: self.surface.nodes(name) for name in spec.baths}
+        self.in_a_bath = np.zeros(nodes.local, bool)
+        for on in reversed(self.bathed.values()):  # where two meet, the later one holds
+            on &= ~self.in_a_bath
+            self.in_a_bath |= on
+        self.unknowns = Unknowns(model, fields, peaks, self.materials, self.in_a_bath)
 
         this = weakref.proxy(self)  # a cycle would keep the mesh after the run
         self.system = System(
@@ -67,11 +72,6 @@ class Tissue:
             feedback=model.feedback(),
             implied=[k for n, k in self.unknowns.displaced.items() if n == ECS],
         )
-        self.bathed = {name: self.surface.nodes(name) for name in spec.baths}
-        self.in_a_bath = np.zeros(nodes.local, bool)
-        for on in reversed(self.bathed.values()):  # where two meet, the later one holds
-            on &= ~self.in_a_bath
-            self.in_a_bath |= on
         self.schedule = Schedule(spec, signals_of(self), spec.time.end)
         self._require_sound_throughout()
 
@@ -152,14 +152,9 @@ class Tissue:
         return state
 
     def _bathe(self, values: Nodal, name: str, on: np.ndarray) -> None:
-        """The displaced ion keeps the counter-charge of what the membranes have gained."""
         spec = self.spec
-        gained = net_charge(spec, outside(spec, self._as_state(values)))
-        gained -= net_charge(spec, outside(spec, self.initial))
         for k, c in bath_values(spec, self.regions, name, on, self.initial).items():
             values[f"{ECS}.{k}"][on] = c[on]
-        if carrier := self.unknowns.displaced.get(ECS):
-            values[f"{ECS}.{carrier}"][on] += gained[on] / spec.ions[carrier].valence
         values[POTENTIAL][on] = self.regions.nodal(
             f"boundaries.{name}.potential", spec.baths[name].potential
         )[on]

@@ -35,17 +35,20 @@ class Unknowns(Variables):
         fields: Sequence[Field],
         peaks: Mapping[str, float],
         materials: Materials,
+        in_a_bath: np.ndarray,
     ) -> None:
         super().__init__(fields, len(materials.fractions[ECS]))
         spec = self._spec = model.spec
         self._scales, self._peaks = {field.name: field.scale for field in fields}, peaks
+        # A bath holds the displaced ion too, so there it balances nothing.
+        self._unbathed = 1.0 * ~in_a_bath if spec.baths else None
         self.displaced: dict[str, str] = {}  # the ion that gave its place, by compartment
         if not spec.ecs.clamped:
             self._add_solutes(ECS, displace=model.closure != "none")
             all_charge = self._charge_of(spec.compartments)
             if spec.recordings:  # the ions balance it, as they would an immobile one of valence 1
                 self.add(Unknown(SURFACE_CHARGE, self._scales[SURFACE_CHARGE]))
-                self._displace(ECS, -1.0)
+                self._displace_freely(ECS, -1.0)
                 all_charge[SURFACE_CHARGE] = 1 / LARGE
             if model.closure == "local":
                 self.add(Unknown("charge asymmetry", LARGE, is_invariant=True), all_charge)
@@ -74,7 +77,7 @@ class Unknowns(Variables):
                 if side in self.displaced:
                     per_farad = equations.membrane_charge(1.0, density, 1.0) / FARADAY
                     per_farad /= materials.fractions[side]
-                    self._displace(
+                    self._displace_freely(
                         side, sign, capacitance * per_farad, (capacitance == 0) * per_farad
                     )
         groups = [[f"{n}.{k}" for k in spec.solutes(n)] for n in spec.compartments]
@@ -110,7 +113,14 @@ class Unknowns(Variables):
             if k != self.displaced.get(compartment):
                 self.add(Unknown(f"{compartment}.{k}", self._scales[f"{compartment}.{k}"]))
                 if displace and ion.valence:
-                    self._displace(compartment, -ion.valence)
+                    balance = self._displace_freely if ion.immobile else self._displace
+                    balance(compartment, -ion.valence)
+
+    def _displace_freely(self, compartment: str, charge: float, *factors: np.ndarray) -> None:
+        """For an unknown that goes on changing in a bath."""
+        if compartment == ECS and self._unbathed is not None:
+            factors = tuple(factor * self._unbathed for factor in factors) or (self._unbathed,)
+        self._displace(compartment, charge, *factors)
 
     def _displace(self, compartment: str, charge: float, *factors: np.ndarray) -> None:
         """Let the displaced ion supply this much charge per unit of the newest unknown."""

@@ -1,0 +1,22 @@
+"""A bath holds each ion at its value, whichever was the most abundant at the start."""
+
+import pytest
+
+import edfem
+from support import fault
+
+SODIUM = "boundaries.surfaces.concentrations.Na"
+
+
+@pytest.mark.parametrize("method", ["coupled", "split"])
+@pytest.mark.parametrize(
+    ("name", "sodium"),
+    [("sodium-free-bath", 1), ("sodium-free-bath", 0.1), ("electroneutral-rounding", 1)],
+)
+def test_a_bath_with_almost_no_sodium(name, sodium, method):
+    case = fault(name, solver__method=method, time__end="100 s")
+    case = case.replace({SODIUM: f"where(t > 20*s, {sodium}*mM, 144.622*mM)"})
+    surface = edfem.simulate(case).fields.isel(x=0).sel(time=slice(22, None))
+    organic = 147.704 - 30 - sodium + 0.01 * (name == "sodium-free-bath")
+    for ion, value in {"Na": sodium, "K": 30, "Cl": 133.71, "NMDG": organic}.items():
+        assert surface[f"ecs.{ion}"].values == pytest.approx(value, rel=1e-9)
