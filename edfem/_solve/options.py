@@ -14,7 +14,7 @@ PREFIX = "edfem_"
 # options of TS and SNES, and then never gets to the code that would use them.
 _EFFECTIVE = re.compile(
     r"ts_(type|rtol|monitor|view|max_(reject|step_rejections|snes_failures))"
-    r"|ts_(adapt|bdf|theta|alpha|arkimex|dirk|rosw)_.*"
+    r"|ts_(adapt|bdf|theta|alpha|arkimex|dirk)_.*"
     r"|snes_(monitor|monitor_short|view|converged_reason|max_it|max_funcs|max_linear_solve_fail)"
     r"|snes_(linesearch|lag)_.*|snes_ksp_ew.*|(?!ts_|snes_).*"
 )

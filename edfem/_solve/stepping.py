@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
+from edfem._errors import CaseError
 from edfem._solve.doses import Doses
 from edfem._solve.forcing import Forcing
 from edfem._solve.newton import Newton
@@ -23,6 +24,7 @@ _OPTIONS = {
     "ts_adapt_safety": "0.9",
     "ts_adapt_clip": "0.1,1.5",  # faster growth makes BDF of this order amplify rounding errors
 }
+_IMPLICIT = ("bdf", "arkimex", "dirk", "beuler", "cn", "theta", "alpha")
 _FIRST_STEP = 1e-3  # seconds; error control shortens it where it must
 # A restart estimates its error from curvature, and after a corner most of that is the exact dose's.
 _AFTER_A_CORNER = 2.0
@@ -62,6 +64,11 @@ class CoupledStepper:
         ts.setMaxStepRejections(25)
         ts.setErrorIfStepFails(False)
         with newton.driving(ts, _OPTIONS, is_the_task):
+            if ts.getType() not in _IMPLICIT:
+                raise CaseError(
+                    f"solver.petsc.ts_type: {ts.getType()} does not solve its steps by Newton's "
+                    f"method, as edfem needs; choose from {', '.join(_IMPLICIT)}"
+                )
             options = PETSc.Options(ts.getOptionsPrefix())
             order, self._is_monitored = options.getInt("ts_bdf_order"), "ts_monitor" in options
             self._doses = Doses(

@@ -14,6 +14,7 @@ from edfem._text.course import Course
 from edfem._tissue.closing import closed_space
 from edfem._tissue.doses import doses_of
 from edfem._tissue.playback import Playback
+from edfem._tissue.runaway import Runaway
 from edfem._tissue.symbols import FED_AT
 from edfem._tissue.tissue import Tissue
 
@@ -46,6 +47,7 @@ class Scheduled(Forcing):
         self.doses = [*doses_of(tissue, self._stretch.within), *self._played]
         self._watches_currents = tissue.spec.currents_must_cancel
         self._watches_volumes = bool(tissue.spec.swelling)
+        self._runaway = Runaway(tissue)
 
     def segments(self, start: float, end: float) -> Iterator[tuple[float, float]]:
         return self._schedule.segments(start, end)
@@ -90,7 +92,8 @@ class Scheduled(Forcing):
     def after_step(self, points: Points, time: float) -> None:
         if self._watches_currents:
             self._require_outlet(points, time, RunError)
-        if self._watches_volumes and (finding := closed_space(self._tissue, points)):
+        closed = self._watches_volumes and closed_space(self._tissue, points)
+        if finding := closed or self._runaway.finding(points):
             raise RunError(f"the run cannot go on at t = {time:.6g} s: {finding}")
 
     def check_currents(self, points: Points, start: float, end: float) -> None:

@@ -7,7 +7,17 @@ import numpy as np
 import pytest
 
 import edfem
-from support import CONCENTRATIONS, MECHANISMS, command, difference, doubtful, salt, table, total
+from support import (
+    CONCENTRATIONS,
+    MECHANISMS,
+    command,
+    difference,
+    doubtful,
+    fault,
+    salt,
+    table,
+    total,
+)
 
 
 def test_four_times_the_input(paper):
@@ -124,3 +134,26 @@ def test_failed_newton_solve_is_retried_with_a_smaller_step(short):
         difference(hobbled.fields, edfem.simulate(case.replace({"time.tolerance": 1e-6})).fields)
         < 0.5
     )
+
+
+@doubtful
+@pytest.mark.parametrize("method", ["coupled", "split"])
+def test_a_potential_that_blows_up_ends_the_run_by_name(method):
+    wrong = {"type": "formula", "ions": {"K": 1}, "flux": "-100*S/m**2 * (v_m + 60*mV) / F"}
+    case = fault(
+        "split-sees-past-switch",
+        cells__neuron__capacitance="1 uF/cm^2",
+        cells__neuron__mechanisms={"wrong": wrong},
+        solver__method=method,
+    )
+    with pytest.raises(edfem.RunError, match=r"t = 0\.00\d* s: neuron.v_m blows up"):
+        edfem.simulate(case.replace({"output.every": "1 ms"}))
+
+
+@pytest.mark.parametrize("method", ["coupled", "split"])
+def test_a_concentration_that_blows_up_ends_the_run_by_name(method):
+    """140 mM exp(500 t / s) passes the limit at 0.0316 s."""
+    source = {"type": "formula", "ions": {"Na": 1, "Cl": 1}, "flux": "ecs.Na * 100/s"}
+    case = salt(sources={"odd": source}, mesh__divisions=[5], solver__method=method)
+    with pytest.raises(edfem.RunError, match=r"t = 0\.03\d* s: ecs.Na blows up"):
+        edfem.simulate(case)

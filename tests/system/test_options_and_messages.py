@@ -9,7 +9,7 @@ import pytest
 
 import edfem
 from edfem._plots import maps
-from support import EDFEM, box, command, difference, salt, saved, succeed
+from support import EDFEM, box, command, difference, refusal, salt, saved, succeed
 
 
 @pytest.mark.parametrize(
@@ -38,6 +38,12 @@ def test_an_option_with_no_effect_is_reported(short, option, task):
 def test_other_methods_work(short, option):
     changed = edfem.simulate(short.replace({"solver.petsc": option, "time.tolerance": 1e-5}))
     assert difference(changed.fields, edfem.simulate(short).fields) < 0.02
+
+
+@pytest.mark.parametrize("kind", ["rosw", "rk", "mimex", "pseudo"])
+def test_a_method_that_cannot_work_is_refused_by_name(short, kind):
+    case = short.replace({"solver.petsc.ts_type": kind})
+    assert f"solver.petsc.ts_type: {kind} " in refusal(edfem.simulate, case)
 
 
 def test_monitors_print_what_was_computed(short):
