@@ -5,11 +5,9 @@ The two cancel, and what is left of the divisor is exprel(u) = (exp(u) - 1) / u.
 """
 
 import ast
-import random
 from dataclasses import replace
 
-import numpy as np
-
+from edfem._text.algebra import Algebra, Form, number, proportion
 from edfem._text.formula import Formula
 
 type _Factors = tuple[list[ast.expr], list[ast.expr]]
@@ -75,17 +73,18 @@ def _exponent(node: ast.expr) -> tuple[ast.expr, float] | None:
 
 def _ratio(factor: ast.expr, partner: ast.expr, formula: Formula) -> float | None:
     """The ratio of two varying terms, if it is the same whatever the variables are."""
+    algebra = Algebra()
 
-    def samples(name: str) -> np.ndarray:
-        generator = random.Random(name)
-        return np.array([generator.uniform(0.01, 0.1) for _ in range(4)])
+    def as_form(value: Form | float) -> Form:
+        return value if isinstance(value, dict) else number(value)
 
-    top, bottom = (replace(formula, tree=tree).evaluate(samples) for tree in (factor, partner))
-    if not (np.ndim(top) and np.ndim(bottom)):
-        return None
-    with np.errstate(all="ignore"):
-        ratios = top / bottom
-        return float(ratios[0]) if np.ptp(ratios) < 1e-9 * abs(ratios[0]) else None
+    def apply(operation: str, operands: list[Form | float], _: ast.AST) -> Form:
+        return algebra.apply(operation, list(map(as_form, operands)))
+
+    trees = factor, partner
+    return proportion(
+        *(as_form(replace(formula, tree=t).evaluate(algebra.atom, apply)) for t in trees)
+    )
 
 
 def _quotient(above: list[ast.expr], below: list[ast.expr]) -> ast.expr:
