@@ -12,6 +12,8 @@ from edfem._text.formula import COMPARISONS, INITIAL, Formula, dotted, fold, num
 from edfem._text.singularities import without_singularities
 from edfem._text.units import Dimension, describe
 
+_SPELLED = {"s": "second", "m": "metre", "h": "hour", "S": "siemens", "V": "volt", "M": "molar"}
+
 
 class Term(NamedTuple):
     dimension: Dimension
@@ -60,12 +62,18 @@ def check(
             constants[bare] = found.value
         return found
 
-    result = fold(tree, leaf, _apply)
+    try:
+        result = fold(tree, leaf, _apply)
+    except ValueError as error:
+        raise ValueError("; ".join([str(error), *_hidden_units(tree, names)])) from None
     if like is not None and not _agree(result, variable(like)):
         raise ValueError(
             f"{term(tree)} has {describe(result.dimension)}, but "
             f"{describe(variable(like).dimension)} is needed; "
-            + _likely_cause(result, like, set(constants) - set(known), variables)
+            + (
+                "; ".join(_hidden_units(tree, names))
+                or _likely_cause(result, like, set(constants) - set(known), variables)
+            )
         )
     formula = Formula(tree, constants, frozenset(variables))
     return without_singularities(formula), result.dimension
@@ -94,6 +102,23 @@ def _require_volt_is_meant(tree: ast.expr) -> None:
                 volts.discard(unit)
     if volts:
         raise ValueError("V is the volt; write v_m for the membrane potential, or 1*V for the unit")
+
+
+def _hidden_units(tree: ast.expr, names: Mapping[str, Term]) -> list[str]:
+    """A note for each declared name that divides, as its namesake among the units would."""
+    divisors = set()
+    for node in ast.walk(tree):
+        match node:
+            case ast.BinOp(
+                op=ast.Div(), right=ast.Name(id=name) | ast.BinOp(left=ast.Name(id=name))
+            ):
+                divisors.add(name)
+            case ast.BinOp(op=ast.Mult(), left=ast.Constant(), right=ast.Name(id="s")):
+                divisors.add("s")
+    return [
+        f"the name {name} hides the unit here, so write that as {_SPELLED[name]}, or rename it"
+        for name in sorted(divisors & set(names) & set(_SPELLED))
+    ]
 
 
 def _likely_cause(result: Term, like: str, unit_names: set[str], variables: set[str]) -> str:
