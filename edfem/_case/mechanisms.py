@@ -57,6 +57,7 @@ class LocalState(NamedTuple):
     scale: float = 1.0
     initial: Varying | None = None  # if there is none, it starts at its steady state
     is_gate: bool = True
+    is_from_file: bool = False  # an NMODL file's INITIAL gives its initial value
 
 
 class MechanismTable(Switched):

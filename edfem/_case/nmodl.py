@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import codecs
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import PlainValidator, PrivateAttr, StrictStr, ValidationInfo, model_validator
 
@@ -13,7 +12,6 @@ from edfem._case.mechanisms import LocalState, MechanismTable
 from edfem._case.values import ANY, ChargedIon, Ion, Varying, context, parse_path, parse_varying
 from edfem._errors import unknown
 from edfem._text import limits
-from edfem._text.textfile import require_file
 
 if TYPE_CHECKING:
     from edfem._text.nmodl.channel import Channel
@@ -38,6 +36,8 @@ class NmodlMechanism(MechanismTable):
     parameters: dict[StrictStr, Annotated[Varying, PlainValidator(_bare)]] = {}
     ions: dict[StrictStr, Ion] = {}
     carrier: ChargedIon | None = None
+    initial: Literal["steady", "file"] | None = None
+    _included: list[str] = PrivateAttr()
     _channel: Channel = PrivateAttr()
     _carriers: dict[str, str] = PrivateAttr()
     _states: dict[str, LocalState] = PrivateAttr()
@@ -47,35 +47,40 @@ class NmodlMechanism(MechanismTable):
         # Most cases need no parser.
         from edfem._text.nmodl.channel import Channel
         from edfem._text.nmodl.declarations import Declarations
+        from edfem._text.nmodl.includes import Text
         from edfem._text.nmodl.syntax import parse
         from edfem._text.nmodl.tape import TooLong
 
-        require_file(self.file, limits.NMODL_BYTES)
-        raw, ions = self.file.read_bytes(), context(info).known("ion")
-        is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = raw.decode(
-            "utf-16" if is_wide else "utf-8-sig", "replace"
-        )  # only comments can differ
+        text, ions = Text(self.file), context(info).known("ion")
+        self._included = text.included
 
         def ion_named(name: str) -> str | None:
             alike = [k for k in ions if k == name] or [k for k in ions if k.lower() == name.lower()]
             return self.ions.get(name) or (alike[0] if len(alike) == 1 else None)
 
         try:
-            declared = Declarations(parse(text))
+            declared = Declarations(parse(text.whole))
             for name in set(self.ions) - {ion.name for ion in declared.ions}:
                 raise ValueError(unknown("ion", name, (ion.name for ion in declared.ions)))
             given = {name: value.uniform for name, value in self.parameters.items()}
-            channel = self._channel = Channel(declared, ion_named, given)
+            timed = [name for name, value in self.parameters.items() if value.uses("t")]
+            self._require_protons_are_meant(declared, ion_named("h"))
+            channel = self._channel = Channel(declared, ion_named, given, timed)
             self._carriers = self._carried(
                 declared,
                 {ion.name: ion_named(ion.name) for ion in declared.ions},
                 context(info).valences,
             )
             self._states = {
-                result_name(name): LocalState(scale=channel.scale(name), is_gate=False)
+                result_name(name): LocalState(
+                    scale=channel.scale(name),
+                    is_gate=False,
+                    is_from_file=self.initial == "file" and name not in channel.settled,
+                )
                 for name in channel.rates
             }
+            if len(self._states) < len(channel.rates):
+                raise ValueError("results name a state a[0] as a_0, and it has both; rename one")
         except (TooLong, RecursionError):
             raise ValueError(
                 f"{self.file.name}: written out, it has over {limits.NMODL_WORK:,} "
@@ -83,8 +88,25 @@ class NmodlMechanism(MechanismTable):
                 "nested too deeply; simplify it"
             ) from None
         except ValueError as error:
-            raise ValueError(f"{self.file.name}: {error}") from None
+            raise ValueError(f"{self.file.name}: {text.located(str(error))}") from None
         return self
+
+    def _require_protons_are_meant(self, declared: Declarations, match: str | None) -> None:
+        from edfem._text.nmodl.syntax import Refusal
+
+        for ion in (ion for ion in declared.ions if ion.name == "h" and "h" not in self.ions):
+            if match == "H" and ion.writes and not {"hi", "ho"} & set(ion.reads):
+                raise Refusal(
+                    ion.line,
+                    "the ion h nearly always stands for the current I_h, and not for protons; name "
+                    'the ion that carries it, as in ions = { h = "Na" } with parameters.eh, or '
+                    'ions = { h = "H" } if protons are meant',
+                )
+
+    @property
+    def included(self) -> list[str]:
+        """The files that it includes, by their paths from its own folder."""
+        return self._included
 
     @property
     def file_parameters(self) -> Mapping[str, float | None]:

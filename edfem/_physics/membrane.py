@@ -62,14 +62,16 @@ class Membrane:
             ("", setting.values.__getitem__),
             ("initial.", setting.symbols.initial),
         ):
-            own = {"v_m": f"{cell}.v_m"} | {g: f"{self.name}.{g}" for g in table.local_states}
+            own = {"v_m": f"{cell}.v_m"}
+            if not isinstance(table, NmodlMechanism):  # a file's names must not hide the membrane's
+                own |= {g: f"{self.name}.{g}" for g in table.local_states}
             own |= {f"inside.{k}": f"{cell}.{k}" for k in inside}
             own |= {f"outside.{k}": f"{ECS}.{k}" for k in outside}
             names |= {prefix + short: partial(get, full) for short, full in own.items()}
             for k in (k for k in inside if k in outside and valences[k]):
                 names[f"{prefix}E.{k}"] = partial(nernst, get, k)
-        if isinstance(table, NmodlMechanism):  # its own names must not hide the membrane's
-            return Scope(names | {name: self._setting.in_space_and_time()[name] for name in "tT"})
+        if isinstance(table, NmodlMechanism):
+            return Scope(names)
         return Scope(names | setting.parameters(self._key, table))
 
     @cached_property

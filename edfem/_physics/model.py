@@ -76,7 +76,7 @@ class Model:
                 "local",
                 bounds=(0, 1) if state.is_gate else (-math.inf, math.inf),
                 may_grow=not state.is_gate,
-                settles=state.initial is None,
+                settles=state.initial is None and not state.is_from_file,
             )
             for n, name, table in spec.mechanisms()
             for own, state in table.local_states.items()

@@ -47,10 +47,9 @@ def _named_files(case: Case) -> dict[tuple[str, ...], tuple[Path, str]]:
             files["sources", name, "file"] = (source.file, f"inputs/source-{index}.csv")
     for n, name, table in spec.mechanisms():
         if isinstance(table, NmodlMechanism):
-            files["cells", n, "mechanisms", name, "file"] = (
-                table.file,
-                f"inputs/mechanism-{len(files) + 1}.mod",
-            )
+            end = f"/{table.file.name}" if table.included else ".mod"
+            copy = f"inputs/mechanism-{len(files) + 1}{end}"
+            files["cells", n, "mechanisms", name, "file"] = table.file, copy
     for name, recording in spec.recordings.items():
         files["sources", name, "file"] = (recording.file, f"inputs/recording-{len(files) + 1}.npz")
     for key, name, value in spec.in_time():
@@ -67,12 +66,17 @@ def copies(case: Case) -> dict[str, Path]:
     """The originals of the files that a results folder holds copies of."""
     files: dict[str, Path] = {}
     for key, (path, copy) in _named_files(case).items():
-        beside = [n for n in _companions(key, path) if ".." not in Path(n).parts and n[0] != "/"]
+        beside = [
+            n for n in _companions(case, key, path) if ".." not in Path(n).parts and n[0] != "/"
+        ]
         files |= {copy: path, **{f"{Path(copy).parent}/{n}": path.parent / n for n in beside}}
     return files
 
 
-def _companions(key: tuple[str, ...], path: Path) -> list[str]:
+def _companions(case: Case, key: tuple[str, ...], path: Path) -> list[str]:
+    """The files that a named file needs, by their paths from its folder."""
+    if key[0] == "cells" and key[4:] == ("file",):
+        return getattr(case._spec.cells[key[1]].mechanisms[key[3]], "included", [])
     if key[0] != "mesh":
         return []
     from edfem._mesh.meshfile import companions  # meshio is slow to import
@@ -134,7 +138,7 @@ def fingerprint(case: Case) -> dict[str, Any]:
             return hashlib.file_digest(file, "sha256").digest()
 
     for key, (path, _) in _named_files(case).items():
-        parts = [path, *(path.parent / name for name in _companions(key, path))]
+        parts = [path, *(path.parent / name for name in _companions(case, key, path))]
         digest = hashlib.sha256(b"".join(map(content, parts)))
         digests[key] = f"a file with checksum {digest.hexdigest()[:16]}"
     if isinstance(case._spec.time.start, Path):

@@ -61,6 +61,8 @@ def resting_changes(case: Case, comm: MPI.Intracomm) -> dict[str, Any]:
     psi = equations.thermal_voltage(spec.temperature)
     for n, name, mechanism in spec.mechanisms():
         key = key_of(["cells", n, "mechanisms", name])
+        if any(state.is_from_file for state in mechanism.local_states.values()):
+            changes[f"{key}.initial"] = "steady"
         for own, state in mechanism.local_states.items():
             if state.initial:
                 value = f"{uniform(rest, f'{n}.{name}.{own}') / units.unit(state.unit).value:.10g}"

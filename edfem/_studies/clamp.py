@@ -85,6 +85,9 @@ class Clamp:
                 self._rested = problem.values_at(
                     solve_steady(problem.equations, problem.settings)[0]
                 )
+            self._rested |= {
+                n: problem.tissue.start[n] for n, s in states.items() if s.is_from_file
+            }
 
     def run(self, steps: list[Step], every: float) -> xr.Dataset:
         """A row at the time of a step comes just before it."""
@@ -129,7 +132,8 @@ class Clamp:
             found |= {key: (values, "A/m^2") for key, values in parts.items()}
             for key, unit in self._problem.units.items():
                 if key.startswith(f"{cell}.{name}."):
-                    found[key] = SCALES.get(unit, 1.0) * stored[key], unit
+                    own = key + "_state" * (key in parts)  # a state may be called current
+                    found[own] = SCALES.get(unit, 1.0) * stored[key], unit
         found[f"{cell}.current"] = total, "A/m^2"
         variables = {
             key: ("time", values, {"units": unit}) for key, (values, unit) in found.items()

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from edfem._case.nmodl import NmodlMechanism
+from edfem._case.nmodl import NmodlMechanism, result_name
 from edfem._case.schema import ECS, Spec, compartment_key
 from edfem._errors import warn
 from edfem._physics import equations
@@ -22,6 +22,7 @@ _NUDGE = 1e-5  # V
 _OF_FLOW = ("osmotic_flow", "electroosmotic_mobility")
 _OF_SWELLING = ("stiffness", "turgor", "impermeant")
 _SAME = 1e-6  # mM, between a bath and the initial values
+_NOTICED = 0.02  # of a state, and of the run
 _RESOLVED = 0.3  # of the tissue around some node, which a region must fill
 _SPILLED = 0.2  # of a region: what may act on the nodes outside it
 
@@ -51,6 +52,8 @@ def advise_on_timing(tissue: Tissue, start: float) -> None:
 def advise(tissue: Tissue, points: Points, check_rest: bool) -> None:
     """The sources are to be off."""
     _advise_on_membranes(tissue, points, check_rest)
+    if tissue.spec.time.start == "initial":
+        _advise_on_initial_blocks(tissue, points)
     spec, space, rank = tissue.spec, tissue.space, tissue.space.comm.rank
     for name, source in spec.sources.items():
         if (
@@ -101,6 +104,33 @@ def advise_on_files(spec: Spec, rank: int) -> None:
         if isinstance(table, NmodlMechanism):
             for doubt in table.channel.doubts(table.parameters):
                 warn(rank, f"{key}: {doubt}")
+
+
+def _advise_on_initial_blocks(tissue: Tissue, points: Points) -> None:
+    """Of a state that its file starts elsewhere, from where it would be slow to settle."""
+    system, owned = tissue.system, tissue.space.nodes.owned
+    for n, name, table in tissue.spec.mechanisms():
+        if not isinstance(table, NmodlMechanism) or table.initial:
+            continue
+        u, gaps = np.zeros(points.u.shape), {}
+        for own in (result_name(s) for s in table.channel.rates if s not in table.channel.settled):
+            full, scale = f"{n}.{name}.{own}", table.local_states[own].scale
+            gap, size = tissue.guessed[full] - tissue.start[full], abs(tissue.start[full])
+            u[:, system.variables.plain[full]] = gap / scale
+            gaps[full] = (abs(gap) * (abs(gap) > _NOTICED * np.maximum(size, scale)))[:owned]
+        points.move_to(u[:owned].ravel())
+        closed = abs(points.drains()) * _NOTICED * tissue.spec.time.end
+        lasting = {
+            full: gap * (gap > closed[:, system.columns[full]]) for full, gap in gaps.items()
+        }
+        widest, state, _ = peak(tissue.space, lasting)
+        if widest > 0:
+            warn(
+                tissue.space.comm.rank,
+                f"cells.{n}.mechanisms.{name}: {state} starts at its steady state, {widest:.2g} "
+                "away from where the file starts it, and is slow to forget its start; set "
+                'initial = "file" to start as NEURON does, or initial = "steady" to keep this',
+            )
 
 
 def _idle_water(spec: Spec) -> Iterator[tuple[str, str]]:

@@ -53,7 +53,7 @@ def initial_values(spec: Spec, regions: Regions) -> Nodal:
 def _guesses(
     spec: Spec, regions: Regions, n: str, name: str, table: NmodlMechanism, values: Nodal
 ) -> Nodal:
-    """The states as INITIAL leaves them, where the search for their steady state starts."""
+    """The states as INITIAL leaves them, where any search for their steady state starts."""
     channel, psi = table.channel, equations.thermal_voltage(spec.temperature)
 
     def lookup(full: str) -> np.ndarray | float:
@@ -69,6 +69,12 @@ def _guesses(
 
     with np.errstate(all="ignore"):
         found = channel.tape.evaluate(channel.guesses.values(), lookup)
+    for (own, state), guess in zip(table.local_states.items(), found, strict=True):
+        if state.is_from_file and regions.space.nodes.total(int(not np.isfinite(guess).all())):
+            raise CaseError(
+                f"cells.{n}.mechanisms.{name}.initial: the file's INITIAL gives {own} no finite "
+                'value here; mend it, or set initial = "steady"'
+            )
     guesses = (np.nan_to_num(guess + 0 * values[f"{n}.v_m"], posinf=0, neginf=0) for guess in found)
     return {
         f"{n}.{name}.{state}": guess

@@ -41,6 +41,7 @@ class Tissue:
         peaks = {name: nodes.largest(values.max(initial=0)) for name, values in given.items()}
         fields = model.fields(peaks)
         self.initial = {f.name: given.get(f.name, np.zeros(nodes.local)).copy() for f in fields}
+        self.guessed = {f.name: given[f.name] for f in fields if f.settles and f.name in given}
         self.baseline = {name: values.copy() for name, values in self.initial.items()}
         self.fed = {
             k: tuple(np.zeros((2, nodes.local))) for k, s in spec.dosed.items() if s.formulas

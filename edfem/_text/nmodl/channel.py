@@ -4,10 +4,9 @@ The inputs have the names of edfem's formulas and are in SI: `v_m`, `inside.K`, 
 The others are `parameters.NAME` and `state.NAME`, in the file's own units.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 
-import numpy as np
 from lark import Tree
 
 from edfem._errors import unknown
@@ -18,6 +17,7 @@ from edfem._text.nmodl.limit import EARLIER, STATE, Limit
 from edfem._text.nmodl.machine import DOUBT
 from edfem._text.nmodl.schemes import Schemes
 from edfem._text.nmodl.smoothing import smoothed
+from edfem._text.nmodl.start import Start
 from edfem._text.nmodl.syntax import Refusal, line_of
 from edfem._text.nmodl.tape import Tape, Term
 
@@ -33,8 +33,11 @@ class Channel:
         declared: Declarations,
         ion_named: Callable[[str], str | None],
         given: Mapping[str, float | None],
+        timed: Collection[str] = (),
     ) -> None:
-        """`given` has the parameters that the case sets: their values, or None where they vary."""
+        """`given` has the parameters that the case sets: their values, or None where they vary.
+        The `timed` ones vary in time."""
+        self._timed = {PARAMETER + name for name in timed}
         self.tape, self._declared, self._ion_named = Tape(), declared, ion_named
         self._fixed: list[str] = []  # reversal potentials that the case sets
         self.defaults = declared.parameters | dict.fromkeys(declared.assigned)
@@ -56,8 +59,8 @@ class Channel:
         self.known = {
             PARAMETER + name: value for name, value in values.items() if value is not None
         }
-        self._machine = Schemes(declared, self.tape, self.known | {"T": 308.0})
-        self._at_start = self._initialise()
+        self._machine = Schemes(declared, self.tape, self.known)
+        self._start = Start(self._machine, self._before_initial())
         self._follow()
 
     def _current_names(self) -> dict[str, int]:
@@ -111,26 +114,13 @@ class Channel:
                     found[name] = put(f"{DOUBT}{Refusal(ion.line, reason)}")
         return found
 
-    def _initialise(self) -> dict[str, Term]:
-        """Every variable after INITIAL, which also sets constants such as a temperature factor."""
-        machine, declared, put = self._machine, self._declared, self.tape.put
+    def _before_initial(self) -> dict[str, Term]:
+        declared, put = self._declared, self.tape.put
         variables = {name: put(value) for name, value in declared.constants.items()}
         variables |= {name: put(PARAMETER + name) for name in self.defaults}
         variables |= dict.fromkeys(self._current_names(), self.tape.zero)
         variables |= {s: variables.get(f"{s}0", put(start)) for s, start in declared.states.items()}
-        machine.frames = [variables | self._outside(INITIAL)]
-
-        def solve(statement: Tree) -> None:
-            kind, _, body = declared.routines[statement.children[0]]
-            if kind == "LINEAR":
-                machine.solve_linear(line_of(statement), body)
-            else:  # edfem finds the steady state itself, so this only sets what the block sets
-                machine.enter(line_of(statement), body, {})
-
-        machine.on_solve = solve
-        for body in declared.blocks["INITIAL"]:
-            machine.enter(line_of(body), body, {})
-        return {name: term for name, term in machine.frames[0].items() if " " not in name}
+        return variables | self._outside(INITIAL)
 
     def _one_step(self, variables: dict[str, Term]) -> dict[str, Term]:
         """NEURON first solves for the states, and then takes the currents."""
@@ -163,17 +153,15 @@ class Channel:
         if not (names := self._current_names()):
             raise Refusal(1, "it carries no current, so it would do nothing here; leave it out")
         machine, tape, changing = self._machine, self.tape, set(self._declared.states)
-        machine.lines = {}
+        machine.lines, at_start = {}, self._start.variables
         while True:  # until it is known which variables a step may set
-            after = self._one_step(
-                self._at_start | {name: tape.put(EARLIER + name) for name in changing}
-            )
-            if (more := set(machine.lines) & set(self._at_start)) <= changing:
+            after = self._one_step(at_start | {name: tape.put(EARLIER + name) for name in changing})
+            if (more := set(machine.lines) & set(at_start)) <= changing:
                 break
             changing |= more
         for name in set(names) - changing:
             raise Refusal(names[name], f"BREAKPOINT never sets {name}; set it, or take it out")
-        limit = Limit(machine, after, self._at_start)
+        limit = Limit(machine, after, at_start, self._is_fixed)
         self.currents = {name: tape.scaled(limit.value(name), 10.0) for name in names}
         self.rates = {
             name: tape.scaled(rate, _MS)
@@ -183,13 +171,17 @@ class Channel:
             name: limit.value(name) for name in limit.conserved if name in limit.reached
         }
         self.idle_states = [name for name in self._declared.states if name not in limit.reached]
-        self.guesses = {name: self._at_start[name] for name in self.rates}
+        self.guesses, self.settled = self._start.first_values(self.rates)
         for terms in (self.currents, self.rates, self.derived, self.guesses):
-            smooth = partial(smoothed, tape, known=machine.known)
-            terms |= zip(list(terms), tape.replace(terms.values(), {}, smooth), strict=True)
+            solved, smooth = self._start.solved(terms.values()), partial(smoothed, machine.facts)
+            terms |= zip(list(terms), tape.replace(solved, {}, smooth), strict=True)
         self._require_sound([*self.currents.values(), *self.rates.values()])
         inputs = tape.inputs(*self.currents.values(), *self.rates.values(), *self.guesses.values())
         self.inputs = [*inputs, *machine.in_counts]
+
+    def _is_fixed(self, name: str) -> bool:
+        """Whether an input keeps its value during a run."""
+        return name == "T" or (name.startswith((PARAMETER, INITIAL)) and name not in self._timed)
 
     def _require_sound(self, terms: list[Term]) -> None:
         for name in self.tape.inputs(*terms):
@@ -207,14 +199,13 @@ class Channel:
 
     def scale(self, state: str) -> float:
         """A state's typical size, up to 1: where it would settle if the others stayed put."""
-        tape, rate, known = self.tape, self.rates[state], self._machine.known
+        tape, rate = self.tape, self.rates[state]
         guesses = {STATE + name: guess for name, guess in self.guesses.items()}
         shift = tape.apply("/", rate, tape.slope(rate, STATE + state))
         terms = tape.replace(
             [tape.apply("-", tape.put(STATE + state), shift), self.guesses[state]], guesses
         )
-        sizes = np.abs([tape.sample(term, known) for term in terms])
-        largest = sizes[np.isfinite(sizes)].max(initial=0)
+        largest = max(self._machine.facts.typical(term).max(initial=0) for term in terms)
         return 1.0 if not 0 < largest < 1e-2 else float(largest)
 
     def doubts(self, given: Mapping[str, object]) -> Iterator[str]:
@@ -226,7 +217,7 @@ class Channel:
         for current, term in self.currents.items():
             own = [n for n in used if PARAMETER + n in self.tape.inputs(term) and n not in given]
             zeros = [name for name in own if not self.defaults[name]]
-            if zeros and not self.tape.sample(term, self._machine.known).any():
+            if zeros and self._machine.facts.number(term) == 0:
                 blamed += zeros
                 yield (
                     f"{current} is zero, as the file leaves {' and '.join(zeros)} at zero; set "

@@ -4,14 +4,15 @@ Both sides of an IF are followed and then merged, calls and loops are written ou
 cannot honour becomes a `doubt`: an input that is refused only if it reaches a current.
 """
 
+import math
 import re
 from collections.abc import Callable, Mapping
 
-import numpy as np
 from lark import Token, Tree
 
 from edfem._text import limits
 from edfem._text.nmodl.declarations import Declarations, c_code, statements_of_c
+from edfem._text.nmodl.facts import Facts
 from edfem._text.nmodl.syntax import Refusal, line_of, number
 from edfem._text.nmodl.tape import Tape, Term, TooLong
 
@@ -32,7 +33,7 @@ class Machine:
     """`frames` has the file's own variables, and then those of each block that is open."""
 
     def __init__(self, declared: Declarations, tape: Tape, known: Mapping[str, float]) -> None:
-        self.declared, self.tape, self.known = declared, tape, known
+        self.declared, self.tape, self.facts = declared, tape, Facts(tape, known)
         self.frames: list[Frame] = [{}]
         self.lines: dict[str, int] = {}  # where each of the file's variables was last set
         self.solves: list[Tree] = []
@@ -62,11 +63,10 @@ class Machine:
 
     def fixed(self, node: Tree) -> int:
         term = self.value(node)
-        inputs, values = self.tape.inputs(term), self.tape.sample(term, self.known)
-        if not (set(inputs) <= set(self.known) and np.isfinite(values[0])):
+        if (value := self.facts.number(term)) is None or not math.isfinite(value):
             raise Refusal(line_of(node), "an index, or a loop's end, must be a fixed number")
-        self.in_counts.update(inputs)
-        return int(values[0])
+        self.in_counts.update(name for name in self.tape.inputs(term) if name in self.facts.known)
+        return int(value)
 
     def name_of(self, name: Token, index: Tree | None) -> str:
         return str(name) if index is None else f"{name}[{self.fixed(index)}]"

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from functools import partial, reduce
 
-import numpy as np
 from lark import Tree
 
 from edfem._text import limits
 from edfem._text.nmodl.declarations import Declarations
+from edfem._text.nmodl.elimination import solution
 from edfem._text.nmodl.machine import Machine
 from edfem._text.nmodl.syntax import Refusal, line_of, number
 from edfem._text.nmodl.tape import Tape, Term
@@ -105,8 +105,8 @@ class Schemes(Machine):
         )
 
     def solve_linear(self, line: int, body: Tree) -> None:
-        """Set the states of a LINEAR block to its solution, by elimination on the tape."""
-        tape, op = self.tape, self.tape.apply
+        """Set the states of a LINEAR block to its solution."""
+        tape = self.tape
         before = {state: self.frames[0][state] for state in self.declared.states}
         self.frames[0] |= {state: tape.put(f"unknown {state}") for state in before}
         self.enter(line, body, {})
@@ -114,32 +114,8 @@ class Schemes(Machine):
         names = [name for name in tape.inputs(*equations) if name.startswith("unknown ")]
         if not len(names) == len(equations) <= limits.FIELDS_PER_NODE:
             raise Refusal(line, f"LINEAR has {len(equations)} equations for {len(names)} states")
-        rights = tape.replace(equations, dict.fromkeys(names, tape.zero))
-        rows = [
-            [*(tape.slope(e, name) for name in names), right]
-            for e, right in zip(equations, rights, strict=True)
-        ]
-        if set(names) & set(tape.inputs(*(term for row in rows for term in row))):
+        if (solved := solution(self.facts, equations, names)) is None:
             raise Refusal(line, "LINEAR's equations are not linear in its states")
-        for k in range(len(rows)):
-            sizes = [
-                np.median(abs(tape.sample(row[k], self.known))) if row[k] else 0 for row in rows[k:]
-            ]
-            rows.insert(k, pivot := rows.pop(k + int(np.argmax(sizes))))
-            for row in rows:
-                if row is not pivot and row[k] != tape.zero:
-                    weight = op("/", row[k], pivot[k])
-                    row[k:] = [
-                        tape.zero,
-                        *(
-                            op("-", a, op("*", weight, b))
-                            for a, b in zip(row[k + 1 :], pivot[k + 1 :], strict=True)
-                        ),
-                    ]
-        solved = {
-            name: op("/", op("negative", row[-1]), row[k])
-            for k, (name, row) in enumerate(zip(names, rows, strict=True))
-        }
         solved = {f"unknown {state}": term for state, term in before.items()} | solved
         variables = self.frames[0]
         variables |= zip(list(variables), tape.replace(variables.values(), solved), strict=True)

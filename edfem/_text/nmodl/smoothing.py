@@ -1,36 +1,33 @@
 """Rewrite x / (exp(x / k) - 1) on a tape, so that it and its slope are right at x = 0."""
 
-from collections.abc import Mapping
 from functools import reduce
+from itertools import product
 
-import numpy as np
-
+from edfem._text.algebra import proportion
+from edfem._text.nmodl.facts import Facts
 from edfem._text.nmodl.tape import Tape, Term
 
-_MOST_FACTORS = 12
+_MOST_FACTORS = 64  # shared terms could make them countless
 
 
-def smoothed(tape: Tape, term: Term, known: Mapping[str, float]) -> Term:
+def smoothed(facts: Facts, term: Term) -> Term:
     """If a divisor is exp(u) - 1 and a factor is in proportion to one of u's, the two cancel."""
+    tape = facts.tape
     above, below = _factors(tape, term)
     for divisor in below:
         if not (found := _exponent(tape, divisor)):
             continue
         exponent, sign = found
         over, under = _factors(tape, exponent)
-        for factor, partner in ((factor, partner) for factor in above for partner in over):
-            top, bottom = tape.sample(factor, known), tape.sample(partner, known)
-            with np.errstate(all="ignore"):
-                ratios = top / bottom
-                if not (np.ptp(bottom) > 0 and np.ptp(ratios) < 1e-9 * abs(ratios[0])):
-                    continue
-            above.remove(factor)
-            below.remove(divisor)
-            over.remove(partner)
-            ratio = tape.put(float(f"{sign * ratios[0]:.13g}"))
-            product = reduce(lambda a, b: tape.apply("*", a, b), [*above, *under], ratio)
-            divisors = [tape.apply("exprel", exponent), *below, *over]
-            return reduce(lambda a, b: tape.apply("/", a, b), divisors, product)
+        for factor, partner in product(above, over):
+            if ratio := proportion(facts.form(factor), facts.form(partner)):
+                above.remove(factor)
+                below.remove(divisor)
+                over.remove(partner)
+                first = tape.put(float(f"{sign * ratio:.13g}"))
+                top = reduce(lambda a, b: tape.apply("*", a, b), [*above, *under], first)
+                divisors = [tape.apply("exprel", exponent), *below, *over]
+                return reduce(lambda a, b: tape.apply("/", a, b), divisors, top)
     return term
 
 

@@ -9,7 +9,7 @@ import lark
 from edfem._errors import brief
 from edfem._text import limits
 
-_ASIDE = re.compile(
+ASIDE = re.compile(
     r'"[^"\n]*"|\bCOMMENT\b.*?(?:\bENDCOMMENT\b|\Z)|\bVERBATIM\b(?P<code>.*?)(?:\bENDVERBATIM\b|\Z)'
     r"|\bREPRESENTS[ \t]+\S+|(?:\bTITLE\b|[:?])[^\n]*|(?P<stray>`)",
     re.DOTALL,
@@ -24,7 +24,6 @@ _REFUSED = {
     "POINTER|BBCOREPOINTER|EXTERNAL": "it points to another mechanism's variables, which edfem "
     "cannot connect; make that name a PARAMETER",
     "ELECTRODE_CURRENT": "it is an electrode, and no channel; use a source",
-    "INCLUDE": "it includes another file; paste that file in",
     "FUNCTION_TABLE": "its table is filled in from outside the file; write it as a FUNCTION",
     "NONLINEAR|DISCRETE|PARTIAL|BEFORE|AFTER|CONSTRUCTOR|DESTRUCTOR|LAG|RANDOM|WATCH": "edfem does "
     "not read this part of the language; rewrite it with DERIVATIVE or KINETIC",
@@ -57,7 +56,7 @@ def _aside(match: re.Match[str]) -> str:
 
 @lru_cache(maxsize=32)
 def parse(text: str) -> lark.Tree:
-    text = _ASIDE.sub(_aside, re.sub(r"\r\n?", "\n", text).replace("\x1a", ""))
+    text = ASIDE.sub(_aside, re.sub(r"\r\n?", "\n", text).replace("\x1a", ""))
     text = _IGNORED.sub(lambda match: " " + "\n" * match[0].count("\n"), text)
     for words, reason in _REFUSED.items():
         if found := re.search(rf"\b({words})\b", text):

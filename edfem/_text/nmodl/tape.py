@@ -1,7 +1,6 @@
 """Expressions as a list of operations, in which each term stands once however often it is used."""
 
-import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -40,6 +39,10 @@ class Tape:
             return self.put(numeric(operation, values))
         if operation == "where" and (isinstance(values[0], float) or operands[1] == operands[2]):
             return operands[1] if values[0] else operands[2]
+        if operation in ("and", "or") and any(isinstance(value, float) for value in values):
+            settles = any(isinstance(v, float) and bool(v) == (operation == "or") for v in values)
+            if settles:
+                return self.one if operation == "or" else self.zero
         if operation in ("*", "/") and operands[0] == self.zero:
             return self.zero
         if operation == "*" and operands[1] == self.zero:
@@ -54,11 +57,11 @@ class Tape:
     def scaled(self, term: Term, factor: float) -> Term:
         return self.apply("*", self.put(factor), term)
 
-    def needed(self, roots: Iterable[Term]) -> list[Term]:
+    def needed(self, roots: Iterable[Term], without: Container[Term] = ()) -> list[Term]:
         """The terms that lead to the roots, each after its operands."""
         found, stack = set(), list(roots)
         while stack:
-            if (term := stack.pop()) not in found:
+            if (term := stack.pop()) not in found and term not in without:
                 found.add(term)
                 stack += entry[1] if isinstance(entry := self.entries[term], tuple) else ()
         return sorted(found)
@@ -98,15 +101,15 @@ class Tape:
             self.put,
         )
 
-    def sample(self, root: Term, known: Mapping[str, Any]) -> np.ndarray:
-        """Its values for the known inputs, and a fixed spread of the others."""
-
-        def lookup(name: str) -> Any:
-            share = np.random.default_rng(zlib.crc32(name.encode())).uniform(0.05, 0.95, 64)
-            is_voltage = name.endswith("v_m") or "E." in name
-            return known.get(name, 0.18 * share - 0.12 if is_voltage else share)
-
-        return np.broadcast_to(self.evaluate([root], lookup)[0], 64)
+    def substitute(self, root: Term, terms: Mapping[Term, Term]) -> Term:
+        """With other terms in the place of these."""
+        new = dict(terms)
+        for term in self.needed([root], without=terms):
+            entry = self.entries[term]
+            new[term] = term
+            if isinstance(entry, tuple):
+                new[term] = self.apply(entry[0], *(new[operand] for operand in entry[1]))
+        return new[root]
 
     def slope(self, root: Term, name: str) -> Term:
         """The derivative with respect to an input."""
