@@ -1,28 +1,20 @@
-"""Time courses from CSV files, as spreadsheets and people save them."""
+"""Time courses from the columns of a table."""
 
-import csv
-import io
 import math
 import re
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from edfem._errors import brief, unknown
-from edfem._text import limits, units
-from edfem._text.textfile import read_text
+from edfem._text import units
+from edfem._text.table import CLOCK, Row, has_unit_of_time, is_number, read_table
 
-type _Row = tuple[int, list[str]]  # line number and cells
-
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/[AV]|#NV")
 _GAP = re.compile(r"(?i)|nan|n/?a|null|none|-+|\.|#N/[AV]|#NV")
-_CLOCK = re.compile(r"(?i:t|times?|timestamp|elapsed)(?:[ _/.-]+(?:in[ _])?(\w+))?")
 _COUNTER = re.compile(r"(?i)(frame|index|idx|row|sample|step|point|id|no?|nr|#)s?([ _.].*)?")
-_BRACKETS = re.compile(r"(.*?) ?(?:\[(.*)\]|\((.*)\))")
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,104 +121,13 @@ def read_columns(path: Path, label: str) -> list[Column]:
     return columns
 
 
-def read_table(path: Path, gaps: bool = False) -> tuple[list[str], list[str | None], list[_Row]]:
-    """The columns' names and units, and the rows of numbers as text."""
-    try:
-        return _parsed(read_text(path, limits.COURSE_BYTES), gaps)
-    except (ValueError, csv.Error) as error:
-        named = str(error) if path.name in str(error) else f"{path.name}: {error}"
-        raise ValueError(named) from None
-
-
-@lru_cache(maxsize=2)  # many sources may each take a column of one file
-def _parsed(text: str, gaps: bool) -> tuple[list[str], list[str | None], list[_Row]]:
-    above, rows = _split(text, gaps)
-    return *_header(above, len(rows[0][1])), rows
-
-
-def _is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell))
-
-
-def _rows(text: str, delimiter: str) -> list[_Row]:
-    if delimiter == " ":  # keep 'time [s]' in one piece
-        text = re.sub(r" +(?=[\[(])", "", text).replace("# ", "#")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = [(reader.line_num, [units.plain(cell).lstrip("'") for cell in row]) for row in reader]
-    return [(line, row) for line, row in rows if any(row) and not _is_comment(row)]
-
-
-def _is_comment(row: list[str]) -> bool:
-    is_header = any(map(_BRACKETS.fullmatch, row[1:]))
-    return row[0].startswith("#") and not is_header and not _SPREADSHEET_ERROR.fullmatch(row[0])
-
-
-def _split(text: str, gaps: bool) -> tuple[list[_Row], list[_Row]]:
-    """The rows above the numbers, and the rows from the first numbers on."""
-    # A comma comes after the delimiters beside which it is a decimal mark.
-    for delimiter in (d for d in ";\t|, " if d in text):
-        rows = _rows(text, delimiter)
-        for start, (_, row) in enumerate(rows):
-            cells = [cell for cell in row if cell]
-            numbers = [i for i, cell in enumerate(row) if _is_number(cell)]
-            if len(numbers) > 1 and (gaps or _is_number(cells[0])):
-                while gaps and start and _is_number("".join(rows[start - 1][1][numbers[0] :][:1])):
-                    start -= 1  # an earlier row has a time, and only gaps
-                _require_no_stray_data(rows[:start])
-                header = [cells for _, cells in rows[max(start - 1, 0) : start]]
-                used = sorted(
-                    {i for _, cells in rows[start:] for i, cell in enumerate(cells) if cell}
-                )
-                if header and any(header[0][1:]) and len(header[0]) <= used[-1]:
-                    raise ValueError(
-                        "the rows have more cells than the header; with decimal commas, "
-                        "separate the columns by semicolons"
-                    )
-                rows = [(n, [r[i] if i < len(r) else "" for i in used]) for n, r in rows]
-                return rows[:start], rows[start:]
-    raise ValueError("found no rows of numbers; the file needs a column of times and one of values")
-
-
-def _require_no_stray_data(above: list[_Row]) -> None:
-    """A first row of data with a bad cell must not pass for the header."""
-    for line, row in above[-1:]:
-        if len(row) > 1 and any(map(_is_number, row)):
-            raise ValueError(f"line {line}: {brief(row)} is not a row of numbers; mend it")
-
-
-def _header(above: list[_Row], width: int) -> tuple[list[str], list[str | None]]:
-    """The columns' names and units, from one header row or from a row of each."""
-    rows = [row for _, row in above if any(row[1:])][-2:]
-    if not rows:
-        return [""] * width, [None] * width
-    bare = [cell.strip("[]()") if cell.startswith(("[", "(")) else cell for cell in rows[-1]]
-    if bare[0] and _has_unit_of_time(bare[0]):
-        return rows[0] if len(rows) == 2 else [""] * width, [cell or None for cell in bare]
-    matches = [_BRACKETS.fullmatch(cell) for cell in rows[-1]]
-    names = [match[1] if match else cell for match, cell in zip(matches, rows[-1], strict=True)]
-    stated = [(match[2] or match[3]) if match else None for match in matches]
-    for index, name in enumerate(names):  # as in time_ms, or t/s
-        if (clock := _CLOCK.fullmatch(name)) and _has_unit_of_time(clock[1] or ""):
-            stated[index] = stated[index] or clock[1]
-    return names, stated
-
-
-def _has_unit_of_time(text: str) -> bool:
-    try:
-        return units.unit(text).dimension == units.unit("s").dimension
-    except ValueError:
-        return False
-
-
 def _clock(
     names: list[str], stated: list[str | None], time_column: str | None
 ) -> tuple[int, list[int]]:
     """The column of time, and those of data. pandas and R put row numbers in an unnamed first."""
     usable = list(range(1 if len(names) > 2 and not names[0] and all(names[1:]) else 0, len(names)))
-    timed = [i for i in usable if _has_unit_of_time(stated[i] or "")]
-    named = [
-        i for i in timed or usable if (m := _CLOCK.fullmatch(names[i])) and (timed or not m[1])
-    ]
+    timed = [i for i in usable if has_unit_of_time(stated[i] or "")]
+    named = [i for i in timed or usable if (m := CLOCK.fullmatch(names[i])) and (timed or not m[1])]
     timed = named or timed
     if time_column is not None:
         if not (timed := [i for i in usable if names[i].lower() == time_column.lower()]):
@@ -255,10 +156,10 @@ def _columns(
     return clock, chosen[0]
 
 
-def _numbers(rows: list[_Row], clock: int, index: int) -> tuple[np.ndarray, np.ndarray]:
+def _numbers(rows: list[Row], clock: int, index: int) -> tuple[np.ndarray, np.ndarray]:
     cells = [(line, cell) for line, row in rows for cell in (row[clock], row[index])]
     for line, cell in cells:
-        if not _is_number(cell) or not math.isfinite(float(cell.replace(",", "."))):
+        if not is_number(cell) or not math.isfinite(float(cell.replace(",", "."))):
             raise ValueError(f"line {line}: {brief(cell)} is not a number; mend or remove the row")
     commas, points = ([entry for entry in cells if mark in entry[1]] for mark in ",.")
     # '1,500' is a decimal only if another number shows that the comma is the decimal mark.
