@@ -20,7 +20,7 @@ from edfem._physics.model import POTENTIAL, Model, closure_of
 from edfem._physics.water import PRESSURE
 from edfem._system.system import Controls, Inflow, System
 from edfem._text.units import FARADAY
-from edfem._tissue.initial import Nodal, bath_values, initial_values
+from edfem._tissue.initial import Nodal, bath_values, initial_values, net_charge, outside
 from edfem._tissue.materials import Materials
 from edfem._tissue.signals import signals_of
 from edfem._tissue.symbols import FED_AT, CaseSymbols
@@ -55,7 +55,9 @@ class Tissue:
         for on in reversed(self.bathed.values()):  # where two meet, the later one holds
             on &= ~self.in_a_bath
             self.in_a_bath |= on
-        self.unknowns = Unknowns(model, fields, peaks, self.materials, self.in_a_bath)
+        self.unknowns = Unknowns(
+            model, fields, self._lasting(peaks), self.materials, self.in_a_bath
+        )
 
         this = weakref.proxy(self)  # a cycle would keep the mesh after the run
         self.system = System(
@@ -75,6 +77,18 @@ class Tissue:
         )
         self.schedule = Schedule(spec, signals_of(self), spec.time.end)
         self._require_sound_throughout()
+
+    def _lasting(self, peaks: dict[str, float]) -> dict[str, float]:
+        """Less what the baths wash out. It only chooses the unknowns, so a few times will do."""
+        spec, least = self.spec, dict(peaks)
+        for name, on in self.bathed.items():
+            for time in np.linspace(0, spec.time.end, 11):
+                for k, c in bath_values(spec, self.regions, name, on, self.initial, time).items():
+                    held = -self.space.nodes.largest(-c[on].min(initial=np.inf))
+                    least[f"{ECS}.{k}"] = min(
+                        least[f"{ECS}.{k}"], held + 1e-6 * peaks[f"{ECS}.{k}"]
+                    )
+        return least
 
     def _require_sound_throughout(self) -> None:
         """Look at the quantities that follow time within each stretch, and evenly over the run."""
@@ -153,9 +167,14 @@ class Tissue:
         return state
 
     def _bathe(self, values: Nodal, name: str, on: np.ndarray) -> None:
+        """With degree 2, the displaced ion keeps the counter-charge that the membranes gained."""
         spec = self.spec
+        gained = net_charge(spec, outside(spec, self._as_state(values)))
+        gained -= net_charge(spec, outside(spec, self.initial))
         for k, c in bath_values(spec, self.regions, name, on, self.initial).items():
             values[f"{ECS}.{k}"][on] = c[on]
+        if spec.mesh.degree > 1 and (carrier := self.unknowns.displaced.get(ECS)):
+            values[f"{ECS}.{carrier}"][on] += gained[on] / spec.ions[carrier].valence
         values[POTENTIAL][on] = self.regions.nodal(
             f"boundaries.{name}.potential", spec.baths[name].potential
         )[on]

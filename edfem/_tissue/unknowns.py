@@ -33,15 +33,16 @@ class Unknowns(Variables):
         self,
         model: Model,
         fields: Sequence[Field],
-        peaks: Mapping[str, float],
+        abundance: Mapping[str, float],
         materials: Materials,
         in_a_bath: np.ndarray,
     ) -> None:
         super().__init__(fields, len(materials.fractions[ECS]))
         spec = self._spec = model.spec
-        self._scales, self._peaks = {field.name: field.scale for field in fields}, peaks
-        # A bath holds the displaced ion too, so there it balances nothing.
-        self._unbathed = 1.0 * ~in_a_bath if spec.baths else None
+        self._scales, self._abundance = {field.name: field.scale for field in fields}, abundance
+        # A bath holds the displaced ion too, so there it balances nothing. With degree 2 it must,
+        # or the mass matrix would put the rate of that charge into the equation of v_E nearby.
+        self._unbathed = 1.0 * ~in_a_bath if spec.baths and spec.mesh.degree == 1 else None
         self.displaced: dict[str, str] = {}  # the ion that gave its place, by compartment
         if not spec.ecs.clamped:
             self._add_solutes(ECS, displace=model.closure != "none")
@@ -99,7 +100,7 @@ class Unknowns(Variables):
     def _add_solutes(self, compartment: str, displace: bool) -> None:
         ions = self._spec.solutes(compartment)
         charges = {
-            k: abs(ion.valence) * self._peaks[f"{compartment}.{k}"] for k, ion in ions.items()
+            k: abs(ion.valence) * self._abundance[f"{compartment}.{k}"] for k, ion in ions.items()
         }
         if displace:
             charges = {k: charge for k, charge in charges.items() if not ions[k].immobile}

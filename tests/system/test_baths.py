@@ -20,3 +20,10 @@ def test_a_bath_with_almost_no_sodium(name, sodium, method):
     organic = 147.704 - 30 - sodium + 0.01 * (name == "sodium-free-bath")
     for ion, value in {"Na": sodium, "K": 30, "Cl": 133.71, "NMDG": organic}.items():
         assert surface[f"ecs.{ion}"].values == pytest.approx(value, rel=1e-9)
+
+
+def test_with_degree_2_an_ion_that_stays_abundant_holds_the_counter_charge():
+    case = fault("sodium-free-bath", mesh__degree=2, time__end="60 s")
+    surface = edfem.simulate(case).fields.isel(x=0, time=-1)
+    for ion, value in {"Na": 0.1, "K": 30, "Cl": 133.71}.items():
+        assert surface[f"ecs.{ion}"] == pytest.approx(value, rel=5e-3)

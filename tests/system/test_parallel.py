@@ -11,6 +11,7 @@ from support import DATA, STATE, box, command, difference, doubtful, saved, succ
 
 pytestmark = pytest.mark.mpi
 NAMES = [*STATE, "ecs.potential", "sources.activity.flux"]
+coarse = pytest.mark.filterwarnings("ignore:.*smaller than the cells")
 
 
 def cases(short):
@@ -41,6 +42,7 @@ def cases(short):
     }
 
 
+@coarse
 @pytest.mark.parametrize("ranks", [2, 3])
 @pytest.mark.parametrize("name", ["line", "slab", "block"])
 def test_ranks_agree(short, name, ranks):
@@ -72,6 +74,7 @@ def test_resuming_on_other_numbers_of_ranks(short, name):
     )
 
 
+@coarse
 def test_more_ranks_than_cells(short):
     case = short.replace(
         {"mesh": {"size": ["40 um"], "divisions": [1]}, "output.probes.middle": None}
