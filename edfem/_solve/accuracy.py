@@ -80,9 +80,13 @@ class Accuracy:
             self.shortage[:, self._amounts] = lack
         return False, has_run_out
 
-    def is_drained(self, share: float) -> bool:
-        """Whether an amount under a logarithm is down to this share of its starting value."""
+    def is_drained(self, share: float, or_below: bool = False) -> bool:
+        """Whether an amount under a logarithm is down to this share of its starting value.
+
+        One that is further below zero is undershoot, and counts only with `or_below`.
+        """
         system = self._points.system
         columns = [system.columns[name] for name in self._points.vital]
-        gone = abs(self._points.state[:, columns]) < share * system.start[:, columns]
+        amounts = self._points.state[:, columns]
+        gone = (amounts if or_below else abs(amounts)) < share * system.start[:, columns]
         return bool(self._nodes.total(int(gone.any())))

@@ -48,7 +48,7 @@ def solve_steady(
         relaxation.last[:] = u
         with newton.driving(relaxation.snes, {}, is_the_task):
             is_found = relaxation.settle(1e-4 if doubt else longest / 100, longest)
-            if not is_found or newton.accuracy.is_drained(1e-7):
+            if not is_found or _is_drained(newton):
                 stall = newton.stall(relaxation.last, None)
                 is_found = False
     if not is_found:
@@ -61,6 +61,10 @@ def solve_steady(
         )
     counts = {"steps": relaxation.steps, **newton.counts}
     return relaxation.last, {name: n + before.get(name, 0) for name, n in counts.items()}
+
+
+def _is_drained(newton: Newton) -> bool:
+    return newton.accuracy.is_drained(1e-7, or_below=True)
 
 
 @contextmanager
@@ -90,8 +94,9 @@ def _followed(
             for reached in islice(steps, most):
                 time = reached
         counts = stepper.counts()
-        if time >= end:
-            return stepper.unknowns_at(end).copy(), counts, None
+        u, is_drained = stepper.unknowns_at(np.inf).copy(), _is_drained(stepper.newton)
+    if time >= end:
+        return (0.0, counts, "uses up an ion") if is_drained else (u, counts, None)
     if counts["steps"] < most - 1:
         return 0.0, counts, f"cannot go on after {time:.3g} s"
     return 0.0, counts, f"has not settled after {most:,} steps, which cover {time:.3g} s"

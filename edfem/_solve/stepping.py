@@ -28,6 +28,8 @@ _IMPLICIT = ("bdf", "arkimex", "dirk", "beuler", "cn", "theta", "alpha")
 _FIRST_STEP = 1e-3  # seconds; error control shortens it where it must
 # A restart estimates its error from curvature, and after a corner most of that is the exact dose's.
 _AFTER_A_CORNER = 2.0
+# While each step is 1.3 times the last or more, BDF4 amplifies rounding about as the steps grow.
+_STABLE_RATIO, _MOST_AMPLIFIED = 1.3, 1e5
 _MARK_EVERY = 100  # steps
 _HOPELESS, _HOPELESS_IF_FAILING = 1e10, 1e4  # steps still to go, at the present pace
 
@@ -47,7 +49,7 @@ class CoupledStepper:
         self._u = self.system.vector()
         self._work = self.system.vector()  # a residual during a solve, an interpolant after it
         self.linear_method = self.newton.linear.method
-        self._restarted = True
+        self._restarted, self._amplified, self._last_taken = True, 1.0, np.inf
         self._marks: deque[tuple[float, int]] = deque(maxlen=20)  # time and failed solves
 
     @contextmanager
@@ -158,7 +160,10 @@ class CoupledStepper:
             if accuracy.has_traces or self.steps_taken % 3 == 0:
                 accuracy.rescale()
             yield self._time
-            if self._time == corner:  # across a corner, the history would hide the error
+            ratio, self._last_taken = taken / self._last_taken, taken
+            self._amplified = max(self._amplified * (ratio if ratio > _STABLE_RATIO else 0.7), 1)
+            # Across a corner, the history would hide the error.
+            if self._time == corner or self._amplified > _MOST_AMPLIFIED:
                 self._restart()
 
     def _is_hopeless(self, taken: float, end: float) -> bool:
@@ -198,7 +203,7 @@ class CoupledStepper:
     def _restart(self) -> None:
         self._ts.restartStep()
         self._doses.restart(self._origin, self._ts.getTime())
-        self._restarted = True
+        self._restarted, self._amplified, self._last_taken = True, 1.0, np.inf
 
     def unknowns_at(self, time: float) -> np.ndarray:
         """At a time within the last step, by the BDF polynomial. Valid until the next call."""
