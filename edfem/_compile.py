@@ -14,6 +14,7 @@ import subprocess
 import sysconfig
 import tempfile
 import uuid
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -38,6 +39,8 @@ _FLAGS = [
     "-fPIC",
     "-shared",
 ]
+_CHOICES = ("CC", "CFLAGS")  # the variables that change what is built
+_CHECKSUM = "checksum"
 _NO_COMPILER = "install a C compiler (apt install gcc, or conda install c-compiler), or set CC"
 
 
@@ -58,22 +61,48 @@ def directory() -> Path:
     return private
 
 
-def _cached[T](name: str, load: Callable[[Path], T], build: Callable[[Path], T]) -> T:
+def _cached[T](kind: str, key: object, load: Callable[[Path], T], build: Callable[[Path], T]) -> T:
+    """Each compiler has its own entries. One that cannot compile gets those of the usual one, as
+    on a cluster's nodes that have none."""
+    chosen = {name: os.environ[name] for name in _CHOICES if os.environ.get(name)}
+    if "CC" in chosen:
+        chosen["CC"] = shlex.join(_compiler())
+    try:
+        return _entry(directory() / f"{kind}_{_digest(key, chosen)}", load, build)
+    except RunError:
+        chosen.pop("CC", None)
+        with suppress(OSError, ImportError):
+            return load(_verified(directory() / f"{kind}_{_digest(key, chosen)}"))
+        raise
+
+
+def _compiler() -> list[str]:
+    """It is run in another folder, so a relative path must not stay one."""
+    try:
+        program, *arguments = shlex.split(os.environ.get("CC", "")) or ["cc"]
+    except ValueError as error:
+        raise RunError(f"cannot compile: CC cannot be read ({error}); mend it") from None
+    return [os.path.abspath(program) if os.sep in program else program, *arguments]
+
+
+def _entry[T](entry: Path, load: Callable[[Path], T], build: Callable[[Path], T]) -> T:
     """An entry is a folder that appears whole, by a rename, and is never written again.
 
     So it needs no lock, and one that is damaged or another user's is simply built again.
     """
-    entry = directory() / name
     with suppress(OSError, ImportError):
-        return load(entry)
+        return load(_verified(entry))
     with taking_turns(entry.with_suffix(".lock")):
         with suppress(OSError, ImportError):
-            return load(entry)
+            return load(_verified(entry))
         draft = directory() / f"draft_{uuid.uuid4().hex}"
         draft.mkdir()
         try:
             built = build(draft)
-            if _is_damaged(entry, load):
+            (draft / _CHECKSUM).write_bytes(_checksum(draft))
+            try:
+                load(_verified(entry))
+            except (OSError, ImportError):
                 shutil.rmtree(entry, ignore_errors=True)
             with suppress(OSError):
                 draft.rename(entry)
@@ -82,11 +111,15 @@ def _cached[T](name: str, load: Callable[[Path], T], build: Callable[[Path], T])
             shutil.rmtree(draft, ignore_errors=True)
 
 
-def _is_damaged(entry: Path, load: Callable[[Path], object]) -> bool:
-    try:
-        return entry.exists() and load(entry) is None
-    except (OSError, ImportError):
-        return True
+def _checksum(entry: Path) -> bytes:
+    return b" ".join(b"%d" % zlib.crc32(path.read_bytes()) for path in sorted(entry.glob("*.so")))
+
+
+def _verified(entry: Path) -> Path:
+    """Loading a library that is cut short would kill the process."""
+    if (entry / _CHECKSUM).read_bytes() != _checksum(entry):
+        raise OSError(f"{entry} is damaged")
+    return entry
 
 
 def _digest(*parts: object) -> str:
@@ -105,16 +138,15 @@ def load_library(key: str, source: Callable[[], str], is_huge: bool = False) -> 
 
     def build(folder: Path) -> ctypes.CDLL:
         (folder / "kernels.c").write_text(source())
-        compiler = shlex.split(os.environ.get("CC") or "cc")
-        command = [*compiler, *flags, "kernels.c", "-o", "kernels.so", "-lm"]
+        command = [*_compiler(), *flags, "kernels.c", "-o", "kernels.so", "-lm"]
         try:
             subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True)
-        except (FileNotFoundError, subprocess.CalledProcessError) as error:
+        except (OSError, subprocess.CalledProcessError) as error:
             detail = getattr(error, "stderr", None) or error
             raise RunError(f"cannot compile: {str(detail)[-300:]}; {_NO_COMPILER}") from None
         return load(folder)
 
-    return _cached(f"kernels_{_digest(flags, key)}", load, build)
+    return _cached("kernels", (flags, key), load, build)
 
 
 def compile_form(form: ufl.Form, comm: MPI.Intracomm) -> dolfinx.fem.Form:
@@ -130,16 +162,22 @@ def compile_form(form: ufl.Form, comm: MPI.Intracomm) -> dolfinx.fem.Form:
         return jit(folder)
 
     def build(folder: Path) -> dolfinx.fem.forms.CompiledForm:
+        given = os.environ.get("CC")
         try:
+            if given:
+                os.environ["CC"] = shlex.join(_compiler())
             return jit(folder)
         except Exception as error:  # cffi and setuptools have errors of their own
             raise RunError(
                 f"cannot compile: {str(error)[-300:]}; {_NO_COMPILER}, with Python's headers"
             ) from None
+        finally:
+            if given:
+                os.environ["CC"] = given
 
     settings = ffcx.__version__, ffcx.get_options(), sysconfig.get_config_vars("SOABI", "CFLAGS")
     with together(comm):
-        compiled = _cached(f"form_{_digest(form.signature(), settings)}", load, build)
+        compiled = _cached("form", (form.signature(), settings), load, build)
     spaces = [argument.ufl_function_space() for argument in form.arguments()]
     boundaries = form.subdomain_data()[form.ufl_domain()].get("exterior_facet", [])
     facets = sorted(dict(pair for pairs in boundaries for pair in pairs).items())
