@@ -15,7 +15,7 @@ import numpy as np
 import petsc4py
 import ufl
 
-from edfem._errors import CaseError, RunError, warn
+from edfem._errors import CaseError, RunError
 from edfem._mesh.ghosts import Ghosted
 from edfem._parallel import on_root
 from edfem._results.checkpoint import Checkpoint, write_checkpoint
@@ -33,7 +33,6 @@ from edfem._version import __version__
 
 _BATCH_VALUES = 600_000  # small problems save many output times at once
 _CHECKS_PER_BATCH = 6  # of conservation: checking every output would slow small runs
-_MOST_BYTES = 1e14
 
 
 @dataclass
@@ -54,13 +53,20 @@ class Record:
     seconds: dict[str, float] = field(default_factory=dict)
 
 
-def require_disk(problem: Problem, outputs: int, folder: Folder) -> None:
+def require_disk(problem: Problem, outputs: int, folder: Folder, replaced: bool) -> None:
+    """Room for so many more outputs. The fields that are there may be about to be `replaced`."""
     needed = 8.0 * outputs * len(problem.units) * problem.layout.slabs.total
-    finding = f"output.every: the fields will take {needed / 1e9:.3g} GB"
-    if needed > _MOST_BYTES:
-        raise CaseError(f"{finding}, over the limit of {_MOST_BYTES / 1e12:g} TB; save fewer times")
-    if needed > (free := on_root(problem.comm, lambda: shutil.disk_usage(folder.path).free)):
-        warn(problem.comm.rank, f"{finding}, and {free / 1e9:.3g} GB is free; save fewer times")
+
+    def room() -> float:
+        old = folder.path / FIELDS
+        freed = 512 * old.stat().st_blocks if replaced and old.exists() else 0
+        return shutil.disk_usage(folder.path).free + freed
+
+    if needed > (free := on_root(problem.comm, room)):
+        raise CaseError(
+            f"output.every: the fields will take {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB is "
+            "free; save fewer times, or use a folder on another disk"
+        )
 
 
 class Recorder:

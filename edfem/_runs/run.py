@@ -79,7 +79,7 @@ def run(build: Callable[[], Problem], folder: Folder, resuming: bool, progress: 
     else:
         record, origin = prepare(problem), problem.tissue.start
         times = np.concatenate([[record.time], times[times > record.time]])
-        require_disk(problem, len(times), folder)
+    require_disk(problem, len(times) - record.outputs, folder, replaced=not resuming)
     stepper = problem.stepper()
     with (
         explained(problem.tissue, problem.points),

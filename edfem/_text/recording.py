@@ -1,16 +1,21 @@
 """Currents that a network simulation recorded, in a NumPy .npz file that is read in blocks."""
 
+import tempfile
+import weakref
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 
 CAPACITIVE = "capacitive"
 _BLOCK = 500_000  # values read at a time
+_STRIP = 8 * _BLOCK
 
 
 @contextmanager
@@ -42,22 +47,57 @@ class Table:
         self._first, self._block = 0, np.empty((0, self._width))
 
     def rows(self, first: int, last: int) -> np.ndarray:
-        """As (row, column). A table that was saved by columns has to be read whole."""
+        """As (row, column)."""
         if not self._first <= first < last <= self._first + len(self._block):
-            self._first = 0 if self._by_columns else first
-            wanted = self.shape[0] if self._by_columns else max(last - first, _BLOCK // self._width)
-            kept = np.empty((0, self._width))
-            size = self._width * self._type.itemsize
+            count = min(max(last - first, _BLOCK // self._width), self.shape[0] - first)
             with _reading(self._path):
-                # A compressed stream can only go back by starting again, so keep the overlap.
-                there = (self._stream.tell() - self._start) // size
-                if not self._by_columns and first < there <= first + len(self._block):
-                    kept = self._block[first - there :]
-                self._stream.seek(self._start + (self._first + len(kept)) * size)
-                values = np.frombuffer(self._stream.read(wanted * size), self._type)
-            fresh = values.reshape(-1, self._width, order="F" if self._by_columns else "C")
-            self._block = np.concatenate([kept, fresh])
+                read = self._from_strips if self._by_columns else self._from_stream
+                self._first, self._block = first, read(first, count)
         return self._block[first - self._first : last - self._first]
+
+    def _from_stream(self, first: int, count: int) -> np.ndarray:
+        size = self._width * self._type.itemsize
+        # A compressed stream can only go back by starting again, so keep the overlap.
+        there, kept = (self._stream.tell() - self._start) // size, np.empty((0, self._width))
+        if first < there <= first + len(self._block):
+            kept = self._block[first - there :]
+        self._stream.seek(self._start + (first + len(kept)) * size)
+        values = np.frombuffer(self._stream.read(count * size), self._type)
+        return np.concatenate([kept, values.reshape(-1, self._width)])
+
+    @cached_property
+    def _strips(self) -> tuple[IO[bytes], list[int]]:
+        """A table that was saved by columns is turned once, into a scratch file. That has strips
+        of some columns each, by rows. Gives the file and the strips' widths."""
+        length, most = self.shape[0], max(_STRIP // self.shape[0], 1)
+        widths = [min(most, self._width - first) for first in range(0, self._width, most)]
+        scratch = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, scratch.close)
+        self._stream.seek(self._start)
+        for width in widths:
+            strip = np.frombuffer(
+                self._stream.read(width * length * self._type.itemsize), self._type
+            )
+            try:
+                scratch.write(strip.reshape(width, length).T.tobytes())
+            except OSError as error:
+                raise ValueError(
+                    f"{self._path.name}: {self.name} is saved by columns, and there is no room to "
+                    f"turn it ({error.strerror}); save it with numpy.ascontiguousarray"
+                ) from None
+        return scratch, widths
+
+    def _from_strips(self, first: int, count: int) -> np.ndarray:
+        (scratch, widths), size, block = (
+            self._strips,
+            self._type.itemsize,
+            np.empty((count, self._width)),
+        )
+        for width, end in zip(widths, np.cumsum(widths).tolist(), strict=True):
+            scratch.seek(((end - width) * self.shape[0] + first * width) * size)
+            values = np.frombuffer(scratch.read(count * width * size), self._type)
+            block[:, end - width : end] = values.reshape(count, width)
+        return block
 
     def whole(self) -> np.ndarray:
         return self.rows(0, self.shape[0])
