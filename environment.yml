@@ -14,6 +14,7 @@ dependencies:
   - meshio>=5.3.5
   - numpy>=2
   - lark>=1.1
+  - openpyxl>=3.1
   - pint>=0.24
   - pydantic>=2.8
   - scipy>=1.13

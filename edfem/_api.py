@@ -257,11 +257,14 @@ def fit(
     vary: Iterable[str],
     output: _Path | None = None,
     *,
+    columns: Mapping[str, str | None] | None = None,
     overwrite: bool = False,
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Fit the keys in `vary` to a CSV file that is laid out like probes.csv.
+    """Fit the keys in `vary` to a table that is laid out like probes.csv.
+
+    `columns` gives a column of the file another header, or None to leave it out.
 
     Returns each key's `value` and `standard_error`, and their `correlation`. The table's `changes`
     are the fitted values, for `case.replace`. `output` gets the fitted case, its run and a figure.
@@ -271,10 +274,12 @@ def fit(
     from edfem._studies.fit import run_fit
 
     if not isinstance(data, str | os.PathLike):
-        raise CaseError("data: give the path of a CSV file")
+        raise CaseError("data: give the path of a CSV file or an Excel book")
     with in_parallel(comm):
         folder = None if output is None else Path(output)
-        return run_fit(case, Path(data), vary, folder, overwrite, progress, comm, simulate)
+        return run_fit(
+            case, Path(data), vary, columns or {}, folder, overwrite, progress, comm, simulate
+        )
 
 
 def plot(

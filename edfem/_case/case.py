@@ -1,6 +1,8 @@
 """A case as users hold it: read from TOML or built in Python, changed by key, written out."""
 
+import copy
 import os
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -35,8 +37,15 @@ class Case:
         self._spec = validate(self._data, self._directory)
 
     def replace(self, changes: Mapping[str, Any]) -> "Case":
-        """A copy with new values at dotted keys. None removes a key."""
+        """A copy with new values at dotted keys, or at entries: during[1]. None removes one."""
         return Case(_changed(self._data, changes), self._directory)
+
+    def _also_saving(self, times: np.ndarray) -> "Case":
+        """For a study's own runs. Too many times to write in a case, and no part of its text."""
+        other, output = copy.copy(self), self._spec.output
+        output = output.model_copy(update={"times": [*output.times, *times.tolist()]})
+        other._spec = self._spec.model_copy(update={"output": output})
+        return other
 
     def to_dict(self) -> dict[str, Any]:
         """A copy of the case's data, with quantities as they were written."""
@@ -169,10 +178,29 @@ def split_key(key: str) -> list[str]:
     return parts or [key]
 
 
+def split_entry(key: str) -> tuple[str, list[int]]:
+    """The key of a list, and the places within it, from a name such as during[1]."""
+    found = re.fullmatch(r"(.*?)((?:\[\d{1,9}\])*)", key, re.DOTALL)
+    assert found
+    return found[1], list(map(int, re.findall(r"\d+", found[2])))
+
+
+def _set_entry(key: str, entries: Any, places: list[int], value: Any) -> None:
+    if not isinstance(entries, list) or places[0] >= len(entries):
+        raise CaseError(f"{key}: {brief(entries)} has no such entry; they count from 0")
+    if places[1:]:
+        _set_entry(key, entries[places[0]], places[1:], value)
+    elif value is None:
+        del entries[places[0]]
+    else:
+        entries[places[0]] = _plain(value)
+
+
 def _changed(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     changed = _plain(data)
     for key, value in changes.items():
-        *parents, last = split_key(key)
+        whole_key, places = split_entry(key)
+        *parents, last = split_key(whole_key)
         table = changed
         for depth, part in enumerate(parents):
             # A new cell, mechanism or source is set whole, so a new name on the way is a slip.
@@ -183,6 +211,10 @@ def _changed(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
             table = table.setdefault(part, {})
             if not isinstance(table, dict):
                 raise CaseError(f"{key}: {key_of(parents[: depth + 1])} is a value; set it whole")
+        if places and last in table:
+            _set_entry(key, table[last], places, value)
+            continue
+        last += key[len(whole_key) :]  # the brackets are part of a name
         if value is not None:
             table[last] = _plain(value)
         elif table.pop(last, None) is None:

@@ -23,7 +23,7 @@ from edfem._errors import CaseError
 
 _KEY = re.compile(
     r"temperature|(time|mesh|regions|ecs|cells|ions|reactions|sources|boundaries|solver|output)"
-    r'(\.([\w-]+|".*"))+'
+    r'(\.([\w-]+|".*"))+(\[\d+\])*'
 )
 
 
@@ -136,6 +136,11 @@ def converge(
 @click.argument("data", metavar="DATA.csv")
 @click.argument("keys", metavar="", nargs=-1)  # click gives an option only a fixed number of values
 @click.option("--vary", multiple=True, required=True, metavar="KEY...", help="The keys to fit.")
+@click.option(
+    "--column", "headers", multiple=True, metavar="NAME=HEADER",
+    help="Say what a column is, as in 'Trace #1=ecs.K@near [mM]'. May be repeated.",
+)  # fmt: skip
+@click.option("--skip", multiple=True, metavar="NAME", help="Leave a column out. May be repeated.")
 @output_option
 @set_option
 @overwrite_option
@@ -144,14 +149,26 @@ def fit(
     data: str,
     keys: tuple[str, ...],
     vary: tuple[str, ...],
+    headers: tuple[str, ...],
+    skip: tuple[str, ...],
     output: Path | None,
     settings: tuple[str, ...],
     overwrite: bool,
 ) -> None:
     """Fit keys of a case to time courses, in a file laid out like probes.csv."""
     folder, ready = folder_for(output, case, "-fit"), read(case, settings)
-    table = edfem.fit(ready, data, [*vary, *keys], folder, overwrite=overwrite, progress=True)
+    columns: dict[str, str | None] = dict.fromkeys(skip)
+    for entry in headers:
+        name, _, header = (part.strip() for part in entry.rpartition("="))
+        if not (name and header) or name in columns:
+            raise CaseError(f"--column {entry}: name each column once, as in 'Trace #1=ecs.K'")
+        columns[name] = header
+    table = edfem.fit(
+        ready, data, [*vary, *keys], folder, columns=columns, overwrite=overwrite, progress=True
+    )
     from edfem._studies.fit import report
 
     say(report(table), err=False)
     say(f"The fitted case is {folder / 'case.toml'}, and its figure {folder / 'fit.png'}")
+    if not table.converged:
+        raise edfem.RunError("the fit has not converged; start it from other values")

@@ -27,8 +27,11 @@ def draw_fit(table: xr.Dataset, units: dict[str, str], result: Result, path: Pat
                 if (rows := own["probe"].values == probe).any():
                     t, shade = pace * own["time"].values[rows], style.series(index)["color"]
                     above.plot(t, large * measured[rows], ".", color=shade, alpha=0.5, ms=5)
-                    curve = large * courses.sel(probe=probe).values
-                    above.plot(pace * courses.time.values, curve, color=shade, label=short(probe))
+                    # The data may be denser than the run's outputs.
+                    times = np.append(pace * courses.time.values, t)
+                    curve = np.append(courses.sel(probe=probe), (measured - misfit)[rows])
+                    order = times.argsort(kind="stable")
+                    above.plot(times[order], large * curve[order], color=shade, label=short(probe))
                     below.plot(t, small * misfit[rows], ".", color=shade, ms=4)
             below.axhline(0, color="0.6", linewidth=0.8)
             above.set(ylabel=label, title=f"{place(name)}: data and fit", xmargin=0.02)

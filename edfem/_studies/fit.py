@@ -1,8 +1,6 @@
 """Fit keys of a case to measured time courses, by least squares."""
 
-import sys
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from itertools import combinations
 from pathlib import Path
 
@@ -13,102 +11,72 @@ import xarray as xr
 from scipy.optimize import least_squares
 
 from edfem._case.case import Case
-from edfem._errors import CaseError, EdfemError, RunError, warn
+from edfem._errors import CaseError, RunError, brief, warn
 from edfem._parallel import on_root, together
 from edfem._results.folder import Folder, as_csv_text
-from edfem._studies.batch import Simulate, is_signal, shared_out
+from edfem._studies.batch import Simulate
 from edfem._studies.knobs import Knob, changes
 from edfem._studies.measurements import Measurements
+from edfem._studies.misfit import Misfit
+from edfem._studies.table import StudyTable
+from edfem._studies.uncertainty import Linearised
+from edfem._text.columns import Renaming
 
 _TABLE, _FIGURE = "fit.csv", "fit.png"
-# Steps in time adapt to the keys, so a run is smooth in them only down to its tolerance. Central
-# differences over a thousand times that keep this noise out of the derivatives.
-_TOLERANCE, _STEP = 1e-5, 1e-2
-_MOST_TRIALS = 60
-_ALIKE = 0.995  # a correlation beyond which two keys act as one
+_TRIALS_PER_KEY, _ROUNDS = 30, 3
 
 
-class _Misfit:
-    """The weighted residuals and their derivatives. Every rank calls these, in step."""
+def _descended(misfit: Misfit, start: np.ndarray) -> np.ndarray:
+    """SciPy's variables are 1 at the start, and 2 about where a key stops acting linearly."""
+    misfit.derivatives(start)
+    knobs, reach = misfit.knobs, np.array([step.reach for step in misfit.steps])
+    reach = np.where([knob.by_factors for knob in knobs], np.minimum(reach, 1), reach)
+    moving = np.flatnonzero([not step.is_idle for step in misfit.steps])
+    low, high = np.transpose([knob.bounds for knob in knobs])
+    if not len(moving):
+        return start
 
-    def __init__(
-        self,
-        case: Case,
-        knobs: list[Knob],
-        data: Measurements,
-        progress: bool,
-        comm: MPI.Intracomm,
-        simulate: Simulate,
-    ) -> None:
-        self._knobs, self._data, self._comm, self._simulate = knobs, data, comm, simulate
-        self._progress, self.runs, self.failures = progress and comm.rank == 0, 0, 0
-        self._latest = np.empty(0)
-        trial = {"time.tolerance": min(case._spec.time.tolerance, _TOLERANCE)}
-        trial_output = {
-            "output.times": data.output_times(),
-            "output.every": f"{case._spec.time.end} s",
-        }
-        self._case = case.replace(trial | trial_output)
+    def point(scaled: np.ndarray) -> np.ndarray:
+        x = start.copy()
+        x[moving] += np.where(abs(scaled - 1) < 1e-9, 0, scaled - 1) * reach[moving]
+        return x.clip(low, high)
 
-    def _at(self, points: Sequence[np.ndarray]) -> list[np.ndarray | None]:
-        points, data = self._comm.bcast(points), self._data
+    found = least_squares(
+        lambda scaled: misfit.residuals(point(scaled)),
+        np.ones(len(moving)),
+        lambda scaled: (misfit.derivatives(point(scaled)) * reach)[:, moving],
+        bounds=tuple(1 + ((edge - start) / reach)[moving] for edge in (low, high)),
+        xtol=1e-5,
+        ftol=1e-6,
+        gtol=None,
+        max_nfev=_TRIALS_PER_KEY * (len(moving) + 1),
+    )
+    if not found.success:
+        raise RunError(
+            f"the fit did not settle in {found.nfev} trials; it had reached "
+            f"{misfit.values(point(found.x))}. Start from there, or vary fewer keys"
+        )
+    return point(found.x)
 
-        def one(index: int) -> np.ndarray:
-            case = self._case.replace(changes(self._knobs, points[index].tolist()))
-            with warnings.catch_warnings(action="ignore" if self.runs else None):
-                values = data.simulated(self._simulate(case, comm=MPI.COMM_SELF))
-            if not np.isfinite(values).all():
-                raise RunError("a fitted quantity is not finite in the run; fit another")
-            return (values - data.values) * data.weights
 
-        outcomes = list(shared_out(self._comm, one, len(points)).values())
-        for error in outcomes:
-            if isinstance(error, EdfemError):
-                if is_signal(error) or not self.runs:  # the case as given has to run
-                    raise error
-                self.failures += 1
-        self.runs += len(points)
-        return [None if isinstance(found, EdfemError) else found for found in outcomes]
-
-    def residuals(self, x: np.ndarray) -> np.ndarray:
-        (found,) = self._at([x])
-        if self._progress:
-            misfit = "failed" if found is None else f"misfit {np.sqrt(np.mean(found**2)):.4g}"
-            print(f"Run {self.runs}: {self.values(x)}: {misfit}", file=sys.stderr)
-        # SciPy answers a residual that is not finite with a shorter step.
-        self._latest = np.full(len(self._data.values), np.inf) if found is None else found
-        return self._latest
-
-    def derivatives(self, x: np.ndarray) -> np.ndarray:
-        """SciPy asks for them where it last asked for residuals."""
-        steps = _STEP * np.eye(len(x))
-        low, high = np.transpose([knob.bounds for knob in self._knobs])
-        points = [np.clip(x + sign * step, low, high) for step in steps for sign in (-1, 1)]
-        sides = [
-            (x, self._latest) if found is None else (point, found)
-            for point, found in zip(points, self._at(points), strict=True)
-        ]
-        columns = []
-        for knob, (below, first), (above, second) in zip(
-            self._knobs, sides[::2], sides[1::2], strict=True
-        ):
-            if not (span := (above - below).sum()):
-                raise RunError(
-                    f"{knob.name}: the runs fail on both sides of {self.values(x)}; start the fit "
-                    "from other values"
-                )
-            columns.append((second - first) / span)
-        return np.transpose(columns)
-
-    def values(self, x: np.ndarray) -> str:
-        pairs = zip(self._knobs, x, strict=True)
-        return ", ".join(f"{knob.name} = {knob.text(at, 5)}" for knob, at in pairs)
+def _minimised(misfit: Misfit) -> Linearised:
+    """The noise and the keys' scales may differ at the end, so it may go on from there."""
+    x = np.zeros(len(misfit.knobs))
+    misfit.calibrate(x)
+    misfit.show(x, misfit.residuals(x), run=1)
+    for _ in range(_ROUNDS):
+        x = _descended(misfit, x)
+        misfit.calibrate(x)
+        if (found := Linearised(misfit, x)).is_converged:
+            break
+    return found
 
 
 def run_fit(
     case: Case,
     path: Path,
     vary: Iterable[str],
+    columns: Renaming,
     output: Path | None,
     overwrite: bool,
     progress: bool,
@@ -118,44 +86,41 @@ def run_fit(
     names = [vary] if isinstance(vary, str) else list(vary)
     with together(comm):
         knobs = [Knob(case, str(name)) for name in names]
-        if not knobs or len({(knob.key, knob.index) for knob in knobs}) < len(knobs):
+        if not knobs or len({(knob.key, *knob.places) for knob in knobs}) < len(knobs):
             raise CaseError("vary: name each key to fit, once")
-        data = Measurements(path, case)
+        if not isinstance(columns, Mapping) or not all(
+            isinstance(old, str) and isinstance(new, str | None) for old, new in columns.items()
+        ):
+            raise CaseError('columns: give new names, as in {"Trace #1": "ecs.K", "notes": None}')
+        data = Measurements(path, case, columns)
         if len(data.values) <= len(knobs):
             raise CaseError(f"{path.name}: a fit needs more measured values than it has keys")
     if output:  # now, and not when the work is done
         if not overwrite:
             on_root(comm, Folder(output).require_free)
         on_root(comm, lambda: Folder(output).require_ours([_TABLE, _FIGURE, "case.toml"]))
-    misfit = _Misfit(case, knobs, data, progress, comm, simulate)
-    found = least_squares(
-        misfit.residuals,
-        np.ones(len(knobs)),
-        misfit.derivatives,
-        bounds=np.transpose([knob.bounds for knob in knobs]),
-        xtol=1e-5,
-        ftol=1e-6,
-        max_nfev=_MOST_TRIALS,
-    )
-    if not found.success:
-        raise RunError(
-            f"the fit did not settle in {_MOST_TRIALS} trials; it had reached "
-            f"{misfit.values(found.x)}. Start from there, or vary fewer keys"
-        )
-    errors, correlation = _uncertainty(found.jac, found.fun)
-    for message in _doubts(knobs, found.x, found.jac, errors, correlation):
+    for name in data.skipped:
+        warn(comm.rank, f"{path.name}: the column {brief(name)} has no numbers, and is left out")
+    misfit = Misfit(case, knobs, data, progress, comm, simulate)
+    found = _minimised(misfit)
+    for message in found.doubts():
         warn(comm.rank, message)
     pairs = list(zip(knobs, found.x, strict=True))
-    table = xr.Dataset(
+    table = StudyTable(
         {
             "value": ("key", [knob.value(x) for knob, x in pairs]),
-            "standard_error": ("key", errors * [knob.slope(x) for knob, x in pairs]),
-            "correlation": (("key", "other"), correlation),
+            "standard_error": ("key", found.errors * [knob.slope(x) for knob, x in pairs]),
+            "correlation": (("key", "other"), found.correlation),
             "measured": ("row", data.values),
-            "fitted": ("row", data.values + found.fun / data.weights),
+            "fitted": ("row", misfit.model(found.x)),
         },
         {"key": names, "other": names, "unit": ("key", [knob.unit for knob in knobs])},
-        {"changes": changes(knobs, found.x), "runs": misfit.runs, "failed_runs": misfit.failures},
+        {
+            "changes": changes(knobs, found.x.tolist(), digits=12),
+            "runs": misfit.runs,
+            "failed_runs": misfit.failures,
+            "converged": found.is_converged,
+        },
     ).assign_coords(
         time=("row", data.times), probe=("row", data.probes), quantity=("row", data.names)
     )
@@ -170,47 +135,6 @@ def run_fit(
 
         on_root(comm, save)
     return table
-
-
-def _uncertainty(jacobian: np.ndarray, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Standard errors and correlations, by the sandwich formula: the noise may differ from row to
-    row, as it does between columns. Keys that act as one get errors that are huge, not zero."""
-    count, keys = jacobian.shape
-    norms = np.linalg.norm(jacobian, axis=0) + 1e-100
-    left, singular, right = np.linalg.svd(jacobian / norms, full_matrices=False)
-    spread = right.T / np.maximum(singular, 1e-12) / norms[:, None]
-    leverage = np.minimum((left**2).sum(axis=1), 1 - 1 / count)
-    noise = (residuals**2 + _TOLERANCE**2) / (1 - leverage)
-    covariance = spread @ (left.T * noise) @ left @ spread.T
-    errors = np.sqrt(np.diag(covariance))
-    return errors, (covariance / errors / errors[:, None]).clip(-1, 1).reshape(keys, keys)
-
-
-def _doubts(
-    knobs: list[Knob],
-    x: np.ndarray,
-    jacobian: np.ndarray,
-    errors: np.ndarray,
-    correlation: np.ndarray,
-) -> Iterable[str]:
-    idle = np.sqrt(np.mean(jacobian**2, axis=0)) < _TOLERANCE
-    alike = [
-        pair for pair in combinations(np.flatnonzero(~idle), 2) if abs(correlation[pair]) > _ALIKE
-    ]
-    for first, second in alike:
-        yield (
-            f"the data cannot tell {knobs[first].name} from {knobs[second].name} (correlation "
-            f"{correlation[first, second]:.4f}); fix one of them, or add data of another kind"
-        )
-    for index, knob in enumerate(knobs):
-        if idle[index]:
-            yield f"{knob.name} has no effect on the fitted quantities; leave it out"
-        elif min(abs(x[index] - edge) for edge in knob.bounds) < 1e-3:
-            yield f"{knob.name} ended at the edge of its valid range, so its error means little"
-        elif errors[index] > max(1, abs(knob.value(x[index]) / knob.slope(x[index]))) and not any(
-            index in pair for pair in alike
-        ):
-            yield f"the data hardly determine {knob.name}: its error exceeds its value"
 
 
 def _csv(table: xr.Dataset) -> str:
@@ -232,11 +156,14 @@ def _csv(table: xr.Dataset) -> str:
 def report(table: xr.Dataset) -> str:
     keys, lines = table["key"].values, []
     for row in (table.isel(key=index) for index in range(len(keys))):
-        numbers = f"{row['value'].item():.5g} ± {row['standard_error'].item():.2g}"
+        value, error = row["value"].item(), row["standard_error"].item()
+        digits = int(np.clip(np.log10(abs(value) / max(error, 1e-300) + 1) + 3, 5, 10))
+        numbers = f"{value:.{digits}g} ± {error:.2g}"
         lines.append(f"{row['key'].item()} = {numbers} {row['unit'].item()}".rstrip())
     for i, j in combinations(range(len(keys)), 2):
         lines.append(
             f"correlation of {keys[i]} and {keys[j]}: {table['correlation'].values[i, j]:.3f}"
         )
     failed = f", of which {table.failed_runs} failed" if table.failed_runs else ""
+    lines += ["The fit has not converged."] * (not table.converged)
     return "\n".join([*lines, f"{table.sizes['row']} values fitted in {table.runs} runs{failed}."])

@@ -1,31 +1,39 @@
-"""A numeric key as an optimiser sees it: a number near 1, within the key's valid range."""
+"""A numeric key as a study sees it: a position on an axis, within what is valid and physical."""
 
+import copy
 import math
-import re
 from collections.abc import Sequence
 from typing import Any
 
-from edfem._case.case import Case, split_key
+from edfem._case.case import Case, split_entry, split_key
 from edfem._case.nmodl import NmodlMechanism
 from edfem._errors import CaseError, brief, unknown
 from edfem._text import units
 
+_FARTHEST = 1e15  # sizes of its first value, within which a key's limits are sought
+_UNSIGNED = ("S/m^2", "mM")  # a parameter in one of these is a conductance or a concentration
+
 
 class Knob:
-    """A key that keeps its sign moves by factors, and any other by steps of its own size."""
+    """A key that keeps its sign has its logarithm for a position, and any other its change.
+
+    The position is zero at the start. The change is in units of the first value, or in SI if that
+    is zero, so the unit in which the key is written does not matter.
+    """
 
     def __init__(self, case: Case, name: str) -> None:
         self.name, self._case = name, case
-        entry = re.fullmatch(r"(.*)\[(\d+)\]", name)
-        self.key: str = entry[1] if entry else name
-        self.index: int | None = int(entry[2]) if entry else None
-        self.written = given = _written(case, self.key)
-        if isinstance(given, list) and len(given) == 1 and not entry:
-            self.index = 0
-        if self.index is not None:
-            if not isinstance(given, list) or self.index >= len(given):
-                raise CaseError(f"{name}: {self.key} is {brief(given)}, and has no such entry")
-            given = given[self.index]
+        self.key, self.places = split_entry(name)
+        self.written, owner = _written(case, self.key)
+        given = self.written
+        if isinstance(given, list) and len(given) == 1 and not self.places:
+            self.places = [0]
+        for place in self.places:
+            if not isinstance(given, list) or place >= len(given):
+                raise CaseError(
+                    f"{name}: {self.key} is {brief(self.written)}, and has no such entry"
+                )
+            given = given[place]
         try:
             self.start, self.unit = units.as_written(given)
         except ValueError:
@@ -33,26 +41,31 @@ class Knob:
             raise CaseError(
                 f"{name}: {brief(given)} is not one number; {remedy or 'fit a key that is'}"
             ) from None
-        self._by_factors = False  # so that the next line can try the opposite sign
-        self._by_factors = self.start > 0 and not self._is_valid(-1.0)
-        far = 30 if self._by_factors else 1e6
+        one, none = (units.quantity(f"{number} {self.unit}").value for number in (1, 0))
+        self._size = abs(self.start) or 1 / (one - none)
+        self._is_unsigned = self.start >= 0 and _is_unsigned(owner, self.key, given)
+        self.by_factors = False  # so that the next line can try the opposite sign
+        self.by_factors = self.start > 0 and not self._is_valid(-1.001)
+        far = 30 if self.by_factors else _FARTHEST
         self.bounds = self._edge(-far), self._edge(far)
-        if self.bounds[1] - self.bounds[0] < 1e-3:
+        if self.bounds[1] - self.bounds[0] < 1e-9:
             raise CaseError(f"{name}: it cannot vary smoothly from {brief(given)}; fit another key")
 
     def value(self, x: float) -> float:
-        if self._by_factors:
-            return self.start * math.exp(min(x - 1, 300))
-        return self.start + (x - 1) * (abs(self.start) or 1)
+        if self.by_factors:
+            return self.start * math.exp(min(x, 300))
+        return self.start + x * self._size
 
     def slope(self, x: float) -> float:
-        return self.value(x) if self._by_factors else abs(self.start) or 1
+        return self.value(x) if self.by_factors else self._size
 
-    def text(self, x: float, digits: int = 12) -> str | float:
+    def text(self, x: float, digits: int = 15) -> str | float:
         number = float(f"{self.value(x):.{digits}g}")
         return f"{number} {self.unit}" if self.unit else number
 
     def _is_valid(self, x: float) -> bool:
+        if self._is_unsigned and self.value(x) < 0:
+            return False
         try:
             self._case.replace(changes([self], [x]))
         except CaseError:
@@ -61,29 +74,47 @@ class Knob:
 
     def _edge(self, far: float) -> float:
         """The case's own checks know every range, so they are asked, by bisection."""
-        if self._is_valid(1 + far):
+        if self._is_valid(far):
             return math.copysign(math.inf, far)
-        valid, invalid = 0.0, math.asinh(far)
-        while abs(invalid - valid) > 1e-5:
+
+        def position(power: float) -> float:
+            return math.copysign(10**power, far)
+
+        valid, invalid = -12.0 - 12 * (not self.start), math.log10(abs(far))
+        if not self._is_valid(position(valid)):
+            return 0.0
+        while invalid - valid > 1e-6:
             middle = (valid + invalid) / 2
             valid, invalid = (
-                (middle, invalid) if self._is_valid(1 + math.sinh(middle)) else (valid, middle)
+                (middle, invalid) if self._is_valid(position(middle)) else (valid, middle)
             )
-        return 1 + math.sinh(valid)
+        return position(valid)
 
 
-def changes(knobs: Sequence[Knob], point: Sequence[float]) -> dict[str, Any]:
+def changes(knobs: Sequence[Knob], point: Sequence[float], digits: int = 15) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for knob, x in zip(knobs, point, strict=True):
-        if knob.index is None:
-            found[knob.key] = knob.text(x)
-        else:
-            found.setdefault(knob.key, list(knob.written))[knob.index] = knob.text(x)
+        entries, last = found, list[Any]([knob.key, *knob.places])
+        found.setdefault(knob.key, copy.deepcopy(knob.written))
+        for place in last[:-1]:
+            entries = entries[place]
+        entries[last[-1]] = knob.text(x, digits)
     return found
 
 
-def _written(case: Case, key: str) -> Any:
-    """The value in the case, or else the default of the key or of its NMODL file."""
+def _is_unsigned(owner: object, key: str, given: object) -> bool:
+    """Whether it is a parameter that the case lets be negative, though the physics does not."""
+    *_, table, name = "", *split_key(key)
+    if table != "parameters":
+        return False
+    if isinstance(owner, NmodlMechanism):  # the file's units are only labels
+        return name.startswith("g") or owner.channel.scales_a_current(name)
+    return any(units.quantity(given).dimension == units.unit(u).dimension for u in _UNSIGNED)
+
+
+def _written(case: Case, key: str) -> tuple[Any, object]:
+    """The value in the case, or else the default of the key or of its NMODL file; and the table
+    that its own table is in."""
     *parents, last = split_key(key)
     data: Any = case.to_dict()
     table: Any = case._spec
@@ -104,7 +135,7 @@ def _written(case: Case, key: str) -> Any:
         raise CaseError(f"{key}: {unknown('key', last, known)}")
     if known[last] is None:
         raise CaseError(f"{key}: the case gives it no value to start from; set one")
-    return known[last]
+    return known[last], owner
 
 
 def _fields(table: object) -> dict[str, Any]:

@@ -10,10 +10,10 @@ import numpy as np
 
 from edfem._errors import brief, unknown
 from edfem._text import units
-from edfem._text.table import CLOCK, Row, has_unit_of_time, is_number, read_table
+from edfem._text.exports import Row
+from edfem._text.table import CLOCK, Table, has_unit_of_time, is_number, read_tables
 
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_GAP = re.compile(r"(?i)|nan|n/?a|null|none|-+|\.|#N/[AV]|#NV")
 _COUNTER = re.compile(r"(?i)(frame|index|idx|row|sample|step|point|id|no?|nr|#)s?([ _.].*)?")
 
 
@@ -70,12 +70,13 @@ def read_course(
     time_column: str | None = None,
 ) -> Course:
     """Read times, and values in a unit that converts to `like`."""
-    names, header_units, rows = read_table(path)
+    tables = read_tables(path)
     try:
+        (_, names, header_units, rows), column = _chosen(tables, column)
         clock, index = _columns(names, header_units, column, time_column)
-        times, values = _numbers(rows, clock, index)
-        times *= _scale(header_units[clock], time_unit, "s", "time_unit")
-        values *= _scale(header_units[index], unit, like, "unit")
+        times, values = numbers_in(rows, clock, index)
+        times *= scale_of(header_units[clock], time_unit, "s", "time_unit")
+        values *= scale_of(header_units[index], unit, like, "unit")
         if (back := np.flatnonzero(np.diff(times) < 0)).size:
             raise ValueError(f"line {rows[back[0] + 1][0]}: time goes backwards; sort the rows")
         if times[0] == times[-1]:
@@ -85,43 +86,28 @@ def read_course(
     return Course(times, values)
 
 
-@dataclass(frozen=True, eq=False)
-class Column:
-    """The rows of a column that hold a number. The times are in seconds."""
-
-    name: str
-    unit: str
-    times: np.ndarray
-    values: np.ndarray
-    labels: list[str]
-
-
-def read_columns(path: Path, label: str) -> list[Column]:
-    """Every column against time, without its gaps. The column named `label` holds text."""
-    names, stated, rows = read_table(path, gaps=True)
-    labelled = [i for i, name in enumerate(names) if name.lower() == label]
-    usable = [i for i, name in enumerate(names) if name and i not in labelled]
-    columns = []
-    try:
-        if len(usable) < 2 or len({names[i] for i in usable}) < len(usable) or not all(names[1:]):
-            raise ValueError("give each column a name of its own, as in time [s],probe,ecs.K [mM]")
-        clock = usable[_clock([names[i] for i in usable], [stated[i] for i in usable], None)[0]]
-        if not stated[clock]:
-            raise ValueError("the times have no unit; head their column 'time [s]'")
-        for index in (i for i in usable if i != clock):
-            filled = [row for row in rows if not _GAP.fullmatch(row[1][index])]
-            if not filled:
-                raise ValueError(f"the column {brief(names[index])} has no numbers; remove it")
-            times, values = _numbers(filled, clock, index)
-            times *= _scale(stated[clock], None, "s", "time")
-            labels = [row[labelled[0]] if labelled else "" for _, row in filled]
-            columns.append(Column(names[index], stated[index] or "", times, values, labels))
-    except ValueError as error:
-        raise ValueError(f"{path.name}: {error}") from None
-    return columns
+def _chosen(tables: list[Table], column: str | None) -> tuple[Table, str | None]:
+    """The table that `column` names or is in, and the column's name within it."""
+    wanted, found = (column or "").lower(), list[tuple[Table, str | None]]()
+    for table in tables:
+        names, label = [name.lower() for name in table.names], table.label.lower()
+        if wanted and wanted in names:
+            found.append((table, column))
+        elif label and wanted.partition(f"{label}.")[::2] in [
+            (label, ""),
+            *(("", n) for n in names),
+        ]:
+            found.append((table, wanted[len(label) + 1 :] or None))
+    if len(found) == 1 or len(tables) == 1:
+        return found[0] if found else (tables[0], column)
+    labels = [table.label for table in tables]
+    raise ValueError(
+        f"it holds {len(tables)} tables ({', '.join(map(brief, labels[:9]))}); name one with "
+        f"'column', and one of its columns as in {brief(f'{labels[0]}.{tables[0].names[-1]}')}"
+    )
 
 
-def _clock(
+def clock_of(
     names: list[str], stated: list[str | None], time_column: str | None
 ) -> tuple[int, list[int]]:
     """The column of time, and those of data. pandas and R put row numbers in an unnamed first."""
@@ -146,7 +132,7 @@ def _columns(
     names: list[str], stated: list[str | None], column: str | None, time_column: str | None
 ) -> tuple[int, int]:
     """The columns of time and of the values."""
-    clock, usable = _clock(names, stated, time_column)
+    clock, usable = clock_of(names, stated, time_column)
     others = {i: names[i] for i in usable if i != clock}
     chosen = [i for i, name in others.items() if column is None or name.lower() == column.lower()]
     if not chosen:
@@ -156,7 +142,7 @@ def _columns(
     return clock, chosen[0]
 
 
-def _numbers(rows: list[Row], clock: int, index: int) -> tuple[np.ndarray, np.ndarray]:
+def numbers_in(rows: list[Row], clock: int, index: int) -> tuple[np.ndarray, np.ndarray]:
     cells = [(line, cell) for line, row in rows for cell in (row[clock], row[index])]
     for line, cell in cells:
         if not is_number(cell) or not math.isfinite(float(cell.replace(",", "."))):
@@ -173,7 +159,7 @@ def _numbers(rows: list[Row], clock: int, index: int) -> tuple[np.ndarray, np.nd
     return table[:, 0].copy(), table[:, 1].copy()
 
 
-def _scale(in_header: str | None, in_case: str | None, like: str, key: str) -> float:
+def scale_of(in_header: str | None, in_case: str | None, like: str, key: str) -> float:
     stated = [units.unit(name) for name in (in_header, in_case) if name]
     if not stated:
         raise ValueError(

@@ -116,7 +116,7 @@ def test_a_failed_trial_is_survived(pipette, monkeypatch):
 
     def unreliable(case, *arguments, **options):
         calls.append(case)
-        if len(calls) in (2, 6):  # one for a derivative, and one for a step
+        if len(calls) in (3, 9):  # one for a derivative, and one for a step
             raise edfem.RunError("no convergence")
         return simulate(case, *arguments, **options)
 
@@ -158,7 +158,7 @@ def test_a_parameter_starts_from_its_nmodl_file(short):
         ("time [s],probe,ecs.TMA [furlong]", KEYS, "ecs.TMA [mM]"),
         ("time,probe,ecs.TMA [mM]", KEYS, "no unit"),
         ("time [min],probe,ecs.TMA [mM]", KEYS, "time.end"),
-        ("time [s],place,ecs.TMA [mM]", KEYS, "line 2"),
+        ("time [s],place,ecs.TMA [mM]", KEYS, "needs a 'probe'"),
     ],
 )
 def test_bad_input_is_named(pipette, text, keys, words):

@@ -13,6 +13,7 @@ from edfem._errors import unknown
 from edfem._text import limits
 from edfem._text.formula import INITIAL
 from edfem._text.nmodl.declarations import Declarations
+from edfem._text.nmodl.facts import Facts
 from edfem._text.nmodl.limit import EARLIER, STATE, Limit
 from edfem._text.nmodl.machine import DOUBT
 from edfem._text.nmodl.schemes import Schemes
@@ -207,6 +208,15 @@ class Channel:
         )
         largest = max(self._machine.facts.typical(term).max(initial=0) for term in terms)
         return 1.0 if not 0 < largest < 1e-2 else float(largest)
+
+    def scales_a_current(self, parameter: str) -> bool:
+        """Whether a current that follows the potential vanishes with it, as with a permeability."""
+        facts = Facts(self.tape, {PARAMETER + parameter: 0.0})
+        return any(
+            {"v_m", PARAMETER + parameter} <= set(self.tape.inputs(term))
+            and facts.number(term) == 0
+            for term in self.currents.values()
+        )
 
     def doubts(self, given: Mapping[str, object]) -> Iterator[str]:
         """What a user should know of the parameters, since NEURON's models often set them."""

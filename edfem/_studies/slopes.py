@@ -1,0 +1,96 @@
+"""How a run's values change with a key, by central differences over a step that suits the key.
+
+Steps in time adapt to the keys, so a run is smooth in them only down to the solver's noise. A step
+must move the values well beyond that, and yet leave them nearly linear. No size of the key's own
+tells where that is: an onset at 100 s may matter on the scale of a millisecond.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from edfem._studies.knobs import Knob
+
+type Runs = Callable[[list[np.ndarray]], list[np.ndarray | None]]  # None for one that fails
+
+_CLEAR = 100  # times the noise: an effect that is known to 1 %
+_BENT = 0.03  # of the effect: the most that may be of second order
+
+
+class Step:
+    """The search for one key's step, which starts from the last one that it found."""
+
+    def __init__(self, knob: Knob) -> None:
+        # From below, since a long step could pass over a whole feature, or make the run fail.
+        self._first = 1e-2 if knob.by_factors else 1e-5 if knob.start else 1e-15
+        self._longest = 7.0 if knob.by_factors else 100.0 if knob.start else 1e4
+        self._bounds, self.size = knob.bounds, self._first
+        self.is_idle = False
+        self.reach = 1.0  # about how far the key moves the values in a straight line
+
+    def begin(self) -> None:
+        self._too_short, self._too_long, self.is_found = 0.0, math.inf, False
+        self.slope: np.ndarray | None = None
+
+    def ends(self, x: float) -> list[float]:
+        """On both sides, or at a limit of the key two on the same side."""
+        low, high = self._bounds
+        self.size = min(self.size, max(high - x, x - low) / 2)
+        if low <= x - self.size and x + self.size <= high:
+            return [-self.size, self.size]
+        sign = 1 if high - x > x - low else -1
+        return [sign * self.size, 2 * sign * self.size]
+
+    def judge(self, offsets: list[float], changes: list[np.ndarray | None], noise: float) -> None:
+        """`changes` are those of the values at the two ends, in units of their spreads."""
+        (a, b), (first, second) = offsets, changes
+        if first is None or second is None:
+            self._move(0.2)
+            return
+        slope = (first * b / a - second * a / b) / (b - a)
+        bend = _size((second / b - first / a) / (b - a)) * self.size**2
+        effect = _size(slope) * self.size
+        is_bent = bend > _BENT * effect + 2 * noise
+        if self.slope is None or self.is_idle or effect > 10 * noise:
+            self.slope, self.is_idle = slope, effect < 5 * noise and not is_bent
+            straight = min(1 / max(effect, noise), effect / bend if bend > 2 * noise else math.inf)
+            self.reach = self.size * max(straight, 1)
+        if is_bent:
+            self._move(min(max(_BENT * effect / bend / 2, 0.01), 0.4))
+        elif effect < _CLEAR * noise:
+            self._move(3 * _CLEAR * noise / effect if effect > 3 * noise else 1e3)
+        else:
+            self.is_found = True
+
+    def _move(self, factor: float) -> None:
+        if factor > 1:
+            self._too_short = self.size
+        else:
+            self._too_long = self.size
+        size = min(self.size * factor, self._longest, (self._bounds[1] - self._bounds[0]) / 4)
+        if not self._too_short < size < self._too_long:
+            size = math.sqrt(self._too_short * self._too_long) if self._too_short else 0.0
+        self.is_found = (
+            not (1e-6 * self._first < size < math.inf) or self._too_long < 5 * self._too_short
+        )
+        if not self.is_found:
+            self.size = size
+
+
+def slopes(
+    steps: Sequence[Step], x: np.ndarray, values: np.ndarray, runs: Runs, noise: float
+) -> list[np.ndarray | None]:
+    """For each key, or None if all its runs fail. The runs of all keys are asked for together."""
+    for step in steps:
+        step.begin()
+    while seeking := [(k, s, s.ends(x[k])) for k, s in enumerate(steps) if not s.is_found]:
+        found = runs([x + offset * np.eye(len(x))[k] for k, _, ends in seeking for offset in ends])
+        changes = [None if other is None else other - values for other in found]
+        for index, (_, step, ends) in enumerate(seeking):
+            step.judge(ends, changes[2 * index : 2 * index + 2], noise)
+    return [0 * values if step.is_idle else step.slope for step in steps]
+
+
+def _size(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
