@@ -1,7 +1,7 @@
 """What studies share: a folder of numbered runs, and tasks shared out over the ranks."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from edfem._runs.inputs import copies
 from edfem._runs.inspection import inspect
 
 type Simulate = Callable[..., Result]
+type Cases = Callable[[slice], Iterable[Case]]  # some of those of a study, made as they are needed
 
 
 def run_name(index: int) -> str:
@@ -46,7 +47,7 @@ def study_folder(
     comm: MPI.Intracomm,
     output: Path | None,
     table: str,
-    cases: Sequence[Case],
+    cases: Cases,
     overwrite: bool,
     resume: bool = False,
 ) -> Iterator[Folder | None]:
@@ -64,21 +65,19 @@ def study_folder(
         if not resume:
             on_root(comm, lambda: _require_replaceable(folder, table, cases, overwrite))
             with together(comm):  # earlier results go only when every case is known to be sound
-                for mine in cases[comm.rank :: comm.size] if folder.own_files() else ():
+                for mine in cases(slice(comm.rank, None, comm.size)) if folder.own_files() else ():
                     with warnings.catch_warnings(action="ignore"):
                         inspect(mine, MPI.COMM_SELF)
             on_root(comm, lambda: _make_room(folder))
         yield folder
 
 
-def _require_replaceable(
-    folder: Folder, table: str, cases: Sequence[Case], overwrite: bool
-) -> None:
+def _require_replaceable(folder: Folder, table: str, cases: Cases, overwrite: bool) -> None:
     if not overwrite:
         folder.require_free()
     folder.require_ours([table])
     root = folder.path.resolve()
-    for case in cases if folder.own_files() else ():
+    for case in cases(slice(None)) if folder.own_files() else ():
         needed = list(copies(case).values())
         if isinstance(start := case._spec.time.start, Path):
             needed.append(start / CHECKPOINT)

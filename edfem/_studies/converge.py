@@ -16,6 +16,7 @@ from edfem._errors import CaseError, EdfemError, warn
 from edfem._parallel import on_root
 from edfem._results.folder import as_csv_text
 from edfem._studies.batch import Simulate, run_name, study_folder
+from edfem._studies.table import StudyTable
 from edfem._text import units
 
 _TABLE = "converge.csv"
@@ -60,7 +61,7 @@ def estimate_errors(
     plan = [{}, {"time.tolerance": spec.time.tolerance / _TIGHTER}, tight]
     plan += [tight | _finer(case, factor) for factor in (2, 4)]
     courses: list[dict[str, np.ndarray]] = []
-    with study_folder(comm, output, _TABLE, [case], overwrite) as folder:
+    with study_folder(comm, output, _TABLE, lambda share: [case][share], overwrite) as folder:
         for index, changes in enumerate(plan):
             what = ", ".join(f"{key} = {value}" for key, value in changes.items()) or "the case"
             if progress and comm.rank == 0:
@@ -83,6 +84,9 @@ def estimate_errors(
             for name in model["units"]
         }
         goals = {name: _goal(wanted, e, model["units"][name]) for name, e in estimates.items()}
+        # At its point a source's own flux is a delta function, which no mesh converges to.
+        points = [f"sources.{name}.flux" for name, source in spec.sources.items() if source.at]
+        goals |= dict.fromkeys(points, math.inf)
         table = _table(estimates, goals, model["units"], list(spec.output.probes))
         stated = str(accuracy) if wanted.dimension else f"{100 * wanted.value:g} % of each change"
         table.attrs = {"accuracy": stated, "changes": _advice(case, estimates, goals)}
@@ -92,7 +96,9 @@ def estimate_errors(
         warn(
             comm.rank, "accuracy: it lies far beyond these runs, so the settings for it are a guess"
         )
-    if doubtful := [str(name) for name, part in table.items() if not all(part.asymptotic)]:
+    if doubtful := [
+        str(name) for name, part in table.items() if not all(part.asymptotic) and name not in points
+    ]:
         warn(
             comm.rank,
             f"the runs are not yet in the asymptotic range for {', '.join(doubtful)}: those "
@@ -194,7 +200,7 @@ def _table(
             e.total,
             attributes | {k: v.tolist() for k, v in details.items()},
         )
-    return xr.Dataset(variables, {"probe": probes})
+    return StudyTable(variables, {"probe": probes})
 
 
 def _rows(table: xr.Dataset) -> list[list[str]]:

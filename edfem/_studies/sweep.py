@@ -1,8 +1,8 @@
 """One run for each of a key's values, or each point of a grid over several keys."""
 
 import math
-from collections.abc import Iterable, Mapping
-from itertools import product
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -39,10 +39,9 @@ def run_sweep(
     grid = _listed(axes)
     if not case._spec.output.probes:
         raise CaseError("output.probes: a sweep tabulates the probes; add one")
-    points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
+    cases = _Cases(case, grid)
     with together(comm):
-        cases = _cases(case, grid, points)
-    valid = [found for found in cases if isinstance(found, Case)]
+        cases.require_each_value_fits(comm)
 
     def one(index: int) -> xr.Dataset:
         if isinstance(found := cases[index], CaseError):
@@ -53,7 +52,7 @@ def run_sweep(
             simulate(found, place, comm=MPI.COMM_SELF, overwrite=not begun, resume=begun)
         )
 
-    with study_folder(comm, output, SWEEP, valid, overwrite, resume) as folder:
+    with study_folder(comm, output, SWEEP, cases.valid, overwrite, resume) as folder:
         if folder and resume:
             on_root(comm, lambda: _require_same_sweep(folder, cases))
         outcomes = shared_out(comm, one, len(cases))
@@ -64,7 +63,7 @@ def run_sweep(
                 on_root(comm, lambda: folder.write_text(SWEEP, _csv(table)))
     failed = {index: error for index, error in outcomes.items() if isinstance(error, EdfemError)}
     lines = [
-        f"with {', '.join(f'{key} = {brief(v)}' for key, v in points[index].items())}: {error}"
+        f"with {', '.join(f'{key} = {brief(v)}' for key, v in cases.point(index).items())}: {error}"
         for index, error in failed.items()
     ]
     if table is not None and (not failed or (is_grid and not any(map(is_signal, failed.values())))):
@@ -84,7 +83,8 @@ def run_sweep(
 def _listed(axes: Mapping[str, Iterable[Any] | None]) -> dict[str, list[Any]]:
     grid = {}
     for key, values in axes.items():
-        grid[key] = [] if isinstance(values, str) or not isinstance(values, Iterable) else [*values]
+        given = values if isinstance(values, Iterable) and not isinstance(values, str) else ()
+        grid[key] = list(islice(given, _MOST_RUNS + 1))
         if not (grid[key] and isinstance(key, str)):
             raise CaseError(f"{key}: give a list of values to sweep over")
     if not grid or math.prod(map(len, grid.values())) > _MOST_RUNS:
@@ -92,31 +92,44 @@ def _listed(axes: Mapping[str, Iterable[Any] | None]) -> dict[str, list[Any]]:
     return grid
 
 
-def _cases(
-    case: Case, grid: dict[str, list[Any]], points: list[dict[str, Any]]
-) -> list[Case | CaseError]:
-    """Two values may clash, as fractions that exceed 1 do. A value that never fits is a slip."""
-    cases: list[Case | CaseError] = []
-    for point in points:
+class _Cases:
+    """The grid's cases, each made only when it is asked for."""
+
+    def __init__(self, case: Case, grid: dict[str, list[Any]]) -> None:
+        self._case, self._grid, self._shape = case, grid, [len(values) for values in grid.values()]
+
+    def __len__(self) -> int:
+        return math.prod(self._shape)
+
+    def point(self, index: int) -> dict[str, Any]:
+        places = zip(self._grid.items(), np.unravel_index(index, self._shape), strict=True)
+        return {key: values[place] for (key, values), place in places}
+
+    def __getitem__(self, index: int) -> Case | CaseError:
         try:
-            cases.append(case.replace(point))
+            return self._case.replace(self.point(index))
         except CaseError as error:
-            cases.append(error)
-    numbers = np.arange(len(cases)).reshape([len(values) for values in grid.values()])
-    for axis in range(len(grid)):
-        for sharing in np.moveaxis(numbers, axis, 0):
-            errors = [e for index in np.ravel(sharing) if isinstance(e := cases[index], CaseError)]
-            if len(errors) == np.size(sharing):
-                raise errors[0]
-    return cases
+            return error
+
+    def valid(self, share: slice) -> Iterator[Case]:
+        return (case for i in range(len(self))[share] if isinstance(case := self[i], Case))
+
+    def require_each_value_fits(self, comm: MPI.Intracomm) -> None:
+        """Two values may clash, as fractions above 1 do. A value that never fits is a slip."""
+        numbers = np.arange(len(self)).reshape(self._shape)
+        groups = [part for axis in range(numbers.ndim) for part in np.moveaxis(numbers, axis, 0)]
+        for sharing in map(np.ravel, groups[comm.rank :: comm.size]):
+            first = self[sharing[0]]
+            if isinstance(first, CaseError) and not any(isinstance(self[i], Case) for i in sharing):
+                raise first
 
 
-def _require_same_sweep(folder: Folder, cases: list[Case | CaseError]) -> None:
+def _require_same_sweep(folder: Folder, cases: _Cases) -> None:
     if not (folder.path / run_name(0)).exists() and SWEEP not in folder.own_files():
         folder.require_free()
-    for index, case in enumerate(cases):
+    for index in range(len(cases)):
         place = folder.path / run_name(index)
-        if isinstance(case, Case) and (place / CHECKPOINT).exists():
+        if (place / CHECKPOINT).exists() and isinstance(case := cases[index], Case):
             try:
                 require_resumable(case, Folder(place))
             except CaseError as error:
