@@ -24,6 +24,7 @@ from edfem._tissue.advice import advise, advise_on_timing
 from edfem._tissue.closing import closed_space
 from edfem._tissue.diagnose import explained
 from edfem._tissue.doses import present_supplies
+from edfem._tissue.steepness import Steepness
 
 _FIRST_CHECKPOINT = 0.5  # seconds; until then, a reader of the running job finds nothing
 _WORTH_SYNCING = 5.0  # seconds of work
@@ -127,7 +128,7 @@ def _advance(
         with explained(problem.tissue, problem.points):
             yield from stepper.advance(now, times)
 
-    steps = explained_steps()
+    steps, steepness = explained_steps(), Steepness(problem.tissue)
     try:
         while True:
             try:
@@ -138,6 +139,7 @@ def _advance(
                 with suppress(EdfemError):  # the first failure is the one to report
                     save("running")
                 raise
+            steepness.note(problem.points, now)
             while planned[index] <= now:
                 when = planned[index]
                 problem.forcing.set_time(when)
@@ -152,6 +154,7 @@ def _advance(
                 save("running")
                 due_at = time.perf_counter() + every
         save("complete")
+        steepness.advise()
     except Interrupted:
         raise
     except RunError as error:
