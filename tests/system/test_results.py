@@ -135,7 +135,7 @@ def test_maps_and_animation(short, dimension):
 @pytest.fixture
 def format_1():
     """A case, with its results and checkpoint at 105 s, as the first release stored them."""
-    return Path(shutil.copytree(DATA / "format1", "old"))
+    return Path(shutil.copytree(DATA / "stored/3cc9e2d-paper", "old"))
 
 
 def test_format_1_opens_and_resumes(format_1):

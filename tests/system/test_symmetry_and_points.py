@@ -139,7 +139,7 @@ def test_mistakes(changes, words):
 
 
 def test_integrals_of_a_result_from_the_first_release():
-    result = edfem.load(DATA / "format1")
+    result = edfem.load(DATA / "stored/3cc9e2d-paper")
     assert result.integral("ecs.K").values == pytest.approx(
         result.fields["ecs.K"].integrate("x").values
     )
