@@ -191,9 +191,17 @@ def parse_varying(
     if in_time and isinstance(given, dict) and "file" in given and "default" not in given:
         return _recorded(given, info, like, allowed)
     names = {"t": dimensions.variable("s")} if in_time else {}
-    (default, dimension), regions = by_region(
-        given, info, lambda v: in_space(v, like, allowed, names)
-    )
+    try:
+        (default, dimension), regions = by_region(
+            given, info, lambda v: in_space(v, like, allowed, names)
+        )
+    except ValueError as error:
+        if "unknown name 't'" not in str(error):
+            raise
+        raise ValueError(
+            "this key cannot follow the time t; a source can, through during, pulses, "
+            'or the flux of type = "formula"'
+        ) from None
     if like is None and any(found != dimension for _, found in regions.values()):
         raise ValueError("the regions' values and the default need units of the same kind")
     return Varying(default, {name: pair[0] for name, pair in regions.items()}, allowed, dimension)

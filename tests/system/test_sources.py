@@ -95,3 +95,8 @@ def test_current_drawn_from_the_ecs_charges_the_membrane(paper):
 def test_initial_values_that_break_charge_symmetry_are_refused():
     message = refusal(edfem.simulate, salt(ecs__initial__Na="140*mM + 7*mM*exp(-(x/(20*um))**2)"))
     assert "ecs.initial" in message and "electroneutral" in message
+
+
+def test_a_constant_that_names_the_time_is_told_what_to_use(paper):
+    message = refusal(paper.replace, {"sources.activity.flux": "t / s * umol/m**2/s"})
+    assert "sources.activity.flux" in message and 'type = "formula"' in message
