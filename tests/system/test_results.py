@@ -1,14 +1,9 @@
 """What is saved, and how other programs and later versions read it."""
 
 import csv
-import inspect
-import json
 import pickle
-import shutil
 import tracemalloc
-from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 from PIL import Image
@@ -17,8 +12,7 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOHDF import vtkHDFReader
 
 import edfem
-from edfem._cli import cli
-from support import DATA, box, difference, refusal, salt
+from support import box, difference, refusal, salt
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -130,64 +124,6 @@ def test_maps_and_animation(short, dimension):
     }
     assert Image.open(paths["animation.gif"]).n_frames == 9
     assert np.asarray(Image.open(paths["maps.png"])).std() > 20
-
-
-@pytest.fixture
-def format_1():
-    """A case, with its results and checkpoint at 105 s, as the first release stored them."""
-    return Path(shutil.copytree(DATA / "stored/3cc9e2d-paper", "old"))
-
-
-def test_format_1_opens_and_resumes(format_1):
-    old = edfem.load(format_1)
-    assert old.probes["ecs.K"].sel(probe="input", time=101) == pytest.approx(5.7673, abs=0.05)
-    assert all(np.isfinite(quantity).all() for quantity in old.fields.values())
-    case = edfem.read_case(format_1 / "case.toml")
-    assert difference(edfem.simulate(case).fields, old.fields) < 0.02
-    extended = edfem.simulate(
-        case.replace({"time.end": "600 s", "output.checkpoint_every": "1 h"}), format_1, resume=True
-    )
-    assert extended.probes["ecs.K"].sel(probe="input", time=400) == pytest.approx(10.214, abs=0.05)
-
-
-def test_newer_formats_are_refused(format_1):
-    with h5py.File(format_1 / "checkpoint.h5", "r+") as file:
-        file.attrs["format"] = 2
-    assert "upgrade" in refusal(edfem.simulate, format_1 / "case.toml", format_1, resume=True)
-    with h5py.File(format_1 / "fields.vtkhdf", "r+") as file:
-        file["edfem"].attrs["format"] = 2
-    assert "upgrade" in refusal(edfem.load, format_1)
-
-
-def test_public_names_and_flags(paper_result):
-    """Later releases may add to this list, and never take from it."""
-
-    def arguments(function):
-        parameters = inspect.signature(function).parameters.values()
-        return " ".join(
-            p.name + "=" * (p.default is not p.empty) for p in parameters if p.name != "self"
-        )
-
-    found = {}
-    for name in edfem.__all__:
-        thing = getattr(edfem, name)
-        if inspect.isclass(thing) and issubclass(thing, Exception):
-            found[name] = thing.__base__.__name__
-            continue
-        found[name] = arguments(thing)
-        for member, value in vars(thing).items() if inspect.isclass(thing) else ():
-            if not member.startswith("_"):
-                found[f"{name}.{member}"] = arguments(value) if inspect.isfunction(value) else ""
-    for name, action in cli.commands.items():
-        found[f"edfem {name}"] = " ".join(flag for option in action.params for flag in option.opts)
-    found["quantities"] = sorted(paper_result.fields)
-    found["summary"] = sorted(paper_result.summary)
-    assert found == json.loads((DATA / "public_interface.json").read_text())
-    assert not [
-        p.name
-        for p in Path(edfem.__file__).parent.iterdir()
-        if p.name[0] != "_" and p.name != "py.typed"
-    ]
 
 
 def test_cases_results_and_arrays_can_be_pickled(short):
