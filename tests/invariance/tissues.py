@@ -1,0 +1,306 @@
+"""Random cases that mix features, each of which can be written in several equivalent ways.
+
+To add a feature, give it a method here and a place in FEATURES. The values come from the seed
+alone, so the style must not change which random numbers are drawn.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+import edfem
+
+FEATURES = (
+    *("glia", "gates", "firing", "ramp", "reactions", "swelling"),
+    *("regions", "pulses", "baths", "nmodl", "sheet"),
+)
+# Each mixture compiles its own code, so they are drawn from a list, and the values afresh.
+MIXTURES = 23
+END = 4.0  # s
+CHANNEL = """NEURON {{ SUFFIX slow USEION k READ ek WRITE ik }}
+PARAMETER {{ gbar = 1 tau = 1 }}
+STATE {{ {n} }}
+BREAKPOINT {{ SOLVE s METHOD cnexp  ik = gbar * {n} * (v - ek) }}
+DERIVATIVE s {{ {n}' = (1 / (1 + exp(-(v + 55) / 9)) - {n}) / tau }}
+"""
+# Another unit for each, and how many of it make one.
+OTHER_UNITS = {
+    "s": ("ms", 1e3),
+    "um": ("cm", 1e-4),
+    "mM": ("uM", 1e3),
+    "mV": ("V", 1e-3),
+    "mM/s": ("M/min", 0.06),
+    "S/m**2": ("mS/cm**2", 0.1),
+    "A/m**2": ("uA/cm**2", 100),
+    "m**2/s": ("um**2/ms", 1e9),
+    "1/m": ("1/um", 1e-6),
+    "1/s": ("1/h", 3600),
+    "1/mM/s": ("1/M/ms", 1),
+    "mol/m**2/s": ("pmol/cm**2/s", 1e8),
+}
+
+
+@dataclass(frozen=True)
+class Style:
+    """All that should not matter."""
+
+    clock: float = 0.0  # s before anything happens; only a case at rest can wait
+    other_units: bool = False
+    writing: str = "number"  # or "formula", "parameter" or "file"
+    other_names: bool = False  # and the other order
+    idle_solute: bool = False
+
+
+def mixture(seed):
+    generator = np.random.default_rng(seed % MIXTURES)
+    chosen = {name for name in FEATURES if generator.random() < (0.25 if name == "sheet" else 0.5)}
+    return chosen - {"ramp"} if {"firing", "sheet"} & chosen else chosen
+
+
+def reversed_tables(value):
+    if not isinstance(value, dict):
+        return value
+    return {key: reversed_tables(entry) for key, entry in reversed(value.items())}
+
+
+class Tissue:
+    """Neurons under a puff of KCl, with the features of the seed's mixture."""
+
+    def __init__(self, seed, style=None, features=None, from_rest=False):
+        self.style, self._random = style or Style(), np.random.default_rng([1, seed])
+        self.features = mixture(seed) if features is None else features
+        self.from_rest = self.between(0, 1) < 0.3 or from_rest
+        self.tolerance = 5e-4 if self.between(0, 1) < 0.5 else 2e-5
+        self.neuron, self.anion, self.spot = map(self.name, ("neuron", "Cl", "spot"))
+        self._basis()
+        for feature in (name for name in FEATURES if name in self.features):
+            getattr(self, f"_{feature}")()
+        if self.style.idle_solute:
+            self.data["ions"]["dye"] = {"valence": 0, "diffusivity": "1e-9 m^2/s"}
+            for part in (self.data["ecs"], *self.data["cells"].values()):
+                part["initial"]["dye"] = "0 mM"
+        self.case = edfem.Case(reversed_tables(self.data) if self.style.other_names else self.data)
+
+    def between(self, low, high):
+        return self._random.uniform(low, high)
+
+    def name(self, plain):
+        return f"a_{plain[::-1]}" if self.style.other_names else plain
+
+    def given(self, value, unit, times=" "):
+        """A quantity, or with times='*' a term of a formula."""
+        unit, factor = OTHER_UNITS[unit] if self.style.other_units else (unit, 1)
+        text = f"{value * factor:.15g}{times}{unit}"
+        return f"({text})" if times == "*" else text
+
+    def moment(self, time, times=" "):
+        return self.given(self.style.clock + time, "s", times)
+
+    def _solutes(self, potassium, sodium, chloride):
+        values = {"K": potassium, "Na": sodium, self.anion: chloride}
+        return {ion: self.given(value, "mM") for ion, value in values.items()}
+
+    def _leak(self, ion, conductance):
+        return {"type": "leak", "ion": ion, "conductance": self.given(conductance, "S/m**2")}
+
+    def _cell(self, fraction, density, potassium, v_m):
+        sodium = self.between(0.1, 0.2)
+        pump = {"type": "na_k_pump", "max_rate": self.given(sodium * 1.2e-6, "mol/m**2/s")}
+        mechanisms = {
+            "k_leak": self._leak("K", potassium),
+            "na_leak": self._leak("Na", sodium),
+            "cl_leak": self._leak(self.anion, self.between(0.5, 2)),
+            "pump": pump | {"half_K": self.given(1.5, "mM"), "half_Na": self.given(10, "mM")},
+        }
+        return {
+            "volume_fraction": fraction,
+            "membrane_density": self.given(density, "1/m"),
+            "capacitance": "1 uF/cm^2",
+            "initial": self._solutes(130, 12, 8) | {"v_m": self.given(v_m, "mV")},
+            "mechanisms": {self.name(name): table for name, table in mechanisms.items()},
+        }
+
+    def _basis(self):
+        ions = {"K": (1, 1.96e-9), "Na": (1, 1.33e-9), self.anion: (-1, 2.03e-9)}
+        self.length, start = self.between(60, 300), self.between(0.2, 1)
+        cell = self._cell(0.4, self.between(1e5, 6e5), self.between(0.8, 1.5), -70)
+        self.mechanisms, self.puff = cell["mechanisms"], self.between(0.2, 0.8)
+        puff = {"type": "constant", "ions": {"K": 1, self.anion: 1}, "region": self.spot}
+        self.data = {
+            "temperature": "300 K",
+            "mesh": {"size": [self.given(self.length, "um")], "divisions": [6]},
+            "regions": {self.spot: {"x": [self.given(x * self.length, "um") for x in (0, 0.39)]}},
+            "ions": {
+                ion: {"valence": valence, "diffusivity": self.given(diffusivity, "m**2/s")}
+                for ion, (valence, diffusivity) in ions.items()
+            },
+            "ecs": {
+                "volume_fraction": 0.2,
+                "tortuosity": 1.6,
+                "initial": self._solutes(4, 140, 130),
+            },
+            "cells": {self.neuron: cell | {"transport": False}},
+            "sources": {
+                self.name("puff"): self._timed(puff, "flux", self.puff, "mM/s", start, 0.7)
+            },
+            "time": {
+                "end": self.moment(END),
+                "tolerance": self.tolerance,
+                "start": "rest" if self.from_rest else "initial",
+            },
+            "output": {
+                "times": [self.moment(time) for time in (0, 1, 2, 3)],
+                "probes": {"near": [self.given(0.2 * self.length, "um")]},
+            },
+        }
+
+    def _timed(self, table, key, value, unit, start, width):
+        """The table, with that key at its value only within a window."""
+        writing, ends = self.style.writing, (start, start + width)
+        is_source = key == "flux"
+        if writing == "number":
+            return table | {key: self.given(value, unit), "during": list(map(self.moment, ends))}
+        if writing == "file":
+            first, last = (self.style.clock + time for time in ends)
+            rows = [
+                f"{t!r},{v!r}" for t, v in ((first, 0), (first, value), (last, value), (last, 0))
+            ]
+            path = Path(f"{key}.csv").absolute()
+            path.write_text("\n".join([f"time [s],value [{unit}]", *rows]))
+            if not is_source:
+                return table | {key: {"file": path}}
+            return table | {"type": "time_course", "file": path}
+        first, last = (self.moment(time, "*") for time in ends)
+        formula = f"where({first} < t < {last}, 1, 0) * {self.given(value, unit, '*')}"
+        if writing == "formula":
+            return table | {key: formula} | ({"type": "formula"} if is_source else {})
+        if not is_source:
+            own = {"ions": {"K": 1}, "flux": "level * (v_m - E.K) / F"}
+            return own | {"type": "formula", "parameters": {"level": formula}}
+        parameters = {"level": self.given(value, unit), "on": first, "off": last}
+        flux = "where(on < t < off, 1, 0) * level"
+        return table | {"type": "formula", "flux": flux, "parameters": parameters}
+
+    def _glia(self):
+        cell = self._cell(0.2, self.between(1e5, 4e5), self.between(2, 4), -80)
+        self.data["cells"][self.name("glia")] = cell | {"tortuosity": self.between(2, 4)}
+
+    def _gates(self):
+        gate, volts = self.name("w"), (self.given(v, "mV", "*") for v in (self.between(50, 65), 8))
+        self.mechanisms[self.name("adapting")] = {
+            "type": "formula",
+            "ions": {"K": 1},
+            "flux": f"{self.given(self.between(0.5, 3), 'S/m**2', '*')} * {gate} * (v_m - E.K) / F",
+            "gates": {
+                gate: {
+                    "steady": "1 / (1 + exp(-(v_m + {}) / {}))".format(*volts),
+                    "tau": self.given(10 ** self.between(-3, 0), "s"),
+                }
+            },
+        }
+
+    def _excite(self, **source):
+        for kind, conductance in (("hh_na", 1200), ("hh_k", 200)):
+            table = {"type": kind, "conductance": self.given(conductance, "S/m**2")}
+            self.mechanisms[self.name(kind)] = table
+        where = {"per_area_of": self.neuron, "into": self.neuron, "out_of": "ecs"}
+        self.data["sources"][self.name("clamp")] = where | source
+
+    def _firing(self):
+        """Each pulse is far above the threshold, so it gives one spike."""
+        train = {"start": self.moment(self.between(2.1, 2.5)), "count": int(self.between(1, 5))}
+        train |= {"width": self.given(1e-3, "s"), "period": self.given(0.1, "s")}
+        density = self.given(self.between(0.5, 1), "A/m**2")
+        self._excite(type="current", ion="K", current_density=density, pulses=train)
+
+    def _ramp(self):
+        """It drifts past the threshold of firing, with nothing to announce the first spike."""
+        slope = f"{self.given(self.between(0.04, 0.06), 'A/m**2', '*')} / {self.given(1, 's', '*')}"
+        flux = f"max(t - {self.moment(1, '*')}, 0*s) * {slope} / F"
+        self._excite(type="formula", ions={"K": 1}, flux=flux)
+
+    def _reactions(self):
+        free, bound = self.name("B"), self.name("KB")
+        for name, valence in ((free, -1), (bound, 0)):
+            self.data["ions"][name] = {"valence": valence, "immobile": True, "in": "ecs"}
+            self.data["ecs"]["initial"][name] = self.given(self.between(1, 5), "mM")
+        rate = 10 ** self.between(-1, 3)
+        self.data["reactions"] = {
+            self.name("buffer"): {
+                "in": "ecs",
+                "equation": f"K + {free} <-> {bound}",
+                "forward": self.given(rate / 4, "1/mM/s"),
+                "backward": self.given(rate, "1/s"),
+            }
+        }
+
+    def _swelling(self):
+        self.data["ecs"]["impermeant"] = self.given(10, "mM")
+        for cell in self.data["cells"].values():
+            cell["water_permeability"] = f"{self.between(1, 9)}e-14 m/Pa/s"
+
+    def _regions(self):
+        layer, cell = self.name("layer"), self.data["cells"][self.neuron]
+        edges = self.between(0.42, 0.49), self.between(0.84, 0.91)
+        self.data["regions"][layer] = {"x": [self.given(x * self.length, "um") for x in edges]}
+        self.data["ecs"]["volume_fraction"] = {"default": 0.2, layer: self.between(0.1, 0.3)}
+        density, leak = (
+            self.given(self.between(1e5, 6e5), "1/m"),
+            self.mechanisms[self.name("k_leak")],
+        )
+        cell["membrane_density"] = {"default": cell["membrane_density"], layer: density}
+        leak["conductance"] = {"default": leak["conductance"], layer: self.given(1.2, "S/m**2")}
+
+    def _pulses(self):
+        """Both are so brief that a step could pass over them."""
+        width, middle = 10 ** self.between(-3.5, -2), self.between(1.1, 1.9)
+        shape = f"exp(-((t - {self.moment(middle, '*')}) / {self.given(width, 's', '*')})**2)"
+        flux = f"{self.given(self.between(0.05, 0.2) / width, 'mM/s', '*')} * {shape}"
+        source = {"type": "formula", "ions": {"Na": 1, self.anion: 1}, "flux": flux}
+        if self.style.writing != "number":
+            source |= {"flux": "bolus", "define": {"bolus": flux}}
+        self.data["sources"][self.name("bolus")] = source
+        window = self.between(2.6, 2.9), 10 ** self.between(-2, -1)
+        drug = self._timed(self._leak("K", 1), "conductance", 30, "S/m**2", *window)
+        self.mechanisms[self.name("drug")] = drug
+
+    def _baths(self):
+        low, high = (self.given(value, "mM", "*") for value in (4, self.between(2, 7)))
+        washed = {"K": f"where(t > {self.moment(self.between(0.2, 2), '*')}, {high}, {low})"}
+        bath = {
+            "type": "bath",
+            "side": "x_max",
+            "concentrations": washed | {self.anion: "electroneutral"},
+        }
+        self.data["boundaries"] = {self.name("wash"): bath}
+
+    def _nmodl(self):
+        path = Path(f"{self.name('slow')}.mod").absolute()
+        path.write_text(CHANNEL.format(n=self.name("n")))
+        parameters = {"gbar": self.between(5e-5, 2e-4), "tau": 10 ** self.between(0, 3)}
+        self.mechanisms[self.name("slow")] = {
+            "type": "nmodl",
+            "file": path,
+            "parameters": parameters,
+        }
+
+    def _sheet(self):
+        side = self.given(self.length / 3, "um")
+        self.data["mesh"] = {"size": [*self.data["mesh"]["size"], side], "divisions": [6, 2]}
+        self.data["regions"][self.spot]["y"] = [
+            self.given(0, "um"),
+            self.given(self.length / 5, "um"),
+        ]
+        self.data["output"]["probes"]["near"].append(side)
+
+    def courses(self, result):
+        """The solved quantities at the times that all styles save, by their plain names."""
+        fields = result.fields.sel(time=self.style.clock + np.arange(END + 1), method="nearest")
+        found = {"ecs.potential": fields["ecs.potential"].values}
+        for part in ("ecs", "neuron", *["glia"] * ("glia" in self.features)):
+            own = part if part == "ecs" else self.name(part)
+            names = {"K": "K", "Na": "Na", "Cl": self.anion, "volume_fraction": "volume_fraction"}
+            for plain, name in (names | ({} if part == "ecs" else {"v_m": "v_m"})).items():
+                found[f"{part}.{plain}"] = fields[f"{own}.{name}"].values
+        return found
