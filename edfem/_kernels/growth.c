@@ -16,10 +16,13 @@
 /* Growth by exp(40) lifts rounding to full size. If a node has not moved by then, transport holds
    it still, and its steps may lengthen again. */
 #define PATIENCE 40
+#define PHASES 16 /* looks within one period, before an oscillation is taken to grow no more */
 
 /* A row of Growth.notes. */
 typedef struct {
   double rate, longest; /* the fastest growth, and the step that resolves all that grows */
+  double period;        /* of the oscillation that grows fastest, or zero */
+  double doubted;       /* since when the looks have seen it decay, or zero */
   double brief;         /* a step that resolves every oscillation, growing or not */
   double time, steps;   /* of the last look, and since it */
   double u[UNKNOWNS];
@@ -45,13 +48,15 @@ INLINE int is_due(const Growth *g, const Limits *limits, Note *note, const doubl
                   const double *state, double h, double time) {
   const int is_late = SOME * (time - note->time) * g->slowest > 1, is_old = ++note->steps >= SOME;
   if (!note->brief || (is_late && g->follows_time)) return DUE;
-  if (h < note->brief && !is_old && h < 0.99 * longest_step(note, time)) return NOT_DUE;
+  const int is_next_phase = note->doubted && PHASES * (time - note->time) > note->period;
+  if (!is_next_phase && h < note->brief && !is_old && h < 0.99 * longest_step(note, time))
+    return NOT_DUE;
   int moved = 0, far = 0;
   EACH(r, UNKNOWNS) {
     const double way = fabs(u[r * STRIDE] - note->u[r]), allowed = allowed_error(limits, r, state);
     moved |= way > 0.2 * allowed, far |= way * g->tolerance > FAR * allowed;
   }
-  return far ? MOVED_FAR : moved && (is_late || (is_old && !note->rate));
+  return far ? MOVED_FAR : is_next_phase || (moved && (is_late || (is_old && !note->rate)));
 }
 
 /* The matrix A of du/dt = A u, without what is held or stores nothing. Returns its size. */
@@ -141,7 +146,9 @@ OUTLINED void look(const Growth *g, Note *note, const double *u, const double *j
                    const double *mass, const double *active, int due, double h, double time) {
   double a[UNKNOWNS][UNKNOWNS], p[UNKNOWNS + 1], size = 0, pairs = 0, decay = 0;
   const int n = rates_of(jacobian, mass, active, a);
-  note->rate = note->steps = note->brief = 0, note->time = time;
+  const double rate = note->rate, period = note->period;
+  const double doubted = note->doubted ? note->doubted : time;
+  note->rate = note->period = note->doubted = note->steps = note->brief = 0, note->time = time;
   EACH(r, UNKNOWNS) note->u[r] = u[r * STRIDE];
   EACH(r, n) EACH(c, n) size += fabs(a[r][c]);
   if (!isfinite(size)) return;
@@ -154,15 +161,17 @@ OUTLINED void look(const Growth *g, Note *note, const double *u, const double *j
   EACH(r, n) a[r][r] -= g->slowest;
   characteristic(n, a, p);
   const int count = growing_roots(n, p);
-  if (!count) return;
-  if (count <= n && (note->rate = last_real_root(n, p, count, g->slowest, size))) {
+  if (count && count <= n && (note->rate = last_real_root(n, p, count, g->slowest, size))) {
     note->longest = 1 / note->rate;
-    return;
+  } else if (count) {
+    rates_of(jacobian, mass, active, a);
+    EACH(r, n) EACH(c, n) g->matrix[r * n + c] = a[r][c];
+    ((void (*)(int64_t))g->examine)(n);
+    note->rate = g->matrix[0], note->longest = g->matrix[1], note->period = g->matrix[2];
   }
-  rates_of(jacobian, mass, active, a);
-  EACH(r, n) EACH(c, n) g->matrix[r * n + c] = a[r][c];
-  ((void (*)(int64_t))g->examine)(n);
-  note->rate = g->matrix[0], note->longest = g->matrix[1];
+  /* The Jacobian swings with the oscillation, so one that grows may seem to decay at some phases. */
+  if (!note->rate && due != MOVED_FAR && time - doubted < period)
+    note->rate = rate, note->period = period, note->doubted = doubted;
 }
 
 /* Whether a step of size h, which led to this note, has damped what should have grown. */

@@ -8,8 +8,10 @@ import numpy as np
 from edfem._kernels.library import structure
 from edfem._system.interface import Limits
 
-_PER_STEP = 0.3  # radians of an oscillation; a step of this size damps it by under 0.1 %
-_NOTED = 5  # the numbers in a Note before its unknowns
+_WIDEST = 0.3  # radians of an oscillation in one step
+_DAMPING = 1 / 48  # a step of a radians takes this times a^4 of the amplitude, in Rodas3
+_LOST = 0.05  # the share of the growth that the steps may damp away
+_NOTED = 7  # the numbers in a Note before its unknowns
 
 
 class Notes:
@@ -17,7 +19,7 @@ class Notes:
 
     def __init__(self, nodes: int, limits: Limits, tolerance: float, end: float) -> None:
         width = len(limits.columns)
-        self.rows, matrix = np.zeros((nodes, _NOTED + width)), np.zeros(max(width**2, 2))
+        self.rows, matrix = np.zeros((nodes, _NOTED + width)), np.zeros(max(width**2, 3))
         self._callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)(partial(_examine, matrix, 1 / end))
         self.limits = structure("Limits", **limits._asdict())
         self.growth = structure(
@@ -35,11 +37,21 @@ class Notes:
 
 
 def _examine(matrix: np.ndarray, slowest: float, size: int) -> None:
-    """Replace a matrix by the first two numbers of a Note."""
+    """Replace a matrix by the first three numbers of a Note."""
     try:
         roots = np.linalg.eigvals(matrix[: size**2].reshape(size, size)).tolist()
     except np.linalg.LinAlgError:  # C cannot take an error, and the next look will try again
         roots = []
     growing = [root for root in roots if root.real > slowest]
-    matrix[0] = max((root.real for root in growing), default=0)
-    matrix[1] = 1 / max((max(r.real, abs(r.imag) / _PER_STEP) for r in growing), default=slowest)
+    fastest = max(growing, key=lambda root: root.real, default=0j)
+    matrix[0] = fastest.real
+    matrix[1] = min(map(_resolving_step, growing), default=1 / slowest)
+    matrix[2] = 2 * np.pi / abs(fastest.imag) if abs(fastest.imag) > fastest.real else 0.0
+
+
+def _resolving_step(root: complex) -> float:
+    """The weaker an oscillation's growth, the more steps each period needs."""
+    if not (frequency := abs(root.imag)):
+        return 1 / root.real
+    angle = min(_WIDEST, (_LOST * root.real / (_DAMPING * frequency)) ** (1 / 3))
+    return min(1 / root.real, angle / frequency)

@@ -66,3 +66,38 @@ def test_a_stable_rest_keeps_its_long_steps(method):
     case = brusselator(1.5, method, ecs__initial=start, time__end="100 s", output__every="100 s")
     solver = edfem.simulate(case).summary["solver"]
     assert max(solver["steps"], solver.get("node_steps", 0) / 5) < 100
+
+
+def squid(reversal, end):
+    """Hodgkin and Huxley's axon. The leak's reversal stands for the applied current."""
+    mechanisms = {
+        "na": {"type": "hh_na", "conductance": "1200 S/m^2", "reversal": "50 mV"},
+        "k": {"type": "hh_k", "conductance": "360 S/m^2", "reversal": "-77 mV"},
+        "leak": {"type": "leak", "ion": "K", "conductance": "3 S/m^2", "reversal": reversal},
+    }
+    changes = {"cells.neuron.mechanisms": mechanisms, "cells.neuron.membrane_density": "1e3 /m"}
+    changes |= {"sources": {}, "cells.neuron.initial.v_m": "-65 mV", "output": {}}
+    return fault("ramp-never-fires").replace(changes | {"time": {"end": f"{end} s"}})
+
+
+@pytest.mark.parametrize("method", ["split", "coupled"])
+@pytest.mark.parametrize(("current", "end", "onset"), [(10.1, 2.2, 1.70), (9.9, 4, 2.69)])
+def test_a_current_just_past_the_hopf_point_fires(current, end, onset, method):
+    """The first swings of v_m make the growth seem to come and go. The onsets are LSODA's; the
+    error of a step is a disturbance too, and may bring one forward to the Hopf point at 1 s."""
+    case = squid(f"(-54.4 + min(t / s, 1) * {current} / 0.3) * mV", end)
+    v_m = edfem.simulate(case.replace({"solver.method": method})).fields["neuron.v_m"][:, 0]
+    assert 1 < v_m.time[v_m < -68][0] < 1.15 * onset
+
+
+def test_a_weak_growth_is_not_damped_away():
+    """The normal form of a Hopf point. It takes 500 periods to grow by a factor of e."""
+    states = {
+        "a": {"rate": "(0.02 * (1 - a*a - b*b) * a - 60 * b) / s", "initial": 1e-3},
+        "b": {"rate": "(0.02 * (1 - a*a - b*b) * b + 60 * a) / s", "initial": 0},
+    }
+    own = {"type": "formula", "ions": {"K": 1}, "states": states, "flux": "1e-12*mol/m**2/s * a"}
+    case = squid("-54.4 mV", 100).replace({"cells.neuron.mechanisms.own": own})
+    last = edfem.simulate(case).fields.isel(time=-1, x=0)
+    growth = np.log(np.hypot(last["neuron.own.a"], last["neuron.own.b"]) / 1e-3)
+    assert growth == pytest.approx(2, rel=0.06)
