@@ -17,7 +17,7 @@ from edfem._case.values import (
     whole,
 )
 from edfem._text import limits
-from edfem._text.formula import Formula
+from edfem._text.formula import INITIAL, Formula
 
 
 def _windows(given: object) -> tuple[tuple[float, float], ...]:
@@ -70,6 +70,15 @@ class Switched(Timed):
     @property
     def formulas(self) -> list[Formula]:
         return []
+
+    @property
+    def may_have_a_window(self) -> bool:
+        """Whether a formula may be on only while the state passes through some range."""
+        fixed = {*"txyzT", *(name.removeprefix("parameters.") for name in self.values)}
+        return any(
+            formula.may_have_a_window(lambda name: not (name in fixed or name.startswith(INITIAL)))
+            for formula in self.formulas
+        )
 
     @property
     def variables(self) -> list[str]:

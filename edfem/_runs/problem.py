@@ -62,9 +62,12 @@ class Problem:
     @cached_property
     def settings(self) -> Settings:
         spec, time = self.spec, self.spec.time
-        # The schedule cannot see a pulse that the state times.
-        timed = any(signal.uses_the_clock for signal in self.tissue.schedule.signals)
-        usual = min(spec.output.every or np.inf, time.end / 100) if timed else np.inf
+        # Neither the schedule nor error control can see a pulse that the state times.
+        usual = np.inf
+        if any(signal.uses_the_clock for signal in self.tissue.schedule.signals):
+            usual = min(spec.output.every or np.inf, time.end / 100)
+        elif any(table.may_have_a_window for table in spec.tables.values()):
+            usual = time.end / 100
         longest = time.max_step or usual
         # Fast gates in cells that do not conduct are what holds the coupled method back.
         is_gated = any(

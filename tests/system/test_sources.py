@@ -100,3 +100,20 @@ def test_initial_values_that_break_charge_symmetry_are_refused():
 def test_a_constant_that_names_the_time_is_told_what_to_use(paper):
     message = refusal(paper.replace, {"sources.activity.flux": "t / s * umol/m**2/s"})
     assert "sources.activity.flux" in message and 'type = "formula"' in message
+
+
+@pytest.mark.parametrize(
+    ("shape", "made"),
+    [("(170*mM < Na < 172*mM)", 2), ("exp(-((Na - 170*mM) / mM)**2)", np.sqrt(np.pi))],
+)
+def test_a_window_of_concentration_is_not_stepped_over(shape, made):
+    """Na rises by 0.1 mM/s."""
+    case = salt(
+        mesh__divisions=[2],
+        ions__X={"valence": 0, "immobile": True},
+        ecs__initial__X="0 mM",
+        sources={"s": {"type": "constant", "ions": {"Na": 1, "Cl": 1}, "flux": "0.02 mM/s"}},
+        reactions={"r": {"in": "ecs", "equation": "-> X", "rate": f"0.1*mM/s * {shape}"}},
+        time__end="400 s",
+    )
+    assert edfem.simulate(case).fields["ecs.X"][-1, 0] == pytest.approx(made, rel=0.01)
