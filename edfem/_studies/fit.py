@@ -89,10 +89,11 @@ def run_fit(
         if not knobs or len({(knob.key, *knob.places) for knob in knobs}) < len(knobs):
             raise CaseError("vary: name each key to fit, once")
         if not isinstance(columns, Mapping) or not all(
-            isinstance(old, str) and isinstance(new, str | None) for old, new in columns.items()
+            isinstance(old, str | int) and isinstance(new, str | None)
+            for old, new in columns.items()
         ):
             raise CaseError('columns: give new names, as in {"Trace #1": "ecs.K", "notes": None}')
-        data = Measurements(path, case, columns)
+        data = Measurements(path, case, {str(old): new for old, new in columns.items()})
         if len(data.values) <= len(knobs):
             raise CaseError(f"{path.name}: a fit needs more measured values than it has keys")
     if output:  # now, and not when the work is done

@@ -76,8 +76,13 @@ def _renamed(table: Table, renaming: Renaming, probes: list[str]) -> tuple[Table
     """With its new headers, and the probe of each column that is kept, if the header tells."""
     given = {_plain(key): header for key, header in renaming.items()}
     names, stated, places = list(table.names), list(table.units), {}
+    left_out: list[int] = []
     for index, keys in enumerate(_keys(table)):
-        if (header := next((given[key] for key in keys if key in given), names[index])) is None:
+        header = next((given[key] for key in keys if key in given), names[index])
+        if header == names[index] and _owner(table.names, index) in left_out:
+            continue
+        if header is None:
+            left_out.append(index)
             continue
         if header != names[index] and (match := BRACKETS.fullmatch(units.plain(header))):
             header, stated[index] = match[1], match[2] or match[3]
@@ -86,6 +91,13 @@ def _renamed(table: Table, renaming: Renaming, probes: list[str]) -> tuple[Table
         if names[index] or index:  # pandas and R put row numbers in an unnamed first
             places[index] = probe or "".join(own[:1])
     return table._replace(names=names, units=stated), places
+
+
+def _owner(names: list[str], index: int) -> int | None:
+    """Of a column of standard deviations, by the file's own headers: by name, or the one before."""
+    if not (match := _DEVIATION.fullmatch(names[index])):
+        return None
+    return names.index(name) if names.count(name := match[1] or match[2]) == 1 else index - 1
 
 
 def _is_text(table: Table, index: int) -> bool:

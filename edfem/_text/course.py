@@ -146,7 +146,10 @@ def numbers_in(rows: list[Row], clock: int, index: int) -> tuple[np.ndarray, np.
     cells = [(line, cell) for line, row in rows for cell in (row[clock], row[index])]
     for line, cell in cells:
         if not is_number(cell) or not math.isfinite(float(cell.replace(",", "."))):
-            raise ValueError(f"line {line}: {brief(cell)} is not a number; mend or remove the row")
+            hint = ". In a book, a formula needs a value saved with it" * (not cell)
+            raise ValueError(
+                f"line {line}: {brief(cell)} is not a number; mend or remove the row{hint}"
+            )
     commas, points = ([entry for entry in cells if mark in entry[1]] for mark in ",.")
     # '1,500' is a decimal only if another number shows that the comma is the decimal mark.
     if commas and (points or all(_GROUPED.fullmatch(cell) for _, cell in commas)):

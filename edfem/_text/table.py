@@ -15,7 +15,10 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/[AV]|#NV")
 CLOCK = re.compile(r"(?i:t|times?|timestamp|elapsed)(?:[ _/.-]+(?:in[ _])?(\w+))?")
 BRACKETS = re.compile(r"(.*?) ?(?:\[(.*)\]|\((.*)\))")
-_NO_ROWS = "found no rows of numbers; the file needs a column of times and one of values"
+_NO_ROWS = (
+    "found no rows of numbers; the file needs a column of times and one of values, with the times "
+    "as plain numbers and not as mm:ss"
+)
 
 
 class Table(NamedTuple):
