@@ -14,6 +14,8 @@ from edfem._mesh.zones import NOTHING, Mixture, Zone, Zones
 from edfem._parallel import together
 from edfem._text.formula import INITIAL, Formula
 
+_LEAKY = 4.0  # the ratio of a cut cell's conductances along and across the edge
+
 
 class Regions:
     """`per` has the values, by key, whose product weights a mean: a concentration is per volume of
@@ -148,6 +150,34 @@ class Regions:
         self.note_hidden(key, value)
         mixture = self.mixture(value.regions, per if value.regions else {})
         return (mixture.weights * self.in_slots(key, value, mixture, time)).sum(axis=0)
+
+    def pointwise(self, key: str, value: Varying, time: float = 0.0) -> np.ndarray:
+        """A value at each node itself, whatever regions end nearby. This is what a surface has."""
+        if not value.regions:
+            return self.nodal(key, value, time)
+        cells = self.space.cells
+        holding, result = np.zeros(cells.shape, int), np.zeros(cells.shape)
+        for index, region in enumerate(value.regions, 1):
+            holding[self.zones.holds_corners(region)] = index
+        for index, part in enumerate(value.parts):
+            x = self.space.x[cells[holding == index]]
+            result[holding == index] = values = self._evaluate(part, x, t=time)
+            self.require(key, value, values, x)
+        return self.space.at_nodes(result)[:, 0]
+
+    def note_leak(self, key: str, value: Varying, power: float = 1.0) -> None:
+        """A cell that an edge cuts conducts as the mean of its parts, though across the edge they
+        are in series. The value to this power is what conducts."""
+        if value.regions and all(isinstance(part, float) for part in value.parts):
+            along, across = (
+                self.by_cell(value, lambda v, x, p=sign * power: v**p)  # type: ignore[misc]
+                for sign in (1, -1)
+            )
+            if (ratio := self.space.nodes.largest((along * across).max(initial=0))) > _LEAKY:
+                self.remarks[key] = (
+                    f"it jumps within cells of the mesh, which then let up to {ratio:.2g} times "
+                    "too much across the edge; put the region's edges on nodes, or refine the mesh"
+                )
 
     def require_throughout(self, key: str, value: Varying, times: np.ndarray) -> None:
         """Hold a value that follows time to its range, at these times and a sample of the nodes."""

@@ -75,6 +75,15 @@ class Zones:
             return self.mixture([region]).inside(region).any(axis=0)
         return shape.sides(self._space.x[:, None, : self._space.dimension])[0]
 
+    def holds_corners(self, region: str) -> np.ndarray:
+        """Whether each cell lies in the region just beside each of its nodes, as (cell, node)."""
+        space = self._space
+        if isinstance(shape := self._shapes[region], Cells):
+            return self._shares[region].any(axis=1)[:, None].repeat(space.cells.shape[1], axis=1)
+        x = space.x[space.cells, : space.dimension]
+        x += 1e-6 * (x.mean(axis=1, keepdims=True) - x)
+        return shape.sides(x.reshape(-1, 1, space.dimension))[0].reshape(space.cells.shape)
+
     def in_cells(self, regions: Iterable[str]) -> dict[Zone, np.ndarray]:
         """Each zone's share of each cell and vertex. All ranks list the same zones."""
         names, shape = sorted(set(regions)), self._space.vertices.shape
@@ -98,8 +107,13 @@ class Zones:
     def mixture(self, regions: Iterable[str]) -> Mixture:
         """By volume."""
         if (names := frozenset(regions)) not in self._mixtures:
-            parts = self.in_cells(names)
-            weights = self._around_nodes(list(parts.values()))
+            # There the shares are shifted to fit, so all mixtures must come from the finest one.
+            is_shifted = self._space.degree > 1 and self._space.radial_power and names
+            finest = self.in_cells(self._shapes if is_shifted else names)
+            parts: dict[Zone, np.ndarray] = {}
+            for zone, shares in zip(finest, self._around_nodes([*finest.values()]), strict=True):
+                parts[zone & names] = parts.get(zone & names, 0) + shares
+            weights = np.array(list(parts.values()))
             which = np.argsort(-weights, axis=0, kind="stable")
             weights = np.take_along_axis(weights, which, axis=0)
             self._mixtures[names] = self._trimmed(Mixture(list(parts), which, weights))

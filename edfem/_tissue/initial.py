@@ -6,7 +6,6 @@ import numpy as np
 
 from edfem._case.nmodl import NmodlMechanism
 from edfem._case.schema import ECS, Spec, compartment_key
-from edfem._case.values import Varying
 from edfem._errors import CaseError
 from edfem._mesh.regions import Regions
 from edfem._physics import equations
@@ -26,7 +25,12 @@ def initial_values(spec: Spec, regions: Regions) -> Nodal:
     for n, compartment in spec.compartments.items():
         key, per = compartment_key(n), spec.per_volume(n)
         static = regions.nodal(f"{key}.static_charge", compartment.static_charge, per=per)
-        ions = _balanced(spec, regions, n, f"{key}.initial", compartment.initial, -static)
+        given = {
+            k: regions.nodal(f"{key}.initial.{k}", c, per=per) if c else None
+            for k, c in compartment.initial.items()
+            if k != "v_m"
+        }
+        ions = _balanced(spec, regions, f"{key}.initial", given, -static)
         net = net_charge(spec, ions) + static
         spread = nodes.largest(net.max(initial=-np.inf))
         spread += nodes.largest(-net.min(initial=np.inf))
@@ -86,9 +90,11 @@ def bath_values(
     spec: Spec, regions: Regions, name: str, on: np.ndarray, initial: Nodal, time: float = 0.0
 ) -> Nodal:
     """A bath's concentrations. Those that it does not name are the tissue's initial ones."""
-    key, tissue = f"boundaries.{name}.concentrations", outside(spec, initial)
-    wanted = net_charge(spec, tissue)
-    ions = _balanced(spec, regions, ECS, key, spec.baths[name].concentrations, wanted, tissue, time)
+    key, given = f"boundaries.{name}.concentrations", spec.baths[name].concentrations
+    named = {k: regions.pointwise(f"{key}.{k}", c, time) if c else None for k, c in given.items()}
+    wanted = net_charge(spec, outside(spec, initial))
+    tissue = _at_the_surface(spec, regions, initial)
+    ions = _balanced(spec, regions, key, {**tissue, **named}, wanted)
     excess = regions.space.nodes.largest(abs(net_charge(spec, ions) - wanted)[on].max(initial=0))
     if excess > _IMBALANCE:
         raise CaseError(
@@ -97,6 +103,21 @@ def bath_values(
             'ion to balance it, as in Cl = "electroneutral"'
         )
     return ions
+
+
+def _at_the_surface(spec: Spec, regions: Regions, initial: Nodal) -> Nodal:
+    """A node's initial value is a mean over the tissue around it. A bath must not take that, or a
+    region that ends near the surface would set the state of the whole tissue."""
+    means, given = outside(spec, initial), spec.ecs.initial
+    if not any(value and value.regions for value in given.values()):
+        return means
+    own = {k: regions.pointwise(f"ecs.initial.{k}", c) for k in means if (c := given[k])}
+    own = means | own
+    lack = net_charge(spec, means) - net_charge(spec, own)
+    for k in (k for k in means if not given[k]):
+        own[k], lack = own[k] + lack / spec.ions[k].valence, 0 * lack
+    is_sound = (abs(lack) < _IMBALANCE) & (np.min(list(own.values()), axis=0) >= 0)
+    return {k: np.where(is_sound, own[k], means[k]) for k in means}
 
 
 def outside(spec: Spec, values: Nodal) -> Nodal:
@@ -113,18 +134,12 @@ def net_charge(spec: Spec, ions: Mapping[str, np.ndarray]) -> np.ndarray:
 def _balanced(
     spec: Spec,
     regions: Regions,
-    compartment: str,
     key: str,
-    given: Mapping[str, Varying | None],
+    given: Mapping[str, np.ndarray | None],
     wanted: np.ndarray,
-    otherwise: Mapping[str, np.ndarray] | None = None,
-    time: float = 0.0,
 ) -> dict[str, np.ndarray]:
-    """The concentrations, with the marked ion set so that their net charge is as wanted."""
-    ions = {k: c for k, c in (otherwise or {}).items() if k not in given}
-    for k, value in given.items():
-        if value and k != "v_m":
-            ions[k] = regions.nodal(f"{key}.{k}", value, time, spec.per_volume(compartment))
+    """The concentrations, with the one that is None set so that their net charge is as wanted."""
+    ions = {k: c for k, c in given.items() if c is not None}
     for k in (k for k, value in given.items() if value is None):
         ions[k] = (wanted - net_charge(spec, ions)) / spec.ions[k].valence
         if (lack := regions.space.nodes.largest(-ions[k].min(initial=0))) > _ROUNDING:

@@ -38,6 +38,7 @@ class Materials:
         value = self._spec.compartments[compartment].tortuosity
         assert value
         regions.note_hidden(key, value)
+        regions.note_leak(key, value, -2.0)
 
         def inverse_square(tortuosity: np.ndarray, x: np.ndarray) -> np.ndarray:
             if tortuosity.ndim < 3:
@@ -61,6 +62,9 @@ class Materials:
         """At each cell's nodes."""
         n, identity = medium.compartment, np.eye(self._regions.space.dimension)
         fraction = self._by_cell(n)[..., None, None]
+        for key in {FRACTION, str(medium.key)} & {FRACTION, "hydraulic_conductivity"}:
+            value = getattr(self._spec.compartments[n], key)
+            self._regions.note_leak(f"{compartment_key(n)}.{key}", value)
         if medium.key == "tortuosity":
             along = 1.0 if medium.axis is None else np.diag(identity[medium.axis])
             return fraction * self.hindrance(n) * along

@@ -175,7 +175,7 @@ class Tissue:
             values[f"{ECS}.{k}"][on] = c[on]
         if spec.mesh.degree > 1 and (carrier := self.unknowns.displaced.get(ECS)):
             values[f"{ECS}.{carrier}"][on] += gained[on] / spec.ions[carrier].valence
-        values[POTENTIAL][on] = self.regions.nodal(
+        values[POTENTIAL][on] = self.regions.pointwise(
             f"boundaries.{name}.potential", spec.baths[name].potential
         )[on]
         if PRESSURE in values:

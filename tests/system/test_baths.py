@@ -3,7 +3,7 @@
 import pytest
 
 import edfem
-from support import fault
+from support import fault, salt
 
 SODIUM = "boundaries.surfaces.concentrations.Na"
 
@@ -27,3 +27,17 @@ def test_with_degree_2_an_ion_that_stays_abundant_holds_the_counter_charge():
     surface = edfem.simulate(case).fields.isel(x=0, time=-1)
     for ion, value in {"Na": 0.1, "K": 30, "Cl": 133.71}.items():
         assert surface[f"ecs.{ion}"] == pytest.approx(value, rel=5e-3)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(("ends", "final"), [((0, 97), 140), ((97, 100), 200), ((0, 100), 200)])
+def test_a_bath_holds_the_value_at_the_surface_itself(ends, final, degree):
+    case = salt(
+        mesh__divisions=[10],
+        mesh__degree=degree,
+        regions={"a": {"x": [f"{x} um" for x in ends]}},
+        ecs__initial={"Na": {"default": "140 mM", "a": "200 mM"}, "Cl": "electroneutral"},
+        boundaries={"bath": {"type": "bath", "side": "x_max"}},
+        time__end="300 s",
+    )
+    assert edfem.simulate(case).fields["ecs.Cl"][-1].values == pytest.approx(final, abs=0.01)

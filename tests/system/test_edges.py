@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import edfem
-from support import F, box, doubtful, fault
+from support import F, box, doubtful, fault, salt
 
 pytestmark = doubtful  # most of these meshes are too coarse for their regions
 
@@ -156,3 +156,26 @@ def test_a_shell(degree):
 def test_a_region_that_acts_on_nodes_outside_it_is_reported():
     with pytest.warns(edfem.ModelWarning, match="mechanisms.byregion: .* nodes outside it"):
         edfem.simulate(fault("region-on-two-nodes"))
+
+
+@doubtful
+def test_two_edges_in_one_shell_of_degree_2():
+    case = fault(
+        "layer-edge-totals",
+        mesh={"size": ["400 um"], "divisions": [7], "symmetry": "spherical", "degree": 2},
+        regions__part={"x": ["200 um", "300 um"]},
+        sources__firing__region="part",
+    )
+    dose = 4 / 3 * np.pi * (220**3 - 200**3 + 0.1 * (300**3 - 220**3))
+    assert gain(edfem.simulate(case)) == pytest.approx(dose)
+
+
+def test_a_barrier_that_cuts_cells_is_reported():
+    def barrier(*ends):
+        regions = {"wall": {"x": [f"{x} um" for x in ends]}}
+        tortuosity = {"default": 1.6, "wall": 16}
+        return salt(mesh__divisions=[10], regions=regions, ecs__tortuosity=tortuosity)
+
+    edfem.simulate(barrier(40, 50))
+    with pytest.warns(edfem.ModelWarning, match="ecs.tortuosity: .* 26 times too much"):
+        edfem.simulate(barrier(45, 55))
