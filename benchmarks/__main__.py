@@ -23,6 +23,7 @@ SECTIONS = {
     "scaling": block.scaling,
     "million": block.million,
     "fronts": fronts.against_coupled,
+    "front-release": fronts.against_last_release,
     "front-scaling": fronts.scaling,
     "large-fronts": fronts.large,
     "sources": sources.many,

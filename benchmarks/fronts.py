@@ -9,7 +9,7 @@ import numpy as np
 import edfem
 from benchmarks.line import Curves
 from benchmarks.measure import ROOT, Row, launch, outcome, timed
-from benchmarks.release import RELEASE, released, simulate
+from benchmarks.release import LAST_RELEASE, RELEASE, released, simulate
 
 SHEET = str(Path(__file__).parent / "data/sheet.toml")
 _CORNER = "where(x**2 + y**2 + z**2 < (100*um)**2, 5, 0) * S/m**2"
@@ -60,6 +60,22 @@ def against_coupled(scratch: Path, curves: Curves) -> Iterator[Row]:
     yield _against_coupled(
         "`ellingsrud2022` on a sheet", case.replace(_block(25, 2, 4, 0.05) | trigger), 10
     )
+
+
+def against_last_release(scratch: Path, curves: Curves) -> Iterator[Row]:
+    """What it costs to watch for growing modes, which that release stepped over."""
+    fine = {"mesh.divisions": [200]}
+    cases = {"the sheet": (SHEET, {})}
+    cases |= {f"`{name}`": (name, fine) for name in ("ellingsrud2021", "ellingsrud2022")}
+    codes = ROOT, released(scratch, LAST_RELEASE)
+    for name, (case, changes) in cases.items():
+        for code in codes:  # compile first
+            simulate(code, scratch, case, changes | {"time.end": "1 ms"})
+        rounds = [[simulate(code, scratch, case, changes, 2) for code in codes] for _ in range(3)]
+        ours, theirs = np.min(rounds, axis=0)
+        details = f"{ours:.3g} s against {theirs:.3g} s"
+        label = f"{name}: speed against release {LAST_RELEASE}"
+        yield Row(label, "0.8 times", f"{theirs / ours:.2f} times", theirs >= 0.8 * ours, details)
 
 
 def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:

@@ -1,4 +1,4 @@
-"""Today's code against the last release, which is taken from git history."""
+"""Today's code against earlier releases, which are taken from git history."""
 
 import io
 import json
@@ -13,7 +13,7 @@ from typing import Any
 from benchmarks.line import Curves
 from benchmarks.measure import ROOT, Row, timed
 
-RELEASE = "3cc9e2d"
+RELEASE, LAST_RELEASE = "3cc9e2d", "bc85ae0"
 _SIMULATE = """
 import json, sys, time, edfem
 case, times = edfem.read_case(sys.argv[1]).replace(json.loads(sys.argv[2])), []
@@ -25,10 +25,10 @@ print(min(times))
 """
 
 
-def released(scratch: Path) -> Path:
+def released(scratch: Path, release: str = RELEASE) -> Path:
     """A folder that holds the release's package."""
-    if not (folder := scratch / RELEASE).exists():
-        archive = subprocess.check_output(["git", "archive", RELEASE, "edfem"], cwd=ROOT)
+    if not (folder := scratch / release).exists():
+        archive = subprocess.check_output(["git", "archive", release, "edfem"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
     return folder

@@ -11,7 +11,7 @@
 #define AT(r, c) (((r) * UNKNOWNS + (c)) * STRIDE)
 /* A node is looked at when it has moved far. One that has moved at all is also looked at after some
    steps, or after a share of the run. Distances are in the unknowns' scales. */
-#define FAR 0.25
+#define FAR 0.5
 #define SOME 32
 /* Growth by exp(40) lifts rounding to full size. If a node has not moved by then, transport holds
    it still, and its steps may lengthen again. */

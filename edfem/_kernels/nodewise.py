@@ -53,11 +53,31 @@ class CompiledNodewise:
         self.losses, self._steps = np.zeros((nodes.owned, count)), np.full(nodes.owned, 1e-5)
         self.response = np.zeros((nodes.owned, len(groups.followers), count))
         self.linearise = points.library.bind("linearise_transport", points.nodes, points.around)
+        self._u, self._counts = np.zeros((nodes.owned, len(groups.order))), np.zeros(3, np.int64)
+        self._brought = np.zeros((2, nodes.owned, count))
+        self._slopes = np.zeros(len(system.controls.values))
+        self._stepping = structure(
+            "Stepping",
+            **dict.fromkeys(("start", "span", "shift", "follows_time"), 0),
+            slopes=self._slopes,
+            mass=self._mass,
+            held=self._held,
+            forcing=self._brought[0],
+            bending=self._brought[1],
+            u=self._u,
+            steps=self._steps,
+            losses=self.losses,
+            reaction=self._reaction.array,
+            response=self.response,
+            counts=self._counts,
+        )
 
     def restart(self, limits: Limits, tolerance: float, end: float) -> None:
         ordered = Limits(*(part[self.groups.order] for part in limits))
         self._notes = Notes(len(self._steps), ordered, tolerance, end)
         self._notes.growth.follows_time = self._points.library.source.follows_time
+        arguments = self._points.nodes, self._stepping, self._notes.limits, self._notes.growth
+        self._step_nodes = self._library.bind("step_nodes", *arguments)
 
     def advance(
         self,
@@ -68,29 +88,14 @@ class CompiledNodewise:
         brought: np.ndarray,
         slopes: np.ndarray,
     ) -> tuple[int, int] | None:
-        counts, order = np.zeros(3, np.int64), self.groups.order
-        stepping = structure(
-            "Stepping",
-            start=start,
-            span=span,
-            shift=shift,
-            follows_time=int(self._uses_time or np.count_nonzero(slopes) > 1),
-            slopes=slopes,
-            mass=self._mass,
-            held=self._held,
-            forcing=brought[0],
-            bending=brought[1],
-            u=(ordered := u.take(order, axis=1)),
-            steps=self._steps,
-            losses=self.losses,
-            reaction=self._reaction.array,
-            response=self.response,
-            counts=counts,
-        )
-        watching = self._notes.limits, self._notes.growth
+        stepping, order = self._stepping, self.groups.order
+        stepping.start, stepping.span, stepping.shift = start, span, shift
+        stepping.follows_time = int(self._uses_time or np.count_nonzero(slopes) > 1)
+        self._slopes[:], self._brought[:] = slopes, brought
+        u.take(order, axis=1, out=self._u, mode="clip")
         with PETSc.Log.Event("NodeSteps"):
-            self._library.bind("step_nodes", self._points.nodes, stepping, *watching)()
-        u[:, order] = ordered
+            self._step_nodes()
+        u[:, order] = self._u
         self._reaction.update_ghosts()
-        total, most, failures = np.transpose(self._points.system.nodes.comm.allgather(counts))
+        total, most, failures = np.transpose(self._points.system.nodes.comm.allgather(self._counts))
         return None if failures.any() else (int(total.sum()), int(most.max()))

@@ -108,7 +108,7 @@ INVARIANCES = {
     "starting guess": from_any_guess,
     "idle column": with_an_idle_column,
 }
-QUICK = range(13)
+QUICK = (247, 27, 145, 3, 4, 5, 6, 7, 8, 191, 10, 24, 12)  # release bc85ae0 fails five of these
 
 
 def each_seed():
