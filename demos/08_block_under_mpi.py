@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import edfem
 
-divisions = 5 if "--quick" in sys.argv else 20
+divisions = 10 if "--quick" in sys.argv else 20
 case = edfem.read_case("cube").replace({"mesh.divisions": [divisions] * 3})
 
 # Every rank makes this call, and solves and writes its own part of the block.

@@ -138,7 +138,7 @@ class Regions:
             held = self.holds(value, index, mixture)
             x = self.space.x[held.nonzero()[1]]
             result[held] = values = self._evaluate(part, x, t=time)
-            self.require(key, value, values, x)
+            self.require(_at_time(key, time), value, values, x)
         return result
 
     def nodal(
@@ -162,7 +162,7 @@ class Regions:
         for index, part in enumerate(value.parts):
             x = self.space.x[cells[holding == index]]
             result[holding == index] = values = self._evaluate(part, x, t=time)
-            self.require(key, value, values, x)
+            self.require(_at_time(key, time), value, values, x)
         return self.space.at_nodes(result)[:, 0]
 
     def note_leak(self, key: str, value: Varying, power: float = 1.0) -> None:
@@ -187,9 +187,7 @@ class Regions:
             everywhere, always = np.tile(x, (len(times), 1)), times.repeat(len(x))
             values = self._evaluate(part, everywhere, t=always)
             wrong = always[~value.allowed.holds(values)]
-            self.require(
-                f"{key} (when t = {wrong[0]:g} s)" if wrong.size else key, value, values, everywhere
-            )
+            self.require(_at_time(key, wrong[0] if wrong.size else 0), value, values, everywhere)
 
     def by_cell(
         self,
@@ -213,6 +211,10 @@ class Regions:
             layer[held] = (converted.T * weight[held]).T
             result = result + layer
         return result.reshape(*self.space.cells.shape, *result.shape[1:])
+
+
+def _at_time(key: str, time: float) -> str:
+    return f"{key} (when t = {time:g} s)" if time else key
 
 
 def _holding(value: Varying, zones: Sequence[Zone]) -> np.ndarray:

@@ -84,6 +84,9 @@ def _needed(edges: np.ndarray, degree: int) -> float | None:
     if is_coarse.sum() <= (1 - _ACROSS) * len(gap):
         return None
     transit = np.median((steepness * change / pace)[is_coarse])
-    if len(np.unique(when[is_coarse] // (transit / 2))) < 3:  # it does not travel
+    # A front keeps its height as it travels, where a disturbance that only spreads dies away.
+    height = np.quantile(change[is_coarse], 0.5, method="nearest")
+    is_as_high = abs(np.log(change / height)) < -np.log(_ALIKE) / 2
+    if len(np.unique(when[is_coarse & is_as_high] // (transit / 2))) < 3:
         return None
     return float(_FINE * degree * np.quantile((length / steepness)[is_coarse], 0.25))

@@ -142,6 +142,7 @@ def test_an_imported_axon_conducts_like_the_built_in_one():
         "type": "nmodl",
         "file": ROOT / "demos/data/squid.mod",
         "parameters": {"ena": 50, "ek": -77},
+        "initial": "steady",
     }
     built_in = {
         "sodium": {"type": "hh_na", "conductance": "120 mS/cm^2", "reversal": "50 mV"},

@@ -9,7 +9,7 @@ from scipy.special import erf
 
 import edfem
 from edfem._tissue import doses
-from support import F, fault, salt, total
+from support import F, doubtful, fault, salt, total
 
 
 def added(result):
@@ -129,7 +129,7 @@ def test_edges_that_cannot_be_found_get_a_warning(shape):
     [
         {},
         {"sources.volley.parameters.t0": "50.5*s + x/(100*mm/s)"},
-        {"sources.volley.parameters.t0": "10*s + x/(5*um/s)"},
+        pytest.param({"sources.volley.parameters.t0": "10*s + x/(5*um/s)"}, marks=doubtful),
         {"sources.volley.parameters.t0": "50*s + x/(1*mm/s)", "mesh.divisions": [5000]},
         {"sources.volley.flux": "10*mM/s * sqrt(pi) * (abs(t - t0) < 2.5*ms)"},
         {"sources.volley.flux": "10*mM/s * exp(1e-9*ecs.X/mM - ((t - t0)/(5*ms))**2)"},

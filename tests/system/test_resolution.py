@@ -41,6 +41,11 @@ def test_a_bistable_front(method, dimension):
     assert size > 5 and speed(result, 20, 300, 600) == pytest.approx(26.25, rel=0.02)
 
 
+def test_a_wave_that_dies_away_is_no_front(short):
+    """Chloride follows the potassium that spreads from the input, ever more weakly."""
+    assert edfem.simulate(box(short, [300], [30])).summary["status"] == "complete"
+
+
 @pytest.mark.parametrize("divisions", [3, 6, 12])
 def test_diffusion_is_no_front(divisions):
     bath = {"type": "bath", "side": "x_min", "concentrations": {"Na": "70 mM", "Cl": "70 mM"}}
