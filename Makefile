@@ -9,7 +9,9 @@ endif
 demo: $(READY)  ## the paper's case and its figures
 	$(BIN)/edfem run halnes2013 --overwrite
 
+# The tests build several hundred models, so they compile with little optimisation.
 # Tests that start several ranks get the cores to themselves.
+test: export EDFEM_CFLAGS ?= -Og
 test: $(READY)
 	$(BIN)/pytest -q -n 2 -m "not mpi and not slow"
 	$(BIN)/pytest -q -m "mpi and not slow"

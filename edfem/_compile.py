@@ -76,12 +76,16 @@ def _cached[T](kind: str, key: object, load: Callable[[Path], T], build: Callabl
         raise
 
 
+def _words_of(variable: str) -> list[str]:
+    try:
+        return shlex.split(os.environ.get(variable, ""))
+    except ValueError as error:
+        raise RunError(f"cannot compile: {variable} cannot be read ({error}); mend it") from None
+
+
 def _compiler() -> list[str]:
     """It is run in another folder, so a relative path must not stay one."""
-    try:
-        program, *arguments = shlex.split(os.environ.get("CC", "")) or ["cc"]
-    except ValueError as error:
-        raise RunError(f"cannot compile: CC cannot be read ({error}); mend it") from None
+    program, *arguments = _words_of("CC") or ["cc"]
     return [os.path.abspath(program) if os.sep in program else program, *arguments]
 
 
@@ -131,7 +135,7 @@ def load_library(key: str, source: Callable[[], str], is_huge: bool = False) -> 
 
     Full optimisation takes a time that grows faster than the code, so huge code gets less.
     """
-    flags = ["-O1", *_FLAGS[1:]] if is_huge else _FLAGS
+    flags = [*_FLAGS, *["-O1"] * is_huge, *_words_of("EDFEM_CFLAGS")]
 
     def load(folder: Path) -> ctypes.CDLL:
         return ctypes.CDLL(str(folder / "kernels.so"))
