@@ -42,7 +42,8 @@ class Box:
         inside, outside = np.ones(len(points), bool), np.zeros(len(points), bool)
         for axis, (low, high) in self.ranges.items():
             least, most = points[..., axis].min(axis=1), points[..., axis].max(axis=1)
-            slack = _SLACK * np.minimum(high - low, most - least + 1e-3 * abs(most))
+            size = most - least + 1e-3 * (abs(most) + high - low)  # above zero for a point at 0 too
+            slack = _SLACK * np.minimum(high - low, size)
             inside &= (least >= low - slack) & (most <= high + slack)
             outside |= (most <= low + slack) | (least >= high - slack)
         return inside, ~inside & ~outside

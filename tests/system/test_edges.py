@@ -179,3 +179,9 @@ def test_a_barrier_that_cuts_cells_is_reported():
     edfem.simulate(barrier(40, 50))
     with pytest.warns(edfem.ModelWarning, match="ecs.tortuosity: .* 26 times too much"):
         edfem.simulate(barrier(45, 55))
+
+
+def test_a_region_in_a_corner_holds_the_nodes_on_the_surface():
+    """Their coordinates are zero only to rounding. Left out, they would bring a warning."""
+    case = edfem.read_case("cube").replace({"mesh.divisions": [10] * 3, "time.end": "101 s"})
+    assert edfem.simulate(case).summary["status"] == "complete"
