@@ -9,9 +9,9 @@ import numpy as np
 from petsc4py import PETSc
 
 import edfem
-from edfem._form.plain import PlainAssembly
+from edfem._numerics.form.plain import PlainAssembly
+from edfem._numerics.newton.stopping import Convergence
 from edfem._runs.problem import Problem
-from edfem._solve.convergence import Convergence
 
 
 def backward_euler(case: edfem.Case, steps_per_second: int, output: Path) -> np.ndarray:

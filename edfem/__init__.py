@@ -7,14 +7,14 @@ reading results needs no DOLFINx and the command line starts quickly.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from edfem._version import __version__ as __version__
+from edfem._support.version import __version__ as __version__
 
 if _TYPE_CHECKING:
     from edfem._api import clamp, converge, fit, plot, rest, simulate, steady, sweep, weak_form
     from edfem._case.case import Case, read_case
     from edfem._case.custom import Mechanism
-    from edfem._errors import CaseError, EdfemError, ModelWarning, RunError
     from edfem._results.result import Result, load
+    from edfem._support.errors import CaseError, EdfemError, ModelWarning, RunError
 
 __all__ = [
     "Case",
@@ -51,7 +51,7 @@ _HOMES = {
     ),
     "_case.case": ("Case", "read_case"),
     "_case.custom": ("Mechanism",),
-    "_errors": ("CaseError", "EdfemError", "ModelWarning", "RunError"),
+    "_support.errors": ("CaseError", "EdfemError", "ModelWarning", "RunError"),
     "_results.result": ("Result", "load"),
 }
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from edfem._errors import CaseError, RunError
+from edfem._support.errors import CaseError, RunError
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from edfem._case.case import Case
-    from edfem._mesh.domain import Tags
+    from edfem._numerics.mesh.domain import Tags
     from edfem._results.folder import Folder
     from edfem._results.result import Result
     from edfem._runs.exposed import WeakForm
@@ -95,10 +95,10 @@ def simulate(
     DOLFINx mesh, and `tags` its cell and facet MeshTags. All ranks of `comm` call this together.
     """
     case, comm = _as_case(case), _communicator(comm, mesh)
-    from edfem._parallel import on_root
     from edfem._runs.problem import Problem
     from edfem._runs.run import Interrupted, decide_start, run
     from edfem._runs.surroundings import in_parallel, with_folder
+    from edfem._support.parallel import on_root
 
     if resume and output is None:
         raise CaseError("resume: name the output folder of the run to resume")
@@ -133,11 +133,11 @@ def steady(
     By default that is the middle of the first stretch in which the most sources are on.
     """
     ready, comm = _as_case(case), _communicator(comm, mesh)
-    from edfem._parallel import on_root
+    from edfem._formulas import units
     from edfem._runs.problem import Problem
     from edfem._runs.run import decide_start, run_to_steady
     from edfem._runs.surroundings import in_parallel, with_folder
-    from edfem._text import units
+    from edfem._support.parallel import on_root
 
     try:
         time = (

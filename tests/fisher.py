@@ -10,18 +10,18 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from edfem._form.plain import PlainAssembly
-from edfem._kernels.assembly import FastAssembly
-from edfem._kernels.nodewise import CompiledNodewise
-from edfem._kernels.points import CompiledPoints
-from edfem._laws import Field, Law, Laws, Total
-from edfem._mesh.domain import Domain
-from edfem._mesh.space import Space
-from edfem._solve.forcing import Forcing
-from edfem._solve.methods import Stepper
-from edfem._solve.settings import Settings
-from edfem._system.system import System
-from edfem._system.variables import Variables
+from edfem._numerics.form.plain import PlainAssembly
+from edfem._numerics.kernels.assembly import FastAssembly
+from edfem._numerics.kernels.nodewise import CompiledNodewise
+from edfem._numerics.kernels.points import CompiledPoints
+from edfem._numerics.lawset import Field, Law, Laws, Total
+from edfem._numerics.mesh.domain import Domain
+from edfem._numerics.mesh.space import Space
+from edfem._numerics.system.settings import Settings
+from edfem._numerics.system.system import System
+from edfem._numerics.system.variables import Variables
+from edfem._numerics.time.forcing import Forcing
+from edfem._numerics.time.stepper import Stepper
 
 D, GROWTH = 2.0, 3.0
 # Ablowitz and Zeppetella's travelling wave.

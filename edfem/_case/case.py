@@ -15,10 +15,10 @@ import tomli_w
 from edfem._case.checks import key_of, validate
 from edfem._case.custom import Mechanism
 from edfem._case.schema import FORMAT
-from edfem._errors import CaseError, brief, unknown
-from edfem._notebook import html_table, text_table
-from edfem._text import limits
-from edfem._text.textfile import read_text
+from edfem._files.textfile import read_text
+from edfem._support import limits
+from edfem._support.errors import CaseError, brief, unknown
+from edfem._support.notebook import html_table, text_table
 
 _BUILT_IN = Path(__file__).with_name("builtin")
 

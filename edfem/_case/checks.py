@@ -13,8 +13,9 @@ from edfem._case.consistency import TAKEN, problems_of
 from edfem._case.names import shared_names, table_at
 from edfem._case.schema import ECS, FORMAT, Spec
 from edfem._case.values import Context
-from edfem._errors import CaseError, brief, nearest, unknown
-from edfem._text import limits, units
+from edfem._formulas import units
+from edfem._support import limits
+from edfem._support.errors import CaseError, brief, nearest, unknown
 
 _EXPECTED = {
     "dict_type": "a table",

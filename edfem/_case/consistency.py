@@ -6,10 +6,10 @@ from edfem._case.mechanisms import FormulaMechanism
 from edfem._case.schema import ECS, Spec, compartment_key
 from edfem._case.sources import Decay
 from edfem._case.timed import Switched
-from edfem._text import limits
-from edfem._text.definitions import in_order
-from edfem._text.formula import INITIAL
-from edfem._text.recording import CAPACITIVE
+from edfem._files.npz import CAPACITIVE
+from edfem._formulas.definitions import in_order
+from edfem._formulas.formula import INITIAL
+from edfem._support import limits
 
 # These would collide in the names of results.
 TAKEN = {

@@ -25,8 +25,9 @@ from edfem._case.values import (
     parse_path,
     whole,
 )
-from edfem._text import limits, units
-from edfem._text.textfile import require_file
+from edfem._files.textfile import require_file
+from edfem._formulas import units
+from edfem._support import limits
 
 EXTENT = Range("between 0.1 um and 1 m; check the unit", 0.99e-7, 1.0)
 CELL_TYPES = {

@@ -38,10 +38,10 @@ from edfem._case.values import (
     context,
     varying,
 )
-from edfem._errors import unknown
-from edfem._text import units
-from edfem._text.dimensions import variable
-from edfem._text.formula import Formula
+from edfem._formulas import units
+from edfem._formulas.dimensions import variable
+from edfem._formulas.formula import Formula
+from edfem._support.errors import unknown
 
 Conductance = Annotated[Varying, varying("S/m^2", NOT_NEGATIVE, in_time=True)]
 Rate = Annotated[Varying, varying("mol/m^2/s", NOT_NEGATIVE, in_time=True)]

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 from pydantic import PlainValidator, ValidationInfo
 
 from edfem._case.values import ANY, Identifier, context, in_space, parse_varying
-from edfem._text import definitions, dimensions, formula, units
-from edfem._text.dimensions import Term, variable
-from edfem._text.formula import Formula
+from edfem._formulas import definitions, dimensions, formula, units
+from edfem._formulas.dimensions import Term, variable
+from edfem._formulas.formula import Formula
 
 _RESERVED = ("t", "x", "y", "z", "v_m", "inside", "outside", "initial", "flux")
 _GATES = {"hh_na": ("m", "h"), "hh_k": ("n",)}

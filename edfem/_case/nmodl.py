@@ -10,12 +10,12 @@ from pydantic import PlainValidator, PrivateAttr, StrictStr, ValidationInfo, mod
 
 from edfem._case.mechanisms import LocalState, MechanismTable
 from edfem._case.values import ANY, ChargedIon, Ion, Varying, context, parse_path, parse_varying
-from edfem._errors import unknown
-from edfem._text import limits
+from edfem._support import limits
+from edfem._support.errors import unknown
 
 if TYPE_CHECKING:
-    from edfem._text.nmodl.channel import Channel
-    from edfem._text.nmodl.declarations import Declarations
+    from edfem._model.nmodl.reader.channel import Channel
+    from edfem._model.nmodl.reader.declarations import Declarations
 
 
 def _bare(given: object, info: ValidationInfo) -> Varying:
@@ -45,11 +45,11 @@ class NmodlMechanism(MechanismTable):
     @model_validator(mode="after")
     def _read(self, info: ValidationInfo) -> Self:
         # Most cases need no parser.
-        from edfem._text.nmodl.channel import Channel
-        from edfem._text.nmodl.declarations import Declarations
-        from edfem._text.nmodl.includes import Text
-        from edfem._text.nmodl.syntax import parse
-        from edfem._text.nmodl.tape import TooLong
+        from edfem._model.nmodl.reader.channel import Channel
+        from edfem._model.nmodl.reader.declarations import Declarations
+        from edfem._model.nmodl.reader.includes import Text
+        from edfem._model.nmodl.reader.syntax import parse
+        from edfem._model.nmodl.reader.tape import TooLong
 
         text, ions = Text(self.file), context(info).known("ion")
         self._included = text.included
@@ -92,7 +92,7 @@ class NmodlMechanism(MechanismTable):
         return self
 
     def _require_protons_are_meant(self, declared: Declarations, match: str | None) -> None:
-        from edfem._text.nmodl.syntax import Refusal
+        from edfem._model.nmodl.reader.syntax import Refusal
 
         for ion in (ion for ion in declared.ions if ion.name == "h" and "h" not in self.ions):
             if match == "H" and ion.writes and not {"hi", "ho"} & set(ion.reads):
@@ -115,8 +115,8 @@ class NmodlMechanism(MechanismTable):
     def _carried(
         self, declared: Declarations, ions: Mapping[str, str | None], valences: Mapping[str, object]
     ) -> dict[str, str]:
-        from edfem._text.nmodl.channel import no_such_ion
-        from edfem._text.nmodl.syntax import Refusal, line_of
+        from edfem._model.nmodl.reader.channel import no_such_ion
+        from edfem._model.nmodl.reader.syntax import Refusal, line_of
 
         carriers = {}
         for ion in declared.ions:

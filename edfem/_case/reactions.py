@@ -14,10 +14,10 @@ from edfem._case.values import (
     context,
     parse_varying,
 )
-from edfem._text import units
-from edfem._text.dimensions import variable
-from edfem._text.equation import Equation, parse_equation
-from edfem._text.formula import Formula
+from edfem._formulas import units
+from edfem._formulas.dimensions import variable
+from edfem._formulas.formula import Formula
+from edfem._model.reactions.notation import Equation, parse_equation
 
 
 def _equation(text: object, info: ValidationInfo) -> Equation:

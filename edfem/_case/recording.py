@@ -7,10 +7,11 @@ import numpy as np
 from pydantic import PlainValidator, PrivateAttr, StrictStr, ValidationInfo, model_validator
 
 from edfem._case.values import Table, context, parse_path
-from edfem._errors import unknown
-from edfem._text import limits, units
-from edfem._text.recording import CAPACITIVE, open_recording
-from edfem._text.textfile import require_file
+from edfem._files.npz import CAPACITIVE, open_recording
+from edfem._files.textfile import require_file
+from edfem._formulas import units
+from edfem._support import limits
+from edfem._support.errors import unknown
 
 # By the tissue's dimension: in 2D a site is a line, and in 1D a plane.
 CURRENT_UNITS = {1: "A/m^2", 2: "A/m", 3: "A"}

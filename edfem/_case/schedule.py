@@ -6,10 +6,11 @@ import numpy as np
 
 from edfem._case.schema import Spec
 from edfem._case.sources import TimeCourse
-from edfem._text import limits, timing
-from edfem._text.course import Course
-from edfem._text.intervals import Bounds
-from edfem._text.signal import Signal
+from edfem._files.timeseries import Course
+from edfem._formulas import timing
+from edfem._formulas.intervals import Bounds
+from edfem._formulas.signal import Signal
+from edfem._support import limits
 
 _EASING = 0.3  # steps shorten at this rate as they near a fast change
 _MOVES = "an edge of its formula comes at different times in different places"

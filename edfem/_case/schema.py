@@ -38,9 +38,9 @@ from edfem._case.values import (
     parse_path,
     whole,
 )
-from edfem._text import limits
-from edfem._text.course import Course
-from edfem._text.formula import Formula
+from edfem._files.timeseries import Course
+from edfem._formulas.formula import Formula
+from edfem._support import limits
 
 FORMAT = 1
 ECS = "ecs"

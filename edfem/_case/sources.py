@@ -39,8 +39,8 @@ from edfem._case.values import (
     parse_varying,
     varying,
 )
-from edfem._text.course import Course, read_course
-from edfem._text.formula import INITIAL, Formula
+from edfem._files.timeseries import Course, read_course
+from edfem._formulas.formula import INITIAL, Formula
 
 ELECTRONEUTRAL = "electroneutral"
 

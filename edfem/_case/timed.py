@@ -16,8 +16,8 @@ from edfem._case.values import (
     parse_interval,
     whole,
 )
-from edfem._text import limits
-from edfem._text.formula import INITIAL, Formula
+from edfem._formulas.formula import INITIAL, Formula
+from edfem._support import limits
 
 
 def _windows(given: object) -> tuple[tuple[float, float], ...]:

@@ -33,8 +33,8 @@ from edfem._case.values import (
     varying,
     whole,
 )
-from edfem._text import units
-from edfem._text.dimensions import variable
+from edfem._formulas import units
+from edfem._formulas.dimensions import variable
 
 AnyMechanism = Annotated[MechanismTable, one_of(*KINDS, NmodlMechanism)]
 FRACTION = "volume_fraction"

@@ -22,11 +22,11 @@ from pydantic import (
     model_validator,
 )
 
-from edfem._errors import brief, unknown
-from edfem._text import dimensions, units
-from edfem._text.course import Course, read_course
-from edfem._text.definitions import Trees
-from edfem._text.formula import Formula
+from edfem._files.timeseries import Course, read_course
+from edfem._formulas import dimensions, units
+from edfem._formulas.definitions import Trees
+from edfem._formulas.formula import Formula
+from edfem._support.errors import brief, unknown
 
 
 @dataclass

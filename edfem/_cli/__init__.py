@@ -13,8 +13,8 @@ import click
 import edfem
 from edfem._cli import runs, studies
 from edfem._cli.shared import say
-from edfem._errors import CaseError, EdfemError, ModelWarning
-from edfem._parallel import is_first_rank
+from edfem._support.errors import CaseError, EdfemError, ModelWarning
+from edfem._support.parallel import is_first_rank
 
 _COMMANDS = [runs.run, runs.steady, runs.rest, runs.check, runs.plot, runs.init]
 _COMMANDS += [studies.clamp, studies.sweep, studies.converge, studies.fit]

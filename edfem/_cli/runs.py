@@ -21,8 +21,8 @@ from edfem._cli.shared import (
     say,
     set_option,
 )
-from edfem._errors import CaseError, unknown
-from edfem._parallel import is_first_rank
+from edfem._support.errors import CaseError, unknown
+from edfem._support.parallel import is_first_rank
 
 if TYPE_CHECKING:
     from edfem._results.result import Result

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from edfem._errors import CaseError
-from edfem._parallel import RANK_VARIABLES, is_first_rank
+from edfem._support.errors import CaseError
+from edfem._support.parallel import RANK_VARIABLES, is_first_rank
 
 if TYPE_CHECKING:
     from edfem._case.case import Case
@@ -45,7 +45,7 @@ def read(source: str, settings: tuple[str, ...]) -> Case:
     if not any(name in os.environ for name in RANK_VARIABLES):
         return read_changed(source, changes)
     from edfem._api import world
-    from edfem._parallel import together
+    from edfem._support.parallel import together
 
     with together(world()):  # a file may be missing on one machine only
         return read_changed(source, changes)
@@ -57,6 +57,6 @@ def folder_for(output: Path | None, source: str, suffix: str = "") -> Path:
 
 def on_first_rank(task: Callable[[], object]) -> None:
     from edfem._api import world
-    from edfem._parallel import on_root
+    from edfem._support.parallel import on_root
 
     on_root(world(), task)

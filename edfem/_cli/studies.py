@@ -19,7 +19,7 @@ from edfem._cli.shared import (
     say,
     set_option,
 )
-from edfem._errors import CaseError
+from edfem._support.errors import CaseError
 
 _KEY = re.compile(
     r"temperature|(time|mesh|regions|ecs|cells|ions|reactions|sources|boundaries|solver|output)"

@@ -8,8 +8,8 @@ area of tissue, and weighted by 1 / lambda^2, per area of the compartment.
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from edfem._laws import Expr
-from edfem._text.units import FARADAY, GAS_CONSTANT
+from edfem._formulas.units import FARADAY, GAS_CONSTANT
+from edfem._numerics.lawset import Expr
 
 
 class Ion(NamedTuple):

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator, Mapping
 import ufl
 from ufl import classes
 
-from edfem._laws import Expr
-from edfem._text.formula import Formula, numeric
+from edfem._formulas.formula import Formula, numeric
+from edfem._numerics.lawset import Expr
 
 
 def exprel(x: Expr) -> Expr:

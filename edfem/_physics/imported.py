@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from edfem._case.nmodl import NmodlMechanism, result_name
-from edfem._laws import Expr
+from edfem._formulas.units import FARADAY
+from edfem._numerics.lawset import Expr
 from edfem._physics.formulas import operation_in_ufl
 from edfem._physics.scope import Scope, lookup
-from edfem._text.units import FARADAY
 
 
 def imported_terms(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from ufl import exp, ln, sqrt
 
-from edfem._laws import Expr
+from edfem._numerics.lawset import Expr
 from edfem._physics.formulas import exprel
 from edfem._physics.scope import Scope
 

@@ -8,14 +8,14 @@ import ufl
 from edfem._case import mechanisms as tables
 from edfem._case.nmodl import NmodlMechanism
 from edfem._case.schema import ECS
-from edfem._errors import CaseError
-from edfem._laws import Expr, Law, Laws, Output, Term
+from edfem._formulas.formula import Formula
+from edfem._numerics.lawset import Expr, Law, Laws, Output, Term
 from edfem._physics import equations, mechanisms
 from edfem._physics.formulas import to_ufl
 from edfem._physics.imported import imported_terms
 from edfem._physics.scope import Scope, lookup
 from edfem._physics.setting import Setting
-from edfem._text.formula import Formula
+from edfem._support.errors import CaseError
 
 
 class Membrane:

@@ -19,14 +19,14 @@ from edfem._case.consistency import local_closure_obstacle
 from edfem._case.schema import ECS, Spec
 from edfem._case.sources import Decay, FormulaSource
 from edfem._case.tissue import FRACTION
-from edfem._laws import Expr, Field, Law, Laws, Output, State, Total
+from edfem._files.npz import CAPACITIVE
+from edfem._numerics.lawset import Expr, Field, Law, Laws, Output, State, Total
 from edfem._physics import water
 from edfem._physics.membrane import Membrane
 from edfem._physics.scope import TissueSymbols
 from edfem._physics.setting import Setting
 from edfem._physics.sources import reaction_rate, source_flux
 from edfem._physics.transport import along_the_tissue
-from edfem._text.recording import CAPACITIVE
 
 type Closure = Literal["local", "potential", "none"]
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from typing import Protocol
 
 from edfem._case.values import Part, Varying
-from edfem._errors import unknown
-from edfem._laws import Expr, Symbols
-from edfem._text.formula import INITIAL
+from edfem._formulas.formula import INITIAL
+from edfem._numerics.lawset import Expr, Symbols
+from edfem._support.errors import unknown
 
 type Names = dict[str, Callable[[], Expr]]
 

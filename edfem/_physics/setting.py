@@ -12,13 +12,13 @@ from edfem._case.sources import Source
 from edfem._case.timed import Switched
 from edfem._case.tissue import FRACTION
 from edfem._case.values import Recorded, Varying
-from edfem._laws import Expr, State, Term
+from edfem._formulas.formula import Formula
+from edfem._formulas.units import FARADAY, GAS_CONSTANT
+from edfem._numerics.lawset import Expr, State, Term
 from edfem._physics import equations
 from edfem._physics.formulas import to_ufl
 from edfem._physics.scope import Names, Scope, TissueSymbols, lookup
 from edfem._physics.undershoot import without_undershoot
-from edfem._text.formula import Formula
-from edfem._text.units import FARADAY, GAS_CONSTANT
 
 
 class Setting:

@@ -4,11 +4,11 @@ import math
 
 from edfem._case import sources as tables
 from edfem._case.reactions import Reaction
-from edfem._laws import Expr
+from edfem._formulas.units import FARADAY
+from edfem._numerics.lawset import Expr
 from edfem._physics.formulas import to_ufl
 from edfem._physics.scope import Scope, lookup
 from edfem._physics.setting import Setting
-from edfem._text.units import FARADAY
 
 
 def source_flux(setting: Setting, name: str, source: tables.Source) -> Expr:

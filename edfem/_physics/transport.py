@@ -7,12 +7,12 @@ from typing import NamedTuple
 from edfem._case.schema import ECS
 from edfem._case.tissue import FRACTION
 from edfem._case.values import part_uses
-from edfem._laws import Expr
+from edfem._formulas.formula import Formula
+from edfem._numerics.lawset import Expr
 from edfem._physics import equations, media, water
 from edfem._physics.formulas import to_ufl
 from edfem._physics.scope import Scope, lookup
 from edfem._physics.setting import Setting
-from edfem._text.formula import Formula
 
 
 class Transport(NamedTuple):

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 import ufl
 from ufl import classes
 
-from edfem._laws import Expr
+from edfem._numerics.lawset import Expr
 
 _UNDER_A_ROOT = 1e-100  # mM; at zero a root's slope is infinite
 _UNDER_A_LOGARITHM = 1e-8  # of the initial value, and far below what error control resolves

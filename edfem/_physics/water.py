@@ -1,7 +1,7 @@
 """Osmosis through the membranes, and the flow of fluid along each compartment."""
 
 from edfem._case.schema import ECS
-from edfem._laws import Expr
+from edfem._numerics.lawset import Expr
 from edfem._physics import equations, media
 from edfem._physics.setting import Setting
 

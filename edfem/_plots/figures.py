@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from edfem._errors import CaseError, unknown, warn
 from edfem._plots import curves, front, maps, paper, water
 from edfem._plots.scales import Look
 from edfem._plots.style import mapped, save, styled
 from edfem._results.folder import Folder
 from edfem._results.result import Result, in_unit, load
+from edfem._support.errors import CaseError, unknown, warn
 
 _TIMES_SEARCHED = 700
 _FORMATS = ("png", "pdf", "svg")

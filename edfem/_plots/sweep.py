@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from edfem._errors import warn
 from edfem._plots import scales, style
 from edfem._plots.curves import usual_quantities
 from edfem._plots.labels import fitting, pretty, short, words
 from edfem._results.folder import Folder
 from edfem._results.result import Result
+from edfem._support.errors import warn
 
 
 def draw_sweep(table: xr.Dataset, folder: Path) -> None:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from edfem._errors import CaseError
-from edfem._parallel import on_root, together
 from edfem._results.folder import CHECKPOINT, Folder
 from edfem._results.hdf import FORMAT, filling, open_file, require_format, reserve
 from edfem._results.slabs import Slabs
+from edfem._support.errors import CaseError
+from edfem._support.parallel import on_root, together
 
 
 @dataclass

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from edfem._cells import Grid, Shape
-from edfem._errors import RunError
+from edfem._numerics.grid import Grid, Shape
+from edfem._support.errors import RunError
 
 _DIRECT_UP_TO = {1: np.inf, 2: 500_000, 3: 15_000}  # nodes
 

@@ -12,12 +12,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from edfem._cells import Grid, Shape
-from edfem._errors import CaseError
-from edfem._parallel import on_root, together
+from edfem._numerics.grid import Grid, Shape
 from edfem._results.folder import FIELDS, Folder
 from edfem._results.hdf import FORMAT, filling, open_file, require_format, reserve
 from edfem._results.slabs import Slabs
+from edfem._support.errors import CaseError
+from edfem._support.parallel import on_root, together
 
 _DATA, _TIMES = "VTKHDF/PointData/", "VTKHDF/Steps/Values"
 _PLANNED = "edfem/planned_times"

@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from edfem._errors import CaseError
-from edfem._locks import exclusive
+from edfem._support.errors import CaseError
+from edfem._support.locks import exclusive
 
 FIELDS, PROBES, SUMMARY = "fields.vtkhdf", "probes.csv", "summary.json"
 CASE, CHECKPOINT, SWEEP = "case.toml", "checkpoint.h5", "sweep.csv"

@@ -13,7 +13,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from edfem._errors import CaseError
+from edfem._support.errors import CaseError
 
 FORMAT = 1
 

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing  # as xarray's guide to backends prescribes
 
-from edfem._errors import unknown
 from edfem._results.fieldfile import FieldReader
 from edfem._results.quantities import Quantities, Quantity
+from edfem._support.errors import unknown
 
 _VALUES_AT_ONCE = 2_000_000
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from edfem._cells import Grid
-from edfem._parallel import on_root
+from edfem._numerics.grid import Grid
 from edfem._results.folder import as_csv_text
+from edfem._support.parallel import on_root
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

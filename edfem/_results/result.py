@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from edfem._cells import OUTSIDE
-from edfem._errors import CaseError, unknown, warn
-from edfem._notebook import html_table, text_table
+from edfem._numerics.grid import OUTSIDE
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import FIELDS, SUMMARY
+from edfem._support.errors import CaseError, unknown, warn
+from edfem._support.notebook import html_table, text_table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -224,7 +224,7 @@ class Result:
 
 def in_unit(given: object, unit: str, key: str) -> float:
     """A number as it is, or a quantity converted."""
-    from edfem._text import units
+    from edfem._formulas import units
 
     try:
         value, dimension = units.quantity(given)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import dolfinx
 import ufl
 
-from edfem._form.weak import Form
-from edfem._laws import Expr
-from edfem._mesh.space import Measure
+from edfem._numerics.form.weak import Form
+from edfem._numerics.lawset import Expr
+from edfem._numerics.mesh.space import Measure
 from edfem._runs.problem import Problem
 from edfem._runs.starting import start_afresh
 

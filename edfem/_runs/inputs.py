@@ -16,11 +16,11 @@ from edfem._case.custom import Mechanism
 from edfem._case.nmodl import NmodlMechanism
 from edfem._case.sources import TimeCourse
 from edfem._case.values import Recorded
-from edfem._errors import brief
-from edfem._parallel import on_root
+from edfem._formulas import units
 from edfem._results.folder import CASE, Folder
 from edfem._runs.problem import Problem
-from edfem._text import units
+from edfem._support.errors import brief
+from edfem._support.parallel import on_root
 
 _PASSED = "inputs/mesh/mesh.xdmf"
 # A resumed run may change these.
@@ -79,7 +79,7 @@ def _companions(case: Case, key: tuple[str, ...], path: Path) -> list[str]:
         return getattr(case._spec.cells[key[1]].mechanisms[key[3]], "included", [])
     if key[0] != "mesh":
         return []
-    from edfem._mesh.meshfile import companions  # meshio is slow to import
+    from edfem._files.meshes.reading import companions  # meshio is slow to import
 
     return companions(path)
 

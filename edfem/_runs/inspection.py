@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from mpi4py import MPI
 
 from edfem._case.case import Case
-from edfem._notebook import text_table
 from edfem._runs.problem import Problem
 from edfem._runs.run import prepare, review
 from edfem._runs.surroundings import in_parallel
+from edfem._support.notebook import text_table
 from edfem._tissue.advice import idle_keys
 
 

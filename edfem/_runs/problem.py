@@ -10,17 +10,17 @@ import numpy as np
 from edfem._case.case import Case
 from edfem._case.checks import axis_problems
 from edfem._case.consistency import split_obstacle
-from edfem._errors import CaseError
-from edfem._kernels.assembly import FastAssembly
-from edfem._kernels.nodewise import CompiledNodewise
-from edfem._kernels.points import CompiledPoints
-from edfem._mesh.domain import Tags, build_domain
-from edfem._mesh.space import Space
+from edfem._numerics.kernels.assembly import FastAssembly
+from edfem._numerics.kernels.nodewise import CompiledNodewise
+from edfem._numerics.kernels.points import CompiledPoints
+from edfem._numerics.mesh.domain import Tags, build_domain
+from edfem._numerics.mesh.space import Space
+from edfem._numerics.newton.settling import settled_fields
+from edfem._numerics.system.interface import Equations, Nodewise
+from edfem._numerics.system.settings import Settings
+from edfem._numerics.time.stepper import Stepper
 from edfem._runs.layout import Layout
-from edfem._solve.methods import Stepper
-from edfem._solve.settings import Settings
-from edfem._solve.starting import settled_fields
-from edfem._system.interface import Equations, Nodewise
+from edfem._support.errors import CaseError
 from edfem._tissue.forcing import Scheduled
 from edfem._tissue.initial import Nodal
 from edfem._tissue.tissue import Tissue
@@ -55,7 +55,7 @@ class Problem:
     def equations(self) -> Equations:
         if self.spec.solver.assembly == "fast":
             return FastAssembly(self.points)
-        from edfem._form.plain import PlainAssembly  # slow to import
+        from edfem._numerics.form.plain import PlainAssembly  # slow to import
 
         return PlainAssembly(self.points)
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from edfem._case.case import Case
-from edfem._errors import CaseError, EdfemError, RunError
-from edfem._parallel import on_root
+from edfem._numerics.time.steady import solve_steady
+from edfem._numerics.time.stepper import Stepper
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CASE, CHECKPOINT, FIELDS, PROBES, SUMMARY, Folder
 from edfem._runs.inputs import copies
@@ -18,8 +18,8 @@ from edfem._runs.problem import Problem
 from edfem._runs.recorder import Record, Recorder, require_disk
 from edfem._runs.starting import require_resumable, resume, start_afresh
 from edfem._runs.surroundings import caught_signals, progress_bar
-from edfem._solve.methods import Stepper
-from edfem._solve.steady import solve_steady
+from edfem._support.errors import CaseError, EdfemError, RunError
+from edfem._support.parallel import on_root
 from edfem._tissue.advice import advise, advise_on_timing
 from edfem._tissue.closing import closed_space
 from edfem._tissue.diagnose import explained

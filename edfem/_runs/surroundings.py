@@ -15,10 +15,10 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from edfem._errors import CaseError
-from edfem._parallel import never_hanging, on_root, together
 from edfem._results.folder import Folder
 from edfem._results.result import Result
+from edfem._support.errors import CaseError
+from edfem._support.parallel import never_hanging, on_root, together
 
 
 @contextmanager

@@ -8,12 +8,12 @@ from pathlib import Path
 from mpi4py import MPI
 
 from edfem._case.case import Case
-from edfem._errors import CaseError, EdfemError
-from edfem._parallel import on_root, together
 from edfem._results.folder import CHECKPOINT, Folder
 from edfem._results.result import Result
 from edfem._runs.inputs import copies
 from edfem._runs.inspection import inspect
+from edfem._support.errors import CaseError, EdfemError
+from edfem._support.parallel import on_root, together
 
 type Simulate = Callable[..., Result]
 type Cases = Callable[[slice], Iterable[Case]]  # some of those of a study, made as they are needed

@@ -11,14 +11,15 @@ import numpy as np
 import xarray as xr
 
 from edfem._case.case import Case
-from edfem._errors import CaseError, brief, unknown
-from edfem._parallel import is_first_rank
+from edfem._formulas import units
+from edfem._numerics.time.steady import solve_steady
+from edfem._numerics.time.stepper import Stepper
 from edfem._results.folder import Folder, as_csv_text
 from edfem._results.quantities import SCALES
 from edfem._runs.problem import Problem
-from edfem._solve.methods import Stepper
-from edfem._solve.steady import solve_steady
-from edfem._text import limits, units
+from edfem._support import limits
+from edfem._support.errors import CaseError, brief, unknown
+from edfem._support.parallel import is_first_rank
 from edfem._tissue.advice import advise_on_files
 from edfem._tissue.diagnose import explained
 

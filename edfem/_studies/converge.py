@@ -12,12 +12,12 @@ import numpy as np
 import xarray as xr
 
 from edfem._case.case import Case
-from edfem._errors import CaseError, EdfemError, warn
-from edfem._parallel import on_root
+from edfem._formulas import units
 from edfem._results.folder import as_csv_text
 from edfem._studies.batch import Simulate, run_name, study_folder
 from edfem._studies.table import StudyTable
-from edfem._text import units
+from edfem._support.errors import CaseError, EdfemError, warn
+from edfem._support.parallel import on_root
 
 _TABLE = "converge.csv"
 _TIGHTER = 5  # each tolerance against the one before

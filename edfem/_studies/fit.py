@@ -11,8 +11,7 @@ import xarray as xr
 from scipy.optimize import least_squares
 
 from edfem._case.case import Case
-from edfem._errors import CaseError, RunError, brief, warn
-from edfem._parallel import on_root, together
+from edfem._files.columns import Renaming
 from edfem._results.folder import Folder, as_csv_text
 from edfem._studies.batch import Simulate
 from edfem._studies.knobs import Knob, changes
@@ -20,7 +19,8 @@ from edfem._studies.measurements import Measurements
 from edfem._studies.misfit import Misfit
 from edfem._studies.table import StudyTable
 from edfem._studies.uncertainty import Linearised
-from edfem._text.columns import Renaming
+from edfem._support.errors import CaseError, RunError, brief, warn
+from edfem._support.parallel import on_root, together
 
 _TABLE, _FIGURE = "fit.csv", "fit.png"
 _TRIALS_PER_KEY, _ROUNDS = 30, 3

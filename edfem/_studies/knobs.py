@@ -7,8 +7,8 @@ from typing import Any
 
 from edfem._case.case import Case, split_entry, split_key
 from edfem._case.nmodl import NmodlMechanism
-from edfem._errors import CaseError, brief, unknown
-from edfem._text import units
+from edfem._formulas import units
+from edfem._support.errors import CaseError, brief, unknown
 
 _FARTHEST = 1e15  # sizes of its first value, within which a key's limits are sought
 _UNSIGNED = ("S/m^2", "mM")  # a parameter in one of these is a conductance or a concentration

@@ -5,10 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from edfem._case.case import Case
-from edfem._errors import CaseError, brief, unknown
+from edfem._files.columns import Column, Renaming, read_columns
+from edfem._formulas import units
 from edfem._results.result import Result
-from edfem._text import limits, units
-from edfem._text.columns import Column, Renaming, read_columns
+from edfem._support import limits
+from edfem._support.errors import CaseError, brief, unknown
 
 _NAMING = "Name a column with --column 'NAME=ecs.K', or leave it out with --skip NAME"
 _ROUNDING = 1e-11  # in the unit of a result

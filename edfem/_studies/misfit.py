@@ -9,11 +9,11 @@ from mpi4py import MPI
 import numpy as np
 
 from edfem._case.case import Case
-from edfem._errors import EdfemError, RunError
 from edfem._studies.batch import Simulate, is_signal, shared_out
 from edfem._studies.knobs import Knob, changes
 from edfem._studies.measurements import Measurements
 from edfem._studies.slopes import Step, slopes
+from edfem._support.errors import EdfemError, RunError
 
 _TOLERANCE = 1e-5
 

@@ -12,13 +12,13 @@ import numpy as np
 import xarray as xr
 
 from edfem._case.case import Case
-from edfem._errors import CaseError, EdfemError, RunError, brief, warn
-from edfem._parallel import on_root, together
+from edfem._formulas import units
 from edfem._results.folder import CHECKPOINT, SWEEP, Folder, as_csv_text
 from edfem._results.result import Result
 from edfem._runs.starting import require_resumable
 from edfem._studies.batch import Simulate, is_signal, run_name, shared_out, study_folder
-from edfem._text import units
+from edfem._support.errors import CaseError, EdfemError, RunError, brief, warn
+from edfem._support.parallel import on_root, together
 
 _STATISTICS = ("final", "min", "max")
 _MOST_RUNS = 100_000

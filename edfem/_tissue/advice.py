@@ -7,11 +7,11 @@ import numpy as np
 
 from edfem._case.nmodl import NmodlMechanism, result_name
 from edfem._case.schema import ECS, Spec, compartment_key
-from edfem._errors import warn
+from edfem._formulas.formula import INITIAL
+from edfem._numerics.system.interface import Points
 from edfem._physics import equations
 from edfem._physics.media import of_diffusion
-from edfem._system.interface import Points
-from edfem._text.formula import INITIAL
+from edfem._support.errors import warn
 from edfem._tissue.diagnose import peak
 from edfem._tissue.initial import bath_values
 from edfem._tissue.tissue import Tissue

@@ -3,8 +3,8 @@
 import numpy as np
 
 from edfem._case.schema import ECS
+from edfem._formulas.units import FARADAY
 from edfem._physics import equations
-from edfem._text.units import FARADAY
 from edfem._tissue.initial import Nodal, net_charge
 from edfem._tissue.tissue import Tissue
 

@@ -2,7 +2,7 @@
 
 from edfem._case.schema import ECS
 from edfem._case.tissue import FRACTION
-from edfem._system.interface import Points
+from edfem._numerics.system.interface import Points
 from edfem._tissue.tissue import Tissue
 
 _CLOSED = 1e-3  # a volume fraction; or a hundredth of the initial one, if that is less

@@ -7,10 +7,10 @@ import numpy as np
 
 from edfem._case.schema import ECS
 from edfem._case.tissue import FRACTION
-from edfem._errors import RunError
-from edfem._mesh.space import Space
-from edfem._solve.stall import Stall
-from edfem._system.interface import Points
+from edfem._numerics.mesh.space import Space
+from edfem._numerics.newton.stall import Stall
+from edfem._numerics.system.interface import Points
+from edfem._support.errors import RunError
 from edfem._tissue.closing import closed_space
 from edfem._tissue.tissue import Tissue
 

@@ -1,4 +1,4 @@
-"""The sources that follow time alone, with their exact integrals. See `_solve/doses.py`."""
+"""The sources that follow time alone, with their exact integrals."""
 
 from collections.abc import Callable
 
@@ -6,10 +6,10 @@ import numpy as np
 
 from edfem._case.sources import FormulaSource, Source, TimeCourse
 from edfem._case.tissue import FRACTION
-from edfem._solve.forcing import Dose
-from edfem._solve.history import Amount
-from edfem._system.interface import Points
-from edfem._text.formula import INITIAL
+from edfem._formulas.formula import INITIAL
+from edfem._numerics.system.interface import Points
+from edfem._numerics.time.forcing import Dose
+from edfem._numerics.time.history import Amount
 from edfem._tissue.symbols import FED_AT
 from edfem._tissue.tissue import Tissue
 

@@ -6,11 +6,11 @@ from itertools import islice
 import numpy as np
 
 from edfem._case.schedule import Schedule
-from edfem._errors import CaseError, EdfemError, RunError
+from edfem._files.timeseries import Course
+from edfem._numerics.system.interface import Points
+from edfem._numerics.time.forcing import Forcing
 from edfem._physics.model import GROSS_CHARGE, NET_CHARGE
-from edfem._solve.forcing import Forcing
-from edfem._system.interface import Points
-from edfem._text.course import Course
+from edfem._support.errors import CaseError, EdfemError, RunError
 from edfem._tissue.closing import closed_space
 from edfem._tissue.doses import doses_of
 from edfem._tissue.playback import Playback

@@ -6,10 +6,10 @@ import numpy as np
 
 from edfem._case.nmodl import NmodlMechanism
 from edfem._case.schema import ECS, Spec, compartment_key
-from edfem._errors import CaseError
-from edfem._mesh.regions import Regions
+from edfem._formulas.formula import INITIAL
+from edfem._numerics.mesh.regions import Regions
 from edfem._physics import equations
-from edfem._text.formula import INITIAL
+from edfem._support.errors import CaseError
 
 type Nodal = dict[str, np.ndarray]  # values at the local nodes, by name
 

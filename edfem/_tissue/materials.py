@@ -5,11 +5,11 @@ import numpy as np
 from edfem._case.schema import ECS, Spec, compartment_key
 from edfem._case.tissue import FRACTION
 from edfem._case.values import Varying
-from edfem._errors import CaseError
-from edfem._mesh.regions import Regions
-from edfem._parallel import together
+from edfem._formulas.units import GAS_CONSTANT
+from edfem._numerics.mesh.regions import Regions
 from edfem._physics.media import Medium
-from edfem._text.units import GAS_CONSTANT
+from edfem._support.errors import CaseError
+from edfem._support.parallel import together
 from edfem._tissue.initial import Nodal
 
 

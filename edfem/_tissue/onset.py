@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from edfem._system.interface import Points
+from edfem._numerics.system.interface import Points
 from edfem._tissue.forcing import Scheduled
 from edfem._tissue.tissue import Tissue
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from edfem._case.recording import CURRENT_UNITS, Recording
-from edfem._errors import CaseError, warn
-from edfem._parallel import together
-from edfem._solve.history import Amount
-from edfem._text import units
-from edfem._text.recording import CAPACITIVE, open_recording
+from edfem._files.npz import CAPACITIVE, open_recording
+from edfem._formulas import units
+from edfem._numerics.time.history import Amount
+from edfem._support.errors import CaseError, warn
+from edfem._support.parallel import together
 from edfem._tissue.symbols import FED_AT
 from edfem._tissue.tissue import Tissue
 

@@ -5,7 +5,7 @@ Error control would follow it faithfully, in ever shorter steps, and the run wou
 
 import numpy as np
 
-from edfem._system.interface import Points
+from edfem._numerics.system.interface import Points
 from edfem._tissue.diagnose import peak
 from edfem._tissue.tissue import Tissue
 

@@ -16,10 +16,9 @@ from ufl import classes
 from edfem._case.mechanisms import PythonMechanism
 from edfem._case.nmodl import NmodlMechanism
 from edfem._case.schema import Spec
-from edfem._laws import Expr, Term
-from edfem._text.formula import numeric
-from edfem._text.intervals import Bounds
-from edfem._text.signal import (
+from edfem._formulas.formula import numeric
+from edfem._formulas.intervals import Bounds
+from edfem._formulas.signal import (
     PLACE,
     STATE,
     TIME,
@@ -29,6 +28,7 @@ from edfem._text.signal import (
     leading_to,
     places_that_matter,
 )
+from edfem._numerics.lawset import Expr, Term
 from edfem._tissue.symbols import CaseSymbols
 
 if TYPE_CHECKING:

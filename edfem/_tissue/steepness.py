@@ -8,8 +8,8 @@ the bistable equation and in spreading depression, the speed is about 2 % low at
 
 import numpy as np
 
-from edfem._errors import warn
-from edfem._system.interface import Points
+from edfem._numerics.system.interface import Points
+from edfem._support.errors import warn
 from edfem._tissue.tissue import Tissue
 
 _COARSE, _FINE = 0.23, 0.14  # h / w: where it warns, and what it advises

@@ -10,8 +10,8 @@ import numpy as np
 import ufl
 
 from edfem._case.values import Part, Varying
-from edfem._laws import Expr, Symbols
-from edfem._mesh.zones import Mixture
+from edfem._numerics.lawset import Expr, Symbols
+from edfem._numerics.mesh.zones import Mixture
 from edfem._physics.formulas import leaves, replaced
 
 if TYPE_CHECKING:

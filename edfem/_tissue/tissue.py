@@ -10,16 +10,16 @@ from edfem._case.nmodl import NmodlMechanism
 from edfem._case.schedule import Schedule
 from edfem._case.schema import ECS, Spec
 from edfem._case.tissue import FRACTION
-from edfem._errors import CaseError
-from edfem._mesh.boundaries import Surface
-from edfem._mesh.regions import Regions
-from edfem._mesh.space import Space
-from edfem._parallel import together
+from edfem._formulas.units import FARADAY
+from edfem._numerics.mesh.regions import Regions
+from edfem._numerics.mesh.space import Space
+from edfem._numerics.mesh.surface import Surface
+from edfem._numerics.system.system import Controls, Inflow, System
 from edfem._physics.media import all_media
 from edfem._physics.model import POTENTIAL, Model, closure_of
 from edfem._physics.water import PRESSURE
-from edfem._system.system import Controls, Inflow, System
-from edfem._text.units import FARADAY
+from edfem._support.errors import CaseError
+from edfem._support.parallel import together
 from edfem._tissue.initial import Nodal, bath_values, initial_values, net_charge, outside
 from edfem._tissue.materials import Materials
 from edfem._tissue.signals import signals_of

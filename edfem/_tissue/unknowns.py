@@ -15,13 +15,13 @@ import numpy as np
 
 from edfem._case.schema import ECS, compartment_key
 from edfem._case.tissue import FRACTION
-from edfem._errors import CaseError
-from edfem._laws import Field
+from edfem._formulas.units import FARADAY
+from edfem._numerics.lawset import Field
+from edfem._numerics.system.variables import Unknown, Variables
 from edfem._physics import equations
 from edfem._physics.model import LARGE, POTENTIAL, SURFACE_CHARGE, Model
 from edfem._physics.water import PRESSURE
-from edfem._system.variables import Unknown, Variables
-from edfem._text.units import FARADAY
+from edfem._support.errors import CaseError
 from edfem._tissue.materials import Materials
 
 _STRIDE = 0.25  # of v_M's scale

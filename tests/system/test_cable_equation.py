@@ -7,8 +7,8 @@ import numpy as np
 import ufl
 from dolfinx.fem.petsc import NonlinearProblem
 
-from edfem._compile import directory
-from edfem._form.symbols import FormSymbols
+from edfem._numerics.compiling import directory
+from edfem._numerics.form.functions import FormSymbols
 from edfem._runs.problem import Problem
 from support import CONCENTRATIONS, IONS, D, F, R
 

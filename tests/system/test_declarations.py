@@ -12,7 +12,7 @@ from dolfinx.fem.petsc import NonlinearProblem
 
 import edfem
 import fisher
-from edfem._compile import directory
+from edfem._numerics.compiling import directory
 from support import box, succeed
 
 WAYS = [

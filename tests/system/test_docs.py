@@ -23,7 +23,7 @@ from edfem._case import (
     timed,
     tissue,
 )
-from edfem._text import units
+from edfem._formulas import units
 from support import ROOT, refusal, succeed
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), ROOT / "demos/README.md"]

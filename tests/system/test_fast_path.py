@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import edfem
-from edfem._form.plain import PlainAssembly
+from edfem._numerics.form.plain import PlainAssembly
 from edfem._runs.problem import Problem
 from support import DATA, MECHANISMS, box, difference
 

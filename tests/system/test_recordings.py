@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import edfem
-from edfem._text import recording
+from edfem._files import npz
 from support import D, F, R, box, difference, refusal, salt, saved, succeed
 
 PSI = R * 300 / F
@@ -74,7 +74,7 @@ def crowd(save=np.savez, order="C"):
     ],
 )
 def test_doses_are_exact(save, order, changes, monkeypatch):
-    monkeypatch.setattr(recording, "_BLOCK", 1000)
+    monkeypatch.setattr(npz, "_BLOCK", 1000)
     case, doses = crowd(save, order)
     result = edfem.simulate(case.replace(changes))
     for k, dose in doses.items():

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import edfem
-from edfem._text import recording
+from edfem._files import npz
 from support import doubtful, fault, refusal, salt, saved, succeed, total
 
 DURING = "sources.activity.during"
@@ -29,11 +29,11 @@ def test_output_that_cannot_fit_is_refused_also_on_resuming(monkeypatch):
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
 def test_a_table_saved_by_columns_is_read_in_blocks(save, monkeypatch):
-    monkeypatch.setattr(recording, "_BLOCK", 5_000)
-    monkeypatch.setattr(recording, "_STRIP", 40_000)
+    monkeypatch.setattr(npz, "_BLOCK", 5_000)
+    monkeypatch.setattr(npz, "_STRIP", 40_000)
     values = np.arange(2e6).reshape(1000, 2000).T
     save("r.npz", K=values)
-    table = recording.open_recording(Path("r.npz"))["K"]
+    table = npz.open_recording(Path("r.npz"))["K"]
     tracemalloc.start()
     sums = [rows.sum(axis=1) for rows in table.blocks()]
     peak = tracemalloc.get_traced_memory()[1]

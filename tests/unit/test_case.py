@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import edfem
-from edfem._text import units
+from edfem._formulas import units
 from support import MECHANISMS, refusal
 
 TYPED = {'"300 um"': '"300µm"', '"298 K"': '"24.85 °C"', "cm^2": "cm²", "Spatial": "Spätial"}

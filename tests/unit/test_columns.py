@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from edfem._text.columns import read_columns
+from edfem._files.columns import read_columns
 
 
 @pytest.mark.parametrize(

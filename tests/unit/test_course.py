@@ -5,7 +5,7 @@ from pathlib import Path
 import openpyxl
 import pytest
 
-from edfem._text.course import read_course
+from edfem._files.timeseries import read_course
 from support import DATA
 
 SAME = {

@@ -1,0 +1,116 @@
+"""Read any mesh file that meshio knows."""
+
+import contextlib
+import io
+import re
+import signal
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+from meshio._helpers import _filetypes_from_path, reader_map
+
+from edfem._files.meshes.gmsh import read_gmsh
+from edfem._files.meshes.raw import Content, RawMesh, from_meshio, joined
+from edfem._files.meshes.soundness import tidied
+from edfem._files.meshes.xdmf import data_files, read_xdmf
+from edfem._support.errors import CaseError
+
+
+def read_mesh_file(path: Path, facets: Path | None) -> RawMesh:
+    with _reading("mesh.facet_file", facets or path):
+        tagged = _read(facets) if facets else []
+    with _reading("mesh.file", path):
+        grids = _read(path)
+        raw = tidied(joined(*grids, *tagged))
+        raw.in_dolfinx_order = len(grids) > 1
+        return raw
+
+
+def companions(path: Path) -> list[str]:
+    """The other files that make up a mesh, relative to it."""
+    match path.suffix.lower():
+        case ".xdmf" | ".xmf":
+            return data_files(path)
+        case ".node" | ".ele":
+            return [path.with_suffix(".ele" if path.suffix == ".node" else ".node").name]
+        case ".xml":
+            others = (p for p in path.parent.glob("*_*.xml") if p.name.startswith(f"{path.stem}_"))
+            return sorted(p.name for p in others if b"<mesh_function" in _head(p))
+        case ".inp":
+            text = path.read_text(errors="replace")
+            return re.findall(r"(?im)^\*include\s*,\s*input\s*=\s*(\S.*?)\s*$", text)
+    return []
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(1000)
+
+
+def _read(path: Path) -> list[Content]:
+    """Not by meshio.read, which ends the process if it cannot read a file."""
+    kind = _filetypes_from_path(path)[0]
+    if kind == "xdmf":
+        return read_xdmf(path)
+    if kind == "dolfin-xml":
+        return [_read_dolfin(path)]
+    if path.suffix.lower() == ".msh" and _head(path).lstrip().startswith(b"$"):
+        return [read_gmsh(path)]
+    size = sum((path.parent / name).stat().st_size for name in [path.name, *companions(path)])
+    with _deadline(3 + size / 1e5):
+        mesh = reader_map[kind](str(path))
+    return [from_meshio(mesh.points, mesh.cells, mesh.cell_data, mesh.field_data, mesh.cell_sets)]
+
+
+def _read_dolfin(path: Path) -> Content:
+    """meshio takes every NAME_*.xml for cell data, and fails on the usual file of facet tags."""
+    points, cells, _ = meshio.dolfin._dolfin._read_mesh(str(path))
+    block, data = meshio.CellBlock(*cells[0]), {}
+    for name in companions(path):
+        function = ElementTree.parse(path.parent / name).getroot()[0]
+        if function.get("dim") == str(block.dim) and len(function) == len(block):
+            # With NumPy 2, meshio itself writes values as np.int64(1).
+            texts = {int(e.attrib["index"]): e.attrib["value"].split("(")[-1] for e in function}
+            entries = sorted((index, float(text.rstrip(")"))) for index, text in texts.items())
+            data[name[len(path.stem) + 1 : -4]] = [np.array(entries)[:, 1]]
+    return from_meshio(points, [block], data, {})
+
+
+@contextlib.contextmanager
+def _reading(key: str, path: Path) -> Iterator[None]:
+    remarks = io.StringIO()  # meshio prints them
+    try:
+        with contextlib.redirect_stderr(remarks), contextlib.redirect_stdout(remarks):
+            yield
+    except CaseError as error:
+        raise CaseError(f"{key}: {error}") from None
+    except ModuleNotFoundError as error:
+        raise CaseError(f"{key}: to read {path.name}, pip install {error.name}") from None
+    except (Exception, SystemExit) as error:  # the readers raise whatever they trip over
+        raise CaseError(
+            f"{key}: cannot read {path.name} ({str(error)[:150] or type(error).__name__}); "
+            "export it again, best as Gmsh 4.1"
+        ) from None
+
+
+@contextlib.contextmanager
+def _deadline(seconds: float) -> Iterator[None]:
+    """On a file that is cut short, some of meshio's readers wait for a last line for ever."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def give_up(*_: object) -> None:
+        raise TimeoutError("it seems to be cut short")
+
+    before = signal.signal(signal.SIGVTALRM, give_up)
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before or signal.SIG_DFL)

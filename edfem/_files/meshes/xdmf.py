@@ -1,0 +1,59 @@
+"""XDMF files: meshio's reader of arrays, on each of a file's grids.
+
+meshio itself takes one grid only, and DOLFINx writes the mesh and each set of tags as its own.
+"""
+
+from pathlib import Path
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+from meshio.xdmf import common, main
+
+from edfem._files.meshes.raw import Content, from_meshio
+from edfem._support.errors import CaseError
+
+_TYPES = {name.lower(): kind for name, kind in common.xdmf_to_meshio_type.items()}
+
+
+def data_files(path: Path) -> list[str]:
+    """The HDF5 files that it points into, relative to it."""
+    items = ElementTree.parse(path).iter("DataItem")
+    texts = [item.text or "" for item in items if item.get("Format") == "HDF"]
+    return sorted({text.strip().rpartition(":")[0] for text in texts})
+
+
+def read_xdmf(path: Path) -> list[Content]:
+    """A grid that has no points of its own gets the first one's, or an empty array."""
+    for name in data_files(path):
+        if not (path.parent / name).is_file():
+            raise CaseError(f"{path.name} needs {name}; put that file beside it")
+    root, reader = ElementTree.parse(path).getroot(), main.XdmfReader(path)
+
+    def array(item: ElementTree.Element) -> np.ndarray:
+        if item.attrib.setdefault("Format", "XML") == "XML":
+            item.set("Precision", "8")  # text has the digits that it has
+        return reader._read_data_item(item, root)
+
+    grids: list[Content] = []
+    for grid in root.iter("Grid"):
+        topology, geometry = grid.find("Topology"), grid.find("Geometry/DataItem")
+        if topology is None or not len(topology):
+            continue
+        kind, data = topology.get("TopologyType") or topology.get("Type", ""), array(topology[0])
+        if kind.lower() == "mixed":
+            cells = common.translate_mixed_cells(data)
+        else:
+            cells = [meshio.CellBlock(_TYPES[kind.lower()], data)]
+        cuts = np.cumsum([len(block) for block in cells])[:-1]
+        values = {
+            item.get("Name", ""): np.split(array(item[0]), cuts)
+            for item in grid.iterfind("Attribute[@Center='Cell']")
+        }
+        names: dict[str, np.ndarray] = {}
+        for item in grid.iterfind("Information"):
+            names |= reader.read_information(item.text) if "<map" in (item.text or "") else {}
+        shared = grids[0].points if grids else np.empty((0, 3))
+        points = shared if geometry is None else array(geometry)
+        grids.append(from_meshio(points, cells, values, names))
+    return grids

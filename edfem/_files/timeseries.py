@@ -1,0 +1,177 @@
+"""Time courses from the columns of a table."""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from edfem._files.exports import Row
+from edfem._files.table import CLOCK, Table, has_unit_of_time, is_number, read_tables
+from edfem._formulas import units
+from edfem._support.errors import brief, unknown
+
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_COUNTER = re.compile(r"(?i)(frame|index|idx|row|sample|step|point|id|no?|nr|#)s?([ _.].*)?")
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """Linear between the rows and zero outside them. A repeated time is a jump."""
+
+    times: np.ndarray
+    values: np.ndarray
+
+    def at(self, time: float) -> float:
+        return float(np.interp(time, self.times, self.values, left=0, right=0))
+
+    def nearest(self, time: np.ndarray | float) -> np.ndarray:
+        """The same, but keeping the first and the last value outside the rows."""
+        return np.interp(time, self.times, self.values)
+
+    def extremes(self, starts: np.ndarray | float, ends: np.ndarray | float) -> np.ndarray:
+        """The least and the largest of `nearest` within each stretch of time."""
+        first, last = self.times.searchsorted(starts), self.times.searchsorted(ends, "right")
+        rows, values = np.column_stack([first, last]).ravel(), np.append(self.values, 0)
+        found = []
+        for extreme in (np.minimum, np.maximum):
+            at_ends = extreme(self.nearest(starts), self.nearest(ends))
+            inner = extreme.reduceat(values, rows)[::2]
+            found.append(np.where(last > first, extreme(at_ends, inner), at_ends))
+        return np.array(found)
+
+    def integral(self, time: float) -> float:
+        """From the first row to a time."""
+        time = min(max(time, self.times[0]), self.times[-1])
+        row = self.times.searchsorted(time, "right") - 1
+        return self._areas[row] + (time - self.times[row]) * (self.values[row] + self.at(time)) / 2
+
+    @cached_property
+    def _areas(self) -> np.ndarray:
+        return np.cumsum([0, *(np.diff(self.times) * (self.values[1:] + self.values[:-1]) / 2)])
+
+    def jumps(self) -> list[float]:
+        return [self.times[0], *self.times[1:][np.diff(self.times) == 0], self.times[-1]]
+
+    def corners(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            slopes = np.diff(self.values) / np.diff(self.times)
+        return self.times[1:-1][~np.isclose(slopes[1:], slopes[:-1], rtol=1e-9, atol=0)]
+
+
+def read_course(
+    path: Path,
+    like: str,
+    column: str | None,
+    time_unit: str | None,
+    unit: str | None,
+    time_column: str | None = None,
+) -> Course:
+    """Read times, and values in a unit that converts to `like`."""
+    tables = read_tables(path)
+    try:
+        (_, names, header_units, rows), column = _chosen(tables, column)
+        clock, index = _columns(names, header_units, column, time_column)
+        times, values = numbers_in(rows, clock, index)
+        times *= scale_of(header_units[clock], time_unit, "s", "time_unit")
+        values *= scale_of(header_units[index], unit, like, "unit")
+        if (back := np.flatnonzero(np.diff(times) < 0)).size:
+            raise ValueError(f"line {rows[back[0] + 1][0]}: time goes backwards; sort the rows")
+        if times[0] == times[-1]:
+            raise ValueError("a time course needs rows at two different times at least")
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {error}") from None
+    return Course(times, values)
+
+
+def _chosen(tables: list[Table], column: str | None) -> tuple[Table, str | None]:
+    """The table that `column` names or is in, and the column's name within it."""
+    wanted, found = (column or "").lower(), list[tuple[Table, str | None]]()
+    for table in tables:
+        names, label = [name.lower() for name in table.names], table.label.lower()
+        if wanted and wanted in names:
+            found.append((table, column))
+        elif label and wanted.partition(f"{label}.")[::2] in [
+            (label, ""),
+            *(("", n) for n in names),
+        ]:
+            found.append((table, wanted[len(label) + 1 :] or None))
+    if len(found) == 1 or len(tables) == 1:
+        return found[0] if found else (tables[0], column)
+    labels = [table.label for table in tables]
+    raise ValueError(
+        f"it holds {len(tables)} tables ({', '.join(map(brief, labels[:9]))}); name one with "
+        f"'column', and one of its columns as in {brief(f'{labels[0]}.{tables[0].names[-1]}')}"
+    )
+
+
+def clock_of(
+    names: list[str], stated: list[str | None], time_column: str | None
+) -> tuple[int, list[int]]:
+    """The column of time, and those of data. pandas and R put row numbers in an unnamed first."""
+    usable = list(range(1 if len(names) > 2 and not names[0] and all(names[1:]) else 0, len(names)))
+    timed = [i for i in usable if has_unit_of_time(stated[i] or "")]
+    named = [i for i in timed or usable if (m := CLOCK.fullmatch(names[i])) and (timed or not m[1])]
+    timed = named or timed
+    if time_column is not None:
+        if not (timed := [i for i in usable if names[i].lower() == time_column.lower()]):
+            raise ValueError(unknown("time_column", time_column, filter(None, names)))
+    elif not timed and len(usable) == 2 and not _COUNTER.fullmatch(names[usable[0]]):
+        timed = usable[:1]
+    if len(timed) != 1:
+        raise ValueError(
+            f"it is not plain which column is time ({', '.join(map(brief, names[:9]))}); name it "
+            "with 'time_column', or head it 'time [s]'"
+        )
+    return timed[0], usable
+
+
+def _columns(
+    names: list[str], stated: list[str | None], column: str | None, time_column: str | None
+) -> tuple[int, int]:
+    """The columns of time and of the values."""
+    clock, usable = clock_of(names, stated, time_column)
+    others = {i: names[i] for i in usable if i != clock}
+    chosen = [i for i, name in others.items() if column is None or name.lower() == column.lower()]
+    if not chosen:
+        raise ValueError(unknown("column", column, filter(None, others.values())))
+    if len(chosen) > 1:
+        raise ValueError(f"it has {len(names)} columns; name the one to use with 'column'")
+    return clock, chosen[0]
+
+
+def numbers_in(rows: list[Row], clock: int, index: int) -> tuple[np.ndarray, np.ndarray]:
+    cells = [(line, cell) for line, row in rows for cell in (row[clock], row[index])]
+    for line, cell in cells:
+        if not is_number(cell) or not math.isfinite(float(cell.replace(",", "."))):
+            hint = ". In a book, a formula needs a value saved with it" * (not cell)
+            raise ValueError(
+                f"line {line}: {brief(cell)} is not a number; mend or remove the row{hint}"
+            )
+    commas, points = ([entry for entry in cells if mark in entry[1]] for mark in ",.")
+    # '1,500' is a decimal only if another number shows that the comma is the decimal mark.
+    if commas and (points or all(_GROUPED.fullmatch(cell) for _, cell in commas)):
+        line, cell = next((e for e in commas + points if _GROUPED.fullmatch(e[1])), commas[0])
+        raise ValueError(
+            f"line {line}: {cell!r} is ambiguous; use one decimal mark, best a point, "
+            "and no thousands separator"
+        )
+    table = np.array([float(cell.replace(",", ".")) for _, cell in cells]).reshape(-1, 2)
+    return table[:, 0].copy(), table[:, 1].copy()
+
+
+def scale_of(in_header: str | None, in_case: str | None, like: str, key: str) -> float:
+    stated = [units.unit(name) for name in (in_header, in_case) if name]
+    if not stated:
+        raise ValueError(
+            f'a column has no unit; put [{like}] in its header, or set {key} = "{like}"'
+        )
+    if any(dimension != units.unit(like).dimension for _, dimension in stated):
+        raise ValueError(
+            f"{in_header or in_case!r} must convert to {like}; mend the header or '{key}'"
+        )
+    if not math.isclose(stated[0].value, stated[-1].value):
+        raise ValueError(f"the header says {in_header} but '{key}' says {in_case}; remove one")
+    return stated[0].value

@@ -1,0 +1,1 @@
+"""Units and formulas, read from the text that users write and never run as code."""

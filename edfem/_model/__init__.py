@@ -1,0 +1,1 @@
+"""The model of tissue, as a list of processes. Each process has a folder of its own."""

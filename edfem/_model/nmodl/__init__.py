@@ -1,0 +1,1 @@
+"""Membrane mechanisms that are read from NEURON's NMODL files."""

@@ -1,0 +1,31 @@
+"""Solve linear equations on a tape, with terms for their coefficients."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from edfem._model.nmodl.reader.facts import Facts
+from edfem._model.nmodl.reader.tape import Term
+
+
+def solution(facts: Facts, zeros: Sequence[Term], names: Sequence[str]) -> dict[str, Term] | None:
+    """The values of these inputs that make the terms zero. None if they are not linear in them."""
+    tape, op = facts.tape, facts.tape.apply
+    rights = tape.replace(zeros, dict.fromkeys(names, tape.zero))
+    rows = [
+        [*(tape.slope(zero, name) for name in names), right]
+        for zero, right in zip(zeros, rights, strict=True)
+    ]
+    if set(names) & set(tape.inputs(*(term for row in rows for term in row))):
+        return None
+    for k in range(len(rows)):
+        sizes = [np.median(np.append(facts.typical(row[k]), 0)) for row in rows[k:]]
+        rows.insert(k, pivot := rows.pop(k + int(np.argmax(sizes))))
+        for row in rows:
+            if row is not pivot and row[k] != tape.zero:
+                weight, pairs = (
+                    op("/", row[k], pivot[k]),
+                    zip(row[k + 1 :], pivot[k + 1 :], strict=True),
+                )
+                row[k:] = [tape.zero, *(op("-", a, op("*", weight, b)) for a, b in pairs)]
+    return {name: op("/", op("negative", rows[k][-1]), rows[k][k]) for k, name in enumerate(names)}

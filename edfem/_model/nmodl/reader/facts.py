@@ -1,0 +1,47 @@
+"""What holds of a tape's terms, whatever the inputs that are not known may be."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from edfem._formulas import algebra
+from edfem._formulas.algebra import Algebra, Form
+from edfem._model.nmodl.reader.tape import Tape, Term
+
+_VOLTS = np.linspace(-0.1101, 0.0499, 65)  # beside the round values at which rates are 0 / 0
+
+
+class Facts:
+    def __init__(self, tape: Tape, known: Mapping[str, float]) -> None:
+        self.tape, self.known, self._algebra = tape, known, Algebra()
+        self._forms: dict[Term, Form] = {}
+
+    def form(self, root: Term) -> Form:
+        forms = self._forms
+        for term in self.tape.needed([root], without=forms):
+            match self.tape.entries[term]:
+                case str(name) if name in self.known:
+                    forms[term] = algebra.number(self.known[name])
+                case str(name):
+                    forms[term] = self._algebra.atom(name)
+                case (operation, operands):
+                    forms[term] = self._algebra.apply(operation, [forms[o] for o in operands])
+                case float(constant):
+                    forms[term] = algebra.number(constant)
+        return forms[root]
+
+    def number(self, term: Term) -> float | None:
+        return algebra.as_number(self.form(term))
+
+    def are_equal(self, one: Term, other: Term) -> bool:
+        return not algebra.added(self.form(one), self.form(other), -1)
+
+    def typical(self, term: Term) -> np.ndarray:
+        """Its sizes over a membrane's potentials. They set scales, and never what a file means."""
+
+        def lookup(name: str) -> np.ndarray | float:
+            usual = _VOLTS if name.endswith("v_m") else 308.0 if name == "T" else 0.5
+            return self.known.get(name, 0.0 if "E." in name else usual)
+
+        sizes = np.abs(np.atleast_1d(self.tape.evaluate([term], lookup)[0]))
+        return sizes[np.isfinite(sizes)]

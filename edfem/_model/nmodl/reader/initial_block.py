@@ -1,0 +1,90 @@
+"""What INITIAL leaves in each variable: the constants, and the states' first values."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from lark import Tree
+
+from edfem._model.nmodl.reader.elimination import solution
+from edfem._model.nmodl.reader.machine import Frame
+from edfem._model.nmodl.reader.schemes import CONSERVED, RATE, VOLUME, Schemes
+from edfem._model.nmodl.reader.syntax import line_of
+from edfem._model.nmodl.reader.tape import Term
+
+_STEADY = "steady "
+_FOR_EVER = 1e9  # ms: NEURON's STEADYSTATE is one implicit step of this length
+
+
+class _Steady(NamedTuple):
+    """One SOLVE ... STEADYSTATE. Inputs stand for its states, which are seldom needed."""
+
+    line: int
+    before: dict[str, Term]  # by the name of each such input
+    zeros: list[Term]
+
+
+class Start:
+    def __init__(self, machine: Schemes, variables: Frame) -> None:
+        self._machine, self._tape = machine, machine.tape
+        self._steadies: list[_Steady] = []
+        machine.frames, machine.on_solve = [variables], self._solve
+        for body in machine.declared.blocks["INITIAL"]:
+            machine.enter(line_of(body), body, {})
+        self.variables = {name: term for name, term in machine.frames[0].items() if " " not in name}
+
+    def _solve(self, statement: Tree) -> None:
+        machine, line = self._machine, line_of(statement)
+        kind, _, body = machine.declared.routines[statement.children[0]]
+        if kind == "LINEAR":
+            machine.solve_linear(line, body)
+        elif statement.children[1] == "STEADYSTATE":
+            self._settle(line, body)
+        else:  # one short step, which only sets what the block sets
+            machine.enter(line, body, {})
+
+    def _settle(self, line: int, body: Tree) -> None:
+        machine, tape, op = self._machine, self._tape, self._tape.apply
+        names = {s: f"{_STEADY}{len(self._steadies)} {s}" for s in machine.declared.states}
+        before = {state: machine.frames[0][state] for state in names}
+        machine.frames[0] = {name: v for name, v in machine.frames[0].items() if " " not in name}
+        machine.frames[0] |= {state: tape.put(name) for state, name in names.items()}
+        machine.enter(line, body, {})
+        others = {names[s]: term for s, term in before.items() if s not in machine.found(RATE)}
+        variables = machine.frames[0]
+        variables |= zip(list(variables), tape.replace(variables.values(), others), strict=True)
+        rates, sums, volumes = map(machine.found, (RATE, CONSERVED, VOLUME))
+        zeros = []
+        for state, rate in rates.items():
+            own = tape.put(names[state])
+            gained = op("*", volumes.get(state, tape.one), op("-", own, before[state]))
+            balance = op("-", tape.scaled(gained, 1 / _FOR_EVER), rate)
+            zeros.append(op("-", own, sums[state]) if state in sums else balance)
+        self._steadies.append(_Steady(line, {names[s]: before[s] for s in rates}, zeros))
+
+    def solved(self, terms: Iterable[Term]) -> list[Term]:
+        """With the steady states worked out."""
+        terms = list(terms)
+        for line, before, zeros in reversed(self._steadies):
+            if before.keys() & self._tape.inputs(*terms):
+                doubt = self._machine.doubt(
+                    line,
+                    "INITIAL uses the steady state of a scheme that is not linear; give the value "
+                    "that it takes from it as a PARAMETER",
+                )
+                found = solution(self._machine.facts, zeros, list(before))
+                terms = self._tape.replace(terms, found or dict.fromkeys(before, doubt))
+        return terms
+
+    def first_values(self, states: Iterable[str]) -> tuple[dict[str, Term], set[str]]:
+        """Each state's value, and those that are left at a steady state which edfem finds itself.
+
+        For those, the value is the one that the search starts from.
+        """
+        values, settled = {state: self.variables[state] for state in states}, set[str]()
+        for steady in reversed(self._steadies):
+            own = {name.rpartition(" ")[2]: name for name in steady.before}
+            own = {state: name for state, name in own.items() if state in values}
+            if all(values[state] == self._tape.put(name) for state, name in own.items()):
+                values |= {state: steady.before[name] for state, name in own.items()}
+                settled |= own.keys()
+        return dict(zip(values, self.solved(values.values()), strict=True)), settled

@@ -1,0 +1,156 @@
+"""From one of NEURON's time steps to the differential equations that it stands for.
+
+After a step, each variable is a term in what the variables were before it. A variable with a
+derivative is a state. So is one that moves a little with dt, as in m = m + (1 - exp(-dt/tau)) *
+(inf - m), and its rate is the slope of that at dt = 0. Any other has the value that the step gave
+it. Where no IF sets it, it keeps its past value, and that is accepted only where it is known.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+
+from edfem._model.nmodl.reader.branches import Case, Cases
+from edfem._model.nmodl.reader.facts import Facts
+from edfem._model.nmodl.reader.schemes import CONSERVED, RATE, VOLUME, Schemes
+from edfem._model.nmodl.reader.syntax import Refusal
+from edfem._model.nmodl.reader.tape import Term
+from edfem._support import limits
+
+EARLIER, STATE = "earlier ", "state."
+_AT_ONCE = 1e4  # per ms: the rate at which a state follows where an IF resets it
+
+
+class Limit:
+    def __init__(
+        self,
+        machine: Schemes,
+        after: Mapping[str, Term],
+        at_start: Mapping[str, Term],
+        is_fixed: Callable[[str], bool],
+    ) -> None:
+        """`is_fixed` says which inputs keep their value during a run."""
+        self._machine, self._tape, self._facts = machine, machine.tape, machine.facts
+        self._after, self._at_start, self._is_fixed = after, at_start, is_fixed
+        self._for_any_parameters = Facts(machine.tape, {})
+        self.conserved, self._rates = machine.found(CONSERVED), machine.found(RATE)
+        for name, volume in machine.found(VOLUME).items():
+            if name in self._rates:
+                self._rates[name] = self._tape.apply("/", self._rates[name], volume)
+        self._values: dict[str, Term] = {}
+        self.reached: set[str] = set()
+
+    def _without_step(self, term: Term) -> Term:
+        return self._tape.replace([term], {"dt": self._tape.zero})[0]
+
+    def _stays(self, name: str) -> bool:
+        """Whether a step of no length leaves it as it was."""
+        earlier = self._tape.put(EARLIER + name)
+        return self._facts.are_equal(self._without_step(self._after[name]), earlier)
+
+    def _rate_by_steps(self, name: str) -> Term | None:
+        """If it moves a little with dt, but for any IF that resets it."""
+        tape, after, earlier = self._tape, self._after[name], self._tape.put(EARLIER + name)
+        if "dt" not in tape.inputs(after):
+            return None
+        rate, at_once = self._without_step(tape.slope(after, "dt")), self._without_step(after)
+        if self._stays(name):
+            return rate
+        if (cases := Cases(self._facts, at_once, earlier, self._is_fixed)).are_too_many:
+            return None
+        kept = [v for v in map(cases.value, cases) if self._involves(v, name)]
+        if not kept or not all(self._facts.are_equal(value, earlier) for value in kept):
+            return None
+        return tape.apply("+", rate, tape.scaled(tape.apply("-", at_once, earlier), _AT_ONCE))
+
+    def _involves(self, term: Term, name: str) -> bool:
+        return EARLIER + name in self._tape.inputs(term)
+
+    def value(self, name: str) -> Term:
+        """In terms of the inputs and the states."""
+        tape, machine = self._tape, self._machine
+        if name in self._values:
+            return self._values[name]
+        self.reached.add(name)
+        line = machine.lines.get(name, 1)
+        self._values[name] = machine.doubt(
+            line,
+            f"{name} depends on its own past, and not by a small step dt; give it a DERIVATIVE, "
+            "or set it on every path through the IFs",
+        )
+        if name in self.conserved:
+            value = self._resolved(self.conserved[name])
+        elif name in self._rates:
+            both = f"{name} has a derivative and is also set; keep one of the two"
+            value = tape.put(STATE + name) if self._stays(name) else machine.doubt(line, both)
+        elif (rate := self._rate_by_steps(name)) is not None:
+            self._rates[name], value = rate, tape.put(STATE + name)
+        else:
+            value = self._resolved(self._without_past(name))
+        self._values[name] = value
+        return value
+
+    def _without_past(self, name: str) -> Term:
+        """Its value after a step, with its past put in where that is known.
+
+        Exactly on a threshold, the past is what it was just below. Elsewhere it must be INITIAL's
+        value: no IF may have set the variable at any time before.
+        """
+        tape, after, earlier = self._tape, self._after[name], self._tape.put(EARLIER + name)
+        cases = Cases(self._facts, after, earlier, self._is_fixed)
+        if not self._involves(after, name) or cases.are_too_many:
+            return after
+        values = {case: cases.value(case) for case in cases}
+
+        def can_precede(one: Case, other: Case) -> bool:
+            places = zip(cases.axes, one, other, strict=True)
+            return all(a == b if x.is_fixed else a <= b or not x.is_time for x, a, b in places)
+
+        has_gap_at_a_point, past = False, tape.zero  # where the IFs cover all, any past will do
+        for case in (case for case, value in values.items() if self._involves(value, name)):
+            if values[case] != earlier:
+                return after
+            places = zip(cases.axes, case, strict=True)
+            if any(place % 2 and not axis.is_fixed for axis, place in places):
+                has_gap_at_a_point = True
+            elif any(v != earlier for other, v in values.items() if can_precede(other, case)):
+                return after
+            else:
+                past = self._at_start[name]
+        if has_gap_at_a_point:
+            past = tape.substitute(cases.from_below(), {earlier: past})
+        return tape.substitute(after, {earlier: past})
+
+    def _resolved(self, term: Term) -> Term:
+        names = [name for name in self._tape.inputs(term) if name.startswith(EARLIER)]
+        values = {name: self.value(name.removeprefix(EARLIER)) for name in names}
+        (term,) = self._tape.replace([term], values)
+        # A state that was just updated has moved by dt; any other use of dt stays, and is refused.
+        return self._without_step(term) if self._has_a_limit(term) else term
+
+    def _has_a_limit(self, term: Term) -> bool:
+        """Whether it neither vanishes with dt, nor divides by what does."""
+        tape, facts = self._tape, self._for_any_parameters
+        if "dt" not in tape.inputs(term):
+            return True
+        vital = [term]
+        for part in tape.needed([term]):
+            match tape.entries[part]:
+                case ("/" | "log" | "log10", (*_, operand)):
+                    vital.append(operand)
+        limits_of = tape.replace(vital, {"dt": tape.zero})
+        pairs = zip(vital, limits_of, strict=True)
+        return all(part == limit or facts.number(limit) != 0 for part, limit in pairs)
+
+    def rates(self, currents: Iterable[Term]) -> dict[str, Term]:
+        """Of the states that the currents need, in the file's order."""
+        rates: dict[str, Term] = {}
+        currents = list(currents)
+        while True:
+            inputs = self._tape.inputs(*currents, *rates.values())
+            states = [name.removeprefix(STATE) for name in inputs if name.startswith(STATE)]
+            if len(states) > limits.FIELDS_PER_NODE:
+                raise Refusal(1, f"it has over {limits.FIELDS_PER_NODE} states; simplify it")
+            if len(states) == len(rates):
+                return {name: rates[name] for name in self._at_start if name in rates}
+            rates |= {
+                name: self._resolved(self._rates[name]) for name in states if name not in rates
+            }

@@ -1,0 +1,145 @@
+"""Expressions as a list of operations, in which each term stands once however often it is used."""
+
+from collections.abc import Callable, Container, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from edfem._formulas.formula import COMPARISONS, numeric
+from edfem._support import limits
+
+type Term = int  # a place on the tape
+
+_FLAT = (*COMPARISONS, "and", "or", "sign")
+
+
+class TooLong(Exception):
+    pass
+
+
+class Tape:
+    """An entry is an operation of formulas with its operands, a number, or the name of an input."""
+
+    def __init__(self) -> None:
+        self.entries: list[tuple[str, tuple[Term, ...]] | float | str] = []
+        self._places: dict[object, Term] = {}
+        self.zero, self.one = self.put(0.0), self.put(1.0)
+
+    def put(self, entry: tuple[str, tuple[Term, ...]] | float | str) -> Term:
+        if entry not in self._places:
+            if len(self.entries) > limits.NMODL_WORK:
+                raise TooLong
+            self._places[entry] = len(self.entries)
+            self.entries.append(entry)
+        return self._places[entry]
+
+    def apply(self, operation: str, *operands: Term) -> Term:
+        values = [self.entries[operand] for operand in operands]
+        if all(isinstance(value, float) for value in values):
+            return self.put(numeric(operation, values))
+        if operation == "where" and (isinstance(values[0], float) or operands[1] == operands[2]):
+            return operands[1] if values[0] else operands[2]
+        if operation in ("and", "or") and any(isinstance(value, float) for value in values):
+            settles = any(isinstance(v, float) and bool(v) == (operation == "or") for v in values)
+            if settles:
+                return self.one if operation == "or" else self.zero
+        if operation in ("*", "/") and operands[0] == self.zero:
+            return self.zero
+        if operation == "*" and operands[1] == self.zero:
+            return self.zero
+        if operation in ("+", "*") and operands[0] == (self.zero if operation == "+" else self.one):
+            return operands[1]
+        neutral = {"+": self.zero, "-": self.zero, "*": self.one, "/": self.one, "**": self.one}
+        if operands[-1] == neutral.get(operation):
+            return operands[0]
+        return self.put((operation, operands))
+
+    def scaled(self, term: Term, factor: float) -> Term:
+        return self.apply("*", self.put(factor), term)
+
+    def needed(self, roots: Iterable[Term], without: Container[Term] = ()) -> list[Term]:
+        """The terms that lead to the roots, each after its operands."""
+        found, stack = set(), list(roots)
+        while stack:
+            if (term := stack.pop()) not in found and term not in without:
+                found.add(term)
+                stack += entry[1] if isinstance(entry := self.entries[term], tuple) else ()
+        return sorted(found)
+
+    def inputs(self, *roots: Term) -> list[str]:
+        return [entry for t in self.needed(roots) if isinstance(entry := self.entries[t], str)]
+
+    def evaluate(
+        self,
+        roots: Iterable[Term],
+        lookup: Callable[[str], Any],
+        apply: Callable[[str, list[Any]], Any] = numeric,
+        number: Callable[[float], Any] = float,
+    ) -> list[Any]:
+        """Over numbers, arrays, UFL or terms, as the three functions have it."""
+        values, roots = {}, list(roots)
+        for term in self.needed(roots):
+            match self.entries[term]:
+                case str(name):
+                    values[term] = lookup(name)
+                case (operation, operands):
+                    values[term] = apply(operation, [values[operand] for operand in operands])
+                case float(constant):
+                    values[term] = number(constant)
+        return [values[root] for root in roots]
+
+    def replace(
+        self,
+        roots: Iterable[Term],
+        inputs: Mapping[str, Term],
+        rewrite: Callable[[Term], Term] = int,
+    ) -> list[Term]:
+        return self.evaluate(
+            roots,
+            lambda name: inputs[name] if name in inputs else self.put(name),
+            lambda operation, operands: rewrite(self.apply(operation, *operands)),
+            self.put,
+        )
+
+    def substitute(self, root: Term, terms: Mapping[Term, Term]) -> Term:
+        """With other terms in the place of these."""
+        new = dict(terms)
+        for term in self.needed([root], without=terms):
+            entry = self.entries[term]
+            new[term] = term
+            if isinstance(entry, tuple):
+                new[term] = self.apply(entry[0], *(new[operand] for operand in entry[1]))
+        return new[root]
+
+    def slope(self, root: Term, name: str) -> Term:
+        """The derivative with respect to an input."""
+        op, zero, one = self.apply, self.zero, self.one
+
+        def chain(operation: str, pairs: list[tuple[Term, Term]]) -> tuple[Term, Term]:
+            (a, da), (b, db) = pairs[0], pairs[-1]
+            value = op(operation, *(pair[0] for pair in pairs))
+            if operation in _FLAT or all(pair[1] == zero for pair in pairs):
+                return value, zero
+            rules: dict[str, Callable[[], Term]] = {
+                "+": lambda: op("+", da, db),
+                "-": lambda: op("-", da, db),
+                "negative": lambda: op("negative", da),
+                "*": lambda: op("+", op("*", da, b), op("*", a, db)),
+                "/": lambda: op("/", op("-", da, op("*", value, db)), b),
+                "exp": lambda: op("*", value, da),
+                "abs": lambda: op("*", op("sign", a), da),
+                "where": lambda: op("where", a, pairs[1][1], db),
+                "min": lambda: op("where", op("<", a, b), da, db),
+                "max": lambda: op("where", op(">", a, b), da, db),
+                "**": lambda: op(
+                    "+",
+                    op("*", op("*", b, da), op("**", a, op("-", b, one))),
+                    op("*", db, op("*", value, op("log", a))),
+                ),
+            }
+            return value, rules[operation]() if operation in rules else self.put(np.nan)
+
+        def pair(entry: float | str) -> tuple[Term, Term]:
+            return self.put(entry), one if entry == name else zero
+
+        return self.evaluate([root], pair, chain, pair)[0][1]

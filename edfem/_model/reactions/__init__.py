@@ -1,0 +1,1 @@
+"""Chemical reactions between the solutes of a compartment."""

@@ -1,0 +1,52 @@
+"""The discrete equations, by the compiled loops."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from edfem._numerics.kernels.jacobian import FastJacobian
+from edfem._numerics.kernels.library import graph_structure, structure
+from edfem._numerics.kernels.points import CompiledPoints
+from edfem._numerics.system.interface import Points
+
+
+class FastAssembly(FastJacobian):
+    """Meets `Equations`, whose methods are described there."""
+
+    def __init__(self, points: CompiledPoints) -> None:
+        super().__init__(points.system, points.library, points.spare)
+        self.points: Points = points
+        system, (graph, stencils) = self.system, self.system.operators
+        parts = (
+            points.nodes,
+            graph_structure(graph),
+            structure("Stencils", **vars(stencils)),
+            self._work,
+        )
+        self._residual, self._transport = (
+            self._library.bind(name, *parts) for name in ("residual", "transport")
+        )
+        combination, self._inflows = system.variables.combination_matrix(), []
+        for inflow in system.inflows:
+            nodes, weights = (
+                np.flatnonzero(inflow.areas),
+                combination[:, system.columns[inflow.field]],
+            )
+            amounts = np.outer(inflow.density * inflow.areas[nodes], weights)
+            self._inflows.append((inflow.control, nodes, amounts))
+
+    def residual(self, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
+        self._given.set(rate)
+        return self._assembled(self._residual, u)
+
+    def transport(self, u: np.ndarray) -> np.ndarray:
+        """The part of the residual that fluxes and inflows make."""
+        return self._assembled(self._transport, u)
+
+    def _assembled(self, loop: Callable[[], None], u: np.ndarray) -> np.ndarray:
+        self.points.move_to(u)
+        loop()
+        self._equations.add_to_owners()
+        for control, nodes, amounts in self._inflows:
+            self._equations.array[nodes] -= self.system.controls[control] * amounts
+        return self._equations.owned

@@ -1,0 +1,97 @@
+"""The compiled loops of a system, and the structures that they take."""
+
+import ctypes
+import re
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from edfem._numerics.compiling import load_library
+from edfem._numerics.kernels.printing import Source, defined
+from edfem._numerics.mesh.operators import Graph
+from edfem._numerics.system.interface import Linearisation
+from edfem._numerics.system.system import System
+from edfem._support.parallel import together
+
+_MANY_SOURCES = 40
+_SCALARS = {"double": ctypes.c_double, "int64_t": ctypes.c_int64}
+_TYPES = {"double": "f8", "int64_t": "i8", "int32_t": "i4", "uint8_t": "?", "uintptr_t": "P"}
+
+
+@cache
+def _text(name: str) -> str:
+    return Path(__file__).with_name(name).read_text()
+
+
+@cache
+def _declared(name: str) -> tuple[type[ctypes.Structure], dict[str, np.dtype]]:
+    """A structure of structures.h, and the type of what each member holds or points to."""
+    (body,) = re.findall(rf"struct {{([^}}]*)}} {name};", _text("structures.h"))
+    members = re.findall(r"^ +(?:const )?(\w+) (\*?)(\w+);", body, re.MULTILINE)
+    fields = [
+        (member, ctypes.c_void_p if star else _SCALARS[held]) for held, star, member in members
+    ]
+    kind = type(name, (ctypes.Structure,), {"_fields_": fields})
+    return kind, {member: np.dtype(_TYPES[held]) for held, _, member in members}
+
+
+def structure(name: str, **members: float | np.ndarray) -> ctypes.Structure:
+    """It keeps its arrays alive, and the loops work on them in place."""
+    kind, types = _declared(name)
+    assert members.keys() == types.keys()
+    made = kind()
+    for member, value in members.items():
+        if isinstance(value, np.ndarray):
+            assert value.flags.c_contiguous and value.dtype == types[member], member
+        setattr(made, member, value.ctypes.data if isinstance(value, np.ndarray) else value)
+    made.members = members
+    return made
+
+
+def graph_structure(graph: Graph, edges: slice = slice(None)) -> ctypes.Structure:
+    return structure(
+        "Graph",
+        edges=len(graph.ends[edges]),
+        ends=graph.ends[edges],
+        weights=graph.weights[edges],
+        entries=len(graph.mass),
+        mass_ends=graph.mass_ends,
+        mass=graph.mass,
+    )
+
+
+def part_structure(part: Linearisation) -> ctypes.Structure:
+    members = {name: value for name, value in vars(part).items() if name != "graph"}
+    return structure("Linearisation", count=len(part.held), **members)
+
+
+class Library:
+    """The loops of some files, in the unknowns of the system."""
+
+    def __init__(self, system: System, source: Source, *files: str, **sizes: int) -> None:
+        self.source, (macros, fixed) = source, source.in_terms_of(system.variables)
+        head = defined(sizes) + macros + source.macros + _text("structures.h") + _text("prelude.c")
+        head, loops = head + source.functions, "".join(map(_text, files))
+        is_huge = len(system.controls.values) > _MANY_SOURCES
+        with together(system.nodes.comm):
+            self._compiled = load_library(
+                head + loops, lambda: head + source.derivatives(loops) + loops, is_huge
+            )
+        addresses = np.array([array.ctypes.data for array in source.arrays], np.uintp)
+        self._values = structure(
+            "Values", fixed=fixed, controls=system.controls.values, coefficients=addresses
+        )
+
+    def bind(self, name: str, *arguments: ctypes.Structure | np.ndarray) -> Callable[[], None]:
+        """A loop with its arguments fixed, so that calling it costs a microsecond."""
+        function = self._compiled[name]
+        function.restype = None
+        pointers = [
+            given.ctypes.data_as(ctypes.c_void_p)
+            if isinstance(given, np.ndarray)
+            else ctypes.byref(given)
+            for given in (self._values, *arguments)
+        ]
+        return partial(function, *pointers)

@@ -1,0 +1,101 @@
+"""The nodes' own steps, by the loop of nodes.c."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from edfem._numerics.kernels.assembly import FastAssembly
+from edfem._numerics.kernels.growth import Notes
+from edfem._numerics.kernels.jacobian import FastJacobian
+from edfem._numerics.kernels.library import Library, structure
+from edfem._numerics.kernels.points import CompiledPoints
+from edfem._numerics.mesh.ghosts import Ghosted
+from edfem._numerics.system.interface import Jacobian, Limits, Linearisation
+from edfem._numerics.system.partition import Partition
+
+_LANES = 4
+
+
+class CompiledNodewise:
+    """Meets `Nodewise`, whose members are described there."""
+
+    def __init__(self, points: CompiledPoints, assembly: FastAssembly) -> None:
+        system, source, nodes = points.system, points.library.source, points.system.nodes
+        groups = self.groups = Partition(system)
+        self._points = points
+        self.residual: Callable[[np.ndarray, float], np.ndarray] = assembly.residual
+        self.transport: Callable[[np.ndarray], np.ndarray] = assembly.transport
+        sizes = {"LANES": _LANES, "FROZEN": len(groups.frozen), "FOLLOWERS": len(groups.followers)}
+        ordered = system.with_only(groups.order)
+        self._library = Library(ordered, source, "growth.c", "nodes.c", **sizes)
+        self.jacobian: Jacobian | None = None
+        if groups.moved:
+            moved = system.with_only(groups.moved)
+            self.jacobian = FastJacobian(moved, Library(moved, source, "edges.c"), points.spare)
+        self._uses_time = source.sources_use("t")
+
+        mass = (
+            np.einsum("nuu->nu", points.linearise(system.held).storage)
+            * ~system.variables.algebraic
+        )
+        held = system.not_local()
+        self._mass, self._held = mass.take(groups.order, axis=1), held.take(groups.order, axis=1)
+        count = len(groups.moved)
+        self._reaction = Ghosted(nodes, max(count**2, 1))
+        self.part = Linearisation(
+            system.graph,
+            points.around,
+            self._reaction.array[:, : count**2].reshape(nodes.local, count, count),
+            np.ascontiguousarray(mass[:, groups.moved, None] * np.eye(count)),
+            system.held.take(groups.moved, axis=1),
+        )
+        self.losses, self._steps = np.zeros((nodes.owned, count)), np.full(nodes.owned, 1e-5)
+        self.response = np.zeros((nodes.owned, len(groups.followers), count))
+        self.linearise = points.library.bind("linearise_transport", points.nodes, points.around)
+        self._u, self._counts = np.zeros((nodes.owned, len(groups.order))), np.zeros(3, np.int64)
+        self._brought = np.zeros((2, nodes.owned, count))
+        self._slopes = np.zeros(len(system.controls.values))
+        self._stepping = structure(
+            "Stepping",
+            **dict.fromkeys(("start", "span", "shift", "follows_time"), 0),
+            slopes=self._slopes,
+            mass=self._mass,
+            held=self._held,
+            forcing=self._brought[0],
+            bending=self._brought[1],
+            u=self._u,
+            steps=self._steps,
+            losses=self.losses,
+            reaction=self._reaction.array,
+            response=self.response,
+            counts=self._counts,
+        )
+
+    def restart(self, limits: Limits, tolerance: float, end: float) -> None:
+        ordered = Limits(*(part[self.groups.order] for part in limits))
+        self._notes = Notes(len(self._steps), ordered, tolerance, end)
+        self._notes.growth.follows_time = self._points.library.source.follows_time
+        arguments = self._points.nodes, self._stepping, self._notes.limits, self._notes.growth
+        self._step_nodes = self._library.bind("step_nodes", *arguments)
+
+    def advance(
+        self,
+        u: np.ndarray,
+        start: float,
+        span: float,
+        shift: float,
+        brought: np.ndarray,
+        slopes: np.ndarray,
+    ) -> tuple[int, int] | None:
+        stepping, order = self._stepping, self.groups.order
+        stepping.start, stepping.span, stepping.shift = start, span, shift
+        stepping.follows_time = int(self._uses_time or np.count_nonzero(slopes) > 1)
+        self._slopes[:], self._brought[:] = slopes, brought
+        u.take(order, axis=1, out=self._u, mode="clip")
+        with PETSc.Log.Event("NodeSteps"):
+            self._step_nodes()
+        u[:, order] = self._u
+        self._reaction.update_ghosts()
+        total, most, failures = np.transpose(self._points.system.nodes.comm.allgather(self._counts))
+        return None if failures.any() else (int(total.sum()), int(most.max()))

@@ -1,0 +1,108 @@
+"""The state at the nodes, and all that is evaluated there one node at a time."""
+
+import numpy as np
+
+from edfem._numerics.kernels.growth import Notes
+from edfem._numerics.kernels.library import Library, graph_structure, part_structure, structure
+from edfem._numerics.kernels.printing import Source
+from edfem._numerics.mesh.ghosts import Ghosted
+from edfem._numerics.system.interface import Limits, Linearisation
+from edfem._numerics.system.system import System
+
+
+class CompiledPoints:
+    """Meets `Points`, whose methods are described there."""
+
+    def __init__(self, system: System) -> None:
+        self.system, nodes = system, system.nodes
+        library = self.library = Library(system, Source(system), "growth.c", "loops.c", "edges.c")
+        self.laws, self.vital = library.source.laws, library.source.laws.vital
+        self._ghosted = Ghosted(nodes, len(system.variables))
+        self.u, self.state = self._ghosted.array, system.start.copy()
+        self.nodes = structure(
+            "Nodes",
+            count=nodes.local,
+            owned=nodes.owned,
+            volume=system.space.volume,
+            start=system.start,
+            factors=system.variables.factors,
+            u=self.u,
+            state=self.state,
+        )
+        self._tallies = np.zeros(library.source.tallies)
+        self.supplies, self._integrals = np.split(self._tallies, [len(system.totals)])
+        self._expand = library.bind("expand", self.nodes)
+        self._tally = library.bind("tally", self.nodes, self._tallies)
+        self.storage, self.spare = np.empty_like(self.state), np.empty_like(self.state)
+        self._find_terms = library.bind("point_terms", self.nodes, self.storage, self.spare)
+        self._find_terms()
+        membership = system.membership()
+        self._inflows = [
+            (i.control, membership[:, system.columns[i.field]] * i.density * i.areas.sum())
+            for i in system.inflows
+        ]
+        self.around = np.empty((nodes.local, library.source.around))
+        self._blocks = np.empty((2, *self.u.shape, len(system.variables)))
+
+    def move_to(self, u: np.ndarray | float) -> None:
+        self._ghosted.set(u)
+        self._expand()
+
+    def tally(self, u: np.ndarray | float) -> None:
+        self.move_to(u)
+        self._tally()
+        for control, supplies in self._inflows:
+            self.supplies += self.system.controls[control] * supplies
+
+    def integral(self, name: str) -> float:
+        return self._integrals[list(self.laws.integrals).index(name)]
+
+    def drains(self) -> np.ndarray:
+        self._find_terms()
+        system, owned = self.system, slice(self.system.nodes.owned)
+        gains, storage = self.spare[owned], self.storage[owned]
+        for inflow in system.inflows:
+            amounts = system.controls[inflow.control] * inflow.density * inflow.areas
+            gains[:, system.columns[inflow.field]] += amounts / system.space.node_sizes[owned]
+        return -gains / np.where(storage, storage, np.inf)
+
+    def linearise(self, held: np.ndarray) -> Linearisation:
+        reaction, storage = self._blocks
+        part = Linearisation(self.system.graph, self.around, reaction, storage, held)
+        self.library.bind("linearise", self.nodes, part_structure(part))()
+        return part
+
+    def watch(self, limits: Limits, tolerance: float, end: float) -> "CompiledWatch":
+        return CompiledWatch(self, Notes(self.system.nodes.owned, limits, tolerance, end))
+
+    def observe(self, u: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For ghosted unknowns at several times: what `look` gives, as (quantity, time, node), and
+        how much each field of `laws.gradients` rises along each edge, as (field, time, edge)."""
+        graph = self.system.graph
+        values = np.empty((len(self.library.source.observed), len(u), len(self.u)))
+        rises = np.empty((len(self.laws.gradients), len(u), len(graph.ends)))
+        shots = structure(
+            "Snapshots", times=len(u), controls=controls, u=u, values=values, rises=rises
+        )
+        self.library.bind("observe", self.nodes, graph_structure(graph), shots, self.spare)()
+        return values, rises
+
+    def look(self) -> dict[str, np.ndarray]:
+        values = self.observe(self.u[None], self.system.controls.values[None])[0][:, 0]
+        return dict(zip(self.library.source.observed, values, strict=True))
+
+
+class CompiledWatch:
+    """Meets `Watch`, whose methods are described there."""
+
+    def __init__(self, points: CompiledPoints, notes: Notes) -> None:
+        system, self._step, self.forget = points.system, np.zeros(3), notes.forget
+        self._notes, self._nodes = notes, system.nodes
+        notes.growth.follows_time = points.library.source.follows_time
+        arguments = notes.limits, notes.growth, system.not_local(), self._step
+        self._watch = points.library.bind("watch", points.nodes, *arguments)
+
+    def longest_step(self, time: float, taken: float) -> float:
+        self._step[:2] = time, taken
+        self._watch()
+        return -self._nodes.largest(-self._step[2])

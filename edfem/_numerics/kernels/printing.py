@@ -1,0 +1,183 @@
+"""A system's laws as the C functions and macros that the loops are compiled with.
+
+On the graph of edges, a gradient becomes the difference between an edge's two ends, and a medium's
+tensor becomes the edge's weight. `_numerics/mesh/operators.py` says why that is exact.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import ufl
+
+from edfem._numerics.kernels.ccode import Printer, changes, derivatives, present
+from edfem._numerics.lawset import Expr, Law
+from edfem._numerics.system.system import System
+from edfem._numerics.system.variables import Variables
+
+_NODE = "const Model *restrict m, int64_t i"
+_POINT = f"{_NODE}, const double *restrict state"
+_EDGE = "const Model *restrict m, const double *weights, const Edge *at"
+
+
+class _Symbols:
+    def __init__(self, system: System, printer: Printer) -> None:
+        self._system, self._printer = system, printer
+        self.constants: list[float] = []
+        self.arrays: dict[int, np.ndarray] = {}
+        self.quantities: dict[Expr, int] = {}
+        self.carried: dict[tuple[int, int], int] = {}
+        self.of_edges: dict[str, Expr] = {}  # the symbols that change with the state, by their text
+
+    def constant(self, value: float) -> Expr:
+        self.constants.append(value)
+        return self._printer.symbol(f"m->constants[{len(self.constants) - 1}]")
+
+    def nodal(self, values: np.ndarray) -> Expr:
+        assert values.flags.c_contiguous and values.dtype == float
+        self.arrays[id(values)] = values
+        return self._printer.symbol(f"m->coefficients[{list(self.arrays).index(id(values))}][i]")
+
+    def control(self, key: str) -> Expr:
+        return self._printer.symbol(f"CONTROL({self._system.controls.places[key]})")
+
+    def _quantity(self, value: Expr) -> int:
+        return self.quantities.setdefault(ufl.as_ufl(value), len(self.quantities))
+
+    def _of_an_edge(self, text: str) -> Expr:
+        return self.of_edges.setdefault(text, self._printer.symbol(text))
+
+    def gradient(self, value: Expr) -> Expr:
+        return self._of_an_edge(f"at->step[{self._quantity(value)}]")
+
+    def carry(self, medium: str, value: Expr = None) -> Expr:
+        index = list(self._system.media).index(medium)
+        if value is None:
+            return self._printer.symbol(f"weights[{index}]")
+        place = self.carried.setdefault((index, self._quantity(value)), len(self.carried))
+        return self._of_an_edge(f"at->carried[{place}]")
+
+    def advect(self, flow: Expr, value: Expr, conductance: Expr) -> Expr:
+        middle = self._of_an_edge(f"at->middle[{self._quantity(value)}]")
+        raised = ufl.sqrt(conductance**2 + flow**2 / 4 + 1e-300)
+        return flow * middle - (raised - abs(conductance)) * self.gradient(value)
+
+
+class Source:
+    """`macros` and `functions` fix the derivatives, so a warm start need not differentiate."""
+
+    def __init__(self, system: System) -> None:
+        printer = self._printer = Printer()
+        symbols = self._symbols = _Symbols(system, printer)
+        state = {name: printer.symbol(f"state[{i} * STRIDE]") for name, i in system.columns.items()}
+        self._state = list(state.values())
+        laws = self.laws = system.laws(symbols, state)
+        by_field = [laws.of.get(name, Law(storage=0.0)) for name in state]
+        self._sources = [law.source for law in by_field]
+        self._fluxes = {i: law.flux for i, law in enumerate(by_field) if law.flux is not None}
+        tallied = [
+            sum(laws.of[name].source for name in total.fields)
+            if total.is_imposed
+            else laws.supplies.get(total.name, 0.0)
+            for total in system.totals
+        ]
+        tallied += laws.integrals.values()
+        observed = state | laws.values | {name: out.value for name, out in laws.outputs.items()}
+        observed |= {f"steady {name}": value for name, value in laws.steady.items()}
+        self.observed, self.tallies = list(observed), len(tallied)
+
+        self.arrays = list(symbols.arrays.values())
+        # Whether the sources may change between two switches while the state does not.
+        self.follows_time = any(map(self.sources_use, system.controls.gradual))
+        dependence, self._slopes = self._dependence()
+        self.quantities = len(symbols.quantities)
+        self.around = self.quantities + system.variables.factors.shape[1] + len(self._slopes)
+        sizes = {
+            "FIELDS": len(state),
+            "FACTORS": system.variables.factors.shape[1],
+            "MEDIA": len(system.media),
+            "QUANTITIES": self.quantities,
+            "SLOPES": len(self._slopes),
+            "CONSTANTS": len(symbols.constants),
+            "COEFFICIENTS": len(self.arrays),
+            "CONTROLS": len(system.controls.values),
+            "TALLIES": len(tallied),
+            "OBSERVED": len(observed),
+            "GRADIENTS": len(laws.gradients),
+        }
+        self.macros = defined(sizes)
+        self.macros += _list("DEPENDENCE", dependence)
+        self.macros += _list("CARRYING", ((i, *pair) for pair, i in symbols.carried.items()))
+        self.macros += _list("FLOWING", ((i,) for i in self._fluxes))
+
+        rises = dict(enumerate(laws.gradients.values(), len(state)))
+        self.functions = (
+            self._function("storage_at", _NODE, (law.storage for law in by_field))
+            + self._function("sources_at", _POINT, self._sources)
+            + self._function("quantities_at", _POINT, symbols.quantities.keys())
+            + self._function("tallied", _POINT, tallied)
+            + self._function("observed", _POINT, observed.values())
+            + self._function("along_an_edge", _EDGE, self._fluxes | rises)
+        )
+
+    def in_terms_of(self, variables: Variables) -> tuple[str, np.ndarray]:
+        """The macros of a change of variables, and the numbers that C's Model starts with."""
+        maps, macros = variables.padded(), defined({"UNKNOWNS": len(variables)})
+        for name, entries in zip(("EXPANSION", "COMBINATION"), maps, strict=True):
+            macros += _list(name, ((i, *e[:2], e.factor) for i, e in enumerate(entries)))
+        return macros, np.array([e.value for part in maps for e in part] + self._symbols.constants)
+
+    def sources_use(self, control: str) -> bool:
+        symbol = self._symbols.control(control)
+        return any(present(ufl.as_ufl(source), [symbol]) for source in self._sources)
+
+    def _dependence(self) -> tuple[list[tuple[int, int, int]], list[tuple[int, int]]]:
+        """Each quantity and field that it depends on, and the pairs that need a slope."""
+        entries = []
+        slopes: list[tuple[int, int]] = []
+        for quantity, index in self._symbols.quantities.items():
+            for column in present(quantity, self._state):
+                is_field = quantity is self._state[column]
+                entries.append((index, column, -1 if is_field else len(slopes)))
+                slopes += [] if is_field else [(index, column)]
+        return entries, slopes
+
+    def _function(self, name: str, given: str, values: Mapping[int, Expr] | Iterable[Expr]) -> str:
+        numbered = values.items() if isinstance(values, Mapping) else enumerate(values)
+        body = self._printer.assignments({f"out[{i} * STRIDE]": value for i, value in numbered})
+        return f"INLINE void {name}({given}, double *restrict out) {{\n{body}\n}}\n"
+
+    def derivatives(self, loops: str) -> str:
+        """Those that the loops call."""
+        printers = {
+            "losses_by_field": self._losses,
+            "slopes_at": self._slopes_at,
+            "edge_change": self._edge_change,
+        }
+        return "".join(printed() for name, printed in printers.items() if name in loops)
+
+    def _losses(self) -> str:
+        count, by_field = len(self._state), derivatives(self._sources, self._state)
+        losses = {column * count + row: -slope for (row, column), slope in by_field.items()}
+        return self._function("losses_by_field", _POINT, losses)
+
+    def _slopes_at(self) -> str:
+        slopes = derivatives(list(self._symbols.quantities), self._state)
+        return self._function("slopes_at", _POINT, (slopes[pair] for pair in self._slopes))
+
+    def _edge_change(self) -> str:
+        """In one direction at a time, since every flux may depend on every field."""
+        of_edges = self._symbols.of_edges
+        direction = [self._printer.symbol(f"d_{text}") for text in of_edges]
+        change = changes(list(self._fluxes.values()), list(of_edges.values()), direction)
+        by_law = dict(zip(self._fluxes, change, strict=True))
+        return self._function("edge_change", f"{_EDGE}, const Edge *d_at", by_law)
+
+
+def defined(sizes: Mapping[str, int]) -> str:
+    return "".join(f"#define {name} {size}\n" for name, size in sizes.items())
+
+
+def _list(name: str, entries: Iterable[tuple[int, ...]]) -> str:
+    """A macro that applies another to each entry."""
+    uses = (f"ENTRY({', '.join(map(str, entry))})" for entry in entries)
+    return f"#define {name}(ENTRY) {' '.join(uses)}\n"

@@ -1,0 +1,146 @@
+"""The Lagrange space that every field is in, with its nodes and their volumes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import basix
+import dolfinx
+import numpy as np
+import ufl
+
+from edfem._numerics.compiling import compile_form
+from edfem._numerics.grid import VTK_TYPES, Grid, Shape
+from edfem._numerics.mesh.domain import Domain
+from edfem._numerics.mesh.ghosts import Nodes
+from edfem._support.errors import CaseError
+from edfem._support.parallel import together
+
+# For each symmetry, the power of the radius in a volume, and the angle that is swept.
+_SWEPT = {None: (0, 1.0), "cylindrical": (1, 2 * np.pi), "spherical": (2, 4 * np.pi)}
+
+
+@dataclass
+class Weighted:
+    """A measure with a weight. Like a measure, it makes a form of an integrand on its left."""
+
+    weight: ufl.core.expr.Expr
+    measure: ufl.Measure
+
+    def __rmul__(self, integrand: ufl.core.expr.Expr) -> ufl.Form:
+        return integrand * self.weight * self.measure
+
+
+type Measure = ufl.Measure | Weighted
+
+
+class Space:
+    """Volumes and areas are in the mesh's own unit; `x` is in metres.
+
+    With a symmetry, x is the radius, and volumes are those of the shells or rings that cells sweep.
+    """
+
+    def __init__(
+        self, domain: Domain, comm: MPI.Intracomm, degree: int = 1, symmetry: str | None = None
+    ) -> None:
+        """`comm` is the caller's: PETSc's garbage on the mesh's own copy would outlive the run."""
+        self.domain, self.mesh = domain, domain.mesh
+        self.comm, self.dimension, self.degree = comm, domain.dimension, degree
+        self.V = dolfinx.fem.functionspace(self.mesh, ("Lagrange", self.degree))
+        # In the discontinuous space, assembly leaves each cell's part apart.
+        self.broken = dolfinx.fem.functionspace(self.mesh, ("DG", self.degree))
+        index_map = self.V.dofmap.index_map
+        self.nodes = Nodes(
+            self.comm, index_map.local_range[0], index_map.size_local, index_map.ghosts
+        )
+        count = self.mesh.topology.index_map(self.dimension).size_local
+        self.cells = self.V.dofmap.list[:count]
+        self.broken_cells = self.broken.dofmap.list[:count]
+        self.x = self.V.tabulate_dof_coordinates() * domain.unit
+        self.cell_type = self.mesh.basix_cell()
+        self.vertices = self.cells[:, : len(basix.geometry(self.cell_type))]
+        self.simplex = self.vertices.shape[1] == self.dimension + 1
+
+        self.radial_power, self._angle = _SWEPT[symmetry]
+        self.swept_dimension = self.dimension + self.radial_power
+        if symmetry and domain.low[0] < -1e-9 * domain.high[0]:
+            raise CaseError("mesh.symmetry: x is the radius, so move the mesh to x = 0 and above")
+        self.cell_integrals = self._integrals(self.swept(ufl.dx))
+        self.volume = self.nodes.summed(self.on_nodes(self.cell_integrals))
+        self.whole_volume = self.integral(np.ones(self.nodes.owned))
+        with together(self.comm):
+            if not np.all(self.cell_integrals.sum(axis=1) > 0):
+                raise CaseError("mesh.file: a cell has no volume; mesh the geometry again")
+
+    def _integrals(self, measure: Measure) -> np.ndarray:
+        """Of each cell's basis functions."""
+        form = compile_form(ufl.TestFunction(self.broken) * measure, self.comm)
+        return dolfinx.fem.assemble_vector(form).array[self.broken_cells]
+
+    def swept(self, measure: ufl.Measure) -> Measure:
+        if not self.radial_power:
+            return measure
+        return Weighted(
+            self._angle * ufl.SpatialCoordinate(self.mesh)[0] ** self.radial_power, measure
+        )
+
+    @cached_property
+    def vertex_rule(self) -> Measure:
+        """With a symmetry a vertex takes the mean weight around it, as its own may be zero."""
+        rule = {"quadrature_rule": "vertex" if self.simplex else "GLL", "quadrature_degree": 1}
+        measure = ufl.dx(self.mesh, metadata=rule)
+        if not self.radial_power:
+            return measure
+        weight = dolfinx.fem.Function(self.V)
+        weight.x.array[:] = self.volume / self.nodes.summed(self.on_nodes(self._integrals(measure)))
+        return Weighted(weight, measure)
+
+    @cached_property
+    def hats(self) -> np.ndarray:
+        """Each vertex's function of degree 1 at a cell's nodes, as (node, vertex)."""
+        element = basix.create_element(basix.ElementFamily.P, self.cell_type, 1)
+        return element.tabulate(0, self.V.element.interpolation_points)[0, :, :, 0]
+
+    def grid(self, degree: int) -> Grid:
+        """This rank's cells, as files and searches take them."""
+        shape = Shape(VTK_TYPES[self.mesh.topology.cell_name()][degree - 1])
+        reference = self.V.element.interpolation_points
+        order = np.linalg.norm(shape.nodes[:, None] - reference, axis=2).argmin(axis=1)
+        # Rounding lets users select x = 15 exactly; adding zero clears the sign of -0.
+        points = np.round(self.x[:, : self.dimension] * 1e6, 9) + 0.0
+        return Grid(shape, points, self.cells[:, order])
+
+    def corners(self) -> np.ndarray:
+        """(cell, vertex, axis)"""
+        return self.x[self.vertices, : self.dimension]
+
+    def on_nodes(self, by_cell: np.ndarray) -> np.ndarray:
+        """Add this rank's values by cell and node into its nodes."""
+        return np.bincount(self.cells.ravel(), by_cell.ravel(), self.nodes.local).astype(float)
+
+    @cached_property
+    def node_sizes(self) -> np.ndarray:
+        """Like `volume`, but positive for any degree."""
+        sizes = self.cell_integrals.mean(axis=1).repeat(self.cells.shape[1])
+        return self.nodes.summed(self.on_nodes(sizes))
+
+    def at_nodes(self, by_cell: np.ndarray) -> np.ndarray:
+        """From values at each cell's nodes to their mean by volume, as (node, component)."""
+        components = by_cell.reshape(*self.cells.shape, int(np.prod(by_cell.shape[2:]))).T
+        sizes = self.cell_integrals.mean(axis=1)
+        sums = np.column_stack([self.on_nodes((values * sizes).T) for values in components])
+        return self.nodes.summed(sums) / self.node_sizes[:, None]
+
+    def integral(self, values: np.ndarray) -> np.ndarray:
+        """Over the tissue, of values whose last axis is the nodes."""
+        owned = self.nodes.owned
+        return self.nodes.total(values[..., :owned] @ self.volume[:owned])
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        return self.integral(values) / self.whole_volume
+
+    def where(self, point: np.ndarray) -> str:
+        return ", ".join(
+            f"{'xyz'[i]} = {round(point[i] * 1e6, 6) + 0:.4g} um" for i in range(self.dimension)
+        )

@@ -1,0 +1,159 @@
+"""The mesh's outer surface, and the parts of it that baths and electrodes cover."""
+
+from functools import cached_property
+from itertools import combinations
+
+import basix
+import dolfinx
+import numpy as np
+import ufl
+
+from edfem._case.schema import Spec
+from edfem._numerics.compiling import compile_form
+from edfem._numerics.grid import VTK_TYPES, Grid, Shape
+from edfem._numerics.mesh.space import Measure, Space
+from edfem._support.errors import CaseError, warn
+
+
+class Surface:
+    """`facets` has, for each boundary of the case, which of this rank's outer facets it covers."""
+
+    def __init__(self, space: Space, spec: Spec) -> None:
+        self._space, topology, dimension = space, space.mesh.topology, space.dimension
+        self._spec = spec
+        if spec.boundaries or not spec.mesh.size:
+            topology.create_connectivity(dimension - 1, dimension)
+            self._outer = dolfinx.mesh.exterior_facet_indices(topology)
+        if not spec.mesh.size:
+            self._look_for_walls()
+        self.facets = {name: self._select(name) for name in spec.boundaries}
+        self._require_apart()
+
+    def _entities(self, chosen: np.ndarray | slice) -> np.ndarray:
+        """Pairs of a cell and the number of a facet within it."""
+        kind, topology = dolfinx.fem.IntegralType.exterior_facet, self._space.mesh.topology
+        return dolfinx.fem.compute_integration_domains(kind, topology, self._outer[chosen])
+
+    @cached_property
+    def _corners(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each outer facet and of its cell, as (facet, corner, axis)."""
+        cell, side = self._entities(slice(None)).reshape(-1, 2).T
+        cells, sides = self._space.corners()[cell], basix.topology(self._space.cell_type)[-2]
+        return cells[np.arange(len(cell))[:, None], np.array(sides)[side]], cells
+
+    def _select(self, name: str) -> np.ndarray:
+        space, boundary, key = self._space, self._spec.boundaries[name], f"boundaries.{name}"
+        total, remark = space.nodes.total, ""
+        if boundary.tag is not None:
+            tagged = space.domain.tagged(f"{key}.tag", space.dimension - 1, boundary.tag)
+            chosen = np.isin(self._outer, tagged)
+            owned = space.mesh.topology.index_map(space.dimension - 1).size_local
+            if inner := total(int((tagged < owned).sum() - chosen.sum())):
+                remark = (
+                    f"{inner} of the tag's facets are inner facets, inside the tissue, where a "
+                )
+                remark += "boundary has no effect, so they are ignored; tag only the outer surface"
+        elif boundary.side == "all":
+            chosen = np.ones(len(self._outer), bool)
+        else:
+            chosen, nearly = self._on_side(str(boundary.side))
+            if missed := total(int((nearly & ~chosen).sum())):
+                remark = f"{missed} facets lie just off the side's plane, and are left out; to "
+                remark += "have them, tag the surface in the mesh"
+        if space.radial_power:
+            on_axis = (
+                self._corners[0][..., 0].max(axis=1)
+                < 1e-9 * space.domain.high[0] * space.domain.unit
+            )
+            if total(int(chosen.sum())) and not total(int((chosen & ~on_axis).sum())):
+                raise CaseError(
+                    f"{key}: that is the axis of symmetry, which has no area; choose another"
+                )
+            chosen = chosen & ~on_axis
+        if not total(int(chosen.sum())):
+            raise CaseError(
+                f"{key}: no part of the mesh's outer surface lies there, and inner facets do not "
+                'count; a side must be flat, so tag a curved surface, or use side = "all"'
+            )
+        if remark:
+            warn(space.comm.rank, f"{key}: {remark}")
+        return chosen
+
+    def _on_side(self, side: str) -> tuple[np.ndarray, np.ndarray]:
+        """The facets in the side's plane, to the digits that files keep, and those near it."""
+        axis, domain, (facets, cells) = "xyz".index(side[0]), self._space.domain, self._corners
+        plane = (domain.low if side.endswith("min") else domain.high)[axis] * domain.unit
+        distance, depth = (
+            abs(facets[..., axis] - plane).max(axis=1),
+            np.ptp(cells[..., axis], axis=1),
+        )
+        return distance <= np.clip(
+            1e-5 * abs(plane), 1e-3 * depth, 0.1 * depth
+        ), distance < depth / 4
+
+    def _require_apart(self) -> None:
+        """A bath would silently override another bath, or swallow an electrode's current."""
+        spec = self._spec
+        for a, b in combinations(self.facets, 2):
+            alike = a in spec.baths and b in spec.baths and spec.baths[a].is_like(spec.baths[b])
+            shared = self._space.nodes.total(int((self.facets[a] & self.facets[b]).sum()))
+            if shared and (a in spec.baths or b in spec.baths) and not alike:
+                raise CaseError(
+                    f"boundaries.{a} and boundaries.{b} share a part of the surface, where a "
+                    "bath would override the other; move one, or remove it"
+                )
+
+    def _look_for_walls(self) -> None:
+        """Where two parts of a mesh touch without sharing nodes, nothing can pass between them."""
+        from scipy.spatial import KDTree
+
+        space = self._space
+        parts = space.comm.gather(self._corners)
+        if not parts or space.dimension == 1:
+            return
+        facets, cells = (np.concatenate(part) for part in zip(*parts, strict=True))
+        centres, sides = facets.mean(axis=1), facets[:, 1 : space.dimension] - facets[:, :1]
+        normals = np.linalg.svd(sides)[2][:, -1]
+        depths = ((centres - cells.mean(axis=1)) * normals).sum(axis=1, keepdims=True)
+        outwards = normals * np.sign(depths)
+        near = KDTree(centres).query(centres, min(12, len(centres)))[1]
+        faced = (np.einsum("fa,fna->fn", outwards, outwards[near]) < -0.9).any(axis=1)
+        beyond = (centres + 3e-3 * normals * depths)[faced]
+        beyond = beyond[:: len(beyond) // 2000 + 1]
+        shape = Shape(VTK_TYPES[space.mesh.topology.cell_name()][0])
+        order = (
+            abs(shape.nodes[:, None] - basix.geometry(space.cell_type)).sum(axis=2).argmin(axis=1)
+        )
+        numbers = np.arange(cells.shape[0] * cells.shape[1]).reshape(cells.shape[:2])[:, order]
+        excess = Grid(shape, 1e6 * cells.reshape(-1, space.dimension), numbers).locate(
+            1e6 * beyond
+        )[2]
+        if (walled := beyond[excess < 0]).size:
+            place = space.where(centres[KDTree(centres).query(walled[0])[1]])
+            warn(
+                0,
+                f"mesh: at {place} two parts of it touch but share no nodes (their nodes may "
+                "coincide), so that is a wall which nothing can pass; if it is not meant, join "
+                "them (in Gmsh, with Coherence or BooleanFragments)",
+            )
+
+    def nodes(self, name: str) -> np.ndarray:
+        """Whether each local node is on the boundary."""
+        space, facets = self._space, self._outer[self.facets[name]]
+        marks = np.zeros(space.nodes.local)
+        marks[dolfinx.fem.locate_dofs_topological(space.V, space.dimension - 1, facets)] = 1
+        return space.nodes.summed(marks) > 0
+
+    def measure(self, name: str, number: int = 1) -> Measure:
+        """Boundaries in one form need different numbers."""
+        data = [(number, self._entities(self.facets[name]))]
+        return self._space.swept(
+            ufl.Measure("ds", self._space.mesh, subdomain_id=number, subdomain_data=data)
+        )
+
+    def areas(self, name: str) -> np.ndarray:
+        """Each owned node's area, in the unit of the space's volumes per metre."""
+        space = self._space
+        form = compile_form(ufl.TestFunction(space.V) * self.measure(name), space.comm)
+        areas = space.nodes.summed(dolfinx.fem.assemble_vector(form).array)
+        return areas[: space.nodes.owned] / space.domain.unit

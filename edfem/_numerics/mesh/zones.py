@@ -1,0 +1,155 @@
+"""The zones into which a case's regions divide the tissue, and their share of each node.
+
+A zone is all that lies in the same regions, so every value of the case is smooth within it. A node
+on an edge stands for tissue of several zones. A product there is taken zone by zone and then
+averaged, since the product of the averages would get the total wrong.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from edfem._case.checks import key_of
+from edfem._case.geometry import Region
+from edfem._numerics.mesh.cutting import Ball, Box, Cells, Cutter, Shape
+from edfem._numerics.mesh.space import Space
+from edfem._support.errors import CaseError
+
+type Zone = frozenset[str]  # the regions that it lies in
+
+NOTHING = 1e-12  # a smaller share is rounding
+
+
+class Mixture(NamedTuple):
+    """What each node stands for. A node has a few slots, each with one zone, the largest first.
+
+    A slot that a node does not need repeats its first, with no weight.
+    """
+
+    zones: list[Zone]
+    which: np.ndarray  # (slot, node): the place in `zones`
+    weights: np.ndarray  # (slot, node), which sum to one
+
+    def inside(self, region: str) -> np.ndarray:
+        return np.array([region in zone for zone in self.zones])[self.which]
+
+    def weighted(self, factor: np.ndarray) -> "Mixture":
+        """By a density, such as that of the membranes. Where there is none, nothing changes."""
+        weights = self.weights * factor
+        whole = weights.sum(axis=0)
+        return self._replace(weights=np.divide(weights, whole, self.weights * 1, where=whole > 0))
+
+
+class Zones:
+    def __init__(self, space: Space, regions: Mapping[str, Region]) -> None:
+        self._space = space
+        self._shapes = {n: self._shape(key_of(["regions", n]), r) for n, r in regions.items()}
+        cutter = self._cutter() if regions else None
+        self._shares = {n: cutter.inside(shape) for n, shape in self._shapes.items() if cutter}
+        self._mixtures: dict[Zone, Mixture] = {}
+        for name, shares in self._shares.items():
+            if space.nodes.largest(shares.max(initial=0)) < NOTHING:
+                raise CaseError(
+                    f"{key_of(['regions', name])}: it covers none of the mesh; move it to "
+                    f"{space.domain.bounds()}"
+                )
+
+    def _cutter(self) -> Cutter:
+        return Cutter(self._space.corners(), self._space.cell_type, self._space.radial_power)
+
+    def _shape(self, key: str, region: Region) -> Shape:
+        space = self._space
+        if region.tag is not None:
+            cells = space.domain.tagged(f"{key}.tag", space.dimension, region.tag)
+            return Cells(np.isin(np.arange(len(space.cells)), cells))
+        if not (region.centre and region.radius):
+            return Box(region.ranges)
+        if space.dimension == 1:
+            return Box({0: (region.centre[0] - region.radius, region.centre[0] + region.radius)})
+        return Ball(np.array(region.centre), region.radius)
+
+    def holds_nodes(self, region: str) -> np.ndarray:
+        """Whether each node lies in the region or on its edge."""
+        if isinstance(shape := self._shapes[region], Cells):
+            return self.mixture([region]).inside(region).any(axis=0)
+        return shape.sides(self._space.x[:, None, : self._space.dimension])[0]
+
+    def holds_corners(self, region: str) -> np.ndarray:
+        """Whether each cell lies in the region just beside each of its nodes, as (cell, node)."""
+        space = self._space
+        if isinstance(shape := self._shapes[region], Cells):
+            return self._shares[region].any(axis=1)[:, None].repeat(space.cells.shape[1], axis=1)
+        x = space.x[space.cells, : space.dimension]
+        x += 1e-6 * (x.mean(axis=1, keepdims=True) - x)
+        return shape.sides(x.reshape(-1, 1, space.dimension))[0].reshape(space.cells.shape)
+
+    def in_cells(self, regions: Iterable[str]) -> dict[Zone, np.ndarray]:
+        """Each zone's share of each cell and vertex. All ranks list the same zones."""
+        names, shape = sorted(set(regions)), self._space.vertices.shape
+        parts, edges = {frozenset[str](): np.ones(shape)}, np.zeros(shape[0], int)
+        for name in names:
+            cells = np.flatnonzero(self._shares[name].any(axis=1))
+            share = self._shares[name][cells]
+            edges[cells] += (abs(share - 0.5) < 0.5 - 1e-9).any(axis=1)
+            for zone, rest in list(parts.items()):
+                if (within := rest[cells] * share).any():
+                    parts.setdefault(zone | {name}, np.zeros(shape))[cells] = within
+                    rest[cells] -= within
+        if (shared := edges > 1).any():  # how two regions overlap in a cell takes their shapes
+            exact = self._cutter().partition(shared, {name: self._shapes[name] for name in names})
+            for zone in {*parts, *exact}:
+                parts.setdefault(zone, np.zeros(shape))[shared] = exact.get(zone, 0.0)
+        mine = [zone for zone, shares in parts.items() if shares.max(initial=0) > NOTHING]
+        zones = sorted(set().union(*self._space.comm.allgather(mine)), key=sorted)
+        return {zone: parts[zone] if zone in parts else np.zeros(shape) for zone in zones}
+
+    def mixture(self, regions: Iterable[str]) -> Mixture:
+        """By volume."""
+        if (names := frozenset(regions)) not in self._mixtures:
+            # There the shares are shifted to fit, so all mixtures must come from the finest one.
+            is_shifted = self._space.degree > 1 and self._space.radial_power and names
+            finest = self.in_cells(self._shapes if is_shifted else names)
+            parts: dict[Zone, np.ndarray] = {}
+            for zone, shares in zip(finest, self._around_nodes([*finest.values()]), strict=True):
+                parts[zone & names] = parts.get(zone & names, 0) + shares
+            weights = np.array(list(parts.values()))
+            which = np.argsort(-weights, axis=0, kind="stable")
+            weights = np.take_along_axis(weights, which, axis=0)
+            self._mixtures[names] = self._trimmed(Mixture(list(parts), which, weights))
+        return self._mixtures[names]
+
+    def confined(self, mixture: Mixture, region: str) -> Mixture:
+        """To the part of each node that lies in the region, if any does."""
+        inside = mixture.inside(region)
+        first = np.arange(len(inside))[:, None] == 0
+        within = mixture.weighted(np.where((inside * mixture.weights).any(axis=0), inside, first))
+        order = np.argsort(-within.weights, axis=0, kind="stable")
+        which, weights = (np.take_along_axis(a, order, axis=0) for a in within[1:])
+        return self._trimmed(Mixture(mixture.zones, which, weights))
+
+    def _trimmed(self, mixture: Mixture) -> Mixture:
+        used = mixture.weights > NOTHING
+        slots = max(int(self._space.nodes.largest(int(used.sum(axis=0).max(initial=0)))), 1)
+        which = np.where(used, mixture.which, mixture.which[0])[:slots]
+        return Mixture(mixture.zones, which, mixture.weights[:slots]).weighted(used[:slots])
+
+    def _around_nodes(self, parts: list[np.ndarray]) -> np.ndarray:
+        """From the zones' shares of cells to their shares of nodes, keeping their volumes."""
+        space, sizes = self._space, self._space.cell_integrals
+        if space.degree > 1:  # its basis functions may integrate to zero or less
+            hats, sizes = sizes @ space.hats, sizes.sum(axis=1, keepdims=True)
+            volumes = [(shares * hats).sum(axis=1) for shares in parts]
+            parts = [volume[:, None] / sizes for volume in volumes]
+            sizes = np.broadcast_to(sizes, space.cells.shape)
+        amounts = space.nodes.summed(np.column_stack([space.on_nodes(sizes * p) for p in parts])).T
+        weights = amounts / amounts.sum(axis=0)
+        if space.degree > 1:
+            # With a symmetry that misses the volumes a little. Shift the shares on the edges.
+            have = space.integral(weights)
+            owned = weights[:, : space.nodes.owned]
+            overlap = space.nodes.total((owned * space.volume[: space.nodes.owned]) @ owned.T)
+            lack = space.nodes.total(np.sum(volumes, axis=1)) - have
+            shift = np.linalg.lstsq(np.diag(have) - overlap, lack, rcond=1e-10)[0]
+            weights *= 1 + shift[:, None] - shift @ weights
+        return weights

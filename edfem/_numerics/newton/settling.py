@@ -1,0 +1,93 @@
+"""Values that a run cannot be given, and must find before it starts."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from edfem._numerics.newton.iteration import Newton
+from edfem._numerics.newton.relaxation import Relaxation
+from edfem._numerics.system.interface import Equations, Points
+from edfem._numerics.system.settings import Settings
+
+_LENT = 1e-9  # storage, such as a capacitance in F/m^2
+
+
+def settled_fields(
+    points: Points, equations: Callable[[], Equations], settings: Settings
+) -> dict[str, np.ndarray]:
+    """The joint steady state of the fields that start at theirs. NaN where there is no one."""
+    system, owned = points.system, points.system.nodes.owned
+    fields = [field for field in system.fields if field.settles]
+    slots = [system.variables.plain[field.name] for field in fields]
+    columns = [system.columns[field.name] for field in fields]
+    if not fields:
+        return {}
+
+    def each_alone(u: np.ndarray | float) -> np.ndarray:
+        points.move_to(u)
+        seen = points.look()
+        return np.column_stack([seen.get(f"steady {f.name}", seen[f.name]) for f in fields])
+
+    steady, u = each_alone(0.0), np.zeros(points.u.shape)
+    scales = np.array([field.scale for field in fields])
+    u[:, slots] = (steady - system.start[:, columns]) / scales
+    again = each_alone(u[:owned].ravel())
+    seen = points.look()
+    are_gates = np.array([f"steady {field.name}" in seen for field in fields])
+    is_done = are_gates.all() and np.allclose(again / scales, steady / scales, 0, 1e-13)
+    if system.nodes.total(int(not is_done)):
+        newton, held = (
+            Newton(equations(), replace(settings, tolerance=1e-10)),
+            np.ones(u.shape, bool),
+        )
+        held[:, slots] = False
+        newton.hold(held, keeps_totals=False)
+        relaxation = Relaxation(newton)
+        with newton.driving(relaxation.snes, {}):
+            stride = np.full(u[:owned].shape, np.inf)
+            stride[:, slots] = np.where(are_gates, 0.2, np.inf)
+            found = relaxation.settle(1e-6, 1e6, stride.ravel())
+        points.move_to(relaxation.last)
+        steady = points.state[:, columns]
+        if not found:
+            steady[~(abs(each_alone(relaxation.last) - steady) < 1e-6 * scales) | ~are_gates] = (
+                np.nan
+            )
+        else:
+            # Where it is open, the start decides it, and a start of all zeros is no decision.
+            is_open = _is_open(points, slots) & ~are_gates
+            steady[is_open & ~(is_open * system.start[:, columns]).any(axis=1, keepdims=True)] = (
+                np.nan
+            )
+    return {field.name: values for field, values in zip(fields, steady.T, strict=True)}
+
+
+def _is_open(points: Points, slots: list[int]) -> np.ndarray:
+    """Where the steady equations leave an unknown open, as those of a Markov scheme do its sum."""
+    block = points.linearise(points.system.held).reaction[:, slots][:, :, slots]
+    block /= np.maximum(abs(block).max(axis=2, keepdims=True), 1e-300)
+    _, sizes, directions = np.linalg.svd(np.nan_to_num(block))
+    return (sizes[:, -1:] < 1e-13) & (abs(directions[:, -1]) > 1e-6)
+
+
+def settle_potentials(
+    newton: Newton, settler: Relaxation, u: np.ndarray, time: float
+) -> np.ndarray:
+    """The unknowns, with those that store nothing solved for. These follow a switch at once."""
+    system, variables = newton.system, newton.system.variables
+    if not system.nodes.total(int(variables.algebraic.any())):
+        return u
+    newton.hold(~variables.algebraic | system.held, keeps_totals=False)
+    settler.last = u.copy()
+    stride = np.tile([unknown.stride for unknown in variables.unknowns], system.nodes.owned)
+    if not (found := settler.attempt(np.inf, stride)):
+        # There can be several stable values. A tiny storage finds the one that the run would reach.
+        variables.lend(_LENT)
+        found = settler.settle(1e-4 * _LENT, 1e6 * _LENT, stride)
+        variables.lend(0.0)
+        found = found and settler.attempt(np.inf, stride)
+    newton.hold(system.held)
+    if not found:
+        raise newton.stall(settler.last, time)
+    return settler.last

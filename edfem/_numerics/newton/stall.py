@@ -1,0 +1,19 @@
+"""A solve that cannot go on, with the evidence from which a model can say why."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from edfem._support.errors import RunError
+
+
+@dataclass
+class Stall(RunError):
+    time: float | None
+    accepted: np.ndarray  # the last unknowns that were; the points are at the last ones tried
+    last_step: np.ndarray  # (owned node, unknown), in units of the allowed error
+    shortage: np.ndarray | None  # (owned node, field), if an amount has run out
+    linear_solver_gave_up: bool
+
+    def __str__(self) -> str:
+        return "the solver does not converge" + f" at t = {self.time} s" * (self.time is not None)

@@ -1,0 +1,62 @@
+"""When Newton's iteration has converged, and when it needs a new Jacobian.
+
+It is judged by the size of its updates, never by the residual, so that every solve takes a step.
+"""
+
+import math
+
+from petsc4py import PETSc
+
+from edfem._numerics.linear.assembled import LinearSolver
+
+Reason = PETSc.SNES.ConvergedReason
+_ACCURACY = 0.1  # of the error that a time step may make
+_JACOBIAN_LIFE = 25  # solves
+
+
+class Convergence:
+    def __init__(self, linear: LinearSolver) -> None:
+        self._linear, self.most_iterations = linear, 0
+        self.verdict, self.is_reached = Reason.ITERATING, False
+        self._assembled_at, self._last_size, self.contraction = math.nan, math.nan, 0.5
+        self._accuracy = _ACCURACY
+        self.forget_jacobian()
+
+    def polish(self, wanted: bool) -> None:
+        """What a Krylov solve leaves is rough. Later steps smooth it, but a last step has none."""
+        self._accuracy = _ACCURACY / (200 if wanted and self._linear.method != "lu" else 1)
+
+    def forget_jacobian(self) -> None:
+        self._age = _JACOBIAN_LIFE
+
+    def needs_jacobian(self, shift: float) -> bool:
+        """If it does, it takes for granted that it gets one."""
+        reach = self._linear.reach
+        if self._age < _JACOBIAN_LIFE and shift / reach <= self._assembled_at <= shift * reach:
+            return False
+        self._age, self._assembled_at, self.contraction = 0, shift, 0.5
+        return True
+
+    def begin(self) -> None:
+        self._linear.tighten(0.9)
+        self._age, self._iteration, self.verdict = self._age + 1, 0, Reason.ITERATING
+
+    def weigh(self, size: float, shift: float) -> None:
+        """`size` is that of the last update, in units of the allowed error."""
+        self._iteration += 1
+        if self._iteration > 1:
+            self.contraction = max(0.3 * self.contraction, size / self._last_size)
+        self._last_size, self.verdict = size, Reason.ITERATING
+        lag = abs(1 - shift / self._linear.shift) if shift else 0.0
+        rate = min(max(self.contraction, self._linear.looseness, lag), 0.9)
+        self.is_reached = size * rate / (1 - rate) < self._accuracy
+        if self.is_reached or self._iteration == 1:
+            return
+        if self._iteration >= self.most_iterations:
+            self.verdict = Reason.DIVERGED_MAX_IT
+        elif self.contraction > 2 and self._age == 0 and self._iteration > 2:
+            self.verdict = Reason.DIVERGED_DTOL
+        elif self.contraction > 0.3 or self._iteration > 3:
+            if self._age == 0:  # the Jacobian is new, so the linear solves may be to blame
+                self._linear.tighten(5)
+            self.forget_jacobian()

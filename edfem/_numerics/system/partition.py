@@ -1,0 +1,26 @@
+"""Which unknowns the split method leaves to the nodes, and which it solves for across the mesh."""
+
+from edfem._numerics.system.system import System
+
+
+class Partition:
+    """Each group lists the slots of its unknowns.
+
+    The equations of the `moved` ones have transport in them, and make the linear system. When it
+    corrects them, the `followers` must change too, or a total would not be conserved. The `frozen`
+    ones, such as gates, are in no total, and stay as the nodes' own steps left them.
+    """
+
+    def __init__(self, system: System) -> None:
+        weights = system.variables.combination_matrix() != 0
+        has_flux = weights @ [field.kind == "moved" for field in system.fields]
+        is_counted = weights @ system.membership().any(axis=0)
+        self.frozen: list[int] = []
+        self.followers: list[int] = []
+        self.moved: list[int] = []
+        for slot, unknown in enumerate(system.variables.unknowns):
+            if unknown.is_invariant or not (has_flux[slot] or is_counted[slot]):
+                self.frozen.append(slot)
+            else:
+                (self.moved if has_flux[slot] else self.followers).append(slot)
+        self.order = self.frozen + self.followers + self.moved

@@ -1,0 +1,93 @@
+"""A model on a mesh: all that the form, the kernels and the solvers are told of it."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from edfem._numerics.lawset import Field, Laws, State, Symbols, Total
+from edfem._numerics.mesh.operators import Graph, Medium, Stencils, assemble_operators
+from edfem._numerics.mesh.space import Measure, Space
+from edfem._numerics.system.variables import Variables
+
+
+class Controls:
+    """The numbers that are set as a run goes: the time, 't', and the strength of each source."""
+
+    def __init__(self, keys: Iterable[str] = (), gradual: Iterable[str] = ()) -> None:
+        """The `gradual` ones are parameters that change between switches, as the time does."""
+        self.gradual = ["t", *gradual]
+        self.places = {key: index for index, key in enumerate(["t", *keys, *self.gradual[1:]])}
+        self.values = np.zeros(len(self.places))
+
+    def __getitem__(self, key: str) -> float:
+        return self.values[self.places[key]]
+
+    def __setitem__(self, key: str, value: float) -> None:
+        self.values[self.places[key]] = value
+
+
+@dataclass
+class Inflow:
+    """A flux into a field through a part of the surface, times the control with that key."""
+
+    field: str
+    control: str
+    density: float
+    measure: Measure
+    areas: np.ndarray  # of the owned nodes
+
+
+@dataclass
+class System:
+    """The unknowns are departures from `start`, so they are zero when a run begins."""
+
+    space: Space
+    fields: Sequence[Field]
+    laws: Callable[[Symbols, State], Laws]
+    media: Mapping[str, Medium]
+    start: np.ndarray  # (local node, field)
+    variables: Variables
+    totals: Sequence[Total] = ()
+    controls: Controls = field(default_factory=Controls)
+    inflows: Sequence[Inflow] = ()
+    is_closed: bool = True  # no reservoir takes up what the totals count
+    # Sets of changes, by total, that the supplies leave unaccounted, such as those of a reaction.
+    turnover: Sequence[Mapping[str, float]] = ()
+    # Those that supplies make which follow the state. The split method counts them as turnover.
+    feedback: Sequence[Mapping[str, float]] = ()
+    # Totals that follow from the others and the change of variables, whatever the solver does.
+    implied: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        self.nodes, self.columns = self.space.nodes, self.variables.columns
+        self.held = np.zeros_like(self.variables.algebraic)  # unknowns that keep their start
+
+    @cached_property
+    def operators(self) -> tuple[Graph, Stencils]:
+        return assemble_operators(self.space, list(self.media.values()))
+
+    @property
+    def graph(self) -> Graph:
+        return self.operators[0]
+
+    def with_only(self, slots: Sequence[int]) -> "System":
+        """The same system, seen in some of its unknowns."""
+        part = replace(self, variables=self.variables.only(slots))
+        part.held, part.operators = self.held[:, slots], self.operators
+        return part
+
+    def not_local(self) -> np.ndarray:
+        """Where an unknown is not for a node's own terms to change, as (local node, unknown)."""
+        return self.held | [u.is_global or u.is_invariant for u in self.variables.unknowns]
+
+    def vector(self) -> PETSc.Vec:
+        width = len(self.variables)
+        return PETSc.Vec().createMPI((self.nodes.owned * width, None), width, self.nodes.comm)
+
+    def membership(self) -> np.ndarray:
+        """Whether each total counts each field, as (total, field)."""
+        rows = [[name in total.fields for name in self.columns] for total in self.totals]
+        return np.array(rows, float).reshape(len(rows), len(self.columns))

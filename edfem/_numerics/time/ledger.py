@@ -1,0 +1,63 @@
+"""Make prescribed sources deliver exactly their integral, and keep account of all sources.
+
+Error control cannot see a pulse that is small beside the tolerance, and errors in many such pulses
+add up. So a source that follows time alone is not sampled at the end of a step. It gets the rate
+that the stepper would find by differentiating the source's exact running integral. The stepper
+then integrates that rate back to the exact dose, whatever its steps are.
+"""
+
+import numpy as np
+
+from edfem._numerics.system.interface import Points
+from edfem._numerics.time.forcing import Forcing
+from edfem._numerics.time.history import Amount, History
+
+
+class Doses:
+    """Follows the stepper. `supplied` is what all sources gave this rank's part of each total."""
+
+    def __init__(self, points: Points, forcing: Forcing, order: int | None) -> None:
+        """`order` is BDF's. Another method samples the sources as it will, and the account shows
+        what that costs."""
+        self._points, self._forcing, self._is_bdf = points, forcing, order is not None
+        self._doses = forcing.doses
+        self._history = History(order or 1, 1 + len(self._doses))
+        self.supplied = np.zeros(len(points.supplies))
+
+    def restart(self, origin: float, clock: float) -> None:
+        """Times are origin + clock."""
+        self._origin, self._stage, self._in_half_step = origin, np.nan, False
+        self._history.restart(clock)
+        self._on = [self._forcing.is_on(dose.control) for dose in self._doses]
+
+    def stage(self, clock: float, is_half_step: bool) -> None:
+        """Set the time and the sources for the solve that ends at `clock`."""
+        if clock == self._stage:
+            return
+        history, is_half_step = self._history, is_half_step and self._is_bdf
+        if is_half_step:
+            history.restart(history.clock)
+        elif self._in_half_step:
+            history.add_half_step(self._stage, self._gains())
+        self._stage, self._in_half_step = clock, is_half_step
+        self._shift, self._offsets = history.slope(clock) if clock > history.clock else (0.0, [])
+        time, self._given = self._forcing.set_time(self._origin + clock), []
+        for index, (dose, on) in enumerate(zip(self._doses, self._on, strict=True), 1):
+            mean = dose.mean(self._origin + history.clock, self._origin + clock) if on else 0.0
+            self._given.append(mean * (clock - history.clock))
+            if on and self._is_bdf:
+                dose.feed(self._shift * self._given[-1] + self._offsets[index], time)
+
+    def _gains(self) -> list[Amount]:
+        """Over the stage just solved: of the other sources together, and then of each dose."""
+        return [(self._points.supplies - self._offsets[0]) / self._shift, *self._given]
+
+    def step_taken(self, clock: float) -> None:
+        self.stage(clock, False)  # other methods need not end on a stage
+        gains, start = self._gains(), self._origin + self._history.clock
+        self.supplied += gains[0]
+        for dose, on, gain in zip(self._doses, self._on, gains[1:], strict=True):
+            if on:
+                self.supplied += dose.supplied(start, self._origin + clock, gain)
+        self._history.add_step(clock, gains)
+        self._stage = np.nan

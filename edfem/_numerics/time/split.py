@@ -1,0 +1,198 @@
+"""The split method: each node takes its own steps within a common, implicit step of the tissue.
+
+On a front some node is always in a fast upstroke, which would hold every node to its pace. Here a
+common step has two parts.
+
+1. Each node integrates all its own terms, with transport as a known forcing: what transport has
+   brought it so far, extrapolated by a parabola.
+2. Transport at the new state differs a little from that forcing. One linear solve removes the
+   difference, as BDF2 would for the amount brought, with the nodes' response linearised.
+
+The correction is also the estimate of the splitting error, and sets the next common step. A steady
+state is kept exactly, so stiff transport, such as that of a glial potential, does no harm.
+"""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+
+import numpy as np
+
+from edfem._numerics.newton.accuracy import Accuracy
+from edfem._numerics.system.interface import Nodewise, Points
+from edfem._numerics.system.settings import Settings
+from edfem._numerics.time.correction import Correction
+from edfem._numerics.time.forcing import Forcing
+
+_FIRST_STEP = 1e-3  # s
+# A node that takes n steps makes up to n times the allowed error. So may the splitting, up to this.
+_MOST_LENIENCE = 30
+_SHARE = 0.25  # of the correction that is the error of BDF2
+_ATTEMPTS, _HOPELESS = 20, 1e8  # at one step; and steps still to go, at the present pace
+_COUNTED = (
+    *("steps", "rejected_steps", "node_steps", "failed_newton_solves"),
+    *("residuals", "jacobians", "linear_solves", "krylov_iterations"),
+)
+
+
+class Unsplittable(Exception):
+    """The split method cannot go on from the last step."""
+
+
+class SplitStepper:
+    method = "split"
+
+    def __init__(
+        self, nodewise: Nodewise, points: Points, settings: Settings, forcing: Forcing
+    ) -> None:
+        self._nodewise, self._points, self._forcing = nodewise, points, forcing
+        system = self._system = points.system
+        self._settings, self._accuracy = settings, Accuracy(points, settings)
+        self._correction = Correction(nodewise, points, settings) if nodewise.jacobian else None
+        self._moved, self._followers = nodewise.groups.moved, nodewise.groups.followers
+        self._volume = system.space.volume[: system.nodes.owned, None]
+        self._global = [
+            place
+            for place, slot in enumerate(self._moved)
+            if system.variables.unknowns[slot].is_global
+        ]
+        self._is_judged = ~system.variables.algebraic[: system.nodes.owned]
+        self._u = np.zeros(self._is_judged.shape)
+        self.supplied, self._lenience = np.zeros(len(system.totals)), 1.0
+        self._counts = dict.fromkeys(_COUNTED, 0)
+        self.linear_method = self._correction.linear.method if self._correction else "none"
+
+    def prepared(self) -> AbstractContextManager[None]:
+        return self._correction.prepared() if self._correction else nullcontext()
+
+    def counts(self) -> dict[str, int]:
+        return self._counts | (self._correction.counts if self._correction else {})
+
+    def unknowns_at(self, time: float) -> np.ndarray:
+        """Steps end at the outputs, so it is only asked for the present."""
+        return self._u.ravel()
+
+    def advance(self, u: np.ndarray, start: float, outputs: np.ndarray) -> Iterator[float]:
+        """Yield the start, and then the time after each step up to the last output."""
+        self._u = u.reshape(self._u.shape).copy()
+        for origin, stop in self._forcing.segments(start, outputs[-1]):
+            self._forcing.enter(origin, stop)
+            self._restart()
+            if origin == start:
+                yield start
+            yield from self._segment(origin, stop, outputs)
+
+    def _restart(self) -> None:
+        """Solve for the potentials, and take the forcing from transport as it is."""
+        u, nodes, settings = self._u, self._system.nodes, self._settings
+        self._nodewise.restart(self._accuracy.limits, settings.tolerance, settings.end)
+        slots = [self._moved[place] for place in self._global]
+        for attempt in range(_ATTEMPTS if slots else 0):
+            assert self._correction
+            change = self._correction.solve_global(
+                u[:, self._moved], self._residual(u), not attempt
+            )
+            if change is None:
+                raise Unsplittable
+            u[:, self._moved] += change
+            if (
+                nodes.largest(abs(change / self._accuracy.by_node[:, self._moved]).max(initial=0))
+                < 0.1
+            ):
+                break
+        self._brought = np.zeros((2, len(u), len(self._moved)))  # the forcing, and its slope
+        self._brought[0] = -self._transport(u) / self._volume
+        self._last_step, self._drift = np.inf, np.zeros((len(u), len(slots)))
+
+    def _residual(self, u: np.ndarray) -> np.ndarray:
+        self._counts["residuals"] += 1
+        return self._nodewise.residual(u.ravel(), 0.0).reshape(u.shape).take(self._moved, axis=1)
+
+    def _transport(self, u: np.ndarray) -> np.ndarray:
+        self._counts["residuals"] += 1
+        return self._nodewise.transport(u.ravel()).reshape(u.shape).take(self._moved, axis=1)
+
+    def _segment(self, time: float, stop: float, outputs: np.ndarray) -> Iterator[float]:
+        forcing, step, failures, mark = self._forcing, _FIRST_STEP, 0, -np.inf
+        while time < stop:
+            landing = outputs[outputs.searchsorted(time, "right")]
+            goal = min(forcing.next_corner(time), stop)
+            goal = landing if landing < goal * (1 - 1e-12) else goal
+            step = min(step, self._settings.max_step, forcing.longest_step(time))
+            count = np.ceil((goal - time) / step - 0.1)
+            end = goal if count <= 1 else time + (goal - time) / count  # even steps, with no sliver
+            error, taken = self._try(time, end), end - time
+            growth = min(max(0.85 / max(error, 1e-9) ** (1 / 3), 0.2), 2.0)
+            if error > 1:
+                self._counts["rejected_steps"] += 1
+                step, failures = taken * growth, failures + 1
+                if failures > _ATTEMPTS or step < 1e-13 * time:
+                    raise Unsplittable
+                continue
+            step = taken * growth if growth < 2 else max(taken * growth, step)
+            time, failures = end, 0
+            self._counts["steps"] += 1
+            forcing.after_step(self._points, time)
+            yield time
+            if self._counts["steps"] % 100 == 0:
+                if 100 * (outputs[-1] - time) > _HOPELESS * (time - mark):
+                    raise Unsplittable
+                mark = time
+
+    def _try(self, start: float, end: float) -> float:
+        """Take a step unless its error, which is returned, is more than one."""
+        nodewise, forcing, span, u = self._nodewise, self._forcing, end - start, self._u.copy()
+        slopes = forcing.set_span(start, end)
+        doses = [
+            (d, d.feed_line(start, end) * span) for d in forcing.doses if forcing.is_on(d.control)
+        ]
+        shift = 1 / span + 1 / (span + self._last_step)
+        steps = nodewise.advance(u, start, span, shift, self._brought, slopes)
+        if steps is None:
+            self._counts["failed_newton_solves"] += 1
+            return np.inf
+        self._counts["node_steps"] += steps[0]
+        self._lenience = min(max(steps[1], 0.95 * self._lenience, 1), _MOST_LENIENCE)
+        forcing.set_time(end)
+        error, brought = self._correct(u, span, shift) if self._correction else (0.0, self._brought)
+        if not error <= 1:
+            return np.nan_to_num(error, nan=np.inf)
+        self._points.tally(u.ravel())
+        if self._accuracy.inspect()[1]:
+            raise Unsplittable
+        self._accuracy.rescale()
+        self.supplied += span * self._points.supplies
+        for dose, gain in doses:
+            self.supplied += dose.supplied(start, end, gain)
+        slots = [self._moved[place] for place in self._global]
+        self._drift = (u[:, slots] - self._u[:, slots]) / span
+        self._u, self._brought, self._last_step = u, brought, span
+        # Many steps within one would be lost to a rejection.
+        return max(error, min((steps[1] / 2000) ** 3, 1))
+
+    def _correct(self, u: np.ndarray, span: float, shift: float) -> tuple[float, np.ndarray]:
+        """Correct u in place. Gives the error, and the forcing at the end with its slope."""
+        assert self._correction
+        nodewise, part, owned = self._nodewise, self._nodewise.part, len(u)
+        u[:, [self._moved[place] for place in self._global]] += span * self._drift
+        brought = self._brought.copy()
+        brought[0] += span * brought[1]
+        brought[0][:, self._global] = nodewise.losses[:, self._global]
+        excess = self._transport(u) + self._volume * brought[0]
+        if self._global and any(dose.needs_landings for dose in self._forcing.doses):
+            # The nodes saw a line in place of such a source, but a potential answers to its value.
+            excess[:, self._global] = self._residual(u)[:, self._global]
+        change = self._correction.solve(u[:, self._moved], excess, shift)
+        if change is None:
+            self._counts["failed_newton_solves"] += 1
+            return np.inf, brought
+        whole = np.zeros_like(u)
+        whole[:, self._moved] = change
+        whole[:, self._followers] = np.einsum("nfm,nm->nf", nodewise.response, change)
+        u += whole
+        more = np.einsum("nrm,nm->nr", part.reaction[:owned] + shift * part.storage[:owned], change)
+        brought[0] += more
+        # The parabola now passes through what was brought in the last two steps.
+        before = self._last_step
+        brought[1] += more * (1 / span if np.isinf(before) else 2 / (2 * span + before))
+        size = abs(whole * self._is_judged / self._accuracy.by_node).max(initial=0)
+        return _SHARE * self._system.nodes.largest(size) / self._lenience, brought

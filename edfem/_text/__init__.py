@@ -1,1 +1,0 @@
-"""Units, formulas and tables, read from the text that users write."""
