@@ -10,10 +10,10 @@ from typing import Any
 from pydantic import ValidationError
 
 from edfem._case.consistency import TAKEN, problems_of
-from edfem._case.names import shared_names, table_at
 from edfem._case.schema import ECS, FORMAT, Spec
-from edfem._case.values import Context
 from edfem._formulas import units
+from edfem._model.keys.names import shared_names, table_at
+from edfem._model.keys.values import Context
 from edfem._support import limits
 from edfem._support.errors import CaseError, brief, nearest, unknown
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 
-from edfem._case.mechanisms import FormulaMechanism
 from edfem._case.schema import ECS, Spec, compartment_key
-from edfem._case.sources import Decay
-from edfem._case.timed import Switched
 from edfem._files.npz import CAPACITIVE
 from edfem._formulas.definitions import in_order
 from edfem._formulas.formula import INITIAL
+from edfem._model.keys.tables import Switched
+from edfem._model.membranes.keys import FormulaMechanism
+from edfem._model.sources.keys import Decay
 from edfem._support import limits
 
 # These would collide in the names of results.

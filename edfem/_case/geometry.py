@@ -12,7 +12,9 @@ from pydantic import (
     model_validator,
 )
 
-from edfem._case.values import (
+from edfem._files.textfile import require_file
+from edfem._formulas import units
+from edfem._model.keys.values import (
     AS_LIST,
     PER_AXIS,
     POSITIVE,
@@ -25,8 +27,6 @@ from edfem._case.values import (
     parse_path,
     whole,
 )
-from edfem._files.textfile import require_file
-from edfem._formulas import units
 from edfem._support import limits
 
 EXTENT = Range("between 0.1 um and 1 m; check the unit", 0.99e-7, 1.0)

@@ -10,21 +10,11 @@ import numpy as np
 from pydantic import Field, PlainValidator, StrictStr, ValidationInfo, model_validator
 
 from edfem._case.geometry import Mesh, Region
-from edfem._case.mechanisms import MechanismTable
-from edfem._case.reactions import Reaction
-from edfem._case.recording import Recording
-from edfem._case.sources import (
-    AnyBoundary,
-    AnySource,
-    Bath,
-    Electrode,
-    FormulaSource,
-    Source,
-    TimeCourse,
-)
-from edfem._case.timed import Switched, Timed
-from edfem._case.tissue import Cell, Compartment, Ecs, Species
-from edfem._case.values import (
+from edfem._files.timeseries import Course
+from edfem._formulas.formula import Formula
+from edfem._model.keys.compartments import Cell, Compartment, Ecs, Species
+from edfem._model.keys.tables import Switched, Timed
+from edfem._model.keys.values import (
     NOT_NEGATIVE,
     Duration,
     Identifier,
@@ -38,8 +28,18 @@ from edfem._case.values import (
     parse_path,
     whole,
 )
-from edfem._files.timeseries import Course
-from edfem._formulas.formula import Formula
+from edfem._model.membranes.keys import MechanismTable
+from edfem._model.reactions.keys import Reaction
+from edfem._model.recordings.keys import Recording
+from edfem._model.sources.keys import (
+    AnyBoundary,
+    AnySource,
+    Bath,
+    Electrode,
+    FormulaSource,
+    Source,
+    TimeCourse,
+)
 from edfem._support import limits
 
 FORMAT = 1

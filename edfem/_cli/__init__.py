@@ -11,13 +11,12 @@ import warnings
 import click
 
 import edfem
-from edfem._cli import runs, studies
+from edfem._cli import run_commands, study_commands
 from edfem._cli.shared import say
 from edfem._support.errors import CaseError, EdfemError, ModelWarning
 from edfem._support.parallel import is_first_rank
 
-_COMMANDS = [runs.run, runs.steady, runs.rest, runs.check, runs.plot, runs.init]
-_COMMANDS += [studies.clamp, studies.sweep, studies.converge, studies.fit]
+_COMMANDS = [*run_commands.COMMANDS, *study_commands.COMMANDS]
 
 
 @click.group(commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})

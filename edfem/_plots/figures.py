@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from edfem._plots import curves, front, maps, paper, water
+from edfem._plots import curves, front, maps, paper, swelling
 from edfem._plots.scales import Look
 from edfem._plots.style import mapped, save, styled
 from edfem._results.folder import Folder
@@ -117,8 +117,8 @@ def _figures(
         yield "maps", maps.maps(result, focus, ion, index, look)
     if look.names:
         return
-    if water.has_water(result):
-        yield "water", water.water(result, focus, index)
+    if swelling.has_water(result):
+        yield "water", swelling.water(result, focus, index)
     if name := _travelling(result, focus):
         yield "front", front.front(result, result.front(name, _FRONT), focus)
 

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing  # as xarray's guide to backends prescribes
 
+from edfem._model.tissue.quantities import Quantities, Quantity
 from edfem._results.fieldfile import FieldReader
-from edfem._results.quantities import Quantities, Quantity
 from edfem._support.errors import unknown
 
 _VALUES_AT_ONCE = 2_000_000

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from numpy.typing import ArrayLike
 
+    from edfem._model.tissue.quantities import Quantities
     from edfem._results.lazy import Pick
-    from edfem._results.quantities import Quantities
 
 
 class Result:
@@ -49,7 +49,7 @@ class Result:
 
     @cached_property
     def _quantities(self) -> Quantities:
-        from edfem._results.quantities import Quantities
+        from edfem._model.tissue.quantities import Quantities
 
         return Quantities(self._reader)
 
@@ -154,7 +154,7 @@ class Result:
         """
         import xarray as xr
 
-        from edfem._results.front import crossings
+        from edfem._results.crossings import crossings
 
         if name not in self._quantities or self._quantities[name].is_vector:
             scalars = [

@@ -3,9 +3,9 @@
 import uuid
 
 from edfem._case.schema import ECS
+from edfem._model.tissue.charge import Charges
 from edfem._results.fieldfile import Header
 from edfem._runs.problem import Problem
-from edfem._tissue.charge import Charges
 
 
 def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:

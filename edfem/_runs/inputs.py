@@ -12,11 +12,11 @@ import dolfinx
 
 from edfem._case.case import Case, as_toml
 from edfem._case.checks import key_of
-from edfem._case.custom import Mechanism
-from edfem._case.nmodl import NmodlMechanism
-from edfem._case.sources import TimeCourse
-from edfem._case.values import Recorded
 from edfem._formulas import units
+from edfem._model.keys.values import Recorded
+from edfem._model.membranes.python import Mechanism
+from edfem._model.nmodl.keys import NmodlMechanism
+from edfem._model.sources.keys import TimeCourse
 from edfem._results.folder import CASE, Folder
 from edfem._runs.problem import Problem
 from edfem._support.errors import brief

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from mpi4py import MPI
 
 from edfem._case.case import Case
+from edfem._runs.diagnosis.advice import idle_keys
 from edfem._runs.problem import Problem
 from edfem._runs.run import prepare, review
 from edfem._runs.surroundings import in_parallel
 from edfem._support.notebook import text_table
-from edfem._tissue.advice import idle_keys
 
 
 def inspect(case: Case, comm: MPI.Intracomm) -> str:

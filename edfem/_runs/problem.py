@@ -10,6 +10,8 @@ import numpy as np
 from edfem._case.case import Case
 from edfem._case.checks import axis_problems
 from edfem._case.consistency import split_obstacle
+from edfem._model.tissue.initial import Nodal
+from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.kernels.assembly import FastAssembly
 from edfem._numerics.kernels.nodewise import CompiledNodewise
 from edfem._numerics.kernels.points import CompiledPoints
@@ -19,11 +21,9 @@ from edfem._numerics.newton.settling import settled_fields
 from edfem._numerics.system.interface import Equations, Nodewise
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.stepper import Stepper
+from edfem._runs.drive import Scheduled
 from edfem._runs.layout import Layout
 from edfem._support.errors import CaseError
-from edfem._tissue.forcing import Scheduled
-from edfem._tissue.initial import Nodal
-from edfem._tissue.tissue import Tissue
 
 
 class Problem:

@@ -15,21 +15,21 @@ import numpy as np
 import petsc4py
 import ufl
 
+from edfem._model.tissue.charge import CHECKS, Charges
+from edfem._model.tissue.initial import Nodal
+from edfem._model.tissue.quantities import SCALES
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.time.conservation import Conservation
 from edfem._results.checkpoint import Checkpoint, write_checkpoint
 from edfem._results.fieldfile import FieldWriter
 from edfem._results.folder import CHECKPOINT, FIELDS, PROBES, SUMMARY, Folder
 from edfem._results.hdf import FORMAT
-from edfem._results.quantities import SCALES
 from edfem._runs.header import header_of
 from edfem._runs.inputs import fingerprint, save_inputs
 from edfem._runs.problem import Problem
 from edfem._support.errors import CaseError, RunError
 from edfem._support.parallel import on_root
 from edfem._support.version import __version__
-from edfem._tissue.charge import CHECKS, Charges
-from edfem._tissue.initial import Nodal
 
 _BATCH_VALUES = 600_000  # small problems save many output times at once
 _CHECKS_PER_BATCH = 6  # of conservation: checking every output would slow small runs

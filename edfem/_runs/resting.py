@@ -8,16 +8,16 @@ import numpy as np
 
 from edfem._case.case import Case
 from edfem._case.checks import key_of
-from edfem._case.mechanisms import Kir
 from edfem._case.schema import ECS, compartment_key
-from edfem._case.tissue import FRACTION
 from edfem._formulas import units
 from edfem._formulas.formula import INITIAL
-from edfem._physics import equations
+from edfem._model.keys.compartments import FRACTION
+from edfem._model.membranes.keys import Kir
+from edfem._model.tissue import equations
+from edfem._model.tissue.initial import Nodal
 from edfem._runs.problem import Problem
 from edfem._runs.starting import relax
 from edfem._support.errors import CaseError, warn
-from edfem._tissue.initial import Nodal
 
 _UNIFORM = 1e-6  # relative
 

@@ -9,10 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from edfem._case.case import Case
+from edfem._model.sources.doses import present_supplies
+from edfem._model.water.closing import closed_space
 from edfem._numerics.time.steady import solve_steady
 from edfem._numerics.time.stepper import Stepper
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CASE, CHECKPOINT, FIELDS, PROBES, SUMMARY, Folder
+from edfem._runs.diagnosis.advice import advise, advise_on_timing
+from edfem._runs.diagnosis.causes import explained
+from edfem._runs.diagnosis.steepness import Steepness
 from edfem._runs.inputs import copies
 from edfem._runs.problem import Problem
 from edfem._runs.recorder import Record, Recorder, require_disk
@@ -20,11 +25,6 @@ from edfem._runs.starting import require_resumable, resume, start_afresh
 from edfem._runs.surroundings import caught_signals, progress_bar
 from edfem._support.errors import CaseError, EdfemError, RunError
 from edfem._support.parallel import on_root
-from edfem._tissue.advice import advise, advise_on_timing
-from edfem._tissue.closing import closed_space
-from edfem._tissue.diagnose import explained
-from edfem._tissue.doses import present_supplies
-from edfem._tissue.steepness import Steepness
 
 _FIRST_CHECKPOINT = 0.5  # seconds; until then, a reader of the running job finds nothing
 _WORTH_SYNCING = 5.0  # seconds of work

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from edfem._case.case import Case
+from edfem._model.tissue.initial import Nodal
+from edfem._model.water.closing import closed_space
 from edfem._numerics.time.steady import solve_steady
 from edfem._results.checkpoint import read_checkpoint, read_record
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CHECKPOINT, FIELDS, PROBES, SWEEP, Folder
+from edfem._runs.diagnosis.causes import explained
+from edfem._runs.diagnosis.onset import brief_at_rest
 from edfem._runs.inputs import differences, fingerprint
 from edfem._runs.problem import Problem
 from edfem._runs.recorder import Record
 from edfem._support.errors import CaseError, RunError, warn
-from edfem._tissue.closing import closed_space
-from edfem._tissue.diagnose import explained
-from edfem._tissue.initial import Nodal
-from edfem._tissue.onset import brief_at_rest
 
 
 def relax(problem: Problem) -> Nodal:

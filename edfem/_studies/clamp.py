@@ -12,16 +12,16 @@ import xarray as xr
 
 from edfem._case.case import Case
 from edfem._formulas import units
+from edfem._model.tissue.quantities import SCALES
 from edfem._numerics.time.steady import solve_steady
 from edfem._numerics.time.stepper import Stepper
 from edfem._results.folder import Folder, as_csv_text
-from edfem._results.quantities import SCALES
+from edfem._runs.diagnosis.advice import advise_on_files
+from edfem._runs.diagnosis.causes import explained
 from edfem._runs.problem import Problem
 from edfem._support import limits
 from edfem._support.errors import CaseError, brief, unknown
 from edfem._support.parallel import is_first_rank
-from edfem._tissue.advice import advise_on_files
-from edfem._tissue.diagnose import explained
 
 type Step = tuple[float, float]  # volts and seconds
 
@@ -159,7 +159,7 @@ def step_family(
     case: Case, cell: str | None, hold: str, steps: Sequence[str], duration: str, output: Path
 ) -> None:
     """Step from the holding potential to a range of others, and save a figure and a table."""
-    from edfem._plots.clamp import clamp
+    from edfem._plots.currents import clamp
     from edfem._plots.style import styled
 
     cells = [n for n, own in case._spec.cells.items() if own.mechanisms]

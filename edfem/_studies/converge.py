@@ -15,7 +15,7 @@ from edfem._case.case import Case
 from edfem._formulas import units
 from edfem._results.folder import as_csv_text
 from edfem._studies.batch import Simulate, run_name, study_folder
-from edfem._studies.table import StudyTable
+from edfem._studies.dataset import StudyTable
 from edfem._support.errors import CaseError, EdfemError, warn
 from edfem._support.parallel import on_root
 

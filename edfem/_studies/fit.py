@@ -14,10 +14,10 @@ from edfem._case.case import Case
 from edfem._files.columns import Renaming
 from edfem._results.folder import Folder, as_csv_text
 from edfem._studies.batch import Simulate
+from edfem._studies.dataset import StudyTable
 from edfem._studies.knobs import Knob, changes
 from edfem._studies.measurements import Measurements
 from edfem._studies.misfit import Misfit
-from edfem._studies.table import StudyTable
 from edfem._studies.uncertainty import Linearised
 from edfem._support.errors import CaseError, RunError, brief, warn
 from edfem._support.parallel import on_root, together
@@ -129,7 +129,7 @@ def run_fit(
         result = simulate(case.replace(table.changes), output, overwrite=overwrite, comm=comm)
 
         def save() -> None:
-            from edfem._plots.fit import draw_fit
+            from edfem._plots.fitted import draw_fit
 
             Folder(output).write_text(_TABLE, _csv(table))
             draw_fit(table, data.units, result, Folder(output).claim(_FIGURE))

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from edfem._case.case import Case, split_entry, split_key
-from edfem._case.nmodl import NmodlMechanism
 from edfem._formulas import units
+from edfem._model.nmodl.keys import NmodlMechanism
 from edfem._support.errors import CaseError, brief, unknown
 
 _FARTHEST = 1e15  # sizes of its first value, within which a key's limits are sought

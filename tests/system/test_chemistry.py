@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 import edfem
-from edfem._physics.model import Model
+from edfem._model.model import Model
 from support import MECHANISMS, box, difference, refusal, salt
 
 

@@ -68,7 +68,8 @@ def test_ranks_do_not_undo_each_other_on_nfs(short, mock):
 def test_a_direct_solve_without_mumps(short, packages):
     if not all(map(PETSc.Sys.hasExternalPackage, packages)):
         pytest.skip("this PETSc has no SuperLU_DIST")
-    mock = f"from edfem._numerics.linear import assembled as a\na.has_package = {packages}.__contains__\n"
+    mock = "from edfem._numerics.linear import assembled\n"
+    mock += f"assembled.has_package = {packages}.__contains__\n"
     changes = {"time.tolerance": 1e-5, "solver.petsc.pc_type": "lu"}
     on_two_ranks(mock, box(short, (60, 20), [12, 4]).replace(changes))
 

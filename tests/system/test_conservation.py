@@ -7,7 +7,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import edfem
-from edfem._physics.model import Model
+from edfem._model.model import Model
 from support import F, box, difference, doubtful, total
 
 

@@ -12,18 +12,9 @@ import matplotlib
 import pytest
 
 import edfem
-from edfem._case import (
-    geometry,
-    mechanisms,
-    nmodl,
-    reactions,
-    recording,
-    schema,
-    sources,
-    timed,
-    tissue,
-)
+from edfem._case.schema import Spec
 from edfem._formulas import units
+from edfem._model.keys.values import Table
 from support import ROOT, refusal, succeed
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), ROOT / "demos/README.md"]
@@ -93,39 +84,45 @@ def test_demo_ends_in_a_figure(demo):
 
 
 SECTIONS = {
-    schema.Spec: ["Top level"],
-    geometry.Mesh: ["mesh"],
-    geometry.Region: ["regions"],
-    tissue.Species: ["ions"],
-    tissue.Ecs: ["ecs and cells", "ecs"],
-    tissue.Cell: ["ecs and cells", "cells"],
-    mechanisms.Leak: ["leak"],
-    mechanisms.Kir: ["kir"],
-    mechanisms.Pump: ["na_k_pump"],
-    mechanisms.Nkcc1: ["nkcc1 and kcc"],
-    mechanisms.Kcc: ["nkcc1 and kcc"],
-    mechanisms.Ghk: ["ghk"],
-    mechanisms.HhNa: ["hh_na and hh_k"],
-    mechanisms.HhK: ["hh_na and hh_k"],
-    mechanisms.FormulaMechanism: ["formula mechanism"],
-    mechanisms.Gate: ["gates"],
-    geometry.Grading: ["grading"],
-    mechanisms.State: ["states"],
-    reactions.Reaction: ["Reactions"],
-    timed.Pulses: ["pulses"],
-    sources.Constant: ["Sources", "constant"],
-    sources.Decay: ["Sources", "decay"],
-    sources.Current: ["Sources", "current source"],
-    sources.FormulaSource: ["Sources", "formula source"],
-    sources.TimeCourse: ["Sources", "time_course"],
-    nmodl.NmodlMechanism: ["nmodl"],
-    recording.Recording: ["recording"],
-    sources.Bath: ["Boundaries", "bath"],
-    sources.Electrode: ["Boundaries", "current boundary"],
-    schema.Time: ["time"],
-    schema.Output: ["output"],
-    schema.Solver: ["solver"],
+    "Spec": ["Top level"],
+    "Mesh": ["mesh"],
+    "Region": ["regions"],
+    "Species": ["ions"],
+    "Ecs": ["ecs and cells", "ecs"],
+    "Cell": ["ecs and cells", "cells"],
+    "Leak": ["leak"],
+    "Kir": ["kir"],
+    "Pump": ["na_k_pump"],
+    "Nkcc1": ["nkcc1 and kcc"],
+    "Kcc": ["nkcc1 and kcc"],
+    "Ghk": ["ghk"],
+    "HhNa": ["hh_na and hh_k"],
+    "HhK": ["hh_na and hh_k"],
+    "FormulaMechanism": ["formula mechanism"],
+    "Gate": ["gates"],
+    "Grading": ["grading"],
+    "State": ["states"],
+    "Reaction": ["Reactions"],
+    "Pulses": ["pulses"],
+    "Constant": ["Sources", "constant"],
+    "Decay": ["Sources", "decay"],
+    "Current": ["Sources", "current source"],
+    "FormulaSource": ["Sources", "formula source"],
+    "TimeCourse": ["Sources", "time_course"],
+    "NmodlMechanism": ["nmodl"],
+    "Recording": ["recording"],
+    "Bath": ["Boundaries", "bath"],
+    "Electrode": ["Boundaries", "current boundary"],
+    "Time": ["time"],
+    "Output": ["output"],
+    "Solver": ["solver"],
 }
+
+
+def tables_below(base):
+    """Those that a case can hold, which are the ones that no other builds on."""
+    for table in base.__subclasses__():
+        yield from tables_below(table) if table.__subclasses__() else [table]
 
 
 def stated_unit(field):
@@ -140,14 +137,15 @@ def stated_unit(field):
 
 
 def test_reference_has_every_key_with_its_unit_and_default():
-    kinds = {*mechanisms.KINDS, *sources.SOURCE_KINDS, *sources.BOUNDARY_KINDS}
-    assert kinds - set(SECTIONS) == {mechanisms.PythonMechanism}
+    tables = {table.__name__: table for table in tables_below(Table)}
+    assert tables["Spec"] is Spec and set(tables) - set(SECTIONS) == {"PythonMechanism"}
     parts = re.split(
         r"^#+ (.*)\n", (ROOT / "docs/case-file.md").read_text("utf-8"), flags=re.MULTILINE
     )
     text, units_checked = dict(zip(parts[1::2], parts[2::2], strict=True)), 0
-    for table, headings in SECTIONS.items():
-        headings = ["Mechanisms"] * issubclass(table, mechanisms.MechanismTable) + headings
+    for name, headings in SECTIONS.items():
+        table = tables[name]
+        headings = ["Mechanisms"] * hasattr(table, "channels") + headings
         rows = re.findall(
             r"^\| (`.*?) \|(.*?)\| (.*?) \|(.*)\|", "".join(map(text.get, headings)), re.MULTILINE
         )

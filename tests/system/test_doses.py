@@ -8,7 +8,7 @@ import ufl
 from scipy.special import erf
 
 import edfem
-from edfem._tissue import doses
+from edfem._model.sources import doses
 from support import F, doubtful, fault, salt, total
 
 

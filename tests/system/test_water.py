@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import edfem
-from edfem._physics.model import Model
+from edfem._model.model import Model
 from support import (
     DATA,
     IONS,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from edfem._formulas.dimensions import Term, check, variable
-from edfem._physics.formulas import to_ufl
+from edfem._model.tissue.expressions import to_ufl
 from support import refusal
 
 NAMES = {"v": variable("mV"), "c": variable("mM"), "k": Term(variable("mV").dimension, 0.01)}

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from edfem._case.geometry import Region
-from edfem._case.values import Part, Recorded, Varying
 from edfem._formulas.formula import INITIAL, Formula
+from edfem._model.keys.values import Part, Recorded, Varying
 from edfem._numerics.grid import OUTSIDE, Grid
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.mesh.zones import NOTHING, Mixture, Zone, Zones

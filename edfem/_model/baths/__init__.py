@@ -1,0 +1,1 @@
+"""Baths and electrodes, on the tissue's surface."""

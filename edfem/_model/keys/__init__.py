@@ -1,0 +1,1 @@
+"""What the keys of all processes are built from: values, compartments and tables."""

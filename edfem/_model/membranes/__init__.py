@@ -1,0 +1,1 @@
+"""Channels, pumps and transporters that are built in, or given as formulas or in Python."""

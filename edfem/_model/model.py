@@ -1,0 +1,226 @@
+"""The model: its fields, their laws and what they conserve, for any solutes and compartments.
+
+In each compartment, with volume fraction a, the solutes and the water obey
+
+    d(a c)/dt + div(a j) = membrane + reactions + sources
+    da/dt + div(a u) = membrane
+
+and each gate or state has an equation of its own at every point. The potentials and the pressure
+have no laws: they keep the sums of charge and of volume, by the change of variables in
+`_model/tissue/unknowns.py`.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Literal
+
+from edfem._case.consistency import local_closure_obstacle
+from edfem._case.schema import ECS, Spec
+from edfem._files.npz import CAPACITIVE
+from edfem._model.keys.compartments import FRACTION
+from edfem._model.membranes.laws import Membrane
+from edfem._model.sources.keys import Decay, FormulaSource
+from edfem._model.sources.laws import reaction_rate, source_flux
+from edfem._model.tissue.scope import TissueSymbols
+from edfem._model.tissue.site import Setting
+from edfem._model.transport.laws import along_the_tissue
+from edfem._model.water import laws as water
+from edfem._numerics.lawset import Expr, Field, Law, Laws, Output, State, Total
+
+type Closure = Literal["local", "potential", "none"]
+
+LARGE = 10.0  # mM; a concentration's error is relative up to this, and absolute above it
+_ABSENT = 1e-4  # mM, the scale of a solute that is absent at the start
+_POTENTIAL = 0.02  # V, the scale of a potential
+_FRACTION, _PRESSURE = 0.1, 1e4  # the scales of a volume fraction, and of a pressure in Pa
+SURFACE_CHARGE = f"{ECS}.capacitive_charge"
+POTENTIAL, NET_CHARGE, GROSS_CHARGE = f"{ECS}.potential", "net charge", "gross charge"
+
+
+def closure_of(spec: Spec, dimension: int) -> Closure:
+    if spec.ecs.clamped or not any(ion.valence for ion in spec.ions.values()):
+        return "none"
+    if spec.solver.closure:
+        return spec.solver.closure
+    return "local" if dimension == 1 and not local_closure_obstacle(spec) else "potential"
+
+
+class Model:
+    def __init__(self, spec: Spec, closure: Closure) -> None:
+        self.spec, self.closure = spec, closure
+
+    def fields(self, peaks: Mapping[str, float]) -> list[Field]:
+        """`peaks` has the largest initial value of each concentration."""
+        spec = self.spec
+        concentrations = [
+            Field(
+                f"{n}.{k}",
+                "mM",
+                scale=min(peaks[f"{n}.{k}"], LARGE) or _ABSENT,
+                kind="moved" if compartment.conducts and not solute.immobile else "local",
+                relative_up_to=LARGE,
+            )
+            for n, compartment in spec.compartments.items()
+            for k, solute in spec.solutes(n).items()
+        ]
+        potentials = [
+            Field(name, "mV", _POTENTIAL, "potential")
+            for name in (POTENTIAL, *(f"{n}.v_m" for n in spec.cells))
+        ]
+        states = [
+            Field(
+                f"{n}.{name}.{own}",
+                state.unit,
+                state.scale,
+                "local",
+                bounds=(0, 1) if state.is_gate else (-math.inf, math.inf),
+                may_grow=not state.is_gate,
+                settles=state.initial is None and not state.is_from_file,
+            )
+            for n, name, table in spec.mechanisms()
+            for own, state in table.local_states.items()
+        ]
+        fractions = [
+            Field(
+                f"{n}.{FRACTION}",
+                "1",
+                _FRACTION,
+                kind="moved" if n in spec.flowing else "local",
+                relative_up_to=_FRACTION,
+            )
+            for n in spec.swelling
+        ]
+        if spec.flowing and not spec.ecs.clamped:
+            potentials.append(Field(water.PRESSURE, "Pa", _PRESSURE, "potential"))
+        # What recorded capacitive currents have put on the outside of their membranes, over F.
+        charge = [Field(SURFACE_CHARGE, "mM", LARGE, "local")] if spec.recordings else []
+        return [*concentrations, *potentials, *states, *fractions, *charge]
+
+    def totals(self) -> list[Total]:
+        spec = self.spec
+        totals = [
+            Total(k, tuple(f"{n}.{k}" for n in spec.compartments if k in spec.solutes(n)), "ions")
+            for k in spec.ions
+        ]
+        if fractions := tuple(f"{n}.{FRACTION}" for n in spec.swelling):
+            totals.append(Total("water", fractions, "water", is_imposed=True))
+        return totals
+
+    def turnover(self) -> list[Mapping[str, float]]:
+        """A reaction, or a supply that is not linear in the state, is known only to the tolerance.
+        So conservation is checked on what it leaves alone, such as free plus bound calcium."""
+        return [reaction.equation.change for reaction in self.spec.reactions.values()] + [
+            source.stoichiometry
+            for source in self.spec.sources.values()
+            if not source.out_of
+            and (
+                (isinstance(source, FormulaSource) and source.feeds_back)
+                or (isinstance(source, Decay) and source.into in self.spec.swelling)
+            )
+        ]
+
+    def feedback(self) -> list[Mapping[str, float]]:
+        decays = [s for s in self.spec.sources.values() if isinstance(s, Decay) and not s.out_of]
+        return [source.stoichiometry for source in decays]
+
+    def laws(self, symbols: TissueSymbols, state: State) -> Laws:
+        spec, laws = self.spec, Laws({})
+        setting = Setting(spec, symbols, state)
+        fluxes, grad_v_ecs, tortuosities = along_the_tissue(setting, self.closure == "local")
+        if self.closure == "local":
+            laws.gradients[POTENTIAL] = grad_v_ecs
+        for n in spec.compartments:
+            for name in (f"{n}.{k}" for k in spec.solutes(n)):
+                laws.of[name] = Law(storage=setting.value_of(n, FRACTION), flux=fluxes.get(name))
+        for name in (f"{n}.{FRACTION}" for n in spec.swelling):
+            laws.of[name] = Law(flux=fluxes.get(name))
+        self._add_membranes(setting, laws)
+        self._add_reactions(setting, laws)
+        self._add_sources(setting, laws)
+        self._add_recordings(setting, laws)
+        self._add_water(setting, laws)
+        for medium, ratio in tortuosities.items():
+            n, dot, axis = medium.partition(".")
+            laws.outputs[f"{n}.relative_tortuosity{dot}{axis}"] = Output(ratio, "1")
+        laws.values, laws.vital = setting.values, setting.under_logarithms
+        laws.terms = setting.terms
+        return laws
+
+    def _add_recordings(self, setting: Setting, laws: Laws) -> None:
+        for name, recording in self.spec.recordings.items():
+            laws.of.setdefault(SURFACE_CHARGE, Law(storage=setting.value_of(ECS, FRACTION)))
+            for k in recording.carriers:
+                law = laws.of[SURFACE_CHARGE if k == CAPACITIVE else f"{ECS}.{k}"]
+                law.source += setting.symbols.fed(f"sources.{name}.{k}")
+
+    def _add_water(self, setting: Setting, laws: Laws) -> None:
+        for n in self.spec.swelling:
+            laws.outputs[f"{n}.osmolarity"] = Output(water.osmolarity(setting, n), "mM")
+            if f"{n}.pressure" not in setting.values:
+                laws.outputs[f"{n}.pressure"] = Output(water.pressure(setting, n), "Pa")
+            if n != ECS:
+                flux = water.membrane_flux(setting, n)
+                laws.outputs[f"{n}.water.membrane_flux"] = Output(flux, "um/s")
+                laws.of[f"{n}.{FRACTION}"].source -= setting.membrane_density(n) * flux
+                laws.of[f"{ECS}.{FRACTION}"].source += setting.membrane_density(n) * flux
+
+    def _add_membranes(self, setting: Setting, laws: Laws) -> None:
+        found = [
+            (Membrane(setting, *entry), entry[0], entry[2]) for entry in self.spec.mechanisms()
+        ]
+        for membrane, _, _ in found:
+            setting.fluxes |= membrane.fluxes
+        for membrane, n, table in found:
+            for part, moved in table.channels.items():
+                flux = membrane.acting(part)
+                laws.outputs[f"{membrane.name}{part}.flux"] = Output(flux, "umol/m^2/s")
+                for k, count in moved.items():
+                    outflow = setting.constant(count) * (setting.membrane_density(n) * flux)
+                    laws.of[f"{n}.{k}"].source -= outflow
+                    laws.of[f"{ECS}.{k}"].source += outflow
+            membrane.add_states(laws)
+
+    def _add_reactions(self, setting: Setting, laws: Laws) -> None:
+        for name, reaction in self.spec.reactions.items():
+            for n in reaction.compartments:
+                rate = reaction_rate(setting, name, reaction, n)
+                rate = setting.acting(f"reactions.{name}", reaction, rate, self.spec.per_volume(n))
+                laws.outputs[f"reactions.{name}.{n}.rate"] = Output(rate, "mM/s")
+                for k, count in reaction.equation.change.items():
+                    laws.of[f"{n}.{k}"].source += count * (setting.fraction(n) * rate)
+
+    def _add_sources(self, setting: Setting, laws: Laws) -> None:
+        spec, charges = self.spec, []
+        inflows, supplies = defaultdict[str, list[Expr]](list), defaultdict[str, list[Expr]](list)
+        dosed, charged = spec.dosed, set(spec.charged_sources)
+        for name, source in spec.sources.items():
+            key, flux = f"sources.{name}", source_flux(setting, name, source)
+            unit = "umol/m^2/s" if source.per_area_of else "mM/s"
+            per = spec.per_area(source.per_area_of)
+            flux = setting.acting(key, source, flux, per)
+            laws.outputs[f"{key}.flux"] = Output(flux, unit)
+            if key in dosed and source.formulas:
+                line = setting.switched(key, source, setting.symbols.fed(key), per)
+                flux = setting.symbols.while_fed(line, flux)
+            if source.per_area_of:
+                flux = setting.membrane_density(source.per_area_of) * flux
+            for k, count in source.stoichiometry.items():
+                inflow = setting.constant(count) * flux
+                inflows[f"{source.into}.{k}"].append(inflow)
+                if source.out_of:
+                    inflows[f"{source.out_of}.{k}"].append(-inflow)
+                elif key not in dosed:  # a dose keeps its own account
+                    supplies[k].append(inflow)
+            if name in charged:
+                charges.append(setting.constant(spec.net_valence(source)) * flux)
+        for name, terms in inflows.items():
+            laws.of[name].source += _total(terms)
+        laws.supplies = {k: _total(terms) for k, terms in supplies.items()}
+        laws.integrals = {NET_CHARGE: _total(charges), GROSS_CHARGE: _total([*map(abs, charges)])}
+
+
+def _total(terms: list[Expr]) -> Expr:
+    """By halves, since a chain of hundreds of sums would be too deep for UFL."""
+    half = len(terms) // 2
+    return _total(terms[:half]) + _total(terms[half:]) if half else sum(terms)

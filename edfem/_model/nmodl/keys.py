@@ -1,0 +1,174 @@
+"""The keys of a mechanism that is read from one of NEURON's NMODL files."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal, Self
+
+from pydantic import PlainValidator, PrivateAttr, StrictStr, ValidationInfo, model_validator
+
+from edfem._model.keys.values import (
+    ANY,
+    ChargedIon,
+    Ion,
+    Varying,
+    context,
+    parse_path,
+    parse_varying,
+)
+from edfem._model.membranes.keys import LocalState, MechanismTable
+from edfem._support import limits
+from edfem._support.errors import unknown
+
+if TYPE_CHECKING:
+    from edfem._model.nmodl.reader.channel import Channel
+    from edfem._model.nmodl.reader.declarations import Declarations
+
+
+def _bare(given: object, info: ValidationInfo) -> Varying:
+    try:
+        return parse_varying(given, info, "", ANY, in_time=True)
+    except ValueError as error:
+        hint = "; it is in the file's own unit, whose label may be wrong" * ("unit" in str(error))
+        raise ValueError(f"{error}{hint}") from None
+
+
+def result_name(state: str) -> str:
+    return state.replace("[", "_").replace("]", "")
+
+
+class NmodlMechanism(MechanismTable):
+    type: str = "nmodl"
+    file: Annotated[Path, PlainValidator(parse_path)]
+    parameters: dict[StrictStr, Annotated[Varying, PlainValidator(_bare)]] = {}
+    ions: dict[StrictStr, Ion] = {}
+    carrier: ChargedIon | None = None
+    initial: Literal["steady", "file"] | None = None
+    _included: list[str] = PrivateAttr()
+    _channel: Channel = PrivateAttr()
+    _carriers: dict[str, str] = PrivateAttr()
+    _states: dict[str, LocalState] = PrivateAttr()
+
+    @model_validator(mode="after")
+    def _read(self, info: ValidationInfo) -> Self:
+        # Most cases need no parser.
+        from edfem._model.nmodl.reader.channel import Channel
+        from edfem._model.nmodl.reader.declarations import Declarations
+        from edfem._model.nmodl.reader.includes import Text
+        from edfem._model.nmodl.reader.syntax import parse
+        from edfem._model.nmodl.reader.tape import TooLong
+
+        text, ions = Text(self.file), context(info).known("ion")
+        self._included = text.included
+
+        def ion_named(name: str) -> str | None:
+            alike = [k for k in ions if k == name] or [k for k in ions if k.lower() == name.lower()]
+            return self.ions.get(name) or (alike[0] if len(alike) == 1 else None)
+
+        try:
+            declared = Declarations(parse(text.whole))
+            for name in set(self.ions) - {ion.name for ion in declared.ions}:
+                raise ValueError(unknown("ion", name, (ion.name for ion in declared.ions)))
+            given = {name: value.uniform for name, value in self.parameters.items()}
+            timed = [name for name, value in self.parameters.items() if value.uses("t")]
+            self._require_protons_are_meant(declared, ion_named("h"))
+            channel = self._channel = Channel(declared, ion_named, given, timed)
+            self._carriers = self._carried(
+                declared,
+                {ion.name: ion_named(ion.name) for ion in declared.ions},
+                context(info).valences,
+            )
+            self._states = {
+                result_name(name): LocalState(
+                    scale=channel.scale(name),
+                    is_gate=False,
+                    is_from_file=self.initial == "file" and name not in channel.settled,
+                )
+                for name in channel.rates
+            }
+            if len(self._states) < len(channel.rates):
+                raise ValueError("results name a state a[0] as a_0, and it has both; rename one")
+        except (TooLong, RecursionError):
+            raise ValueError(
+                f"{self.file.name}: written out, it has over {limits.NMODL_WORK:,} "
+                "operations or is "
+                "nested too deeply; simplify it"
+            ) from None
+        except ValueError as error:
+            raise ValueError(f"{self.file.name}: {text.located(str(error))}") from None
+        return self
+
+    def _require_protons_are_meant(self, declared: Declarations, match: str | None) -> None:
+        from edfem._model.nmodl.reader.syntax import Refusal
+
+        for ion in (ion for ion in declared.ions if ion.name == "h" and "h" not in self.ions):
+            if match == "H" and ion.writes and not {"hi", "ho"} & set(ion.reads):
+                raise Refusal(
+                    ion.line,
+                    "the ion h nearly always stands for the current I_h, and not for protons; name "
+                    'the ion that carries it, as in ions = { h = "Na" } with parameters.eh, or '
+                    'ions = { h = "H" } if protons are meant',
+                )
+
+    @property
+    def included(self) -> list[str]:
+        """The files that it includes, by their paths from its own folder."""
+        return self._included
+
+    @property
+    def file_parameters(self) -> Mapping[str, float | None]:
+        return self._channel.defaults
+
+    def _carried(
+        self, declared: Declarations, ions: Mapping[str, str | None], valences: Mapping[str, object]
+    ) -> dict[str, str]:
+        from edfem._model.nmodl.reader.channel import no_such_ion
+        from edfem._model.nmodl.reader.syntax import Refusal, line_of
+
+        carriers = {}
+        for ion in declared.ions:
+            if (own := ions[ion.name]) is None and ion.writes:
+                raise Refusal(ion.line, no_such_ion(ion.name))
+            if own and ion.writes:
+                if not valences.get(own) or ion.valence not in (None, valences[own]):
+                    raise Refusal(
+                        ion.line,
+                        f"{own} has valence {valences.get(own)} in the case, which does not fit "
+                        f"{ion.name}",
+                    )
+                carriers[f"i{ion.name}"] = own
+        for name in declared.nonspecific:
+            if not self.carrier:
+                raise Refusal(
+                    line_of(name),
+                    f"{name} belongs to no ion, but in tissue one must carry it; name it, as in "
+                    'carrier = "K"',
+                )
+            carriers[str(name)] = self.carrier
+        return carriers
+
+    @property
+    def channel(self) -> Channel:
+        return self._channel
+
+    @property
+    def carriers(self) -> Mapping[str, str]:
+        """The ion of each of the file's currents."""
+        return self._carriers
+
+    @property
+    def channels(self) -> Mapping[str, Mapping[str, float]]:
+        return {f".{k}": {k: 1.0} for k in self._carriers.values()}
+
+    @property
+    def local_states(self) -> Mapping[str, LocalState]:
+        return self._states
+
+    @property
+    def variables(self) -> list[str]:
+        return [
+            name
+            for name in self._channel.inputs
+            if name.removeprefix("initial ").startswith(("inside.", "outside.", "E."))
+        ]

@@ -1,0 +1,1 @@
+"""The protocol of an experiment: when things switch, and how fast they change in between."""

@@ -1,0 +1,211 @@
+"""The model's terms as signals in time, read from its UFL.
+
+A formula, a parameter, a file, Python and NMODL all end as UFL, so a pulse is found in the same
+way however it was written.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import basix.ufl
+import numpy as np
+import ufl
+from ufl import classes
+
+from edfem._case.schema import Spec
+from edfem._formulas.formula import numeric
+from edfem._formulas.intervals import Bounds
+from edfem._formulas.signal import (
+    PLACE,
+    STATE,
+    TIME,
+    Rows,
+    Signal,
+    Step,
+    leading_to,
+    places_that_matter,
+)
+from edfem._model.membranes.keys import PythonMechanism
+from edfem._model.nmodl.keys import NmodlMechanism
+from edfem._model.tissue.symbols import CaseSymbols
+from edfem._numerics.lawset import Expr, Term
+
+if TYPE_CHECKING:
+    from edfem._model.tissue.tissue import Tissue
+
+# What does not follow time is a number, or has a value at each node. The rest are steps.
+type _Value = float | np.ndarray | Step
+
+_OPERATIONS = {
+    classes.Sum: "+", classes.Product: "*", classes.Division: "/", classes.Power: "**",
+    classes.Abs: "abs", classes.Conditional: "where", classes.MinValue: "min",
+    classes.MaxValue: "max", classes.LT: "<", classes.LE: "<=", classes.GT: ">", classes.GE: ">=",
+    classes.AndCondition: "and", classes.OrCondition: "or",
+    classes.Erf: "tanh",  # which has its shape, and only the shape counts here
+}  # fmt: skip
+
+
+def signals_of(tissue: Tissue) -> list[Signal]:
+    if not _may_follow_time(tissue.spec):
+        return []
+    inputs = _Inputs(tissue)
+    state = {name: inputs.field(values) for name, values in tissue.initial.items()}
+    terms = tissue.model.laws(_AwayFromBaths(tissue, inputs), state).terms
+    exact, frozen = _Reader(tissue, inputs.values), _Reader(tissue, inputs.values | inputs.starts)
+    signals = []
+    for term in terms:
+        if signal := exact.signal(term):
+            signals.append(signal)
+            # Where time and state meet inside a function, the start shows what pulses to expect.
+            mixed = (s for s in signal.steps if s.depends_on & TIME and s.depends_on & STATE)
+            if any(s.is_curved for s in mixed) and (guess := frozen.signal(term)):
+                guess.is_guess = True
+                signals.append(guess)
+    return signals
+
+
+def _may_follow_time(spec: Spec) -> bool:
+    return any(spec.in_time()) or any(
+        isinstance(table, PythonMechanism)
+        or "t" in (table.channel.inputs if isinstance(table, NmodlMechanism) else table.variables)
+        for table in spec.tables.values()
+    )
+
+
+class _AwayFromBaths(CaseSymbols):
+    """A bath's values are signals of their own, and need no search within every other term."""
+
+    def bathed(self, name: str | None = None) -> Expr:
+        return self.constant(0.0)
+
+
+class _Inputs:
+    """Meets `Symbols`, and keeps what each symbol stands for."""
+
+    def __init__(self, tissue: Tissue) -> None:
+        element = basix.ufl.element("Lagrange", "interval", 1, shape=(1,))
+        self._space = ufl.FunctionSpace(ufl.Mesh(element, ufl_id=0), element.sub_elements[0])
+        self._tissue, self._clock = tissue, Step(TIME)
+        self._courses = {key: Step(TIME, course=c) for key, c in tissue.spec.recorded.items()}
+        self.values: dict[int, _Value] = {}
+        self.starts: dict[int, _Value] = {}  # of the fields
+
+    def _symbol(self, value: _Value) -> Expr:
+        self.values[len(self.values)] = value
+        return ufl.Coefficient(self._space, len(self.values) - 1)
+
+    def field(self, start: np.ndarray) -> Expr:
+        self.starts[len(self.values)] = start
+        return self._symbol(Step(STATE))
+
+    def constant(self, value: float) -> Expr:
+        return self._symbol(float(value))
+
+    def nodal(self, values: np.ndarray) -> Expr:
+        tissue = self._tissue
+        unsettled = [tissue.initial[f.name] for f in tissue.system.fields if f.settles]
+        for name, baseline in tissue.baseline.items():
+            is_known = tissue.spec.time.start == "initial"
+            values = tissue.initial[name] if values is baseline and is_known else values
+            unsettled.append(baseline)
+        return self._symbol(values + np.nan if any(values is a for a in unsettled) else values)
+
+    def control(self, key: str) -> Expr:
+        return self._symbol(self._clock if key == "t" else self._courses.get(key, Step(STATE)))
+
+    def gradient(self, *given: object) -> Expr:
+        return self._symbol(Step(STATE))
+
+    carry = advect = gradient
+
+
+class _Reader:
+    def __init__(self, tissue: Tissue, inputs: dict[int, _Value]) -> None:
+        self._space, self._inputs = tissue.space, inputs
+        self._read: dict[int, tuple[Expr, _Value]] = {}
+        self._at_nodes: dict[Step, np.ndarray] = {}
+
+    def signal(self, term: Term) -> Signal | None:
+        root = self._value(ufl.as_ufl(term.value))
+        if not (isinstance(root, Step) and root.depends_on & TIME):
+            return None
+        steps = list(leading_to(root))
+        of_edges, of_curves = map(self._rows, places_that_matter(steps))
+        return Signal(term.key, term.is_switched, steps, of_edges, of_curves)
+
+    def _rows(self, places: list[Step]) -> Rows:
+        if not places:
+            return Rows([], np.empty((1, 0)))
+        mine = _distinct(np.column_stack([self._at_nodes[place] for place in places]))
+        return Rows(places, _distinct(np.concatenate(self._space.comm.allgather(mine))))
+
+    def _value(self, root: Expr) -> _Value:
+        stack = [root]
+        while stack:
+            if pending := [node for node in stack[-1].ufl_operands if id(node) not in self._read]:
+                stack += pending
+            elif id(node := stack.pop()) not in self._read:
+                operands = [self._read[id(operand)][1] for operand in node.ufl_operands]
+                self._read[id(node)] = node, self._of_node(node, operands)
+        return self._read[id(root)][1]
+
+    def _of_node(self, node: Expr, operands: list[_Value]) -> _Value:
+        match node:
+            case classes.Coefficient():
+                return self._inputs.get(node.count(), Step(STATE))
+            case classes.Zero() | classes.RealValue():
+                return float(node)
+            case _ if type(node) in _OPERATIONS:
+                return self._apply(_OPERATIONS[type(node)], *operands)
+            case classes.MathFunction():
+                return self._apply(node._name, *operands)
+            case classes.NE():  # a test holds if it is not zero
+                return self._apply("-", *operands)
+            case classes.EQ():
+                return self._apply("where", self._apply("-", *operands), 0.0, 1.0)
+            case classes.NotCondition():
+                return self._apply("where", operands[0], 0.0, 1.0)
+            case classes.Atan2():
+                return self._apply("atan", self._apply("/", *operands))
+        return operands[0] if operands else Step(STATE)
+
+    def _apply(self, operation: str, *operands: _Value) -> _Value:
+        if operation == "where" and isinstance(operands[0], float):
+            return operands[1] if operands[0] else operands[2]
+        if operation == "-" and isinstance(operands[1], float) and not operands[1]:
+            return operands[0]
+        steps = [operand for operand in operands if isinstance(operand, Step)]
+        if not steps:
+            given = [operand for operand in operands if not isinstance(operand, Step)]
+            value = numeric(operation, given)
+            unknown = map(np.isnan, given[:1] if operation == "where" else given)
+            return np.where(sum(unknown), np.nan, value) if np.ndim(value) else value
+        if not any(step.depends_on & TIME for step in steps):
+            return Step(STATE)
+        steps = list(map(self._step, operands))
+        return Step(int(np.bitwise_or.reduce([s.depends_on for s in steps])), operation, (*steps,))
+
+    def _step(self, value: _Value) -> Step:
+        if isinstance(value, Step):
+            return value
+        low, high = (
+            (
+                sign * self._space.nodes.largest(np.max(sign * value, initial=-np.inf))
+                for sign in (-1, 1)
+            )
+            if np.ndim(value)
+            else (value, value)
+        )
+        if low == high:
+            return Step(0, bounds=Bounds(float(low), float(high)))
+        step = Step(PLACE, bounds=Bounds(low, high) if low < high else Bounds(-np.inf, np.inf))
+        self._at_nodes[step] = np.broadcast_to(value, self._space.nodes.local)
+        return step
+
+
+def _distinct(rows: np.ndarray) -> np.ndarray:
+    """Rows that differ by rounding alone, as the nodes of a grid's plane do, are one."""
+    mantissas, exponents = np.frexp(rows)
+    rounded = np.nan_to_num(np.ldexp(mantissas.round(13), exponents), nan=np.inf)
+    return rows[np.unique(rounded, axis=0, return_index=True)[1]]

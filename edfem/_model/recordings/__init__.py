@@ -1,0 +1,1 @@
+"""Membrane currents that a network simulation recorded, played back as sources."""

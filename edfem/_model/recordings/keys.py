@@ -1,0 +1,83 @@
+"""The keys of a source that plays back the membrane currents of a network simulation."""
+
+from pathlib import Path
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import PlainValidator, PrivateAttr, StrictStr, ValidationInfo, model_validator
+
+from edfem._files.npz import CAPACITIVE, open_recording
+from edfem._files.textfile import require_file
+from edfem._formulas import units
+from edfem._model.keys.values import Table, context, parse_path
+from edfem._support import limits
+from edfem._support.errors import unknown
+
+# By the tissue's dimension: in 2D a site is a line, and in 1D a plane.
+CURRENT_UNITS = {1: "A/m^2", 2: "A/m", 3: "A"}
+
+
+def _unit_like(like: str) -> PlainValidator:
+    def validate(given: object) -> float:
+        if not isinstance(given, str) or units.unit(given).dimension != units.unit(like).dimension:
+            raise ValueError(f'expected a unit such as "{like}"')
+        return units.unit(given).value
+
+    return PlainValidator(validate)
+
+
+class Recording(Table):
+    type: str = "recording"
+    file: Annotated[Path, PlainValidator(parse_path)]
+    time_unit: Annotated[float, _unit_like("ms")]
+    length_unit: Annotated[float, _unit_like("um")]
+    unit: StrictStr
+    _times: np.ndarray = PrivateAttr()
+    _positions: np.ndarray = PrivateAttr()
+    _carriers: list[str] = PrivateAttr()
+
+    @model_validator(mode="after")
+    def _read(self, info: ValidationInfo) -> Self:
+        if all(
+            units.unit(self.unit).dimension != units.unit(u).dimension
+            for u in CURRENT_UNITS.values()
+        ):
+            raise ValueError('unit must be one of current, such as "nA"')
+        require_file(self.file, limits.RECORDING_BYTES)
+        tables, name, known = open_recording(self.file), self.file.name, context(info)
+        if missing := {"time", "position"} - set(tables):
+            raise ValueError(f"{name} has no array {missing.pop()!r}; add it")
+        times, positions = tables.pop("time"), tables.pop("position")
+        self._times = np.array([float(f"{t:.15g}") for t in times.whole()[:, 0] * self.time_unit])
+        self._positions, self._carriers = positions.whole() * self.length_unit, list(tables)
+        if len(times.shape) > 1 or not (
+            np.all(np.diff(self._times) >= 0) and 0 < np.ptp(self._times) < np.inf
+        ):
+            raise ValueError(f"{name}: time must be a list of numbers that never goes backwards")
+        if not np.isfinite(self._positions).all():
+            raise ValueError(f"{name}: a position is not finite; mend it")
+        charged = [k for k in known.known("ion") if known.valences.get(k) != 0]
+        for key, table in tables.items():
+            if key not in (*charged, CAPACITIVE):
+                raise ValueError(f"{name}: {unknown('array', key, [*charged, CAPACITIVE])}")
+            if table.shape != (wanted := (len(self._times), len(self._positions))):
+                raise ValueError(
+                    f"{name}: {key} is {table.shape}; save it as (time, site), {wanted}"
+                )
+        if not tables:
+            raise ValueError(f"{name} has no currents; add an array for each ion")
+        return self
+
+    @property
+    def times(self) -> np.ndarray:
+        return self._times
+
+    @property
+    def positions(self) -> np.ndarray:
+        """(site, axis)"""
+        return self._positions
+
+    @property
+    def carriers(self) -> list[str]:
+        """The ions that it has currents of, and perhaps 'capacitive'."""
+        return self._carriers

@@ -1,0 +1,1 @@
+"""Sources and sinks of solutes, within the tissue."""

@@ -1,0 +1,121 @@
+"""The symbols for a case's values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import ufl
+
+from edfem._model.keys.values import Part, Varying
+from edfem._model.tissue.expressions import leaves, replaced
+from edfem._numerics.lawset import Expr, Symbols
+from edfem._numerics.mesh.zones import Mixture
+
+if TYPE_CHECKING:
+    from edfem._model.tissue.tissue import Tissue
+
+FED_AT = (
+    "fed at"  # a control: the time from which the lines of doses count, or -1 if there are none
+)
+
+type _InSlots = Callable[[Mixture], np.ndarray]
+
+
+class CaseSymbols:
+    """Meets `TissueSymbols`, with the symbols that the form or the kernels supply."""
+
+    def __init__(self, tissue: Tissue, symbols: Symbols) -> None:
+        self._tissue, self._symbols = tissue, symbols
+        self._known: dict[str, Expr] = {}
+        # The symbols that are means over zones: their regions, and their value in each slot.
+        self._means: dict[int, tuple[Expr, Iterable[str], _InSlots]] = {}
+
+    def __getattr__(self, name: str) -> Callable[..., Expr]:
+        return getattr(self._symbols, name)
+
+    def _once(self, key: str, values: Callable[[], np.ndarray]) -> Expr:
+        if key not in self._known:
+            self._known[key] = self._symbols.nodal(np.ascontiguousarray(values()))
+        return self._known[key]
+
+    def coefficient(self, key: str, value: Varying, per: Mapping[str, Varying] = {}) -> Expr:
+        if value.uniform is not None and key not in self._known:
+            self._known[key] = self._symbols.constant(value.uniform)
+        return self._once(key, lambda: self._tissue.regions.nodal(key, value, per=per))
+
+    def _mean(self, symbol: Expr, regions: Iterable[str], in_slots: _InSlots) -> Expr:
+        self._means[id(symbol)] = symbol, regions, in_slots
+        return symbol
+
+    def parameter(self, key: str, value: Varying) -> Expr:
+        if not value.regions:
+            return self.coefficient(key, value)
+        regions = self._tissue.regions
+        symbol = self._once(f"{key} by zone", lambda: regions.nodal(key, value))
+        return self._mean(symbol, value.regions, partial(regions.in_slots, key, value))
+
+    def layers(self, key: str, value: Varying) -> list[tuple[Expr, Part]]:
+        if not value.regions:
+            return [(1.0, value.default)]
+        regions, nodal = self._tissue.regions, self._symbols.nodal
+        return [
+            (self._mean(nodal(weight), value.regions, partial(regions.holds, value, index)), part)
+            for index, (weight, part) in enumerate(regions.weights(key, value))
+        ]
+
+    def averaged(self, term: Expr, region: str | None, per: Mapping[str, Varying]) -> Expr:
+        means = [self._means[id(leaf)] for leaf in leaves(term) if id(leaf) in self._means]
+        if not means:
+            return term
+        names = sorted({name for _, regions, _ in means for name in regions})
+        mixture = self._tissue.regions.mixture(names, per, region)
+        label = f"{names} in {region} per {list(per)}"
+
+        def in_slot(slot: int, name: object, values: _InSlots) -> Expr:
+            return self._once(f"{name} in {slot} of {label}", lambda: 1.0 * values(mixture)[slot])
+
+        terms = [
+            replaced(term, {id(mean): in_slot(slot, id(mean), values) for mean, _, values in means})
+            for slot in range(len(mixture.weights))
+        ]
+        if len(terms) == 1:
+            return terms[0]
+        return sum(in_slot(i, "weight", lambda m: m.weights) * t for i, t in enumerate(terms))
+
+    def impermeant(self, compartment: str) -> Expr:
+        return self._symbols.nodal(self._tissue.impermeants[compartment])
+
+    def bathed(self, name: str | None = None) -> Expr:
+        on = self._tissue.bathed[name] if name else self._tissue.in_a_bath
+        return self._once(f"bathed by {name}", lambda: 1.0 * on)
+
+    def density(self, key: str) -> Expr:
+        return self._once(f"{key}.at", lambda: self._tissue.reach(key))
+
+    def position(self, axis: int) -> Expr:
+        return self._once("xyz"[axis], lambda: self._tissue.space.x[:, axis])
+
+    def coverage(self, region: str, per: Mapping[str, Varying]) -> Expr:
+        label = f"regions.{region} per {[key for key, value in per.items() if value.regions]}"
+        symbol = self._once(label, lambda: self._tissue.regions.coverage(region, per))
+        return self._mean(symbol, [region], lambda mixture: mixture.inside(region))
+
+    def fed(self, key: str) -> Expr:
+        level, slope = map(self._symbols.nodal, self._tissue.fed[key])
+        return level + slope * (self._symbols.control("t") - self._symbols.control(FED_AT))
+
+    def while_fed(self, fed: Expr, otherwise: Expr) -> Expr:
+        return ufl.conditional(ufl.ge(self._symbols.control(FED_AT), 0), fed, otherwise)
+
+    def initial(self, name: str) -> Expr:
+        compartment, _, entry = name.partition(".")
+        given = self._tissue.spec.compartments[compartment].initial.get(entry)
+        if given and given.uniform is not None:
+            return self.coefficient(f"initial.{name}", given)
+        return self._symbols.nodal(self._tissue.initial[name])
+
+    def baseline(self, name: str) -> Expr:
+        return self._symbols.nodal(self._tissue.baseline[name])

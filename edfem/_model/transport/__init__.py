@@ -1,0 +1,1 @@
+"""Diffusion and drift in the electric field, along each compartment."""

@@ -1,0 +1,1 @@
+"""Osmosis through the membranes, swelling, and the flow of fluid along each compartment."""

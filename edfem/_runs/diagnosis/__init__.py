@@ -1,0 +1,1 @@
+"""Warnings of doubtful set-ups, and explanations of runs that fail."""

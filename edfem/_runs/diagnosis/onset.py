@@ -1,0 +1,51 @@
+"""What acts at t = 0 only briefly, and yet acts for ever while rest is sought."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from edfem._model.tissue.tissue import Tissue
+from edfem._numerics.system.interface import Points
+from edfem._runs.drive import Scheduled
+
+_EARLY = 0.05  # of the run: what has faded by then is a stimulus, and no part of rest
+_STRETCHES = 20  # a train of pulses shows its first gap within so many
+
+
+def brief_at_rest(tissue: Tissue, points: Points, forcing: Scheduled) -> Iterator[str]:
+    """The keys of those mechanisms and reactions. The points are to be at rest."""
+    schedule, end = tissue.schedule, tissue.spec.time.end
+    before, now = schedule.switched_on(-1e-300), schedule.switched_on(0.0)
+    keys = dict.fromkeys([*now, *(signal.key for signal in schedule.signals)])
+    names = {key: _results_of(key) for key in keys if key.startswith(("cells.", "reactions."))}
+    if not names:
+        return
+
+    def activity(time: float) -> dict[str, float]:
+        """The size of each flux, and of what each gate or state heads for."""
+        forcing.enter(time, time)
+        seen, drains, nodes = points.look(), points.drains(), tissue.space.nodes
+        sizes = {name: abs(v) for name, v in seen.items() if name.endswith((".flux", ".rate"))}
+        for n, mechanism, table in tissue.spec.mechanisms():
+            for name in (f"{n}.{mechanism}.{own}" for own in table.local_states):
+                value = seen[name][: nodes.owned]
+                falls = np.sign(value) * drains[:, tissue.system.columns[name]] * _EARLY * end
+                sizes[name] = abs(seen.get(f"steady {name}", np.maximum(abs(value) - falls, 0)))
+        return {name: nodes.largest(float(size.max(initial=0))) for name, size in sizes.items()}
+
+    stretches = islice(schedule.segments(0.0, _EARLY * end), _STRETCHES)
+    times = [*(sum(stretch) / 2 for stretch in stretches), _EARLY * end]
+    first, *later = map(activity, [0.0, *times])
+    forcing.switch_off()
+    for key, start in names.items():
+        own = [name for name in first if name.startswith(start)]
+        has_faded = any(then[name] < first[name] / 2 for then in later for name in own)
+        # A window says by its start what is meant. Of a formula, only its course tells.
+        if (now[key] and not before[key]) if key in now else has_faded:
+            yield key
+
+
+def _results_of(key: str) -> str:
+    """How the names of a table's results begin."""
+    return key.removeprefix("cells.").replace(".mechanisms.", ".", 1) + "."

@@ -1,0 +1,141 @@
+"""The time and the sources' strengths, as the case schedules them."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from edfem._files.timeseries import Course
+from edfem._model.model import GROSS_CHARGE, NET_CHARGE
+from edfem._model.protocol.schedule import Schedule
+from edfem._model.recordings.playback import Playback
+from edfem._model.sources.doses import doses_of
+from edfem._model.tissue.symbols import FED_AT
+from edfem._model.tissue.tissue import Tissue
+from edfem._model.water.closing import closed_space
+from edfem._numerics.system.interface import Points
+from edfem._numerics.time.forcing import Forcing
+from edfem._runs.diagnosis.runaway import Runaway
+from edfem._support.errors import CaseError, EdfemError, RunError
+
+_QUADRATURE = 2e-3  # of the currents: a smaller imbalance is put down to the mesh
+_EVER = 1e7  # s
+
+
+class Stretch:
+    """A stretch of time. Its ends belong to it, whatever a formula does exactly there."""
+
+    _first, _last = -np.inf, np.inf
+
+    def enter(self, start: float, end: float) -> None:
+        margin = min(16 * np.spacing(end), (end - start) / 2)
+        self._first, self._last = start + margin, end - margin
+
+    def within(self, time: float) -> float:
+        return min(max(time, self._first), self._last)
+
+
+class Scheduled(Forcing):
+    def __init__(self, tissue: Tissue) -> None:
+        super().__init__(tissue.system.controls)
+        self._tissue, self._schedule, self._stretch = tissue, tissue.schedule, Stretch()
+        self._courses: dict[str, Course] = {}
+        self._played = [
+            Playback(tissue, self._stretch.within, f"sources.{name}", recording)
+            for name, recording in tissue.spec.recordings.items()
+        ]
+        self.doses = [*doses_of(tissue, self._stretch.within), *self._played]
+        self._watches_currents = tissue.spec.currents_must_cancel
+        self._watches_volumes = bool(tissue.spec.swelling)
+        self._runaway = Runaway(tissue)
+
+    def segments(self, start: float, end: float) -> Iterator[tuple[float, float]]:
+        return self._schedule.segments(start, end)
+
+    def next_corner(self, time: float) -> float:
+        return self._schedule.next_corner(time)
+
+    def longest_step(self, time: float) -> float:
+        return self._schedule.longest_step(time)
+
+    def enter(self, start: float, end: float) -> None:
+        self._on = self._schedule.switched_on((start + end) / 2)
+        for key, on in self._on.items():
+            self.controls[key] = on
+        self._courses = {k: course for k, course in self._schedule.courses.items() if self._on[k]}
+        self._stretch.enter(start, end)
+        self.set_time(start)
+
+    def is_on(self, control: str) -> bool:
+        return self._on.get(control, True)
+
+    def set_time(self, time: float) -> float:
+        time = self.controls["t"] = self._stretch.within(time)
+        self.controls[FED_AT] = -1
+        for key, course in self._courses.items():
+            self.controls[key] = course.at(time)
+        for played in self._played:
+            played.show(time)
+        for key, course in self._schedule.recorded.items():
+            self.controls[key] = float(course.nearest(time))
+        return time
+
+    def switch_off(self) -> None:
+        """Every source and electrode. Baths, mechanisms and reactions stay as they are at t = 0."""
+        self.enter(0.0, 0.0)
+        self._courses = {}
+        for played in self._played:
+            played.show(None)
+        for key in self._on:
+            self.controls[key] *= not key.startswith(("sources.", "boundaries."))
+
+    def after_step(self, points: Points, time: float) -> None:
+        if self._watches_currents:
+            self._require_outlet(points, time, RunError)
+        closed = self._watches_volumes and closed_space(self._tissue, points)
+        if finding := closed or self._runaway.finding(points):
+            raise RunError(f"the run cannot go on at t = {time:.6g} s: {finding}")
+
+    def check_currents(self, points: Points, start: float, end: float) -> None:
+        """Refuse a current with no way out before the run, as far as that can be foreseen."""
+        if self._watches_currents:
+            for first, last in [*islice(self.segments(start, end), 50)] or [(start, end)]:
+                self.enter(first, last)
+                for time in first + (last - first) * np.array([0, 0.37, 0.71]):
+                    self.set_time(time)
+                    points.tally(0.0)
+                    self._require_outlet(points, time, CaseError)
+
+    def _require_outlet(self, points: Points, time: float, kind: type[EdfemError]) -> None:
+        """In sealed tissue, the currents of the last tally must cancel."""
+        spec, system = self._tissue.spec, points.system
+        charges = np.array([points.integral(NET_CHARGE), points.integral(GROSS_CHARGE)])
+        for inflow, electrode in zip(system.inflows, spec.electrodes.values(), strict=True):
+            amount = self.controls[inflow.control] * inflow.density * inflow.areas.sum()
+            charge = spec.ions[electrode.ion].valence * amount
+            charges += charge, abs(charge)
+        net, gross = system.nodes.total(charges)
+        if abs(net) > _QUADRATURE * gross:
+            keys = [f"sources.{name}" for name in spec.charged_sources]
+            keys += [f"boundaries.{name}" for name in spec.electrodes]
+            raise kind(
+                f"{', '.join(keys)}: at t = {time:.6g} s a net current enters sealed tissue and "
+                f"has no way out ({abs(net) / gross:.2%} of all source currents). Add a bath or an "
+                "equal return current, balance the ions, or draw them from elsewhere with out_of"
+            )
+
+    def busiest_time(self, points: Points) -> float:
+        """The middle of the first stretch in which the most sources give a flux."""
+        spec = self._tissue.spec
+
+        def busy(time: float) -> int:
+            self.enter(time, time)
+            seen = points.look()
+            flowing = np.array([seen[f"sources.{name}.flux"].any() for name in spec.sources], int)
+            strengths = [self.controls[key] for key in self._on]
+            return int(np.count_nonzero([*points.system.nodes.total(flowing), *strengths]))
+
+        schedule = Schedule(spec, self._schedule.signals, _EVER)
+        schedule = self._schedule if schedule.doubts else schedule  # a formula may repeat for ever
+        stretches = schedule.segments(0.0, max(spec.time.end, schedule.last_switch))
+        return max((sum(stretch) / 2 for stretch in islice(stretches, 200)), key=busy)
