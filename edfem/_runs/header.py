@@ -38,7 +38,7 @@ def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
     model = {
         "run": run or problem.comm.bcast(uuid.uuid4().hex),
         "title": spec.title,
-        "dimension": space.dimension,
+        "dimension": space.ambient_dimension,
         "symmetry": spec.mesh.symmetry,
         "regions": list(spec.regions),
         "by_region": list(densities),

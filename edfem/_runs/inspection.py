@@ -23,7 +23,10 @@ def inspect(case: Case, comm: MPI.Intracomm) -> str:
         size = 8 * nodes * outputs * len(problem.units) / 1e6
         unknowns, closure = nodes * len(problem.system.variables), problem.tissue.model.closure
         rows = [
-            ("problem", f"{problem.space.dimension}D, {unknowns:,} unknowns, closure: {closure}"),
+            (
+                "problem",
+                f"{problem.space.cell_dimension}D, {unknowns:,} unknowns, closure: {closure}",
+            ),
             *_measures(problem),
             ("output", f"{outputs} times, {size:,.1f} MB"),
         ]

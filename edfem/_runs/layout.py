@@ -30,7 +30,7 @@ class Layout:
 
     def _require_probes_inside(self) -> None:
         domain, problems = self.space.domain, []
-        slack = 1e-9 if self.spec.mesh.size or domain.dimension == 1 else 1e-2
+        slack = 1e-9 if self.spec.mesh.size or domain.cell_dimension == 1 else 1e-2
         margin = slack * (domain.high - domain.low)
         for (name, point), excess in zip(
             self.spec.output.probes.items(), self.probes.excess, strict=True
@@ -51,7 +51,7 @@ class Layout:
         try:
             original = space.mesh.topology.original_cell_index[: len(space.cells)]
         except RuntimeError:  # a submesh has no order but its present one
-            original = np.arange(*space.mesh.topology.index_map(space.dimension).local_range)
+            original = np.arange(*space.mesh.topology.index_map(space.cell_dimension).local_range)
         keys = Ghosted(space.nodes, 1)
         keys.array[:] = -np.inf
         np.maximum.at(

@@ -38,7 +38,7 @@ class Problem:
         tags = [tags] if hasattr(tags, "indices") else list(tags)
         self.passed_mesh = None if mesh is None else (mesh, tags)
         domain = build_domain(self.spec, comm, mesh, tags)
-        if problems := list(axis_problems(case._data, domain.dimension)):
+        if problems := list(axis_problems(case._data, domain.ambient_dimension)):
             raise CaseError("\n".join(problems))
         self.space = Space(domain, comm, self.spec.mesh.degree, self.spec.mesh.symmetry)
         self.layout = Layout(self.space, self.spec)

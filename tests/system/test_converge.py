@@ -110,7 +110,7 @@ def test_refining_keeps_every_tag_and_measure(name):
         found = {"surface": (ufl.ds(domain.mesh), 0), "volume": (ufl.dx(domain.mesh), 0)}
         for key, members in domain.groups.items():
             tags = dolfinx.mesh.meshtags(domain.mesh, key[0], np.sort(members), 1)
-            kind = ufl.dx if key[0] == domain.dimension else ufl.ds
+            kind = ufl.dx if key[0] == domain.cell_dimension else ufl.ds
             found[key] = (
                 kind(1, domain=domain.mesh, subdomain_data=tags),
                 len(members) / 2 ** (key[0] * refine),

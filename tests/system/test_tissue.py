@@ -90,7 +90,7 @@ def test_gmsh_files_with_named_and_numbered_tags(name):
     assert_ohmic(edfem.simulate(layered(MESHES / name)))
     space = space_of(layered(MESHES / name, upper=3, surface=7))
     assert space.coverage("upper") == pytest.approx(1)
-    assert space.whole_volume == pytest.approx(100**space.dimension)
+    assert space.whole_volume == pytest.approx(100**space.cell_dimension)
 
 
 @pytest.mark.parametrize("name", ["triangles_4.1_text.msh", "hexahedra.msh", "tetrahedra.msh"])

@@ -26,10 +26,10 @@ class Playback:
     ) -> None:
         self._tissue, self._within, self.control, self._times = tissue, within, key, recording.times
         space, unit = tissue.space, units.unit(recording.unit)
-        if recording.positions.shape[1] != space.dimension:
+        if recording.positions.shape[1] != space.ambient_dimension:
             raise CaseError(
-                f"{key}.file: the mesh is {space.dimension}D; give each site one coordinate "
-                "per axis"
+                f"{key}.file: the mesh is {space.ambient_dimension}D; give each site one "
+                "coordinate per axis"
             )
         if unit.dimension != units.unit(like := CURRENT_UNITS[space.swept_dimension]).dimension:
             raise CaseError(

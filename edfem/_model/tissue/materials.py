@@ -44,7 +44,7 @@ class Materials:
             if tortuosity.ndim < 3:
                 regions.require(key, value, tortuosity, x)
                 per_axis = tortuosity if tortuosity.ndim == 2 else tortuosity[:, None]
-                return per_axis[:, :, None] ** -2.0 * np.eye(regions.space.dimension)
+                return per_axis[:, :, None] ** -2.0 * np.eye(regions.space.ambient_dimension)
             with together(regions.space.comm):
                 if not np.allclose(tortuosity, tortuosity.mT):
                     raise CaseError(f"{key}: a tensor must be symmetric and finite")
@@ -60,7 +60,7 @@ class Materials:
 
     def tensor(self, medium: Medium) -> np.ndarray:
         """At each cell's nodes."""
-        n, identity = medium.compartment, np.eye(self._regions.space.dimension)
+        n, identity = medium.compartment, np.eye(self._regions.space.ambient_dimension)
         fraction = self._by_cell(n)[..., None, None]
         for key in {FRACTION, str(medium.key)} & {FRACTION, "hydraulic_conductivity"}:
             value = getattr(self._spec.compartments[n], key)

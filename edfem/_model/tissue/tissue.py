@@ -34,7 +34,7 @@ class Tissue:
         self.spec, self.space, nodes = spec, space, space.nodes
         self.regions = Regions(space, spec.regions)
         self.surface, self.materials = Surface(space, spec), Materials(spec, self.regions)
-        model = self.model = Model(spec, closure_of(spec, space.dimension))
+        model = self.model = Model(spec, closure_of(spec, space.cell_dimension))
         given = initial_values(spec, self.regions)
         given |= {f"{n}.{FRACTION}": self.materials.fractions[n] for n in spec.swelling}
         self.impermeants = self.materials.impermeants(given)

@@ -47,18 +47,18 @@ class FormSymbols:
     def gradient(self, value: Expr) -> Expr:
         """In 1D gradients and tensors are scalars, so that a law can divide by a conductivity."""
         if isinstance(value, ufl.classes.Zero):
-            return ufl.zero(*[self._space.dimension] * (self._space.dimension > 1))
-        return value.dx(0) if self._space.dimension == 1 else ufl.grad(value)
+            return ufl.zero(*[self._space.ambient_dimension] * (self._space.ambient_dimension > 1))
+        return value.dx(0) if self._space.ambient_dimension == 1 else ufl.grad(value)
 
     def carry(self, medium: str, value: Expr = None) -> Expr:
         space = self._space
         if medium not in self._media:
             tensor = tensor_function(space, self._system.media[medium]() / space.domain.unit**2)
-            self._media[medium] = tensor[0, 0] if space.dimension == 1 else tensor
+            self._media[medium] = tensor[0, 0] if space.ambient_dimension == 1 else tensor
         return self._media[medium] if value is None else self._media[medium] * value
 
     def advect(self, flow: Expr, value: Expr, conductance: Expr) -> Expr:
-        dimension, size = self._space.dimension, ufl.CellDiameter(self._space.mesh)
+        dimension, size = self._space.ambient_dimension, ufl.CellDiameter(self._space.mesh)
         own = conductance if dimension == 1 else ufl.tr(conductance) / dimension
         raised = ufl.sqrt(own**2 + ufl.inner(flow, flow) * size**2 / 4 + 1e-300)
         return flow * value - (raised - own) * self.gradient(value)

@@ -77,7 +77,7 @@ class Form:
         if space.degree > 1 or not space.simplex or space.radial_power:
             return transport_measure(space)
         (middle,), (size,) = basix.make_quadrature(space.cell_type, 1)
-        points = middle + np.outer([-1e-5, 1e-5], np.arange(1, space.dimension + 1))
+        points = middle + np.outer([-1e-5, 1e-5], np.arange(1, space.cell_dimension + 1))
         rule = {"quadrature_points": points, "quadrature_weights": np.full(2, size / 2)}
         return ufl.dx(space.mesh, metadata={"quadrature_rule": "custom", **rule})
 

@@ -83,7 +83,7 @@ class LinearSolver:
 
     def assemble(self, part: Linearisation, shift: float) -> None:
         self.shift = shift
-        if self.method == "lu" or self.system.space.dimension == 1:
+        if self.method == "lu" or self.system.space.cell_dimension == 1:
             part = self._pinned(part)
         self.jacobian.fill(self.matrix, part, shift)
 

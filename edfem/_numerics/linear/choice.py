@@ -14,7 +14,7 @@ def choose_solver(
     jacobian: Jacobian, settings: Settings, direct_up_to: float = np.inf
 ) -> LinearSolver:
     system, asked, is_fast = jacobian.system, settings.linear, jacobian.takes_any_graph
-    nodes, dimension, rank = system.nodes, system.space.dimension, system.nodes.comm.rank
+    nodes, dimension, rank = system.nodes, system.space.cell_dimension, system.nodes.comm.rank
     limit = np.inf if dimension == 1 else min(_DIRECT_UP_TO[dimension], direct_up_to)
     large = nodes.total(nodes.owned * len(system.variables)) > limit
     default = "mg" if asked == "multigrid" or (large and not asked) else "lu"

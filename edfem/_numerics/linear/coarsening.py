@@ -84,7 +84,7 @@ def coarse_levels(system: System) -> list[Level]:
     operators = [graph.laplacian(weights) for weights in graph.weights.T]
     levels, constant = [], operators[0].createVecLeft()
     constant.set(1)
-    x = system.space.x[:, : system.space.dimension]
+    x = system.space.x[:, : system.space.ambient_dimension]
     for index in reversed(range(1, aggregation.getMGLevels())):
         interpolation = aggregation.getMGInterpolation(index)
         constant = _normalise(interpolation, constant)

@@ -35,13 +35,19 @@ class Domain:
     strays: dict[Group, int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        x, comm = self.mesh.geometry.x[:, : self.dimension], self.mesh.comm
+        x, comm = self.mesh.geometry.x[:, : self.ambient_dimension], self.mesh.comm
         self.low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
         self.high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
 
     @property
-    def dimension(self) -> int:
+    def cell_dimension(self) -> int:
+        """The mesh's own dimension, which is 2 for triangles wherever they lie."""
         return self.mesh.topology.dim
+
+    @property
+    def ambient_dimension(self) -> int:
+        """The dimension of the space around the mesh: how many coordinates a point has."""
+        return self.mesh.geometry.dim
 
     def bounds(self) -> str:
         ends = zip("xyz", self.low * self.unit * 1e6, self.high * self.unit * 1e6, strict=False)
@@ -70,7 +76,7 @@ class Domain:
             (named[n] + f" ({n})" * (n < 2**30)) if n in named else str(n)
             for n in sorted({n for dim, n, _ in self.groups if dim == dimension})
         ]
-        kind = "cell" if dimension == self.dimension else "boundary"
+        kind = "cell" if dimension == self.cell_dimension else "boundary"
         raise CaseError(
             f"{key}: the mesh has no {kind} tag {brief(tag)}; "
             + (f"choose from {', '.join(present)}" if present else f"it has no {kind} tags at all")
@@ -110,7 +116,7 @@ def build_domain(
     if not 0.99e-6 < size < 0.2:
         warn(comm.rank, f"{finding}; check the unit")
     vertices = domain.mesh.topology.index_map(0).size_global
-    _require_memory(spec, vertices, domain.dimension, comm, "mesh.file")
+    _require_memory(spec, vertices, domain.cell_dimension, comm, "mesh.file")
     return domain
 
 

@@ -69,7 +69,7 @@ def transport_measure(space: Space) -> Measure:
 
 def _keeps_linear_fields(space: Space) -> bool:
     """The vertex rule does on any quadrilateral, but only on hexahedra with parallel faces."""
-    if space.dimension == 2:
+    if space.cell_dimension == 2:
         return True
     corners = space.corners()
     offsets = corners - corners[:, :1]
@@ -80,7 +80,7 @@ def _keeps_linear_fields(space: Space) -> bool:
 
 
 def tensor_function(space: Space, values: np.ndarray | None = None) -> dolfinx.fem.Function:
-    shape = (space.dimension, space.dimension)
+    shape = (space.ambient_dimension, space.ambient_dimension)
     function = dolfinx.fem.Function(
         dolfinx.fem.functionspace(space.mesh, ("DG", space.degree, shape))
     )

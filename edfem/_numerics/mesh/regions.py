@@ -51,7 +51,9 @@ class Regions:
         space = self.space
         nodes, weights, excess = self._vertex_grid.locate(1e6 * points)
         everyone = np.array(space.comm.allgather(excess))
-        outside = np.flatnonzero(everyone.min(axis=0) > (1e-6 if space.dimension == 1 else OUTSIDE))
+        outside = np.flatnonzero(
+            everyone.min(axis=0) > (1e-6 if space.cell_dimension == 1 else OUTSIDE)
+        )
         if outside.size:
             which = (
                 f"{outside.size} of its sites, first number {outside[0]} at "

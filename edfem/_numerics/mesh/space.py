@@ -46,7 +46,9 @@ class Space:
     ) -> None:
         """`comm` is the caller's: PETSc's garbage on the mesh's own copy would outlive the run."""
         self.domain, self.mesh = domain, domain.mesh
-        self.comm, self.dimension, self.degree = comm, domain.dimension, degree
+        self.comm, self.degree = comm, degree
+        self.cell_dimension = domain.cell_dimension
+        self.ambient_dimension = domain.ambient_dimension
         self.V = dolfinx.fem.functionspace(self.mesh, ("Lagrange", self.degree))
         # In the discontinuous space, assembly leaves each cell's part apart.
         self.broken = dolfinx.fem.functionspace(self.mesh, ("DG", self.degree))
@@ -54,16 +56,16 @@ class Space:
         self.nodes = Nodes(
             self.comm, index_map.local_range[0], index_map.size_local, index_map.ghosts
         )
-        count = self.mesh.topology.index_map(self.dimension).size_local
+        count = self.mesh.topology.index_map(self.cell_dimension).size_local
         self.cells = self.V.dofmap.list[:count]
         self.broken_cells = self.broken.dofmap.list[:count]
         self.x = self.V.tabulate_dof_coordinates() * domain.unit
         self.cell_type = self.mesh.basix_cell()
         self.vertices = self.cells[:, : len(basix.geometry(self.cell_type))]
-        self.simplex = self.vertices.shape[1] == self.dimension + 1
+        self.simplex = self.vertices.shape[1] == self.cell_dimension + 1
 
         self.radial_power, self._angle = _SWEPT[symmetry]
-        self.swept_dimension = self.dimension + self.radial_power
+        self.swept_dimension = self.cell_dimension + self.radial_power
         if symmetry and domain.low[0] < -1e-9 * domain.high[0]:
             raise CaseError("mesh.symmetry: x is the radius, so move the mesh to x = 0 and above")
         self.cell_integrals = self._integrals(self.swept(ufl.dx))
@@ -108,12 +110,12 @@ class Space:
         reference = self.V.element.interpolation_points
         order = np.linalg.norm(shape.nodes[:, None] - reference, axis=2).argmin(axis=1)
         # Rounding lets users select x = 15 exactly; adding zero clears the sign of -0.
-        points = np.round(self.x[:, : self.dimension] * 1e6, 9) + 0.0
+        points = np.round(self.x[:, : self.ambient_dimension] * 1e6, 9) + 0.0
         return Grid(shape, points, self.cells[:, order])
 
     def corners(self) -> np.ndarray:
         """(cell, vertex, axis)"""
-        return self.x[self.vertices, : self.dimension]
+        return self.x[self.vertices, : self.ambient_dimension]
 
     def on_nodes(self, by_cell: np.ndarray) -> np.ndarray:
         """Add this rank's values by cell and node into its nodes."""
@@ -141,6 +143,5 @@ class Space:
         return self.integral(values) / self.whole_volume
 
     def where(self, point: np.ndarray) -> str:
-        return ", ".join(
-            f"{'xyz'[i]} = {round(point[i] * 1e6, 6) + 0:.4g} um" for i in range(self.dimension)
-        )
+        axes = zip("xyz", point[: self.ambient_dimension], strict=False)
+        return ", ".join(f"{axis} = {round(x * 1e6, 6) + 0:.4g} um" for axis, x in axes)

@@ -19,7 +19,7 @@ class Surface:
     """`facets` has, for each boundary of the case, which of this rank's outer facets it covers."""
 
     def __init__(self, space: Space, spec: Spec) -> None:
-        self._space, topology, dimension = space, space.mesh.topology, space.dimension
+        self._space, topology, dimension = space, space.mesh.topology, space.cell_dimension
         self._spec = spec
         if spec.boundaries or not spec.mesh.size:
             topology.create_connectivity(dimension - 1, dimension)
@@ -45,9 +45,9 @@ class Surface:
         space, boundary, key = self._space, self._spec.boundaries[name], f"boundaries.{name}"
         total, remark = space.nodes.total, ""
         if boundary.tag is not None:
-            tagged = space.domain.tagged(f"{key}.tag", space.dimension - 1, boundary.tag)
+            tagged = space.domain.tagged(f"{key}.tag", space.cell_dimension - 1, boundary.tag)
             chosen = np.isin(self._outer, tagged)
-            owned = space.mesh.topology.index_map(space.dimension - 1).size_local
+            owned = space.mesh.topology.index_map(space.cell_dimension - 1).size_local
             if inner := total(int((tagged < owned).sum() - chosen.sum())):
                 remark = (
                     f"{inner} of the tag's facets are inner facets, inside the tissue, where a "
@@ -109,10 +109,10 @@ class Surface:
 
         space = self._space
         parts = space.comm.gather(self._corners)
-        if not parts or space.dimension == 1:
+        if not parts or space.cell_dimension == 1:
             return
         facets, cells = (np.concatenate(part) for part in zip(*parts, strict=True))
-        centres, sides = facets.mean(axis=1), facets[:, 1 : space.dimension] - facets[:, :1]
+        centres, sides = facets.mean(axis=1), facets[:, 1 : space.cell_dimension] - facets[:, :1]
         normals = np.linalg.svd(sides)[2][:, -1]
         depths = ((centres - cells.mean(axis=1)) * normals).sum(axis=1, keepdims=True)
         outwards = normals * np.sign(depths)
@@ -125,7 +125,7 @@ class Surface:
             abs(shape.nodes[:, None] - basix.geometry(space.cell_type)).sum(axis=2).argmin(axis=1)
         )
         numbers = np.arange(cells.shape[0] * cells.shape[1]).reshape(cells.shape[:2])[:, order]
-        excess = Grid(shape, 1e6 * cells.reshape(-1, space.dimension), numbers).locate(
+        excess = Grid(shape, 1e6 * cells.reshape(-1, space.ambient_dimension), numbers).locate(
             1e6 * beyond
         )[2]
         if (walled := beyond[excess < 0]).size:
@@ -141,7 +141,7 @@ class Surface:
         """Whether each local node is on the boundary."""
         space, facets = self._space, self._outer[self.facets[name]]
         marks = np.zeros(space.nodes.local)
-        marks[dolfinx.fem.locate_dofs_topological(space.V, space.dimension - 1, facets)] = 1
+        marks[dolfinx.fem.locate_dofs_topological(space.V, space.cell_dimension - 1, facets)] = 1
         return space.nodes.summed(marks) > 0
 
     def measure(self, name: str, number: int = 1) -> Measure:

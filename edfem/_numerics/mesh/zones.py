@@ -61,11 +61,11 @@ class Zones:
     def _shape(self, key: str, region: Region) -> Shape:
         space = self._space
         if region.tag is not None:
-            cells = space.domain.tagged(f"{key}.tag", space.dimension, region.tag)
+            cells = space.domain.tagged(f"{key}.tag", space.cell_dimension, region.tag)
             return Cells(np.isin(np.arange(len(space.cells)), cells))
         if not (region.centre and region.radius):
             return Box(region.ranges)
-        if space.dimension == 1:
+        if space.ambient_dimension == 1:
             return Box({0: (region.centre[0] - region.radius, region.centre[0] + region.radius)})
         return Ball(np.array(region.centre), region.radius)
 
@@ -73,16 +73,16 @@ class Zones:
         """Whether each node lies in the region or on its edge."""
         if isinstance(shape := self._shapes[region], Cells):
             return self.mixture([region]).inside(region).any(axis=0)
-        return shape.sides(self._space.x[:, None, : self._space.dimension])[0]
+        return shape.sides(self._space.x[:, None, : self._space.ambient_dimension])[0]
 
     def holds_corners(self, region: str) -> np.ndarray:
         """Whether each cell lies in the region just beside each of its nodes, as (cell, node)."""
         space = self._space
         if isinstance(shape := self._shapes[region], Cells):
             return self._shares[region].any(axis=1)[:, None].repeat(space.cells.shape[1], axis=1)
-        x = space.x[space.cells, : space.dimension]
+        x = space.x[space.cells, : space.ambient_dimension]
         x += 1e-6 * (x.mean(axis=1, keepdims=True) - x)
-        return shape.sides(x.reshape(-1, 1, space.dimension))[0].reshape(space.cells.shape)
+        return shape.sides(x.reshape(-1, 1, space.ambient_dimension))[0].reshape(space.cells.shape)
 
     def in_cells(self, regions: Iterable[str]) -> dict[Zone, np.ndarray]:
         """Each zone's share of each cell and vertex. All ranks list the same zones."""

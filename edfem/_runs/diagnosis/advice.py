@@ -203,7 +203,7 @@ def _advise_on_membranes(tissue: Tissue, points: Points, check_rest: bool) -> No
             slopes = (nudged - outflow) / _NUDGE
             conductance = np.maximum(equations.charge_of(ions.values(), slopes), 0)
             cells_per_length = np.sqrt(
-                2 * space.dimension * conductance * (resistance(n) + resistance(ECS))
+                2 * space.cell_dimension * conductance * (resistance(n) + resistance(ECS))
             )
             current = equations.charge_of(ions.values(), outflow)
             shift = np.where(conductance > 0, -current / conductance, 0)
