@@ -14,7 +14,7 @@ from edfem._numerics.form.plain import PlainAssembly
 from edfem._numerics.kernels.assembly import FastAssembly
 from edfem._numerics.kernels.nodewise import CompiledNodewise
 from edfem._numerics.kernels.points import CompiledPoints
-from edfem._numerics.lawset import Field, Law, Laws, Total
+from edfem._numerics.lawset import Balance, LawSet, Solved, Total
 from edfem._numerics.mesh.domain import Domain
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.system.settings import Settings
@@ -26,14 +26,14 @@ from edfem._numerics.time.stepper import Stepper
 D, GROWTH = 2.0, 3.0
 # Ablowitz and Zeppetella's travelling wave.
 SPEED, WIDTH = 5 * np.sqrt(D * GROWTH / 6), np.sqrt(6 * D / GROWTH)
-FIELDS = [Field("food", "1", 1.0, "local"), Field("people", "1", 1.0)]
+FIELDS = [Solved("food", "1", 1.0, "local"), Solved("people", "1", 1.0)]
 
 
 def laws(symbols, state):
     u = state["people"]
     births = symbols.constant(GROWTH) * u * (1 - u)
     flux = -symbols.carry("land") * symbols.gradient(u)
-    return Laws({"people": Law(source=births, flux=flux), "food": Law(source=-births)})
+    return LawSet({"people": Balance(source=births, flux=flux), "food": Balance(source=-births)})
 
 
 def run(assembly, linear, comm=MPI.COMM_SELF):

@@ -17,11 +17,11 @@ from edfem._model.keys.tables import Switched, Timed
 from edfem._model.keys.values import (
     NOT_NEGATIVE,
     Duration,
+    FromFile,
     Identifier,
     Label,
     Point,
     Range,
-    Recorded,
     Table,
     Varying,
     measured,
@@ -195,7 +195,7 @@ class Spec(Table):
         return {
             f"{key}.{name}": value.default.course
             for key, name, value in self.in_time()
-            if isinstance(value.default, Recorded)
+            if isinstance(value.default, FromFile)
         }
 
     def solutes(self, compartment: str) -> dict[str, Species]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edfem._files.table import BRACKETS, Table, is_number, read_tables
+from edfem._files.table import BRACKETS, HeadedRows, is_number, read_tables
 from edfem._files.timeseries import clock_of, numbers_in, scale_of
 from edfem._formulas import units
 from edfem._support.errors import brief, unknown
@@ -60,7 +60,7 @@ def _plain(name: str) -> str:
     return units.plain(name).lower()
 
 
-def _keys(table: Table) -> list[list[str]]:
+def _keys(table: HeadedRows) -> list[list[str]]:
     """The ways to name each column, the most particular first."""
     return [
         [
@@ -72,7 +72,9 @@ def _keys(table: Table) -> list[list[str]]:
     ]
 
 
-def _renamed(table: Table, renaming: Renaming, probes: list[str]) -> tuple[Table, dict[int, str]]:
+def _renamed(
+    table: HeadedRows, renaming: Renaming, probes: list[str]
+) -> tuple[HeadedRows, dict[int, str]]:
     """With its new headers, and the probe of each column that is kept, if the header tells."""
     given = {_plain(key): header for key, header in renaming.items()}
     names, stated, places = list(table.names), list(table.units), {}
@@ -100,14 +102,14 @@ def _owner(names: list[str], index: int) -> int | None:
     return names.index(name) if names.count(name := match[1] or match[2]) == 1 else index - 1
 
 
-def _is_text(table: Table, index: int) -> bool:
+def _is_text(table: HeadedRows, index: int) -> bool:
     if table.names[index].lower() == _PROBE or table.units[index]:
         return False
     cells = [row[index] for _, row in table.rows]
     return bool(_NOTES.fullmatch(table.names[index])) or not any(map(is_number, cells))
 
 
-def _columns(table: Table, places: dict[int, str]) -> Iterator[Column]:
+def _columns(table: HeadedRows, places: dict[int, str]) -> Iterator[Column]:
     _, names, stated, rows = table
     labelled = [i for i in places if names[i].lower() == _PROBE]
     usable = [i for i in places if i not in labelled]

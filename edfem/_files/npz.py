@@ -28,7 +28,7 @@ def _reading(path: Path) -> Iterator[None]:
         ) from None
 
 
-class Table:
+class StoredArray:
     """One array of the file. Only numbers are read, so nothing in it is ever unpickled."""
 
     def __init__(self, archive: zipfile.ZipFile, path: Path, name: str) -> None:
@@ -108,10 +108,10 @@ class Table:
             yield self.rows(first, min(first + count, self.shape[0]))
 
 
-def open_recording(path: Path) -> dict[str, Table]:
+def open_recording(path: Path) -> dict[str, StoredArray]:
     with _reading(path):
         archive = zipfile.ZipFile(path)
         names = [name.removesuffix(".npy") for name in archive.namelist()]
         if any(f"{name}.npy" not in archive.namelist() for name in names):
             raise ValueError(f"{path.name} holds more than arrays; save it with numpy.savez")
-        return {name: Table(archive, path, name) for name in names}
+        return {name: StoredArray(archive, path, name) for name in names}

@@ -22,7 +22,7 @@ _NO_ROWS = (
 )
 
 
-class Table(NamedTuple):
+class HeadedRows(NamedTuple):
     """Where a file has several sheets, sets or blocks, each is a table with a label."""
 
     label: str
@@ -31,7 +31,7 @@ class Table(NamedTuple):
     rows: list[Row]  # of numbers, as text
 
 
-def read_tables(path: Path, gaps: bool = False) -> list[Table]:
+def read_tables(path: Path, gaps: bool = False) -> list[HeadedRows]:
     """With `gaps`, a row of data need not begin with a number."""
     try:
         require_file(path, limits.COURSE_BYTES)
@@ -45,12 +45,12 @@ def read_tables(path: Path, gaps: bool = False) -> list[Table]:
 
 
 @lru_cache(maxsize=2)  # many sources may each take a column of one file
-def _of_workbook(path: Path, version: object, gaps: bool) -> list[Table]:
+def _of_workbook(path: Path, version: object, gaps: bool) -> list[HeadedRows]:
     return _of_sheets(workbook(path), gaps)
 
 
 @lru_cache(maxsize=2)
-def _of_text(text: str, gaps: bool) -> list[Table]:
+def _of_text(text: str, gaps: bool) -> list[HeadedRows]:
     if (sheets := exported(text)) is not None:
         return _of_sheets(sheets, gaps)
     # A comma comes after the delimiters beside which it is a decimal mark.
@@ -63,7 +63,7 @@ def _of_text(text: str, gaps: bool) -> list[Table]:
     raise ValueError(_NO_ROWS)
 
 
-def _of_sheets(sheets: list[Sheet], gaps: bool) -> list[Table]:
+def _of_sheets(sheets: list[Sheet], gaps: bool) -> list[HeadedRows]:
     if tables := [table for sheet in sheets if (table := _table(sheet, gaps))]:
         return tables
     raise ValueError(_NO_ROWS)
@@ -83,7 +83,7 @@ def _is_comment(row: list[str]) -> bool:
     return row[0].startswith("#") and not is_header and not _SPREADSHEET_ERROR.fullmatch(row[0])
 
 
-def _table(sheet: Sheet, gaps: bool, lines: list[str] | None = None) -> Table | None:
+def _table(sheet: Sheet, gaps: bool, lines: list[str] | None = None) -> HeadedRows | None:
     """None if it has no row of numbers. Give the `lines` if spaces part the cells."""
     rows = [(n, [units.plain(cell).lstrip("'") for cell in row]) for n, row in sheet.rows]
     rows = [(line, row) for line, row in rows if any(row) and not _is_comment(row)]
@@ -110,7 +110,7 @@ def _table(sheet: Sheet, gaps: bool, lines: list[str] | None = None) -> Table | 
                 [(n, [r[i] if i < len(r) else "" for i in used]) for n, r in part]
                 for part in (above, data)
             )
-            return Table(sheet.label, *_header(above, len(used)), data)
+            return HeadedRows(sheet.label, *_header(above, len(used)), data)
     return None
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from edfem._files.exports import Row
-from edfem._files.table import CLOCK, Table, has_unit_of_time, is_number, read_tables
+from edfem._files.table import CLOCK, HeadedRows, has_unit_of_time, is_number, read_tables
 from edfem._formulas import units
 from edfem._support.errors import brief, unknown
 
@@ -86,9 +86,9 @@ def read_course(
     return Course(times, values)
 
 
-def _chosen(tables: list[Table], column: str | None) -> tuple[Table, str | None]:
+def _chosen(tables: list[HeadedRows], column: str | None) -> tuple[HeadedRows, str | None]:
     """The table that `column` names or is in, and the column's name within it."""
-    wanted, found = (column or "").lower(), list[tuple[Table, str | None]]()
+    wanted, found = (column or "").lower(), list[tuple[HeadedRows, str | None]]()
     for table in tables:
         names, label = [name.lower() for name in table.names], table.label.lower()
         if wanted and wanted in names:

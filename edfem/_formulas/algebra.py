@@ -11,21 +11,21 @@ from collections.abc import Hashable, Sequence
 from edfem._formulas.formula import numeric
 
 type Monomial = tuple[tuple[int, int], ...]  # each atom's number with its power, in order
-type Form = dict[Monomial, float]
+type Polynomial = dict[Monomial, float]
 
 _MOST_TERMS = 64  # a longer product keeps its factors as atoms
 _ROUNDING = 1e-12
 
 
-def number(value: float) -> Form:
+def number(value: float) -> Polynomial:
     return {(): value} if value else {}
 
 
-def as_number(form: Form) -> float | None:
+def as_number(form: Polynomial) -> float | None:
     return None if any(form) else form.get((), 0.0)
 
 
-def added(left: Form, right: Form, factor: float = 1.0) -> Form:
+def added(left: Polynomial, right: Polynomial, factor: float = 1.0) -> Polynomial:
     total = dict(left)
     for monomial, weight in right.items():
         value = total.pop(monomial, 0.0) + factor * weight
@@ -34,7 +34,7 @@ def added(left: Form, right: Form, factor: float = 1.0) -> Form:
     return total
 
 
-def proportion(top: Form, bottom: Form) -> float | None:
+def proportion(top: Polynomial, bottom: Polynomial) -> float | None:
     """top / bottom, if both vary and their ratio does not."""
     if not any(bottom) or top.keys() != bottom.keys():
         return None
@@ -42,12 +42,12 @@ def proportion(top: Form, bottom: Form) -> float | None:
     return None if added(top, bottom, -ratio) else ratio
 
 
-def frozen(form: Form) -> Hashable:
+def frozen(form: Polynomial) -> Hashable:
     return tuple(sorted((monomial, f"{weight:.11e}") for monomial, weight in form.items()))
 
 
-def _multiplied(left: Form, right: Form) -> Form:
-    product: Form = {}
+def _multiplied(left: Polynomial, right: Polynomial) -> Polynomial:
+    product: Polynomial = {}
     for monomial, weight in min(left, right, key=len).items():
         others = max(right, left, key=len).items()
         product = added(product, {_joined(monomial, m): w for m, w in others}, weight)
@@ -61,7 +61,7 @@ def _joined(left: Monomial, right: Monomial) -> Monomial:
     return tuple(sorted(pair for pair in powers.items() if pair[1]))
 
 
-def _inverse(monomial: Monomial, weight: float) -> Form:
+def _inverse(monomial: Monomial, weight: float) -> Polynomial:
     return {tuple((atom, -power) for atom, power in monomial): 1 / weight}
 
 
@@ -71,10 +71,10 @@ class Algebra:
     def __init__(self) -> None:
         self._atoms: dict[Hashable, int] = {}
 
-    def atom(self, key: Hashable) -> Form:
+    def atom(self, key: Hashable) -> Polynomial:
         return {((self._atoms.setdefault(key, len(self._atoms)), 1),): 1.0}
 
-    def apply(self, operation: str, operands: Sequence[Form]) -> Form:
+    def apply(self, operation: str, operands: Sequence[Polynomial]) -> Polynomial:
         first, last, numbers = operands[0], operands[-1], list(map(as_number, operands))
         if None not in numbers:
             return number(numeric(operation, numbers))
@@ -98,12 +98,12 @@ class Algebra:
                 return last
         return self.atom((operation, *map(frozen, operands)))
 
-    def _product(self, left: Form, right: Form) -> Form:
+    def _product(self, left: Polynomial, right: Polynomial) -> Polynomial:
         if min(len(left), len(right)) > 1 and len(left) * len(right) > _MOST_TERMS:
             left, right = self._whole(left), self._whole(right)
         return _multiplied(left, right)
 
-    def _quotient(self, top: Form, bottom: Form) -> Form:
+    def _quotient(self, top: Polynomial, bottom: Polynomial) -> Polynomial:
         if 1 < len(top) == len(bottom) <= _MOST_TERMS:  # as in m (a + b) / (a + b)
             inverse = _inverse(*max(bottom.items()))
             for monomial, weight in top.items():
@@ -112,7 +112,7 @@ class Algebra:
                     return factor
         return _multiplied(top, _inverse(*max(self._whole(bottom).items())))
 
-    def _whole(self, form: Form) -> Form:
+    def _whole(self, form: Polynomial) -> Polynomial:
         """As one monomial."""
         if len(form) == 1:
             return form

@@ -7,7 +7,7 @@ The two cancel, and what is left of the divisor is exprel(u) = (exp(u) - 1) / u.
 import ast
 from dataclasses import replace
 
-from edfem._formulas.algebra import Algebra, Form, number, proportion
+from edfem._formulas.algebra import Algebra, Polynomial, number, proportion
 from edfem._formulas.formula import Formula
 
 type _Factors = tuple[list[ast.expr], list[ast.expr]]
@@ -75,10 +75,10 @@ def _ratio(factor: ast.expr, partner: ast.expr, formula: Formula) -> float | Non
     """The ratio of two varying terms, if it is the same whatever the variables are."""
     algebra = Algebra()
 
-    def as_form(value: Form | float) -> Form:
+    def as_form(value: Polynomial | float) -> Polynomial:
         return value if isinstance(value, dict) else number(value)
 
-    def apply(operation: str, operands: list[Form | float], _: ast.AST) -> Form:
+    def apply(operation: str, operands: list[Polynomial | float], _: ast.AST) -> Polynomial:
         return algebra.apply(operation, list(map(as_form, operands)))
 
     trees = factor, partner

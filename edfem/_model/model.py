@@ -23,10 +23,10 @@ from edfem._model.membranes.laws import Membrane
 from edfem._model.sources.keys import Decay, FormulaSource
 from edfem._model.sources.laws import reaction_rate, source_flux
 from edfem._model.tissue.scope import TissueSymbols
-from edfem._model.tissue.site import Setting
+from edfem._model.tissue.site import Site
 from edfem._model.transport.laws import along_the_tissue
 from edfem._model.water import laws as water
-from edfem._numerics.lawset import Expr, Field, Law, Laws, Output, State, Total
+from edfem._numerics.lawset import Balance, Expr, FieldSymbols, LawSet, Observable, Solved, Total
 
 type Closure = Literal["local", "potential", "none"]
 
@@ -50,11 +50,11 @@ class Model:
     def __init__(self, spec: Spec, closure: Closure) -> None:
         self.spec, self.closure = spec, closure
 
-    def fields(self, peaks: Mapping[str, float]) -> list[Field]:
+    def fields(self, peaks: Mapping[str, float]) -> list[Solved]:
         """`peaks` has the largest initial value of each concentration."""
         spec = self.spec
         concentrations = [
-            Field(
+            Solved(
                 f"{n}.{k}",
                 "mM",
                 scale=min(peaks[f"{n}.{k}"], LARGE) or _ABSENT,
@@ -65,11 +65,11 @@ class Model:
             for k, solute in spec.solutes(n).items()
         ]
         potentials = [
-            Field(name, "mV", _POTENTIAL, "potential")
+            Solved(name, "mV", _POTENTIAL, "potential")
             for name in (POTENTIAL, *(f"{n}.v_m" for n in spec.cells))
         ]
         states = [
-            Field(
+            Solved(
                 f"{n}.{name}.{own}",
                 state.unit,
                 state.scale,
@@ -82,7 +82,7 @@ class Model:
             for own, state in table.local_states.items()
         ]
         fractions = [
-            Field(
+            Solved(
                 f"{n}.{FRACTION}",
                 "1",
                 _FRACTION,
@@ -92,9 +92,9 @@ class Model:
             for n in spec.swelling
         ]
         if spec.flowing and not spec.ecs.clamped:
-            potentials.append(Field(water.PRESSURE, "Pa", _PRESSURE, "potential"))
+            potentials.append(Solved(water.PRESSURE, "Pa", _PRESSURE, "potential"))
         # What recorded capacitive currents have put on the outside of their membranes, over F.
-        charge = [Field(SURFACE_CHARGE, "mM", LARGE, "local")] if spec.recordings else []
+        charge = [Solved(SURFACE_CHARGE, "mM", LARGE, "local")] if spec.recordings else []
         return [*concentrations, *potentials, *states, *fractions, *charge]
 
     def totals(self) -> list[Total]:
@@ -124,96 +124,94 @@ class Model:
         decays = [s for s in self.spec.sources.values() if isinstance(s, Decay) and not s.out_of]
         return [source.stoichiometry for source in decays]
 
-    def laws(self, symbols: TissueSymbols, state: State) -> Laws:
-        spec, laws = self.spec, Laws({})
-        setting = Setting(spec, symbols, state)
-        fluxes, grad_v_ecs, tortuosities = along_the_tissue(setting, self.closure == "local")
+    def laws(self, symbols: TissueSymbols, state: FieldSymbols) -> LawSet:
+        spec, laws = self.spec, LawSet({})
+        site = Site(spec, symbols, state)
+        fluxes, grad_v_ecs, tortuosities = along_the_tissue(site, self.closure == "local")
         if self.closure == "local":
             laws.gradients[POTENTIAL] = grad_v_ecs
         for n in spec.compartments:
             for name in (f"{n}.{k}" for k in spec.solutes(n)):
-                laws.of[name] = Law(storage=setting.value_of(n, FRACTION), flux=fluxes.get(name))
+                laws.of[name] = Balance(storage=site.value_of(n, FRACTION), flux=fluxes.get(name))
         for name in (f"{n}.{FRACTION}" for n in spec.swelling):
-            laws.of[name] = Law(flux=fluxes.get(name))
-        self._add_membranes(setting, laws)
-        self._add_reactions(setting, laws)
-        self._add_sources(setting, laws)
-        self._add_recordings(setting, laws)
-        self._add_water(setting, laws)
+            laws.of[name] = Balance(flux=fluxes.get(name))
+        self._add_membranes(site, laws)
+        self._add_reactions(site, laws)
+        self._add_sources(site, laws)
+        self._add_recordings(site, laws)
+        self._add_water(site, laws)
         for medium, ratio in tortuosities.items():
             n, dot, axis = medium.partition(".")
-            laws.outputs[f"{n}.relative_tortuosity{dot}{axis}"] = Output(ratio, "1")
-        laws.values, laws.vital = setting.values, setting.under_logarithms
-        laws.terms = setting.terms
+            laws.outputs[f"{n}.relative_tortuosity{dot}{axis}"] = Observable(ratio, "1")
+        laws.values, laws.under_logarithms = site.values, site.under_logarithms
+        laws.terms = site.terms
         return laws
 
-    def _add_recordings(self, setting: Setting, laws: Laws) -> None:
+    def _add_recordings(self, site: Site, laws: LawSet) -> None:
         for name, recording in self.spec.recordings.items():
-            laws.of.setdefault(SURFACE_CHARGE, Law(storage=setting.value_of(ECS, FRACTION)))
+            laws.of.setdefault(SURFACE_CHARGE, Balance(storage=site.value_of(ECS, FRACTION)))
             for k in recording.carriers:
                 law = laws.of[SURFACE_CHARGE if k == CAPACITIVE else f"{ECS}.{k}"]
-                law.source += setting.symbols.fed(f"sources.{name}.{k}")
+                law.source += site.symbols.fed(f"sources.{name}.{k}")
 
-    def _add_water(self, setting: Setting, laws: Laws) -> None:
+    def _add_water(self, site: Site, laws: LawSet) -> None:
         for n in self.spec.swelling:
-            laws.outputs[f"{n}.osmolarity"] = Output(water.osmolarity(setting, n), "mM")
-            if f"{n}.pressure" not in setting.values:
-                laws.outputs[f"{n}.pressure"] = Output(water.pressure(setting, n), "Pa")
+            laws.outputs[f"{n}.osmolarity"] = Observable(water.osmolarity(site, n), "mM")
+            if f"{n}.pressure" not in site.values:
+                laws.outputs[f"{n}.pressure"] = Observable(water.pressure(site, n), "Pa")
             if n != ECS:
-                flux = water.membrane_flux(setting, n)
-                laws.outputs[f"{n}.water.membrane_flux"] = Output(flux, "um/s")
-                laws.of[f"{n}.{FRACTION}"].source -= setting.membrane_density(n) * flux
-                laws.of[f"{ECS}.{FRACTION}"].source += setting.membrane_density(n) * flux
+                flux = water.membrane_flux(site, n)
+                laws.outputs[f"{n}.water.membrane_flux"] = Observable(flux, "um/s")
+                laws.of[f"{n}.{FRACTION}"].source -= site.membrane_density(n) * flux
+                laws.of[f"{ECS}.{FRACTION}"].source += site.membrane_density(n) * flux
 
-    def _add_membranes(self, setting: Setting, laws: Laws) -> None:
-        found = [
-            (Membrane(setting, *entry), entry[0], entry[2]) for entry in self.spec.mechanisms()
-        ]
+    def _add_membranes(self, site: Site, laws: LawSet) -> None:
+        found = [(Membrane(site, *entry), entry[0], entry[2]) for entry in self.spec.mechanisms()]
         for membrane, _, _ in found:
-            setting.fluxes |= membrane.fluxes
+            site.fluxes |= membrane.fluxes
         for membrane, n, table in found:
             for part, moved in table.channels.items():
                 flux = membrane.acting(part)
-                laws.outputs[f"{membrane.name}{part}.flux"] = Output(flux, "umol/m^2/s")
+                laws.outputs[f"{membrane.name}{part}.flux"] = Observable(flux, "umol/m^2/s")
                 for k, count in moved.items():
-                    outflow = setting.constant(count) * (setting.membrane_density(n) * flux)
+                    outflow = site.constant(count) * (site.membrane_density(n) * flux)
                     laws.of[f"{n}.{k}"].source -= outflow
                     laws.of[f"{ECS}.{k}"].source += outflow
             membrane.add_states(laws)
 
-    def _add_reactions(self, setting: Setting, laws: Laws) -> None:
+    def _add_reactions(self, site: Site, laws: LawSet) -> None:
         for name, reaction in self.spec.reactions.items():
             for n in reaction.compartments:
-                rate = reaction_rate(setting, name, reaction, n)
-                rate = setting.acting(f"reactions.{name}", reaction, rate, self.spec.per_volume(n))
-                laws.outputs[f"reactions.{name}.{n}.rate"] = Output(rate, "mM/s")
+                rate = reaction_rate(site, name, reaction, n)
+                rate = site.acting(f"reactions.{name}", reaction, rate, self.spec.per_volume(n))
+                laws.outputs[f"reactions.{name}.{n}.rate"] = Observable(rate, "mM/s")
                 for k, count in reaction.equation.change.items():
-                    laws.of[f"{n}.{k}"].source += count * (setting.fraction(n) * rate)
+                    laws.of[f"{n}.{k}"].source += count * (site.fraction(n) * rate)
 
-    def _add_sources(self, setting: Setting, laws: Laws) -> None:
+    def _add_sources(self, site: Site, laws: LawSet) -> None:
         spec, charges = self.spec, []
         inflows, supplies = defaultdict[str, list[Expr]](list), defaultdict[str, list[Expr]](list)
         dosed, charged = spec.dosed, set(spec.charged_sources)
         for name, source in spec.sources.items():
-            key, flux = f"sources.{name}", source_flux(setting, name, source)
+            key, flux = f"sources.{name}", source_flux(site, name, source)
             unit = "umol/m^2/s" if source.per_area_of else "mM/s"
             per = spec.per_area(source.per_area_of)
-            flux = setting.acting(key, source, flux, per)
-            laws.outputs[f"{key}.flux"] = Output(flux, unit)
+            flux = site.acting(key, source, flux, per)
+            laws.outputs[f"{key}.flux"] = Observable(flux, unit)
             if key in dosed and source.formulas:
-                line = setting.switched(key, source, setting.symbols.fed(key), per)
-                flux = setting.symbols.while_fed(line, flux)
+                line = site.switched(key, source, site.symbols.fed(key), per)
+                flux = site.symbols.while_fed(line, flux)
             if source.per_area_of:
-                flux = setting.membrane_density(source.per_area_of) * flux
+                flux = site.membrane_density(source.per_area_of) * flux
             for k, count in source.stoichiometry.items():
-                inflow = setting.constant(count) * flux
+                inflow = site.constant(count) * flux
                 inflows[f"{source.into}.{k}"].append(inflow)
                 if source.out_of:
                     inflows[f"{source.out_of}.{k}"].append(-inflow)
                 elif key not in dosed:  # a dose keeps its own account
                     supplies[k].append(inflow)
             if name in charged:
-                charges.append(setting.constant(spec.net_valence(source)) * flux)
+                charges.append(site.constant(spec.net_valence(source)) * flux)
         for name, terms in inflows.items():
             laws.of[name].source += _total(terms)
         laws.supplies = {k: _total(terms) for k, terms in supplies.items()}

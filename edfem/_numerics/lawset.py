@@ -16,11 +16,11 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 
 type Expr = Any  # a UFL expression or a number; UFL has no annotations to check against
-type State = Mapping[str, Expr]  # each field, by its name
+type FieldSymbols = Mapping[str, Expr]  # each field, by its name
 
 
 @dataclass(frozen=True)
-class Field:
+class Solved:
     """A quantity that is solved for, in SI. `unit` is the one that results give it in."""
 
     name: str
@@ -51,18 +51,18 @@ class Total(NamedTuple):
 
 
 @dataclass
-class Law:
+class Balance:
     storage: Expr = 1.0  # may vary in space, but not with the state: that keeps totals exact
     source: Expr = 0.0
     flux: Expr = None
 
 
-class Output(NamedTuple):
+class Observable(NamedTuple):
     value: Expr
     unit: str
 
 
-class Term(NamedTuple):
+class TimedTerm(NamedTuple):
     """A part of the laws that may follow time."""
 
     key: str  # of what it belongs to
@@ -71,18 +71,18 @@ class Term(NamedTuple):
 
 
 @dataclass
-class Laws:
+class LawSet:
     """The laws by field, and the other expressions that a run evaluates."""
 
-    of: dict[str, Law]
+    of: dict[str, Balance]
     supplies: dict[str, Expr] = field(default_factory=dict)  # by total, per volume
     values: dict[str, Expr] = field(default_factory=dict)  # where a field stands for another value
-    outputs: dict[str, Output] = field(default_factory=dict)  # saved beside the fields
+    outputs: dict[str, Observable] = field(default_factory=dict)  # saved beside the fields
     integrals: dict[str, Expr] = field(default_factory=dict)  # watched after each step
     steady: dict[str, Expr] = field(default_factory=dict)  # each if the other fields stayed put
     gradients: dict[str, Expr] = field(default_factory=dict)  # in 1D, of fields not solved for
-    vital: set[str] = field(default_factory=set)  # amounts under a logarithm
-    terms: list[Term] = field(default_factory=list)  # searched for edges and pulses
+    under_logarithms: set[str] = field(default_factory=set)  # amounts under a logarithm
+    terms: list[TimedTerm] = field(default_factory=list)  # searched for edges and pulses
 
 
 class Symbols(Protocol):

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from xarray.core import indexing  # as xarray's guide to backends prescribes
 
-from edfem._model.tissue.quantities import Quantities, Quantity
+from edfem._model.tissue.quantities import Derivation, Quantities
 from edfem._results.fieldfile import FieldReader
 from edfem._support.errors import unknown
 
@@ -17,7 +17,9 @@ type Pick = Callable[[np.ndarray], np.ndarray]  # from (time, node, ...) to (tim
 
 
 class _Lazy(xr.backends.BackendArray):
-    def __init__(self, quantity: Quantity, pick: Pick, shape: tuple[int, ...], nodes: int) -> None:
+    def __init__(
+        self, quantity: Derivation, pick: Pick, shape: tuple[int, ...], nodes: int
+    ) -> None:
         self.shape, self.dtype = shape, np.dtype(float)
         self._quantity, self._pick, self._chunk = quantity, pick, _VALUES_AT_ONCE // nodes + 1
 
@@ -44,7 +46,7 @@ class _Lazy(xr.backends.BackendArray):
         return np.concatenate(parts) if np.ndim(times) else parts[0][0]
 
 
-class Fields(xr.Dataset):
+class ResultDataset(xr.Dataset):
     """A dataset that suggests the nearest name for a wrong one."""
 
     __slots__ = ()
@@ -80,4 +82,4 @@ def dataset(
         coordinates[axis] = (place, values, {"units": "um"})
     if dimension > 1:
         coordinates["axis"] = list("xyz"[:dimension])
-    return Fields(variables, coordinates, {"title": reader.model["title"]})
+    return ResultDataset(variables, coordinates, {"title": reader.model["title"]})

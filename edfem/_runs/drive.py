@@ -13,7 +13,7 @@ from edfem._model.sources.doses import doses_of
 from edfem._model.tissue.symbols import FED_AT
 from edfem._model.tissue.tissue import Tissue
 from edfem._model.water.closing import closed_space
-from edfem._numerics.system.interface import Points
+from edfem._numerics.system.interface import PointTerms
 from edfem._numerics.time.forcing import Forcing
 from edfem._runs.diagnosis.runaway import Runaway
 from edfem._support.errors import CaseError, EdfemError, RunError
@@ -35,7 +35,7 @@ class Stretch:
         return min(max(time, self._first), self._last)
 
 
-class Scheduled(Forcing):
+class Drive(Forcing):
     def __init__(self, tissue: Tissue) -> None:
         super().__init__(tissue.system.controls)
         self._tissue, self._schedule, self._stretch = tissue, tissue.schedule, Stretch()
@@ -89,14 +89,14 @@ class Scheduled(Forcing):
         for key in self._on:
             self.controls[key] *= not key.startswith(("sources.", "boundaries."))
 
-    def after_step(self, points: Points, time: float) -> None:
+    def after_step(self, points: PointTerms, time: float) -> None:
         if self._watches_currents:
             self._require_outlet(points, time, RunError)
         closed = self._watches_volumes and closed_space(self._tissue, points)
         if finding := closed or self._runaway.finding(points):
             raise RunError(f"the run cannot go on at t = {time:.6g} s: {finding}")
 
-    def check_currents(self, points: Points, start: float, end: float) -> None:
+    def check_currents(self, points: PointTerms, start: float, end: float) -> None:
         """Refuse a current with no way out before the run, as far as that can be foreseen."""
         if self._watches_currents:
             for first, last in [*islice(self.segments(start, end), 50)] or [(start, end)]:
@@ -106,7 +106,7 @@ class Scheduled(Forcing):
                     points.tally(0.0)
                     self._require_outlet(points, time, CaseError)
 
-    def _require_outlet(self, points: Points, time: float, kind: type[EdfemError]) -> None:
+    def _require_outlet(self, points: PointTerms, time: float, kind: type[EdfemError]) -> None:
         """In sealed tissue, the currents of the last tally must cancel."""
         spec, system = self._tissue.spec, points.system
         charges = np.array([points.integral(NET_CHARGE), points.integral(GROSS_CHARGE)])
@@ -124,7 +124,7 @@ class Scheduled(Forcing):
                 "equal return current, balance the ions, or draw them from elsewhere with out_of"
             )
 
-    def busiest_time(self, points: Points) -> float:
+    def busiest_time(self, points: PointTerms) -> float:
         """The middle of the first stretch in which the most sources give a flux."""
         spec = self._tissue.spec
 

@@ -13,7 +13,7 @@ import dolfinx
 from edfem._case.case import Case, as_toml
 from edfem._case.checks import key_of
 from edfem._formulas import units
-from edfem._model.keys.values import Recorded
+from edfem._model.keys.values import FromFile
 from edfem._model.membranes.python import Mechanism
 from edfem._model.nmodl.keys import NmodlMechanism
 from edfem._model.sources.keys import TimeCourse
@@ -53,7 +53,7 @@ def _named_files(case: Case) -> dict[tuple[str, ...], tuple[Path, str]]:
     for name, recording in spec.recordings.items():
         files["sources", name, "file"] = (recording.file, f"inputs/recording-{len(files) + 1}.npz")
     for key, name, value in spec.in_time():
-        if isinstance(value.default, Recorded):
+        if isinstance(value.default, FromFile):
             files[*f"{key}.{name}".split("."), "file"] = (
                 value.default.file,
                 f"inputs/value-{len(files)}.csv",

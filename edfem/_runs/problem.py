@@ -21,7 +21,7 @@ from edfem._numerics.newton.settling import settled_fields
 from edfem._numerics.system.interface import Equations, Nodewise
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.stepper import Stepper
-from edfem._runs.drive import Scheduled
+from edfem._runs.drive import Drive
 from edfem._runs.layout import Layout
 from edfem._support.errors import CaseError
 
@@ -44,7 +44,7 @@ class Problem:
         self.layout = Layout(self.space, self.spec)
         tissue = self.tissue = Tissue(self.spec, self.space)
         self.system, self.points = tissue.system, CompiledPoints(tissue.system)
-        self.forcing = Scheduled(tissue)
+        self.forcing = Drive(tissue)
         self.forcing.switch_off()
         tissue.take_settled(settled_fields(self.points, lambda: self.equations, self.settings))
         self.begin_at(tissue.initial)

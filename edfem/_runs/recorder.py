@@ -36,7 +36,7 @@ _CHECKS_PER_BATCH = 6  # of conservation: checking every output would slow small
 
 
 @dataclass
-class Record:
+class Progress:
     """How far a run has come. A checkpoint holds it."""
 
     time: float = 0.0
@@ -75,7 +75,7 @@ class Recorder:
         problem: Problem,
         folder: Folder,
         times: np.ndarray,
-        record: Record,
+        record: Progress,
         origin: Nodal,
     ) -> None:
         """`origin` has the values that the whole run began with."""
@@ -85,7 +85,7 @@ class Recorder:
         header = header_of(problem, self._charges, record.run)
         record.run, record.state_names = header.model["run"], list(system.columns)
         record.case = on_root(self._comm, lambda: fingerprint(problem.case))
-        self._before = Record(**asdict(record))
+        self._before = Progress(**asdict(record))
         self._symmetry_is_solved = closure == "local" and not record.steady
         self._conservation = Conservation(problem.points)
         # The largest errors so far. They are None where a reservoir or the closure voids a check.

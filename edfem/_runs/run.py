@@ -20,7 +20,7 @@ from edfem._runs.diagnosis.causes import explained
 from edfem._runs.diagnosis.steepness import Steepness
 from edfem._runs.inputs import copies
 from edfem._runs.problem import Problem
-from edfem._runs.recorder import Record, Recorder, require_disk
+from edfem._runs.recorder import Progress, Recorder, require_disk
 from edfem._runs.starting import require_resumable, resume, start_afresh
 from edfem._runs.surroundings import caught_signals, progress_bar
 from edfem._support.errors import CaseError, EdfemError, RunError
@@ -51,7 +51,7 @@ def _make_room(problem: Problem, folder: Folder) -> None:
     on_root(problem.comm, clear)
 
 
-def prepare(problem: Problem) -> Record:
+def prepare(problem: Problem) -> Progress:
     """Everything that can refuse a new run, or warn of it."""
     record, end = start_afresh(problem), problem.spec.time.end
     if end <= record.time:
@@ -185,7 +185,9 @@ def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
     if finding := closed_space(tissue, points):
         raise RunError(f"found no steady state: {finding}")
     _make_room(problem, folder)
-    recorder = Recorder(problem, folder, np.array([at]), Record(time=at, steady=True), tissue.start)
+    recorder = Recorder(
+        problem, folder, np.array([at]), Progress(time=at, steady=True), tissue.start
+    )
     # At a steady state the sources must cancel; what is left is their imbalance over one second.
     recorder.account(counts, present_supplies(tissue, points, u), solve=time.perf_counter() - clock)
     recorder.add(at, u)

@@ -16,7 +16,7 @@ from edfem._runs.diagnosis.causes import explained
 from edfem._runs.diagnosis.onset import brief_at_rest
 from edfem._runs.inputs import differences, fingerprint
 from edfem._runs.problem import Problem
-from edfem._runs.recorder import Record
+from edfem._runs.recorder import Progress
 from edfem._support.errors import CaseError, RunError, warn
 
 
@@ -38,14 +38,14 @@ def relax(problem: Problem) -> Nodal:
     return rest
 
 
-def start_afresh(problem: Problem) -> Record:
+def start_afresh(problem: Problem) -> Progress:
     """Set the problem's start as `time.start` says."""
     start = problem.spec.time.start
     if start == "rest":
         rest = relax(problem)
         problem.begin_at(rest, rest)
     if not isinstance(start, Path):
-        return Record()
+        return Progress()
     try:
         record, _ = _load(problem, start)
     except CaseError as error:
@@ -55,7 +55,7 @@ def start_afresh(problem: Problem) -> Record:
     reached = record["time"]
     if not record["complete"]:
         warn(problem.comm.rank, f"time.start: {start} is partial; going on from t = {reached:g} s")
-    return Record(time=0.0 if record["steady"] else reached)
+    return Progress(time=0.0 if record["steady"] else reached)
 
 
 def require_resumable(case: Case, folder: Folder) -> bool:
@@ -69,7 +69,7 @@ def require_resumable(case: Case, folder: Folder) -> bool:
         raise CaseError(f"{folder.path} holds a sweep; name the folder of one of its runs")
     if not (holds_results or (folder.path / CHECKPOINT).exists()):
         return False
-    record = Record(**read_record(folder.path))
+    record = Progress(**read_record(folder.path))
     if record.steady:
         raise CaseError(
             f"{folder.path} holds a steady state; name it in time.start to go on from it"
@@ -90,10 +90,10 @@ def require_resumable(case: Case, folder: Folder) -> bool:
     return True
 
 
-def resume(problem: Problem, folder: Folder) -> tuple[Record, Nodal]:
+def resume(problem: Problem, folder: Folder) -> tuple[Progress, Nodal]:
     """The checkpoint's record, and the values that the whole run began with."""
     record, origin = _load(problem, folder.path)
-    return Record(**record), origin
+    return Progress(**record), origin
 
 
 def _load(problem: Problem, folder: Path) -> tuple[dict[str, Any], Nodal]:

@@ -16,7 +16,9 @@ from edfem._support.errors import CaseError, EdfemError
 from edfem._support.parallel import on_root, together
 
 type Simulate = Callable[..., Result]
-type Cases = Callable[[slice], Iterable[Case]]  # some of those of a study, made as they are needed
+type CaseShare = Callable[
+    [slice], Iterable[Case]
+]  # some of those of a study, made as they are needed
 
 
 def run_name(index: int) -> str:
@@ -47,7 +49,7 @@ def study_folder(
     comm: MPI.Intracomm,
     output: Path | None,
     table: str,
-    cases: Cases,
+    cases: CaseShare,
     overwrite: bool,
     resume: bool = False,
 ) -> Iterator[Folder | None]:
@@ -72,7 +74,7 @@ def study_folder(
         yield folder
 
 
-def _require_replaceable(folder: Folder, table: str, cases: Cases, overwrite: bool) -> None:
+def _require_replaceable(folder: Folder, table: str, cases: CaseShare, overwrite: bool) -> None:
     if not overwrite:
         folder.require_free()
     folder.require_ours([table])

@@ -23,12 +23,12 @@ from edfem._support import limits
 from edfem._support.errors import CaseError, brief, unknown
 from edfem._support.parallel import is_first_rank
 
-type Step = tuple[float, float]  # volts and seconds
+type VoltageStep = tuple[float, float]  # volts and seconds
 
 _KEPT = ("volume_fraction", "initial", "static_charge", "membrane_density", "mechanisms")
 
 
-def parse_steps(steps: Iterable[Sequence[object]]) -> list[Step]:
+def parse_steps(steps: Iterable[Sequence[object]]) -> list[VoltageStep]:
     try:
         found = [(units.magnitude(v, "mV"), units.magnitude(time, "ms")) for v, time in steps]
         if not found or not all(abs(v) <= 1 and time > 0 for v, time in found):
@@ -90,7 +90,7 @@ class Clamp:
                 n: problem.tissue.start[n] for n, s in states.items() if s.is_from_file
             }
 
-    def run(self, steps: list[Step], every: float) -> xr.Dataset:
+    def run(self, steps: list[VoltageStep], every: float) -> xr.Dataset:
         """A row at the time of a step comes just before it."""
         problem, ends = self._problem, np.cumsum([duration for _, duration in steps])
         if ends[-1] / every > limits.OUTPUT_TIMES:
@@ -142,7 +142,9 @@ class Clamp:
         return xr.Dataset(variables, {"time": ("time", times, {"units": "s"})})
 
 
-def clamped(case: Case, cell: str, protocols: list[list[Step]], every: object) -> list[xr.Dataset]:
+def clamped(
+    case: Case, cell: str, protocols: list[list[VoltageStep]], every: object
+) -> list[xr.Dataset]:
     """Each protocol starts from the steady state at the first one's first potential."""
     end = max(sum(duration for _, duration in steps) for steps in protocols)
     try:

@@ -18,7 +18,7 @@ from edfem._studies.dataset import StudyTable
 from edfem._studies.knobs import Knob, changes
 from edfem._studies.measurements import Measurements
 from edfem._studies.misfit import Misfit
-from edfem._studies.uncertainty import Linearised
+from edfem._studies.uncertainty import Uncertainty
 from edfem._support.errors import CaseError, RunError, brief, warn
 from edfem._support.parallel import on_root, together
 
@@ -59,7 +59,7 @@ def _descended(misfit: Misfit, start: np.ndarray) -> np.ndarray:
     return point(found.x)
 
 
-def _minimised(misfit: Misfit) -> Linearised:
+def _minimised(misfit: Misfit) -> Uncertainty:
     """The noise and the keys' scales may differ at the end, so it may go on from there."""
     x = np.zeros(len(misfit.knobs))
     misfit.calibrate(x)
@@ -67,7 +67,7 @@ def _minimised(misfit: Misfit) -> Linearised:
     for _ in range(_ROUNDS):
         x = _descended(misfit, x)
         misfit.calibrate(x)
-        if (found := Linearised(misfit, x)).is_converged:
+        if (found := Uncertainty(misfit, x)).is_converged:
             break
     return found
 

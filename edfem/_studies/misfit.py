@@ -12,7 +12,7 @@ from edfem._case.case import Case
 from edfem._studies.batch import Simulate, is_signal, shared_out
 from edfem._studies.knobs import Knob, changes
 from edfem._studies.measurements import Measurements
-from edfem._studies.slopes import Step, slopes
+from edfem._studies.slopes import Increment, slopes
 from edfem._support.errors import EdfemError, RunError
 
 _TOLERANCE = 1e-5
@@ -33,7 +33,7 @@ class Misfit:
         self.knobs, self.data, self._comm, self._simulate = knobs, data, comm, simulate
         self._progress, self.runs, self.failures = progress and comm.rank == 0, 0, 0
         self._case, self._tolerance = case, min(case._spec.time.tolerance, _TOLERANCE)
-        self.steps = [Step(knob) for knob in knobs]
+        self.steps = [Increment(knob) for knob in knobs]
         self._known: dict[bytes, np.ndarray | None] = {}
         self._slopes: dict[bytes, np.ndarray] = {}
 

@@ -18,7 +18,7 @@ _CLEAR = 100  # times the noise: an effect that is known to 1 %
 _BENT = 0.03  # of the effect: the most that may be of second order
 
 
-class Step:
+class Increment:
     """The search for one key's step, which starts from the last one that it found."""
 
     def __init__(self, knob: Knob) -> None:
@@ -79,7 +79,7 @@ class Step:
 
 
 def slopes(
-    steps: Sequence[Step], x: np.ndarray, values: np.ndarray, runs: Runs, noise: float
+    steps: Sequence[Increment], x: np.ndarray, values: np.ndarray, runs: Runs, noise: float
 ) -> list[np.ndarray | None]:
     """For each key, or None if all its runs fail. The runs of all keys are asked for together."""
     for step in steps:

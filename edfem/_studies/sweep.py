@@ -39,7 +39,7 @@ def run_sweep(
     grid = _listed(axes)
     if not case._spec.output.probes:
         raise CaseError("output.probes: a sweep tabulates the probes; add one")
-    cases = _Cases(case, grid)
+    cases = _GridOfCases(case, grid)
     with together(comm):
         cases.require_each_value_fits(comm)
 
@@ -92,7 +92,7 @@ def _listed(axes: Mapping[str, Iterable[Any] | None]) -> dict[str, list[Any]]:
     return grid
 
 
-class _Cases:
+class _GridOfCases:
     """The grid's cases, each made only when it is asked for."""
 
     def __init__(self, case: Case, grid: dict[str, list[Any]]) -> None:
@@ -124,7 +124,7 @@ class _Cases:
                 raise first
 
 
-def _require_same_sweep(folder: Folder, cases: _Cases) -> None:
+def _require_same_sweep(folder: Folder, cases: _GridOfCases) -> None:
     if not (folder.path / run_name(0)).exists() and SWEEP not in folder.own_files():
         folder.require_free()
     for index in range(len(cases)):

@@ -13,7 +13,7 @@ _RESOLVED = 0.02  # the derivatives are known to about 1 %, so weaker combinatio
 _POOR = 0.25  # of the data's variance
 
 
-class Linearised:
+class Uncertainty:
     """The fit at one point. The errors are those of the knobs' positions."""
 
     def __init__(self, misfit: Misfit, x: np.ndarray) -> None:

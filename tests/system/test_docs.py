@@ -101,7 +101,7 @@ SECTIONS = {
     "FormulaMechanism": ["formula mechanism"],
     "Gate": ["gates"],
     "Grading": ["grading"],
-    "State": ["states"],
+    "StateKeys": ["states"],
     "Reaction": ["Reactions"],
     "Pulses": ["pulses"],
     "Constant": ["Sources", "constant"],

@@ -113,7 +113,7 @@ def measured(like: str, allowed: Range = ANY) -> PlainValidator:
 
 
 @dataclass(frozen=True)
-class Recorded:
+class FromFile:
     """A value from a CSV file. It keeps its first and last values outside the rows."""
 
     file: Path
@@ -121,7 +121,7 @@ class Recorded:
 
 
 type Part = (
-    float | Formula | Recorded | tuple[Part, ...]
+    float | Formula | FromFile | tuple[Part, ...]
 )  # a tortuosity can be a vector or a tensor
 
 
@@ -149,7 +149,7 @@ class Varying:
 def part_uses(part: Part, name: str) -> bool:
     if isinstance(part, tuple):
         return any(part_uses(entry, name) for entry in part)
-    if isinstance(part, Recorded):
+    if isinstance(part, FromFile):
         return name == "t"
     return isinstance(part, Formula) and name in part.variables
 
@@ -222,7 +222,7 @@ def _recorded(
     course = read_course(file, like, *map(given.get, keys[1:]))
     if (wrong := course.times[~allowed.holds(course.values)]).size:
         raise ValueError(f"{file.name}: at t = {wrong[0]:g} s the value must be {allowed.wording}")
-    return Varying(Recorded(file, course), {}, allowed, units.unit(like).dimension)
+    return Varying(FromFile(file, course), {}, allowed, units.unit(like).dimension)
 
 
 def varying(like: str | None, allowed: Range = ANY, in_time: bool = False) -> PlainValidator:

@@ -175,7 +175,7 @@ class Gate(Table):
         return self
 
 
-class State(Table):
+class StateKeys(Table):
     unit: StrictStr | None = None
     initial: Annotated[Varying, varying(None)] | None = None
     rate: Annotated[Formula, formula_in(None)]
@@ -198,7 +198,7 @@ class FormulaMechanism(_Declared):
     ions: Stoichiometry = {}
     define: Definitions = {}
     gates: dict[Identifier, Gate] = {}
-    states: dict[Identifier, State] = {}
+    states: dict[Identifier, StateKeys] = {}
     flux: Annotated[Formula, formula_in("mol/m^2/s")] | None = None
     fluxes: dict[Ion, Annotated[Formula, formula_in("mol/m^2/s")]] = {}
     _states: dict[str, LocalState] = PrivateAttr()
@@ -253,7 +253,7 @@ class FormulaMechanism(_Declared):
 
 
 def _local_state(
-    name: str, state: State, given: dict[str, Any], info: ValidationInfo
+    name: str, state: StateKeys, given: dict[str, Any], info: ValidationInfo
 ) -> LocalState:
     dimension = (context(info).formula_names or {})[name].dimension
     unit = next((u for u in _USUAL if units.unit(u).dimension == dimension), units.in_si(dimension))

@@ -14,23 +14,21 @@ from edfem._model.nmodl.laws import imported_terms
 from edfem._model.tissue import equations
 from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.scope import Scope, lookup
-from edfem._model.tissue.site import Setting
-from edfem._numerics.lawset import Expr, Law, Laws, Output, Term
+from edfem._model.tissue.site import Site
+from edfem._numerics.lawset import Balance, Expr, LawSet, Observable, TimedTerm
 from edfem._support.errors import CaseError
 
 
 class Membrane:
     """One mechanism. Its terms are made when they are asked for, since others may use its flux."""
 
-    def __init__(
-        self, setting: Setting, cell: str, name: str, table: tables.MechanismTable
-    ) -> None:
-        self._setting, self._cell, self._table = setting, cell, table
+    def __init__(self, site: Site, cell: str, name: str, table: tables.MechanismTable) -> None:
+        self._site, self._cell, self._table = site, cell, table
         self.name, self._key = f"{cell}.{name}", f"cells.{cell}.mechanisms.{name}"
-        self._per = setting.spec.per_area(cell)
+        self._per = site.spec.per_area(cell)
         self._when_on = {part: cache(partial(self._flux, part)) for part in table.channels}
         self.fluxes = {  # as other formulas see them
-            f"{self.name}{part}.flux": cache(partial(self._switched, setting.switched, part))
+            f"{self.name}{part}.flux": cache(partial(self._switched, site.switched, part))
             for part in table.channels
         }
 
@@ -38,30 +36,30 @@ class Membrane:
         return switch(self._key, self._table, self._when_on[part](), self._per)
 
     def acting(self, part: str) -> Expr:
-        return self._switched(self._setting.acting, part)
+        return self._switched(self._site.acting, part)
 
     def _rate(self, rate: Expr) -> Expr:
-        setting = self._setting
-        rate = setting.symbols.averaged(setting.guarded(rate), self._table.region, self._per)
-        setting.terms.append(Term(self._key, rate, is_switched=False))
+        site = self._site
+        rate = site.symbols.averaged(site.guarded(rate), self._table.region, self._per)
+        site.terms.append(TimedTerm(self._key, rate, is_switched=False))
         return rate
 
     @cached_property
     def _scope(self) -> Scope:
-        setting, cell, table = self._setting, self._cell, self._table
+        site, cell, table = self._site, self._cell, self._table
 
         def nernst(get: Callable[[str], Expr], k: str) -> Expr:
             ratio = get(f"{ECS}.{k}") / get(f"{cell}.{k}")
-            return equations.nernst_potential(valences[k], ufl.ln(ratio), setting.psi)
+            return equations.nernst_potential(valences[k], ufl.ln(ratio), site.psi)
 
-        valences = {k: ion.valence for k, ion in setting.spec.ions.items()}
-        names = setting.shared_names(setting.symbols.initial)
-        names |= {"psi": lambda: setting.psi, "ion": lambda: getattr(table, "ion", None)}
+        valences = {k: ion.valence for k, ion in site.spec.ions.items()}
+        names = site.shared_names(site.symbols.initial)
+        names |= {"psi": lambda: site.psi, "ion": lambda: getattr(table, "ion", None)}
         names["valence"] = lambda: valences
-        inside, outside = setting.ions[cell], setting.ions[ECS]
+        inside, outside = site.ions[cell], site.ions[ECS]
         for prefix, get in (
-            ("", setting.values.__getitem__),
-            ("initial.", setting.symbols.initial),
+            ("", site.values.__getitem__),
+            ("initial.", site.symbols.initial),
         ):
             own = {"v_m": f"{cell}.v_m"}
             if not isinstance(table, NmodlMechanism):  # a file's names must not hide the membrane's
@@ -73,23 +71,23 @@ class Membrane:
                 names[f"{prefix}E.{k}"] = partial(nernst, get, k)
         if isinstance(table, NmodlMechanism):
             return Scope(names)
-        return Scope(names | setting.parameters(self._key, table))
+        return Scope(names | site.parameters(self._key, table))
 
     @cached_property
     def _imported(self) -> tuple[dict[str, Expr], dict[str, Expr], dict[str, Expr]]:
-        setting, table = self._setting, self._table
+        site, table = self._site, self._table
         assert isinstance(table, NmodlMechanism)
 
         def own(name: str) -> Expr:
             if name in table.values:
-                return setting.quantity(f"{self._key}.{name}", table.values[name])
-            return setting.values[f"{self.name}.{name.removeprefix('state.')}"]
+                return site.quantity(f"{self._key}.{name}", table.values[name])
+            return site.values[f"{self.name}.{name.removeprefix('state.')}"]
 
-        return imported_terms(table, self._scope, own, setting.constant)
+        return imported_terms(table, self._scope, own, site.constant)
 
     def _value(self, formula: Formula | None) -> Expr:
         assert formula
-        return to_ufl(formula, lookup(self._scope), self._setting.constant)
+        return to_ufl(formula, lookup(self._scope), self._site.constant)
 
     @cached_property
     def _in_python(self) -> tuple[Expr, builtin.Rates]:
@@ -106,7 +104,7 @@ class Membrane:
                 flux = self._value(formulas[part])
             case _:
                 flux = builtin.FLUXES[self._table.type](self._scope)
-        return self._setting.guarded(flux)
+        return self._site.guarded(flux)
 
     def _gate_rates(self) -> builtin.Rates:
         table = self._table
@@ -123,21 +121,21 @@ class Membrane:
                 rates[g] = steady / tau, (1 - steady) / tau
         return rates
 
-    def add_states(self, laws: Laws) -> None:
-        setting = self._setting
+    def add_states(self, laws: LawSet) -> None:
+        site = self._site
         for gate, rates in self._gate_rates().items():
             name, (opening, closing) = f"{self.name}.{gate}", map(self._rate, rates)
-            laws.of[name] = Law(
-                source=equations.gate_change(setting.values[name], opening, closing)
+            laws.of[name] = Balance(
+                source=equations.gate_change(site.values[name], opening, closing)
             )
             laws.steady[name] = opening / (opening + closing)
         for name, state in getattr(self._table, "states", {}).items():
-            laws.of[f"{self.name}.{name}"] = Law(source=self._rate(self._value(state.rate)))
+            laws.of[f"{self.name}.{name}"] = Balance(source=self._rate(self._value(state.rate)))
         if isinstance(self._table, NmodlMechanism):
             for name, rate in self._imported[1].items():
-                laws.of[f"{self.name}.{name}"] = Law(source=self._rate(rate))
+                laws.of[f"{self.name}.{name}"] = Balance(source=self._rate(rate))
             for name, value in self._imported[2].items():
-                laws.outputs[f"{self.name}.{name}"] = Output(value, "1")
+                laws.outputs[f"{self.name}.{name}"] = Observable(value, "1")
 
 
 def _from_python(table: tables.PythonMechanism, m: Scope, key: str) -> tuple[Expr, builtin.Rates]:

@@ -29,7 +29,7 @@ from edfem._formulas.signal import (
 from edfem._model.membranes.keys import PythonMechanism
 from edfem._model.nmodl.keys import NmodlMechanism
 from edfem._model.tissue.symbols import CaseSymbols
-from edfem._numerics.lawset import Expr, Term
+from edfem._numerics.lawset import Expr, TimedTerm
 
 if TYPE_CHECKING:
     from edfem._model.tissue.tissue import Tissue
@@ -126,7 +126,7 @@ class _Reader:
         self._read: dict[int, tuple[Expr, _Value]] = {}
         self._at_nodes: dict[Step, np.ndarray] = {}
 
-    def signal(self, term: Term) -> Signal | None:
+    def signal(self, term: TimedTerm) -> Signal | None:
         root = self._value(ufl.as_ufl(term.value))
         if not (isinstance(root, Step) and root.depends_on & TIME):
             return None

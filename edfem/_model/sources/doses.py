@@ -9,7 +9,7 @@ from edfem._model.keys.compartments import FRACTION
 from edfem._model.sources.keys import FormulaSource, Source, TimeCourse
 from edfem._model.tissue.symbols import FED_AT
 from edfem._model.tissue.tissue import Tissue
-from edfem._numerics.system.interface import Points
+from edfem._numerics.system.interface import PointTerms
 from edfem._numerics.time.forcing import Dose
 from edfem._numerics.time.history import Amount
 
@@ -28,7 +28,7 @@ def _per_flux(tissue: Tissue, source: Source) -> tuple[np.ndarray, np.ndarray]:
     return size, np.array([moved.get(total.name, 0.0) for total in tissue.system.totals])
 
 
-class _Dose:
+class _Prescribed:
     def __init__(self, tissue: Tissue, within: _Within, key: str, source: Source) -> None:
         self._tissue, self._within, self.control = tissue, within, key
         size, self._counts = _per_flux(tissue, source)
@@ -37,7 +37,7 @@ class _Dose:
         self._sizes = (share * size)[self._nodes]
 
 
-class _CourseDose(_Dose):
+class _CourseDose(_Prescribed):
     needs_landings = False
 
     def __init__(self, tissue: Tissue, within: _Within, key: str, source: TimeCourse) -> None:
@@ -57,7 +57,7 @@ class _CourseDose(_Dose):
         return self._counts * (self._course.integral(end) - self._course.integral(start))
 
 
-class _FormulaDose(_Dose):
+class _FormulaDose(_Prescribed):
     needs_landings = True
 
     def __init__(self, tissue: Tissue, within: _Within, key: str, source: FormulaSource) -> None:
@@ -120,7 +120,7 @@ def doses_of(tissue: Tissue, within: _Within) -> list[Dose]:
     ]
 
 
-def present_supplies(tissue: Tissue, points: Points, u: np.ndarray) -> np.ndarray:
+def present_supplies(tissue: Tissue, points: PointTerms, u: np.ndarray) -> np.ndarray:
     """What all sources give this rank's part of each total in a second."""
     points.tally(u)
     supplies, seen = points.supplies.copy(), points.look()

@@ -7,16 +7,14 @@ from edfem._model.reactions.keys import Reaction
 from edfem._model.sources import keys as tables
 from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.scope import Scope, lookup
-from edfem._model.tissue.site import Setting
+from edfem._model.tissue.site import Site
 from edfem._numerics.lawset import Expr
 
 
-def source_flux(setting: Setting, name: str, source: tables.Source) -> Expr:
+def source_flux(site: Site, name: str, source: tables.Source) -> Expr:
     """Where and while the source is on."""
-    symbols = setting.symbols
-    s = Scope(
-        setting.shared_names(symbols.baseline) | setting.parameters(f"sources.{name}", source)
-    )
+    symbols = site.symbols
+    s = Scope(site.shared_names(symbols.baseline) | site.parameters(f"sources.{name}", source))
     match source:
         case tables.Constant():
             return s.flux
@@ -25,30 +23,28 @@ def source_flux(setting: Setting, name: str, source: tables.Source) -> Expr:
             return -s.rate * (s[followed] - (s.towards if source.towards else s.initial[followed]))
         case tables.Current():
             return (s.current if source.at else s.current_density) / (
-                setting.spec.ions[source.ion].valence * FARADAY
+                site.spec.ions[source.ion].valence * FARADAY
             )
         case tables.FormulaSource():
-            return setting.guarded(to_ufl(source.flux, lookup(s), symbols.constant))
+            return site.guarded(to_ufl(source.flux, lookup(s), symbols.constant))
     return 1.0  # a time course, whose value is the source's strength
 
 
-def reaction_rate(setting: Setting, name: str, reaction: Reaction, n: str) -> Expr:
+def reaction_rate(site: Site, name: str, reaction: Reaction, n: str) -> Expr:
     """Turns forwards, per volume of the compartment."""
-    names = setting.shared_names(setting.symbols.initial)
-    for own in (*setting.ions[n], *["v_m"] * (n in setting.spec.cells)):
+    names = site.shared_names(site.symbols.initial)
+    for own in (*site.ions[n], *["v_m"] * (n in site.spec.cells)):
         names |= {own: names[f"{n}.{own}"], f"initial.{own}": names[f"initial.{n}.{own}"]}
-    parameters = setting.parameters(f"reactions.{name}", reaction)
+    parameters = site.parameters(f"reactions.{name}", reaction)
     if reaction.rate:
-        return setting.guarded(
-            to_ufl(reaction.rate, lookup(Scope(names | parameters)), setting.constant)
-        )
+        return site.guarded(to_ufl(reaction.rate, lookup(Scope(names | parameters)), site.constant))
 
     def mass_action(constant: str, side: dict[str, float]) -> Expr:
         powers = (
-            setting.values[f"{n}.{k}"] ** (count if count % 1 else int(count))
+            site.values[f"{n}.{k}"] ** (count if count % 1 else int(count))
             for k, count in side.items()
         )
         return parameters[constant]() * math.prod(powers) if constant in parameters else 0.0
 
     reactants, products, _ = reaction.equation
-    return setting.guarded(mass_action("forward", reactants) - mass_action("backward", products))
+    return site.guarded(mass_action("forward", reactants) - mass_action("backward", products))

@@ -12,7 +12,7 @@ from edfem._formulas.units import FARADAY, GAS_CONSTANT
 from edfem._numerics.lawset import Expr
 
 
-class Ion(NamedTuple):
+class Carrier(NamedTuple):
     valence: int
     diffusivity: Expr
 
@@ -27,22 +27,22 @@ def nernst_potential(valence: int, log_outside_over_inside: Expr, psi: Expr) -> 
     return psi / valence * log_outside_over_inside
 
 
-def diffusive_flux(ion: Ion, grad_c: Expr) -> Expr:
+def diffusive_flux(ion: Carrier, grad_c: Expr) -> Expr:
     """j^d = -D grad c"""
     return -ion.diffusivity * grad_c
 
 
-def field_flux(ion: Ion, c: Expr, grad_v: Expr, psi: Expr) -> Expr:
+def field_flux(ion: Carrier, c: Expr, grad_v: Expr, psi: Expr) -> Expr:
     """j^f = -(D z / psi) c grad v"""
     return -(ion.diffusivity * ion.valence / psi) * (c * grad_v)
 
 
-def charge_of(ions: Iterable[Ion], amounts: Iterable[Expr]) -> Expr:
+def charge_of(ions: Iterable[Carrier], amounts: Iterable[Expr]) -> Expr:
     """F sum_k z_k n_k: the charge density of concentrations, or the current of fluxes."""
     return FARADAY * sum(ion.valence * n for ion, n in zip(ions, amounts, strict=True))
 
 
-def conductivity(ions: Iterable[Ion], concentrations: Iterable[Expr], psi: Expr) -> Expr:
+def conductivity(ions: Iterable[Carrier], concentrations: Iterable[Expr], psi: Expr) -> Expr:
     """1 / r = (F / psi) sum_k z_k^2 D_k c_k"""
     pairs = zip(ions, concentrations, strict=True)
     return FARADAY / psi * sum(ion.valence**2 * ion.diffusivity * c for ion, c in pairs)

@@ -24,7 +24,7 @@ type _Compute = Callable[[np.ndarray], np.ndarray]  # from indices of times, in 
 
 
 @dataclass
-class Quantity:
+class Derivation:
     unit: str
     compute: _Compute
     is_vector: bool = False
@@ -35,20 +35,21 @@ class Quantity:
             return self.compute(times) * SCALES.get(self.unit, 1.0)
 
 
-class Quantities(dict[str, Quantity]):
+class Quantities(dict[str, Derivation]):
     def __init__(self, reader: FieldReader) -> None:
         self._reader, model = reader, reader.model
         self._constant = cache(reader.constant)
         self._ions = {
             n: {
-                k: equations.Ion(model["ions"][k][0], diffusivity) for k, diffusivity in own.items()
+                k: equations.Carrier(model["ions"][k][0], diffusivity)
+                for k, diffusivity in own.items()
             }
             for n, own in model["solutes"].items()
         }
         self._flowing = model.get("flowing", {})
         self._psi = equations.thermal_voltage(model["temperature"])
         for name, unit in model["units"].items():
-            self[name] = Quantity(unit, partial(self._stored, name, unit))
+            self[name] = Derivation(unit, partial(self._stored, name, unit))
         for n in model["compartments"]:
             self._add_compartment(n)
             if n != ECS:
@@ -56,7 +57,7 @@ class Quantities(dict[str, Quantity]):
             if n in model["conducting"]:
                 self._add_transport(n)
             if f"{n}.osmolarity" in model["units"]:
-                self[f"{n}.water_flux"] = Quantity("um/s", partial(self._water_flux, n), True)
+                self[f"{n}.water_flux"] = Derivation("um/s", partial(self._water_flux, n), True)
 
     @cached_property
     def _conductor(self) -> "Conductor":
@@ -81,7 +82,7 @@ class Quantities(dict[str, Quantity]):
         return compute
 
     def _add_constant(self, name: str, unit: str) -> None:
-        self[name] = Quantity(unit, lambda t: np.tile(self._constant(name).T, (len(t), 1)))
+        self[name] = Derivation(unit, lambda t: np.tile(self._constant(name).T, (len(t), 1)))
 
     def _add_compartment(self, n: str) -> None:
         def deviation(name: str, times: np.ndarray) -> np.ndarray:
@@ -91,8 +92,8 @@ class Quantities(dict[str, Quantity]):
             return self._si(name, times) * self._si(f"{n}.volume_fraction", times)
 
         for k in self._ions[n]:
-            self[f"{n}.{k}.deviation"] = Quantity("mM", partial(deviation, f"{n}.{k}"))
-            self[f"{n}.{k}.amount"] = Quantity("mM", partial(amount, f"{n}.{k}"))
+            self[f"{n}.{k}.deviation"] = Derivation("mM", partial(deviation, f"{n}.{k}"))
+            self[f"{n}.{k}.amount"] = Derivation("mM", partial(amount, f"{n}.{k}"))
         mobile = self._sum(*((ion.valence, f"{n}.{k}") for k, ion in self._ions[n].items()))
         fraction = f"{n}.volume_fraction"
 
@@ -100,7 +101,7 @@ class Quantities(dict[str, Quantity]):
             diluted = self._constant(fraction).T / self._si(fraction, times)
             return mobile(times) + self._constant(f"{n}.static_charge").T * diluted
 
-        self[f"{n}.unit_charge"] = Quantity("mM", charge)
+        self[f"{n}.unit_charge"] = Derivation("mM", charge)
         if fraction not in self:
             self._add_constant(fraction, "1")
 
@@ -110,14 +111,16 @@ class Quantities(dict[str, Quantity]):
             ratio = outside / inside
             return equations.nernst_potential(self._ions[n][k].valence, np.log(ratio), self._psi)
 
-        self[f"{n}.potential"] = Quantity("mV", self._sum((1, f"{ECS}.potential"), (1, f"{n}.v_m")))
+        self[f"{n}.potential"] = Derivation(
+            "mV", self._sum((1, f"{ECS}.potential"), (1, f"{n}.v_m"))
+        )
         self._add_constant(f"{n}.membrane_density", "1/m")
         mechanisms = self._reader.model["mechanisms"][n]
         for k, ion in self._ions[n].items():
             if ion.valence and k in self._ions[ECS]:
-                self[f"{n}.E.{k}"] = Quantity("mV", partial(nernst, k))
+                self[f"{n}.E.{k}"] = Derivation("mV", partial(nernst, k))
             terms = [(moved[k], f"{n}.{m}.flux") for m, moved in mechanisms.items() if k in moved]
-            self[f"{n}.{k}.membrane_flux"] = Quantity("umol/m^2/s", self._sum(*terms))
+            self[f"{n}.{k}.membrane_flux"] = Derivation("umol/m^2/s", self._sum(*terms))
 
     def _water_flux(self, n: str, times: np.ndarray) -> np.ndarray:
         return self._si(f"{n}.volume_fraction", times)[..., None] * self._velocity(n, times)
@@ -197,12 +200,12 @@ class Quantities(dict[str, Quantity]):
             and "regions" in self._reader.model
             and any(ion.valence for ion in ions.values())
         ):
-            self[f"{n}.potential.diffusion"] = Quantity("mV", by_diffusion)
+            self[f"{n}.potential.diffusion"] = Derivation("mV", by_diffusion)
             rest = self._sum((1, f"{n}.potential"), (-1, f"{n}.potential.diffusion"))
-            self[f"{n}.potential.volume_conductor"] = Quantity("mV", rest)
-        self[f"{n}.resistivity"] = Quantity("ohm m", resistivity)
+            self[f"{n}.potential.volume_conductor"] = Derivation("mV", rest)
+        self[f"{n}.resistivity"] = Derivation("ohm m", resistivity)
         gradient = partial(self._gradient, f"{n}.potential")
-        self[f"{n}.potential.gradient"] = Quantity("mV/um", gradient, True)
+        self[f"{n}.potential.gradient"] = Derivation("mV/um", gradient, True)
         ways = {"diffusive_": diffusive, "field_": field}
         if f"{n}.osmolarity" in self:
             ways["advective_"] = advective
@@ -210,9 +213,9 @@ class Quantities(dict[str, Quantity]):
             parts: dict[str, _Compute] = {part: partial(way, k) for part, way in ways.items()}
             parts[""] = self._sum(*((1, f"{n}.{k}.{part}flux") for part in ways))
             for part, compute in parts.items():
-                self[f"{n}.{k}.{part}flux"] = Quantity("umol/m^2/s", compute, True)
+                self[f"{n}.{k}.{part}flux"] = Derivation("umol/m^2/s", compute, True)
                 current = self._sum((equations.charge_of([ion], [1.0]), f"{n}.{k}.{part}flux"))
-                self[f"{n}.{k}.{part}current"] = Quantity("A/m^2", current, True)
+                self[f"{n}.{k}.{part}current"] = Derivation("A/m^2", current, True)
         for part in (*ways, ""):
             total = self._sum(*((1, f"{n}.{k}.{part}current") for k in ions))
-            self[f"{n}.{part}current"] = Quantity("A/m^2", total, True)
+            self[f"{n}.{part}current"] = Derivation("A/m^2", total, True)

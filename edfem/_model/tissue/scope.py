@@ -67,12 +67,12 @@ class Scope:
             return self._names[full]()
         if any(known.startswith(f"{full}.") for known in self._names):
             return Scope(self._names, f"{full}.")
-        raise _Unknown(full, self._names)
+        raise _NoSuchName(full, self._names)
 
     __getitem__ = __getattr__
 
 
-class _Unknown(AttributeError):
+class _NoSuchName(AttributeError):
     def __str__(self) -> str:
         return unknown("name", *self.args)
 

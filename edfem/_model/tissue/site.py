@@ -12,26 +12,26 @@ from edfem._formulas.formula import Formula
 from edfem._formulas.units import FARADAY, GAS_CONSTANT
 from edfem._model.keys.compartments import FRACTION
 from edfem._model.keys.tables import Switched
-from edfem._model.keys.values import Recorded, Varying
+from edfem._model.keys.values import FromFile, Varying
 from edfem._model.sources.keys import Source
 from edfem._model.tissue import equations
 from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.scope import Names, Scope, TissueSymbols, lookup
 from edfem._model.tissue.undershoot import without_undershoot
-from edfem._numerics.lawset import Expr, State, Term
+from edfem._numerics.lawset import Expr, FieldSymbols, TimedTerm
 
 
-class Setting:
+class Site:
     """`values` has the physical value of each field.
 
     Where a compartment swells, the state holds c a / a(0) in place of each concentration c. That is
     an amount, so the solutes' laws and the membranes' charge stay linear in the state.
     """
 
-    def __init__(self, spec: Spec, symbols: TissueSymbols, state: State) -> None:
+    def __init__(self, spec: Spec, symbols: TissueSymbols, state: FieldSymbols) -> None:
         self.spec, self.symbols, self.constant = spec, symbols, symbols.constant
         self.values, self._timed = dict(state), spec.timed
-        self.terms: list[Term] = []
+        self.terms: list[TimedTerm] = []
         for n in spec.swelling:
             ratio = self.concentrating(n)
             held = ratio
@@ -43,7 +43,7 @@ class Setting:
             self._follow_bath(name)
         self.ions = {
             n: {
-                k: equations.Ion(solute.valence, symbols.constant(solute.diffusivity_in(n)))
+                k: equations.Carrier(solute.valence, symbols.constant(solute.diffusivity_in(n)))
                 for k, solute in spec.solutes(n).items()
             }
             for n in spec.compartments
@@ -80,7 +80,7 @@ class Setting:
         for entry, value in bath.values.items():
             if value.uses("t"):
                 now = self.quantity(f"{key}.{entry}", value)
-                self.terms.append(Term(key, now, is_switched=False))
+                self.terms.append(TimedTerm(key, now, is_switched=False))
                 before = self.symbols.coefficient(f"{key}.{entry}", value)
                 changes[entry.removeprefix("concentrations.")] = now - before
         ions = self.spec.ions
@@ -95,7 +95,7 @@ class Setting:
         """A value of the case, which may follow time."""
         if not value.uses("t"):
             return self.symbols.parameter(key, value)
-        if isinstance(value.default, Recorded):
+        if isinstance(value.default, FromFile):
             return self.symbols.control(key)
         names, total = lookup(Scope(self.in_space_and_time())), 0.0
         for weight, part in self.symbols.layers(key, value):
@@ -120,7 +120,7 @@ class Setting:
     def acting(self, key: str, table: Switched, flux: Expr, per: Mapping[str, Varying]) -> Expr:
         """The flux as the laws take it. Times the product of `per`, it has the exact total."""
         flux = self.symbols.averaged(flux, table.region, per)
-        self.terms.append(Term(key, flux, is_switched=True))
+        self.terms.append(TimedTerm(key, flux, is_switched=True))
         return self.switched(key, table, flux, per)
 
     def switched(self, key: str, table: Switched, flux: Expr, per: Mapping[str, Varying]) -> Expr:

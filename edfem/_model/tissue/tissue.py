@@ -16,7 +16,7 @@ from edfem._model.protocol.tracing import signals_of
 from edfem._model.tissue.initial import Nodal, bath_values, initial_values, net_charge, outside
 from edfem._model.tissue.materials import Materials
 from edfem._model.tissue.symbols import FED_AT, CaseSymbols
-from edfem._model.tissue.unknowns import Unknowns
+from edfem._model.tissue.unknowns import ChargeVariables
 from edfem._model.transport.media import all_media
 from edfem._model.water.laws import PRESSURE
 from edfem._numerics.mesh.regions import Regions
@@ -55,7 +55,7 @@ class Tissue:
         for on in reversed(self.bathed.values()):  # where two meet, the later one holds
             on &= ~self.in_a_bath
             self.in_a_bath |= on
-        self.unknowns = Unknowns(
+        self.unknowns = ChargeVariables(
             model, fields, self._lasting(peaks), self.materials, self.in_a_bath
         )
 

@@ -20,7 +20,7 @@ from edfem._model.model import LARGE, POTENTIAL, SURFACE_CHARGE, Model
 from edfem._model.tissue import equations
 from edfem._model.tissue.materials import Materials
 from edfem._model.water.laws import PRESSURE
-from edfem._numerics.lawset import Field
+from edfem._numerics.lawset import Solved
 from edfem._numerics.system.variables import Unknown, Variables
 from edfem._support.errors import CaseError
 
@@ -28,11 +28,11 @@ _STRIDE = 0.25  # of v_M's scale
 _LEFT_OVER = f"{ECS}.{FRACTION}"
 
 
-class Unknowns(Variables):
+class ChargeVariables(Variables):
     def __init__(
         self,
         model: Model,
-        fields: Sequence[Field],
+        fields: Sequence[Solved],
         abundance: Mapping[str, float],
         materials: Materials,
         in_a_bath: np.ndarray,

@@ -11,7 +11,7 @@ from edfem._model.keys.values import part_uses
 from edfem._model.tissue import equations
 from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.scope import Scope, lookup
-from edfem._model.tissue.site import Setting
+from edfem._model.tissue.site import Site
 from edfem._model.transport import media
 from edfem._model.water import laws as water
 from edfem._numerics.lawset import Expr
@@ -23,17 +23,17 @@ class Transport(NamedTuple):
     relative_tortuosity: dict[str, Expr]  # by medium, where it follows the volume fraction
 
 
-def along_the_tissue(setting: Setting, is_local: bool) -> Transport:
-    spec, ions, psi, value = setting.spec, setting.ions, setting.psi, setting.values
-    symbols, grad = setting.symbols, setting.symbols.gradient
+def along_the_tissue(site: Site, is_local: bool) -> Transport:
+    spec, ions, psi, value = site.spec, site.ions, site.psi, site.values
+    symbols, grad = site.symbols, site.symbols.gradient
     paths = {n: found for n in spec.compartments if (found := media.of_diffusion(spec, n))}
-    easing = {medium: _easing(setting, medium) for found in paths.values() for medium in found}
+    easing = {medium: _easing(site, medium) for found in paths.values() for medium in found}
 
     def conducted(n: str, c: Expr = None) -> Expr:
         """a / lambda^2, times c if it is given."""
         parts = []
         for medium in paths[n]:
-            factors = [f for f in (setting.swollen(n), easing[medium], c) if f is not None]
+            factors = [f for f in (site.swollen(n), easing[medium], c) if f is not None]
             parts.append(symbols.carry(medium.name, math.prod(factors) if factors else None))
         return sum(parts[1:], parts[0])
 
@@ -61,7 +61,7 @@ def along_the_tissue(setting: Setting, is_local: bool) -> Transport:
         for (k, ion), c in zip(charged[n].items(), carried[n], strict=True):
             fluxes[f"{n}.{k}"] += equations.field_flux(ion, c, grad_v, psi)
         if n in spec.flowing:
-            flow = fluxes[f"{n}.{FRACTION}"] = water.flow(setting, n, grad_v)
+            flow = fluxes[f"{n}.{FRACTION}"] = water.flow(site, n, grad_v)
             for k, ion in mobile[n].items():
                 c, conductance = value[f"{n}.{k}"], ion.diffusivity * conducted(n)
                 fluxes[f"{n}.{k}"] += symbols.advect(flow, c, conductance)
@@ -69,24 +69,24 @@ def along_the_tissue(setting: Setting, is_local: bool) -> Transport:
     return Transport(fluxes, grad_v_ecs, relative)
 
 
-def _easing(setting: Setting, medium: media.Medium) -> Expr:
+def _easing(site: Site, medium: media.Medium) -> Expr:
     """(lambda(0) / lambda)^2, or None if the tortuosity stays as it is."""
     n = medium.compartment
-    tortuosity = setting.spec.compartments[n].tortuosity
-    if not (tortuosity and tortuosity.uses(FRACTION) and n in setting.spec.swelling):
+    tortuosity = site.spec.compartments[n].tortuosity
+    if not (tortuosity and tortuosity.uses(FRACTION) and n in site.spec.swelling):
         return None
-    total, before = 0.0, setting.value_of(n, FRACTION)
-    for weight, part in setting.symbols.layers(media.full_key(medium), tortuosity):
+    total, before = 0.0, site.value_of(n, FRACTION)
+    for weight, part in site.symbols.layers(media.full_key(medium), tortuosity):
         if isinstance(part, tuple) and medium.axis is not None:
             part = part[medium.axis]
         if isinstance(part, Formula) and part_uses(part, FRACTION):
-            at = partial(_tortuosity, setting, n, part)
-            weight *= (at(before) / at(setting.fraction(n))) ** 2
+            at = partial(_tortuosity, site, n, part)
+            weight *= (at(before) / at(site.fraction(n))) ** 2
         total += weight
     return total
 
 
-def _tortuosity(setting: Setting, n: str, formula: Formula, fraction: Expr) -> Expr:
-    names = setting.in_space_and_time() | {FRACTION: lambda: fraction}
-    names[f"initial.{FRACTION}"] = partial(setting.value_of, n, FRACTION)
-    return to_ufl(formula, lookup(Scope(names)), setting.constant)
+def _tortuosity(site: Site, n: str, formula: Formula, fraction: Expr) -> Expr:
+    names = site.in_space_and_time() | {FRACTION: lambda: fraction}
+    names[f"initial.{FRACTION}"] = partial(site.value_of, n, FRACTION)
+    return to_ufl(formula, lookup(Scope(names)), site.constant)

@@ -3,12 +3,12 @@
 from edfem._case.schema import ECS
 from edfem._model.keys.compartments import FRACTION
 from edfem._model.tissue.tissue import Tissue
-from edfem._numerics.system.interface import Points
+from edfem._numerics.system.interface import PointTerms
 
 _CLOSED = 1e-3  # a volume fraction; or a hundredth of the initial one, if that is less
 
 
-def closed_space(tissue: Tissue, points: Points) -> str | None:
+def closed_space(tissue: Tissue, points: PointTerms) -> str | None:
     """What to tell the user, if there is one."""
     space = tissue.space
     for n in tissue.spec.swelling:

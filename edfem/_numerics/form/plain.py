@@ -13,13 +13,13 @@ from petsc4py import PETSc
 
 from edfem._numerics.compiling import compile_form
 from edfem._numerics.form.weak import Form
-from edfem._numerics.system.interface import Linearisation, Points
+from edfem._numerics.system.interface import Linearisation, PointTerms
 
 
 class PlainAssembly:
     takes_any_graph = False
 
-    def __init__(self, points: Points) -> None:
+    def __init__(self, points: PointTerms) -> None:
         self.points, self.system = points, points.system
         form = self._form = Form(self.system)
         self._shift = form.symbols.constant(0.0)

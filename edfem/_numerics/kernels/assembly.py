@@ -7,7 +7,7 @@ import numpy as np
 from edfem._numerics.kernels.jacobian import FastJacobian
 from edfem._numerics.kernels.library import graph_structure, structure
 from edfem._numerics.kernels.points import CompiledPoints
-from edfem._numerics.system.interface import Points
+from edfem._numerics.system.interface import PointTerms
 
 
 class FastAssembly(FastJacobian):
@@ -15,7 +15,7 @@ class FastAssembly(FastJacobian):
 
     def __init__(self, points: CompiledPoints) -> None:
         super().__init__(points.system, points.library, points.spare)
-        self.points: Points = points
+        self.points: PointTerms = points
         system, (graph, stencils) = self.system, self.system.operators
         parts = (
             points.nodes,

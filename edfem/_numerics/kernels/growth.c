@@ -28,7 +28,7 @@ typedef struct {
   double u[UNKNOWNS];
 } Note;
 
-INLINE double allowed_error(const Limits *limits, int64_t r, const double *state) {
+INLINE double allowed_error(const Allowances *limits, int64_t r, const double *state) {
   double size = fabs(state[limits->columns[r] * STRIDE]);
   double cap = fabs(state[limits->partners[r] * STRIDE]);
   size = size > limits->low[r] ? size : limits->low[r];
@@ -44,7 +44,7 @@ INLINE double longest_step(const Note *note, double time) {
 enum { NOT_DUE, DUE, MOVED_FAR };
 
 /* Whether the last look may be out of date, after a step of size h. */
-INLINE int is_due(const Growth *g, const Limits *limits, Note *note, const double *u,
+INLINE int is_due(const Growth *g, const Allowances *limits, Note *note, const double *u,
                   const double *state, double h, double time) {
   const int is_late = SOME * (time - note->time) * g->slowest > 1, is_old = ++note->steps >= SOME;
   if (!note->brief || (is_late && g->follows_time)) return DUE;

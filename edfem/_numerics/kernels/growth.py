@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from edfem._numerics.kernels.library import structure
-from edfem._numerics.system.interface import Limits
+from edfem._numerics.system.interface import Allowances
 
 _WIDEST = 0.3  # radians of an oscillation in one step
 _DAMPING = 1 / 48  # a step of a radians takes this times a^4 of the amplitude, in Rodas3
@@ -17,11 +17,11 @@ _NOTED = 7  # the numbers in a Note before its unknowns
 class Notes:
     """`rows` has a Note for each node, and `growth` and `limits` are the structures for C."""
 
-    def __init__(self, nodes: int, limits: Limits, tolerance: float, end: float) -> None:
+    def __init__(self, nodes: int, limits: Allowances, tolerance: float, end: float) -> None:
         width = len(limits.columns)
         self.rows, matrix = np.zeros((nodes, _NOTED + width)), np.zeros(max(width**2, 3))
         self._callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)(partial(_examine, matrix, 1 / end))
-        self.limits = structure("Limits", **limits._asdict())
+        self.limits = structure("Allowances", **limits._asdict())
         self.growth = structure(
             "Growth",
             tolerance=tolerance,

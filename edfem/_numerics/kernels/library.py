@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from edfem._numerics.compiling import load_library
-from edfem._numerics.kernels.printing import Source, defined
+from edfem._numerics.kernels.printing import PrintedLaws, defined
 from edfem._numerics.mesh.operators import Graph
 from edfem._numerics.system.interface import Linearisation
 from edfem._numerics.system.system import System
@@ -70,7 +70,7 @@ def part_structure(part: Linearisation) -> ctypes.Structure:
 class Library:
     """The loops of some files, in the unknowns of the system."""
 
-    def __init__(self, system: System, source: Source, *files: str, **sizes: int) -> None:
+    def __init__(self, system: System, source: PrintedLaws, *files: str, **sizes: int) -> None:
         self.source, (macros, fixed) = source, source.in_terms_of(system.variables)
         head = defined(sizes) + macros + source.macros + _text("structures.h") + _text("prelude.c")
         head, loops = head + source.functions, "".join(map(_text, files))

@@ -127,7 +127,7 @@ void linearise(const Values *values, const Nodes *nodes, const Linearisation *pa
 
 /* Look for growth after a step of all nodes. `step` has the time reached and the step's size, and
    gets the longest next step, or zero if this one must be taken again. */
-void watch(const Values *values, const Nodes *nodes, const Limits *limits, const Growth *g,
+void watch(const Values *values, const Nodes *nodes, const Allowances *limits, const Growth *g,
            const uint8_t *held, double *step) {
   LOCAL_MODEL;
   const double time = step[0], h = step[1];

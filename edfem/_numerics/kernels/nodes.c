@@ -180,7 +180,7 @@ static void store(const Stepping *s, const Batch *b, int64_t l, const Lanes *sou
 }
 
 /* In units of what is allowed, or infinite if it is no number. */
-WIDEST static void weigh(const Limits *limits, const Batch *b, const Lanes *error,
+WIDEST static void weigh(const Allowances *limits, const Batch *b, const Lanes *error,
                          double *restrict worst) {
   EACH(l, LANES) worst[l] = 0;
   EACH(r, UNKNOWNS) LANE(l) {
@@ -198,7 +198,7 @@ static int settle(Batch *b, int64_t l, const Lanes *u, double error) {
   return error < INFINITY && b->settling[l] < MOST_SETTLING;
 }
 
-void step_nodes(const Values *values, const Nodes *nodes, const Stepping *s, const Limits *limits,
+void step_nodes(const Values *values, const Nodes *nodes, const Stepping *s, const Allowances *limits,
                 const Growth *g) {
   LOCAL_MODEL;
   Batch batch = {}, *b = &batch;

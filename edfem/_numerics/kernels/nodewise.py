@@ -11,7 +11,7 @@ from edfem._numerics.kernels.jacobian import FastJacobian
 from edfem._numerics.kernels.library import Library, structure
 from edfem._numerics.kernels.points import CompiledPoints
 from edfem._numerics.mesh.ghosts import Ghosted
-from edfem._numerics.system.interface import Jacobian, Limits, Linearisation
+from edfem._numerics.system.interface import Allowances, Jacobian, Linearisation
 from edfem._numerics.system.partition import Partition
 
 _LANES = 4
@@ -54,7 +54,7 @@ class CompiledNodewise:
         self.response = np.zeros((nodes.owned, len(groups.followers), count))
         self.linearise = points.library.bind("linearise_transport", points.nodes, points.around)
         self._u, self._counts = np.zeros((nodes.owned, len(groups.order))), np.zeros(3, np.int64)
-        self._brought = np.zeros((2, nodes.owned, count))
+        self._delivery = np.zeros((2, nodes.owned, count))
         self._slopes = np.zeros(len(system.controls.values))
         self._stepping = structure(
             "Stepping",
@@ -62,8 +62,8 @@ class CompiledNodewise:
             slopes=self._slopes,
             mass=self._mass,
             held=self._held,
-            forcing=self._brought[0],
-            bending=self._brought[1],
+            forcing=self._delivery[0],
+            bending=self._delivery[1],
             u=self._u,
             steps=self._steps,
             losses=self.losses,
@@ -72,8 +72,8 @@ class CompiledNodewise:
             counts=self._counts,
         )
 
-    def restart(self, limits: Limits, tolerance: float, end: float) -> None:
-        ordered = Limits(*(part[self.groups.order] for part in limits))
+    def restart(self, limits: Allowances, tolerance: float, end: float) -> None:
+        ordered = Allowances(*(part[self.groups.order] for part in limits))
         self._notes = Notes(len(self._steps), ordered, tolerance, end)
         self._notes.growth.follows_time = self._points.library.source.follows_time
         arguments = self._points.nodes, self._stepping, self._notes.limits, self._notes.growth
@@ -85,13 +85,13 @@ class CompiledNodewise:
         start: float,
         span: float,
         shift: float,
-        brought: np.ndarray,
+        delivery: np.ndarray,
         slopes: np.ndarray,
     ) -> tuple[int, int] | None:
         stepping, order = self._stepping, self.groups.order
         stepping.start, stepping.span, stepping.shift = start, span, shift
         stepping.follows_time = int(self._uses_time or np.count_nonzero(slopes) > 1)
-        self._slopes[:], self._brought[:] = slopes, brought
+        self._slopes[:], self._delivery[:] = slopes, delivery
         u.take(order, axis=1, out=self._u, mode="clip")
         with PETSc.Log.Event("NodeSteps"):
             self._step_nodes()

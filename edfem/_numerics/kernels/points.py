@@ -4,19 +4,21 @@ import numpy as np
 
 from edfem._numerics.kernels.growth import Notes
 from edfem._numerics.kernels.library import Library, graph_structure, part_structure, structure
-from edfem._numerics.kernels.printing import Source
+from edfem._numerics.kernels.printing import PrintedLaws
 from edfem._numerics.mesh.ghosts import Ghosted
-from edfem._numerics.system.interface import Limits, Linearisation
+from edfem._numerics.system.interface import Allowances, Linearisation
 from edfem._numerics.system.system import System
 
 
 class CompiledPoints:
-    """Meets `Points`, whose methods are described there."""
+    """Meets `PointTerms`, whose methods are described there."""
 
     def __init__(self, system: System) -> None:
         self.system, nodes = system, system.nodes
-        library = self.library = Library(system, Source(system), "growth.c", "loops.c", "edges.c")
-        self.laws, self.vital = library.source.laws, library.source.laws.vital
+        library = self.library = Library(
+            system, PrintedLaws(system), "growth.c", "loops.c", "edges.c"
+        )
+        self.laws, self.under_logarithms = library.source.laws, library.source.laws.under_logarithms
         self._ghosted = Ghosted(nodes, len(system.variables))
         self.u, self.state = self._ghosted.array, system.start.copy()
         self.nodes = structure(
@@ -72,7 +74,7 @@ class CompiledPoints:
         self.library.bind("linearise", self.nodes, part_structure(part))()
         return part
 
-    def watch(self, limits: Limits, tolerance: float, end: float) -> "CompiledWatch":
+    def watch(self, limits: Allowances, tolerance: float, end: float) -> "CompiledWatch":
         return CompiledWatch(self, Notes(self.system.nodes.owned, limits, tolerance, end))
 
     def observe(self, u: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

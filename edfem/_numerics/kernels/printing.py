@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from edfem._numerics.kernels.ccode import Printer, changes, derivatives, present
-from edfem._numerics.lawset import Expr, Law
+from edfem._numerics.lawset import Balance, Expr
 from edfem._numerics.system.system import System
 from edfem._numerics.system.variables import Variables
 
@@ -19,7 +19,7 @@ _POINT = f"{_NODE}, const double *restrict state"
 _EDGE = "const Model *restrict m, const double *weights, const Edge *at"
 
 
-class _Symbols:
+class _SymbolsInC:
     def __init__(self, system: System, printer: Printer) -> None:
         self._system, self._printer = system, printer
         self.constants: list[float] = []
@@ -62,16 +62,16 @@ class _Symbols:
         return flow * middle - (raised - abs(conductance)) * self.gradient(value)
 
 
-class Source:
+class PrintedLaws:
     """`macros` and `functions` fix the derivatives, so a warm start need not differentiate."""
 
     def __init__(self, system: System) -> None:
         printer = self._printer = Printer()
-        symbols = self._symbols = _Symbols(system, printer)
+        symbols = self._symbols = _SymbolsInC(system, printer)
         state = {name: printer.symbol(f"state[{i} * STRIDE]") for name, i in system.columns.items()}
         self._state = list(state.values())
         laws = self.laws = system.laws(symbols, state)
-        by_field = [laws.of.get(name, Law(storage=0.0)) for name in state]
+        by_field = [laws.of.get(name, Balance(storage=0.0)) for name in state]
         self._sources = [law.source for law in by_field]
         self._fluxes = {i: law.flux for i, law in enumerate(by_field) if law.flux is not None}
         tallied = [

@@ -59,7 +59,7 @@ typedef struct {
   double *rises;          /* (gradient, time, edge) */
 } Snapshots;
 
-/* By unknown; see Limits in interface.py. */
+/* By unknown; see Allowances in interface.py. */
 typedef struct {
   const int64_t *columns;
   const int64_t *partners;
@@ -67,7 +67,7 @@ typedef struct {
   const double *low;
   const double *high;
   const double *least;
-} Limits;
+} Allowances;
 
 typedef struct {
   double tolerance;

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edfem._numerics.system.interface import Linearisation, Points
+from edfem._numerics.system.interface import Linearisation, PointTerms
 
 
 class TotalsCorrection:
-    def __init__(self, points: Points, slots: Sequence[int] | None = None) -> None:
+    def __init__(self, points: PointTerms, slots: Sequence[int] | None = None) -> None:
         """`slots` are those of the unknowns in the linear system, if not all are."""
         self._points, system = points, points.system
         slots = range(len(system.variables)) if slots is None else slots

@@ -92,7 +92,7 @@ class Ball:
 
 
 @dataclass
-class Cells:
+class Tagged:
     """A region of whole cells."""
 
     has: np.ndarray
@@ -101,7 +101,7 @@ class Cells:
         return pieces.only(self.has[pieces.owners]), pieces.only(~self.has[pieces.owners])
 
 
-type Shape = Box | Ball | Cells
+type Outline = Box | Ball | Tagged
 
 
 @dataclass
@@ -115,14 +115,14 @@ class Cutter:
     cell: basix.CellType
     power: int
 
-    def inside(self, shape: Shape) -> np.ndarray:
-        if isinstance(shape, Cells):
+    def inside(self, shape: Outline) -> np.ndarray:
+        if isinstance(shape, Tagged):
             return np.repeat(1.0 * shape.has[:, None], self.corners.shape[1], axis=1)
         whole, cut = shape.sides(self.corners)
         return whole[:, None] + self._shares(shape.divide(self._simplices(cut))[0])
 
     def partition(
-        self, chosen: np.ndarray, shapes: Mapping[str, Shape]
+        self, chosen: np.ndarray, shapes: Mapping[str, Outline]
     ) -> dict[frozenset[str], np.ndarray]:
         """The shares of the chosen cells, by the names of the shapes that they lie in."""
         parts = {frozenset[str](): self._simplices(chosen)}

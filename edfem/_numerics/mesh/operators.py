@@ -23,7 +23,7 @@ from edfem._numerics.mesh.ghosts import Nodes
 from edfem._numerics.mesh.space import Measure, Space
 
 # Gives a tensor at each cell's nodes, as (cell, node, axis, axis), for gradients per metre.
-type Medium = Callable[[], np.ndarray]
+type Conductance = Callable[[], np.ndarray]
 
 
 @dataclass
@@ -108,7 +108,7 @@ class _CellMatrices:
         return dolfinx.fem.assemble_matrix(self._matrix, self._form).data[self._places]
 
 
-def assemble_operators(space: Space, media: Sequence[Medium]) -> tuple[Graph, Stencils]:
+def assemble_operators(space: Space, media: Sequence[Conductance]) -> tuple[Graph, Stencils]:
     count, width = space.nodes.local, space.cells.shape[1]
     pairs, carriers, weights = _transport_tensor(space, media)
     edges, edge_of = np.unique(pairs, return_inverse=True)
@@ -141,7 +141,7 @@ def _sums(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
 
 
 def _transport_tensor(
-    space: Space, media: Sequence[Medium]
+    space: Space, media: Sequence[Conductance]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The non-zero -T_ijk of each cell: the pair (i, j) as one number, k, and the values."""
     width = space.cells.shape[1]

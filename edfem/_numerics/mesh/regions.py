@@ -7,7 +7,7 @@ import numpy as np
 
 from edfem._case.geometry import Region
 from edfem._formulas.formula import INITIAL, Formula
-from edfem._model.keys.values import Part, Recorded, Varying
+from edfem._model.keys.values import FromFile, Part, Varying
 from edfem._numerics.grid import OUTSIDE, Grid
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.mesh.zones import NOTHING, Mixture, Zone, Zones
@@ -116,7 +116,7 @@ class Regions:
     def _evaluate(self, part: Part, x: np.ndarray, **others: np.ndarray | float) -> np.ndarray:
         if isinstance(part, tuple):
             return np.stack([self._evaluate(entry, x, **others) for entry in part], axis=1)
-        if isinstance(part, Recorded):
+        if isinstance(part, FromFile):
             return np.broadcast_to(part.course.nearest(others["t"]), len(x))
         if isinstance(part, Formula):
             names = dict(zip("xyz", x.T, strict=True)) | others

@@ -12,7 +12,7 @@ import numpy as np
 
 from edfem._case.checks import key_of
 from edfem._case.geometry import Region
-from edfem._numerics.mesh.cutting import Ball, Box, Cells, Cutter, Shape
+from edfem._numerics.mesh.cutting import Ball, Box, Cutter, Outline, Tagged
 from edfem._numerics.mesh.space import Space
 from edfem._support.errors import CaseError
 
@@ -58,11 +58,11 @@ class Zones:
     def _cutter(self) -> Cutter:
         return Cutter(self._space.corners(), self._space.cell_type, self._space.radial_power)
 
-    def _shape(self, key: str, region: Region) -> Shape:
+    def _shape(self, key: str, region: Region) -> Outline:
         space = self._space
         if region.tag is not None:
             cells = space.domain.tagged(f"{key}.tag", space.cell_dimension, region.tag)
-            return Cells(np.isin(np.arange(len(space.cells)), cells))
+            return Tagged(np.isin(np.arange(len(space.cells)), cells))
         if not (region.centre and region.radius):
             return Box(region.ranges)
         if space.ambient_dimension == 1:
@@ -71,14 +71,14 @@ class Zones:
 
     def holds_nodes(self, region: str) -> np.ndarray:
         """Whether each node lies in the region or on its edge."""
-        if isinstance(shape := self._shapes[region], Cells):
+        if isinstance(shape := self._shapes[region], Tagged):
             return self.mixture([region]).inside(region).any(axis=0)
         return shape.sides(self._space.x[:, None, : self._space.ambient_dimension])[0]
 
     def holds_corners(self, region: str) -> np.ndarray:
         """Whether each cell lies in the region just beside each of its nodes, as (cell, node)."""
         space = self._space
-        if isinstance(shape := self._shapes[region], Cells):
+        if isinstance(shape := self._shapes[region], Tagged):
             return self._shares[region].any(axis=1)[:, None].repeat(space.cells.shape[1], axis=1)
         x = space.x[space.cells, : space.ambient_dimension]
         x += 1e-6 * (x.mean(axis=1, keepdims=True) - x)

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from edfem._numerics.system.interface import Limits, Points
+from edfem._numerics.system.interface import Allowances, PointTerms
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.system.system import System
 
 _DEPTH = 1e-2  # of its scale: down to here an amount keeps its relative accuracy
 
 
-def _limits(system: System, tolerance: float) -> Limits:
+def _limits(system: System, tolerance: float) -> Allowances:
     count, plain = len(system.variables), system.variables.plain
-    limits = Limits(
+    limits = Allowances(
         *np.zeros((2, count), np.int64),
         *np.repeat([[tolerance], [1.0], [1.0], [np.inf]], count, axis=1),
     )
@@ -36,7 +36,7 @@ def _limits(system: System, tolerance: float) -> Limits:
 
 
 class Accuracy:
-    def __init__(self, points: Points, settings: Settings) -> None:
+    def __init__(self, points: PointTerms, settings: Settings) -> None:
         self._points, self._end, system = points, settings.end, points.system
         self._nodes, self._state = system.nodes, points.state[: system.nodes.owned]
         self.allowed = system.vector()
@@ -86,7 +86,7 @@ class Accuracy:
         One that is further below zero is undershoot, and counts only with `or_below`.
         """
         system = self._points.system
-        columns = [system.columns[name] for name in self._points.vital]
+        columns = [system.columns[name] for name in self._points.under_logarithms]
         amounts = self._points.state[:, columns]
         gone = (amounts if or_below else abs(amounts)) < share * system.start[:, columns]
         return bool(self._nodes.total(int(gone.any())))

@@ -7,14 +7,14 @@ import numpy as np
 
 from edfem._numerics.newton.iteration import Newton
 from edfem._numerics.newton.relaxation import Relaxation
-from edfem._numerics.system.interface import Equations, Points
+from edfem._numerics.system.interface import Equations, PointTerms
 from edfem._numerics.system.settings import Settings
 
 _LENT = 1e-9  # storage, such as a capacitance in F/m^2
 
 
 def settled_fields(
-    points: Points, equations: Callable[[], Equations], settings: Settings
+    points: PointTerms, equations: Callable[[], Equations], settings: Settings
 ) -> dict[str, np.ndarray]:
     """The joint steady state of the fields that start at theirs. NaN where there is no one."""
     system, owned = points.system, points.system.nodes.owned
@@ -63,7 +63,7 @@ def settled_fields(
     return {field.name: values for field, values in zip(fields, steady.T, strict=True)}
 
 
-def _is_open(points: Points, slots: list[int]) -> np.ndarray:
+def _is_open(points: PointTerms, slots: list[int]) -> np.ndarray:
     """Where the steady equations leave an unknown open, as those of a Markov scheme do its sum."""
     block = points.linearise(points.system.held).reaction[:, slots][:, :, slots]
     block /= np.maximum(abs(block).max(axis=2, keepdims=True), 1e-300)

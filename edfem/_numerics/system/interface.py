@@ -28,7 +28,7 @@ class Linearisation:
     with_gradients: bool = True
 
 
-class Limits(NamedTuple):
+class Allowances(NamedTuple):
     """Each unknown's allowed error is `per_size` times a field's size, held between two bounds.
 
     An unknown may also move a field that has no unknown, its partner. The partner's size, or
@@ -52,7 +52,7 @@ class Watch(Protocol):
         """From the points' state, which a step has reached. Zero if that step was too long."""
 
 
-class Points(Protocol):
+class PointTerms(Protocol):
     """The state at the nodes, and the terms of the laws that have no gradient in them."""
 
     system: System
@@ -60,7 +60,7 @@ class Points(Protocol):
     state: np.ndarray  # (local node, field)
     storage: np.ndarray  # likewise
     supplies: np.ndarray  # to this rank's part of each total, at the last tally
-    vital: set[str]
+    under_logarithms: set[str]
 
     def move_to(self, u: np.ndarray | float) -> None: ...
 
@@ -79,7 +79,7 @@ class Points(Protocol):
     def linearise(self, held: np.ndarray) -> Linearisation:
         """At the present state. It is valid until the next call."""
 
-    def watch(self, limits: Limits, tolerance: float, end: float) -> Watch: ...
+    def watch(self, limits: Allowances, tolerance: float, end: float) -> Watch: ...
 
 
 class Jacobian(Protocol):
@@ -97,7 +97,7 @@ class Jacobian(Protocol):
 
 
 class Equations(Jacobian, Protocol):
-    points: Points
+    points: PointTerms
 
     def residual(self, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
         """This also moves the points to u."""
@@ -115,7 +115,7 @@ class Nodewise(Protocol):
     transport: Callable[[np.ndarray], np.ndarray]  # the part of the residual that has gradients
     linearise: Callable[[], None]  # transport, at the points' state
 
-    def restart(self, limits: Limits, tolerance: float, end: float) -> None:
+    def restart(self, limits: Allowances, tolerance: float, end: float) -> None:
         """Call this before the first step, and whenever the laws have jumped."""
 
     def advance(
@@ -124,11 +124,11 @@ class Nodewise(Protocol):
         start: float,
         span: float,
         shift: float,
-        brought: np.ndarray,
+        delivery: np.ndarray,
         slopes: np.ndarray,
     ) -> tuple[int, int] | None:
         """Step each node's row of u through a span of time, in place.
 
-        `brought` has what transport brings at the start, and its slope; `slopes` those of the
+        `delivery` has what transport brings at the start, and its slope; `slopes` those of the
         controls. Returns the steps of all nodes and the most of any one, or None for a failure.
         """

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from edfem._numerics.lawset import Field, Laws, State, Symbols, Total
-from edfem._numerics.mesh.operators import Graph, Medium, Stencils, assemble_operators
+from edfem._numerics.lawset import FieldSymbols, LawSet, Solved, Symbols, Total
+from edfem._numerics.mesh.operators import Conductance, Graph, Stencils, assemble_operators
 from edfem._numerics.mesh.space import Measure, Space
 from edfem._numerics.system.variables import Variables
 
@@ -45,9 +45,9 @@ class System:
     """The unknowns are departures from `start`, so they are zero when a run begins."""
 
     space: Space
-    fields: Sequence[Field]
-    laws: Callable[[Symbols, State], Laws]
-    media: Mapping[str, Medium]
+    fields: Sequence[Solved]
+    laws: Callable[[Symbols, FieldSymbols], LawSet]
+    media: Mapping[str, Conductance]
     start: np.ndarray  # (local node, field)
     variables: Variables
     totals: Sequence[Total] = ()

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from edfem._numerics.lawset import Field
+from edfem._numerics.lawset import Solved
 
 
 class Entry(NamedTuple):
@@ -35,7 +35,7 @@ class Unknown(NamedTuple):
 
 
 class Variables:
-    def __init__(self, fields: Sequence[Field], nodes: int) -> None:
+    def __init__(self, fields: Sequence[Solved], nodes: int) -> None:
         self.columns = {field.name: index for index, field in enumerate(fields)}
         self.unknowns: list[Unknown] = []
         self.expansion: list[Entry] = []
@@ -47,7 +47,7 @@ class Variables:
         self.alike: Callable[[str], Sequence[str]] = lambda name: [name]
 
     @classmethod
-    def one_each(cls, fields: Sequence[Field], nodes: int) -> Self:
+    def one_each(cls, fields: Sequence[Solved], nodes: int) -> Self:
         variables = cls(fields, nodes)
         for field in fields:
             variables.add(Unknown(field.name, field.scale))

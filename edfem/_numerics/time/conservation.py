@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from edfem._numerics.system.interface import Points
+from edfem._numerics.system.interface import PointTerms
 
 
 class Conservation:
-    def __init__(self, points: Points) -> None:
+    def __init__(self, points: PointTerms) -> None:
         system = self._system = points.system
         self._weights = points.storage.T * system.space.volume
         self._weights[:, system.nodes.owned :] = 0

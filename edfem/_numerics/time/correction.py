@@ -10,7 +10,7 @@ from edfem._numerics.linear.choice import choose_solver
 from edfem._numerics.linear.gauge import Gauge
 from edfem._numerics.linear.options import users_options
 from edfem._numerics.linear.totals import TotalsCorrection
-from edfem._numerics.system.interface import Linearisation, Nodewise, Points
+from edfem._numerics.system.interface import Linearisation, Nodewise, PointTerms
 from edfem._numerics.system.settings import Settings
 
 _SMOOTHER_LIFE = 40  # solves
@@ -18,7 +18,7 @@ _DIRECT_UP_TO = 400  # unknowns in 2D and 3D; a direct solver here factorises at
 
 
 class Correction:
-    def __init__(self, nodewise: Nodewise, points: Points, settings: Settings) -> None:
+    def __init__(self, nodewise: Nodewise, points: PointTerms, settings: Settings) -> None:
         assert nodewise.jacobian
         self._nodewise, system = nodewise, nodewise.jacobian.system
         self.linear = choose_solver(nodewise.jacobian, settings, _DIRECT_UP_TO)

@@ -13,7 +13,7 @@ from edfem._numerics.newton.settling import settle_potentials
 from edfem._numerics.system.interface import Equations
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.forcing import Forcing
-from edfem._numerics.time.ledger import Doses
+from edfem._numerics.time.ledger import Ledger
 from edfem._support.errors import CaseError
 
 _OPTIONS = {
@@ -73,7 +73,7 @@ class CoupledStepper:
                 )
             options = PETSc.Options(ts.getOptionsPrefix())
             order, self._is_monitored = options.getInt("ts_bdf_order"), "ts_monitor" in options
-            self._doses = Doses(
+            self._doses = Ledger(
                 self._points, self._forcing, order * (ts.getType() == "bdf") or None
             )
             self._settler = Relaxation(newton)

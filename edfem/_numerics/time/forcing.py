@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from edfem._numerics.system.interface import Points
+from edfem._numerics.system.interface import PointTerms
 from edfem._numerics.system.system import Controls
 from edfem._numerics.time.history import Amount
 
@@ -72,5 +72,5 @@ class Forcing:
     def longest_step(self, time: float) -> float:
         return math.inf
 
-    def after_step(self, points: Points, time: float) -> None:
+    def after_step(self, points: PointTerms, time: float) -> None:
         """Raise an error if the run must not go on."""

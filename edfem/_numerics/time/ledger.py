@@ -8,15 +8,15 @@ then integrates that rate back to the exact dose, whatever its steps are.
 
 import numpy as np
 
-from edfem._numerics.system.interface import Points
+from edfem._numerics.system.interface import PointTerms
 from edfem._numerics.time.forcing import Forcing
 from edfem._numerics.time.history import Amount, History
 
 
-class Doses:
+class Ledger:
     """Follows the stepper. `supplied` is what all sources gave this rank's part of each total."""
 
-    def __init__(self, points: Points, forcing: Forcing, order: int | None) -> None:
+    def __init__(self, points: PointTerms, forcing: Forcing, order: int | None) -> None:
         """`order` is BDF's. Another method samples the sources as it will, and the account shows
         what that costs."""
         self._points, self._forcing, self._is_bdf = points, forcing, order is not None

@@ -18,7 +18,7 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from edfem._numerics.newton.accuracy import Accuracy
-from edfem._numerics.system.interface import Nodewise, Points
+from edfem._numerics.system.interface import Nodewise, PointTerms
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.correction import Correction
 from edfem._numerics.time.forcing import Forcing
@@ -42,7 +42,7 @@ class SplitStepper:
     method = "split"
 
     def __init__(
-        self, nodewise: Nodewise, points: Points, settings: Settings, forcing: Forcing
+        self, nodewise: Nodewise, points: PointTerms, settings: Settings, forcing: Forcing
     ) -> None:
         self._nodewise, self._points, self._forcing = nodewise, points, forcing
         system = self._system = points.system
@@ -99,8 +99,8 @@ class SplitStepper:
                 < 0.1
             ):
                 break
-        self._brought = np.zeros((2, len(u), len(self._moved)))  # the forcing, and its slope
-        self._brought[0] = -self._transport(u) / self._volume
+        self._delivery = np.zeros((2, len(u), len(self._moved)))  # the forcing, and its slope
+        self._delivery[0] = -self._transport(u) / self._volume
         self._last_step, self._drift = np.inf, np.zeros((len(u), len(slots)))
 
     def _residual(self, u: np.ndarray) -> np.ndarray:
@@ -146,14 +146,16 @@ class SplitStepper:
             (d, d.feed_line(start, end) * span) for d in forcing.doses if forcing.is_on(d.control)
         ]
         shift = 1 / span + 1 / (span + self._last_step)
-        steps = nodewise.advance(u, start, span, shift, self._brought, slopes)
+        steps = nodewise.advance(u, start, span, shift, self._delivery, slopes)
         if steps is None:
             self._counts["failed_newton_solves"] += 1
             return np.inf
         self._counts["node_steps"] += steps[0]
         self._lenience = min(max(steps[1], 0.95 * self._lenience, 1), _MOST_LENIENCE)
         forcing.set_time(end)
-        error, brought = self._correct(u, span, shift) if self._correction else (0.0, self._brought)
+        error, delivery = (
+            self._correct(u, span, shift) if self._correction else (0.0, self._delivery)
+        )
         if not error <= 1:
             return np.nan_to_num(error, nan=np.inf)
         self._points.tally(u.ravel())
@@ -165,7 +167,7 @@ class SplitStepper:
             self.supplied += dose.supplied(start, end, gain)
         slots = [self._moved[place] for place in self._global]
         self._drift = (u[:, slots] - self._u[:, slots]) / span
-        self._u, self._brought, self._last_step = u, brought, span
+        self._u, self._delivery, self._last_step = u, delivery, span
         # Many steps within one would be lost to a rejection.
         return max(error, min((steps[1] / 2000) ** 3, 1))
 
@@ -174,25 +176,25 @@ class SplitStepper:
         assert self._correction
         nodewise, part, owned = self._nodewise, self._nodewise.part, len(u)
         u[:, [self._moved[place] for place in self._global]] += span * self._drift
-        brought = self._brought.copy()
-        brought[0] += span * brought[1]
-        brought[0][:, self._global] = nodewise.losses[:, self._global]
-        excess = self._transport(u) + self._volume * brought[0]
+        delivery = self._delivery.copy()
+        delivery[0] += span * delivery[1]
+        delivery[0][:, self._global] = nodewise.losses[:, self._global]
+        excess = self._transport(u) + self._volume * delivery[0]
         if self._global and any(dose.needs_landings for dose in self._forcing.doses):
             # The nodes saw a line in place of such a source, but a potential answers to its value.
             excess[:, self._global] = self._residual(u)[:, self._global]
         change = self._correction.solve(u[:, self._moved], excess, shift)
         if change is None:
             self._counts["failed_newton_solves"] += 1
-            return np.inf, brought
+            return np.inf, delivery
         whole = np.zeros_like(u)
         whole[:, self._moved] = change
         whole[:, self._followers] = np.einsum("nfm,nm->nf", nodewise.response, change)
         u += whole
         more = np.einsum("nrm,nm->nr", part.reaction[:owned] + shift * part.storage[:owned], change)
-        brought[0] += more
+        delivery[0] += more
         # The parabola now passes through what was brought in the last two steps.
         before = self._last_step
-        brought[1] += more * (1 / span if np.isinf(before) else 2 / (2 * span + before))
+        delivery[1] += more * (1 / span if np.isinf(before) else 2 / (2 * span + before))
         size = abs(whole * self._is_judged / self._accuracy.by_node).max(initial=0)
-        return _SHARE * self._system.nodes.largest(size) / self._lenience, brought
+        return _SHARE * self._system.nodes.largest(size) / self._lenience, delivery

@@ -12,7 +12,7 @@ from edfem._model.tissue import equations
 from edfem._model.tissue.initial import bath_values
 from edfem._model.tissue.tissue import Tissue
 from edfem._model.transport.media import of_diffusion
-from edfem._numerics.system.interface import Points
+from edfem._numerics.system.interface import PointTerms
 from edfem._runs.diagnosis.causes import peak
 from edfem._support.errors import warn
 
@@ -49,7 +49,7 @@ def advise_on_timing(tissue: Tissue, start: float) -> None:
         warn(rank, f"output.times: {early[0]:g} s is before the start at {start:g} s; remove it")
 
 
-def advise(tissue: Tissue, points: Points, check_rest: bool) -> None:
+def advise(tissue: Tissue, points: PointTerms, check_rest: bool) -> None:
     """The sources are to be off."""
     _advise_on_membranes(tissue, points, check_rest)
     if tissue.spec.time.start == "initial":
@@ -106,7 +106,7 @@ def advise_on_files(spec: Spec, rank: int) -> None:
                 warn(rank, f"{key}: {doubt}")
 
 
-def _advise_on_initial_blocks(tissue: Tissue, points: Points) -> None:
+def _advise_on_initial_blocks(tissue: Tissue, points: PointTerms) -> None:
     """Of a state that its file starts elsewhere, from where it would be slow to settle."""
     system, owned = tissue.system, tissue.space.nodes.owned
     for n, name, table in tissue.spec.mechanisms():
@@ -168,9 +168,9 @@ def idle_keys(tissue: Tissue) -> Iterator[str]:
             yield f"where boundaries.{a} meets boundaries.{b}, the nodes take the values of {b}"
 
 
-def _advise_on_membranes(tissue: Tissue, points: Points, check_rest: bool) -> None:
+def _advise_on_membranes(tissue: Tissue, points: PointTerms, check_rest: bool) -> None:
     spec, space, system, rank = tissue.spec, tissue.space, tissue.system, tissue.space.comm.rank
-    ions = {k: equations.Ion(ion.valence, 0.0) for k, ion in spec.ions.items()}
+    ions = {k: equations.Carrier(ion.valence, 0.0) for k, ion in spec.ions.items()}
     psi, graph = equations.thermal_voltage(spec.temperature), system.graph
     bathed = system.held.any(axis=1)
 
@@ -181,7 +181,9 @@ def _advise_on_membranes(tissue: Tissue, points: Points, check_rest: bool) -> No
         columns = [list(system.media).index(medium.name) for medium in of_diffusion(spec, n)]
         weights = graph.weights[:, columns].sum(axis=1)
         links = space.nodes.summed(np.bincount(graph.ends.ravel(), weights.repeat(2), len(space.x)))
-        own = {k: equations.Ion(s.valence, s.diffusivity_in(n)) for k, s in spec.solutes(n).items()}
+        own = {
+            k: equations.Carrier(s.valence, s.diffusivity_in(n)) for k, s in spec.solutes(n).items()
+        }
         sigma = equations.conductivity(own.values(), (tissue.start[f"{n}.{k}"] for k in own), psi)
         return space.node_sizes / (sigma * links)
 

@@ -11,7 +11,7 @@ from edfem._model.tissue.tissue import Tissue
 from edfem._model.water.closing import closed_space
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.newton.stall import Stall
-from edfem._numerics.system.interface import Points
+from edfem._numerics.system.interface import PointTerms
 from edfem._support.errors import RunError
 
 _DRAINED = 1e-3  # of the starting concentration
@@ -28,7 +28,7 @@ def peak(space: Space, scores: Mapping[str, np.ndarray]) -> tuple[float, str, st
 
 
 @contextmanager
-def explained(tissue: Tissue, points: Points, prefix: str = "") -> Iterator[None]:
+def explained(tissue: Tissue, points: PointTerms, prefix: str = "") -> Iterator[None]:
     """Turn the solver's stall into an error in the case's terms."""
     try:
         yield
@@ -37,7 +37,7 @@ def explained(tissue: Tissue, points: Points, prefix: str = "") -> Iterator[None
         raise RunError(prefix + when + _cause(tissue, points, stall)) from None
 
 
-def _cause(tissue: Tissue, points: Points, stall: Stall) -> str:
+def _cause(tissue: Tissue, points: PointTerms, stall: Stall) -> str:
     system, space, time = tissue.system, tissue.space, tissue.system.controls["t"]
     # The steps may have crept right up to where a formula in t breaks.
     system.controls["t"] = time * (1 + 1e-9)

@@ -6,14 +6,14 @@ from itertools import islice
 import numpy as np
 
 from edfem._model.tissue.tissue import Tissue
-from edfem._numerics.system.interface import Points
-from edfem._runs.drive import Scheduled
+from edfem._numerics.system.interface import PointTerms
+from edfem._runs.drive import Drive
 
 _EARLY = 0.05  # of the run: what has faded by then is a stimulus, and no part of rest
 _STRETCHES = 20  # a train of pulses shows its first gap within so many
 
 
-def brief_at_rest(tissue: Tissue, points: Points, forcing: Scheduled) -> Iterator[str]:
+def brief_at_rest(tissue: Tissue, points: PointTerms, forcing: Drive) -> Iterator[str]:
     """The keys of those mechanisms and reactions. The points are to be at rest."""
     schedule, end = tissue.schedule, tissue.spec.time.end
     before, now = schedule.switched_on(-1e-300), schedule.switched_on(0.0)

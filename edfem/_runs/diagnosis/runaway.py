@@ -6,7 +6,7 @@ Error control would follow it faithfully, in ever shorter steps, and the run wou
 import numpy as np
 
 from edfem._model.tissue.tissue import Tissue
-from edfem._numerics.system.interface import Points
+from edfem._numerics.system.interface import PointTerms
 from edfem._runs.diagnosis.causes import peak
 
 _VOLTS = 100.0  # a membrane breaks down at about 1 V
@@ -24,7 +24,7 @@ class Runaway:
             ]
         )
 
-    def finding(self, points: Points) -> str | None:
+    def finding(self, points: PointTerms) -> str | None:
         """What to tell the user, if there is one."""
         is_beyond = abs(points.state) > self._most
         if not self._space.nodes.total(int(is_beyond.any())):

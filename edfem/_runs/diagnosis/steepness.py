@@ -9,7 +9,7 @@ the bistable equation and in spreading depression, the speed is about 2 % low at
 import numpy as np
 
 from edfem._model.tissue.tissue import Tissue
-from edfem._numerics.system.interface import Points
+from edfem._numerics.system.interface import PointTerms
 from edfem._support.errors import warn
 
 _COARSE, _FINE = 0.23, 0.14  # h / w: where it warns, and what it advises
@@ -33,7 +33,7 @@ class Steepness:
         self._change, self._pace = np.zeros((2, *self._places.shape))
         self._gap, self._when = np.zeros((2, *self._places.shape[1:]))
 
-    def note(self, points: Points, time: float) -> None:
+    def note(self, points: PointTerms, time: float) -> None:
         points.state.take(self._places, out=self._values[len(self._times)], mode="clip")
         self._times.append(time)
         if len(self._times) == _BATCH:

@@ -13,10 +13,10 @@ from itertools import product
 from edfem._formulas import algebra
 from edfem._formulas.formula import COMPARISONS, numeric
 from edfem._model.nmodl.reader.facts import Facts
-from edfem._model.nmodl.reader.tape import Term
+from edfem._model.nmodl.reader.tape import Slot
 from edfem._support import limits
 
-type Case = tuple[int, ...]  # for each axis: 2 k is the stretch below its k-th point, 2 k + 1
+type Branch = tuple[int, ...]  # for each axis: 2 k is the stretch below its k-th point, 2 k + 1
 
 
 @dataclass
@@ -24,20 +24,20 @@ class Axis:
     is_time: bool
     is_fixed: bool = True  # the quantity does not change during a run
     # Each test's threshold, and whether its left side rises (1) or falls (-1) along the axis.
-    tests: dict[Term, tuple[float, float]] = field(default_factory=dict)
+    tests: dict[Slot, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def points(self) -> list[float]:
         return sorted({threshold for threshold, _ in self.tests.values()})
 
 
-class Cases:
+class Branching:
     def __init__(
-        self, facts: Facts, root: Term, past: Term, is_fixed: Callable[[str], bool]
+        self, facts: Facts, root: Slot, past: Slot, is_fixed: Callable[[str], bool]
     ) -> None:
         """`is_fixed` says which inputs keep their value during a run."""
         self._tape, self._root = facts.tape, root
-        self._decided: dict[Term, Term] = {}
+        self._decided: dict[Slot, Slot] = {}
         axes: dict[Hashable, Axis] = {}
         time = algebra.frozen(facts.form(facts.tape.put("t")))
         for test, (operation, (left, right)) in self._tests_around(past).items():
@@ -53,7 +53,7 @@ class Cases:
             axis.is_fixed &= all(map(is_fixed, self._tape.inputs(test)))
         self.axes = list(axes.values())
 
-    def _tests_around(self, past: Term) -> dict[Term, tuple[str, tuple[Term, ...]]]:
+    def _tests_around(self, past: Slot) -> dict[Slot, tuple[str, tuple[Slot, ...]]]:
         """The comparisons in each IF that has the past on one of its sides."""
         entries, tainted, stack = self._tape.entries, {past}, []
         for term in self._tape.needed([self._root]):
@@ -69,14 +69,14 @@ class Cases:
                     tests[term] = operation, operands
         return tests
 
-    def __iter__(self) -> Iterator[Case]:
+    def __iter__(self) -> Iterator[Branch]:
         return product(*(range(2 * len(axis.points) + 1) for axis in self.axes))
 
     @property
     def are_too_many(self) -> bool:
         return math.prod(2 * len(axis.points) + 1 for axis in self.axes) > limits.NMODL_COUNT
 
-    def value(self, case: Case) -> Term:
+    def value(self, case: Branch) -> Slot:
         answers = dict(self._decided)
         for axis, place in zip(self.axes, case, strict=True):
             points = axis.points
@@ -85,7 +85,7 @@ class Cases:
                 answers[test] = self._tape.put(numeric(self._parts(test)[0], [side, 0.0]))
         return self._tape.substitute(self._root, answers)
 
-    def from_below(self) -> Term:
+    def from_below(self) -> Slot:
         """The term, with each changing quantity taken as just below a threshold that it is on."""
         others = {}
         for axis in (axis for axis in self.axes if not axis.is_fixed):
@@ -95,7 +95,7 @@ class Cases:
                 others[test] = self._tape.apply(operation[0] + "=" * holds_below, *operands)
         return self._tape.substitute(self._root, others)
 
-    def _parts(self, test: Term) -> tuple[str, tuple[Term, ...]]:
+    def _parts(self, test: Slot) -> tuple[str, tuple[Slot, ...]]:
         entry = self._tape.entries[test]
         assert isinstance(entry, tuple)
         return entry

@@ -15,10 +15,10 @@ from edfem._model.nmodl.reader.facts import Facts
 from edfem._model.nmodl.reader.initial_block import Start
 from edfem._model.nmodl.reader.machine import DOUBT
 from edfem._model.nmodl.reader.schemes import Schemes
-from edfem._model.nmodl.reader.small_steps import EARLIER, STATE, Limit
+from edfem._model.nmodl.reader.small_steps import EARLIER, STATE, SmallSteps
 from edfem._model.nmodl.reader.smoothing import smoothed
 from edfem._model.nmodl.reader.syntax import Refusal, line_of
-from edfem._model.nmodl.reader.tape import Tape, Term
+from edfem._model.nmodl.reader.tape import Slot, Tape
 from edfem._support import limits
 from edfem._support.errors import unknown
 
@@ -79,7 +79,7 @@ class Channel:
                 names[name] = ion.line
         return names
 
-    def _outside(self, prefix: str) -> dict[str, Term]:
+    def _outside(self, prefix: str) -> dict[str, Slot]:
         """What NEURON supplies, whatever value the file gives it."""
         tape, put = self.tape, self.tape.put
         found = {
@@ -115,7 +115,7 @@ class Channel:
                     found[name] = put(f"{DOUBT}{Refusal(ion.line, reason)}")
         return found
 
-    def _before_initial(self) -> dict[str, Term]:
+    def _before_initial(self) -> dict[str, Slot]:
         declared, put = self._declared, self.tape.put
         variables = {name: put(value) for name, value in declared.constants.items()}
         variables |= {name: put(PARAMETER + name) for name in self.defaults}
@@ -123,7 +123,7 @@ class Channel:
         variables |= {s: variables.get(f"{s}0", put(start)) for s, start in declared.states.items()}
         return variables | self._outside(INITIAL)
 
-    def _one_step(self, variables: dict[str, Term]) -> dict[str, Term]:
+    def _one_step(self, variables: dict[str, Slot]) -> dict[str, Slot]:
         """NEURON first solves for the states, and then takes the currents."""
         machine, bodies = self._machine, self._declared.blocks["BREAKPOINT"]
         solves = [s for body in bodies for s in body.children if s.data == "solve"]
@@ -162,7 +162,7 @@ class Channel:
             changing |= more
         for name in set(names) - changing:
             raise Refusal(names[name], f"BREAKPOINT never sets {name}; set it, or take it out")
-        limit = Limit(machine, after, at_start, self._is_fixed)
+        limit = SmallSteps(machine, after, at_start, self._is_fixed)
         self.currents = {name: tape.scaled(limit.value(name), 10.0) for name in names}
         self.rates = {
             name: tape.scaled(rate, _MS)
@@ -184,7 +184,7 @@ class Channel:
         """Whether an input keeps its value during a run."""
         return name == "T" or (name.startswith((PARAMETER, INITIAL)) and name not in self._timed)
 
-    def _require_sound(self, terms: list[Term]) -> None:
+    def _require_sound(self, terms: list[Slot]) -> None:
         for name in self.tape.inputs(*terms):
             if name.startswith(DOUBT):
                 raise ValueError(name.removeprefix(DOUBT))

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from edfem._model.nmodl.reader.facts import Facts
-from edfem._model.nmodl.reader.tape import Term
+from edfem._model.nmodl.reader.tape import Slot
 
 
-def solution(facts: Facts, zeros: Sequence[Term], names: Sequence[str]) -> dict[str, Term] | None:
+def solution(facts: Facts, zeros: Sequence[Slot], names: Sequence[str]) -> dict[str, Slot] | None:
     """The values of these inputs that make the terms zero. None if they are not linear in them."""
     tape, op = facts.tape, facts.tape.apply
     rights = tape.replace(zeros, dict.fromkeys(names, tape.zero))

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from edfem._formulas import algebra
-from edfem._formulas.algebra import Algebra, Form
-from edfem._model.nmodl.reader.tape import Tape, Term
+from edfem._formulas.algebra import Algebra, Polynomial
+from edfem._model.nmodl.reader.tape import Slot, Tape
 
 _VOLTS = np.linspace(-0.1101, 0.0499, 65)  # beside the round values at which rates are 0 / 0
 
@@ -14,9 +14,9 @@ _VOLTS = np.linspace(-0.1101, 0.0499, 65)  # beside the round values at which ra
 class Facts:
     def __init__(self, tape: Tape, known: Mapping[str, float]) -> None:
         self.tape, self.known, self._algebra = tape, known, Algebra()
-        self._forms: dict[Term, Form] = {}
+        self._forms: dict[Slot, Polynomial] = {}
 
-    def form(self, root: Term) -> Form:
+    def form(self, root: Slot) -> Polynomial:
         forms = self._forms
         for term in self.tape.needed([root], without=forms):
             match self.tape.entries[term]:
@@ -30,13 +30,13 @@ class Facts:
                     forms[term] = algebra.number(constant)
         return forms[root]
 
-    def number(self, term: Term) -> float | None:
+    def number(self, term: Slot) -> float | None:
         return algebra.as_number(self.form(term))
 
-    def are_equal(self, one: Term, other: Term) -> bool:
+    def are_equal(self, one: Slot, other: Slot) -> bool:
         return not algebra.added(self.form(one), self.form(other), -1)
 
-    def typical(self, term: Term) -> np.ndarray:
+    def typical(self, term: Slot) -> np.ndarray:
         """Its sizes over a membrane's potentials. They set scales, and never what a file means."""
 
         def lookup(name: str) -> np.ndarray | float:

@@ -9,7 +9,7 @@ from edfem._model.nmodl.reader.elimination import solution
 from edfem._model.nmodl.reader.machine import Frame
 from edfem._model.nmodl.reader.schemes import CONSERVED, RATE, VOLUME, Schemes
 from edfem._model.nmodl.reader.syntax import line_of
-from edfem._model.nmodl.reader.tape import Term
+from edfem._model.nmodl.reader.tape import Slot
 
 _STEADY = "steady "
 _FOR_EVER = 1e9  # ms: NEURON's STEADYSTATE is one implicit step of this length
@@ -19,8 +19,8 @@ class _Steady(NamedTuple):
     """One SOLVE ... STEADYSTATE. Inputs stand for its states, which are seldom needed."""
 
     line: int
-    before: dict[str, Term]  # by the name of each such input
-    zeros: list[Term]
+    before: dict[str, Slot]  # by the name of each such input
+    zeros: list[Slot]
 
 
 class Start:
@@ -61,7 +61,7 @@ class Start:
             zeros.append(op("-", own, sums[state]) if state in sums else balance)
         self._steadies.append(_Steady(line, {names[s]: before[s] for s in rates}, zeros))
 
-    def solved(self, terms: Iterable[Term]) -> list[Term]:
+    def solved(self, terms: Iterable[Slot]) -> list[Slot]:
         """With the steady states worked out."""
         terms = list(terms)
         for line, before, zeros in reversed(self._steadies):
@@ -75,7 +75,7 @@ class Start:
                 terms = self._tape.replace(terms, found or dict.fromkeys(before, doubt))
         return terms
 
-    def first_values(self, states: Iterable[str]) -> tuple[dict[str, Term], set[str]]:
+    def first_values(self, states: Iterable[str]) -> tuple[dict[str, Slot], set[str]]:
         """Each state's value, and those that are left at a steady state which edfem finds itself.
 
         For those, the value is the one that the search starts from.

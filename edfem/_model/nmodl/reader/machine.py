@@ -13,7 +13,7 @@ from lark import Token, Tree
 from edfem._model.nmodl.reader.declarations import Declarations, c_code, statements_of_c
 from edfem._model.nmodl.reader.facts import Facts
 from edfem._model.nmodl.reader.syntax import Refusal, line_of, number
-from edfem._model.nmodl.reader.tape import Tape, Term, TooLong
+from edfem._model.nmodl.reader.tape import Slot, Tape, TooLong
 from edfem._support import limits
 
 DOUBT = "doubt "
@@ -26,7 +26,7 @@ _FUNCTIONS = {name: (name, 1) for name in _UNARY} | {
 }  # fmt: skip
 _OPERATORS = {"^": "**", "&&": "and", "||": "or"}
 
-type Frame = dict[str, Term]
+type Frame = dict[str, Slot]
 
 
 class Machine:
@@ -41,7 +41,7 @@ class Machine:
         self.in_counts: set[str] = set()  # the inputs of indices and of loops' bounds
         self._work, self._depth = 0, 0
 
-    def doubt(self, line: int, reason: str) -> Term:
+    def doubt(self, line: int, reason: str) -> Slot:
         return self.tape.put(f"{DOUBT}{Refusal(line, reason)}")
 
     def run(self, node: Tree) -> None:
@@ -77,13 +77,13 @@ class Machine:
                 return frame
         raise Refusal(line, f"{name} is not declared; add it under PARAMETER or ASSIGNED")
 
-    def set(self, name: str, term: Term, line: int) -> None:
+    def set(self, name: str, term: Slot, line: int) -> None:
         frame = self.frame_of(name, line)
         frame[name] = term
         if frame is self.frames[0]:
             self.lines[name] = line
 
-    def value(self, node: Tree) -> Term:
+    def value(self, node: Tree) -> Slot:
         tape, parts = self.tape, node.children
         match node.data:
             case "number":
@@ -111,7 +111,7 @@ class Machine:
                 result = tape.apply(_OPERATORS.get(sign, str(sign)), result, right)
         return result
 
-    def _call(self, node: Tree) -> Term:
+    def _call(self, node: Tree) -> Slot:
         (name, *given), line = node.children, line_of(node)
         arguments = list(map(self.value, given))
         if name in self.declared.routines:

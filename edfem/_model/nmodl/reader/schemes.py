@@ -9,7 +9,7 @@ from edfem._model.nmodl.reader.declarations import Declarations
 from edfem._model.nmodl.reader.elimination import solution
 from edfem._model.nmodl.reader.machine import Machine
 from edfem._model.nmodl.reader.syntax import Refusal, line_of, number
-from edfem._model.nmodl.reader.tape import Tape, Term
+from edfem._model.nmodl.reader.tape import Slot, Tape
 from edfem._support import limits
 
 # What these statements find is kept among the file's variables, so that an IF merges it too.
@@ -21,13 +21,13 @@ class Schemes(Machine):
         super().__init__(declared, tape, known)
         self._equations = 0
 
-    def found(self, kind: str) -> dict[str, Term]:
+    def found(self, kind: str) -> dict[str, Slot]:
         return {k.removeprefix(kind): v for k, v in self.frames[0].items() if k.startswith(kind)}
 
-    def _keep(self, kind: str, name: str, term: Term, node: Tree) -> None:
+    def _keep(self, kind: str, name: str, term: Slot, node: Tree) -> None:
         self.frames[0][kind + name], self.lines[kind + name] = term, line_of(node)
 
-    def _add(self, name: str, flux: Term, node: Tree) -> None:
+    def _add(self, name: str, flux: Slot, node: Tree) -> None:
         """Whatever is no STATE takes part in a reaction as a constant."""
         if name in self.declared.states:
             before = self.frames[0].get(RATE + name, self.tape.zero)
@@ -40,7 +40,7 @@ class Schemes(Machine):
             raise Refusal(line_of(node), f"{name} has a derivative, so declare it under STATE")
         self._keep(RATE, name, self.value(node.children[2]), node)
 
-    def _side(self, side: Tree) -> list[tuple[str, float, Term]]:
+    def _side(self, side: Tree) -> list[tuple[str, float, Slot]]:
         """Each species' name, count and value."""
         return [
             (self.name_of(*species.children), number(count) if count else 1.0, self.value(species))

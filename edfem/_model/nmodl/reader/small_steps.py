@@ -8,23 +8,23 @@ it. Where no IF sets it, it keeps its past value, and that is accepted only wher
 
 from collections.abc import Callable, Iterable, Mapping
 
-from edfem._model.nmodl.reader.branches import Case, Cases
+from edfem._model.nmodl.reader.branches import Branch, Branching
 from edfem._model.nmodl.reader.facts import Facts
 from edfem._model.nmodl.reader.schemes import CONSERVED, RATE, VOLUME, Schemes
 from edfem._model.nmodl.reader.syntax import Refusal
-from edfem._model.nmodl.reader.tape import Term
+from edfem._model.nmodl.reader.tape import Slot
 from edfem._support import limits
 
 EARLIER, STATE = "earlier ", "state."
 _AT_ONCE = 1e4  # per ms: the rate at which a state follows where an IF resets it
 
 
-class Limit:
+class SmallSteps:
     def __init__(
         self,
         machine: Schemes,
-        after: Mapping[str, Term],
-        at_start: Mapping[str, Term],
+        after: Mapping[str, Slot],
+        at_start: Mapping[str, Slot],
         is_fixed: Callable[[str], bool],
     ) -> None:
         """`is_fixed` says which inputs keep their value during a run."""
@@ -35,10 +35,10 @@ class Limit:
         for name, volume in machine.found(VOLUME).items():
             if name in self._rates:
                 self._rates[name] = self._tape.apply("/", self._rates[name], volume)
-        self._values: dict[str, Term] = {}
+        self._values: dict[str, Slot] = {}
         self.reached: set[str] = set()
 
-    def _without_step(self, term: Term) -> Term:
+    def _without_step(self, term: Slot) -> Slot:
         return self._tape.replace([term], {"dt": self._tape.zero})[0]
 
     def _stays(self, name: str) -> bool:
@@ -46,7 +46,7 @@ class Limit:
         earlier = self._tape.put(EARLIER + name)
         return self._facts.are_equal(self._without_step(self._after[name]), earlier)
 
-    def _rate_by_steps(self, name: str) -> Term | None:
+    def _rate_by_steps(self, name: str) -> Slot | None:
         """If it moves a little with dt, but for any IF that resets it."""
         tape, after, earlier = self._tape, self._after[name], self._tape.put(EARLIER + name)
         if "dt" not in tape.inputs(after):
@@ -54,17 +54,17 @@ class Limit:
         rate, at_once = self._without_step(tape.slope(after, "dt")), self._without_step(after)
         if self._stays(name):
             return rate
-        if (cases := Cases(self._facts, at_once, earlier, self._is_fixed)).are_too_many:
+        if (cases := Branching(self._facts, at_once, earlier, self._is_fixed)).are_too_many:
             return None
         kept = [v for v in map(cases.value, cases) if self._involves(v, name)]
         if not kept or not all(self._facts.are_equal(value, earlier) for value in kept):
             return None
         return tape.apply("+", rate, tape.scaled(tape.apply("-", at_once, earlier), _AT_ONCE))
 
-    def _involves(self, term: Term, name: str) -> bool:
+    def _involves(self, term: Slot, name: str) -> bool:
         return EARLIER + name in self._tape.inputs(term)
 
-    def value(self, name: str) -> Term:
+    def value(self, name: str) -> Slot:
         """In terms of the inputs and the states."""
         tape, machine = self._tape, self._machine
         if name in self._values:
@@ -88,19 +88,19 @@ class Limit:
         self._values[name] = value
         return value
 
-    def _without_past(self, name: str) -> Term:
+    def _without_past(self, name: str) -> Slot:
         """Its value after a step, with its past put in where that is known.
 
         Exactly on a threshold, the past is what it was just below. Elsewhere it must be INITIAL's
         value: no IF may have set the variable at any time before.
         """
         tape, after, earlier = self._tape, self._after[name], self._tape.put(EARLIER + name)
-        cases = Cases(self._facts, after, earlier, self._is_fixed)
+        cases = Branching(self._facts, after, earlier, self._is_fixed)
         if not self._involves(after, name) or cases.are_too_many:
             return after
         values = {case: cases.value(case) for case in cases}
 
-        def can_precede(one: Case, other: Case) -> bool:
+        def can_precede(one: Branch, other: Branch) -> bool:
             places = zip(cases.axes, one, other, strict=True)
             return all(a == b if x.is_fixed else a <= b or not x.is_time for x, a, b in places)
 
@@ -119,30 +119,30 @@ class Limit:
             past = tape.substitute(cases.from_below(), {earlier: past})
         return tape.substitute(after, {earlier: past})
 
-    def _resolved(self, term: Term) -> Term:
+    def _resolved(self, term: Slot) -> Slot:
         names = [name for name in self._tape.inputs(term) if name.startswith(EARLIER)]
         values = {name: self.value(name.removeprefix(EARLIER)) for name in names}
         (term,) = self._tape.replace([term], values)
         # A state that was just updated has moved by dt; any other use of dt stays, and is refused.
         return self._without_step(term) if self._has_a_limit(term) else term
 
-    def _has_a_limit(self, term: Term) -> bool:
+    def _has_a_limit(self, term: Slot) -> bool:
         """Whether it neither vanishes with dt, nor divides by what does."""
         tape, facts = self._tape, self._for_any_parameters
         if "dt" not in tape.inputs(term):
             return True
-        vital = [term]
+        under_logarithms = [term]
         for part in tape.needed([term]):
             match tape.entries[part]:
                 case ("/" | "log" | "log10", (*_, operand)):
-                    vital.append(operand)
-        limits_of = tape.replace(vital, {"dt": tape.zero})
-        pairs = zip(vital, limits_of, strict=True)
+                    under_logarithms.append(operand)
+        limits_of = tape.replace(under_logarithms, {"dt": tape.zero})
+        pairs = zip(under_logarithms, limits_of, strict=True)
         return all(part == limit or facts.number(limit) != 0 for part, limit in pairs)
 
-    def rates(self, currents: Iterable[Term]) -> dict[str, Term]:
+    def rates(self, currents: Iterable[Slot]) -> dict[str, Slot]:
         """Of the states that the currents need, in the file's order."""
-        rates: dict[str, Term] = {}
+        rates: dict[str, Slot] = {}
         currents = list(currents)
         while True:
             inputs = self._tape.inputs(*currents, *rates.values())

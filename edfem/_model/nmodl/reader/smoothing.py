@@ -5,12 +5,12 @@ from itertools import product
 
 from edfem._formulas.algebra import proportion
 from edfem._model.nmodl.reader.facts import Facts
-from edfem._model.nmodl.reader.tape import Tape, Term
+from edfem._model.nmodl.reader.tape import Slot, Tape
 
 _MOST_FACTORS = 64  # shared terms could make them countless
 
 
-def smoothed(facts: Facts, term: Term) -> Term:
+def smoothed(facts: Facts, term: Slot) -> Slot:
     """If a divisor is exp(u) - 1 and a factor is in proportion to one of u's, the two cancel."""
     tape = facts.tape
     above, below = _factors(tape, term)
@@ -31,8 +31,8 @@ def smoothed(facts: Facts, term: Term) -> Term:
     return term
 
 
-def _factors(tape: Tape, term: Term) -> tuple[list[Term], list[Term]]:
-    sides: tuple[list[Term], list[Term]] = [], []
+def _factors(tape: Tape, term: Slot) -> tuple[list[Slot], list[Slot]]:
+    sides: tuple[list[Slot], list[Slot]] = [], []
     stack = [(term, 0)]
     while stack:
         term, side = stack.pop()
@@ -47,7 +47,7 @@ def _factors(tape: Tape, term: Term) -> tuple[list[Term], list[Term]]:
     return sides
 
 
-def _exponent(tape: Tape, term: Term) -> tuple[Term, float] | None:
+def _exponent(tape: Tape, term: Slot) -> tuple[Slot, float] | None:
     """(u, sign) if the term is sign * (exp(u) - 1)."""
     match tape.entries[term]:
         case ("+" | "-" as operation, (left, right)):

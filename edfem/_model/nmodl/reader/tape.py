@@ -8,7 +8,7 @@ import numpy as np
 from edfem._formulas.formula import COMPARISONS, numeric
 from edfem._support import limits
 
-type Term = int  # a place on the tape
+type Slot = int  # a place on the tape
 
 _FLAT = (*COMPARISONS, "and", "or", "sign")
 
@@ -21,11 +21,11 @@ class Tape:
     """An entry is an operation of formulas with its operands, a number, or the name of an input."""
 
     def __init__(self) -> None:
-        self.entries: list[tuple[str, tuple[Term, ...]] | float | str] = []
-        self._places: dict[object, Term] = {}
+        self.entries: list[tuple[str, tuple[Slot, ...]] | float | str] = []
+        self._places: dict[object, Slot] = {}
         self.zero, self.one = self.put(0.0), self.put(1.0)
 
-    def put(self, entry: tuple[str, tuple[Term, ...]] | float | str) -> Term:
+    def put(self, entry: tuple[str, tuple[Slot, ...]] | float | str) -> Slot:
         if entry not in self._places:
             if len(self.entries) > limits.NMODL_WORK:
                 raise TooLong
@@ -33,7 +33,7 @@ class Tape:
             self.entries.append(entry)
         return self._places[entry]
 
-    def apply(self, operation: str, *operands: Term) -> Term:
+    def apply(self, operation: str, *operands: Slot) -> Slot:
         values = [self.entries[operand] for operand in operands]
         if all(isinstance(value, float) for value in values):
             return self.put(numeric(operation, values))
@@ -54,10 +54,10 @@ class Tape:
             return operands[0]
         return self.put((operation, operands))
 
-    def scaled(self, term: Term, factor: float) -> Term:
+    def scaled(self, term: Slot, factor: float) -> Slot:
         return self.apply("*", self.put(factor), term)
 
-    def needed(self, roots: Iterable[Term], without: Container[Term] = ()) -> list[Term]:
+    def needed(self, roots: Iterable[Slot], without: Container[Slot] = ()) -> list[Slot]:
         """The terms that lead to the roots, each after its operands."""
         found, stack = set(), list(roots)
         while stack:
@@ -66,12 +66,12 @@ class Tape:
                 stack += entry[1] if isinstance(entry := self.entries[term], tuple) else ()
         return sorted(found)
 
-    def inputs(self, *roots: Term) -> list[str]:
+    def inputs(self, *roots: Slot) -> list[str]:
         return [entry for t in self.needed(roots) if isinstance(entry := self.entries[t], str)]
 
     def evaluate(
         self,
-        roots: Iterable[Term],
+        roots: Iterable[Slot],
         lookup: Callable[[str], Any],
         apply: Callable[[str, list[Any]], Any] = numeric,
         number: Callable[[float], Any] = float,
@@ -90,10 +90,10 @@ class Tape:
 
     def replace(
         self,
-        roots: Iterable[Term],
-        inputs: Mapping[str, Term],
-        rewrite: Callable[[Term], Term] = int,
-    ) -> list[Term]:
+        roots: Iterable[Slot],
+        inputs: Mapping[str, Slot],
+        rewrite: Callable[[Slot], Slot] = int,
+    ) -> list[Slot]:
         return self.evaluate(
             roots,
             lambda name: inputs[name] if name in inputs else self.put(name),
@@ -101,7 +101,7 @@ class Tape:
             self.put,
         )
 
-    def substitute(self, root: Term, terms: Mapping[Term, Term]) -> Term:
+    def substitute(self, root: Slot, terms: Mapping[Slot, Slot]) -> Slot:
         """With other terms in the place of these."""
         new = dict(terms)
         for term in self.needed([root], without=terms):
@@ -111,16 +111,16 @@ class Tape:
                 new[term] = self.apply(entry[0], *(new[operand] for operand in entry[1]))
         return new[root]
 
-    def slope(self, root: Term, name: str) -> Term:
+    def slope(self, root: Slot, name: str) -> Slot:
         """The derivative with respect to an input."""
         op, zero, one = self.apply, self.zero, self.one
 
-        def chain(operation: str, pairs: list[tuple[Term, Term]]) -> tuple[Term, Term]:
+        def chain(operation: str, pairs: list[tuple[Slot, Slot]]) -> tuple[Slot, Slot]:
             (a, da), (b, db) = pairs[0], pairs[-1]
             value = op(operation, *(pair[0] for pair in pairs))
             if operation in _FLAT or all(pair[1] == zero for pair in pairs):
                 return value, zero
-            rules: dict[str, Callable[[], Term]] = {
+            rules: dict[str, Callable[[], Slot]] = {
                 "+": lambda: op("+", da, db),
                 "-": lambda: op("-", da, db),
                 "negative": lambda: op("negative", da),
@@ -139,7 +139,7 @@ class Tape:
             }
             return value, rules[operation]() if operation in rules else self.put(np.nan)
 
-        def pair(entry: float | str) -> tuple[Term, Term]:
+        def pair(entry: float | str) -> tuple[Slot, Slot]:
             return self.put(entry), one if entry == name else zero
 
         return self.evaluate([root], pair, chain, pair)[0][1]
