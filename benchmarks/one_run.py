@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 import edfem
 import edfem._runs.run
-from edfem._numerics.mesh.domain import build_domain
+from edfem._runs.meshing import build_domain
 
 EVENTS = (
     "SNESFunctionEval",

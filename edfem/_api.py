@@ -18,10 +18,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from edfem._case.case import Case
-    from edfem._numerics.mesh.domain import Tags
     from edfem._results.folder import Folder
     from edfem._results.result import Result
     from edfem._runs.exposed import WeakForm
+    from edfem._runs.meshing import Tags
 
 type _Path = str | os.PathLike[str]
 

@@ -26,7 +26,7 @@ from edfem._numerics.time.stepper import Stepper
 D, GROWTH = 2.0, 3.0
 # Ablowitz and Zeppetella's travelling wave.
 SPEED, WIDTH = 5 * np.sqrt(D * GROWTH / 6), np.sqrt(6 * D / GROWTH)
-FIELDS = [Solved("food", "1", 1.0, "local"), Solved("people", "1", 1.0)]
+FIELDS = [Solved("food", "1", 1.0), Solved("people", "1", 1.0)]
 
 
 def laws(symbols, state):

@@ -12,12 +12,12 @@ import numpy as np
 import pint
 import tomli_w
 
-from edfem._case.checks import key_of, validate
+from edfem._case.checks import validate
 from edfem._case.schema import FORMAT
 from edfem._files.textfile import read_text
 from edfem._model.membranes.python import Mechanism
 from edfem._support import limits
-from edfem._support.errors import CaseError, brief, unknown
+from edfem._support.errors import CaseError, brief, key_of, unknown
 from edfem._support.notebook import html_table, text_table
 
 _BUILT_IN = Path(__file__).with_name("builtin")

@@ -1,8 +1,7 @@
 """Validate a case's data, and gather every problem with its key."""
 
-import json
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from edfem._formulas import units
 from edfem._model.keys.names import shared_names, table_at
 from edfem._model.keys.values import Context
 from edfem._support import limits
-from edfem._support.errors import CaseError, brief, nearest, unknown
+from edfem._support.errors import CaseError, brief, key_of, nearest, unknown
 
 _EXPECTED = {
     "dict_type": "a table",
@@ -24,17 +23,6 @@ _EXPECTED = {
     "string_type": "text in quotes",
     "bool_type": "true or false",
 }
-
-
-def key_of(parts: Iterable[object]) -> str:
-    key = ""
-    for part in parts:
-        if isinstance(part, int):
-            key += f"[{part}]"
-        elif part != "[key]":
-            bare = re.fullmatch(r"[\w-]+", str(part))
-            key += f".{part if bare else json.dumps(str(part)[:80], ensure_ascii=False)}"
-    return key.removeprefix(".")
 
 
 def validate(data: dict[str, Any], directory: Path) -> Spec:

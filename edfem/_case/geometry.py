@@ -1,9 +1,9 @@
-"""The keys of the mesh and of regions."""
+"""The keys of the mesh."""
 
 import math
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import (
     PlainValidator,
@@ -14,16 +14,12 @@ from pydantic import (
 
 from edfem._files.textfile import require_file
 from edfem._formulas import units
+from edfem._formulas.varying import Range
 from edfem._model.keys.values import (
     AS_LIST,
     PER_AXIS,
-    POSITIVE,
-    Point,
-    Range,
     Table,
-    Tag,
     measured,
-    parse_interval,
     parse_path,
     whole,
 )
@@ -35,8 +31,6 @@ CELL_TYPES = {
     2: ("quadrilateral", "triangle"),
     3: ("hexahedron", "tetrahedron"),
 }
-
-Interval = Annotated[tuple[float, float], PlainValidator(lambda given: parse_interval(given, "um"))]
 
 
 def _mesh_file(given: object, info: ValidationInfo) -> Path:
@@ -136,23 +130,3 @@ class Mesh(Table):
             if len(focus) != len(self.size) or not (inside and all(inside)):
                 raise ValueError("grading.towards must be a side of the box, or a point in it")
         return self
-
-
-class Region(Table):
-    x: Interval | None = None
-    y: Interval | None = None
-    z: Interval | None = None
-    centre: Point | None = None
-    radius: Annotated[float, measured("um", POSITIVE)] | None = None
-    tag: Tag | None = None
-
-    @model_validator(mode="after")
-    def _has_one_shape(self) -> "Region":
-        given = {name for name, value in self if value is not None}
-        if not (given and given <= set("xyz") or given in ({"centre", "radius"}, {"tag"})):
-            raise ValueError("give ranges in x, y and z, or a centre and a radius, or a tag")
-        return self
-
-    @property
-    def ranges(self) -> dict[int, Any]:
-        return {axis: ends for axis, ends in enumerate((self.x, self.y, self.z)) if ends}

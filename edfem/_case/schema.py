@@ -9,21 +9,19 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field, PlainValidator, StrictStr, ValidationInfo, model_validator
 
-from edfem._case.geometry import Mesh, Region
-from edfem._files.timeseries import Course
+from edfem._case.geometry import Mesh
+from edfem._formulas.course import Course
 from edfem._formulas.formula import Formula
+from edfem._formulas.varying import NOT_NEGATIVE, FromFile, Range, Varying
 from edfem._model.keys.compartments import Cell, Compartment, Ecs, Species
+from edfem._model.keys.region import Region
 from edfem._model.keys.tables import Switched, Timed
 from edfem._model.keys.values import (
-    NOT_NEGATIVE,
     Duration,
-    FromFile,
     Identifier,
     Label,
     Point,
-    Range,
     Table,
-    Varying,
     measured,
     parse_path,
     whole,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from edfem._files.timeseries import Course
+from edfem._formulas.course import Course
 from edfem._formulas.formula import COMPARISONS
 from edfem._formulas.intervals import Bounds
 

@@ -58,14 +58,13 @@ class Model:
                 f"{n}.{k}",
                 "mM",
                 scale=min(peaks[f"{n}.{k}"], LARGE) or _ABSENT,
-                kind="moved" if compartment.conducts and not solute.immobile else "local",
                 relative_up_to=LARGE,
             )
             for n, compartment in spec.compartments.items()
             for k, solute in spec.solutes(n).items()
         ]
         potentials = [
-            Solved(name, "mV", _POTENTIAL, "potential")
+            Solved(name, "mV", _POTENTIAL, is_potential=True)
             for name in (POTENTIAL, *(f"{n}.v_m" for n in spec.cells))
         ]
         states = [
@@ -73,7 +72,6 @@ class Model:
                 f"{n}.{name}.{own}",
                 state.unit,
                 state.scale,
-                "local",
                 bounds=(0, 1) if state.is_gate else (-math.inf, math.inf),
                 may_grow=not state.is_gate,
                 settles=state.initial is None and not state.is_from_file,
@@ -86,15 +84,14 @@ class Model:
                 f"{n}.{FRACTION}",
                 "1",
                 _FRACTION,
-                kind="moved" if n in spec.flowing else "local",
                 relative_up_to=_FRACTION,
             )
             for n in spec.swelling
         ]
         if spec.flowing and not spec.ecs.clamped:
-            potentials.append(Solved(water.PRESSURE, "Pa", _PRESSURE, "potential"))
+            potentials.append(Solved(water.PRESSURE, "Pa", _PRESSURE, is_potential=True))
         # What recorded capacitive currents have put on the outside of their membranes, over F.
-        charge = [Solved(SURFACE_CHARGE, "mM", LARGE, "local")] if spec.recordings else []
+        charge = [Solved(SURFACE_CHARGE, "mM", LARGE)] if spec.recordings else []
         return [*concentrations, *potentials, *states, *fractions, *charge]
 
     def totals(self) -> list[Total]:
@@ -144,7 +141,7 @@ class Model:
             n, dot, axis = medium.partition(".")
             laws.outputs[f"{n}.relative_tortuosity{dot}{axis}"] = Observable(ratio, "1")
         laws.values, laws.under_logarithms = site.values, site.under_logarithms
-        laws.terms = site.terms
+        laws.terms, laws.turnover, laws.feedback = site.terms, self.turnover(), self.feedback()
         return laws
 
     def _add_recordings(self, site: Site, laws: LawSet) -> None:

@@ -11,7 +11,7 @@ these declarations, and know nothing else of the model.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,8 +26,7 @@ class Solved:
     name: str
     unit: str
     scale: float  # what the tolerance is relative to
-    # Its law has a flux, or has none; or it is a potential, which stores nothing and has no law.
-    kind: Literal["moved", "local", "potential"] = "moved"
+    is_potential: bool = False  # it stores nothing, and has no law of its own
     bounds: tuple[float, float] = (-math.inf, math.inf)
     # An amount, which can run out, has its error held relative to itself up to this value.
     relative_up_to: float = 0.0
@@ -83,6 +82,15 @@ class LawSet:
     gradients: dict[str, Expr] = field(default_factory=dict)  # in 1D, of fields not solved for
     under_logarithms: set[str] = field(default_factory=set)  # amounts under a logarithm
     terms: list[TimedTerm] = field(default_factory=list)  # searched for edges and pulses
+    # Changes that the supplies leave out, such as a reaction's. Each has an amount for each total.
+    turnover: list[Mapping[str, float]] = field(default_factory=list)
+    # Changes by supplies that follow the state. The split method counts them as turnover.
+    feedback: list[Mapping[str, float]] = field(default_factory=list)
+
+    @property
+    def moved(self) -> list[str]:
+        """The fields whose laws have a flux."""
+        return [name for name, law in self.of.items() if law.flux is not None]
 
 
 class Symbols(Protocol):

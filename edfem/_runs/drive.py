@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from edfem._files.timeseries import Course
+from edfem._formulas.course import Course
 from edfem._model.model import GROSS_CHARGE, NET_CHARGE
 from edfem._model.protocol.schedule import Schedule
 from edfem._model.recordings.playback import Playback

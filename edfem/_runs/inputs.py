@@ -11,15 +11,14 @@ from typing import Any
 import dolfinx
 
 from edfem._case.case import Case, as_toml
-from edfem._case.checks import key_of
 from edfem._formulas import units
-from edfem._model.keys.values import FromFile
+from edfem._formulas.varying import FromFile
 from edfem._model.membranes.python import Mechanism
 from edfem._model.nmodl.keys import NmodlMechanism
 from edfem._model.sources.keys import TimeCourse
 from edfem._results.folder import CASE, Folder
 from edfem._runs.problem import Problem
-from edfem._support.errors import brief
+from edfem._support.errors import brief, key_of
 from edfem._support.parallel import on_root
 
 _PASSED = "inputs/mesh/mesh.xdmf"

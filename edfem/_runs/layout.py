@@ -5,14 +5,13 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from edfem._case.checks import key_of
 from edfem._case.schema import Spec
 from edfem._numerics.grid import OUTSIDE
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.mesh.space import Space
 from edfem._results.probes import Probes
 from edfem._results.slabs import Slabs
-from edfem._support.errors import CaseError
+from edfem._support.errors import CaseError, key_of
 
 
 class Layout:

@@ -15,7 +15,6 @@ from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.kernels.assembly import FastAssembly
 from edfem._numerics.kernels.nodewise import CompiledNodewise
 from edfem._numerics.kernels.points import CompiledPoints
-from edfem._numerics.mesh.domain import Tags, build_domain
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.newton.settling import settled_fields
 from edfem._numerics.system.interface import Equations, Nodewise
@@ -23,6 +22,7 @@ from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.stepper import Stepper
 from edfem._runs.drive import Drive
 from edfem._runs.layout import Layout
+from edfem._runs.meshing import Tags, build_domain
 from edfem._support.errors import CaseError
 
 

@@ -154,8 +154,8 @@ class Recorder:
     def describe(self, solver: dict[str, str]) -> None:
         self.solver |= solver
         if "split" in solver["method"] or "node_steps" in self._before.counts:
-            system = self._problem.system
-            self._conservation.allow_for([*system.turnover, *system.feedback])
+            laws = self._problem.points.laws
+            self._conservation.allow_for([*laws.turnover, *laws.feedback])
 
     def account(self, counts: dict[str, int], imbalance: np.ndarray, **seconds: float) -> None:
         """Add this process's figures to those of the run before it was resumed."""

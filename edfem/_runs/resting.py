@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 
 from edfem._case.case import Case
-from edfem._case.checks import key_of
 from edfem._case.schema import ECS, compartment_key
 from edfem._formulas import units
 from edfem._formulas.formula import INITIAL
@@ -17,7 +16,7 @@ from edfem._model.tissue import equations
 from edfem._model.tissue.initial import Nodal
 from edfem._runs.problem import Problem
 from edfem._runs.starting import relax
-from edfem._support.errors import CaseError, warn
+from edfem._support.errors import CaseError, key_of, warn
 
 _UNIFORM = 1e-6  # relative
 

@@ -128,7 +128,7 @@ def _advance(
         with explained(problem.tissue, problem.points):
             yield from stepper.advance(now, times)
 
-    steps, steepness = explained_steps(), Steepness(problem.tissue)
+    steps, steepness = explained_steps(), Steepness(problem.tissue, problem.points)
     try:
         while True:
             try:

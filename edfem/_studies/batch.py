@@ -16,9 +16,8 @@ from edfem._support.errors import CaseError, EdfemError
 from edfem._support.parallel import on_root, together
 
 type Simulate = Callable[..., Result]
-type CaseShare = Callable[
-    [slice], Iterable[Case]
-]  # some of those of a study, made as they are needed
+# Gives some of a study's cases, and makes each only when it is needed.
+type CaseShare = Callable[[slice], Iterable[Case]]
 
 
 def run_name(index: int) -> str:

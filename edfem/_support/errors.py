@@ -1,6 +1,8 @@
 """The errors and warnings that users see."""
 
 import difflib
+import json
+import re
 import warnings
 from collections.abc import Iterable
 
@@ -49,3 +51,15 @@ def brief(value: object) -> str:
     """Quote a user's value on one short line."""
     text = repr(value)
     return text if len(text) <= 80 else f"{text[:60]}...{text[-12:]}"
+
+
+def key_of(parts: Iterable[object]) -> str:
+    """The dotted key of a place in a case, with quotes around the names that need them."""
+    key = ""
+    for part in parts:
+        if isinstance(part, int):
+            key += f"[{part}]"
+        elif part != "[key]":
+            bare = re.fullmatch(r"[\w-]+", str(part))
+            key += f".{part if bare else json.dumps(str(part)[:80], ensure_ascii=False)}"
+    return key.removeprefix(".")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import meshio
 import numpy as np
 
-from edfem._numerics.mesh.domain import Group
+from edfem._files.meshes import Group
 from edfem._support.errors import CaseError
 
 # meshio's name: DOLFINx's name, dimension, and the corners in DOLFINx's order.

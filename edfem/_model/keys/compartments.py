@@ -14,21 +14,16 @@ from pydantic import (
 
 from edfem._formulas import units
 from edfem._formulas.dimensions import variable
+from edfem._formulas.varying import ANY, NOT_NEGATIVE, POSITIVE, Range, Varying, part_uses
 from edfem._model.keys.values import (
-    ANY,
-    NOT_NEGATIVE,
-    POSITIVE,
     CompartmentNames,
     Label,
-    Range,
     Table,
-    Varying,
     by_region,
     context,
     in_space,
     one_of,
     parse_varying,
-    part_uses,
     varying,
     whole,
 )

@@ -10,7 +10,8 @@ from pydantic import PlainValidator, ValidationInfo
 from edfem._formulas import definitions, dimensions, formula, units
 from edfem._formulas.dimensions import Term, variable
 from edfem._formulas.formula import Formula
-from edfem._model.keys.values import ANY, Identifier, context, in_space, parse_varying
+from edfem._formulas.varying import ANY
+from edfem._model.keys.values import Identifier, context, in_space, parse_varying
 
 _RESERVED = ("t", "x", "y", "z", "v_m", "inside", "outside", "initial", "flux")
 _GATES = {"hh_na": ("m", "h"), "hh_k": ("n",)}

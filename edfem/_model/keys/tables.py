@@ -7,16 +7,8 @@ import numpy as np
 from pydantic import PlainValidator, model_validator
 
 from edfem._formulas.formula import INITIAL, Formula
-from edfem._model.keys.values import (
-    NOT_NEGATIVE,
-    Duration,
-    RegionName,
-    Table,
-    Varying,
-    measured,
-    parse_interval,
-    whole,
-)
+from edfem._formulas.varying import NOT_NEGATIVE, Varying
+from edfem._model.keys.values import Duration, RegionName, Table, measured, parse_interval, whole
 from edfem._support import limits
 
 

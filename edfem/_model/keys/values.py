@@ -1,15 +1,12 @@
 """The kinds of value in a case: quantities, values that vary in space, and names."""
 
 import keyword
-import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
-from pint.util import UnitsContainer
 from pydantic import (
     BaseModel,
     BeforeValidator,
@@ -22,10 +19,11 @@ from pydantic import (
     model_validator,
 )
 
-from edfem._files.timeseries import Course, read_course
+from edfem._files.timeseries import read_course
 from edfem._formulas import dimensions, units
 from edfem._formulas.definitions import Trees
 from edfem._formulas.formula import Formula
+from edfem._formulas.varying import ANY, POSITIVE, FromFile, Range, Varying
 from edfem._support.errors import brief, unknown
 
 
@@ -86,72 +84,8 @@ def one_of(*kinds: Any) -> PlainValidator:
     return PlainValidator(validate)
 
 
-@dataclass(frozen=True)
-class Range:
-    """The physical values of a quantity, in SI."""
-
-    wording: str
-    low: float = -math.inf
-    high: float = math.inf
-
-    def holds(self, value: Any) -> Any:
-        return np.isfinite(value) & (value >= self.low) & (value <= self.high)
-
-    def require(self, value: float, given: object) -> float:
-        if not self.holds(value):
-            raise ValueError(f"{brief(given)} is not physical; it must be {self.wording}")
-        return value
-
-
-ANY = Range("finite")
-POSITIVE = Range("above zero", 1e-100)
-NOT_NEGATIVE = Range("zero or more", 0)
-
-
 def measured(like: str, allowed: Range = ANY) -> PlainValidator:
     return PlainValidator(lambda given: allowed.require(units.magnitude(given, like), given))
-
-
-@dataclass(frozen=True)
-class FromFile:
-    """A value from a CSV file. It keeps its first and last values outside the rows."""
-
-    file: Path
-    course: Course
-
-
-type Part = (
-    float | Formula | FromFile | tuple[Part, ...]
-)  # a tortuosity can be a vector or a tensor
-
-
-@dataclass(frozen=True, eq=False)
-class Varying:
-    """A value that may follow a formula in space, and differ by region. Later regions win."""
-
-    default: Part
-    regions: Mapping[str, Part] = field(default_factory=dict)
-    allowed: Range = ANY
-    dimension: units.Dimension = field(default_factory=UnitsContainer)
-
-    @property
-    def uniform(self) -> float | None:
-        return self.default if isinstance(self.default, float) and not self.regions else None
-
-    @property
-    def parts(self) -> list[Part]:
-        return [self.default, *self.regions.values()]
-
-    def uses(self, name: str) -> bool:
-        return any(part_uses(part, name) for part in self.parts)
-
-
-def part_uses(part: Part, name: str) -> bool:
-    if isinstance(part, tuple):
-        return any(part_uses(entry, name) for entry in part)
-    if isinstance(part, FromFile):
-        return name == "t"
-    return isinstance(part, Formula) and name in part.variables
 
 
 def in_space(

@@ -17,6 +17,7 @@ from pydantic import (
 from edfem._formulas import units
 from edfem._formulas.dimensions import variable
 from edfem._formulas.formula import Formula
+from edfem._formulas.varying import NOT_NEGATIVE, POSITIVE, Range, Varying
 from edfem._model.keys.names import (
     Definitions,
     declare_names,
@@ -27,16 +28,12 @@ from edfem._model.keys.names import (
 )
 from edfem._model.keys.tables import Switched
 from edfem._model.keys.values import (
-    NOT_NEGATIVE,
-    POSITIVE,
     ChargedIon,
     Identifier,
     Ion,
-    Range,
     Stoichiometry,
     Table,
     TimedParameters,
-    Varying,
     context,
     varying,
 )

@@ -8,15 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import PlainValidator, PrivateAttr, StrictStr, ValidationInfo, model_validator
 
-from edfem._model.keys.values import (
-    ANY,
-    ChargedIon,
-    Ion,
-    Varying,
-    context,
-    parse_path,
-    parse_varying,
-)
+from edfem._formulas.varying import ANY, Varying
+from edfem._model.keys.values import ChargedIon, Ion, context, parse_path, parse_varying
 from edfem._model.membranes.keys import LocalState, MechanismTable
 from edfem._support import limits
 from edfem._support.errors import unknown

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from edfem._case.schema import Spec
-from edfem._files.timeseries import Course
 from edfem._formulas import timing
+from edfem._formulas.course import Course
 from edfem._formulas.intervals import Bounds
 from edfem._formulas.signal import Signal
 from edfem._model.sources.keys import TimeCourse

@@ -7,16 +7,10 @@ from pydantic import Field, PlainValidator, ValidationInfo, field_validator, mod
 from edfem._formulas import units
 from edfem._formulas.dimensions import variable
 from edfem._formulas.formula import Formula
+from edfem._formulas.varying import NOT_NEGATIVE, Varying
 from edfem._model.keys.names import Definitions, declare_names, formula_in, require_unreserved
 from edfem._model.keys.tables import Switched
-from edfem._model.keys.values import (
-    NOT_NEGATIVE,
-    CompartmentNames,
-    TimedParameters,
-    Varying,
-    context,
-    parse_varying,
-)
+from edfem._model.keys.values import CompartmentNames, TimedParameters, context, parse_varying
 from edfem._model.reactions.notation import Equation, parse_equation
 
 

@@ -15,24 +15,22 @@ from pydantic import (
     model_validator,
 )
 
-from edfem._files.timeseries import Course, read_course
+from edfem._files.timeseries import read_course
+from edfem._formulas.course import Course
 from edfem._formulas.formula import INITIAL, Formula
+from edfem._formulas.varying import ANY, NOT_NEGATIVE, Range, Varying
 from edfem._model.keys.names import Definitions, declare_names, parse_formula, require_unreserved
 from edfem._model.keys.tables import Switched, Timed
 from edfem._model.keys.values import (
-    ANY,
-    NOT_NEGATIVE,
     CellName,
     ChargedIon,
     CompartmentName,
     Ion,
     Parameters,
     Point,
-    Range,
     Stoichiometry,
     Table,
     Tag,
-    Varying,
     context,
     measured,
     one_of,

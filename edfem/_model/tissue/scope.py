@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Protocol
 
 from edfem._formulas.formula import INITIAL
-from edfem._model.keys.values import Part, Varying
+from edfem._formulas.varying import Part, Varying
 from edfem._numerics.lawset import Expr, Symbols
 from edfem._support.errors import unknown
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import ufl
 
-from edfem._model.keys.values import Part, Varying
+from edfem._formulas.varying import Part, Varying
 from edfem._model.tissue.expressions import leaves, replaced
 from edfem._numerics.lawset import Expr, Symbols
 from edfem._numerics.mesh.zones import Mixture

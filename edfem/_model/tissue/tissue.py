@@ -15,6 +15,7 @@ from edfem._model.protocol.schedule import Schedule
 from edfem._model.protocol.tracing import signals_of
 from edfem._model.tissue.initial import Nodal, bath_values, initial_values, net_charge, outside
 from edfem._model.tissue.materials import Materials
+from edfem._model.tissue.outlines import outlines_of
 from edfem._model.tissue.symbols import FED_AT, CaseSymbols
 from edfem._model.tissue.unknowns import ChargeVariables
 from edfem._model.transport.media import all_media
@@ -32,7 +33,7 @@ class Tissue:
 
     def __init__(self, spec: Spec, space: Space) -> None:
         self.spec, self.space, nodes = spec, space, space.nodes
-        self.regions = Regions(space, spec.regions)
+        self.regions = Regions(space, outlines_of(spec.regions, space))
         self.surface, self.materials = Surface(space, spec), Materials(spec, self.regions)
         model = self.model = Model(spec, closure_of(spec, space.cell_dimension))
         given = initial_values(spec, self.regions)
@@ -71,8 +72,6 @@ class Tissue:
             controls=Controls([FED_AT, *spec.timed], spec.recorded),
             inflows=[self._inflow(name, number) for number, name in enumerate(spec.electrodes, 1)],
             is_closed=spec.closed,
-            turnover=model.turnover(),
-            feedback=model.feedback(),
             implied=[k for n, k in self.unknowns.displaced.items() if n == ECS],
         )
         self.schedule = Schedule(spec, signals_of(self), spec.time.end)

@@ -85,10 +85,7 @@ class ChargeVariables(Variables):
         solutes = {name: group for group in groups for name in group}
         self.alike = lambda name: solutes.get(name, [name])
         for field in fields:
-            if (
-                field.name not in (*solutes, _LEFT_OVER, SURFACE_CHARGE)
-                and field.kind != "potential"
-            ):
+            if field.name not in (*solutes, _LEFT_OVER, SURFACE_CHARGE) and not field.is_potential:
                 self.add(Unknown(field.name, field.scale))
                 if field.name in fractions:
                     self.move(_LEFT_OVER, -1.0)

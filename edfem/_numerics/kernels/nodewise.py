@@ -22,7 +22,7 @@ class CompiledNodewise:
 
     def __init__(self, points: CompiledPoints, assembly: FastAssembly) -> None:
         system, source, nodes = points.system, points.library.source, points.system.nodes
-        groups = self.groups = Partition(system)
+        groups = self.groups = Partition(system, points.laws)
         self._points = points
         self.residual: Callable[[np.ndarray, float], np.ndarray] = assembly.residual
         self.transport: Callable[[np.ndarray], np.ndarray] = assembly.transport

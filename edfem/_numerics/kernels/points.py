@@ -18,7 +18,7 @@ class CompiledPoints:
         library = self.library = Library(
             system, PrintedLaws(system), "growth.c", "loops.c", "edges.c"
         )
-        self.laws, self.under_logarithms = library.source.laws, library.source.laws.under_logarithms
+        self.laws = library.source.laws
         self._ghosted = Ghosted(nodes, len(system.variables))
         self.u, self.state = self._ghosted.array, system.start.copy()
         self.nodes = structure(

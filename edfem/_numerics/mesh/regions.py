@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from edfem._case.geometry import Region
 from edfem._formulas.formula import INITIAL, Formula
-from edfem._model.keys.values import FromFile, Part, Varying
+from edfem._formulas.varying import FromFile, Part, Varying
 from edfem._numerics.grid import OUTSIDE, Grid
+from edfem._numerics.mesh.cutting import Outline
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.mesh.zones import NOTHING, Mixture, Zone, Zones
 from edfem._support.errors import CaseError
@@ -21,8 +21,8 @@ class Regions:
     """`per` has the values, by key, whose product weights a mean: a concentration is per volume of
     its compartment, and a flux per area of its membrane."""
 
-    def __init__(self, space: Space, regions: Mapping[str, Region]) -> None:
-        self.space, self.zones = space, Zones(space, regions)
+    def __init__(self, space: Space, outlines: Mapping[str, Outline]) -> None:
+        self.space, self.zones = space, Zones(space, outlines)
         self.remarks: dict[str, str] = {}  # on values that came to nothing, by key
 
     def mixture(

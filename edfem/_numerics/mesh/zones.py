@@ -10,11 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edfem._case.checks import key_of
-from edfem._case.geometry import Region
-from edfem._numerics.mesh.cutting import Ball, Box, Cutter, Outline, Tagged
+from edfem._numerics.mesh.cutting import Cutter, Outline, Tagged
 from edfem._numerics.mesh.space import Space
-from edfem._support.errors import CaseError
+from edfem._support.errors import CaseError, key_of
 
 type Zone = frozenset[str]  # the regions that it lies in
 
@@ -42,10 +40,9 @@ class Mixture(NamedTuple):
 
 
 class Zones:
-    def __init__(self, space: Space, regions: Mapping[str, Region]) -> None:
-        self._space = space
-        self._shapes = {n: self._shape(key_of(["regions", n]), r) for n, r in regions.items()}
-        cutter = self._cutter() if regions else None
+    def __init__(self, space: Space, outlines: Mapping[str, Outline]) -> None:
+        self._space, self._shapes = space, outlines
+        cutter = self._cutter() if outlines else None
         self._shares = {n: cutter.inside(shape) for n, shape in self._shapes.items() if cutter}
         self._mixtures: dict[Zone, Mixture] = {}
         for name, shares in self._shares.items():
@@ -57,17 +54,6 @@ class Zones:
 
     def _cutter(self) -> Cutter:
         return Cutter(self._space.corners(), self._space.cell_type, self._space.radial_power)
-
-    def _shape(self, key: str, region: Region) -> Outline:
-        space = self._space
-        if region.tag is not None:
-            cells = space.domain.tagged(f"{key}.tag", space.cell_dimension, region.tag)
-            return Tagged(np.isin(np.arange(len(space.cells)), cells))
-        if not (region.centre and region.radius):
-            return Box(region.ranges)
-        if space.ambient_dimension == 1:
-            return Box({0: (region.centre[0] - region.radius, region.centre[0] + region.radius)})
-        return Ball(np.array(region.centre), region.radius)
 
     def holds_nodes(self, region: str) -> np.ndarray:
         """Whether each node lies in the region or on its edge."""

@@ -86,7 +86,7 @@ class Accuracy:
         One that is further below zero is undershoot, and counts only with `or_below`.
         """
         system = self._points.system
-        columns = [system.columns[name] for name in self._points.under_logarithms]
+        columns = [system.columns[name] for name in self._points.laws.under_logarithms]
         amounts = self._points.state[:, columns]
         gone = (amounts if or_below else abs(amounts)) < share * system.start[:, columns]
         return bool(self._nodes.total(int(gone.any())))

@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from petsc4py import PETSc
 
+from edfem._numerics.lawset import LawSet
 from edfem._numerics.mesh.operators import Graph
 from edfem._numerics.system.partition import Partition
 from edfem._numerics.system.system import System
@@ -60,7 +61,7 @@ class PointTerms(Protocol):
     state: np.ndarray  # (local node, field)
     storage: np.ndarray  # likewise
     supplies: np.ndarray  # to this rank's part of each total, at the last tally
-    under_logarithms: set[str]
+    laws: LawSet
 
     def move_to(self, u: np.ndarray | float) -> None: ...
 

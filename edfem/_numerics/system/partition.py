@@ -1,5 +1,6 @@
 """Which unknowns the split method leaves to the nodes, and which it solves for across the mesh."""
 
+from edfem._numerics.lawset import LawSet
 from edfem._numerics.system.system import System
 
 
@@ -11,9 +12,9 @@ class Partition:
     ones, such as gates, are in no total, and stay as the nodes' own steps left them.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, laws: LawSet) -> None:
         weights = system.variables.combination_matrix() != 0
-        has_flux = weights @ [field.kind == "moved" for field in system.fields]
+        has_flux = weights @ [name in laws.moved for name in system.columns]
         is_counted = weights @ system.membership().any(axis=0)
         self.frozen: list[int] = []
         self.followers: list[int] = []

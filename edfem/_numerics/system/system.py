@@ -54,10 +54,6 @@ class System:
     controls: Controls = field(default_factory=Controls)
     inflows: Sequence[Inflow] = ()
     is_closed: bool = True  # no reservoir takes up what the totals count
-    # Sets of changes, by total, that the supplies leave unaccounted, such as those of a reaction.
-    turnover: Sequence[Mapping[str, float]] = ()
-    # Those that supplies make which follow the state. The split method counts them as turnover.
-    feedback: Sequence[Mapping[str, float]] = ()
     # Totals that follow from the others and the change of variables, whatever the solver does.
     implied: Sequence[str] = ()
 

@@ -13,7 +13,7 @@ class Conservation:
         self._weights = points.storage.T * system.space.volume
         self._weights[:, system.nodes.owned :] = 0
         self._largest = np.zeros(len(system.totals))
-        self.allow_for(system.turnover)
+        self.allow_for(points.laws.turnover)
         self._checks: dict[str, list[int]] = {}
         for index, total in enumerate(system.totals):
             self._checks.setdefault(total.check, []).append(index)

@@ -20,10 +20,10 @@ _ACROSS = 0.85  # a quantile of the edges, since only some of them point the fro
 
 
 class Steepness:
-    def __init__(self, tissue: Tissue) -> None:
+    def __init__(self, tissue: Tissue, points: PointTerms) -> None:
         system, self._space = tissue.system, tissue.space
         conducted = {f"{n}.v_m" for n, cell in tissue.spec.cells.items() if cell.transport}
-        self._fields = [f for f in system.fields if f.kind == "moved" or f.name in conducted]
+        self._fields = [f for f in system.fields if f.name in {*points.laws.moved, *conducted}]
         ends = system.graph.ends[(system.graph.weights > 0).any(axis=1)]
         self._ends = ends[np.random.default_rng(0).permutation(len(ends))[:_EDGES]]
         columns = np.array([system.columns[field.name] for field in self._fields], int)

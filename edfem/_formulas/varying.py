@@ -1,0 +1,78 @@
+"""Values that may vary in space and in time, and the ranges in which they are physical."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pint.util import UnitsContainer
+
+from edfem._formulas import units
+from edfem._formulas.course import Course
+from edfem._formulas.formula import Formula
+from edfem._support.errors import brief
+
+
+@dataclass(frozen=True)
+class Range:
+    """The physical values of a quantity, in SI."""
+
+    wording: str
+    low: float = -math.inf
+    high: float = math.inf
+
+    def holds(self, value: Any) -> Any:
+        return np.isfinite(value) & (value >= self.low) & (value <= self.high)
+
+    def require(self, value: float, given: object) -> float:
+        if not self.holds(value):
+            raise ValueError(f"{brief(given)} is not physical; it must be {self.wording}")
+        return value
+
+
+ANY = Range("finite")
+POSITIVE = Range("above zero", 1e-100)
+NOT_NEGATIVE = Range("zero or more", 0)
+
+
+@dataclass(frozen=True)
+class FromFile:
+    """A value from a CSV file. It keeps its first and last values outside the rows."""
+
+    file: Path
+    course: Course
+
+
+# The value within one region. It is a tuple where a tortuosity is a vector or a tensor.
+type Part = float | Formula | FromFile | tuple[Part, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Varying:
+    """A value that may follow a formula in space, and differ by region. Later regions win."""
+
+    default: Part
+    regions: Mapping[str, Part] = field(default_factory=dict)
+    allowed: Range = ANY
+    dimension: units.Dimension = field(default_factory=UnitsContainer)
+
+    @property
+    def uniform(self) -> float | None:
+        return self.default if isinstance(self.default, float) and not self.regions else None
+
+    @property
+    def parts(self) -> list[Part]:
+        return [self.default, *self.regions.values()]
+
+    def uses(self, name: str) -> bool:
+        return any(part_uses(part, name) for part in self.parts)
+
+
+def part_uses(part: Part, name: str) -> bool:
+    if isinstance(part, tuple):
+        return any(part_uses(entry, name) for entry in part)
+    if isinstance(part, FromFile):
+        return name == "t"
+    return isinstance(part, Formula) and name in part.variables

@@ -1,0 +1,25 @@
+"""The outlines of a case's regions on a mesh."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from edfem._model.keys.region import Region
+from edfem._numerics.mesh.cutting import Ball, Box, Outline, Tagged
+from edfem._numerics.mesh.space import Space
+from edfem._support.errors import key_of
+
+
+def outlines_of(regions: Mapping[str, Region], space: Space) -> dict[str, Outline]:
+    return {name: _outline(key_of(["regions", name]), r, space) for name, r in regions.items()}
+
+
+def _outline(key: str, region: Region, space: Space) -> Outline:
+    if region.tag is not None:
+        cells = space.domain.tagged(f"{key}.tag", space.cell_dimension, region.tag)
+        return Tagged(np.isin(np.arange(len(space.cells)), cells))
+    if not (region.centre and region.radius):
+        return Box(region.ranges)
+    if space.ambient_dimension == 1:
+        return Box({0: (region.centre[0] - region.radius, region.centre[0] + region.radius)})
+    return Ball(np.array(region.centre), region.radius)
