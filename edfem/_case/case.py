@@ -15,6 +15,7 @@ import tomli_w
 from edfem._case.checks import validate
 from edfem._case.schema import FORMAT
 from edfem._files.textfile import read_text
+from edfem._model.keys.names import table_at
 from edfem._model.membranes.python import Mechanism
 from edfem._support import limits
 from edfem._support.errors import CaseError, brief, key_of, unknown
@@ -78,18 +79,9 @@ class Case:
         yield "ions", ", ".join(f"{name} ({ion.valence:+d})" for name, ion in spec.ions.items())
         for name, cell in spec.cells.items():
             yield "cell", f"{name}: {', '.join(cell.mechanisms) or 'no mechanisms'}"
-        for name, reaction in self._data.get("reactions", {}).items():
-            yield "reaction", f"{name}: {reaction['equation']}"
-        for name, source in spec.sources.items():
-            place = "at a point" if source.at else f"in {source.region or 'all tissue'}"
-            yield "source", f"{name}: {source.type}, {place}"
-        for name, recording in spec.recordings.items():
-            yield (
-                "source",
-                f"{name}: {len(recording.positions)} sites at {len(recording.times)} times",
-            )
-        for name, boundary in spec.boundaries.items():
-            yield "boundary", f"{name}: {boundary.type}, at {boundary.side or boundary.tag}"
+        for key, table in spec.tables.items():
+            if found := table.summary(table_at(self._data, *key.split("."))):
+                yield found[0], f"{key.partition('.')[2]}: {found[1]}"
         yield "time", f"to {spec.time.end:g} s, at tolerance {spec.time.tolerance:g}"
         yield "probes", ", ".join(spec.output.probes) or "none"
 

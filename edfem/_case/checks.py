@@ -9,10 +9,13 @@ from typing import Any
 from pydantic import ValidationError
 
 from edfem._case.consistency import TAKEN, problems_of
-from edfem._case.schema import ECS, FORMAT, Spec
+from edfem._case.schema import FORMAT, MECHANISM_KINDS, Spec
 from edfem._formulas import units
-from edfem._model.keys.names import shared_names, table_at
+from edfem._formulas.dimensions import Term
+from edfem._model.keys.compartments import ECS
+from edfem._model.keys.names import compartment_names, table_at
 from edfem._model.keys.values import Context
+from edfem._model.membranes.keys import MechanismTable
 from edfem._support import limits
 from edfem._support.errors import CaseError, brief, key_of, nearest, unknown
 
@@ -54,7 +57,19 @@ def _context(data: dict[str, Any], directory: Path) -> Context:
     valences = {ion: table_at(data, "ions", ion).get("valence") for ion in table_at(data, "ions")}
     everywhere = [ion for ion in valences if "in" not in table_at(data, "ions", ion)]
     symmetry = table_at(data, "mesh").get("symmetry")
-    return Context(directory, names, valences, everywhere, symmetry, shared_names(data))
+    return Context(directory, names, valences, everywhere, symmetry, _shared_names(data))
+
+
+def _shared_names(data: dict[str, Any]) -> dict[str, Term]:
+    """The names that every formula may use."""
+    names, ions = compartment_names(data), table_at(data, "ions")
+    kinds = {kind.model_fields["type"].default: kind for kind in MECHANISM_KINDS}
+    for n in table_at(data, "cells"):
+        for name in table_at(data, "cells", n, "mechanisms"):
+            given = table_at(data, "cells", n, "mechanisms", name)
+            own = kinds.get(str(given.get("type")), MechanismTable).offered_names(given, ions)
+            names |= {f"{n}.{name}.{part}": term for part, term in own.items()}
+    return names
 
 
 def _explain(failure: ValidationError, context: Context) -> list[str]:

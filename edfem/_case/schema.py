@@ -1,21 +1,19 @@
-"""The whole case, as validated data in SI units."""
+"""The whole case as validated data in SI units, gathered from the keys of each process."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
-from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field, PlainValidator, StrictStr, ValidationInfo, model_validator
+from pydantic import Field, PlainValidator, StrictStr, model_validator
 
 from edfem._case.geometry import Mesh
-from edfem._formulas.course import Course
-from edfem._formulas.formula import Formula
-from edfem._formulas.varying import NOT_NEGATIVE, FromFile, Range, Varying
-from edfem._model.keys.compartments import Cell, Compartment, Ecs, Species
-from edfem._model.keys.region import Region
-from edfem._model.keys.tables import Switched, Timed
+from edfem._formulas.varying import NOT_NEGATIVE, Varying
+from edfem._model.baths.keys import AnyBoundary, Bath, Electrode
+from edfem._model.keys.compartments import Cell, Ecs
+from edfem._model.keys.spec import TissueSpec
+from edfem._model.keys.tables import ProcessTable, Switched
 from edfem._model.keys.values import (
     Duration,
     Identifier,
@@ -23,40 +21,22 @@ from edfem._model.keys.values import (
     Point,
     Table,
     measured,
-    parse_path,
+    one_of,
     whole,
 )
-from edfem._model.membranes.keys import MechanismTable
+from edfem._model.membranes.declared import FormulaMechanism, PythonMechanism
+from edfem._model.membranes.keys import BUILT_IN, MechanismTable, mechanisms_in
+from edfem._model.nmodl.keys import NmodlMechanism
 from edfem._model.reactions.keys import Reaction
 from edfem._model.recordings.keys import Recording
-from edfem._model.sources.keys import (
-    AnyBoundary,
-    AnySource,
-    Bath,
-    Electrode,
-    FormulaSource,
-    Source,
-    TimeCourse,
-)
+from edfem._model.sources.keys import SOURCE_KINDS, FormulaSource, Source, TimeCourse
+from edfem._model.transport.keys import Tortuous
+from edfem._model.water.keys import Enclosed, Fluid, flowing
 from edfem._support import limits
 
+MECHANISM_KINDS = (*BUILT_IN, FormulaMechanism, PythonMechanism, NmodlMechanism)
+_AnySource = Annotated[Source | Recording, one_of(*SOURCE_KINDS, Recording)]
 FORMAT = 1
-ECS = "ecs"
-
-
-def compartment_key(name: str) -> str:
-    return name if name == ECS else f"cells.{name}"
-
-
-def _start(given: object, info: ValidationInfo) -> str | Path:
-    return str(given) if given in ("initial", "rest") else parse_path(given, info)
-
-
-class Time(Table):
-    end: Annotated[float, measured("s", Range("between 1 ns and 1e10 s", 1e-9, 1e10))]
-    tolerance: Annotated[float, measured("", Range("between 1e-10 and 0.1", 1e-10, 0.1))] = 5e-4
-    max_step: Duration | None = None
-    start: Annotated[str | Path, PlainValidator(_start)] = "initial"
 
 
 class Output(Table):
@@ -97,25 +77,41 @@ class Solver(Table):
         return self
 
 
-class Spec(Table):
+class EcsKeys(Ecs, Tortuous, Fluid):
+    pass
+
+
+class CellKeys(Cell, Tortuous, Enclosed):
+    mechanisms: dict[Label, Annotated[MechanismTable, one_of(*MECHANISM_KINDS)]] = {}
+
+
+class Spec(TissueSpec):
     format: Annotated[int, whole(1, FORMAT)] = FORMAT
     title: StrictStr = ""
-    temperature: Annotated[float, measured("K", Range("between 200 K and 400 K", 200, 400))]
     mesh: Mesh
-    regions: dict[StrictStr, Region] = {}
-    ions: dict[Identifier, Species] = Field(min_length=1)
-    ecs: Ecs
-    cells: dict[Identifier, Cell] = {}
+    ecs: EcsKeys
+    cells: dict[Identifier, CellKeys] = {}
     reactions: dict[Label, Reaction] = {}
-    all_sources: dict[Label, AnySource] = Field({}, alias="sources")
+    all_sources: dict[Label, Annotated[Source | Recording, one_of(*SOURCE_KINDS, Recording)]] = (
+        Field({}, alias="sources")
+    )
     boundaries: dict[Label, AnyBoundary] = {}
-    time: Time
     output: Output = Field({}, validate_default=True)
     solver: Solver = Field({}, validate_default=True)
 
     @cached_property
+    def tables(self) -> dict[str, ProcessTable]:
+        sections: dict[str, Mapping[str, ProcessTable]] = {
+            **{f"cells.{n}.mechanisms": cell.mechanisms for n, cell in self.cells.items()},
+            "reactions": self.reactions,
+            "sources": self.all_sources,
+            "boundaries": self.boundaries,
+        }
+        return {f"{key}.{name}": t for key, own in sections.items() for name, t in own.items()}
+
+    # The laws still go by these views.
+    @property
     def sources(self) -> dict[str, Source]:
-        """Those with one flux each: all but the recordings."""
         return {name: s for name, s in self.all_sources.items() if isinstance(s, Source)}
 
     @property
@@ -123,19 +119,12 @@ class Spec(Table):
         return {name: s for name, s in self.all_sources.items() if isinstance(s, Recording)}
 
     @property
-    def compartments(self) -> dict[str, Compartment]:
-        return {ECS: self.ecs, **self.cells}
-
-    @property
     def flowing(self) -> list[str]:
-        """The compartments in which fluid flows."""
-        return [n for n, part in self.compartments.items() if part.hydraulic_conductivity]
+        return flowing(self)
 
     @property
-    def swelling(self) -> list[str]:
-        """The compartments whose volume fraction is a field. With any water, the ecs is one."""
-        cells = [n for n, c in self.cells.items() if c.water_permeability or n in self.flowing]
-        return [ECS, *cells] if cells or self.flowing else []
+    def compartments(self) -> dict[str, Any]:
+        return {"ecs": self.ecs, **self.cells}
 
     @property
     def baths(self) -> dict[str, Bath]:
@@ -146,40 +135,10 @@ class Spec(Table):
         return {name: b for name, b in self.boundaries.items() if isinstance(b, Electrode)}
 
     @property
-    def timed(self) -> dict[str, Timed]:
-        """Whatever can be switched, by its key."""
-        own = {
-            k: t for k, t in self.tables.items() if isinstance(t, Source) or t.during or t.pulses
-        }
-        return {**own, **{f"boundaries.{name}": b for name, b in self.electrodes.items()}}
-
-    @property
-    def tables(self) -> dict[str, Switched]:
-        """The mechanisms, reactions and sources, by their keys."""
-        return {
-            **{f"cells.{n}.mechanisms.{name}": table for n, name, table in self.mechanisms()},
-            **{f"reactions.{name}": table for name, table in self.reactions.items()},
-            **{f"sources.{name}": table for name, table in self.sources.items()},
-        }
-
-    def in_time(self) -> Iterator[tuple[str, str, Varying]]:
-        """The quantities that follow time, each with its table's key and its own below that."""
-        values = {key: table.values for key, table in self.tables.items()}
-        values |= {f"boundaries.{name}": bath.values for name, bath in self.baths.items()}
-        for key, named in values.items():
-            yield from ((key, name, value) for name, value in named.items() if value.uses("t"))
-
-    def per_volume(self, compartment: str) -> dict[str, Varying]:
-        """What turns a value per volume of the compartment into one per volume of tissue."""
-        key = f"{compartment_key(compartment)}.volume_fraction"
-        return {key: self.compartments[compartment].volume_fraction}
-
-    def per_area(self, cell: str | None) -> dict[str, Varying]:
-        """The same for a value per area of a cell's membrane."""
-        return {f"cells.{cell}.membrane_density": self.cells[cell].membrane_density} if cell else {}
+    def switched(self) -> dict[str, Switched]:
+        return self.tables_of(Switched)
 
     def per(self, compartment: str, key: str) -> dict[str, Varying]:
-        """The values whose product with that key of the compartment has a total."""
         if key == "v_m":
             capacitance = {f"cells.{compartment}.capacitance": self.cells[compartment].capacitance}
             return self.per_area(compartment) | capacitance
@@ -187,71 +146,24 @@ class Spec(Table):
             return self.per_area(compartment)
         return self.per_volume(compartment) if key == "impermeant" else {}
 
-    @property
-    def recorded(self) -> dict[str, Course]:
-        """Those that come from files, by their whole keys."""
-        return {
-            f"{key}.{name}": value.default.course
-            for key, name, value in self.in_time()
-            if isinstance(value.default, FromFile)
-        }
-
-    def solutes(self, compartment: str) -> dict[str, Species]:
-        """Those that exist in it."""
-        return {
-            k: s for k, s in self.ions.items() if compartment in (s.compartments or [compartment])
-        }
-
-    @property
-    def closed(self) -> bool:
-        """Whether no reservoir takes up ions or current."""
-        return not (self.baths or self.ecs.clamped)
-
     def net_valence(self, source: Source) -> float:
-        """The charge that a source brings into the tissue, per unit of its flux."""
-        moved = {} if source.out_of else source.stoichiometry
-        return sum(self.ions[k].valence * count for k, count in moved.items())
+        return source.net_valence(self)
 
     @property
     def charged_sources(self) -> list[str]:
-        return [name for name, s in self.sources.items() if abs(self.net_valence(s)) > 1e-12]
+        return [name for name, s in self.sources.items() if s.carries_charge(self)]
 
     @property
     def currents_must_cancel(self) -> bool:
         return self.closed and bool(self.charged_sources or self.electrodes)
 
     def mechanisms(self) -> Iterator[tuple[str, str, MechanismTable]]:
-        for cell_name, cell in self.cells.items():
-            for name, mechanism in cell.mechanisms.items():
-                yield cell_name, name, mechanism
-
-    def formulas(self) -> Iterator[tuple[str, Formula]]:
-        """The formulas that are evaluated during a run, each with the key of its table."""
-        for key, table in self.tables.items():
-            yield from ((key, formula) for formula in table.formulas)
-        for key, _, value in self.in_time():
-            yield from ((key, part) for part in value.parts if isinstance(part, Formula))
+        return mechanisms_in(self)
 
     @property
     def dosed(self) -> dict[str, TimeCourse | FormulaSource]:
-        """The sources that change with time and not with the state, by key."""
-        return {
-            f"sources.{name}": s
-            for name, s in self.sources.items()
-            if isinstance(s, TimeCourse)
-            or (isinstance(s, FormulaSource) and "t" in s.flux.variables and not s.feeds_back)
-        }
-
-    @property
-    def field_count(self) -> int:
-        """About how many quantities are solved for at a node."""
-        states = sum(len(table.local_states) for _, _, table in self.mechanisms())
-        return (
-            sum(len(self.solutes(n)) + 1 for n in self.compartments)
-            + states
-            + len(self.swelling)
-            + bool(self.recordings)
-        )
+        tables = self.tables.items()
+        return {k: s for k, s in tables if isinstance(s, TimeCourse | FormulaSource) and s.is_dosed}
 
     def output_times(self) -> np.ndarray:
         end, times = self.time.end, self.output.times

@@ -13,12 +13,11 @@ have no laws: they keep the sums of charge and of volume, by the change of varia
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Literal
 
-from edfem._case.consistency import local_closure_obstacle
-from edfem._case.schema import ECS, Spec
+from edfem._case.schema import Spec
 from edfem._files.npz import CAPACITIVE
-from edfem._model.keys.compartments import FRACTION
+from edfem._model.keys.compartments import ECS, FRACTION
+from edfem._model.keys.spec import Closure
 from edfem._model.membranes.laws import Membrane
 from edfem._model.sources.keys import Decay, FormulaSource
 from edfem._model.sources.laws import reaction_rate, source_flux
@@ -28,22 +27,12 @@ from edfem._model.transport.laws import along_the_tissue
 from edfem._model.water import laws as water
 from edfem._numerics.lawset import Balance, Expr, FieldSymbols, LawSet, Observable, Solved, Total
 
-type Closure = Literal["local", "potential", "none"]
-
 LARGE = 10.0  # mM; a concentration's error is relative up to this, and absolute above it
 _ABSENT = 1e-4  # mM, the scale of a solute that is absent at the start
 _POTENTIAL = 0.02  # V, the scale of a potential
 _FRACTION, _PRESSURE = 0.1, 1e4  # the scales of a volume fraction, and of a pressure in Pa
 SURFACE_CHARGE = f"{ECS}.capacitive_charge"
 POTENTIAL, NET_CHARGE, GROSS_CHARGE = f"{ECS}.potential", "net charge", "gross charge"
-
-
-def closure_of(spec: Spec, dimension: int) -> Closure:
-    if spec.ecs.clamped or not any(ion.valence for ion in spec.ions.values()):
-        return "none"
-    if spec.solver.closure:
-        return spec.solver.closure
-    return "local" if dimension == 1 and not local_closure_obstacle(spec) else "potential"
 
 
 class Model:

@@ -2,7 +2,7 @@
 
 import uuid
 
-from edfem._case.schema import ECS
+from edfem._model.keys.compartments import ECS
 from edfem._model.tissue.charge import Charges
 from edfem._results.fieldfile import Header
 from edfem._runs.problem import Problem
@@ -42,7 +42,7 @@ def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
         "symmetry": spec.mesh.symmetry,
         "regions": list(spec.regions),
         "by_region": list(densities),
-        "confined": {key: table.region for key, table in spec.tables.items() if table.region},
+        "confined": {key: table.region for key, table in spec.switched.items() if table.region},
         "temperature": spec.temperature,
         "ions": {k: [ion.valence, ion.diffusivity_in(None)] for k, ion in spec.ions.items()},
         "solutes": {

@@ -1,21 +1,20 @@
 """The case and its files as a results folder keeps them, so that it runs again as it stands."""
 
 import hashlib
+import operator
 import os
 import shutil
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
 from typing import Any
 
 import dolfinx
 
 from edfem._case.case import Case, as_toml
+from edfem._case.files import named_files
 from edfem._formulas import units
-from edfem._formulas.varying import FromFile
 from edfem._model.membranes.python import Mechanism
-from edfem._model.nmodl.keys import NmodlMechanism
-from edfem._model.sources.keys import TimeCourse
 from edfem._results.folder import CASE, Folder
 from edfem._runs.problem import Problem
 from edfem._support.errors import brief, key_of
@@ -33,75 +32,31 @@ _FREE = (
 )
 
 
-def _named_files(case: Case) -> dict[tuple[str, ...], tuple[Path, str]]:
-    """By the key that names it: each file, and its name in a results folder."""
-    spec = case._spec
-    files: dict[tuple[str, ...], tuple[Path, str]] = {}
-    if path := spec.mesh.file:
-        files["mesh", "file"] = (path, f"inputs/mesh/{path.name}")
-    if path := spec.mesh.facet_file:
-        files["mesh", "facet_file"] = (path, f"inputs/facets/{path.name}")
-    for index, (name, source) in enumerate(spec.sources.items(), start=1):
-        if isinstance(source, TimeCourse):
-            files["sources", name, "file"] = (source.file, f"inputs/source-{index}.csv")
-    for n, name, table in spec.mechanisms():
-        if isinstance(table, NmodlMechanism):
-            end = f"/{table.file.name}" if table.included else ".mod"
-            copy = f"inputs/mechanism-{len(files) + 1}{end}"
-            files["cells", n, "mechanisms", name, "file"] = table.file, copy
-    for name, recording in spec.recordings.items():
-        files["sources", name, "file"] = (recording.file, f"inputs/recording-{len(files) + 1}.npz")
-    for key, name, value in spec.in_time():
-        if isinstance(value.default, FromFile):
-            files[*f"{key}.{name}".split("."), "file"] = (
-                value.default.file,
-                f"inputs/value-{len(files)}.csv",
-            )
-    first = {path: copy for path, copy in reversed(files.values()) if copy.endswith(".csv")}
-    return {key: (path, first.get(path, copy)) for key, (path, copy) in files.items()}
-
-
 def copies(case: Case) -> dict[str, Path]:
     """The originals of the files that a results folder holds copies of."""
     files: dict[str, Path] = {}
-    for key, (path, copy) in _named_files(case).items():
-        beside = [
-            n for n in _companions(case, key, path) if ".." not in Path(n).parts and n[0] != "/"
-        ]
+    for path, copy, companions in named_files(case._spec).values():
+        beside = [n for n in companions if ".." not in Path(n).parts and n[0] != "/"]
         files |= {copy: path, **{f"{Path(copy).parent}/{n}": path.parent / n for n in beside}}
     return files
 
 
-def _companions(case: Case, key: tuple[str, ...], path: Path) -> list[str]:
-    """The files that a named file needs, by their paths from its folder."""
-    if key[0] == "cells" and key[4:] == ("file",):
-        return getattr(case._spec.cells[key[1]].mechanisms[key[3]], "included", [])
-    if key[0] != "mesh":
-        return []
-    from edfem._files.meshes.reading import companions  # meshio is slow to import
-
-    return companions(path)
-
-
-def _with(case: Case, replacements: dict[tuple[str, ...], Any]) -> dict[str, Any]:
+def _with(case: Case, replacements: dict[str, Any]) -> dict[str, Any]:
+    """The case's data with other values at some keys. It need not be a valid case."""
     data = case.to_dict()
-    for (*parents, last), value in replacements.items():
-        table = data
-        for parent in parents:
-            table = table[parent]
-        table[last] = value
+    for key, value in replacements.items():
+        *parents, last = key.split(".")
+        reduce(operator.getitem, parents, data)[last] = value
     return data
 
 
 def save_inputs(problem: Problem, folder: Folder) -> None:
     case = problem.case
-    changes: dict[tuple[str, ...], Any] = {
-        key: name for key, (_, name) in _named_files(case).items()
-    }
+    changes = {key: file.copy for key, file in named_files(problem.spec).items()}
     if isinstance(start := problem.spec.time.start, Path):
-        changes["time", "start"] = f"./{os.path.relpath(start.resolve(), folder.path.resolve())}"
+        changes["time.start"] = f"./{os.path.relpath(start.resolve(), folder.path.resolve())}"
     if problem.passed_mesh:
-        changes["mesh", "file"] = _PASSED
+        changes["mesh.file"] = _PASSED
         _save_mesh(problem, folder)
 
     def save() -> None:
@@ -129,19 +84,19 @@ def _save_mesh(problem: Problem, folder: Folder) -> None:
 
 def fingerprint(case: Case) -> dict[str, Any]:
     """What a resumed run must not change, by key. A file counts by its content."""
-    digests: dict[tuple[str, ...], Any] = {}
+    digests: dict[str, str] = {}
 
     @cache  # many sources may share a file
     def content(path: Path) -> bytes:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").digest()
 
-    for key, (path, _) in _named_files(case).items():
-        parts = [path, *(path.parent / name for name in _companions(case, key, path))]
+    for key, (path, _, companions) in named_files(case._spec).items():
+        parts = [path, *(path.parent / name for name in companions)]
         digest = hashlib.sha256(b"".join(map(content, parts)))
         digests[key] = f"a file with checksum {digest.hexdigest()[:16]}"
     if isinstance(case._spec.time.start, Path):
-        digests["time", "start"] = "an earlier result"
+        digests["time.start"] = "an earlier result"
     entries = _flattened(_with(case, digests))
     return {key: value for key, value in entries if not key.startswith(_FREE)}
 

@@ -66,7 +66,7 @@ class Problem:
         usual = np.inf
         if any(signal.uses_the_clock for signal in self.tissue.schedule.signals):
             usual = min(spec.output.every or np.inf, time.end / 100)
-        elif any(table.may_have_a_window for table in spec.tables.values()):
+        elif any(table.may_have_a_window for table in spec.switched.values()):
             usual = time.end / 100
         longest = time.max_step or usual
         # Fast gates in cells that do not conduct are what holds the coupled method back.

@@ -7,10 +7,9 @@ from mpi4py import MPI
 import numpy as np
 
 from edfem._case.case import Case
-from edfem._case.schema import ECS, compartment_key
 from edfem._formulas import units
 from edfem._formulas.formula import INITIAL
-from edfem._model.keys.compartments import FRACTION
+from edfem._model.keys.compartments import ECS, FRACTION, compartment_key
 from edfem._model.membranes.keys import Kir
 from edfem._model.tissue import equations
 from edfem._model.tissue.initial import Nodal

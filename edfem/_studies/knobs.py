@@ -7,7 +7,7 @@ from typing import Any
 
 from edfem._case.case import Case, split_entry, split_key
 from edfem._formulas import units
-from edfem._model.nmodl.keys import NmodlMechanism
+from edfem._model.keys.tables import ProcessTable
 from edfem._support.errors import CaseError, brief, unknown
 
 _FARTHEST = 1e15  # sizes of its first value, within which a key's limits are sought
@@ -107,8 +107,8 @@ def _is_unsigned(owner: object, key: str, given: object) -> bool:
     *_, table, name = "", *split_key(key)
     if table != "parameters":
         return False
-    if isinstance(owner, NmodlMechanism):  # the file's units are only labels
-        return name.startswith("g") or owner.channel.scales_a_current(name)
+    if isinstance(owner, ProcessTable) and owner.is_unsigned(name):
+        return True
     return any(units.quantity(given).dimension == units.unit(u).dimension for u in _UNSIGNED)
 
 
@@ -128,8 +128,8 @@ def _written(case: Case, key: str) -> tuple[Any, object]:
         name = "all_sources" if table is case._spec and part == "sources" else part
         table = table.get(part) if isinstance(table, dict) else getattr(table, name, None)
     known = {name: field.default for name, field in _fields(table).items()}
-    if isinstance(owner, NmodlMechanism) and parents[-1] == "parameters":
-        known = dict(owner.file_parameters)
+    if isinstance(owner, ProcessTable):
+        known |= owner.defaults(parents[-1])
     known |= data if isinstance(data, dict) else {}
     if last not in known:
         raise CaseError(f"{key}: {unknown('key', last, known)}")

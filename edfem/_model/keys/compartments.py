@@ -1,5 +1,6 @@
-"""The keys of ions and compartments."""
+"""The keys of solutes and compartments, which every process acts on."""
 
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Annotated, Any
 
 from pydantic import (
@@ -13,30 +14,29 @@ from pydantic import (
 )
 
 from edfem._formulas import units
-from edfem._formulas.dimensions import variable
-from edfem._formulas.varying import ANY, NOT_NEGATIVE, POSITIVE, Range, Varying, part_uses
+from edfem._formulas.varying import Range, Varying
 from edfem._model.keys.values import (
     CompartmentNames,
-    Label,
+    Identifier,
     Table,
-    by_region,
     context,
-    in_space,
-    one_of,
+    measured,
     parse_varying,
     varying,
     whole,
 )
-from edfem._model.membranes.keys import KINDS, MechanismTable
-from edfem._model.nmodl.keys import NmodlMechanism
-from edfem._model.sources.keys import parse_concentration
 
-AnyMechanism = Annotated[MechanismTable, one_of(*KINDS, NmodlMechanism)]
-FRACTION = "volume_fraction"
-TORTUOSITY = Range("at least 1, since tissue can only lengthen a path", 1 - 1e-12, 1e100)
-
-
+ECS, FRACTION, ELECTRONEUTRAL = "ecs", "volume_fraction", "electroneutral"
+# A solute or a mechanism with one of these names would collide with another in the results.
+TAKEN_IN_RESULTS = (
+    *("v_m", "potential", "resistivity", "unit_charge", "current", "diffusive_current"),
+    *("field_current", "volume_fraction", "membrane_density", "E"),
+)
 _DIFFUSIVITY = Range("between 0 and 1e-6 m^2/s", 0, 1e-6)
+
+
+def compartment_key(name: str) -> str:
+    return name if name == ECS else f"cells.{name}"
 
 
 def _diffusivities(given: object, info: ValidationInfo) -> dict[str, float]:
@@ -72,29 +72,13 @@ class Species(Table):
         return self.diffusivity.get(compartment or "", self.diffusivity.get("default", 0.0))
 
 
-def _tortuosity(given: object, info: ValidationInfo) -> Varying:
-    def parse(value: Any) -> Any:
-        if not isinstance(value, list):
-            return in_space(value, "", TORTUOSITY, {FRACTION: variable("")})[0]
-        if not any(isinstance(row, list) for row in value):
-            return tuple(parse(entry) for entry in value)
-        if not all(isinstance(row, list) and len(row) == len(value) for row in value):
-            raise ValueError("a tensor needs as many entries in each row as it has rows")
-        if FRACTION in str(value):
-            raise ValueError(f"a tensor cannot follow {FRACTION}; give a number, or one per axis")
-        return tuple(tuple(in_space(entry, "", ANY)[0] for entry in row) for row in value)
-
-    found = Varying(*by_region(given, info, parse), TORTUOSITY)
-    if differs_by_axis(found) and any(
-        isinstance(part, tuple) and part and isinstance(part[0], tuple) for part in found.parts
-    ):
-        raise ValueError(f"beside a tensor, only a single number can follow {FRACTION}")
-    return found
-
-
-def differs_by_axis(tortuosity: Varying) -> bool:
-    """Whether it may follow the volume fraction differently along each axis."""
-    return any(isinstance(part, tuple) and part_uses(part, FRACTION) for part in tortuosity.parts)
+def parse_concentration(
+    given: object, info: ValidationInfo, in_time: bool = False
+) -> Varying | None:
+    """None stands for the ion that balances the charge."""
+    if given == ELECTRONEUTRAL:
+        return None
+    return parse_varying(given, info, "mM", Range("between 0 and 100 M", 0, 1e5), in_time)
 
 
 def _initial(is_cell: bool) -> WrapValidator:
@@ -123,20 +107,17 @@ _InitialValues = dict[str, Annotated[Varying | None, PlainValidator(_initial_val
 
 
 class Compartment(Table):
+    """The keys that every compartment has. Processes add theirs in subclasses."""
+
     volume_fraction: Annotated[Varying, varying("", Range("above 0 and at most 1", 1e-12, 1))]
-    tortuosity: Annotated[Varying, PlainValidator(_tortuosity)] | None = None
     static_charge: Annotated[Varying, varying("mM")] = Field("0 mM", validate_default=True)
     initial: Annotated[_InitialValues, _initial(is_cell=False)]
-    impermeant: Annotated[Varying, varying("mM", NOT_NEGATIVE)] | None = None
-    hydraulic_conductivity: Annotated[Varying, varying("m^2/Pa/s", POSITIVE)] | None = None
-    osmotic_flow: StrictBool = False
-    electroosmotic_mobility: Annotated[Varying, varying("m^2/V/s")] | None = None
 
     @field_validator("initial")
     @classmethod
     def _is_complete(cls, initial: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
-        """`checks.py` sees to the solutes that are only in some compartments."""
-        needed = context(info).everywhere + (["v_m"] if cls is Cell else [])
+        """Solutes that are only in some compartments are checked later, with the whole case."""
+        needed = context(info).everywhere + (["v_m"] if issubclass(cls, Cell) else [])
         if missing := [name for name in needed if name not in initial]:
             raise ValueError(f"add a value for {', '.join(missing)}")
         if list(initial.values()).count(None) > 1:
@@ -148,16 +129,10 @@ class Compartment(Table):
         """Whether ions move along the tissue in this compartment."""
         raise NotImplementedError
 
-    @model_validator(mode="after")
-    def _has_tortuosity(self) -> "Compartment":
-        if self.conducts and self.tortuosity is None:
-            raise ValueError("add a tortuosity, as in tortuosity = 1.6")
-        if self.hydraulic_conductivity and not self.conducts:
-            raise ValueError(
-                "fluid cannot flow where solutes cannot move; remove hydraulic_conductivity, or "
-                "let them move (transport = true, clamped = false)"
-            )
-        return self
+    @property
+    def swells(self) -> bool:
+        """Whether a process changes its volume."""
+        return False
 
 
 class Ecs(Compartment):
@@ -175,13 +150,49 @@ class Cell(Compartment):
     ]
     capacitance: Annotated[Varying, varying("uF/cm^2", Range("between 0 and 100 F/m^2", 0, 100))]
     transport: StrictBool = True
-    mechanisms: dict[Label, AnyMechanism] = {}
-    water_permeability: Annotated[Varying, varying("m/Pa/s", NOT_NEGATIVE)] | None = None
-    stiffness: Annotated[Varying, varying("Pa", NOT_NEGATIVE)] = Field(
-        "0 Pa", validate_default=True
-    )
-    turgor: Annotated[Varying, varying("Pa")] = Field("0 Pa", validate_default=True)
 
     @property
     def conducts(self) -> bool:
         return self.transport
+
+
+class Composition(Table):
+    """What the tissue is made of."""
+
+    temperature: Annotated[float, measured("K", Range("between 200 K and 400 K", 200, 400))]
+    ions: dict[Identifier, Species] = Field(min_length=1)
+    ecs: Ecs
+    cells: Mapping[Identifier, Cell] = {}
+
+    @property
+    def compartments(self) -> dict[str, Compartment]:
+        return {ECS: self.ecs, **self.cells}
+
+    @property
+    def swelling(self) -> list[str]:
+        """The compartments whose volume fraction is a field. If any is, then the ecs is too."""
+        cells = [n for n, cell in self.cells.items() if cell.swells]
+        return [ECS, *cells] if cells or self.ecs.swells else []
+
+    def solutes(self, compartment: str) -> dict[str, Species]:
+        """The solutes that exist in a compartment."""
+        return {
+            k: s for k, s in self.ions.items() if compartment in (s.compartments or [compartment])
+        }
+
+    def per_volume(self, compartment: str) -> dict[str, Varying]:
+        """The factor from a value per volume of the compartment to one per volume of tissue."""
+        key = f"{compartment_key(compartment)}.{FRACTION}"
+        return {key: self.compartments[compartment].volume_fraction}
+
+    def per_area(self, cell: str | None) -> dict[str, Varying]:
+        """The factor from a value per area of a cell's membrane to one per volume of tissue."""
+        return {f"cells.{cell}.membrane_density": self.cells[cell].membrane_density} if cell else {}
+
+    def absent(
+        self, key: str, compartments: Iterable[str | None], solutes: Iterable[str]
+    ) -> Iterator[str]:
+        """A message for each of the solutes that one of the compartments lacks."""
+        for k in (k for k in dict.fromkeys(solutes) if k in self.ions):
+            for n in (n for n in compartments if n and k not in self.solutes(n)):
+                yield f"{key}: {k} does not exist in {n}; add {n} to ions.{k}.in, or leave {k} out"

@@ -14,7 +14,6 @@ from edfem._formulas.varying import ANY
 from edfem._model.keys.values import Identifier, context, in_space, parse_varying
 
 _RESERVED = ("t", "x", "y", "z", "v_m", "inside", "outside", "initial", "flux")
-_GATES = {"hh_na": ("m", "h"), "hh_k": ("n",)}
 
 
 def table_at(data: object, *path: str) -> Mapping[str, Any]:
@@ -24,22 +23,13 @@ def table_at(data: object, *path: str) -> Mapping[str, Any]:
     return data if isinstance(data, dict) else {}
 
 
-def shared_names(data: Mapping[str, Any]) -> dict[str, Term]:
-    """Those of every compartment's values, and of each mechanism's fluxes, gates and states."""
+def compartment_names(data: Mapping[str, Any]) -> dict[str, Term]:
+    """The names of the time, the place and each compartment's values, which all formulas have."""
     names = {"t": variable("s"), "T": variable("K"), **dimensions.position()}
     for n in ("ecs", *table_at(data, "cells")):
         names |= {f"{n}.{k}": variable("mM") for k in table_at(data, "ions")}
         names |= {f"{n}.volume_fraction": variable("")}
         names |= {f"{n}.v_m": variable("mV")} if n != "ecs" else {}
-        for name in table_at(data, "cells", n, "mechanisms"):
-            table = table_at(data, "cells", n, "mechanisms", name)
-            parts = [f"{k}.flux" for k in table_at(table, "fluxes")] or ["flux"]
-            if table.get("type") == "nmodl":
-                parts = [f"{k}.flux" for k in table_at(data, "ions")]
-            own = dict.fromkeys(parts, variable("mol/m^2/s")) | stated_states(table)
-            gates = [*table_at(table, "gates"), *_GATES.get(str(table.get("type")), ())]
-            own |= dict.fromkeys(gates, variable(""))
-            names |= {f"{n}.{name}.{part}": term for part, term in own.items()}
     return names
 
 

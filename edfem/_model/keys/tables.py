@@ -1,13 +1,16 @@
-"""The keys that say when something is on."""
+"""The tables of a case that add a process, and the keys that say when and where it is on."""
 
-from collections.abc import Mapping
-from typing import Annotated
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import PlainValidator, model_validator
 
+from edfem._formulas.course import Course
 from edfem._formulas.formula import INITIAL, Formula
 from edfem._formulas.varying import NOT_NEGATIVE, Varying
+from edfem._model.keys.compartments import Composition
 from edfem._model.keys.values import Duration, RegionName, Table, measured, parse_interval, whole
 from edfem._support import limits
 
@@ -30,14 +33,104 @@ class Pulses(Table):
         return self
 
 
-class Timed(Table):
+class NamedFile(NamedTuple):
+    """A file that a key names, and that a results folder keeps a copy of."""
+
+    path: Path
+    copy: str  # the copy's path within the results folder
+    companions: tuple[str, ...] = ()  # the files that it needs, by their paths from its folder
+
+
+class ProcessTable(Table):
+    """A mechanism, a reaction, a source, a boundary or a user's process.
+
+    The rest of edfem asks a table these questions, and never what type it is.
+    """
+
+    is_stimulus: ClassVar[bool] = False  # it is switched off while the resting state is sought
+    is_reservoir: ClassVar[bool] = False  # it takes up solutes and current without limit
+
+    @property
+    def values(self) -> Mapping[str, Varying]:
+        """Its quantities, by their keys below its own."""
+        return {}
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """The formulas that it evaluates as the run goes."""
+        return []
+
+    @property
+    def variables(self) -> list[str]:
+        """The names that it reads as the run goes."""
+        return sorted({name for formula in self.formulas for name in formula.variables})
+
+    @property
+    def may_read_the_time(self) -> bool:
+        return "t" in self.variables
+
+    @property
+    def may_have_a_window(self) -> bool:
+        """Whether it may be on only while the state passes through some range."""
+        fixed = {*"txyzT", *(name.removeprefix("parameters.") for name in self.values)}
+        return any(
+            formula.may_have_a_window(lambda name: not (name in fixed or name.startswith(INITIAL)))
+            for formula in self.formulas
+        )
+
+    @property
+    def strength(self) -> Course | None:
+        """The course in time that multiplies its flux, if a file gives one."""
+        return None
+
+    @property
+    def row_times(self) -> np.ndarray | None:
+        """The times of the rows of its data, if its slope may change at every one of them."""
+        return None
+
+    @property
+    def is_at_a_point(self) -> bool:
+        return False
+
+    @property
+    def field_count(self) -> int:
+        """How many fields it adds at each node."""
+        return 0
+
+    def carries_charge(self, tissue: Composition) -> bool:
+        """Whether it may bring net charge into the tissue, so that a current flows."""
+        return False
+
+    def problems(self, key: str, tissue: Composition) -> Iterator[str]:
+        """A message for each way in which it does not fit the tissue."""
+        return iter(())
+
+    def summary(self, given: Mapping[str, Any]) -> tuple[str, str] | None:
+        """Its kind and a few words on it, for the description of a case."""
+        return None
+
+    def defaults(self, subtable: str) -> Mapping[str, object]:
+        """The values of the keys in a table of its own that the case need not give."""
+        return {}
+
+    def is_unsigned(self, parameter: str) -> bool:
+        """Whether a parameter is known to be unphysical below zero, whatever its unit."""
+        return False
+
+
+class Timed(ProcessTable):
     """On within the windows of `during`, and within the pulses; always, if neither is given."""
 
     during: Annotated[tuple[tuple[float, float], ...], PlainValidator(_windows)] | None = None
     pulses: Pulses | None = None
 
+    @property
+    def is_switched(self) -> bool:
+        """Whether it is off at times, if only while the resting state is sought."""
+        return bool(self.is_stimulus or self.during or self.pulses)
+
     def windows(self) -> list[np.ndarray]:
-        """Sets of (start, end) rows. The source is on where it is inside a row of every set."""
+        """Sets of (start, end) rows. It is on at times that lie within a row of every set."""
         sets = [np.array(self.during)] if self.during else []
         if train := self.pulses:
             starts = train.start + train.period * np.arange(train.count)
@@ -54,25 +147,19 @@ class Switched(Timed):
 
     @property
     def values(self) -> Mapping[str, Varying]:
-        """Its quantities, by their keys below its own."""
         own = {name: value for name, value in self if isinstance(value, Varying)}
         named = getattr(self, "parameters", {}).items()
         return own | {f"parameters.{name}": value for name, value in named}
 
-    @property
-    def formulas(self) -> list[Formula]:
-        return []
+    def reads_absent(
+        self, key: str, tissue: Composition, short_names: Mapping[str, list[str]]
+    ) -> Iterator[str]:
+        """A message for each solute that its formulas read where it does not exist.
 
-    @property
-    def may_have_a_window(self) -> bool:
-        """Whether a formula may be on only while the state passes through some range."""
-        fixed = {*"txyzT", *(name.removeprefix("parameters.") for name in self.values)}
-        return any(
-            formula.may_have_a_window(lambda name: not (name in fixed or name.startswith(INITIAL)))
-            for formula in self.formulas
-        )
-
-    @property
-    def variables(self) -> list[str]:
-        """The names that it reads as the run goes."""
-        return sorted({name for formula in self.formulas for name in formula.variables})
+        `short_names` gives the compartments that a prefix such as "inside" stands for.
+        """
+        for name in (name.removeprefix(INITIAL) for name in self.variables):
+            owner, _, k = name.rpartition(".")
+            if f"parameters.{name}" not in self.values:
+                places = short_names.get(owner, [owner] * (owner in tissue.compartments))
+                yield from tissue.absent(key, places, [k])

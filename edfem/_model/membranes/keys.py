@@ -1,50 +1,32 @@
-"""The keys of each kind of membrane mechanism."""
+"""What every membrane mechanism has, and the keys of those that are built in."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, ClassVar, NamedTuple, Self
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 from pydantic import (
     Field,
-    ModelWrapValidatorHandler,
-    PlainValidator,
-    PrivateAttr,
-    StrictStr,
     ValidationInfo,
     field_validator,
-    model_validator,
 )
 
-from edfem._formulas import units
-from edfem._formulas.dimensions import variable
-from edfem._formulas.formula import Formula
-from edfem._formulas.varying import NOT_NEGATIVE, POSITIVE, Range, Varying
-from edfem._model.keys.names import (
-    Definitions,
-    declare_names,
-    formula_in,
-    parse_formula,
-    require_unreserved,
-    table_at,
-)
+from edfem._formulas.definitions import in_order
+from edfem._formulas.dimensions import Term, variable
+from edfem._formulas.formula import INITIAL
+from edfem._formulas.varying import NOT_NEGATIVE, POSITIVE, Varying
+from edfem._model.keys.compartments import ECS, TAKEN_IN_RESULTS, Composition
+from edfem._model.keys.spec import TissueSpec
 from edfem._model.keys.tables import Switched
 from edfem._model.keys.values import (
     ChargedIon,
-    Identifier,
     Ion,
-    Stoichiometry,
-    Table,
-    TimedParameters,
     context,
     varying,
 )
-from edfem._model.membranes.python import Mechanism
-from edfem._support.errors import unknown
 
 Conductance = Annotated[Varying, varying("S/m^2", NOT_NEGATIVE, in_time=True)]
 Rate = Annotated[Varying, varying("mol/m^2/s", NOT_NEGATIVE, in_time=True)]
 Concentration = Annotated[Varying, varying("mM", POSITIVE, in_time=True)]
 Potential = Annotated[Varying, varying("mV", in_time=True)]
-_USUAL = {"1": 1.0, "mV": 0.02, "mM": 1e-4}  # a state's scale in SI, by its unit
 
 
 class LocalState(NamedTuple):
@@ -87,8 +69,34 @@ class MechanismTable(Switched):
     def local_states(self) -> Mapping[str, LocalState]:
         return dict.fromkeys(self.gate_names, LocalState())
 
+    @property
+    def field_count(self) -> int:
+        return len(self.local_states)
 
-class _OneIon(MechanismTable):
+    @classmethod
+    def offered_names(cls, given: Mapping[str, Any], ions: Iterable[str]) -> dict[str, Term]:
+        """What other tables' formulas may read of it, judged before its keys are validated."""
+        return {"flux": variable("mol/m^2/s"), **dict.fromkeys(cls.gated_by, variable(""))}
+
+    def read_by_flux(self, part: str) -> list[str]:
+        """The names that the formula of one of its fluxes reads, if it has a formula."""
+        return []
+
+    def problems(self, key: str, tissue: Composition) -> Iterator[str]:
+        _, cell, _, name = key.split(".")
+        moved = [k for counts in self.channels.values() for k in counts]
+        yield from tissue.absent(key, [cell, ECS], moved)
+        sides = {"inside": [cell], "outside": [ECS], "E": [cell, ECS]}
+        yield from self.reads_absent(key, tissue, sides)
+        if name in tissue.ions or name in TAKEN_IN_RESULTS:
+            yield f"{key}: this name is taken; try {name}_channel"
+
+
+class BuiltIn(MechanismTable):
+    """Its flux is the function in `builtin.py` that has the name of its type."""
+
+
+class _OneIon(BuiltIn):
     ion: Ion
 
     @property
@@ -108,7 +116,7 @@ class Ghk(_OneIon):
     permeability: Annotated[Varying, varying("m/s", NOT_NEGATIVE, in_time=True)]
 
 
-class Kir(MechanismTable):
+class Kir(BuiltIn):
     type: str = "kir"
     moves = {"K": 1.0}
     conductance: Conductance
@@ -116,7 +124,7 @@ class Kir(MechanismTable):
     reference_E: Potential | None = None
 
 
-class Pump(MechanismTable):
+class Pump(BuiltIn):
     type: str = "na_k_pump"
     moves = {"Na": 3.0, "K": -2.0}
     max_rate: Rate
@@ -124,19 +132,19 @@ class Pump(MechanismTable):
     half_Na: Concentration
 
 
-class Nkcc1(MechanismTable):
+class Nkcc1(BuiltIn):
     type: str = "nkcc1"
     moves = {"Na": 1.0, "K": 1.0, "Cl": 2.0}
     rate: Rate
 
 
-class Kcc(MechanismTable):
+class Kcc(BuiltIn):
     type: str = "kcc"
     moves = {"K": 1.0, "Cl": 1.0}
     rate: Rate
 
 
-class _HodgkinHuxley(MechanismTable):
+class _HodgkinHuxley(BuiltIn):
     conductance: Conductance
     reversal: Potential | None = None
     rate_factor: Annotated[Varying, varying("", POSITIVE, in_time=True)] = Field(
@@ -156,140 +164,30 @@ class HhK(_HodgkinHuxley):
     gated_by = ("n",)
 
 
-class Gate(Table):
-    steady: Annotated[Formula, formula_in("")] | None = None
-    tau: Annotated[Formula, formula_in("s")] | None = None
-    alpha: Annotated[Formula, formula_in("1/s")] | None = None
-    beta: Annotated[Formula, formula_in("1/s")] | None = None
-    initial: Annotated[Varying, varying("", Range("between 0 and 1", 0, 1))] | None = None
-
-    @model_validator(mode="after")
-    def _one_pair(self) -> "Gate":
-        if self.model_fields_set - {"initial"} not in ({"steady", "tau"}, {"alpha", "beta"}):
-            raise ValueError("give either steady and tau, or alpha and beta")
-        if self.tau and not self.tau.variables and self.tau.evaluate(float) <= 0:
-            raise ValueError("tau must be above zero")
-        return self
+BUILT_IN = (Leak, Kir, Pump, Nkcc1, Kcc, Ghk, HhNa, HhK)
 
 
-class StateKeys(Table):
-    unit: StrictStr | None = None
-    initial: Annotated[Varying, varying(None)] | None = None
-    rate: Annotated[Formula, formula_in(None)]
-    scale: Annotated[Varying, varying(None, POSITIVE)] | None = None
+def mechanisms_in(spec: TissueSpec) -> Iterator[tuple[str, str, MechanismTable]]:
+    """Each mechanism, after the name of its cell and its own."""
+    for key, table in spec.tables_of(MechanismTable).items():
+        _, cell, _, name = key.split(".")
+        yield cell, name, table
 
 
-class _Declared(MechanismTable):
-    ions: Stoichiometry = Field(min_length=1)
-    parameters: TimedParameters = {}
-
-    _unreserved = field_validator("parameters")(require_unreserved)
-
-    @property
-    def stoichiometry(self) -> Mapping[str, float]:
-        return self.ions
-
-
-class FormulaMechanism(_Declared):
-    type: str = "formula"
-    ions: Stoichiometry = {}
-    define: Definitions = {}
-    gates: dict[Identifier, Gate] = {}
-    states: dict[Identifier, StateKeys] = {}
-    flux: Annotated[Formula, formula_in("mol/m^2/s")] | None = None
-    fluxes: dict[Ion, Annotated[Formula, formula_in("mol/m^2/s")]] = {}
-    _states: dict[str, LocalState] = PrivateAttr()
-
-    @model_validator(mode="wrap")
-    @classmethod
-    def _with_its_names(
-        cls, data: Any, validate: ModelWrapValidatorHandler[Self], info: ValidationInfo
-    ) -> Self:
-        known, names = context(info), {"v_m": variable("mV")}
-        for ion in known.known("ion"):
-            names |= {f"{side}.{ion}": variable("mM") for side in ("inside", "outside")}
-            names |= {f"E.{ion}": variable("mV")} if known.valences.get(ion) != 0 else {}
-        declare_names(names | dict.fromkeys(table_at(data, "gates"), variable("")), data, info)
-        table = validate(data)
-        given = {key for key in ("ions", "flux", "fluxes") if getattr(table, key)}
-        if given not in ({"ions", "flux"}, {"fluxes"}):
-            raise ValueError("give either ions and flux, or fluxes with one for each ion")
-        table._states = {
-            name: LocalState(initial=gate.initial) for name, gate in table.gates.items()
-        }
-        for name, state in table.states.items():
-            table._states[name] = _local_state(name, state, data["states"][name], info)
-        return table
-
-    @field_validator("define", "gates", "states")
-    @classmethod
-    def _distinct(cls, named: dict[str, object], info: ValidationInfo) -> dict[str, object]:
-        for key in ("parameters", "define", "gates"):
-            if both := set(named) & set(info.data.get(key, ())):
-                raise ValueError(f"{both.pop()!r} is both here and under {key}; rename one")
-        return require_unreserved(named)
-
-    @property
-    def channels(self) -> Mapping[str, Mapping[str, float]]:
-        return {f".{k}": {k: 1.0} for k in self.fluxes} or {"": self.ions}
-
-    @property
-    def channel_formulas(self) -> dict[str, Formula]:
-        return {"": self.flux} if self.flux else {f".{k}": f for k, f in self.fluxes.items()}
-
-    @property
-    def local_states(self) -> Mapping[str, LocalState]:
-        return self._states
-
-    @property
-    def formulas(self) -> list[Formula]:
-        rates = [
-            rate for gate in self.gates.values() for _, rate in gate if isinstance(rate, Formula)
-        ]
-        return [*self.channel_formulas.values(), *rates, *(s.rate for s in self.states.values())]
-
-
-def _local_state(
-    name: str, state: StateKeys, given: dict[str, Any], info: ValidationInfo
-) -> LocalState:
-    dimension = (context(info).formula_names or {})[name].dimension
-    unit = next((u for u in _USUAL if units.unit(u).dimension == dimension), units.in_si(dimension))
+def flux_problems(spec: TissueSpec) -> Iterator[str]:
+    """Formulas may read the fluxes of mechanisms, if those exist and do not read each other."""
+    uses = {
+        f"{cell}.{name}{part}.flux": table.read_by_flux(part)
+        for cell, name, table in mechanisms_in(spec)
+        for part in table.channels
+    }
     try:
-        parse_formula(given["rate"], info, f"{unit}/s")
+        in_order(uses)
     except ValueError as error:
-        hint = (
-            "" if state.unit or state.initial else '; or say what the state is, as in unit = "mM"'
-        )
-        raise ValueError(f"states.{name}.rate: {error}{hint}") from None
-    for key, value in (("initial", state.initial), ("scale", state.scale)):
-        if value and value.uniform != 0 and value.dimension != dimension:
-            raise ValueError(f"states.{name}.{key}: give it in {unit}, like the state")
-    size = abs(state.initial and state.initial.uniform or 0.0)
-    usual = max(size, _USUAL[unit]) if unit in ("1", "mV") else size or _USUAL.get(unit)
-    if not (scale := state.scale.uniform if state.scale else usual):
-        raise ValueError(
-            f"states.{name}.scale: give one number, the state's typical size in {unit}"
-        )
-    return LocalState(unit, scale, state.initial, is_gate=False)
-
-
-def _instance(given: object) -> Mechanism:
-    if not isinstance(given, Mechanism):
-        raise ValueError("a case file cannot hold Python code; pass an edfem.Mechanism from Python")
-    for name in given.parameters:
-        if name not in type(given).parameters:
-            raise ValueError(unknown("parameter", name, type(given).parameters))
-    require_unreserved(given.gates)
-    return given
-
-
-class PythonMechanism(_Declared):
-    type: str = "python"
-    code: Annotated[Mechanism, PlainValidator(_instance)]
-
-    @property
-    def gate_names(self) -> tuple[str, ...]:
-        return tuple(self.code.gates)
-
-
-KINDS = (Leak, Kir, Pump, Nkcc1, Kcc, Ghk, HhNa, HhK, FormulaMechanism, PythonMechanism)
+        yield f"cells: {error}"
+    for key, formula in spec.formulas():
+        for name in sorted(v for v in formula.variables if v.endswith(".flux") and v not in uses):
+            if name.startswith(INITIAL):
+                yield f"{key}: initial() cannot take a flux; give its value as a parameter"
+            else:
+                yield f"{key}: that mechanism has no {name}; name an ion that it moves"

@@ -5,9 +5,9 @@ from functools import cache, cached_property, partial
 
 import ufl
 
-from edfem._case.schema import ECS
 from edfem._formulas.formula import Formula
-from edfem._model.membranes import builtin
+from edfem._model.keys.compartments import ECS
+from edfem._model.membranes import builtin, declared
 from edfem._model.membranes import keys as tables
 from edfem._model.nmodl.keys import NmodlMechanism
 from edfem._model.nmodl.laws import imported_terms
@@ -91,16 +91,16 @@ class Membrane:
 
     @cached_property
     def _in_python(self) -> tuple[Expr, builtin.Rates]:
-        assert isinstance(self._table, tables.PythonMechanism)
+        assert isinstance(self._table, declared.PythonMechanism)
         return _from_python(self._table, self._scope, self._key)
 
     def _flux(self, part: str) -> Expr:
         match self._table:
-            case tables.PythonMechanism():
+            case declared.PythonMechanism():
                 flux = self._in_python[0]
             case NmodlMechanism():
                 flux = self._imported[0][part]
-            case tables.FormulaMechanism(channel_formulas=formulas):
+            case declared.FormulaMechanism(channel_formulas=formulas):
                 flux = self._value(formulas[part])
             case _:
                 flux = builtin.FLUXES[self._table.type](self._scope)
@@ -108,9 +108,9 @@ class Membrane:
 
     def _gate_rates(self) -> builtin.Rates:
         table = self._table
-        if isinstance(table, tables.PythonMechanism):
+        if isinstance(table, declared.PythonMechanism):
             return self._in_python[1]
-        if not isinstance(table, tables.FormulaMechanism):
+        if not isinstance(table, declared.FormulaMechanism):
             return builtin.RATES[table.type](self._scope) if table.gate_names else {}
         rates = {}
         for g, gate in table.gates.items():
@@ -138,7 +138,7 @@ class Membrane:
                 laws.outputs[f"{self.name}.{name}"] = Observable(value, "1")
 
 
-def _from_python(table: tables.PythonMechanism, m: Scope, key: str) -> tuple[Expr, builtin.Rates]:
+def _from_python(table: declared.PythonMechanism, m: Scope, key: str) -> tuple[Expr, builtin.Rates]:
     def scalar(value: object) -> Expr:
         if (expression := ufl.as_ufl(value)).ufl_shape or expression.ufl_free_indices:
             raise ValueError("expected a scalar")

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import PlainValidator, PrivateAttr, StrictStr, ValidationInfo, model_validator
 
+from edfem._formulas.dimensions import Term, variable
 from edfem._formulas.varying import ANY, Varying
+from edfem._model.keys.spec import TissueSpec
+from edfem._model.keys.tables import NamedFile
 from edfem._model.keys.values import ChargedIon, Ion, context, parse_path, parse_varying
 from edfem._model.membranes.keys import LocalState, MechanismTable
 from edfem._support import limits
@@ -104,15 +107,6 @@ class NmodlMechanism(MechanismTable):
                     'ions = { h = "H" } if protons are meant',
                 )
 
-    @property
-    def included(self) -> list[str]:
-        """The files that it includes, by their paths from its own folder."""
-        return self._included
-
-    @property
-    def file_parameters(self) -> Mapping[str, float | None]:
-        return self._channel.defaults
-
     def _carried(
         self, declared: Declarations, ions: Mapping[str, str | None], valences: Mapping[str, object]
     ) -> dict[str, str]:
@@ -165,3 +159,32 @@ class NmodlMechanism(MechanismTable):
             for name in self._channel.inputs
             if name.removeprefix("initial ").startswith(("inside.", "outside.", "E."))
         ]
+
+    @property
+    def may_read_the_time(self) -> bool:
+        return "t" in self._channel.inputs
+
+    @property
+    def included(self) -> list[str]:
+        """The files that it includes, by their paths from its own folder."""
+        return self._included
+
+    @classmethod
+    def offered_names(cls, given: Mapping[str, Any], ions: Iterable[str]) -> dict[str, Term]:
+        return {f"{k}.flux": variable("mol/m^2/s") for k in ions}
+
+    def defaults(self, subtable: str) -> Mapping[str, object]:
+        return self._channel.defaults if subtable == "parameters" else {}
+
+    def is_unsigned(self, parameter: str) -> bool:
+        """The file's units are only labels, so a conductance is known by its name or its use."""
+        return parameter.startswith("g") or self._channel.scales_a_current(parameter)
+
+
+def nmodl_files(spec: TissueSpec, before: int) -> dict[str, NamedFile]:
+    """A file that includes others is copied into a folder of its own, with them."""
+    files = {}
+    for number, (key, table) in enumerate(spec.tables_of(NmodlMechanism).items(), before + 1):
+        copy = f"inputs/mechanism-{number}" + (f"/{table.file.name}" if table.included else ".mod")
+        files[f"{key}.file"] = NamedFile(table.file, copy, tuple(table.included))
+    return files

@@ -9,7 +9,6 @@ from edfem._formulas import timing
 from edfem._formulas.course import Course
 from edfem._formulas.intervals import Bounds
 from edfem._formulas.signal import Signal
-from edfem._model.sources.keys import TimeCourse
 from edfem._support import limits
 
 _EASING = 0.3  # steps shorten at this rate as they near a fast change
@@ -25,11 +24,11 @@ class Schedule:
             key: [np.sort(rows, axis=0).T.copy() for rows in timed.windows()]
             for key, timed in spec.timed.items()
         }
-        self.courses = {k: s.course for k, s in spec.timed.items() if isinstance(s, TimeCourse)}
+        self.courses = {key: t.strength for key, t in spec.timed.items() if t.strength}
         self.recorded = spec.recorded
         courses = [*self.courses.values(), *self.recorded.values()]
         for recording in spec.recordings.values():  # any row may be a corner
-            courses.append(Course(recording.times, np.arange(len(recording.times)) % 2.0))
+            courses.append(Course(recording.row_times, np.arange(len(recording.row_times)) % 2.0))
         self.doubts: dict[str, str] = {}
         self._corners = np.unique(np.concatenate([[], *(c.corners() for c in courses)]))
         switches = [self._edges(key) for key in self._windows]

@@ -26,7 +26,7 @@ from edfem._formulas.signal import (
     leading_to,
     places_that_matter,
 )
-from edfem._model.membranes.keys import PythonMechanism
+from edfem._model.membranes.declared import PythonMechanism
 from edfem._model.nmodl.keys import NmodlMechanism
 from edfem._model.tissue.symbols import CaseSymbols
 from edfem._numerics.lawset import Expr, TimedTerm
@@ -69,7 +69,7 @@ def _may_follow_time(spec: Spec) -> bool:
     return any(spec.in_time()) or any(
         isinstance(table, PythonMechanism)
         or "t" in (table.channel.inputs if isinstance(table, NmodlMechanism) else table.variables)
-        for table in spec.tables.values()
+        for table in spec.switched.values()
     )
 
 

@@ -1,13 +1,15 @@
 """The keys of a reaction between the solutes of a compartment."""
 
-from typing import Annotated, Self
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, ValidationInfo, field_validator, model_validator
 
 from edfem._formulas import units
 from edfem._formulas.dimensions import variable
-from edfem._formulas.formula import Formula
+from edfem._formulas.formula import INITIAL, Formula
 from edfem._formulas.varying import NOT_NEGATIVE, Varying
+from edfem._model.keys.compartments import ECS, Composition
 from edfem._model.keys.names import Definitions, declare_names, formula_in, require_unreserved
 from edfem._model.keys.tables import Switched
 from edfem._model.keys.values import CompartmentNames, TimedParameters, context, parse_varying
@@ -69,3 +71,14 @@ class Reaction(Switched):
     @property
     def formulas(self) -> list[Formula]:
         return [self.rate] if self.rate else []
+
+    def problems(self, key: str, tissue: Composition) -> Iterator[str]:
+        yield from tissue.absent(key, self.compartments, self.equation.change)
+        yield from self.reads_absent(key, tissue, {"": self.compartments})
+        if ECS in self.compartments and {"v_m", f"{INITIAL}v_m"} & set(self.variables):
+            yield f"{key}.rate: the ecs has no v_m; name a cell's, as in neuron.v_m"
+        if ECS in self.compartments and tissue.ecs.clamped:
+            yield f"{key}.in: the ecs is clamped, so nothing reacts there; name only cells"
+
+    def summary(self, given: Mapping[str, Any]) -> tuple[str, str]:
+        return "reaction", given["equation"]

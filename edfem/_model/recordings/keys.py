@@ -1,7 +1,8 @@
 """The keys of a source that plays back the membrane currents of a network simulation."""
 
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import PlainValidator, PrivateAttr, StrictStr, ValidationInfo, model_validator
@@ -9,7 +10,10 @@ from pydantic import PlainValidator, PrivateAttr, StrictStr, ValidationInfo, mod
 from edfem._files.npz import CAPACITIVE, open_recording
 from edfem._files.textfile import require_file
 from edfem._formulas import units
-from edfem._model.keys.values import Table, context, parse_path
+from edfem._model.keys.compartments import ECS, Composition
+from edfem._model.keys.spec import TissueSpec
+from edfem._model.keys.tables import NamedFile, ProcessTable
+from edfem._model.keys.values import context, parse_path
 from edfem._support import limits
 from edfem._support.errors import unknown
 
@@ -26,7 +30,7 @@ def _unit_like(like: str) -> PlainValidator:
     return PlainValidator(validate)
 
 
-class Recording(Table):
+class Recording(ProcessTable):
     type: str = "recording"
     file: Annotated[Path, PlainValidator(parse_path)]
     time_unit: Annotated[float, _unit_like("ms")]
@@ -69,7 +73,7 @@ class Recording(Table):
         return self
 
     @property
-    def times(self) -> np.ndarray:
+    def row_times(self) -> np.ndarray:
         return self._times
 
     @property
@@ -81,3 +85,25 @@ class Recording(Table):
     def carriers(self) -> list[str]:
         """The ions that it has currents of, and perhaps 'capacitive'."""
         return self._carriers
+
+    @property
+    def field_count(self) -> int:
+        return 1
+
+    def carries_charge(self, tissue: Composition) -> bool:
+        return True
+
+    def problems(self, key: str, tissue: Composition) -> Iterator[str]:
+        if tissue.ecs.clamped:
+            yield f"{key}: the ecs is clamped, so this does nothing; remove one of them"
+        yield from tissue.absent(key, [ECS], self.carriers)
+
+    def summary(self, given: Mapping[str, Any]) -> tuple[str, str]:
+        return "source", f"{len(self._positions)} sites at {len(self._times)} times"
+
+
+def recording_files(spec: TissueSpec, before: int) -> dict[str, NamedFile]:
+    return {
+        f"{key}.file": NamedFile(recording.file, f"inputs/recording-{number}.npz")
+        for number, (key, recording) in enumerate(spec.tables_of(Recording).items(), before + 1)
+    }

@@ -24,7 +24,12 @@ class Playback:
     def __init__(
         self, tissue: Tissue, within: Callable[[float], float], key: str, recording: Recording
     ) -> None:
-        self._tissue, self._within, self.control, self._times = tissue, within, key, recording.times
+        self._tissue, self._within, self.control, self._times = (
+            tissue,
+            within,
+            key,
+            recording.row_times,
+        )
         space, unit = tissue.space, units.unit(recording.unit)
         if recording.positions.shape[1] != space.ambient_dimension:
             raise CaseError(

@@ -42,7 +42,7 @@ class _CourseDose(_Prescribed):
 
     def __init__(self, tissue: Tissue, within: _Within, key: str, source: TimeCourse) -> None:
         super().__init__(tissue, within, key, source)
-        self._course, self._counts = source.course, self._counts * self._sizes.sum()
+        self._course, self._counts = source.strength, self._counts * self._sizes.sum()
 
     def mean(self, start: float, end: float) -> float:
         return self._course.at(self._within((start + end) / 2))  # no step spans a corner

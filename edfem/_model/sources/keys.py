@@ -1,12 +1,11 @@
-"""The keys of sources and boundaries, and when each is on."""
+"""The keys of each kind of source."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any
 
 from pydantic import (
     Field,
-    ModelWrapValidatorHandler,
     PlainValidator,
     PrivateAttr,
     StrictStr,
@@ -19,8 +18,10 @@ from edfem._files.timeseries import read_course
 from edfem._formulas.course import Course
 from edfem._formulas.formula import INITIAL, Formula
 from edfem._formulas.varying import ANY, NOT_NEGATIVE, Range, Varying
+from edfem._model.keys.compartments import ECS, Composition
 from edfem._model.keys.names import Definitions, declare_names, parse_formula, require_unreserved
-from edfem._model.keys.tables import Switched, Timed
+from edfem._model.keys.spec import TissueSpec
+from edfem._model.keys.tables import NamedFile, Switched
 from edfem._model.keys.values import (
     CellName,
     ChargedIon,
@@ -29,19 +30,11 @@ from edfem._model.keys.values import (
     Parameters,
     Point,
     Stoichiometry,
-    Table,
-    Tag,
     context,
-    measured,
-    one_of,
     parse_path,
     parse_varying,
     varying,
 )
-from edfem._model.recordings.keys import Recording
-
-ELECTRONEUTRAL = "electroneutral"
-
 
 type _Units = tuple[str, str, str]  # of a strength per area, per volume, and in total
 
@@ -84,6 +77,7 @@ class Source(Switched):
     per_area_of: CellName | None = None
     into: CompartmentName = "ecs"
     out_of: CompartmentName | None = None
+    is_stimulus = True
 
     @field_validator("at", "per_area_of")
     @classmethod
@@ -95,6 +89,35 @@ class Source(Switched):
     @property
     def stoichiometry(self) -> Mapping[str, float]:
         raise NotImplementedError
+
+    @property
+    def is_at_a_point(self) -> bool:
+        return bool(self.at)
+
+    @property
+    def is_dosed(self) -> bool:
+        """Whether it changes with time and not with the state, so that its integral is known."""
+        return False
+
+    def net_valence(self, tissue: Composition) -> float:
+        """The charge that it brings into the tissue, per unit of its flux."""
+        moved = {} if self.out_of else self.stoichiometry
+        return sum(tissue.ions[k].valence * count for k, count in moved.items())
+
+    def carries_charge(self, tissue: Composition) -> bool:
+        return abs(self.net_valence(tissue)) > 1e-12
+
+    def problems(self, key: str, tissue: Composition) -> Iterator[str]:
+        yield from tissue.absent(key, [self.into, self.out_of], self.stoichiometry)
+        yield from self.reads_absent(key, tissue, {})
+        if self.into == self.out_of:
+            yield f"{key}.out_of: it is the same as 'into'; name another compartment"
+        elif tissue.ecs.clamped and self.into == ECS and self.out_of is None:
+            yield f"{key}: the ecs is clamped, so this does nothing; set 'into' to a cell"
+
+    def summary(self, given: Mapping[str, Any]) -> tuple[str, str]:
+        place = "at a point" if self.at else f"in {self.region or 'all tissue'}"
+        return "source", f"{self.type}, {place}"
 
 
 class _OfIons(Source):
@@ -115,6 +138,10 @@ class Decay(_OfIons):
     follows: Ion
     rate: Annotated[Varying, _strength(_RATE, NOT_NEGATIVE)]
     towards: Annotated[Varying, varying("mM", NOT_NEGATIVE)] | None = None
+
+    def problems(self, key: str, tissue: Composition) -> Iterator[str]:
+        yield from super().problems(key, tissue)
+        yield from tissue.absent(key, [self.into], [self.follows])
 
 
 class Current(Source):
@@ -167,6 +194,10 @@ class FormulaSource(_OfIons):
         """Whether the flux depends on the state."""
         return any("." in name and not name.startswith(INITIAL) for name in self.flux.variables)
 
+    @property
+    def is_dosed(self) -> bool:
+        return "t" in self.flux.variables and not self.feeds_back
+
 
 class TimeCourse(_OfIons):
     type: str = "time_course"
@@ -186,72 +217,20 @@ class TimeCourse(_OfIons):
         return self
 
     @property
-    def course(self) -> Course:
+    def strength(self) -> Course:
         return self._course
 
-
-class Boundary(Table):
-    type: str
-    side: Literal["x_min", "x_max", "y_min", "y_max", "z_min", "z_max", "all"] | None = None
-    tag: Tag | None = None
-
-    @model_validator(mode="after")
-    def _has_one_place(self) -> "Boundary":
-        if (self.side is None) == (self.tag is None):
-            raise ValueError("give either a side or a tag")
-        return self
-
-
-def parse_concentration(
-    given: object, info: ValidationInfo, in_time: bool = False
-) -> Varying | None:
-    """None stands for the ion that balances the charge."""
-    if given == ELECTRONEUTRAL:
-        return None
-    return parse_varying(given, info, "mM", Range("between 0 and 100 M", 0, 1e5), in_time)
-
-
-class Bath(Boundary):
-    type: str = "bath"
-    concentrations: dict[
-        Ion,
-        Annotated[
-            Varying | None, PlainValidator(lambda c, info: parse_concentration(c, info, True))
-        ],
-    ] = {}
-    potential: Annotated[Varying, varying("mV", in_time=True)] = Field(
-        "0 mV", validate_default=True
-    )
-
     @property
-    def values(self) -> Mapping[str, Varying]:
-        given = {f"concentrations.{k}": c for k, c in self.concentrations.items() if c}
-        return given | {"potential": self.potential}
-
-    def is_like(self, other: "Bath") -> bool:
-        """Whether the two are known to hold the same solution at the same potential."""
-        return self._given == other._given
-
-    _given: object = PrivateAttr()
-
-    @model_validator(mode="wrap")
-    @classmethod
-    def _remember(cls, data: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
-        bath = validate(data)
-        texts = {f"concentrations.{k}": c for k, c in data.get("concentrations", {}).items()}
-        texts["potential"] = data.get("potential")
-        numbers = {key: v.uniform for key, v in bath.values.items() if v.uniform is not None}
-        bath._given = texts | numbers
-        return bath
+    def is_dosed(self) -> bool:
+        return True
 
 
-class Electrode(Boundary, Timed):
-    type: str = "current"
-    ion: ChargedIon
-    current_density: Annotated[float, measured("A/m^2")]
+SOURCE_KINDS = (Constant, Decay, Current, FormulaSource, TimeCourse)
 
 
-SOURCE_KINDS = (Constant, Decay, Current, FormulaSource, TimeCourse, Recording)
-BOUNDARY_KINDS = (Bath, Electrode)
-AnySource = Annotated[Source | Recording, one_of(*SOURCE_KINDS)]
-AnyBoundary = Annotated[Boundary, one_of(*BOUNDARY_KINDS)]
+def course_files(spec: TissueSpec, before: int) -> dict[str, NamedFile]:
+    return {
+        f"{key}.file": NamedFile(source.file, f"inputs/source-{number}.csv")
+        for number, (key, source) in enumerate(spec.tables_of(Source).items(), start=1)
+        if isinstance(source, TimeCourse)
+    }

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from edfem._case.schema import ECS
 from edfem._formulas.units import FARADAY
+from edfem._model.keys.compartments import ECS
 from edfem._model.tissue import equations
 from edfem._model.tissue.initial import Nodal, net_charge
 from edfem._model.tissue.tissue import Tissue

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from edfem._case.schema import ECS, Spec, compartment_key
+from edfem._case.schema import Spec
 from edfem._formulas.formula import INITIAL
+from edfem._model.keys.compartments import ECS, compartment_key
 from edfem._model.nmodl.keys import NmodlMechanism
 from edfem._model.tissue import equations
 from edfem._numerics.mesh.regions import Regions

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from edfem._case.schema import ECS, Spec, compartment_key
+from edfem._case.schema import Spec
 from edfem._formulas.units import GAS_CONSTANT
 from edfem._formulas.varying import Varying
-from edfem._model.keys.compartments import FRACTION
+from edfem._model.keys.compartments import ECS, FRACTION, compartment_key
 from edfem._model.tissue.initial import Nodal
 from edfem._model.transport.media import Medium
 from edfem._numerics.mesh.regions import Regions

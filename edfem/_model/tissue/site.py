@@ -7,11 +7,11 @@ from typing import cast
 
 import ufl
 
-from edfem._case.schema import ECS, Spec, compartment_key
+from edfem._case.schema import Spec
 from edfem._formulas.formula import Formula
 from edfem._formulas.units import FARADAY, GAS_CONSTANT
 from edfem._formulas.varying import FromFile, Varying
-from edfem._model.keys.compartments import FRACTION
+from edfem._model.keys.compartments import ECS, FRACTION, compartment_key
 from edfem._model.keys.tables import Switched
 from edfem._model.sources.keys import Source
 from edfem._model.tissue import equations

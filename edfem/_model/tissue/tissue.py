@@ -6,10 +6,11 @@ from itertools import islice
 
 import numpy as np
 
-from edfem._case.schema import ECS, Spec
+from edfem._case.consistency import closure_of
+from edfem._case.schema import Spec
 from edfem._formulas.units import FARADAY
-from edfem._model.keys.compartments import FRACTION
-from edfem._model.model import POTENTIAL, Model, closure_of
+from edfem._model.keys.compartments import ECS, FRACTION
+from edfem._model.model import POTENTIAL, Model
 from edfem._model.nmodl.keys import NmodlMechanism
 from edfem._model.protocol.schedule import Schedule
 from edfem._model.protocol.tracing import signals_of

@@ -13,9 +13,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from edfem._case.schema import ECS, compartment_key
 from edfem._formulas.units import FARADAY
-from edfem._model.keys.compartments import FRACTION
+from edfem._model.keys.compartments import ECS, FRACTION, compartment_key
 from edfem._model.model import LARGE, POTENTIAL, SURFACE_CHARGE, Model
 from edfem._model.tissue import equations
 from edfem._model.tissue.materials import Materials

@@ -4,10 +4,9 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-from edfem._case.schema import ECS
 from edfem._formulas.formula import Formula
 from edfem._formulas.varying import part_uses
-from edfem._model.keys.compartments import FRACTION
+from edfem._model.keys.compartments import ECS, FRACTION
 from edfem._model.tissue import equations
 from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.scope import Scope, lookup

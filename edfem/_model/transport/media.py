@@ -5,9 +5,10 @@ Each has the initial volume fraction as a factor. What changes as cells swell is
 
 from typing import NamedTuple
 
-from edfem._case.schema import Spec, compartment_key
+from edfem._case.schema import Spec
 from edfem._formulas.varying import Varying
-from edfem._model.keys.compartments import differs_by_axis
+from edfem._model.keys.compartments import compartment_key
+from edfem._model.transport.keys import differs_by_axis
 
 # These keep the media of flow no larger than those of diffusion, which guide multigrid.
 _SIZES = {"hydraulic_conductivity": 1e-12, "electroosmotic_mobility": 1e-6}

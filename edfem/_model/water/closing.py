@@ -1,7 +1,6 @@
 """A compartment whose volume all but vanishes, where the model no longer holds."""
 
-from edfem._case.schema import ECS
-from edfem._model.keys.compartments import FRACTION
+from edfem._model.keys.compartments import ECS, FRACTION
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.system.interface import PointTerms
 

@@ -1,6 +1,6 @@
 """Osmosis through the membranes, and the flow of fluid along each compartment."""
 
-from edfem._case.schema import ECS
+from edfem._model.keys.compartments import ECS
 from edfem._model.tissue import equations
 from edfem._model.tissue.site import Site
 from edfem._model.transport import media

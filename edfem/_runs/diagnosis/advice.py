@@ -5,8 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
-from edfem._case.schema import ECS, Spec, compartment_key
+from edfem._case.schema import Spec
 from edfem._formulas.formula import INITIAL
+from edfem._model.keys.compartments import ECS, compartment_key
 from edfem._model.nmodl.keys import NmodlMechanism, result_name
 from edfem._model.tissue import equations
 from edfem._model.tissue.initial import bath_values
@@ -37,7 +38,7 @@ def advise_on_timing(tissue: Tissue, start: float) -> None:
                 "set time.max_step well below its width",
             )
     for name, recording in spec.recordings.items():
-        if not (recording.times[0] < spec.time.end and recording.times[-1] > start):
+        if not (recording.row_times[0] < spec.time.end and recording.row_times[-1] > start):
             warn(
                 rank,
                 f"sources.{name}: it is never on from {start:g} to {spec.time.end:g} s; check "
@@ -61,7 +62,7 @@ def advise(tissue: Tissue, points: PointTerms, check_rest: bool) -> None:
             and peak(space, {name: tissue.reach(f"sources.{name}") * tissue.in_a_bath})[0] > 0
         ):
             warn(rank, f"sources.{name}.at: it is within a cell of a bath, which takes some of it")
-    for key, table in spec.tables.items():
+    for key, table in spec.switched.items():
         if table.region and (place := _too_coarse(tissue, table.region)):
             warn(
                 rank,
@@ -100,7 +101,7 @@ def _too_coarse(tissue: Tissue, region: str) -> str | None:
 
 
 def advise_on_files(spec: Spec, rank: int) -> None:
-    for key, table in spec.tables.items():
+    for key, table in spec.switched.items():
         if isinstance(table, NmodlMechanism):
             for doubt in table.channel.doubts(table.parameters):
                 warn(rank, f"{key}: {doubt}")
@@ -151,12 +152,12 @@ def idle_keys(tissue: Tissue) -> Iterator[str]:
     for n, compartment in spec.compartments.items():
         if compartment.tortuosity and not compartment.conducts:
             yield f"{compartment_key(n)}.tortuosity has no effect, since no ions move along it"
-    for key, table in spec.tables.items():
+    for key, table in spec.switched.items():
         if isinstance(table, NmodlMechanism) and (idle := table.channel.idle_states):
             yield f"{key}: {', '.join(idle)} never reach a current, and are left out"
     used: dict[str, set[str]] = {}
     for key, formula in spec.formulas():
-        own = spec.tables[key].values if key in spec.tables else {}
+        own = spec.switched[key].values if key in spec.switched else {}
         given = {name.removeprefix("parameters.") for name in own if name.startswith("parameters.")}
         names = {name.removeprefix(INITIAL) for name in (*formula.variables, *formula.constants)}
         used[key] = used.get(key, given) - names

@@ -5,8 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from edfem._case.schema import ECS
-from edfem._model.keys.compartments import FRACTION
+from edfem._model.keys.compartments import ECS, FRACTION
 from edfem._model.tissue.tissue import Tissue
 from edfem._model.water.closing import closed_space
 from edfem._numerics.mesh.space import Space

@@ -1,0 +1,43 @@
+"""The files that a case names, and what their copies in a results folder are called."""
+
+from edfem._case.schema import Spec
+from edfem._formulas.varying import FromFile
+from edfem._model.keys.tables import NamedFile
+from edfem._model.nmodl.keys import nmodl_files
+from edfem._model.recordings.keys import recording_files
+from edfem._model.sources.keys import course_files
+
+
+def named_files(spec: Spec) -> dict[str, NamedFile]:
+    """By the key that names each. Every gatherer is told how many came before, to number them."""
+    files: dict[str, NamedFile] = {}
+    for gather in (_mesh_files, course_files, nmodl_files, recording_files, _value_files):
+        files |= gather(spec, len(files))
+    # Many keys may name one table, which is then copied once.
+    first = {f.path: f for f in reversed(files.values()) if f.copy.endswith(".csv")}
+    return {key: first.get(file.path, file) for key, file in files.items()}
+
+
+def _mesh_files(spec: Spec, before: int) -> dict[str, NamedFile]:
+    if not spec.mesh.file:
+        return {}
+    from edfem._files.meshes.reading import companions  # meshio is slow to import
+
+    named = [("mesh.file", spec.mesh.file, "mesh")]
+    named += [("mesh.facet_file", spec.mesh.facet_file, "facets")] if spec.mesh.facet_file else []
+    return {
+        key: NamedFile(path, f"inputs/{folder}/{path.name}", tuple(companions(path)))
+        for key, path, folder in named
+    }
+
+
+def _value_files(spec: Spec, before: int) -> dict[str, NamedFile]:
+    paths = {
+        f"{key}.{name}.file": value.default.file
+        for key, name, value in spec.in_time()
+        if isinstance(value.default, FromFile)
+    }
+    return {
+        key: NamedFile(path, f"inputs/value-{number}.csv")
+        for number, (key, path) in enumerate(paths.items(), before)
+    }
