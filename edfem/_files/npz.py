@@ -114,4 +114,6 @@ def open_recording(path: Path) -> dict[str, StoredArray]:
         names = [name.removesuffix(".npy") for name in archive.namelist()]
         if any(f"{name}.npy" not in archive.namelist() for name in names):
             raise ValueError(f"{path.name} holds more than arrays; save it with numpy.savez")
-        return {name: StoredArray(archive, path, name) for name in names}
+        # Each array opens the file for itself. Where two share it, Python before 3.12.9 seeks from
+        # the position of the other one, and reads the wrong rows.
+        return {name: StoredArray(zipfile.ZipFile(path), path, name) for name in names}

@@ -1,5 +1,7 @@
 """Recorded currents, and the two parts of the extracellular potential."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -112,3 +114,14 @@ SOUND = {"time": [0, 1], "position": [[10], [20]], "Na": [[1, -1]] * 2}
 def test_mistakes(changes, words):
     arrays = {"unit": "A/m^2"} | SOUND | changes
     assert words in refusal(lambda: edfem.simulate(played(salt(), **arrays)))
+
+
+def test_rows_can_be_skipped_while_another_array_is_read(monkeypatch):
+    """A resumed run does that."""
+    monkeypatch.setattr(npz, "_BLOCK", 1000)
+    arrays = dict(zip("ABC", np.random.default_rng(0).random((3, 900, 100)), strict=True))
+    np.savez("rows.npz", **arrays)
+    stored = npz.open_recording(Path("rows.npz"))
+    for first in (0, 200, 650, 100):
+        for name, array in arrays.items():
+            assert np.array_equal(stored[name].rows(first, first + 2), array[first : first + 2])
