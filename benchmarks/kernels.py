@@ -11,6 +11,7 @@ from petsc4py import PETSc
 import edfem
 from benchmarks.line import Curves
 from benchmarks.measure import Row, timed
+from edfem._runs.meshing import space_of
 from edfem._runs.problem import Problem
 
 
@@ -25,7 +26,7 @@ def bandwidth(scratch: Path, curves: Curves) -> Iterator[Row]:
     available = 16 * first.size / _best(lambda: first.dot(second))  # the kernels mostly read
 
     case = edfem.read_case("cube").replace({"mesh.divisions": [40] * 3})
-    problem = Problem(case, MPI.COMM_SELF)
+    problem = Problem(case, space_of(case, MPI.COMM_SELF))
     equations, system, graph = problem.equations, problem.system, problem.system.graph
     matrix, x, y = equations.create_matrix(blocked=True), system.vector(), system.vector()
     part = problem.points.linearise(system.held)

@@ -11,12 +11,13 @@ from petsc4py import PETSc
 import edfem
 from edfem._numerics.form.plain import PlainAssembly
 from edfem._numerics.newton.stopping import Convergence
+from edfem._runs.meshing import space_of
 from edfem._runs.problem import Problem
 
 
 def backward_euler(case: edfem.Case, steps_per_second: int, output: Path) -> np.ndarray:
     """A: a fixed step, Newton and LU. Returns (time, probe, quantity), each second."""
-    problem = Problem(case, MPI.COMM_SELF)
+    problem = Problem(case, space_of(case, MPI.COMM_SELF))
     form, system, step = PlainAssembly(problem.points), problem.system, 1 / steps_per_second
     u, matrix = system.vector(), form.create_matrix(blocked=False)
     last, nothing_held = np.zeros(u.size), problem.points.linearise(system.held)

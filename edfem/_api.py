@@ -95,6 +95,7 @@ def simulate(
     DOLFINx mesh, and `tags` its cell and facet MeshTags. All ranks of `comm` call this together.
     """
     case, comm = _as_case(case), _communicator(comm, mesh)
+    from edfem._runs.meshing import space_of
     from edfem._runs.problem import Problem
     from edfem._runs.run import Interrupted, decide_start, run
     from edfem._runs.surroundings import in_parallel, with_folder
@@ -106,7 +107,7 @@ def simulate(
 
     def task(folder: Folder) -> None:
         resuming = on_root(comm, lambda: decide_start(ready, folder, overwrite, resume))
-        run(lambda: Problem(ready, comm, mesh, tags), folder, resuming, progress)
+        run(lambda: Problem(ready, space_of(ready, comm, mesh, tags)), folder, resuming, progress)
 
     try:
         with in_parallel(comm):
@@ -134,6 +135,7 @@ def steady(
     """
     ready, comm = _as_case(case), _communicator(comm, mesh)
     from edfem._formulas import units
+    from edfem._runs.meshing import space_of
     from edfem._runs.problem import Problem
     from edfem._runs.run import decide_start, run_to_steady
     from edfem._runs.surroundings import in_parallel, with_folder
@@ -148,7 +150,7 @@ def steady(
 
     def task(folder: Folder) -> None:
         on_root(comm, lambda: decide_start(ready, folder, overwrite, False))
-        run_to_steady(Problem(ready, comm, mesh, tags), folder, time)
+        run_to_steady(Problem(ready, space_of(ready, comm, mesh, tags)), folder, time)
 
     with in_parallel(comm):
         return with_folder(comm, output, task)
@@ -164,13 +166,14 @@ def weak_form(
     """The case's UFL residual on its mixed space, in plain DOLFINx objects, to extend and step."""
     case, comm = _as_case(case), _communicator(comm, mesh)
     from edfem._runs.exposed import exposed_form
+    from edfem._runs.meshing import space_of
     from edfem._runs.problem import Problem
     from edfem._runs.surroundings import in_parallel
 
     if not case._spec.solver.closure:  # a user's term may carry a current
         case = case.replace({"solver.closure": "potential"})
     with in_parallel(comm):
-        return exposed_form(Problem(case, comm, mesh, tags))
+        return exposed_form(Problem(case, space_of(case, comm, mesh, tags)))
 
 
 def rest(case: Case | _Path, *, comm: MPI.Intracomm | None = None) -> Case:

@@ -1,19 +1,19 @@
 """The whole case as validated data in SI units, gathered from the keys of each process."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field, PlainValidator, StrictStr, model_validator
 
 from edfem._case.geometry import Mesh
-from edfem._formulas.varying import NOT_NEGATIVE, Varying
-from edfem._model.baths.keys import AnyBoundary, Bath, Electrode
+from edfem._formulas.varying import NOT_NEGATIVE
+from edfem._model.baths.keys import AnyBoundary
 from edfem._model.keys.compartments import Cell, Ecs
 from edfem._model.keys.spec import TissueSpec
-from edfem._model.keys.tables import ProcessTable, Switched
+from edfem._model.keys.tables import ProcessTable
 from edfem._model.keys.values import (
     Duration,
     Identifier,
@@ -25,13 +25,13 @@ from edfem._model.keys.values import (
     whole,
 )
 from edfem._model.membranes.declared import FormulaMechanism, PythonMechanism
-from edfem._model.membranes.keys import BUILT_IN, MechanismTable, mechanisms_in
+from edfem._model.membranes.keys import BUILT_IN, MechanismTable
 from edfem._model.nmodl.keys import NmodlMechanism
 from edfem._model.reactions.keys import Reaction
 from edfem._model.recordings.keys import Recording
-from edfem._model.sources.keys import SOURCE_KINDS, FormulaSource, Source, TimeCourse
+from edfem._model.sources.keys import SOURCE_KINDS, Source
 from edfem._model.transport.keys import Tortuous
-from edfem._model.water.keys import Enclosed, Fluid, flowing
+from edfem._model.water.keys import Enclosed, Fluid
 from edfem._support import limits
 
 MECHANISM_KINDS = (*BUILT_IN, FormulaMechanism, PythonMechanism, NmodlMechanism)
@@ -92,9 +92,7 @@ class Spec(TissueSpec):
     ecs: EcsKeys
     cells: dict[Identifier, CellKeys] = {}
     reactions: dict[Label, Reaction] = {}
-    all_sources: dict[Label, Annotated[Source | Recording, one_of(*SOURCE_KINDS, Recording)]] = (
-        Field({}, alias="sources")
-    )
+    sources: dict[Label, _AnySource] = {}
     boundaries: dict[Label, AnyBoundary] = {}
     output: Output = Field({}, validate_default=True)
     solver: Solver = Field({}, validate_default=True)
@@ -104,66 +102,10 @@ class Spec(TissueSpec):
         sections: dict[str, Mapping[str, ProcessTable]] = {
             **{f"cells.{n}.mechanisms": cell.mechanisms for n, cell in self.cells.items()},
             "reactions": self.reactions,
-            "sources": self.all_sources,
+            "sources": self.sources,
             "boundaries": self.boundaries,
         }
         return {f"{key}.{name}": t for key, own in sections.items() for name, t in own.items()}
-
-    # The laws still go by these views.
-    @property
-    def sources(self) -> dict[str, Source]:
-        return {name: s for name, s in self.all_sources.items() if isinstance(s, Source)}
-
-    @property
-    def recordings(self) -> dict[str, Recording]:
-        return {name: s for name, s in self.all_sources.items() if isinstance(s, Recording)}
-
-    @property
-    def flowing(self) -> list[str]:
-        return flowing(self)
-
-    @property
-    def compartments(self) -> dict[str, Any]:
-        return {"ecs": self.ecs, **self.cells}
-
-    @property
-    def baths(self) -> dict[str, Bath]:
-        return {name: b for name, b in self.boundaries.items() if isinstance(b, Bath)}
-
-    @property
-    def electrodes(self) -> dict[str, Electrode]:
-        return {name: b for name, b in self.boundaries.items() if isinstance(b, Electrode)}
-
-    @property
-    def switched(self) -> dict[str, Switched]:
-        return self.tables_of(Switched)
-
-    def per(self, compartment: str, key: str) -> dict[str, Varying]:
-        if key == "v_m":
-            capacitance = {f"cells.{compartment}.capacitance": self.cells[compartment].capacitance}
-            return self.per_area(compartment) | capacitance
-        if key in ("capacitance", "water_permeability"):
-            return self.per_area(compartment)
-        return self.per_volume(compartment) if key == "impermeant" else {}
-
-    def net_valence(self, source: Source) -> float:
-        return source.net_valence(self)
-
-    @property
-    def charged_sources(self) -> list[str]:
-        return [name for name, s in self.sources.items() if s.carries_charge(self)]
-
-    @property
-    def currents_must_cancel(self) -> bool:
-        return self.closed and bool(self.charged_sources or self.electrodes)
-
-    def mechanisms(self) -> Iterator[tuple[str, str, MechanismTable]]:
-        return mechanisms_in(self)
-
-    @property
-    def dosed(self) -> dict[str, TimeCourse | FormulaSource]:
-        tables = self.tables.items()
-        return {k: s for k, s in tables if isinstance(s, TimeCourse | FormulaSource) and s.is_dosed}
 
     def output_times(self) -> np.ndarray:
         end, times = self.time.end, self.output.times

@@ -144,3 +144,9 @@ def in_si(dimension: Dimension) -> str:
     powers = [(symbol, cast(float, dimension[base])) for base, symbol in symbols.items()]
     above = " ".join(s + f"^{power:g}" * (power != 1) for s, power in powers if power > 0)
     return (above or "1") + "".join(f"/{s}" + f"^{-p:g}" * (p != -1) for s, p in powers if p < 0)
+
+
+def written(value: float, name: str, digits: int = 10) -> str | float:
+    """A value in SI as a case would give it in the named unit."""
+    number = f"{value / unit(name).value:.{digits}g}"
+    return float(number) if name == "1" else f"{number} {name}"

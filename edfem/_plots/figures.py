@@ -46,7 +46,7 @@ def _largest_change(result: Result, name: str, time: float | None) -> tuple[int,
 
 def _travelling(result: Result, focus: np.ndarray) -> str | None:
     """Extracellular K+, if it rises as in a spreading depolarisation."""
-    if "ecs.K" in result.fields and result._reader.model["mechanism_types"]:
+    if "ecs.K" in result.fields and result._reader.model.get("mechanism_types", {}):
         course = result.sample([focus])["ecs.K"].values
         return "ecs.K" if course[0] < _FRONT and course.max() > _SPREADING else None
     return None

@@ -50,20 +50,23 @@ class Buffering:
             panel.plot(x, values, color=colour(k, self.model), label=symbol(k, self.model))
 
     def sourced(self, data: Any, ion: str, *sources: str) -> Any:
-        moved = self.model["sources"]
+        moved = self.model.get("sources", {})
         return sum(moved[s]["ions"].get(ion, 0) * data[f"sources.{s}.flux"] for s in sources)
 
 
 def recognise(result: Result) -> Buffering | None:
     model, times = result._reader.model, result._reader.times
-    kinds = {kind: name for name, kind in model["mechanism_types"].items()}
-    sources = {source["type"]: name for name, source in model["sources"].items()}
+    kinds = {kind: name for name, kind in model.get("mechanism_types", {}).items()}
+    sources = {source["type"]: name for name, source in model.get("sources", {}).items()}
     if not (
         model["dimension"] == 1
-        and len(model["compartments"]) == len(model["conducting"]) == len(model["sources"]) == 2
+        and len(model["compartments"])
+        == len(model["conducting"])
+        == len(model.get("sources", {}))
+        == 2
         and {"kir", "na_k_pump"} <= set(kinds)
         and set(sources) == {"constant", "decay"}
-        and all(s["per_area_of"] and "K" in s["ions"] for s in model["sources"].values())
+        and all(s["per_area_of"] and "K" in s["ions"] for s in model.get("sources", {}).values())
         and model["probes"]
         and all(len(own) == len(model["ions"]) for own in model["solutes"].values())
         and len(times) > 1

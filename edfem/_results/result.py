@@ -49,9 +49,9 @@ class Result:
 
     @cached_property
     def _quantities(self) -> Quantities:
-        from edfem._model.tissue.quantities import Quantities
+        from edfem._results.gathering import quantities_in
 
-        return Quantities(self._reader)
+        return quantities_in(self._reader)
 
     def _dataset(
         self, place: str, points: np.ndarray, pick: Pick, **coordinates: object

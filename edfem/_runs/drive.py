@@ -6,13 +6,10 @@ from itertools import islice
 import numpy as np
 
 from edfem._formulas.course import Course
-from edfem._model.model import GROSS_CHARGE, NET_CHARGE
+from edfem._model.model import Model
 from edfem._model.protocol.schedule import Schedule
-from edfem._model.recordings.playback import Playback
-from edfem._model.sources.doses import doses_of
+from edfem._model.tissue.site import GROSS_CHARGE, NET_CHARGE
 from edfem._model.tissue.symbols import FED_AT
-from edfem._model.tissue.tissue import Tissue
-from edfem._model.water.closing import closed_space
 from edfem._numerics.system.interface import PointTerms
 from edfem._numerics.time.forcing import Forcing
 from edfem._runs.diagnosis.runaway import Runaway
@@ -36,18 +33,15 @@ class Stretch:
 
 
 class Drive(Forcing):
-    def __init__(self, tissue: Tissue) -> None:
-        super().__init__(tissue.system.controls)
-        self._tissue, self._schedule, self._stretch = tissue, tissue.schedule, Stretch()
+    def __init__(self, model: Model) -> None:
+        super().__init__(model.system.controls)
+        self._model, self._schedule, self._stretch = model, model.schedule, Stretch()
+        spec = self._spec = model.tissue.spec
         self._courses: dict[str, Course] = {}
-        self._played = [
-            Playback(tissue, self._stretch.within, f"sources.{name}", recording)
-            for name, recording in tissue.spec.recordings.items()
-        ]
-        self.doses = [*doses_of(tissue, self._stretch.within), *self._played]
-        self._watches_currents = tissue.spec.currents_must_cancel
-        self._watches_volumes = bool(tissue.spec.swelling)
-        self._runaway = Runaway(tissue)
+        within = self._stretch.within
+        self.doses = [dose for p in model.processes for dose in p.doses(within, model.system)]
+        self._watches_currents = spec.closed and bool(spec.carrying_charge)
+        self._runaway = Runaway(model)
 
     def segments(self, start: float, end: float) -> Iterator[tuple[float, float]]:
         return self._schedule.segments(start, end)
@@ -74,26 +68,25 @@ class Drive(Forcing):
         self.controls[FED_AT] = -1
         for key, course in self._courses.items():
             self.controls[key] = course.at(time)
-        for played in self._played:
-            played.show(time)
+        for process in self._model.processes:
+            process.follow(time)
         for key, course in self._schedule.recorded.items():
             self.controls[key] = float(course.nearest(time))
         return time
 
     def switch_off(self) -> None:
-        """Every source and electrode. Baths, mechanisms and reactions stay as they are at t = 0."""
+        """Switch off every source and electrode. All else stays as it is at t = 0."""
         self.enter(0.0, 0.0)
         self._courses = {}
-        for played in self._played:
-            played.show(None)
-        for key in self._on:
-            self.controls[key] *= not key.startswith(("sources.", "boundaries."))
+        for process in self._model.processes:
+            process.follow(None)
+        for key, table in self._spec.timed.items():
+            self.controls[key] *= not table.is_stimulus
 
     def after_step(self, points: PointTerms, time: float) -> None:
         if self._watches_currents:
             self._require_outlet(points, time, RunError)
-        closed = self._watches_volumes and closed_space(self._tissue, points)
-        if finding := closed or self._runaway.finding(points):
+        if finding := self._model.breakdown(points) or self._runaway.finding(points):
             raise RunError(f"the run cannot go on at t = {time:.6g} s: {finding}")
 
     def check_currents(self, points: PointTerms, start: float, end: float) -> None:
@@ -108,16 +101,15 @@ class Drive(Forcing):
 
     def _require_outlet(self, points: PointTerms, time: float, kind: type[EdfemError]) -> None:
         """In sealed tissue, the currents of the last tally must cancel."""
-        spec, system = self._tissue.spec, points.system
+        spec, system = self._spec, points.system
         charges = np.array([points.integral(NET_CHARGE), points.integral(GROSS_CHARGE)])
-        for inflow, electrode in zip(system.inflows, spec.electrodes.values(), strict=True):
+        for inflow in system.inflows:
             amount = self.controls[inflow.control] * inflow.density * inflow.areas.sum()
-            charge = spec.ions[electrode.ion].valence * amount
+            charge = spec.ions[inflow.field.partition(".")[2]].valence * amount
             charges += charge, abs(charge)
         net, gross = system.nodes.total(charges)
         if abs(net) > _QUADRATURE * gross:
-            keys = [f"sources.{name}" for name in spec.charged_sources]
-            keys += [f"boundaries.{name}" for name in spec.electrodes]
+            keys = spec.carrying_charge
             raise kind(
                 f"{', '.join(keys)}: at t = {time:.6g} s a net current enters sealed tissue and "
                 f"has no way out ({abs(net) / gross:.2%} of all source currents). Add a bath or an "
@@ -126,12 +118,13 @@ class Drive(Forcing):
 
     def busiest_time(self, points: PointTerms) -> float:
         """The middle of the first stretch in which the most sources give a flux."""
-        spec = self._tissue.spec
+        spec = self._spec
 
         def busy(time: float) -> int:
             self.enter(time, time)
             seen = points.look()
-            flowing = np.array([seen[f"sources.{name}.flux"].any() for name in spec.sources], int)
+            fluxes = (seen[f"{key}.flux"] for key in self._on if f"{key}.flux" in seen)
+            flowing = np.array([flux.any() for flux in fluxes], int)
             strengths = [self.controls[key] for key in self._on]
             return int(np.count_nonzero([*points.system.nodes.total(flowing), *strengths]))
 

@@ -55,7 +55,7 @@ def save_inputs(problem: Problem, folder: Folder) -> None:
     changes = {key: file.copy for key, file in named_files(problem.spec).items()}
     if isinstance(start := problem.spec.time.start, Path):
         changes["time.start"] = f"./{os.path.relpath(start.resolve(), folder.path.resolve())}"
-    if problem.passed_mesh:
+    if problem.space.domain.passed_tags is not None:
         changes["mesh.file"] = _PASSED
         _save_mesh(problem, folder)
 
@@ -70,8 +70,7 @@ def save_inputs(problem: Problem, folder: Folder) -> None:
 
 
 def _save_mesh(problem: Problem, folder: Folder) -> None:
-    assert problem.passed_mesh
-    mesh, tags = problem.passed_mesh
+    mesh, tags = problem.space.mesh, problem.space.domain.passed_tags or ()
     path = on_root(problem.comm, lambda: folder.claim(_PASSED, _PASSED.replace(".xdmf", ".h5")))
     with dolfinx.io.XDMFFile(problem.comm, path, "w") as file:
         file.write_mesh(mesh)

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 from edfem._case.case import Case
 from edfem._runs.diagnosis.advice import idle_keys
+from edfem._runs.meshing import space_of
 from edfem._runs.problem import Problem
 from edfem._runs.run import prepare, review
 from edfem._runs.surroundings import in_parallel
@@ -14,14 +15,14 @@ from edfem._support.notebook import text_table
 
 def inspect(case: Case, comm: MPI.Intracomm) -> str:
     with in_parallel(comm):
-        problem = Problem(case, comm)
+        problem = Problem(case, space_of(case, comm))
         if problem.spec.time.start == "rest":  # finding it would be a solve
             review(problem, 0.0)
         else:
             prepare(problem)
         nodes, outputs = problem.layout.slabs.total, len(problem.spec.output_times())
         size = 8 * nodes * outputs * len(problem.units) / 1e6
-        unknowns, closure = nodes * len(problem.system.variables), problem.tissue.model.closure
+        unknowns, closure = nodes * len(problem.system.variables), problem.tissue.closure
         rows = [
             (
                 "problem",
@@ -30,7 +31,7 @@ def inspect(case: Case, comm: MPI.Intracomm) -> str:
             *_measures(problem),
             ("output", f"{outputs} times, {size:,.1f} MB"),
         ]
-        return text_table([*rows, *(("note", note) for note in idle_keys(problem.tissue))])
+        return text_table([*rows, *(("note", note) for note in idle_keys(problem.model))])
 
 
 def _measures(problem: Problem) -> Iterator[tuple[str, str]]:
@@ -47,7 +48,7 @@ def _measures(problem: Problem) -> Iterator[tuple[str, str]]:
         size = space.integral(problem.tissue.regions.coverage(name))
         share = f", {100 * size / space.whole_volume:.3g} % of the tissue"
         yield "region", f"{name}: {volume.format(size * per_volume)}{share}"
-    for name in problem.spec.boundaries:
-        size = space.nodes.total(problem.tissue.surface.areas(name).sum()) * per_volume / 1e6
+    for name, areas in (pair for p in problem.model.processes for pair in p.surfaces().items()):
+        size = space.nodes.total(areas.sum()) * per_volume / 1e6
         area = ("{:.6g} point(s)", "length {:.6g} um", "area {:.6g} um^2")[dimension - 1]
         yield "surface", f"{name}: {area.format(size)}"

@@ -12,9 +12,13 @@ import dolfinx
 import numpy as np
 import ufl
 
+from edfem._case.case import Case
+from edfem._case.checks import axis_problems
 from edfem._case.geometry import CELL_TYPES, EXTENT
 from edfem._case.schema import Spec
 from edfem._numerics.mesh.domain import Domain
+from edfem._numerics.mesh.space import Space
+from edfem._numerics.mesh.surface import Surface
 from edfem._support.errors import CaseError, key_of, unknown, warn
 from edfem._support.parallel import together
 
@@ -22,6 +26,20 @@ _BYTES_PER_UNKNOWN = 1000  # a little under what a run takes, so that no feasibl
 
 
 type Tags = Sequence[dolfinx.mesh.MeshTags]
+
+
+def space_of(
+    case: Case, comm: MPI.Intracomm, mesh: dolfinx.mesh.Mesh | None = None, tags: Tags = ()
+) -> Space:
+    """The function space on the case's own mesh, or on the one that is passed."""
+    spec = case._spec
+    domain = build_domain(spec, comm, mesh, [tags] if hasattr(tags, "indices") else list(tags))
+    if problems := list(axis_problems(case.to_dict(), domain.ambient_dimension)):
+        raise CaseError("\n".join(problems))
+    space = Space(domain, comm, spec.mesh.degree, spec.mesh.symmetry)
+    if not spec.mesh.size:
+        Surface(space).look_for_walls()
+    return space
 
 
 def build_domain(
@@ -172,4 +190,4 @@ def _from_python(spec: Spec, mesh: dolfinx.mesh.Mesh, tags: Tags) -> Domain:
     for index, found in enumerate(tags):
         for number in np.unique(np.concatenate(mesh.comm.allgather(np.unique(found.values)))):
             groups[found.dim, int(number), f"tags_{index}"] = found.find(number)
-    return Domain(mesh, spec.mesh.unit, groups)
+    return Domain(mesh, spec.mesh.unit, groups, passed_tags=tags)

@@ -1,17 +1,14 @@
-"""A case made ready to solve."""
+"""A case on a mesh, ready to solve."""
 
 from functools import cached_property
 
-from mpi4py import MPI
-
-import dolfinx
 import numpy as np
 
 from edfem._case.case import Case
-from edfem._case.checks import axis_problems
-from edfem._case.consistency import split_obstacle
+from edfem._case.consistency import closure_of, split_obstacle
+from edfem._model.membranes.keys import mechanisms_in
+from edfem._model.model import Model
 from edfem._model.tissue.initial import Nodal
-from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.kernels.assembly import FastAssembly
 from edfem._numerics.kernels.nodewise import CompiledNodewise
 from edfem._numerics.kernels.points import CompiledPoints
@@ -22,32 +19,24 @@ from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.stepper import Stepper
 from edfem._runs.drive import Drive
 from edfem._runs.layout import Layout
-from edfem._runs.meshing import Tags, build_domain
-from edfem._support.errors import CaseError
 
 
 class Problem:
-    def __init__(
-        self,
-        case: Case,
-        comm: MPI.Intracomm,
-        mesh: dolfinx.mesh.Mesh | None = None,
-        tags: Tags = (),
-    ) -> None:
-        self.case, self.spec, self.comm = case, case._spec, comm
-        tags = [tags] if hasattr(tags, "indices") else list(tags)
-        self.passed_mesh = None if mesh is None else (mesh, tags)
-        domain = build_domain(self.spec, comm, mesh, tags)
-        if problems := list(axis_problems(case._data, domain.ambient_dimension)):
-            raise CaseError("\n".join(problems))
-        self.space = Space(domain, comm, self.spec.mesh.degree, self.spec.mesh.symmetry)
-        self.layout = Layout(self.space, self.spec)
-        tissue = self.tissue = Tissue(self.spec, self.space)
-        self.system, self.points = tissue.system, CompiledPoints(tissue.system)
-        self.forcing = Drive(tissue)
+    """Everything that depends on the mesh is built here, so a run can build it again on another.
+
+    `state` has the value of each field at the space's nodes. By default the problem starts from
+    the case's initial values.
+    """
+
+    def __init__(self, case: Case, space: Space, state: Nodal | None = None) -> None:
+        self.case, self.spec, self.space, self.comm = case, case._spec, space, space.comm
+        self.layout = Layout(space, self.spec)
+        model = self.model = Model(self.spec, space, closure_of(self.spec, space.cell_dimension))
+        self.tissue, self.system = model.tissue, model.system
+        self.points, self.forcing = CompiledPoints(model.system), Drive(model)
         self.forcing.switch_off()
-        tissue.take_settled(settled_fields(self.points, lambda: self.equations, self.settings))
-        self.begin_at(tissue.initial)
+        model.take_settled(settled_fields(self.points, lambda: self.equations, self.settings))
+        self.begin_at(state or self.tissue.initial)
         self.units = {field.name: field.unit for field in self.system.fields}
         self.units |= {name: output.unit for name, output in self.points.laws.outputs.items()}
 
@@ -62,16 +51,16 @@ class Problem:
     @cached_property
     def settings(self) -> Settings:
         spec, time = self.spec, self.spec.time
-        # Neither the schedule nor error control can see a pulse that the state times.
+        # Neither the schedule nor error control can see a pulse whose time the state sets.
         usual = np.inf
-        if any(signal.uses_the_clock for signal in self.tissue.schedule.signals):
+        if any(signal.uses_the_clock for signal in self.model.schedule.signals):
             usual = min(spec.output.every or np.inf, time.end / 100)
-        elif any(table.may_have_a_window for table in spec.switched.values()):
+        elif any(table.may_have_a_window for table in spec.tables.values()):
             usual = time.end / 100
         longest = time.max_step or usual
         # Fast gates in cells that do not conduct are what holds the coupled method back.
         is_gated = any(
-            m.local_states and not spec.cells[n].transport for n, _, m in spec.mechanisms()
+            t.local_states and not spec.cells[n].transport for n, _, t in mechanisms_in(spec)
         )
         method = spec.solver.method or ("split" if is_gated and not split_obstacle(spec) else None)
         return Settings(
@@ -83,14 +72,14 @@ class Problem:
             assert isinstance(self.equations, FastAssembly)
             return CompiledNodewise(self.points, self.equations)
 
-        has_states = any(table.local_states for _, _, table in self.spec.mechanisms())
+        has_states = any(table.local_states for _, _, table in mechanisms_in(self.spec))
         may_split = self.settings.method == "split" or (
             has_states and not split_obstacle(self.spec)
         )
         return Stepper(self.equations, self.settings, self.forcing, nodewise if may_split else None)
 
     def begin_at(self, values: Nodal, baseline: Nodal | None = None) -> None:
-        self.tissue.begin_at(values, baseline)
+        self.model.begin_at(values, baseline)
         self.points.move_to(0.0)
 
     def values_at(self, u: np.ndarray) -> Nodal:

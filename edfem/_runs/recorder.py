@@ -17,7 +17,7 @@ import ufl
 
 from edfem._model.tissue.charge import CHECKS, Charges
 from edfem._model.tissue.initial import Nodal
-from edfem._model.tissue.quantities import SCALES
+from edfem._model.tissue.quantities import from_si
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.time.conservation import Conservation
 from edfem._results.checkpoint import Checkpoint, write_checkpoint
@@ -80,7 +80,7 @@ class Recorder:
     ) -> None:
         """`origin` has the values that the whole run began with."""
         self._problem, self._folder, self.record, self._origin = problem, folder, record, origin
-        self._comm, system, closure = problem.comm, problem.system, problem.tissue.model.closure
+        self._comm, system, closure = problem.comm, problem.system, problem.tissue.closure
         self._layout, self._charges = problem.layout, Charges(problem.tissue, origin)
         header = header_of(problem, self._charges, record.run)
         record.run, record.state_names = header.model["run"], list(system.columns)
@@ -137,8 +137,8 @@ class Recorder:
             if declared.relative_up_to and values.min(initial=0) < 0:
                 values[(values < 0) & (values > -problem.spec.time.tolerance * declared.scale)] = 0
         for values, unit in zip(fields, problem.units.values(), strict=True):
-            if SCALES.get(unit, 1.0) != 1:
-                values *= SCALES.get(unit, 1.0)
+            if from_si(unit) != 1:
+                values *= from_si(unit)
         self._fields.write(self.record.outputs, fields)
         problem.layout.probes.write(times, fields)
         self.record.outputs += len(times)
@@ -177,7 +177,7 @@ class Recorder:
         values = problem.values_at(u)
         self._check(values)
         parts = {"state": values, "origin": self._origin}
-        if problem.tissue.has_own_baseline:
+        if problem.model.has_own_baseline:
             parts["baseline"] = problem.tissue.baseline
         arrays = {key: np.array([part[name] for name in values]) for key, part in parts.items()}
         arrays["points"] = self._layout.grid.points.T

@@ -9,8 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from edfem._case.case import Case
-from edfem._model.sources.doses import present_supplies
-from edfem._model.water.closing import closed_space
 from edfem._numerics.time.steady import solve_steady
 from edfem._numerics.time.stepper import Stepper
 from edfem._results.fieldfile import FieldReader
@@ -23,7 +21,7 @@ from edfem._runs.problem import Problem
 from edfem._runs.recorder import Progress, Recorder, require_disk
 from edfem._runs.starting import require_resumable, resume, start_afresh
 from edfem._runs.surroundings import caught_signals, progress_bar
-from edfem._support.errors import CaseError, EdfemError, RunError
+from edfem._support.errors import CaseError, EdfemError, RunError, warn
 from edfem._support.parallel import on_root
 
 _FIRST_CHECKPOINT = 0.5  # seconds; until then, a reader of the running job finds nothing
@@ -62,9 +60,12 @@ def prepare(problem: Problem) -> Progress:
 
 def review(problem: Problem, start: float) -> None:
     problem.forcing.check_currents(problem.points, start, problem.spec.time.end)
-    advise_on_timing(problem.tissue, start)
+    advise_on_timing(problem.model, start)
+    if early := [time for time in problem.spec.output.times if time < start]:
+        finding = f"output.times: {early[0]:g} s is before the start at {start:g} s"
+        warn(problem.comm.rank, f"{finding}; remove it")
     problem.forcing.switch_off()
-    advise(problem.tissue, problem.points, check_rest=problem.spec.time.start == "initial")
+    advise(problem.model, problem.points, check_rest=problem.spec.time.start == "initial")
 
 
 def run(build: Callable[[], Problem], folder: Folder, resuming: bool, progress: bool) -> None:
@@ -83,7 +84,7 @@ def run(build: Callable[[], Problem], folder: Folder, resuming: bool, progress: 
     require_disk(problem, len(times) - record.outputs, folder, replaced=not resuming)
     stepper = problem.stepper()
     with (
-        explained(problem.tissue, problem.points),
+        explained(problem.model, problem.points),
         stepper.prepared(record.time),
         caught_signals() as caught,
     ):
@@ -125,7 +126,7 @@ def _advance(
         recorder.summarise(status, message)
 
     def explained_steps() -> Iterator[float]:
-        with explained(problem.tissue, problem.points):
+        with explained(problem.model, problem.points):
             yield from stepper.advance(now, times)
 
     steps, steepness = explained_steps(), Steepness(problem.tissue, problem.points)
@@ -172,27 +173,37 @@ def _interrupted(number: int, now: float, save: Callable[[str, str], None]) -> I
 
 def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
     clock, tissue, points = time.perf_counter(), problem.tissue, problem.points
-    for name in problem.spec.recordings:
-        raise CaseError(f"sources.{name}: a recording has no steady state; remove it, or run it")
+    for process in problem.model.processes:
+        process.require_steady_state()
     start_afresh(problem)
     at = problem.forcing.busiest_time(points) if at is None else at
     problem.forcing.check_currents(points, at, at)
     problem.forcing.switch_off()
-    advise(tissue, points, check_rest=False)
+    advise(problem.model, points, check_rest=False)
     problem.forcing.enter(at, at)
-    with explained(tissue, points, "found no steady state: "):
+    with explained(problem.model, points, "found no steady state: "):
         u, counts = solve_steady(problem.equations, problem.settings)
-    if finding := closed_space(tissue, points):
+    if finding := problem.model.breakdown(points):
         raise RunError(f"found no steady state: {finding}")
     _make_room(problem, folder)
     recorder = Recorder(
         problem, folder, np.array([at]), Progress(time=at, steady=True), tissue.start
     )
     # At a steady state the sources must cancel; what is left is their imbalance over one second.
-    recorder.account(counts, present_supplies(tissue, points, u), solve=time.perf_counter() - clock)
+    recorder.account(counts, _supplies(problem, u), solve=time.perf_counter() - clock)
     recorder.add(at, u)
     recorder.checkpoint(at, u, durable=False)
     recorder.summarise("complete")
+
+
+def _supplies(problem: Problem, u: np.ndarray) -> np.ndarray:
+    """What all sources give this rank's part of each total in a second."""
+    problem.points.tally(u)
+    supplies, seen = problem.points.supplies.copy(), problem.points.look()
+    for process in problem.model.processes:
+        dosed = process.dosed_supplies(seen)
+        supplies += [dosed.get(total.name, 0.0) for total in problem.system.totals]
+    return supplies
 
 
 def decide_start(case: Case, folder: Folder, overwrite: bool, resuming: bool) -> bool:

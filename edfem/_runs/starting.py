@@ -7,7 +7,6 @@ import numpy as np
 
 from edfem._case.case import Case
 from edfem._model.tissue.initial import Nodal
-from edfem._model.water.closing import closed_space
 from edfem._numerics.time.steady import solve_steady
 from edfem._results.checkpoint import read_checkpoint, read_record
 from edfem._results.fieldfile import FieldReader
@@ -23,12 +22,12 @@ from edfem._support.errors import CaseError, RunError, warn
 def relax(problem: Problem) -> Nodal:
     """The values that the tissue settles at with every source off."""
     problem.forcing.switch_off()
-    with explained(problem.tissue, problem.points, "found no resting state: "):
+    with explained(problem.model, problem.points, "found no resting state: "):
         u, _ = solve_steady(problem.equations, problem.settings, is_the_task=False)
-    if finding := closed_space(problem.tissue, problem.points):
+    if finding := problem.model.breakdown(problem.points):
         raise RunError(f"found no resting state: {finding}")
     rest = problem.values_at(u)
-    for key in brief_at_rest(problem.tissue, problem.points, problem.forcing):
+    for key in brief_at_rest(problem.model, problem.points, problem.forcing):
         warn(
             problem.comm.rank,
             f"{key}: it comes on at t = 0 or fades soon after, but rest is found with it held as "

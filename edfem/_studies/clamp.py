@@ -12,12 +12,13 @@ import xarray as xr
 
 from edfem._case.case import Case
 from edfem._formulas import units
-from edfem._model.tissue.quantities import SCALES
+from edfem._model.tissue.quantities import from_si
 from edfem._numerics.time.steady import solve_steady
 from edfem._numerics.time.stepper import Stepper
 from edfem._results.folder import Folder, as_csv_text
-from edfem._runs.diagnosis.advice import advise_on_files
+from edfem._runs.diagnosis.advice import advise_on_keys
 from edfem._runs.diagnosis.causes import explained
+from edfem._runs.meshing import space_of
 from edfem._runs.problem import Problem
 from edfem._support import limits
 from edfem._support.errors import CaseError, brief, unknown
@@ -71,8 +72,9 @@ class Clamp:
             "time": {"end": f"{end} s", "tolerance": min(case._spec.time.tolerance, 1e-6)},
             "solver": {"method": "coupled"},
         }
-        problem = self._problem = Problem(Case(patch, case._directory), MPI.COMM_SELF)
-        advise_on_files(problem.spec, rank=int(not is_first_rank()))
+        alone = Case(patch, case._directory)
+        problem = self._problem = Problem(alone, space_of(alone, MPI.COMM_SELF))
+        advise_on_keys(problem.spec, rank=int(not is_first_rank()))
         self._cell, self._mechanisms = cell, problem.spec.cells[cell].mechanisms
         states = {
             f"{cell}.{n}.{own}": s
@@ -82,7 +84,7 @@ class Clamp:
         problem.system.held[:] = [name not in states for name in problem.system.variables.names]
         self._rested = problem.tissue.start
         if any(state.initial for state in states.values()):
-            with explained(problem.tissue, problem.points, "found no steady state: "):
+            with explained(problem.model, problem.points, "found no steady state: "):
                 self._rested = problem.values_at(
                     solve_steady(problem.equations, problem.settings)[0]
                 )
@@ -107,7 +109,7 @@ class Clamp:
             stepper = Stepper(
                 problem.equations, replace(problem.settings, end=end), problem.forcing
             )
-            with explained(problem.tissue, problem.points), stepper.prepared(start):
+            with explained(problem.model, problem.points), stepper.prepared(start):
                 for now in stepper.advance(start, np.array([end])):
                     for time in times[len(rows) : times.searchsorted(now, "right")]:
                         problem.forcing.set_time(time)
@@ -121,12 +123,8 @@ class Clamp:
         found = {f"{cell}.v_m": (1e3 * stored[f"{cell}.v_m"], "mV")}
         for name, table in self._mechanisms.items():
             parts = {
-                f"{cell}.{name}.{k}.current": units.FARADAY
-                * ions[k].valence
-                * count
-                * stored[f"{cell}.{name}{part}.flux"]
-                for part, moved in table.channels.items()
-                for k, count in moved.items()
+                f"{cell}.{name}.{k}.current": units.FARADAY * ions[k].valence * flux
+                for k, flux in table.outflows(f"{cell}.{name}", stored).items()
             }
             parts = {f"{cell}.{name}.current": np.sum(list(parts.values()), axis=0)} | parts
             total += parts[f"{cell}.{name}.current"]
@@ -134,7 +132,7 @@ class Clamp:
             for key, unit in self._problem.units.items():
                 if key.startswith(f"{cell}.{name}."):
                     own = key + "_state" * (key in parts)  # a state may be called current
-                    found[own] = SCALES.get(unit, 1.0) * stored[key], unit
+                    found[own] = from_si(unit) * stored[key], unit
         found[f"{cell}.current"] = total, "A/m^2"
         variables = {
             key: ("time", values, {"units": unit}) for key, (values, unit) in found.items()

@@ -85,7 +85,7 @@ def estimate_errors(
         }
         goals = {name: _goal(wanted, e, model["units"][name]) for name, e in estimates.items()}
         # At its point a source's own flux is a delta function, which no mesh converges to.
-        points = [f"sources.{name}.flux" for name, source in spec.sources.items() if source.at]
+        points = [f"{key}.flux" for key, table in spec.tables.items() if table.is_at_a_point]
         goals |= dict.fromkeys(points, math.inf)
         table = _table(estimates, goals, model["units"], list(spec.output.probes))
         stated = str(accuracy) if wanted.dimension else f"{100 * wanted.value:g} % of each change"

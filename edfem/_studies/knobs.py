@@ -125,8 +125,7 @@ def _written(case: Case, key: str) -> tuple[Any, object]:
                 f"{key}: {unknown('key', part, data if isinstance(data, dict) else ())}"
             )
         data, owner = data.get(part, {}), table
-        name = "all_sources" if table is case._spec and part == "sources" else part
-        table = table.get(part) if isinstance(table, dict) else getattr(table, name, None)
+        table = table.get(part) if isinstance(table, dict) else getattr(table, part, None)
     known = {name: field.default for name, field in _fields(table).items()}
     if isinstance(owner, ProcessTable):
         known |= owner.defaults(parents[-1])

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 import edfem
-from edfem._model.model import Model
+from edfem._model import model as gathering
 from support import MECHANISMS, box, difference, refusal, salt
 
 
@@ -45,13 +45,13 @@ def test_a_fast_buffer_slows_diffusion(size):
 
 
 def test_the_check_follows_total_calcium(monkeypatch):
-    def leaking(self, symbols, state, sound=Model.laws):
-        laws = sound(self, symbols, state)
+    def leaking(processes, site, sound=gathering.laws_of):
+        laws = sound(processes, site)
         for k in ("Ca", "Cl", "Cl"):
-            laws.of[f"ecs.{k}"].source -= 1e-6 * state["ecs.Ca"]
+            laws.of[f"ecs.{k}"].source -= 1e-6 * site.values["ecs.Ca"]
         return laws
 
-    monkeypatch.setattr(Model, "laws", leaking)
+    monkeypatch.setattr(gathering, "laws_of", leaking)
     assert edfem.simulate(buffered()).summary["conservation"]["ions"] > 1e-6
 
 

@@ -7,19 +7,19 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import edfem
-from edfem._model.model import Model
+from edfem._model import model as gathering
 from support import F, box, difference, doubtful, total
 
 
 def broken(monkeypatch, change):
-    sound = Model.laws
+    sound = gathering.laws_of
 
-    def laws(self, symbols, state):
-        found = sound(self, symbols, state)
-        change(found.of, state | {"t": symbols.control("t")})
+    def laws(processes, site):
+        found = sound(processes, site)
+        change(found.of, site.values | {"t": site.symbols.control("t")})
         return found
 
-    monkeypatch.setattr(Model, "laws", laws)
+    monkeypatch.setattr(gathering, "laws_of", laws)
 
 
 def test_every_check_fires_when_charge_leaks(short, monkeypatch):

@@ -7,6 +7,7 @@ import pytest
 
 import edfem
 from edfem._numerics.form.plain import PlainAssembly
+from edfem._runs.meshing import space_of
 from edfem._runs.problem import Problem
 from support import DATA, MECHANISMS, box, difference
 
@@ -39,7 +40,7 @@ def rich(short):
 
 def both_ways(case, roughness=0.02):
     """The residual, and the Jacobian times a vector, as (fast, plain) pairs."""
-    problem, generator = Problem(case, MPI.COMM_SELF), np.random.default_rng(0)
+    problem, generator = Problem(case, space_of(case, MPI.COMM_SELF)), np.random.default_rng(0)
     system, ways = problem.system, (problem.equations, PlainAssembly(problem.points))
     system.controls.values[:] = 1
     u, rate, direction = generator.normal(0, roughness, (3, problem.points.u.size))

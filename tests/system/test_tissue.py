@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import edfem
+from edfem._runs import meshing
 from edfem._runs.problem import Problem
 from support import DATA, MECHANISMS, ROOT, STATE, D, F, R, box, difference, doubtful, refusal, salt
 
@@ -18,7 +19,7 @@ MESHES = DATA / "meshes"
 
 
 def space_of(case, **options):
-    problem = Problem(case, MPI.COMM_SELF, **options)
+    problem = Problem(case, meshing.space_of(case, MPI.COMM_SELF, **options))
     problem.space.coverage = problem.tissue.regions.coverage
     return problem.space
 
@@ -200,7 +201,7 @@ def test_jump_in_volume_fraction_conserves_and_stays_at_rest(short, cell, degree
             }
         }
     )
-    result, problem = edfem.simulate(case), Problem(case, MPI.COMM_SELF)
+    result, problem = edfem.simulate(case), Problem(case, space_of(case, MPI.COMM_SELF))
     assert max(np.ptp(result.fields[name][:2].values) for name in STATE) < 1e-6
     fields = result.sample(problem.layout.grid.points)
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import edfem
-from edfem._model.model import Model
+from edfem._model import model as gathering
 from support import (
     DATA,
     IONS,
@@ -177,14 +177,14 @@ def test_totals_from_the_saved_fields(name):
     ],
 )
 def test_each_check_fires(monkeypatch, model, law, check):
-    sound = Model.laws
+    sound = gathering.laws_of
 
-    def leaking(self, symbols, state):
-        laws = sound(self, symbols, state)
-        laws.of[law].source -= 1e-7 * state[law]
+    def leaking(processes, site):
+        laws = sound(processes, site)
+        laws.of[law].source -= 1e-7 * site.values[law]
         return laws
 
-    monkeypatch.setattr(Model, "laws", leaking)
+    monkeypatch.setattr(gathering, "laws_of", leaking)
     assert edfem.simulate(water_model(model)).summary["conservation"][check] > 1e-8
 
 

@@ -105,6 +105,10 @@ class ProcessTable(Table):
         """A message for each way in which it does not fit the tissue."""
         return iter(())
 
+    def doubts(self) -> Iterator[str]:
+        """Warnings that its keys alone give rise to."""
+        return iter(())
+
     def summary(self, given: Mapping[str, Any]) -> tuple[str, str] | None:
         """Its kind and a few words on it, for the description of a case."""
         return None

@@ -78,6 +78,14 @@ class MechanismTable(Switched):
         """What other tables' formulas may read of it, judged before its keys are validated."""
         return {"flux": variable("mol/m^2/s"), **dict.fromkeys(cls.gated_by, variable(""))}
 
+    def outflows(self, name: str, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Each solute's outward flux, from the values of the fluxes that results hold."""
+        found: dict[str, Any] = {}
+        for part, moved in self.channels.items():
+            for k, count in moved.items():
+                found[k] = found.get(k, 0.0) + count * values[f"{name}{part}.flux"]
+        return found
+
     def read_by_flux(self, part: str) -> list[str]:
         """The names that the formula of one of its fluxes reads, if it has a formula."""
         return []

@@ -1,144 +1,238 @@
-"""A mechanism's flux and its gates' rates, whether it is built in, a formula or Python."""
+"""The laws of membrane mechanisms: the solutes that they move, and their gates and states."""
 
-from collections.abc import Callable
-from functools import cache, cached_property, partial
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
 
+import numpy as np
 import ufl
 
-from edfem._formulas.formula import Formula
+from edfem._formulas import units
+from edfem._formulas.formula import INITIAL, Formula
+from edfem._formulas.varying import Varying
 from edfem._model.keys.compartments import ECS
-from edfem._model.membranes import builtin, declared
-from edfem._model.membranes import keys as tables
-from edfem._model.nmodl.keys import NmodlMechanism
-from edfem._model.nmodl.laws import imported_terms
-from edfem._model.tissue import equations
+from edfem._model.membranes.builtin import FLUXES, RATES, Rates
+from edfem._model.membranes.declared import FormulaMechanism, PythonMechanism
+from edfem._model.membranes.keys import BuiltIn, Kir, MechanismTable
+from edfem._model.tissue.equations import nernst_potential, thermal_voltage
 from edfem._model.tissue.expressions import to_ufl
-from edfem._model.tissue.scope import Scope, lookup
+from edfem._model.tissue.initial import Nodal
+from edfem._model.tissue.process import TableProcess, Uniform
+from edfem._model.tissue.scope import Names, Scope, lookup
 from edfem._model.tissue.site import Site
-from edfem._numerics.lawset import Balance, Expr, LawSet, Observable, TimedTerm
-from edfem._support.errors import CaseError
+from edfem._model.tissue.tissue import Tissue
+from edfem._numerics.lawset import Expr, Observable, Solved
+from edfem._support.errors import CaseError, warn
 
 
-class Membrane:
-    """One mechanism. Its terms are made when they are asked for, since others may use its flux."""
+class OnMembrane[T: MechanismTable](TableProcess[T]):
+    """One mechanism of one cell. A subclass says where its fluxes and its rates come from."""
 
-    def __init__(self, site: Site, cell: str, name: str, table: tables.MechanismTable) -> None:
-        self._site, self._cell, self._table = site, cell, table
-        self.name, self._key = f"{cell}.{name}", f"cells.{cell}.mechanisms.{name}"
-        self._per = site.spec.per_area(cell)
-        self._when_on = {part: cache(partial(self._flux, part)) for part in table.channels}
-        self.fluxes = {  # as other formulas see them
-            f"{self.name}{part}.flux": cache(partial(self._switched, site.switched, part))
-            for part in table.channels
+    def __init__(self, tissue: Tissue, key: str, table: T) -> None:
+        super().__init__(tissue, key, table)
+        _, self.cell, _, name = key.split(".")
+        self.name, self.prefix = f"{self.cell}.{name}", f"{self.cell}.{name}."
+        self.per_area = self.spec.per_area(self.cell)
+
+    def flux(self, site: Site, part: str) -> Expr:
+        """The outward flux of one of `table.channels`, per area of membrane."""
+        raise NotImplementedError
+
+    def gate_rates(self, site: Site) -> Rates:
+        return {}
+
+    def state_rates(self, site: Site) -> dict[str, Expr]:
+        return {}
+
+    def initial_values(self) -> Nodal:
+        return {
+            self.prefix + own: self.tissue.regions.nodal(key, value, per=self.per_area)
+            for own, key, value in self._given_states()
         }
 
-    def _switched(self, switch: Callable[..., Expr], part: str) -> Expr:
-        return switch(self._key, self._table, self._when_on[part](), self._per)
+    def _given_states(self) -> Iterator[tuple[str, str, Varying]]:
+        """The gates and states that have an initial value, each with its key and that value."""
+        for own, state in self.table.local_states.items():
+            if state.initial:
+                kind = "gates" if state.is_gate else "states"
+                yield own, f"{self.key}.{kind}.{own}.initial", state.initial
 
-    def acting(self, part: str) -> Expr:
-        return self._switched(self._site.acting, part)
+    def fields(self) -> list[Solved]:
+        return [
+            Solved(
+                self.prefix + own,
+                state.unit,
+                state.scale,
+                bounds=(0, 1) if state.is_gate else (-math.inf, math.inf),
+                may_grow=not state.is_gate,
+                settles=state.initial is None and not state.is_from_file,
+            )
+            for own, state in self.table.local_states.items()
+        ]
 
-    def _rate(self, rate: Expr) -> Expr:
-        site = self._site
-        rate = site.symbols.averaged(site.guarded(rate), self._table.region, self._per)
-        site.terms.append(TimedTerm(self._key, rate, is_switched=False))
-        return rate
+    def prepare(self, site: Site) -> None:
+        """Other formulas may read its fluxes, which are built when they are first asked for."""
 
-    @cached_property
-    def _scope(self) -> Scope:
-        site, cell, table = self._site, self._cell, self._table
+        def offered(part: str) -> Expr:
+            return site.switched(self.key, self.table, self._when_on(site, part), self.per_area)
+
+        for part in self.table.channels:
+            site.offered[f"{self.name}{part}.flux"] = partial(offered, part)
+
+    def _when_on(self, site: Site, part: str) -> Expr:
+        return site.once((self.key, part), lambda: site.guarded(self.flux(site, part)))
+
+    def add_laws(self, site: Site) -> None:
+        for part, moved in self.table.channels.items():
+            flux = site.acting(self.key, self.table, self._when_on(site, part), self.per_area)
+            site.laws.outputs[f"{self.name}{part}.flux"] = Observable(flux, "umol/m^2/s")
+            for k, count in moved.items():
+                outflow = site.constant(count) * (site.membrane_density(self.cell) * flux)
+                site.add(f"{self.cell}.{k}", -outflow)
+                site.add(f"{ECS}.{k}", outflow)
+
+        def averaged(rate: Expr) -> Expr:
+            return site.averaged(self.key, self.table, site.guarded(rate), self.per_area)
+
+        for gate, rates in self.gate_rates(site).items():
+            name, (opening, closing) = self.prefix + gate, map(averaged, rates)
+            site.add(name, opening * (1 - site.values[name]) - closing * site.values[name])
+            site.laws.steady[name] = opening / (opening + closing)
+        for state, rate in self.state_rates(site).items():
+            site.add(self.prefix + state, averaged(rate))
+
+    def names(self, site: Site, states: Iterable[str] = ()) -> Names:
+        """The names of the membrane, such as v_m and E.K, beside those of the whole tissue."""
+        cell, valences = self.cell, {k: ion.valence for k, ion in self.spec.ions.items()}
 
         def nernst(get: Callable[[str], Expr], k: str) -> Expr:
             ratio = get(f"{ECS}.{k}") / get(f"{cell}.{k}")
-            return equations.nernst_potential(valences[k], ufl.ln(ratio), site.psi)
+            return nernst_potential(valences[k], ufl.ln(ratio), site.psi)
 
-        valences = {k: ion.valence for k, ion in site.spec.ions.items()}
         names = site.shared_names(site.symbols.initial)
-        names |= {"psi": lambda: site.psi, "ion": lambda: getattr(table, "ion", None)}
+        names |= {"psi": lambda: site.psi, "ion": lambda: getattr(self.table, "ion", None)}
         names["valence"] = lambda: valences
         inside, outside = site.ions[cell], site.ions[ECS]
-        for prefix, get in (
-            ("", site.values.__getitem__),
-            ("initial.", site.symbols.initial),
-        ):
-            own = {"v_m": f"{cell}.v_m"}
-            if not isinstance(table, NmodlMechanism):  # a file's names must not hide the membrane's
-                own |= {g: f"{self.name}.{g}" for g in table.local_states}
-            own |= {f"inside.{k}": f"{cell}.{k}" for k in inside}
-            own |= {f"outside.{k}": f"{ECS}.{k}" for k in outside}
+        own = {"v_m": f"{cell}.v_m"} | {state: self.prefix + state for state in states}
+        own |= {f"inside.{k}": f"{cell}.{k}" for k in inside}
+        own |= {f"outside.{k}": f"{ECS}.{k}" for k in outside}
+        for prefix, get in (("", site.values.__getitem__), ("initial.", site.symbols.initial)):
             names |= {prefix + short: partial(get, full) for short, full in own.items()}
             for k in (k for k in inside if k in outside and valences[k]):
                 names[f"{prefix}E.{k}"] = partial(nernst, get, k)
-        if isinstance(table, NmodlMechanism):
-            return Scope(names)
-        return Scope(names | site.parameters(self._key, table))
+        return names
 
-    @cached_property
-    def _imported(self) -> tuple[dict[str, Expr], dict[str, Expr], dict[str, Expr]]:
-        site, table = self._site, self._table
-        assert isinstance(table, NmodlMechanism)
+    def scope(self, site: Site) -> Scope:
+        """Those names, with its own gates, states and parameters."""
 
-        def own(name: str) -> Expr:
-            if name in table.values:
-                return site.quantity(f"{self._key}.{name}", table.values[name])
-            return site.values[f"{self.name}.{name.removeprefix('state.')}"]
+        def make() -> Scope:
+            names = self.names(site, self.table.local_states)
+            return Scope(names | site.parameters(self.key, self.table))
 
-        return imported_terms(table, self._scope, own, site.constant)
+        return site.once(self.key, make)
 
-    def _value(self, formula: Formula | None) -> Expr:
+    def why_unsettled(self, own: Solved) -> str:
+        name = own.name.removeprefix(self.prefix)
+        if self.table.local_states[name].is_gate:
+            return (
+                f"{self.key}.gates.{name}: at the initial values its steady state is not between "
+                "0 and 1; check its formulas"
+            )
+        return (
+            f"{self.key}.states.{name}: at the initial values it has no steady state, or many; "
+            "give it an initial value"
+        )
+
+    def gains(self, seen: Nodal) -> Nodal:
+        outflows = self.table.outflows(self.name, seen)
+        return {
+            f"{side}.{k}": sign * flux
+            for k, flux in outflows.items()
+            for side, sign in ((self.cell, -1), (ECS, 1))
+        }
+
+    def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
+        changes: dict[str, Any] = {}
+        for own, key, _ in self._given_states():
+            name, unit = self.prefix + own, self.table.local_states[own].unit
+            changes[key] = units.written(uniform(name, rest[name]), unit)
+        return changes
+
+
+class ByType(OnMembrane[BuiltIn]):
+    table_type = BuiltIn
+
+    def flux(self, site: Site, part: str) -> Expr:
+        return FLUXES[self.table.type](self.scope(site))
+
+    def gate_rates(self, site: Site) -> Rates:
+        return RATES[self.table.type](self.scope(site)) if self.table.gate_names else {}
+
+    def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
+        """Kir's default references are initial values, and must not move with those."""
+        if not isinstance(self.table, Kir):
+            return {}
+        names = f"{ECS}.K", f"{self.cell}.K"
+        outside, inside = (uniform(name, self.tissue.initial[name]) for name in names)
+        psi = thermal_voltage(self.spec.temperature)
+        reversal = nernst_potential(self.spec.ions["K"].valence, np.log(outside / inside), psi)
+        references = {"reference_K": (outside, "mM"), "reference_E": (reversal, "mV")}
+        return {
+            f"{self.key}.{name}": units.written(*value)
+            for name, value in references.items()
+            if not getattr(self.table, name)
+        }
+
+
+class ByFormula(OnMembrane[FormulaMechanism]):
+    table_type = FormulaMechanism
+
+    def _value(self, site: Site, formula: Formula | None) -> Expr:
         assert formula
-        return to_ufl(formula, lookup(self._scope), self._site.constant)
+        return to_ufl(formula, lookup(self.scope(site)), site.constant)
 
-    @cached_property
-    def _in_python(self) -> tuple[Expr, builtin.Rates]:
-        assert isinstance(self._table, declared.PythonMechanism)
-        return _from_python(self._table, self._scope, self._key)
+    def flux(self, site: Site, part: str) -> Expr:
+        return self._value(site, self.table.channel_formulas[part])
 
-    def _flux(self, part: str) -> Expr:
-        match self._table:
-            case declared.PythonMechanism():
-                flux = self._in_python[0]
-            case NmodlMechanism():
-                flux = self._imported[0][part]
-            case declared.FormulaMechanism(channel_formulas=formulas):
-                flux = self._value(formulas[part])
-            case _:
-                flux = builtin.FLUXES[self._table.type](self._scope)
-        return self._site.guarded(flux)
-
-    def _gate_rates(self) -> builtin.Rates:
-        table = self._table
-        if isinstance(table, declared.PythonMechanism):
-            return self._in_python[1]
-        if not isinstance(table, declared.FormulaMechanism):
-            return builtin.RATES[table.type](self._scope) if table.gate_names else {}
-        rates = {}
-        for g, gate in table.gates.items():
+    def gate_rates(self, site: Site) -> Rates:
+        rates, value = {}, partial(self._value, site)
+        for name, gate in self.table.gates.items():
             if gate.alpha:
-                rates[g] = self._value(gate.alpha), self._value(gate.beta)
+                rates[name] = value(gate.alpha), value(gate.beta)
             else:
-                steady, tau = self._value(gate.steady), self._value(gate.tau)
-                rates[g] = steady / tau, (1 - steady) / tau
+                steady, tau = value(gate.steady), value(gate.tau)
+                rates[name] = steady / tau, (1 - steady) / tau
         return rates
 
-    def add_states(self, laws: LawSet) -> None:
-        site = self._site
-        for gate, rates in self._gate_rates().items():
-            name, (opening, closing) = f"{self.name}.{gate}", map(self._rate, rates)
-            laws.of[name] = Balance(
-                source=equations.gate_change(site.values[name], opening, closing)
+    def state_rates(self, site: Site) -> dict[str, Expr]:
+        return {name: self._value(site, state.rate) for name, state in self.table.states.items()}
+
+    def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
+        if any(name.startswith(INITIAL) for name in self.table.variables):
+            warn(
+                self.tissue.space.comm.rank,
+                f"{self.key} uses initial(...), which moves with the new initial values; make "
+                'those terms parameters, or set time.start = "rest" instead',
             )
-            laws.steady[name] = opening / (opening + closing)
-        for name, state in getattr(self._table, "states", {}).items():
-            laws.of[f"{self.name}.{name}"] = Balance(source=self._rate(self._value(state.rate)))
-        if isinstance(self._table, NmodlMechanism):
-            for name, rate in self._imported[1].items():
-                laws.of[f"{self.name}.{name}"] = Balance(source=self._rate(rate))
-            for name, value in self._imported[2].items():
-                laws.outputs[f"{self.name}.{name}"] = Observable(value, "1")
+        return super().at_rest(rest, uniform)
 
 
-def _from_python(table: declared.PythonMechanism, m: Scope, key: str) -> tuple[Expr, builtin.Rates]:
+class InPython(OnMembrane[PythonMechanism]):
+    table_type = PythonMechanism
+
+    def _terms(self, site: Site) -> tuple[Expr, Rates]:
+        scope = self.scope(site)
+        return site.once((self.key, None), lambda: _from_python(self.table, scope, self.key))
+
+    def flux(self, site: Site, part: str) -> Expr:
+        return self._terms(site)[0]
+
+    def gate_rates(self, site: Site) -> Rates:
+        return self._terms(site)[1]
+
+
+def _from_python(table: PythonMechanism, m: Scope, key: str) -> tuple[Expr, Rates]:
     def scalar(value: object) -> Expr:
         if (expression := ufl.as_ufl(value)).ufl_shape or expression.ufl_free_indices:
             raise ValueError("expected a scalar")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
@@ -172,6 +172,9 @@ class NmodlMechanism(MechanismTable):
     @classmethod
     def offered_names(cls, given: Mapping[str, Any], ions: Iterable[str]) -> dict[str, Term]:
         return {f"{k}.flux": variable("mol/m^2/s") for k in ions}
+
+    def doubts(self) -> Iterator[str]:
+        return self._channel.doubts(self.parameters)
 
     def defaults(self, subtable: str) -> Mapping[str, object]:
         return self._channel.defaults if subtable == "parameters" else {}

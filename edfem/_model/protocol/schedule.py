@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from edfem._case.schema import Spec
 from edfem._formulas import timing
 from edfem._formulas.course import Course
 from edfem._formulas.intervals import Bounds
 from edfem._formulas.signal import Signal
+from edfem._model.keys.spec import TissueSpec
 from edfem._support import limits
 
 _EASING = 0.3  # steps shorten at this rate as they near a fast change
@@ -17,7 +17,7 @@ _WIGGLES = f"its formula may turn over {limits.SWITCHES:,} times or more"
 
 
 class Schedule:
-    def __init__(self, spec: Spec, signals: Sequence[Signal], end: float) -> None:
+    def __init__(self, spec: TissueSpec, signals: Sequence[Signal], end: float) -> None:
         """Signals are followed up to `end`. `doubts` names those whose edges were not found."""
         self.signals, self._end = signals, end
         self._windows = {
@@ -27,8 +27,10 @@ class Schedule:
         self.courses = {key: t.strength for key, t in spec.timed.items() if t.strength}
         self.recorded = spec.recorded
         courses = [*self.courses.values(), *self.recorded.values()]
-        for recording in spec.recordings.values():  # any row may be a corner
-            courses.append(Course(recording.row_times, np.arange(len(recording.row_times)) % 2.0))
+        for table in spec.tables.values():
+            if (rows := table.row_times) is not None:  # a zigzag has a corner at every row
+                courses.append(Course(rows, np.arange(len(rows)) % 2.0))
+        self._stimuli = {key for key, table in spec.timed.items() if table.is_stimulus}
         self.doubts: dict[str, str] = {}
         self._corners = np.unique(np.concatenate([[], *(c.corners() for c in courses)]))
         switches = [self._edges(key) for key in self._windows]
@@ -134,7 +136,7 @@ class Schedule:
                 first, last = max(start, course.times[0]), min(end, course.times[-1])
             low, high = self._stretches(key, self._switches, first, max(first, last))
             inner = Bounds(low + 32 * np.spacing(high), high - 32 * np.spacing(high))
-            own = [s for s in self.signals if s.key == key and key.startswith("sources.")]
+            own = [s for s in self.signals if s.key == key and key in self._stimuli]
             if not np.size(low) or (own and timing.is_zero(own[0], inner)):
                 yield key
 

@@ -4,16 +4,13 @@ A formula, a parameter, a file, Python and NMODL all end as UFL, so a pulse is f
 way however it was written.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
 
 import basix.ufl
 import numpy as np
 import ufl
 from ufl import classes
 
-from edfem._case.schema import Spec
 from edfem._formulas.formula import numeric
 from edfem._formulas.intervals import Bounds
 from edfem._formulas.signal import (
@@ -26,15 +23,11 @@ from edfem._formulas.signal import (
     leading_to,
     places_that_matter,
 )
-from edfem._model.membranes.declared import PythonMechanism
-from edfem._model.nmodl.keys import NmodlMechanism
 from edfem._model.tissue.symbols import CaseSymbols
-from edfem._numerics.lawset import Expr, TimedTerm
+from edfem._model.tissue.tissue import Tissue
+from edfem._numerics.lawset import Expr, FieldSymbols, LawSet, Solved, TimedTerm
 
-if TYPE_CHECKING:
-    from edfem._model.tissue.tissue import Tissue
-
-# What does not follow time is a number, or has a value at each node. The rest are steps.
+# A value that follows neither time nor the state is a number, or an array over the nodes.
 type _Value = float | np.ndarray | Step
 
 _OPERATIONS = {
@@ -46,12 +39,15 @@ _OPERATIONS = {
 }  # fmt: skip
 
 
-def signals_of(tissue: Tissue) -> list[Signal]:
-    if not _may_follow_time(tissue.spec):
+def signals_of(
+    tissue: Tissue, fields: Sequence[Solved], laws: Callable[[CaseSymbols, FieldSymbols], LawSet]
+) -> list[Signal]:
+    spec = tissue.spec
+    if not (any(spec.in_time()) or any(t.may_read_the_time for t in spec.tables.values())):
         return []
-    inputs = _Inputs(tissue)
+    inputs = _Inputs(tissue, [field.name for field in fields if field.settles])
     state = {name: inputs.field(values) for name, values in tissue.initial.items()}
-    terms = tissue.model.laws(_AwayFromBaths(tissue, inputs), state).terms
+    terms = laws(_AwayFromBaths(tissue, inputs), state).terms
     exact, frozen = _Reader(tissue, inputs.values), _Reader(tissue, inputs.values | inputs.starts)
     signals = []
     for term in terms:
@@ -65,25 +61,19 @@ def signals_of(tissue: Tissue) -> list[Signal]:
     return signals
 
 
-def _may_follow_time(spec: Spec) -> bool:
-    return any(spec.in_time()) or any(
-        isinstance(table, PythonMechanism)
-        or "t" in (table.channel.inputs if isinstance(table, NmodlMechanism) else table.variables)
-        for table in spec.switched.values()
-    )
-
-
 class _AwayFromBaths(CaseSymbols):
     """A bath's values are signals of their own, and need no search within every other term."""
 
-    def bathed(self, name: str | None = None) -> Expr:
+    def bathed(self, on: np.ndarray) -> Expr:
         return self.constant(0.0)
 
 
 class _Inputs:
     """Meets `Symbols`, and keeps what each symbol stands for."""
 
-    def __init__(self, tissue: Tissue) -> None:
+    def __init__(self, tissue: Tissue, settling: list[str]) -> None:
+        """The fields in `settling` start at a steady state, which is not known yet."""
+        self._settling = settling
         element = basix.ufl.element("Lagrange", "interval", 1, shape=(1,))
         self._space = ufl.FunctionSpace(ufl.Mesh(element, ufl_id=0), element.sub_elements[0])
         self._tissue, self._clock = tissue, Step(TIME)
@@ -104,7 +94,7 @@ class _Inputs:
 
     def nodal(self, values: np.ndarray) -> Expr:
         tissue = self._tissue
-        unsettled = [tissue.initial[f.name] for f in tissue.system.fields if f.settles]
+        unsettled = [tissue.initial[name] for name in self._settling]
         for name, baseline in tissue.baseline.items():
             is_known = tissue.spec.time.start == "initial"
             values = tissue.initial[name] if values is baseline and is_known else values

@@ -1,14 +1,16 @@
 """A recording's currents as sources on the mesh. They are linear between its times."""
 
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from edfem._files.npz import CAPACITIVE, open_recording
 from edfem._formulas import units
 from edfem._model.recordings.keys import CURRENT_UNITS, Recording
+from edfem._model.tissue.process import Within
 from edfem._model.tissue.symbols import FED_AT
 from edfem._model.tissue.tissue import Tissue
+from edfem._numerics.system.system import System
 from edfem._numerics.time.history import Amount
 from edfem._support.errors import CaseError, warn
 from edfem._support.parallel import together
@@ -17,19 +19,22 @@ _CANCELS = 2e-3  # of the largest sum of the currents' sizes
 
 
 class Playback:
-    """Meets `Dose`. Its amounts are (carrier, node), in mM."""
+    """A `Dose` whose amounts are arrays by carrier and node, in mM."""
 
     needs_landings = True
 
     def __init__(
-        self, tissue: Tissue, within: Callable[[float], float], key: str, recording: Recording
+        self,
+        tissue: Tissue,
+        system: System,
+        within: Within,
+        key: str,
+        recording: Recording,
+        lines: Mapping[str, Sequence[np.ndarray]],
     ) -> None:
-        self._tissue, self._within, self.control, self._times = (
-            tissue,
-            within,
-            key,
-            recording.row_times,
-        )
+        """`lines` has the level and the slope of each carrier's source, which the laws read."""
+        self._tissue, self._within, self.control = tissue, within, key
+        self._times, self._lines, self._controls = recording.row_times, lines, system.controls
         space, unit = tissue.space, units.unit(recording.unit)
         if recording.positions.shape[1] != space.ambient_dimension:
             raise CaseError(
@@ -48,7 +53,7 @@ class Playback:
         valences = {k: ion.valence for k, ion in tissue.spec.ions.items()} | {CAPACITIVE: 1}
         self._per_current = {k: unit.value / (valences[k] * units.FARADAY) for k in self._tables}
         self._totals = np.array(
-            [[total.name == k for k in self._tables] for total in tissue.system.totals], float
+            [[total.name == k for k in self._tables] for total in system.totals], float
         )
         self._rows: dict[int, np.ndarray] = {}
         self._require_cancelling()
@@ -112,7 +117,7 @@ class Playback:
         shape = len(self._tables), self._tissue.space.nodes.local
         lines = zip(np.broadcast_to(rates, shape), np.broadcast_to(slopes, shape), strict=True)
         for k, (rate, slope) in zip(self._tables, lines, strict=True):
-            fed = self._tissue.fed[f"{self.control}.{k}"]
+            fed = self._lines[k]
             fed[0][:], fed[1][:] = rate, slope
 
     def mean(self, start: float, end: float) -> np.ndarray:
@@ -124,7 +129,7 @@ class Playback:
     def feed_line(self, start: float, end: float) -> np.ndarray:
         mean, early = self.mean(start, end), self.mean(start, (start + end) / 2)
         self._set(2 * early - mean, 4 * (mean - early) / (end - start))
-        self._tissue.system.controls[FED_AT] = start
+        self._controls[FED_AT] = start
         return mean
 
     def supplied(self, start: float, end: float, gain: Amount) -> np.ndarray:

@@ -1,54 +1,49 @@
-"""The sources that follow time alone, with their exact integrals."""
+"""Sources that follow time alone, so that the time stepper can deliver their exact integral.
 
-from collections.abc import Callable
+The methods of both classes are described in `Dose`.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from edfem._formulas.course import Course
 from edfem._formulas.formula import INITIAL
 from edfem._model.keys.compartments import FRACTION
-from edfem._model.sources.keys import FormulaSource, Source, TimeCourse
+from edfem._model.sources.keys import FormulaSource
+from edfem._model.tissue.process import Within
 from edfem._model.tissue.symbols import FED_AT
 from edfem._model.tissue.tissue import Tissue
-from edfem._numerics.system.interface import PointTerms
-from edfem._numerics.time.forcing import Dose
+from edfem._numerics.system.system import Controls
 from edfem._numerics.time.history import Amount
-
-type _Within = Callable[[float], float]  # the nearest time within the present stretch
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-def _per_flux(tissue: Tissue, source: Source) -> tuple[np.ndarray, np.ndarray]:
-    """The volume or membrane area at each owned node, and how much of each total a unit brings."""
-    size = tissue.space.volume.copy()
-    size[tissue.space.nodes.owned :] = 0
-    if source.per_area_of:
-        size *= tissue.materials.membrane_density[source.per_area_of]
-    moved = {} if source.out_of else source.stoichiometry
-    return size, np.array([moved.get(total.name, 0.0) for total in tissue.system.totals])
+class Reach(NamedTuple):
+    """Where a source acts, and what it brings there."""
+
+    key: str
+    controls: Controls
+    within: Within
+    nodes: np.ndarray
+    sizes: np.ndarray  # the volume or the area of membrane that it acts on, at those nodes
+    counts: np.ndarray  # how much of each total a unit of its flux brings
 
 
-class _Prescribed:
-    def __init__(self, tissue: Tissue, within: _Within, key: str, source: Source) -> None:
-        self._tissue, self._within, self.control = tissue, within, key
-        size, self._counts = _per_flux(tissue, source)
-        share = tissue.reach(key)
-        self._nodes = np.flatnonzero(share)
-        self._sizes = (share * size)[self._nodes]
-
-
-class _CourseDose(_Prescribed):
+class CourseDose:
     needs_landings = False
 
-    def __init__(self, tissue: Tissue, within: _Within, key: str, source: TimeCourse) -> None:
-        super().__init__(tissue, within, key, source)
-        self._course, self._counts = source.strength, self._counts * self._sizes.sum()
+    def __init__(self, reach: Reach, course: Course) -> None:
+        self.control, self._reach, self._course = reach.key, reach, course
+        self._counts = reach.counts * reach.sizes.sum()
 
     def mean(self, start: float, end: float) -> float:
-        return self._course.at(self._within((start + end) / 2))  # no step spans a corner
+        return self._course.at(self._reach.within((start + end) / 2))  # no step spans a corner
 
     def feed(self, rate: Amount, time: float) -> None:
-        self._tissue.system.controls[self.control] = float(rate)
+        self._reach.controls[self.control] = float(rate)
 
     def feed_line(self, start: float, end: float) -> float:
         return self.mean(start, end)  # it is a line already
@@ -57,13 +52,15 @@ class _CourseDose(_Prescribed):
         return self._counts * (self._course.integral(end) - self._course.integral(start))
 
 
-class _FormulaDose(_Prescribed):
+class FormulaDose:
     needs_landings = True
 
-    def __init__(self, tissue: Tissue, within: _Within, key: str, source: FormulaSource) -> None:
-        super().__init__(tissue, within, key, source)
-        self._flux = source.flux
-        spec, regions, nodes = tissue.spec, tissue.regions, self._nodes
+    def __init__(
+        self, reach: Reach, tissue: Tissue, source: FormulaSource, line: Sequence[np.ndarray]
+    ) -> None:
+        self.control, self._reach, self._tissue, self._line = reach.key, reach, tissue, line
+        self._flux, self._nodes = source.flux, reach.nodes
+        spec, regions, nodes, key = tissue.spec, tissue.regions, reach.nodes, reach.key
         values = {name: (f"{key}.parameters.{name}", v) for name, v in source.parameters.items()}
         for n in spec.compartments:
             values[f"{n}.{FRACTION}"] = next(iter(spec.per_volume(n).items()))
@@ -77,7 +74,7 @@ class _FormulaDose(_Prescribed):
             self._fields[name] = regions.in_slots(*keyed, mixture)[:, None, nodes]
 
     def _at(self, times: np.ndarray) -> np.ndarray:
-        """(time, node), with one column if the formula is the same everywhere."""
+        """The flux by time and node. It has one column if it is the same everywhere."""
         fixed, baseline = {"T": self._tissue.spec.temperature, "t": 0.0}, self._tissue.baseline
 
         def lookup(name: str) -> Amount:
@@ -92,15 +89,15 @@ class _FormulaDose(_Prescribed):
 
     def _sampled(self, start: float, end: float) -> np.ndarray:
         times = (start + end) / 2 + (end - start) / 2 * _POINTS
-        return self._at(np.array(list(map(self._within, times))))
+        return self._at(np.array(list(map(self._reach.within, times))))
 
     def mean(self, start: float, end: float) -> np.ndarray:
         return _WEIGHTS / 2 @ self._sampled(start, end)
 
     def feed(self, rate: Amount, time: float, slope: Amount = 0.0) -> None:
-        levels, slopes = self._tissue.fed[self.control]
+        levels, slopes = self._line
         levels[self._nodes], slopes[self._nodes] = rate, slope
-        self._tissue.system.controls[FED_AT] = time
+        self._reach.controls[FED_AT] = time
 
     def feed_line(self, start: float, end: float) -> np.ndarray:
         mean, rise = np.array([_WEIGHTS / 2, 3 * _WEIGHTS * _POINTS]) @ self._sampled(start, end)
@@ -108,23 +105,4 @@ class _FormulaDose(_Prescribed):
         return mean
 
     def supplied(self, start: float, end: float, gain: Amount) -> np.ndarray:
-        return self._counts * (self._sizes * gain).sum()
-
-
-def doses_of(tissue: Tissue, within: _Within) -> list[Dose]:
-    return [
-        _CourseDose(tissue, within, key, source)
-        if isinstance(source, TimeCourse)
-        else _FormulaDose(tissue, within, key, source)
-        for key, source in tissue.spec.dosed.items()
-    ]
-
-
-def present_supplies(tissue: Tissue, points: PointTerms, u: np.ndarray) -> np.ndarray:
-    """What all sources give this rank's part of each total in a second."""
-    points.tally(u)
-    supplies, seen = points.supplies.copy(), points.look()
-    for key, source in tissue.spec.dosed.items():
-        size, counts = _per_flux(tissue, source)
-        supplies += counts * (size @ seen[f"{key}.flux"])
-    return supplies
+        return self._reach.counts * (self._reach.sizes * gain).sum()

@@ -1,50 +1,146 @@
-"""A source's flux, and a reaction's rate."""
+"""What a source brings into a compartment, or moves from one to another."""
 
-import math
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
 
 from edfem._formulas.units import FARADAY
-from edfem._model.reactions.keys import Reaction
-from edfem._model.sources import keys as tables
+from edfem._model.sources.doses import CourseDose, FormulaDose, Reach
+from edfem._model.sources.keys import Constant, Current, Decay, FormulaSource, Source, TimeCourse
 from edfem._model.tissue.expressions import to_ufl
+from edfem._model.tissue.initial import Nodal
+from edfem._model.tissue.process import Description, TableProcess, Within
 from edfem._model.tissue.scope import Scope, lookup
-from edfem._model.tissue.site import Site
-from edfem._numerics.lawset import Expr
+from edfem._model.tissue.site import Site, scaled
+from edfem._model.tissue.tissue import Tissue
+from edfem._numerics.lawset import Expr, Observable
+from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.system import System
+from edfem._numerics.time.forcing import Dose
 
 
-def source_flux(site: Site, name: str, source: tables.Source) -> Expr:
-    """Where and while the source is on."""
-    symbols = site.symbols
-    s = Scope(site.shared_names(symbols.baseline) | site.parameters(f"sources.{name}", source))
-    match source:
-        case tables.Constant():
-            return s.flux
-        case tables.Decay():
-            followed = f"{source.into}.{source.follows}"
-            return -s.rate * (s[followed] - (s.towards if source.towards else s.initial[followed]))
-        case tables.Current():
-            return (s.current if source.at else s.current_density) / (
-                site.spec.ions[source.ion].valence * FARADAY
-            )
-        case tables.FormulaSource():
-            return site.guarded(to_ufl(source.flux, lookup(s), symbols.constant))
-    return 1.0  # a time course, whose value is the source's strength
+class Supply(TableProcess[Source]):
+    table_type = Source
 
+    def __init__(self, tissue: Tissue, key: str, table: Source) -> None:
+        super().__init__(tissue, key, table)
+        self._per, count = self.spec.per_area(table.per_area_of), tissue.space.nodes.local
+        # The level and the slope of the line that the time stepper feeds in place of a formula.
+        self._line = tuple(np.zeros((2, count))) if table.is_dosed and table.formulas else ()
 
-def reaction_rate(site: Site, name: str, reaction: Reaction, n: str) -> Expr:
-    """Turns forwards, per volume of the compartment."""
-    names = site.shared_names(site.symbols.initial)
-    for own in (*site.ions[n], *["v_m"] * (n in site.spec.cells)):
-        names |= {own: names[f"{n}.{own}"], f"initial.{own}": names[f"initial.{n}.{own}"]}
-    parameters = site.parameters(f"reactions.{name}", reaction)
-    if reaction.rate:
-        return site.guarded(to_ufl(reaction.rate, lookup(Scope(names | parameters)), site.constant))
+    @cached_property
+    def _density(self) -> np.ndarray:
+        """The function with an integral of one that stands for the source's point."""
+        regions = self.tissue.regions
+        shares = regions.sharing(f"{self.key}.at", np.array([self.table.at]))
+        return np.ascontiguousarray(regions.densities(*shares))
 
-    def mass_action(constant: str, side: dict[str, float]) -> Expr:
-        powers = (
-            site.values[f"{n}.{k}"] ** (count if count % 1 else int(count))
-            for k, count in side.items()
+    def add_laws(self, site: Site) -> None:
+        key, source = self.key, self.table
+
+        def at_its_point(flux: Expr) -> Expr:
+            return scaled(flux, site.symbols.nodal(self._density)) if source.at else flux
+
+        flux = at_its_point(site.acting(key, source, self._flux(site), self._per))
+        unit = "umol/m^2/s" if source.per_area_of else "mM/s"
+        site.laws.outputs[f"{key}.flux"] = Observable(flux, unit)
+        if self._line:
+            line = site.switched(key, source, site.symbols.fed(self._line), self._per)
+            flux = site.symbols.while_fed(at_its_point(line), flux)
+        if source.per_area_of:
+            flux = site.membrane_density(source.per_area_of) * flux
+        for k, count in source.stoichiometry.items():
+            inflow = site.constant(count) * flux
+            site.add(f"{source.into}.{k}", inflow)
+            if source.out_of:
+                site.add(f"{source.out_of}.{k}", -inflow)
+            elif not source.is_dosed:  # a dose keeps its own account
+                site.supply(k, inflow)
+        if source.carries_charge(self.spec):
+            site.bring_charge(site.constant(source.net_valence(self.spec)) * flux)
+        self._declare_inexact(site)
+
+    def _flux(self, site: Site) -> Expr:
+        """The flux where and while the source is on."""
+        names = site.shared_names(site.symbols.baseline)
+        s = Scope(names | site.parameters(self.key, self.table))
+        match source := self.table:
+            case Constant():
+                return s.flux
+            case Decay():
+                followed = f"{source.into}.{source.follows}"
+                goal = s.towards if source.towards else s.initial[followed]
+                return -s.rate * (s[followed] - goal)
+            case Current():
+                current = s.current if source.at else s.current_density
+                return current / (self.spec.ions[source.ion].valence * FARADAY)
+            case FormulaSource():
+                return site.guarded(to_ufl(source.flux, lookup(s), site.constant))
+        return 1.0  # the values of a time course are the source's strength
+
+    def _declare_inexact(self, site: Site) -> None:
+        """A supply that is not linear in the state is known only to the tolerance."""
+        source = self.table
+        if source.out_of:
+            return
+        if isinstance(source, Decay):
+            is_linear = source.into not in self.spec.swelling
+            (site.laws.feedback if is_linear else site.laws.turnover).append(source.stoichiometry)
+        elif isinstance(source, FormulaSource) and source.feeds_back:
+            site.laws.turnover.append(source.stoichiometry)
+
+    def _sizes(self) -> np.ndarray:
+        """The volume, or the area of membrane, that each owned node stands for."""
+        space, cell = self.tissue.space, self.table.per_area_of
+        sizes = space.volume * (self.tissue.materials.membrane_density[cell] if cell else 1.0)
+        sizes[space.nodes.owned :] = 0
+        return sizes
+
+    def _counts(self) -> Mapping[str, float]:
+        """What a unit of its flux brings into the tissue."""
+        return {} if self.table.out_of else self.table.stoichiometry
+
+    def doses(self, within: Within, system: System) -> list[Dose]:
+        source, share = self.table, np.ones(self.tissue.space.nodes.local)
+        if not source.is_dosed:
+            return []
+        if source.at:
+            share = self._density
+        elif source.region:
+            share = self.tissue.regions.coverage(source.region, self._per)
+        nodes = np.flatnonzero(share)
+        counts = np.array([self._counts().get(total.name, 0.0) for total in system.totals])
+        reach = Reach(
+            self.key, system.controls, within, nodes, (share * self._sizes())[nodes], counts
         )
-        return parameters[constant]() * math.prod(powers) if constant in parameters else 0.0
+        if isinstance(source, TimeCourse):
+            return [CourseDose(reach, source.strength)]
+        assert isinstance(source, FormulaSource)
+        return [FormulaDose(reach, self.tissue, source, self._line)]
 
-    reactants, products, _ = reaction.equation
-    return site.guarded(mass_action("forward", reactants) - mass_action("backward", products))
+    def dosed_supplies(self, seen: Nodal) -> Mapping[str, float]:
+        given = self._sizes() @ seen[f"{self.key}.flux"] if self.table.is_dosed else 0.0
+        return {k: count * given for k, count in self._counts().items()}
+
+    def advise(self, points: PointTerms, check_rest: bool) -> Iterator[str]:
+        space, bathed = self.tissue.space, self.tissue.in_a_bath
+        if self.table.at and space.peak({self.key: self._density * bathed})[0] > 0:
+            yield f"{self.key}.at: it is within a cell of a bath, which takes some of it"
+
+    def describe(self, description: Description) -> None:
+        source = self.table
+        description.model["sources"][self.key.partition(".")[2]] = {
+            "type": source.type,
+            "ions": dict(source.stoichiometry),
+            "per_area_of": source.per_area_of,
+            "during": source.during,
+        }
+
+    def gains(self, seen: Nodal) -> Nodal:
+        sides = [(self.table.into, 1), *[(self.table.out_of, -1)] * bool(self.table.out_of)]
+        return {
+            f"{n}.{k}": sign * count * seen[f"{self.key}.flux"]
+            for n, sign in sides
+            for k, count in self.table.stoichiometry.items()
+        }

@@ -1,62 +1,91 @@
-"""What all the terms of the model are built from."""
+"""One place in the tissue, as the laws see it. Every process adds its terms here."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping
 from functools import cache, partial
-from typing import cast
+from typing import Any, cast
 
 import ufl
 
-from edfem._case.schema import Spec
 from edfem._formulas.formula import Formula
 from edfem._formulas.units import FARADAY, GAS_CONSTANT
 from edfem._formulas.varying import FromFile, Varying
-from edfem._model.keys.compartments import ECS, FRACTION, compartment_key
+from edfem._model.keys.compartments import FRACTION, compartment_key
+from edfem._model.keys.spec import TissueSpec
 from edfem._model.keys.tables import Switched
-from edfem._model.sources.keys import Source
-from edfem._model.tissue import equations
+from edfem._model.tissue.equations import Carrier, thermal_voltage
 from edfem._model.tissue.expressions import to_ufl
-from edfem._model.tissue.scope import Names, Scope, TissueSymbols, lookup
+from edfem._model.tissue.scope import Names, Scope, lookup
+from edfem._model.tissue.symbols import CaseSymbols
 from edfem._model.tissue.undershoot import without_undershoot
-from edfem._numerics.lawset import Expr, FieldSymbols, TimedTerm
+from edfem._numerics.lawset import Balance, Expr, FieldSymbols, LawSet, TimedTerm
+
+NET_CHARGE, GROSS_CHARGE = "net charge", "gross charge"
 
 
 class Site:
-    """`values` has the physical value of each field.
+    """In each compartment, with the volume fraction a, every solute obeys
 
-    Where a compartment swells, the state holds c a / a(0) in place of each concentration c. That is
-    an amount, so the solutes' laws and the membranes' charge stay linear in the state.
+        d(a c)/dt + div(flux) = source
+
+    and processes add to its flux and its source. `values` has the physical value of each field.
     """
 
-    def __init__(self, spec: Spec, symbols: TissueSymbols, state: FieldSymbols) -> None:
+    def __init__(self, spec: TissueSpec, symbols: CaseSymbols, state: FieldSymbols) -> None:
         self.spec, self.symbols, self.constant = spec, symbols, symbols.constant
         self.values, self._timed = dict(state), spec.timed
-        self.terms: list[TimedTerm] = []
-        for n in spec.swelling:
-            ratio = self.concentrating(n)
-            held = ratio
-            if n == ECS and spec.baths:  # a bath holds concentrations
-                held = ufl.conditional(ufl.gt(symbols.bathed(), 0.5), 1.0, ratio)
-            for k, solute in spec.solutes(n).items():
-                self.values[f"{n}.{k}"] *= ratio if solute.immobile else held
-        for name in spec.baths:
-            self._follow_bath(name)
+        self.laws = LawSet({}, values=self.values)
         self.ions = {
             n: {
-                k: equations.Carrier(solute.valence, symbols.constant(solute.diffusivity_in(n)))
+                k: Carrier(solute.valence, symbols.constant(solute.diffusivity_in(n)))
                 for k, solute in spec.solutes(n).items()
             }
             for n in spec.compartments
         }
-        self.fluxes: dict[str, Callable[[], Expr]] = {}  # of the mechanisms, made when first used
+        for n, solutes in self.ions.items():
+            self.laws.of |= {f"{n}.{k}": Balance(self.value_of(n, FRACTION)) for k in solutes}
+        self.offered: Names = {}  # what processes let every formula read, besides their fields
         self._temperature = symbols.constant(spec.temperature)
-        self.psi = equations.thermal_voltage(self._temperature)
-        self.under_logarithms: set[str] = set()
+        self.psi = thermal_voltage(self._temperature)
+        self._made: dict[Hashable, Any] = {}
+        self._sources, self._supplies = (defaultdict[str, list[Expr]](list) for _ in range(2))
+        self._charges: list[Expr] = []
 
-    def value_of(self, n: str, key: str) -> Expr:
-        """Of one of a compartment's keys."""
+    def add(self, name: str, source: Expr = None, flux: Expr = None) -> None:
+        """Add to a field's law. For a solute both terms are per volume or area of tissue."""
+        law = self.laws.of.setdefault(name, Balance())
+        if source is not None:
+            self._sources[name].append(source)
+        if flux is not None:
+            law.flux = flux if law.flux is None else law.flux + flux
+
+    def supply(self, solute: str, source: Expr) -> None:
+        """Note that a source comes from outside the tissue, for the check of conservation."""
+        self._supplies[solute].append(source)
+
+    def bring_charge(self, source: Expr) -> None:
+        """Note net charge that enters, so that a run can refuse a current with no way out."""
+        self._charges.append(source)
+
+    def finished(self) -> LawSet:
+        laws, charges = self.laws, self._charges
+        for name, terms in self._sources.items():
+            laws.of[name].source = _total(terms)
+        laws.supplies = {k: _total(terms) for k, terms in self._supplies.items()}
+        laws.integrals = {NET_CHARGE: _total(charges), GROSS_CHARGE: _total([*map(abs, charges)])}
+        return laws
+
+    def once[T](self, label: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gave the first time, so that all who use a term share its symbols."""
+        if label not in self._made:
+            self._made[label] = make()
+        return self._made[label]
+
+    def value_of(self, n: str, key: str, per: Mapping[str, Varying] = {}) -> Expr:
+        """The value of one of a compartment's keys."""
         value = getattr(self.spec.compartments[n], key)
-        return self.symbols.coefficient(f"{compartment_key(n)}.{key}", value, self.spec.per(n, key))
+        return self.symbols.coefficient(f"{compartment_key(n)}.{key}", value, per)
 
     def membrane_density(self, cell: str) -> Expr:
         return self.value_of(cell, "membrane_density")
@@ -65,31 +94,8 @@ class Site:
         return self.values.get(f"{n}.{FRACTION}", self.value_of(n, FRACTION))
 
     def swollen(self, n: str) -> Expr:
-        """a / a(0), or None where it cannot change."""
+        """a / a(0), or None if the compartment's volume cannot change."""
         return self.fraction(n) / self.value_of(n, FRACTION) if n in self.spec.swelling else None
-
-    def concentrating(self, n: str) -> Expr:
-        """a(0) / a, by which a fixed amount is concentrated. A clamped ecs is a reservoir."""
-        if n not in self.spec.swelling or (n == ECS and self.spec.ecs.clamped):
-            return 1.0
-        return self.value_of(n, FRACTION) / self.fraction(n)
-
-    def _follow_bath(self, name: str) -> None:
-        """The state holds a bath as it is at t = 0. Add how much it has changed since."""
-        bath, key, changes = self.spec.baths[name], f"boundaries.{name}", {}
-        for entry, value in bath.values.items():
-            if value.uses("t"):
-                now = self.quantity(f"{key}.{entry}", value)
-                self.terms.append(TimedTerm(key, now, is_switched=False))
-                before = self.symbols.coefficient(f"{key}.{entry}", value)
-                changes[entry.removeprefix("concentrations.")] = now - before
-        ions = self.spec.ions
-        if charged := [ions[k].valence * change for k, change in changes.items() if k in ions]:
-            for k in (k for k, value in bath.concentrations.items() if value is None):
-                changes[k] = -sum(charged) / ions[k].valence
-        for entry, change in changes.items():
-            is_on = ufl.gt(self.symbols.bathed(name), 0.5)
-            self.values[f"{ECS}.{entry}"] += ufl.conditional(is_on, change, 0.0)
 
     def quantity(self, key: str, value: Varying) -> Expr:
         """A value of the case, which may follow time."""
@@ -117,10 +123,16 @@ class Site:
             for name, value in table.values.items()
         }
 
+    def averaged(self, key: str, table: Switched, term: Expr, per: Mapping[str, Varying]) -> Expr:
+        """A term that acts always and everywhere, such as the rate of a gate."""
+        term = self.symbols.averaged(term, table.region, per)
+        self.laws.terms.append(TimedTerm(key, term, is_switched=False))
+        return term
+
     def acting(self, key: str, table: Switched, flux: Expr, per: Mapping[str, Varying]) -> Expr:
-        """The flux as the laws take it. Times the product of `per`, it has the exact total."""
+        """A flux as the laws take it. Times the product of `per`, it has the exact total."""
         flux = self.symbols.averaged(flux, table.region, per)
-        self.terms.append(TimedTerm(key, flux, is_switched=True))
+        self.laws.terms.append(TimedTerm(key, flux, is_switched=True))
         return self.switched(key, table, flux, per)
 
     def switched(self, key: str, table: Switched, flux: Expr, per: Mapping[str, Varying]) -> Expr:
@@ -128,10 +140,7 @@ class Site:
         factors = [self.symbols.control(key)] if key in self._timed else []
         if table.region is not None:
             factors.append(self.symbols.coverage(table.region, per))
-        if isinstance(table, Source) and table.at:
-            factors.append(self.symbols.density(key))
-        strength = math.prod(factors)
-        return ufl.conditional(ufl.ne(strength, 0), strength * flux, 0.0) if factors else flux
+        return scaled(flux, math.prod(factors)) if factors else flux
 
     def in_space_and_time(self) -> Names:
         symbols = self.symbols
@@ -145,8 +154,8 @@ class Site:
         }
 
     def shared_names(self, initial: Callable[[str], Expr]) -> Names:
-        """Those of every mechanism, reaction and source. `initial` gives a field's first value."""
-        names = self.in_space_and_time() | self.fluxes
+        """The names that every formula may use. `initial` gives a field's first value."""
+        names = self.in_space_and_time() | self.offered
         for n, compartment in self.spec.compartments.items():
             key = f"{compartment_key(n)}.{FRACTION}"
             names[f"{n}.{FRACTION}"] = partial(self.quantity, key, compartment.volume_fraction)
@@ -156,10 +165,22 @@ class Site:
         return names
 
     def guarded(self, flux: Expr) -> Expr:
+        """The flux, made safe against concentrations that dip a little below zero."""
         names = [f"{n}.{k}" for n in self.spec.compartments for k in self.ions[n]]
 
         def initial(name: str) -> Expr:
-            self.under_logarithms.add(name)
+            self.laws.under_logarithms.add(name)
             return self.symbols.initial(name)
 
         return without_undershoot(flux, {name: self.values[name] for name in names}, initial)
+
+
+def scaled(flux: Expr, strength: Expr) -> Expr:
+    """Their product, which is zero wherever the strength is, even if the flux is not finite."""
+    return ufl.conditional(ufl.ne(strength, 0), strength * flux, 0.0)
+
+
+def _total(terms: list[Expr]) -> Expr:
+    """Sum by halves, since a chain of hundreds of sums would be too deep for UFL."""
+    half = len(terms) // 2
+    return _total(terms[:half]) + _total(terms[half:]) if half else sum(terms)

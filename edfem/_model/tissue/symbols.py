@@ -1,36 +1,30 @@
-"""The symbols for a case's values."""
+"""The UFL symbols that stand for the values of a case."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
 
 from edfem._formulas.varying import Part, Varying
 from edfem._model.tissue.expressions import leaves, replaced
+from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.lawset import Expr, Symbols
 from edfem._numerics.mesh.zones import Mixture
 
-if TYPE_CHECKING:
-    from edfem._model.tissue.tissue import Tissue
-
-FED_AT = (
-    "fed at"  # a control: the time from which the lines of doses count, or -1 if there are none
-)
+# A control. It is the time from which the lines of doses count, or -1 while there are none.
+FED_AT = "fed at"
 
 type _InSlots = Callable[[Mixture], np.ndarray]
 
 
 class CaseSymbols:
-    """Meets `TissueSymbols`, with the symbols that the form or the kernels supply."""
+    """Adds to the `Symbols` that the form or the kernels supply, and passes their methods on."""
 
     def __init__(self, tissue: Tissue, symbols: Symbols) -> None:
         self._tissue, self._symbols = tissue, symbols
         self._known: dict[str, Expr] = {}
-        # The symbols that are means over zones: their regions, and their value in each slot.
+        # For each symbol that is a mean over zones: its regions, and its value in each zone.
         self._means: dict[int, tuple[Expr, Iterable[str], _InSlots]] = {}
 
     def __getattr__(self, name: str) -> Callable[..., Expr]:
@@ -42,6 +36,10 @@ class CaseSymbols:
         return self._known[key]
 
     def coefficient(self, key: str, value: Varying, per: Mapping[str, Varying] = {}) -> Expr:
+        """A value that may vary in space. One that follows time is taken at t = 0.
+
+        Where regions meet it is their mean, weighted by the product of the values in `per`.
+        """
         if value.uniform is not None and key not in self._known:
             self._known[key] = self._symbols.constant(value.uniform)
         return self._once(key, lambda: self._tissue.regions.nodal(key, value, per=per))
@@ -51,6 +49,7 @@ class CaseSymbols:
         return symbol
 
     def parameter(self, key: str, value: Varying) -> Expr:
+        """Like `coefficient`, but `averaged` can later take it region by region."""
         if not value.regions:
             return self.coefficient(key, value)
         regions = self._tissue.regions
@@ -58,6 +57,7 @@ class CaseSymbols:
         return self._mean(symbol, value.regions, partial(regions.in_slots, key, value))
 
     def layers(self, key: str, value: Varying) -> list[tuple[Expr, Part]]:
+        """Each of a value's parts, with its weight at a node."""
         if not value.regions:
             return [(1.0, value.default)]
         regions, nodal = self._tissue.regions, self._symbols.nodal
@@ -67,6 +67,7 @@ class CaseSymbols:
         ]
 
     def averaged(self, term: Expr, region: str | None, per: Mapping[str, Varying]) -> Expr:
+        """A term's mean over the tissue around a node, or over the part that is in the region."""
         means = [self._means[id(leaf)] for leaf in leaves(term) if id(leaf) in self._means]
         if not means:
             return term
@@ -85,37 +86,39 @@ class CaseSymbols:
             return terms[0]
         return sum(in_slot(i, "weight", lambda m: m.weights) * t for i, t in enumerate(terms))
 
-    def impermeant(self, compartment: str) -> Expr:
-        return self._symbols.nodal(self._tissue.impermeants[compartment])
-
-    def bathed(self, name: str | None = None) -> Expr:
-        on = self._tissue.bathed[name] if name else self._tissue.in_a_bath
-        return self._once(f"bathed by {name}", lambda: 1.0 * on)
-
-    def density(self, key: str) -> Expr:
-        return self._once(f"{key}.at", lambda: self._tissue.reach(key))
+    def bathed(self, on: np.ndarray) -> Expr:
+        """One at the nodes that a bath holds, and zero elsewhere."""
+        return self._once(f"bathed {id(on)}", lambda: 1.0 * on)
 
     def position(self, axis: int) -> Expr:
         return self._once("xyz"[axis], lambda: self._tissue.space.x[:, axis])
 
     def coverage(self, region: str, per: Mapping[str, Varying]) -> Expr:
+        """The share of the tissue around a node that lies in the region."""
         label = f"regions.{region} per {[key for key, value in per.items() if value.regions]}"
         symbol = self._once(label, lambda: self._tissue.regions.coverage(region, per))
         return self._mean(symbol, [region], lambda mixture: mixture.inside(region))
 
-    def fed(self, key: str) -> Expr:
-        level, slope = map(self._symbols.nodal, self._tissue.fed[key])
+    def fed(self, line: Sequence[np.ndarray]) -> Expr:
+        """A straight line in time, from its level and its slope at each node.
+
+        The time stepper sets these, in place of a source's flux, to make its dose exact.
+        """
+        level, slope = map(self._symbols.nodal, line)
         return level + slope * (self._symbols.control("t") - self._symbols.control(FED_AT))
 
     def while_fed(self, fed: Expr, otherwise: Expr) -> Expr:
         return ufl.conditional(ufl.ge(self._symbols.control(FED_AT), 0), fed, otherwise)
 
     def initial(self, name: str) -> Expr:
-        compartment, _, entry = name.partition(".")
-        given = self._tissue.spec.compartments[compartment].initial.get(entry)
+        """A field as the case gives it."""
+        owner, _, entry = name.partition(".")
+        compartment = self._tissue.spec.compartments.get(owner)
+        given = compartment.initial.get(entry) if compartment else None
         if given and given.uniform is not None:
             return self.coefficient(f"initial.{name}", given)
         return self._symbols.nodal(self._tissue.initial[name])
 
     def baseline(self, name: str) -> Expr:
+        """Like `initial`, but the resting value in a run that starts from rest."""
         return self._symbols.nodal(self._tissue.baseline[name])

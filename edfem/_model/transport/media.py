@@ -1,59 +1,64 @@
-"""The tensors, fixed in time, through which solutes and fluid move along the tissue.
-
-Each has the initial volume fraction as a factor. What changes as cells swell is carried by it.
-"""
+"""The tensor a / lambda^2 through which a compartment's solutes move, as it is at the start."""
 
 from typing import NamedTuple
 
-from edfem._case.schema import Spec
-from edfem._formulas.varying import Varying
-from edfem._model.keys.compartments import compartment_key
-from edfem._model.transport.keys import differs_by_axis
+import numpy as np
 
-# These keep the media of flow no larger than those of diffusion, which guide multigrid.
-_SIZES = {"hydraulic_conductivity": 1e-12, "electroosmotic_mobility": 1e-6}
+from edfem._model.keys.compartments import Composition, compartment_key
+from edfem._model.tissue.tissue import Tissue
+from edfem._model.transport.keys import differs_by_axis, tortuosities
+from edfem._support.errors import CaseError
+from edfem._support.parallel import together
 
 
-class Medium(NamedTuple):
+class DiffusionPath(NamedTuple):
     compartment: str
-    key: str | None  # "tortuosity", a key of flow, or None for the volume fraction alone
-    axis: int | None = None  # if it conducts along only one
-    size: float = 1.0  # the unit of the key's value in it
+    axis: int | None = None  # if it conducts along that axis alone
+
+    @property
+    def suffix(self) -> str:
+        return "" if self.axis is None else f".{'xyz'[self.axis]}"
 
     @property
     def name(self) -> str:
-        what = "" if self.key == "tortuosity" else f" {self.key or 'fluid'}"
-        return self.compartment + what + ("" if self.axis is None else f".{'xyz'[self.axis]}")
+        return self.compartment + self.suffix
+
+    def tensor(self, tissue: Tissue) -> np.ndarray:
+        identity = np.eye(tissue.space.ambient_dimension)
+        along = 1.0 if self.axis is None else np.diag(identity[self.axis])
+        fraction = tissue.materials.open_space(self.compartment)
+        return fraction @ hindrance(tissue, self.compartment) * along
 
 
-def of_diffusion(spec: Spec, n: str) -> list[Medium]:
-    """a / lambda^2: one medium, or one for each axis if swelling changes them differently."""
-    tortuosity = spec.compartments[n].tortuosity
-    if not (tortuosity and spec.compartments[n].conducts):
+def paths_of(spec: Composition, n: str) -> list[DiffusionPath]:
+    """One path, or one for each axis if swelling changes their tortuosities differently."""
+    if not spec.compartments[n].conducts:
         return []
+    tortuosity = tortuosities(spec)[n]
     if n in spec.swelling and differs_by_axis(tortuosity):
         count = max(len(part) for part in tortuosity.parts if isinstance(part, tuple))
-        return [Medium(n, "tortuosity", axis) for axis in range(count)]
-    return [Medium(n, "tortuosity")]
+        return [DiffusionPath(n, axis) for axis in range(count)]
+    return [DiffusionPath(n)]
 
 
-def of_flow(spec: Spec, n: str) -> dict[str, tuple[Medium, float]]:
-    """a kappa and a m by their keys, each as a medium and a factor. Uniform ones share a medium."""
-    found = {}
-    for key, size in _SIZES.items() if n in spec.flowing else ():
-        value: Varying | None = getattr(spec.compartments[n], key)
-        if value and value.uniform is None:
-            found[key] = Medium(n, key, size=size), size
-        elif value and value.uniform is not None:
-            found[key] = Medium(n, None), value.uniform
-    return found
+def hindrance(tissue: Tissue, compartment: str) -> np.ndarray:
+    """The tensor 1 / lambda^2 at each cell's nodes."""
+    key, regions = f"{compartment_key(compartment)}.tortuosity", tissue.regions
+    value = tortuosities(tissue.spec)[compartment]
+    regions.note_hidden(key, value)
+    regions.note_leak(key, value, -2.0)
 
+    def inverse_square(tortuosity: np.ndarray, x: np.ndarray) -> np.ndarray:
+        if tortuosity.ndim < 3:
+            regions.require(key, value, tortuosity, x)
+            per_axis = tortuosity if tortuosity.ndim == 2 else tortuosity[:, None]
+            return per_axis[:, :, None] ** -2.0 * np.eye(regions.space.ambient_dimension)
+        with together(regions.space.comm):
+            if not np.allclose(tortuosity, tortuosity.mT):
+                raise CaseError(f"{key}: a tensor must be symmetric and finite")
+        principal = np.linalg.eigvalsh(tortuosity)
+        regions.require(f"{key} (along a principal axis)", value, principal, x)
+        return np.linalg.inv(tortuosity @ tortuosity)
 
-def all_media(spec: Spec) -> dict[str, Medium]:
-    media = [medium for n in spec.compartments for medium in of_diffusion(spec, n)]
-    media += [medium for n in spec.flowing for medium, _ in of_flow(spec, n).values()]
-    return {medium.name: medium for medium in media}
-
-
-def full_key(medium: Medium) -> str:
-    return f"{compartment_key(medium.compartment)}.{medium.key}"
+    fraction = tissue.materials.by_cell(compartment)
+    return regions.by_cell(value, inverse_square, volume_fraction=fraction)

@@ -1,5 +1,6 @@
 """The distributed mesh, with its unit of length and its tags."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import dolfinx
@@ -16,6 +17,7 @@ class Domain:
     groups: dict[Group, np.ndarray] = field(default_factory=dict)
     names: dict[tuple[int, str], int] = field(default_factory=dict)
     strays: dict[Group, int] = field(default_factory=dict)
+    passed_tags: Sequence[dolfinx.mesh.MeshTags] | None = None  # if a user passed the mesh
 
     def __post_init__(self) -> None:
         x, comm = self.mesh.geometry.x[:, : self.ambient_dimension], self.mesh.comm

@@ -1,5 +1,6 @@
 """The Lagrange space that every field is in, with its nodes and their volumes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -145,3 +146,12 @@ class Space:
     def where(self, point: np.ndarray) -> str:
         axes = zip("xyz", point[: self.ambient_dimension], strict=False)
         return ", ".join(f"{axis} = {round(x * 1e6, 6) + 0:.4g} um" for axis, x in axes)
+
+    def peak(self, scores: Mapping[str, np.ndarray]) -> tuple[float, str, str]:
+        """The highest of some nodal scores on any rank, with its name and its place in words."""
+        best = (-np.inf, 0, "", "")
+        for index, (name, values) in enumerate(scores.items() if self.nodes.owned else ()):
+            values = np.nan_to_num(values[: self.nodes.owned], nan=np.inf)
+            best = max(best, (values.max(), -index, name, self.where(self.x[values.argmax()])))
+        score, _, name, place = max(self.comm.allgather(best))
+        return score, name, place

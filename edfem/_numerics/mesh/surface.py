@@ -1,14 +1,12 @@
 """The mesh's outer surface, and the parts of it that baths and electrodes cover."""
 
 from functools import cached_property
-from itertools import combinations
 
 import basix
 import dolfinx
 import numpy as np
 import ufl
 
-from edfem._case.schema import Spec
 from edfem._numerics.compiling import compile_form
 from edfem._numerics.grid import VTK_TYPES, Grid, Shape
 from edfem._numerics.mesh.space import Measure, Space
@@ -16,18 +14,12 @@ from edfem._support.errors import CaseError, warn
 
 
 class Surface:
-    """`facets` has, for each boundary of the case, which of this rank's outer facets it covers."""
+    """A part of the surface is given by a mask over this rank's outer facets."""
 
-    def __init__(self, space: Space, spec: Spec) -> None:
+    def __init__(self, space: Space) -> None:
         self._space, topology, dimension = space, space.mesh.topology, space.cell_dimension
-        self._spec = spec
-        if spec.boundaries or not spec.mesh.size:
-            topology.create_connectivity(dimension - 1, dimension)
-            self._outer = dolfinx.mesh.exterior_facet_indices(topology)
-        if not spec.mesh.size:
-            self._look_for_walls()
-        self.facets = {name: self._select(name) for name in spec.boundaries}
-        self._require_apart()
+        topology.create_connectivity(dimension - 1, dimension)
+        self._outer = dolfinx.mesh.exterior_facet_indices(topology)
 
     def _entities(self, chosen: np.ndarray | slice) -> np.ndarray:
         """Pairs of a cell and the number of a facet within it."""
@@ -41,11 +33,11 @@ class Surface:
         cells, sides = self._space.corners()[cell], basix.topology(self._space.cell_type)[-2]
         return cells[np.arange(len(cell))[:, None], np.array(sides)[side]], cells
 
-    def _select(self, name: str) -> np.ndarray:
-        space, boundary, key = self._space, self._spec.boundaries[name], f"boundaries.{name}"
-        total, remark = space.nodes.total, ""
-        if boundary.tag is not None:
-            tagged = space.domain.tagged(f"{key}.tag", space.cell_dimension - 1, boundary.tag)
+    def select(self, key: str, side: str | None, tag: str | int | None) -> np.ndarray:
+        """The facets with a tag, or else those on a side. `key` is for the messages."""
+        space, total, remark = self._space, self._space.nodes.total, ""
+        if tag is not None:
+            tagged = space.domain.tagged(f"{key}.tag", space.cell_dimension - 1, tag)
             chosen = np.isin(self._outer, tagged)
             owned = space.mesh.topology.index_map(space.cell_dimension - 1).size_local
             if inner := total(int((tagged < owned).sum() - chosen.sum())):
@@ -53,10 +45,10 @@ class Surface:
                     f"{inner} of the tag's facets are inner facets, inside the tissue, where a "
                 )
                 remark += "boundary has no effect, so they are ignored; tag only the outer surface"
-        elif boundary.side == "all":
+        elif side == "all":
             chosen = np.ones(len(self._outer), bool)
         else:
-            chosen, nearly = self._on_side(str(boundary.side))
+            chosen, nearly = self._on_side(str(side))
             if missed := total(int((nearly & ~chosen).sum())):
                 remark = f"{missed} facets lie just off the side's plane, and are left out; to "
                 remark += "have them, tag the surface in the mesh"
@@ -91,19 +83,7 @@ class Surface:
             1e-5 * abs(plane), 1e-3 * depth, 0.1 * depth
         ), distance < depth / 4
 
-    def _require_apart(self) -> None:
-        """A bath would silently override another bath, or swallow an electrode's current."""
-        spec = self._spec
-        for a, b in combinations(self.facets, 2):
-            alike = a in spec.baths and b in spec.baths and spec.baths[a].is_like(spec.baths[b])
-            shared = self._space.nodes.total(int((self.facets[a] & self.facets[b]).sum()))
-            if shared and (a in spec.baths or b in spec.baths) and not alike:
-                raise CaseError(
-                    f"boundaries.{a} and boundaries.{b} share a part of the surface, where a "
-                    "bath would override the other; move one, or remove it"
-                )
-
-    def _look_for_walls(self) -> None:
+    def look_for_walls(self) -> None:
         """Where two parts of a mesh touch without sharing nodes, nothing can pass between them."""
         from scipy.spatial import KDTree
 
@@ -137,23 +117,23 @@ class Surface:
                 "them (in Gmsh, with Coherence or BooleanFragments)",
             )
 
-    def nodes(self, name: str) -> np.ndarray:
+    def nodes(self, chosen: np.ndarray) -> np.ndarray:
         """Whether each local node is on the boundary."""
-        space, facets = self._space, self._outer[self.facets[name]]
+        space, facets = self._space, self._outer[chosen]
         marks = np.zeros(space.nodes.local)
         marks[dolfinx.fem.locate_dofs_topological(space.V, space.cell_dimension - 1, facets)] = 1
         return space.nodes.summed(marks) > 0
 
-    def measure(self, name: str, number: int = 1) -> Measure:
+    def measure(self, chosen: np.ndarray, number: int = 1) -> Measure:
         """Boundaries in one form need different numbers."""
-        data = [(number, self._entities(self.facets[name]))]
+        data = [(number, self._entities(chosen))]
         return self._space.swept(
             ufl.Measure("ds", self._space.mesh, subdomain_id=number, subdomain_data=data)
         )
 
-    def areas(self, name: str) -> np.ndarray:
+    def areas(self, chosen: np.ndarray) -> np.ndarray:
         """Each owned node's area, in the unit of the space's volumes per metre."""
         space = self._space
-        form = compile_form(ufl.TestFunction(space.V) * self.measure(name), space.comm)
+        form = compile_form(ufl.TestFunction(space.V) * self.measure(chosen), space.comm)
         areas = space.nodes.summed(dolfinx.fem.assemble_vector(form).array)
         return areas[: space.nodes.owned] / space.domain.unit

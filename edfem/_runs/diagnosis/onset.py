@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from edfem._model.tissue.tissue import Tissue
+from edfem._model.model import Model
 from edfem._numerics.system.interface import PointTerms
 from edfem._runs.drive import Drive
 
@@ -13,25 +13,26 @@ _EARLY = 0.05  # of the run: what has faded by then is a stimulus, and no part o
 _STRETCHES = 20  # a train of pulses shows its first gap within so many
 
 
-def brief_at_rest(tissue: Tissue, points: PointTerms, forcing: Drive) -> Iterator[str]:
-    """The keys of those mechanisms and reactions. The points are to be at rest."""
-    schedule, end = tissue.schedule, tissue.spec.time.end
+def brief_at_rest(model: Model, points: PointTerms, forcing: Drive) -> Iterator[str]:
+    """The keys of such processes. The points must be at the resting state."""
+    schedule, spec, end = model.schedule, model.tissue.spec, model.tissue.spec.time.end
     before, now = schedule.switched_on(-1e-300), schedule.switched_on(0.0)
-    keys = dict.fromkeys([*now, *(signal.key for signal in schedule.signals)])
-    names = {key: _results_of(key) for key in keys if key.startswith(("cells.", "reactions."))}
+    keys = {*now, *(signal.key for signal in schedule.signals)}
+    lasting = [p for p in model.processes if p.key in keys and not spec.tables[p.key].is_stimulus]
+    names = {process.key: process.prefix for process in lasting}
+    states = [field.name for process in lasting for field in process.fields()]
     if not names:
         return
 
     def activity(time: float) -> dict[str, float]:
         """The size of each flux, and of what each gate or state heads for."""
         forcing.enter(time, time)
-        seen, drains, nodes = points.look(), points.drains(), tissue.space.nodes
+        seen, drains, nodes = points.look(), points.drains(), model.system.nodes
         sizes = {name: abs(v) for name, v in seen.items() if name.endswith((".flux", ".rate"))}
-        for n, mechanism, table in tissue.spec.mechanisms():
-            for name in (f"{n}.{mechanism}.{own}" for own in table.local_states):
-                value = seen[name][: nodes.owned]
-                falls = np.sign(value) * drains[:, tissue.system.columns[name]] * _EARLY * end
-                sizes[name] = abs(seen.get(f"steady {name}", np.maximum(abs(value) - falls, 0)))
+        for name in states:
+            value = seen[name][: nodes.owned]
+            falls = np.sign(value) * drains[:, model.system.columns[name]] * _EARLY * end
+            sizes[name] = abs(seen.get(f"steady {name}", np.maximum(abs(value) - falls, 0)))
         return {name: nodes.largest(float(size.max(initial=0))) for name, size in sizes.items()}
 
     stretches = islice(schedule.segments(0.0, _EARLY * end), _STRETCHES)
@@ -44,8 +45,3 @@ def brief_at_rest(tissue: Tissue, points: PointTerms, forcing: Drive) -> Iterato
         # A window says by its start what is meant. Of a formula, only its course tells.
         if (now[key] and not before[key]) if key in now else has_faded:
             yield key
-
-
-def _results_of(key: str) -> str:
-    """How the names of a table's results begin."""
-    return key.removeprefix("cells.").replace(".mechanisms.", ".", 1) + "."

@@ -5,18 +5,17 @@ Error control would follow it faithfully, in ever shorter steps, and the run wou
 
 import numpy as np
 
-from edfem._model.tissue.tissue import Tissue
+from edfem._model.model import Model
 from edfem._numerics.system.interface import PointTerms
-from edfem._runs.diagnosis.causes import peak
 
 _VOLTS = 100.0  # a membrane breaks down at about 1 V
 _MILLIMOLAR = 1e9  # far above any solution, since a point source has no bound on a fine mesh
 
 
 class Runaway:
-    def __init__(self, tissue: Tissue) -> None:
-        self._space, self._fields = tissue.space, tissue.system.fields
-        potentials = {f"{n}.v_m" for n in tissue.spec.cells}
+    def __init__(self, model: Model) -> None:
+        self._space, self._fields = model.tissue.space, model.system.fields
+        potentials = {f"{n}.v_m" for n in model.tissue.spec.cells}
         self._most = np.array(
             [
                 _VOLTS if f.name in potentials else _MILLIMOLAR if f.relative_up_to else np.inf
@@ -30,7 +29,7 @@ class Runaway:
         if not self._space.nodes.total(int(is_beyond.any())):
             return None
         names = [field.name for field in self._fields]
-        _, name, place = peak(self._space, dict(zip(names, 1.0 * is_beyond.T, strict=True)))
+        _, name, place = self._space.peak(dict(zip(names, 1.0 * is_beyond.T, strict=True)))
         if name.endswith(".v_m"):
             return (
                 f"{name} blows up, and is beyond {_VOLTS:g} V at {place}. Look for a conductance "

@@ -21,7 +21,7 @@ _ACROSS = 0.85  # a quantile of the edges, since only some of them point the fro
 
 class Steepness:
     def __init__(self, tissue: Tissue, points: PointTerms) -> None:
-        system, self._space = tissue.system, tissue.space
+        system, self._space = points.system, tissue.space
         conducted = {f"{n}.v_m" for n, cell in tissue.spec.cells.items() if cell.transport}
         self._fields = [f for f in system.fields if f.name in {*points.laws.moved, *conducted}]
         ends = system.graph.ends[(system.graph.weights > 0).any(axis=1)]

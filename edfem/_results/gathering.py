@@ -1,0 +1,14 @@
+"""Gather the quantities that each process derives from a result."""
+
+from edfem._model.membranes import derived as membranes
+from edfem._model.tissue.quantities import Quantities
+from edfem._model.transport import derived as transport
+from edfem._model.water import derived as water
+from edfem._results.fieldfile import FieldReader
+
+
+def quantities_in(reader: FieldReader) -> Quantities:
+    quantities = Quantities(reader)
+    for process in (membranes, transport, water):
+        process.derive(quantities)
+    return quantities
