@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 import edfem
 import edfem._runs.run
+from edfem._case.case import spec_of
 from edfem._runs.meshing import build_domain
 
 EVENTS = (
@@ -38,7 +39,7 @@ summary = edfem.simulate(case).summary
 summary["seconds"] = time.perf_counter() - start
 summary["bytes"] = MPI.COMM_WORLD.allreduce(peak_bytes() - imports)
 summary["events"] = {name: PETSc.Log.Event(name).getPerfInfo() for name in EVENTS}
-mesh = build_domain(case._spec, MPI.COMM_WORLD).mesh
+mesh = build_domain(spec_of(case), MPI.COMM_WORLD).mesh
 summary["ghosts"] = MPI.COMM_WORLD.allreduce(mesh.topology.index_map(0).num_ghosts)
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(summary))

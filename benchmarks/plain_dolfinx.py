@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 import edfem
+from edfem._case.case import spec_of
 from edfem._numerics.form.plain import PlainAssembly
 from edfem._numerics.newton.stopping import Convergence
 from edfem._runs.meshing import space_of
@@ -33,7 +34,7 @@ def backward_euler(case: edfem.Case, steps_per_second: int, output: Path) -> np.
     snes.getKSP().setType("preonly")
     snes.getKSP().getPC().setType("lu")
     saved = [problem.points.state.copy()]
-    for second in range(round(case._spec.time.end)):
+    for second in range(round(spec_of(case).time.end)):
         problem.forcing.enter(second, second + 1)
         for _ in range(steps_per_second):
             snes.solve(None, u)

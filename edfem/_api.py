@@ -165,12 +165,13 @@ def weak_form(
 ) -> WeakForm:
     """The case's UFL residual on its mixed space, in plain DOLFINx objects, to extend and step."""
     case, comm = _as_case(case), _communicator(comm, mesh)
+    from edfem._case.case import spec_of
     from edfem._runs.exposed import exposed_form
     from edfem._runs.meshing import space_of
     from edfem._runs.problem import Problem
     from edfem._runs.surroundings import in_parallel
 
-    if not case._spec.solver.closure:  # a user's term may carry a current
+    if not spec_of(case).solver.closure:  # a user's term may carry a current
         case = case.replace({"solver.closure": "potential"})
     with in_parallel(comm):
         return exposed_form(Problem(case, space_of(case, comm, mesh, tags)))

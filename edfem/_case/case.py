@@ -13,7 +13,7 @@ import pint
 import tomli_w
 
 from edfem._case.checks import validate
-from edfem._case.schema import FORMAT
+from edfem._case.schema import FORMAT, Spec
 from edfem._files.textfile import read_text
 from edfem._model.keys.names import table_at
 from edfem._model.membranes.python import Mechanism
@@ -41,13 +41,6 @@ class Case:
         """A copy with new values at dotted keys, or at entries: during[1]. None removes one."""
         return Case(_changed(self._data, changes), self._directory)
 
-    def _also_saving(self, times: np.ndarray) -> "Case":
-        """For a study's own runs. Too many times to write in a case, and no part of its text."""
-        other, output = copy.copy(self), self._spec.output
-        output = output.model_copy(update={"times": [*output.times, *times.tolist()]})
-        other._spec = self._spec.model_copy(update={"output": output})
-        return other
-
     def to_dict(self) -> dict[str, Any]:
         """A copy of the case's data, with quantities as they were written."""
         return _plain(self._data)
@@ -57,7 +50,7 @@ class Case:
         return as_toml(self._data)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Case) and self._data == other._data
+        return isinstance(other, Case) and self._data == other.to_dict()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Case, (self._data, self._directory)
@@ -86,6 +79,23 @@ class Case:
         yield "probes", ", ".join(spec.output.probes) or "none"
 
 
+# A Case shows users only its few public methods. The rest of edfem uses these three functions.
+def spec_of(case: Case) -> Spec:
+    return case._spec  # noqa: SLF001
+
+
+def directory_of(case: Case) -> Path:
+    return case._directory  # noqa: SLF001
+
+
+def also_saving(case: Case, times: np.ndarray) -> Case:
+    """The case with more output times, which are too many to become a part of its text."""
+    other, spec = copy.copy(case), spec_of(case)
+    output = spec.output.model_copy(update={"times": [*spec.output.times, *times.tolist()]})
+    other._spec = spec.model_copy(update={"output": output})  # noqa: SLF001
+    return other
+
+
 def as_toml(data: Mapping[str, Any]) -> str:
     return tomli_w.dumps(_plain(data, code_by_name=True))
 
@@ -107,10 +117,11 @@ def as_snippet(before: Case, after: Case) -> str:
         keys = [k for k in new if k == "initial" or (k != "mechanisms" and new[k] != old.get(k))]
         return [f"{key} = {inline(new[key])}" for key in keys]
 
-    lines += ["[ecs]", *changed(before._data["ecs"], after._data["ecs"])]
-    for name, cell in after._data.get("cells", {}).items():
-        lines += ["", f"[cells.{quoted(name)}]", *changed(before._data["cells"][name], cell)]
-        old = before._data["cells"][name].get("mechanisms", {})
+    first, last = before.to_dict(), after.to_dict()
+    lines += ["[ecs]", *changed(first["ecs"], last["ecs"])]
+    for name, cell in last.get("cells", {}).items():
+        lines += ["", f"[cells.{quoted(name)}]", *changed(first["cells"][name], cell)]
+        old = first["cells"][name].get("mechanisms", {})
         if new := {m: table for m, table in cell.get("mechanisms", {}).items() if table != old[m]}:
             lines += ["", f"[cells.{quoted(name)}.mechanisms]"]
             lines += [f"{quoted(m)} = {inline(table)}" for m, table in new.items()]

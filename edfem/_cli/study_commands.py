@@ -85,12 +85,12 @@ def sweep(
 
     More keys, each followed by its values, make a grid.
     """
-    from edfem._case.case import parse_value
+    from edfem._case.case import directory_of, parse_value
 
     folder, ready = folder_for(output, case, "-sweep"), read(case, settings)
     grid: dict[str, list[object]] = {key: []}
     for word in values:
-        if _KEY.fullmatch(word) and not (ready._directory / word).exists():
+        if _KEY.fullmatch(word) and not (directory_of(ready) / word).exists():
             if word in grid:
                 raise CaseError(f"{word} is given twice; list its values once")
             grid[key := word] = []

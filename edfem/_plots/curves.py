@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from edfem._plots import scales, style
 from edfem._plots.labels import axis_name, fitting, short, words
 from edfem._plots.scales import Look
-from edfem._results.result import Result
+from edfem._results.result import Result, reader_of
 
 _MOST_PROBES = 16
 
@@ -34,7 +34,7 @@ def usual_quantities(model: dict[str, Any]) -> list[str]:
 def _panels(
     results: Mapping[str, Result], curves: list[_Curve], along: str, title: str, look: Look
 ) -> Figure:
-    models = [result._reader.model for result in results.values()]
+    models = [reader_of(result).model for result in results.values()]
     model = models[0] | {"ions": {k: v for m in models for k, v in m["ions"].items()}}
     names = look.names or dict.fromkeys(name for m in models for name in usual_quantities(m))
     lines = {
@@ -78,7 +78,7 @@ def _panels(
 
 
 def _title(results: Mapping[str, Result]) -> str:
-    titles = {result._reader.model["title"] for result in results.values()}
+    titles = {reader_of(result).model["title"] for result in results.values()}
     return titles.pop() if len(titles) == 1 else ""
 
 
@@ -87,7 +87,7 @@ def time_courses(results: Mapping[str, Result], focus: np.ndarray, look: Look) -
     curves: list[_Curve] = []
     known: dict[str, int] = {}
     for number, (run, result) in enumerate(results.items()):
-        if names := list(result._reader.model["probes"])[:_MOST_PROBES]:
+        if names := list(reader_of(result).model["probes"])[:_MOST_PROBES]:
             places = {name: result.probes.sel(probe=name) for name in names}
         else:
             where = ", ".join(f"{x:.4g}" for x in focus)
@@ -104,7 +104,7 @@ def time_courses(results: Mapping[str, Result], focus: np.ndarray, look: Look) -
 
 def along_x(result: Result, focus: np.ndarray) -> tuple[xr.Dataset, str]:
     """The fields on a line parallel to x, through the focus."""
-    points, model = result._reader.grid.points, result._reader.model
+    points, model = reader_of(result).grid.points, reader_of(result).model
     if points.shape[1] == 1:
         return result.fields, ""
     start, end = ([x, *focus[1:]] for x in (points[:, 0].min(), points[:, 0].max()))
@@ -116,7 +116,7 @@ def profiles(results: Mapping[str, Result], focus: np.ndarray, time: float, look
     """Several runs at one time, or one run also at its start and its end."""
     curves: list[_Curve] = []
     for run, result in results.items():
-        times = result._reader.times
+        times = reader_of(result).times
         line, where = along_x(result, focus)
         shown = {int(abs(times - time).argmin()), *([0, len(times) - 1] * (len(results) == 1))}
         for index in sorted(shown):
@@ -127,7 +127,7 @@ def profiles(results: Mapping[str, Result], focus: np.ndarray, time: float, look
 
 
 def space_time(result: Result, focus: np.ndarray, ion: str, look: Look) -> Figure:
-    model = result._reader.model
+    model = reader_of(result).model
     line, where = along_x(result, focus)
     potentials = [f"{n}.v_m" for n in model["compartments"][1:]] or ["ecs.potential"]
     names = look.names or [style.mapped(ion, model), *potentials]

@@ -12,7 +12,7 @@ from edfem._plots import curves, front, maps, paper, swelling
 from edfem._plots.scales import Look
 from edfem._plots.style import mapped, save, styled
 from edfem._results.folder import Folder
-from edfem._results.result import Result, in_unit, load
+from edfem._results.result import Result, in_unit, load, quantities_of, reader_of
 from edfem._support.errors import CaseError, unknown, warn
 
 _TIMES_SEARCHED = 700
@@ -23,10 +23,10 @@ _FRONT, _SPREADING = 10.0, 25.0
 
 def _largest_change(result: Result, name: str, time: float | None) -> tuple[int, np.ndarray]:
     """The output time and the point at which a quantity has changed most."""
-    reader = result._reader
+    reader = reader_of(result)
 
     def read(times: np.ndarray) -> np.ndarray:
-        values = np.nan_to_num(result._quantities[name].at(times))
+        values = np.nan_to_num(quantities_of(result)[name].at(times))
         return np.linalg.norm(values, axis=2) if values.ndim > 2 else values
 
     first = read(np.array([0]))[0]
@@ -46,7 +46,7 @@ def _largest_change(result: Result, name: str, time: float | None) -> tuple[int,
 
 def _travelling(result: Result, focus: np.ndarray) -> str | None:
     """Extracellular K+, if it rises as in a spreading depolarisation."""
-    if "ecs.K" in result.fields and result._reader.model.get("mechanism_types", {}):
+    if "ecs.K" in result.fields and reader_of(result).model.get("mechanism_types", {}):
         course = result.sample([focus])["ecs.K"].values
         return "ecs.K" if course[0] < _FRONT and course.max() > _SPREADING else None
     return None
@@ -64,9 +64,9 @@ def labelled(given: object) -> dict[str, Result]:
     if unnamed or len(set(labels)) < len(labels):
         labels = [f"run {number + 1}" for number in range(len(results))]
     for result in results:
-        if not len(result._reader.times):
+        if not len(reader_of(result).times):
             raise CaseError(f"{result.path} holds no output yet; resume the run first")
-    if len({result._reader.model["dimension"] for result in results}) > 1:
+    if len({reader_of(result).model["dimension"] for result in results}) > 1:
         raise CaseError("the results differ in dimension; overlay only those that share one")
     return dict(zip(labels, results, strict=True))
 
@@ -74,15 +74,15 @@ def labelled(given: object) -> dict[str, Result]:
 def _look(
     results: dict[str, Result], names: list[str], limits: Mapping[str, Sequence[object]], log: bool
 ) -> Look:
-    known = {name: q.unit for r in results.values() for name, q in r._quantities.items()}
+    known = {name: q.unit for r in results.values() for name, q in quantities_of(r).items()}
     for name in names:
         if name not in known:
             raise CaseError(f"quantities: {unknown('quantity', name, known)}")
     usual = [
-        n for result in results.values() for n in curves.usual_quantities(result._reader.model)
+        n for result in results.values() for n in curves.usual_quantities(reader_of(result).model)
     ]
     shown = {"time": "s", "x": "um"} | {name: known[name] for name in names or usual}
-    readers, ends = [result._reader for result in results.values()], {}
+    readers, ends = [reader_of(result) for result in results.values()], {}
     axes = {"time": [r.times for r in readers], "x": [r.grid.points[:, 0] for r in readers]}
     spans = {axis: np.sort(np.concatenate(parts))[[0, -1]] for axis, parts in axes.items()}
     for name, pair in limits.items():
@@ -105,9 +105,9 @@ def _figures(
     results: dict[str, Result], focus: np.ndarray, ion: str, index: int, look: Look
 ) -> Iterator[tuple[str, Figure]]:
     result = next(iter(results.values()))
-    model, times = result._reader.model, result._reader.times
+    model, times = reader_of(result).model, reader_of(result).times
     yield "profiles", curves.profiles(results, focus, times[index], look)
-    if any(len(other._reader.times) > 1 for other in results.values()):
+    if any(len(reader_of(other).times) > 1 for other in results.values()):
         yield "time_courses", curves.time_courses(results, focus, look)
     if len(results) > 1:
         return
@@ -135,7 +135,7 @@ def draw_all(
     kind: str | None,
 ) -> list[Path]:
     result, alone = next(iter(results.values())), len(results) == 1
-    model, times = result._reader.model, result._reader.times
+    model, times = reader_of(result).model, reader_of(result).times
     chosen = [k for name in names if (k := name.partition(".")[2]) in model["ions"]]
     ion = ion or next(k for k in (*chosen, "K", *model["ions"]) if k in model["ions"])
     if ion not in model["ions"]:
@@ -158,9 +158,9 @@ def draw_all(
         written.append(output / name if output else Folder(result.path).claim(own))
         return written[-1]
 
-    leading = next((n for n in names if n in result._quantities), mapped(ion, model))
+    leading = next((n for n in names if n in quantities_of(result)), mapped(ion, model))
     index, focus = _largest_change(result, leading, time)
-    with styled(editable=kind == "pdf"), result._reader.kept_open():
+    with styled(editable=kind == "pdf"), reader_of(result).kept_open():
         if alone and not names and (case := paper.recognise(result)):
             for draw in (paper.dynamics, paper.fluxes, paper.membrane):
                 figure = draw(case)

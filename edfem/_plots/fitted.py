@@ -7,12 +7,12 @@ import xarray as xr
 
 from edfem._plots import style
 from edfem._plots.labels import fitting, place, short, words
-from edfem._results.result import Result, in_unit
+from edfem._results.result import Result, in_unit, reader_of
 
 
 def draw_fit(table: xr.Dataset, units: dict[str, str], result: Result, path: Path) -> None:
     """`units` has those of the data, and `result` is the fitted case's run."""
-    model, probes = result._reader.model, list(dict.fromkeys(table["probe"].values))
+    model, probes = reader_of(result).model, list(dict.fromkeys(table["probe"].values))
     pace, time_label = fitting("time", "s", table["time"].values)
     with style.styled():
         size, foot = (6 if len(units) == 1 else 4.3, 2.4), style.foot_for(len(probes))

@@ -6,14 +6,14 @@ from matplotlib.figure import Figure
 
 from edfem._plots.labels import place, words
 from edfem._plots.style import TIME_LABEL, X_LABEL, grid, letter
-from edfem._results.result import Result
+from edfem._results.result import Result, reader_of
 
 _PIXELS = 200
 
 
 def front(result: Result, found: xr.Dataset, focus: np.ndarray) -> Figure:
     """A space-time map in 1D, or isochrones in the plane of x and y; then speed and duration."""
-    field, model = result.fields[found.quantity], result._reader.model
+    field, model = result.fields[found.quantity], reader_of(result).model
     what = (
         f"{place(found.quantity)} {words(found.quantity, model)} passes {found.threshold:g} "
         f"{field.units}"
@@ -39,11 +39,11 @@ def front(result: Result, found: xr.Dataset, focus: np.ndarray) -> Figure:
             if values.count():
                 panel.set_ylim(0, 2 * float(values.median()))
     else:
-        points = result._reader.grid.points
+        points = reader_of(result).grid.points
         x, y = (np.linspace(axis.min(), axis.max(), _PIXELS) for axis in points.T[:2])
         targets = np.tile(focus, (_PIXELS**2, 1))
         targets[:, :2] = np.reshape(np.meshgrid(x, y), (2, -1)).T
-        nodes, weights, excess = result._reader.grid.locate(targets)
+        nodes, weights, excess = reader_of(result).grid.locate(targets)
         for panel, values in zip(panels, found.values(), strict=True):
             raster = np.where(excess < 1e-6, (values.values[nodes] * weights).sum(axis=1), np.nan)
             raster = raster.reshape(_PIXELS, _PIXELS)

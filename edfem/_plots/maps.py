@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from edfem._plots.labels import axis_name, fitting, place, pretty
 from edfem._plots.scales import Look, Shading, scalar
 from edfem._plots.style import colour, grid, letter, mapped
-from edfem._results.result import Result
+from edfem._results.result import Result, reader_of
 
 _PIXELS, _ARROWS, _FRAMES = 140, 13, 100
 
@@ -19,8 +19,8 @@ class _Plane:
     """A raster over two axes, through the focus."""
 
     def __init__(self, result: Result, focus: np.ndarray, axes: tuple[int, int]) -> None:
-        points, self.axes = result._reader.grid.points, axes
-        names = [axis_name(axis, result._reader.model) for axis in axes]
+        points, self.axes = reader_of(result).grid.points, axes
+        names = [axis_name(axis, reader_of(result).model) for axis in axes]
         low, high = points.min(axis=0)[list(axes)], points.max(axis=0)[list(axes)]
         self.extent = (low[0], high[0], low[1], high[1])
         self._stretch = fitting("", "um", self.extent)[0]
@@ -72,14 +72,14 @@ def maps(
     result: Result, focus: np.ndarray, ion: str, index: int, look: Look | None = None
 ) -> Figure:
     """In 3D, a row for each of three slices through the focus."""
-    model, look = result._reader.model, look or Look()
+    model, look = reader_of(result).model, look or Look()
     pairs = [(0, 1)] if len(focus) == 2 else [(0, 1), (0, 2), (1, 2)]
     planes = [_Plane(result, focus, pair) for pair in pairs]
     names = look.names or [
         *(f"{n}.{ion}" for n in model["compartments"] if ion in model["solutes"][n]),
         *(f"{n}.{'potential' if n == 'ecs' else 'v_m'}" for n in model["compartments"]),
     ]
-    title = f"{model['title']}, t = {result._reader.times[index]:g} s".removeprefix(", ")
+    title = f"{model['title']}, t = {reader_of(result).times[index]:g} s".removeprefix(", ")
     rows = 3 if len(planes) > 1 else 1 + (len(names) > 3)
     columns = len(names) if len(planes) > 1 else -(-len(names) // rows)
     figure, axes = grid(rows, columns, title, (4.3, 0.9 + 2.4 * planes[0].aspect), bars=True)
@@ -99,7 +99,7 @@ def maps(
 
 
 def animate(result: Result, focus: np.ndarray, ion: str, path: Path, look: Look) -> None:
-    model, times = result._reader.model, result._reader.times
+    model, times = reader_of(result).model, reader_of(result).times
     name = look.names[0] if look.names else mapped(ion, model)
     first, last = np.searchsorted(times, look.limits.get("time", times[[0, -1]]))
     frames = np.unique(

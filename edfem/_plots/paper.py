@@ -9,7 +9,7 @@ from matplotlib.patches import FancyArrow, Rectangle
 
 from edfem._plots.labels import place, short, symbol
 from edfem._plots.style import TIME_LABEL, X_LABEL, colour, grid, legend, letter, sheet
-from edfem._results.result import Result
+from edfem._results.result import Result, reader_of
 
 _FLUX = "µmol/m²/s"
 _VISIBLE = 0.08  # of the longest arrow: a shorter one is left out, with its label
@@ -29,7 +29,7 @@ class Buffering:
 
     @property
     def model(self) -> dict[str, Any]:
-        return self.result._reader.model
+        return reader_of(self.result).model
 
     @cached_property
     def at_probe(self) -> Any:
@@ -55,7 +55,7 @@ class Buffering:
 
 
 def recognise(result: Result) -> Buffering | None:
-    model, times = result._reader.model, result._reader.times
+    model, times = reader_of(result).model, reader_of(result).times
     kinds = {kind: name for name, kind in model.get("mechanism_types", {}).items()}
     sources = {source["type"]: name for name, source in model.get("sources", {}).items()}
     if not (

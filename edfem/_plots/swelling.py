@@ -7,16 +7,16 @@ from edfem._plots.curves import along_x
 from edfem._plots.labels import place, symbol
 from edfem._plots.scales import keep_readable
 from edfem._plots.style import DASHES, X_LABEL, colour, grid, legend, letter
-from edfem._results.result import Result
+from edfem._results.result import Result, reader_of
 
 
 def has_water(result: Result) -> bool:
-    return "ecs.osmolarity" in result._reader.model["units"]
+    return "ecs.osmolarity" in reader_of(result).model["units"]
 
 
 def water(result: Result, focus: np.ndarray, index: int) -> Figure:
     """A row for each compartment: its volume, pressure and flow, and the parts of each flux."""
-    model, (line, where) = result._reader.model, along_x(result, focus)
+    model, (line, where) = reader_of(result).model, along_x(result, focus)
     data = line.isel(time=index, axis=0, missing_dims="ignore")
     rows = [n for n in model["compartments"] if f"{n}.osmolarity" in model["units"]]
     title = f"{model['title']} {where}".strip() + f", t = {float(data.time):g} s"

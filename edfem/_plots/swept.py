@@ -11,7 +11,7 @@ from edfem._plots import scales, style
 from edfem._plots.curves import usual_quantities
 from edfem._plots.labels import fitting, pretty, short, words
 from edfem._results.folder import Folder
-from edfem._results.result import Result
+from edfem._results.result import Result, reader_of
 from edfem._support.errors import warn
 
 
@@ -22,7 +22,7 @@ def draw_sweep(table: xr.Dataset, folder: Path) -> None:
         return
     table = table.sortby([key for key in keys if table[key].dtype.kind == "f"] or "statistic")
     done = table["run"].values[table.get("error", table["run"].str[:0]).values == ""]
-    model = Result(folder / done[0])._reader.model
+    model = reader_of(Result(folder / done[0])).model
     stored = [name for name in usual_quantities(model) if name in table.data_vars]
     names = [name for name in stored if abs(table[name]).max() > 1e-12]
     with style.styled():

@@ -222,6 +222,15 @@ class Result:
         return html_table(self._description())
 
 
+# A Result shows users only its public methods. The rest of edfem uses these two functions.
+def reader_of(result: Result) -> FieldReader:
+    return result._reader  # noqa: SLF001
+
+
+def quantities_of(result: Result) -> Quantities:
+    return result._quantities  # noqa: SLF001
+
+
 def in_unit(given: object, unit: str, key: str) -> float:
     """A number as it is, or a quantity converted."""
     from edfem._formulas import units
@@ -237,7 +246,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     """Open a results folder. This needs neither MPI nor DOLFINx."""
     result = Result(path)
     if result.partial:
-        saved, planned = result._reader.times, result._reader.planned
+        saved, planned = reader_of(result).times, reader_of(result).planned
         reached = f"up to {saved[-1]:g} s" if len(saved) else "no output yet"
         warn(0, f"the result in {path} is partial: it holds {reached}, of {planned[-1]:g} s")
     return result

@@ -11,11 +11,11 @@ from typing import Any
 
 import dolfinx
 
-from edfem._case.case import Case, as_toml
-from edfem._case.files import named_files
+from edfem._case.case import Case, as_toml, spec_of
 from edfem._formulas import units
 from edfem._model.membranes.python import Mechanism
 from edfem._results.folder import CASE, Folder
+from edfem._runs.named_files import named_files
 from edfem._runs.problem import Problem
 from edfem._support.errors import brief, key_of
 from edfem._support.parallel import on_root
@@ -35,7 +35,7 @@ _FREE = (
 def copies(case: Case) -> dict[str, Path]:
     """The originals of the files that a results folder holds copies of."""
     files: dict[str, Path] = {}
-    for path, copy, companions in named_files(case._spec).values():
+    for path, copy, companions in named_files(spec_of(case)).values():
         beside = [n for n in companions if ".." not in Path(n).parts and n[0] != "/"]
         files |= {copy: path, **{f"{Path(copy).parent}/{n}": path.parent / n for n in beside}}
     return files
@@ -90,11 +90,11 @@ def fingerprint(case: Case) -> dict[str, Any]:
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").digest()
 
-    for key, (path, _, companions) in named_files(case._spec).items():
+    for key, (path, _, companions) in named_files(spec_of(case)).items():
         parts = [path, *(path.parent / name for name in companions)]
         digest = hashlib.sha256(b"".join(map(content, parts)))
         digests[key] = f"a file with checksum {digest.hexdigest()[:16]}"
-    if isinstance(case._spec.time.start, Path):
+    if isinstance(spec_of(case).time.start, Path):
         digests["time.start"] = "an earlier result"
     entries = _flattened(_with(case, digests))
     return {key: value for key, value in entries if not key.startswith(_FREE)}

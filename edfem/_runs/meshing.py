@@ -12,7 +12,7 @@ import dolfinx
 import numpy as np
 import ufl
 
-from edfem._case.case import Case
+from edfem._case.case import Case, spec_of
 from edfem._case.checks import axis_problems
 from edfem._case.geometry import CELL_TYPES, EXTENT
 from edfem._case.schema import Spec
@@ -32,7 +32,7 @@ def space_of(
     case: Case, comm: MPI.Intracomm, mesh: dolfinx.mesh.Mesh | None = None, tags: Tags = ()
 ) -> Space:
     """The function space on the case's own mesh, or on the one that is passed."""
-    spec = case._spec
+    spec = spec_of(case)
     domain = build_domain(spec, comm, mesh, [tags] if hasattr(tags, "indices") else list(tags))
     if problems := list(axis_problems(case.to_dict(), domain.ambient_dimension)):
         raise CaseError("\n".join(problems))

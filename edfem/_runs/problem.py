@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from edfem._case.case import Case
+from edfem._case.case import Case, spec_of
 from edfem._case.consistency import closure_of, split_obstacle
 from edfem._model.membranes.keys import mechanisms_in
 from edfem._model.model import Model
@@ -29,7 +29,7 @@ class Problem:
     """
 
     def __init__(self, case: Case, space: Space, state: Nodal | None = None) -> None:
-        self.case, self.spec, self.space, self.comm = case, case._spec, space, space.comm
+        self.case, self.spec, self.space, self.comm = case, spec_of(case), space, space.comm
         self.layout = Layout(space, self.spec)
         model = self.model = Model(self.spec, space, closure_of(self.spec, space.cell_dimension))
         self.tissue, self.system = model.tissue, model.system

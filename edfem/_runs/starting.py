@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from edfem._case.case import Case
+from edfem._case.case import Case, spec_of
 from edfem._model.tissue.initial import Nodal
 from edfem._numerics.time.steady import solve_steady
 from edfem._results.checkpoint import read_checkpoint, read_record
@@ -80,7 +80,7 @@ def require_resumable(case: Case, folder: Folder) -> bool:
             )
             + f"\nresume with {folder.path / 'case.toml'}, or start again with --overwrite"
         )
-    if case._spec.time.end < record.time:
+    if spec_of(case).time.end < record.time:
         raise CaseError(
             f"time.end: the run has already reached {record.time:g} s; give a later end"
         )

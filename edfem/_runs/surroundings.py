@@ -16,7 +16,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from edfem._results.folder import Folder
-from edfem._results.result import Result
+from edfem._results.result import Result, reader_of
 from edfem._support.errors import CaseError
 from edfem._support.parallel import never_hanging, on_root, together
 
@@ -60,7 +60,7 @@ def _in_temporary_folder(comm: MPI.Intracomm, task: Callable[[Folder], None]) ->
     except BaseException:
         shutil.rmtree(own, ignore_errors=True)
         raise
-    weakref.finalize(result._reader, shutil.rmtree, own, ignore_errors=True)
+    weakref.finalize(reader_of(result), shutil.rmtree, own, ignore_errors=True)
     return result
 
 

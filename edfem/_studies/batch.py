@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from edfem._case.case import Case
+from edfem._case.case import Case, spec_of
 from edfem._results.folder import CHECKPOINT, Folder
 from edfem._results.result import Result
 from edfem._runs.inputs import copies
@@ -80,7 +80,7 @@ def _require_replaceable(folder: Folder, table: str, cases: CaseShare, overwrite
     root = folder.path.resolve()
     for case in cases(slice(None)) if folder.own_files() else ():
         needed = list(copies(case).values())
-        if isinstance(start := case._spec.time.start, Path):
+        if isinstance(start := spec_of(case).time.start, Path):
             needed.append(start / CHECKPOINT)
         for path in needed:
             if path.resolve().is_relative_to(root):

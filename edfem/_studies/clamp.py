@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import xarray as xr
 
-from edfem._case.case import Case
+from edfem._case.case import Case, directory_of, spec_of
 from edfem._formulas import units
 from edfem._model.tissue.quantities import from_si
 from edfem._numerics.time.steady import solve_steady
@@ -52,8 +52,8 @@ def _at_the_origin(value: Any) -> Any:
 
 class Clamp:
     def __init__(self, case: Case, cell: str, holding: float, end: float) -> None:
-        if cell not in case._spec.cells:
-            raise CaseError(f"cell: {unknown('cell', cell, case._spec.cells)}")
+        if cell not in spec_of(case).cells:
+            raise CaseError(f"cell: {unknown('cell', cell, spec_of(case).cells)}")
         data = case.to_dict()
         parts = {
             n: {k: _at_the_origin(t[k]) for k in _KEPT if k in t}
@@ -69,10 +69,10 @@ class Clamp:
                 n: part | {"transport": False, "capacitance": "1 uF/cm^2"}
                 for n, part in parts.items()
             },
-            "time": {"end": f"{end} s", "tolerance": min(case._spec.time.tolerance, 1e-6)},
+            "time": {"end": f"{end} s", "tolerance": min(spec_of(case).time.tolerance, 1e-6)},
             "solver": {"method": "coupled"},
         }
-        alone = Case(patch, case._directory)
+        alone = Case(patch, directory_of(case))
         problem = self._problem = Problem(alone, space_of(alone, MPI.COMM_SELF))
         advise_on_keys(problem.spec, rank=int(not is_first_rank()))
         self._cell, self._mechanisms = cell, problem.spec.cells[cell].mechanisms
@@ -162,7 +162,7 @@ def step_family(
     from edfem._plots.currents import clamp
     from edfem._plots.style import styled
 
-    cells = [n for n, own in case._spec.cells.items() if own.mechanisms]
+    cells = [n for n, own in spec_of(case).cells.items() if own.mechanisms]
     if cell not in cells and (cell or len(cells) != 1):
         raise CaseError(f"CELL: name a cell that has mechanisms ({', '.join(cells) or 'none has'})")
     cell = cell or cells[0]

@@ -11,9 +11,10 @@ from mpi4py import MPI
 import numpy as np
 import xarray as xr
 
-from edfem._case.case import Case
+from edfem._case.case import Case, spec_of
 from edfem._formulas import units
 from edfem._results.folder import as_csv_text
+from edfem._results.result import reader_of
 from edfem._studies.batch import Simulate, run_name, study_folder
 from edfem._studies.dataset import StudyTable
 from edfem._support.errors import CaseError, EdfemError, warn
@@ -49,7 +50,7 @@ def estimate_errors(
     comm: MPI.Intracomm,
     simulate: Simulate,
 ) -> xr.Dataset:
-    spec = case._spec
+    spec = spec_of(case)
     wanted = _parse_accuracy(accuracy)
     if not spec.output.probes:
         raise CaseError("output.probes: errors are estimated at the probes; add one")
@@ -72,7 +73,7 @@ def estimate_errors(
                     result = simulate(case.replace(changes), place, comm=comm, overwrite=True)
             except EdfemError as error:
                 raise type(error)(f"with {what}: {error}" if index else str(error)) from None
-            model = result._reader.model
+            model = reader_of(result).model
             courses.append({name: result.probes[name].values for name in model["units"]})
             if not index:
                 _require_applicable(accuracy, wanted, model["units"])
@@ -108,7 +109,7 @@ def estimate_errors(
 
 
 def _finer(case: Case, factor: float) -> dict[str, Any]:
-    mesh = case._spec.mesh
+    mesh = spec_of(case).mesh
     if mesh.divisions:
         # By a whole factor, so that the probes and edges that lie on nodes still do.
         return {"mesh.divisions": [count * math.ceil(factor) for count in mesh.divisions]}
@@ -178,7 +179,9 @@ def _advice(case: Case, estimates: dict[str, _Estimate], goals: dict[str, float]
         tighter = max([tighter, *later[missed & (estimate.time > share)]])
     changes = _finer(case, finer) if finer > 1 else {}
     if tighter > 1:
-        changes["time.tolerance"] = max(float(f"{case._spec.time.tolerance / tighter:.1e}"), 1e-10)
+        changes["time.tolerance"] = max(
+            float(f"{spec_of(case).time.tolerance / tighter:.1e}"), 1e-10
+        )
     return changes
 
 

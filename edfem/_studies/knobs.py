@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from edfem._case.case import Case, split_entry, split_key
+from edfem._case.case import Case, spec_of, split_entry, split_key
 from edfem._formulas import units
 from edfem._model.keys.tables import ProcessTable
 from edfem._support.errors import CaseError, brief, unknown
@@ -117,7 +117,7 @@ def _written(case: Case, key: str) -> tuple[Any, object]:
     that its own table is in."""
     *parents, last = split_key(key)
     data: Any = case.to_dict()
-    table: Any = case._spec
+    table: Any = spec_of(case)
     owner = None
     for part in parents:
         if not isinstance(data, dict) or (part not in data and part not in _fields(table)):

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from edfem._case.case import Case
+from edfem._case.case import Case, spec_of
 from edfem._files.columns import Column, Renaming, read_columns
 from edfem._formulas import units
-from edfem._results.result import Result
+from edfem._results.result import Result, reader_of
 from edfem._support import limits
 from edfem._support.errors import CaseError, brief, unknown
 
@@ -19,7 +19,11 @@ class Measurements:
     """A row for each measured number, in the unit of its quantity's first column."""
 
     def __init__(self, path: Path, case: Case, renaming: Renaming) -> None:
-        self._file, probes, end = path.name, list(case._spec.output.probes), case._spec.time.end
+        self._file, probes, end = (
+            path.name,
+            list(spec_of(case).output.probes),
+            spec_of(case).time.end,
+        )
         if not probes:
             raise CaseError("output.probes: data is compared at the probes; add one")
         try:
@@ -68,7 +72,7 @@ class Measurements:
 
     def simulated(self, result: Result) -> np.ndarray:
         """The run has saved each of the data's times."""
-        values, saved, probes = np.empty(len(self.times)), result._reader.times, result.probes
+        values, saved, probes = np.empty(len(self.times)), reader_of(result).times, result.probes
         if self.times.min() < saved[0]:
             raise CaseError(f"{self._file}: remove the rows before the start, at {saved[0]:g} s")
         for name, unit in self.units.items():

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edfem._case.case import Case
+from edfem._case.case import Case, also_saving, spec_of
 from edfem._studies.batch import Simulate, is_signal, shared_out
 from edfem._studies.knobs import Knob, changes
 from edfem._studies.measurements import Measurements
@@ -32,7 +32,7 @@ class Misfit:
     ) -> None:
         self.knobs, self.data, self._comm, self._simulate = knobs, data, comm, simulate
         self._progress, self.runs, self.failures = progress and comm.rank == 0, 0, 0
-        self._case, self._tolerance = case, min(case._spec.time.tolerance, _TOLERANCE)
+        self._case, self._tolerance = case, min(spec_of(case).time.tolerance, _TOLERANCE)
         self.steps = [Increment(knob) for knob in knobs]
         self._known: dict[bytes, np.ndarray | None] = {}
         self._slopes: dict[bytes, np.ndarray] = {}
@@ -45,7 +45,7 @@ class Misfit:
             values = changes(self.knobs, points[index].tolist())
             case = self._case.replace(values | {"time.tolerance": looser * self._tolerance})
             with warnings.catch_warnings(action="ignore" if self.runs else None):
-                result = self._simulate(case._also_saving(data.distinct_times), comm=MPI.COMM_SELF)
+                result = self._simulate(also_saving(case, data.distinct_times), comm=MPI.COMM_SELF)
                 model = data.simulated(result)
             if not np.isfinite(model).all():
                 raise RunError("a fitted quantity is not finite in the run; fit another")

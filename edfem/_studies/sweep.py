@@ -11,10 +11,10 @@ from mpi4py import MPI
 import numpy as np
 import xarray as xr
 
-from edfem._case.case import Case
+from edfem._case.case import Case, spec_of
 from edfem._formulas import units
 from edfem._results.folder import CHECKPOINT, SWEEP, Folder, as_csv_text
-from edfem._results.result import Result
+from edfem._results.result import Result, reader_of
 from edfem._runs.starting import require_resumable
 from edfem._studies.batch import Simulate, is_signal, run_name, shared_out, study_folder
 from edfem._support.errors import CaseError, EdfemError, RunError, brief, warn
@@ -37,7 +37,7 @@ def run_sweep(
     simulate: Simulate,
 ) -> xr.Dataset:
     grid = _listed(axes)
-    if not case._spec.output.probes:
+    if not spec_of(case).output.probes:
         raise CaseError("output.probes: a sweep tabulates the probes; add one")
     cases = _GridOfCases(case, grid)
     with together(comm):
@@ -144,7 +144,7 @@ def _require_same_sweep(folder: Folder, cases: _GridOfCases) -> None:
 def _statistics(result: Result) -> xr.Dataset:
     probes = result.probes
     variables = {}
-    for name, unit in result._reader.model["units"].items():
+    for name, unit in reader_of(result).model["units"].items():
         courses = probes[name].values
         rows = np.transpose([courses[-1], courses.min(axis=0), courses.max(axis=0)])
         variables[name] = (("probe", "statistic"), rows, {"units": unit})

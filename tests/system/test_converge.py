@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import edfem
+from edfem._case.case import spec_of
 from support import DATA, STATE, doubtful, refusal, salt, saved, succeed, table
 
 DISC = {
@@ -106,7 +107,7 @@ def test_refining_keeps_every_tag_and_measure(name):
 
     def measures(refine):
         case = salt(mesh={"file": DATA / f"meshes/{name}.msh", "unit": "um", "refine": refine})
-        domain = build_domain(case._spec, MPI.COMM_SELF)
+        domain = build_domain(spec_of(case), MPI.COMM_SELF)
         found = {"surface": (ufl.ds(domain.mesh), 0), "volume": (ufl.dx(domain.mesh), 0)}
         for key, members in domain.groups.items():
             tags = dolfinx.mesh.meshtags(domain.mesh, key[0], np.sort(members), 1)

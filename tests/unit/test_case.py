@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import edfem
+from edfem._case.case import spec_of
 from edfem._formulas import units
 from support import MECHANISMS, refusal
 
@@ -16,7 +17,7 @@ TYPED = {'"300 um"': '"300µm"', '"298 K"': '"24.85 °C"', "cm^2": "cm²", "Spat
 
 
 def values(case):
-    spec = case._spec
+    spec = spec_of(case)
     return spec.mesh.size, round(spec.temperature, 9), spec.cells["astrocyte"].capacitance.uniform
 
 
@@ -161,7 +162,7 @@ def test_a_case_never_changes(paper):
     paper.to_dict()["ecs"]["tortuosity"] = 9
     changed = paper.replace({"mesh.divisions": np.array([7.0]), "output.probes.'a.b'": ["1 um"]})
     assert paper.to_toml() == before
-    assert changed._spec.mesh.divisions == (7,) and "a.b" in changed._spec.output.probes
+    assert spec_of(changed).mesh.divisions == (7,) and "a.b" in spec_of(changed).output.probes
 
 
 def keys(table, prefix=""):

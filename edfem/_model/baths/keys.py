@@ -82,19 +82,24 @@ class Bath(Boundary):
 
     def is_like(self, other: "Bath") -> bool:
         """Whether the two are known to hold the same solution at the same potential."""
-        return self._given == other._given
+        return self.as_given == other.as_given
 
-    _given: object = PrivateAttr()
+    @property
+    def as_given(self) -> dict[str, object]:
+        """Each value as a number if it is uniform, and else as it was written."""
+        return self._texts | {k: v.uniform for k, v in self.values.items() if v.uniform is not None}
+
+    _texts: dict[str, object] = PrivateAttr()
 
     @model_validator(mode="wrap")
     @classmethod
-    def _remember(cls, data: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
-        bath = validate(data)
-        texts = {f"concentrations.{k}": c for k, c in data.get("concentrations", {}).items()}
-        texts["potential"] = data.get("potential")
-        numbers = {key: v.uniform for key, v in bath.values.items() if v.uniform is not None}
-        bath._given = texts | numbers
-        return bath
+    def _with_its_texts(cls, data: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        return validate(data).remembering(data)
+
+    def remembering(self, given: Mapping[str, Any]) -> Self:
+        self._texts = {f"concentrations.{k}": c for k, c in given.get("concentrations", {}).items()}
+        self._texts["potential"] = given.get("potential")
+        return self
 
 
 class Electrode(Boundary, Timed):

@@ -97,16 +97,17 @@ class FormulaMechanism(_Declared):
             names |= {f"{side}.{ion}": variable("mM") for side in ("inside", "outside")}
             names |= {f"E.{ion}": variable("mV")} if known.valences.get(ion) != 0 else {}
         declare_names(names | dict.fromkeys(table_at(data, "gates"), variable("")), data, info)
-        table = validate(data)
-        given = {key for key in ("ions", "flux", "fluxes") if getattr(table, key)}
+        return validate(data).with_states(data, info)
+
+    def with_states(self, data: Mapping[str, Any], info: ValidationInfo) -> Self:
+        """Complete the validation, while the context still has this table's names."""
+        given = {key for key in ("ions", "flux", "fluxes") if getattr(self, key)}
         if given not in ({"ions", "flux"}, {"fluxes"}):
             raise ValueError("give either ions and flux, or fluxes with one for each ion")
-        table._states = {
-            name: LocalState(initial=gate.initial) for name, gate in table.gates.items()
-        }
-        for name, state in table.states.items():
-            table._states[name] = _local_state(name, state, data["states"][name], info)
-        return table
+        self._states = {name: LocalState(initial=gate.initial) for name, gate in self.gates.items()}
+        for name, state in self.states.items():
+            self._states[name] = _local_state(name, state, data["states"][name], info)
+        return self
 
     @field_validator("define", "gates", "states")
     @classmethod

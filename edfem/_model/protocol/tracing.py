@@ -149,7 +149,7 @@ class _Reader:
             case _ if type(node) in _OPERATIONS:
                 return self._apply(_OPERATIONS[type(node)], *operands)
             case classes.MathFunction():
-                return self._apply(node._name, *operands)
+                return self._apply(type(node).__name__.lower(), *operands)
             case classes.NE():  # a test holds if it is not zero
                 return self._apply("-", *operands)
             case classes.EQ():

@@ -23,6 +23,14 @@ _FORMATS = {
     classes.Conditional: "{} ? {} : {}",
     classes.MinValue: "{0} > {1} ? {1} : {0}",
     classes.MaxValue: "{0} < {1} ? {1} : {0}",
+    classes.EQ: "{} == {}",
+    classes.NE: "{} != {}",
+    classes.LT: "{} < {}",
+    classes.LE: "{} <= {}",
+    classes.GT: "{} > {}",
+    classes.GE: "{} >= {}",
+    classes.AndCondition: "{} && {}",
+    classes.OrCondition: "{} || {}",
     classes.NotCondition: "!{}",
     classes.Conj: "{}",
     classes.Real: "{}",
@@ -77,10 +85,8 @@ class Printer:
                 return " * ".join(operands[:1] * int(power))
             case _ if type(node) in _FORMATS:
                 return _FORMATS[type(node)].format(*operands)
-            case classes.BinaryCondition():
-                return f"{operands[0]} {node._name} {operands[1]}"
             case classes.MathFunction():
-                return f"{node._name}({operands[0]})"
+                return f"{type(node).__name__.lower()}({operands[0]})"
         raise CaseError(
             f"cells: a Python mechanism uses UFL's {type(node).__name__}; build its flux from the "
             "membrane's values with arithmetic, conditionals and scalar functions"
