@@ -12,6 +12,7 @@ from edfem._support.version import __version__ as __version__
 if _TYPE_CHECKING:
     from edfem._api import clamp, converge, fit, plot, rest, simulate, steady, sweep, weak_form
     from edfem._case.case import Case, read_case
+    from edfem._model.custom.public import Field, Law, Process
     from edfem._model.membranes.python import Mechanism
     from edfem._results.result import Result, load
     from edfem._support.errors import CaseError, EdfemError, ModelWarning, RunError
@@ -20,8 +21,11 @@ __all__ = [
     "Case",
     "CaseError",
     "EdfemError",
+    "Field",
+    "Law",
     "Mechanism",
     "ModelWarning",
+    "Process",
     "Result",
     "RunError",
     "clamp",
@@ -50,6 +54,7 @@ _HOMES = {
         "weak_form",
     ),
     "_case.case": ("Case", "read_case"),
+    "_model.custom.public": ("Field", "Law", "Process"),
     "_model.membranes.python": ("Mechanism",),
     "_support.errors": ("CaseError", "EdfemError", "ModelWarning", "RunError"),
     "_results.result": ("Result", "load"),

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -41,6 +42,17 @@ def succeed(*arguments, **options):
     done = command(*arguments, **options)
     assert done.returncode == 0, done.stderr
     return done
+
+
+def simulate_on(ranks, case, output, **options):
+    """Under mpiexec. Unlike a case file, a pickle can hold the tests' own processes."""
+    Path("case.pickle").write_bytes(pickle.dumps((case, options)))
+    script = (
+        f"import pickle, sys, edfem; sys.path.insert(0, {str(ROOT / 'tests')!r}); "
+        "case, options = pickle.load(open('case.pickle', 'rb')); "
+        f"edfem.simulate(case, {output!r}, **options)"
+    )
+    return succeed("-c", script, program=[sys.executable], ranks=ranks)
 
 
 def saved(case, name="case.toml"):

@@ -15,6 +15,7 @@ import tomli_w
 from edfem._case.checks import validate
 from edfem._case.schema import FORMAT, Spec
 from edfem._files.textfile import read_text
+from edfem._model.custom.public import Process
 from edfem._model.keys.names import table_at
 from edfem._model.membranes.python import Mechanism
 from edfem._support import limits
@@ -207,7 +208,7 @@ def _changed(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
         table = changed
         for depth, part in enumerate(parents):
             # A new cell, mechanism or source is set whole, so a new name on the way is a slip.
-            named = depth and parents[depth - 1] in ("cells", "mechanisms", "sources")
+            named = depth and parents[depth - 1] in ("cells", "mechanisms", "sources", "processes")
             whole = any(other.endswith(f".{part}.type") for other in changes)
             if part not in table and (value is None or (named and table and not whole)):
                 raise CaseError(f"{key}: {unknown('key', part, table)}")
@@ -236,10 +237,12 @@ def _plain(value: Any, code_by_name: bool = False, depth: int = 0) -> Any:
             "parameters": value.parameters,
             "code": value,
         }
+    if isinstance(value, Process):
+        value = {"parameters": value.parameters, "code": value}
     if isinstance(value, Mapping):
         table = {}
         for key, entry in value.items():
-            if key == "code" and isinstance(entry, Mechanism):
+            if key == "code" and isinstance(entry, Mechanism | Process):
                 table[key] = type(entry).__qualname__ if code_by_name else entry
             elif entry is not None:
                 table[str(key)] = _plain(entry, code_by_name, depth + 1)

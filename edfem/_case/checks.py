@@ -12,6 +12,7 @@ from edfem._case.consistency import TAKEN, problems_of
 from edfem._case.schema import FORMAT, MECHANISM_KINDS, Spec
 from edfem._formulas import units
 from edfem._formulas.dimensions import Term
+from edfem._model.custom.keys import offered_names
 from edfem._model.keys.compartments import ECS
 from edfem._model.keys.names import compartment_names, table_at
 from edfem._model.keys.values import Context
@@ -62,7 +63,7 @@ def _context(data: dict[str, Any], directory: Path) -> Context:
 
 def _shared_names(data: dict[str, Any]) -> dict[str, Term]:
     """The names that every formula may use."""
-    names, ions = compartment_names(data), table_at(data, "ions")
+    names, ions = compartment_names(data) | offered_names(data), table_at(data, "ions")
     kinds = {kind.model_fields["type"].default: kind for kind in MECHANISM_KINDS}
     for n in table_at(data, "cells"):
         for name in table_at(data, "cells", n, "mechanisms"):

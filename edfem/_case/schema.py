@@ -11,6 +11,7 @@ from pydantic import Field, PlainValidator, StrictStr, model_validator
 from edfem._case.geometry import Mesh
 from edfem._formulas.varying import NOT_NEGATIVE
 from edfem._model.baths.keys import AnyBoundary
+from edfem._model.custom.keys import UserTable
 from edfem._model.keys.compartments import Cell, Ecs
 from edfem._model.keys.spec import TissueSpec
 from edfem._model.keys.tables import ProcessTable
@@ -94,6 +95,7 @@ class Spec(TissueSpec):
     reactions: dict[Label, Reaction] = {}
     sources: dict[Label, _AnySource] = {}
     boundaries: dict[Label, AnyBoundary] = {}
+    processes: dict[Identifier, UserTable] = {}
     output: Output = Field({}, validate_default=True)
     solver: Solver = Field({}, validate_default=True)
 
@@ -104,6 +106,7 @@ class Spec(TissueSpec):
             "reactions": self.reactions,
             "sources": self.sources,
             "boundaries": self.boundaries,
+            "processes": self.processes,
         }
         return {f"{key}.{name}": t for key, own in sections.items() for name, t in own.items()}
 

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from edfem._model.baths.laws import Boundaries
+from edfem._model.custom.laws import UserProcess
 from edfem._model.keys.compartments import ECS
 from edfem._model.keys.spec import Closure, TissueSpec
 from edfem._model.membranes.cell import CellMembrane
@@ -33,7 +34,7 @@ from edfem._support.parallel import together
 
 PROCESSES: tuple[type[TissueProcess], ...] = (
     *(ByType, ByFormula, InPython, Imported, CellMembrane),
-    *(Reacting, Supply, Replay, Water, Transport, Boundaries),
+    *(Reacting, Supply, Replay, Water, Transport, Boundaries, UserProcess),
 )
 
 
@@ -58,7 +59,7 @@ class Model:
 
         # This must not refer to the model, or a cycle would keep the mesh alive after the run.
         def laws(symbols: CaseSymbols, state: FieldSymbols) -> LawSet:
-            return laws_of(processes, Site(spec, symbols, state))
+            return laws_of(processes, Site(spec, fields, symbols, state))
 
         self.system = System(
             space,

@@ -22,13 +22,13 @@ class _Curve(NamedTuple):
 
 
 def usual_quantities(model: dict[str, Any]) -> list[str]:
-    """Each compartment's solutes and potential, and its volume if that changes."""
+    """Each compartment's solutes and potential, its volume if that changes, and users' fields."""
     names = [
         f"{n}.{name}"
         for n in model["compartments"]
         for name in (*model["solutes"][n], "potential" if n == "ecs" else "v_m", "volume_fraction")
     ]
-    return [name for name in names if name in model["units"]]
+    return [name for name in names if name in model["units"]] + model.get("own_fields", [])
 
 
 def _panels(
@@ -130,7 +130,7 @@ def space_time(result: Result, focus: np.ndarray, ion: str, look: Look) -> Figur
     model = reader_of(result).model
     line, where = along_x(result, focus)
     potentials = [f"{n}.v_m" for n in model["compartments"][1:]] or ["ecs.potential"]
-    names = look.names or [style.mapped(ion, model), *potentials]
+    names = look.names or [style.mapped(ion, model), *potentials, *model.get("own_fields", [])]
     figure, panels = style.arranged(names, f"{model['title']} {where}".strip(), (4.4, 3), bars=True)
     for name, panel in panels.items():
         values = scales.scalar(line[name][:: len(line.time) // 2000 + 1]).load()

@@ -78,6 +78,7 @@ def maps(
     names = look.names or [
         *(f"{n}.{ion}" for n in model["compartments"] if ion in model["solutes"][n]),
         *(f"{n}.{'potential' if n == 'ecs' else 'v_m'}" for n in model["compartments"]),
+        *model.get("own_fields", []),
     ]
     title = f"{model['title']}, t = {reader_of(result).times[index]:g} s".removeprefix(", ")
     rows = 3 if len(planes) > 1 else 1 + (len(names) > 3)

@@ -1,5 +1,6 @@
 """Gather the quantities that each process derives from a result."""
 
+from edfem._model.custom import derived as custom
 from edfem._model.membranes import derived as membranes
 from edfem._model.tissue.quantities import Quantities
 from edfem._model.transport import derived as transport
@@ -9,6 +10,6 @@ from edfem._results.fieldfile import FieldReader
 
 def quantities_in(reader: FieldReader) -> Quantities:
     quantities = Quantities(reader)
-    for process in (membranes, transport, water):
+    for process in (membranes, transport, water, custom):
         process.derive(quantities)
     return quantities

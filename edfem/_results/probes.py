@@ -1,5 +1,6 @@
 """probes.csv: a row for each output time and probe."""
 
+import csv
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -32,19 +33,25 @@ class Probes:
         self._path = path
         columns = ["time [s]", "probe", *(f"{name} [{unit}]" for name, unit in units.items())]
 
-        def start() -> int:
-            if kept_bytes:
-                os.truncate(path, kept_bytes)
-                return kept_bytes
-            return path.write_bytes((",".join(map(as_csv_text, columns)) + "\n").encode())
+        header = ",".join(map(as_csv_text, columns)) + "\n"
 
-        self.bytes_written = on_root(self._comm, start)
+        def start() -> tuple[int, str]:
+            if not kept_bytes:
+                return path.write_bytes(header.encode()), header
+            os.truncate(path, kept_bytes)
+            with path.open(encoding="utf-8") as file:
+                return kept_bytes, file.readline()
+
+        # The release that began the file may have had its columns in another order.
+        self.bytes_written, written = on_root(self._comm, start)
+        ours, theirs = (row[2:] for row in csv.reader([header, written]))
+        self._order = [*map(ours.index, theirs)] if sorted(ours) == sorted(theirs) else slice(None)
 
     def write(self, times: list[float], fields: np.ndarray) -> None:
         """`fields` is (name, time, local node)."""
         values = np.zeros((*fields.shape[:2], len(self.names)))
         values[..., self._mine] = (fields[..., self._nodes] * self._weights).sum(axis=3)
-        values = np.asarray(self._comm.reduce(values))
+        values = np.asarray(self._comm.reduce(values[self._order]))
 
         def append() -> int:
             labels, numbers = list(map(as_csv_text, self.names)), ",%.11g" * len(fields)

@@ -13,6 +13,7 @@ import dolfinx
 
 from edfem._case.case import Case, as_toml, spec_of
 from edfem._formulas import units
+from edfem._model.custom.public import Process
 from edfem._model.membranes.python import Mechanism
 from edfem._results.folder import CASE, Folder
 from edfem._runs.named_files import named_files
@@ -104,8 +105,10 @@ def _flattened(value: Any, *path: object) -> Iterator[tuple[str, Any]]:
     if isinstance(value, dict | list):
         for key, entry in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _flattened(entry, *path, key)
+    elif isinstance(value, Mechanism | Process):
+        yield key_of(path), type(value).__qualname__
     else:
-        yield key_of(path), type(value).__qualname__ if isinstance(value, Mechanism) else value
+        yield key_of(path), value
 
 
 def differences(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:

@@ -132,6 +132,9 @@ class Recorder:
             )
         for index in range(len(times))[:: -max(len(self._unknowns) // _CHECKS_PER_BATCH, 1)]:
             self._check(dict(zip(problem.units, fields[:, index], strict=True)))
+        saved = dict(zip(problem.units, fields, strict=True))
+        for process in problem.model.processes:
+            process.note(saved, problem.system)
         # Within the tolerance an amount is zero. Deeper undershoot stays, to keep the totals.
         for declared, values in zip(problem.system.fields, fields, strict=False):
             if declared.relative_up_to and values.min(initial=0) < 0:

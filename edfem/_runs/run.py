@@ -13,7 +13,7 @@ from edfem._numerics.time.steady import solve_steady
 from edfem._numerics.time.stepper import Stepper
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CASE, CHECKPOINT, FIELDS, PROBES, SUMMARY, Folder
-from edfem._runs.diagnosis.advice import advise, advise_on_timing
+from edfem._runs.diagnosis.advice import advise, advise_afterwards, advise_on_timing
 from edfem._runs.diagnosis.causes import explained
 from edfem._runs.diagnosis.steepness import Steepness
 from edfem._runs.inputs import copies
@@ -156,6 +156,7 @@ def _advance(
                 due_at = time.perf_counter() + every
         save("complete")
         steepness.advise()
+        advise_afterwards(problem.model)
     except Interrupted:
         raise
     except RunError as error:
@@ -194,6 +195,7 @@ def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
     recorder.add(at, u)
     recorder.checkpoint(at, u, durable=False)
     recorder.summarise("complete")
+    advise_afterwards(problem.model)
 
 
 def _supplies(problem: Problem, u: np.ndarray) -> np.ndarray:

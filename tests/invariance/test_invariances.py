@@ -11,7 +11,7 @@ import pytest
 from invariance.tissues import END, FEATURES, Style, Tissue, mixture
 
 import edfem
-from support import doubtful, saved, succeed
+from support import doubtful, simulate_on
 
 pytestmark = doubtful
 # What the tolerance is relative to: 20 mV, a concentration up to 10 mM, and a volume fraction.
@@ -63,7 +63,7 @@ def resumed(seed):
 
 def on_two_ranks(seed):
     tissue = Tissue(seed)
-    succeed("run", saved(tissue.case), "-o", "out", "--no-plot", ranks=2)
+    simulate_on(2, tissue.case, "out")
     assert_same(tissue, edfem.simulate(tissue.case), tissue, edfem.load("out"))
 
 

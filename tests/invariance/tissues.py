@@ -13,10 +13,11 @@ import edfem
 
 FEATURES = (
     *("glia", "gates", "firing", "ramp", "reactions", "swelling"),
-    *("regions", "pulses", "baths", "nmodl", "sheet"),
+    *("regions", "pulses", "baths", "nmodl", "sheet", "process"),
 )
 # Each mixture compiles its own code, so they are drawn from a list, and the values afresh.
 MIXTURES = 23
+RARER = {"sheet": 0.25, "process": 0.3}
 END = 4.0  # s
 CHANNEL = """NEURON {{ SUFFIX slow USEION k READ ek WRITE ik }}
 PARAMETER {{ gbar = 1 tau = 1 }}
@@ -52,9 +53,29 @@ class Style:
     idle_solute: bool = False
 
 
+class Messenger(edfem.Process):
+    """Excess K+ makes it, a flow carries it, and it takes up KCl."""
+
+    parameters = {"making": "1 /s", "decay": "1 /s", "speed": "1 um/s"}
+
+    def __init__(self, field, unit, anion, axes, **parameters):
+        super().__init__(**parameters)
+        self.field, self.unit, self.anion, self.axes = field, unit, anion, axes
+
+    def fields(self):
+        return [edfem.Field(self.field, self.unit, scale="0.1 mM")]
+
+    def laws(self, m):
+        level, velocity = m[self.field], [m.speed, 0][: self.axes]
+        made = m.making * (m.ecs.K - 4) - m.decay * level
+        uptake = edfem.Law(source=-0.2 * level)
+        own = edfem.Law(source=made, diffusivity=5e-10, velocity=velocity)
+        return {self.field: own, "ecs.K": uptake, f"ecs.{self.anion}": uptake}
+
+
 def mixture(seed):
     generator = np.random.default_rng(seed % MIXTURES)
-    chosen = {name for name in FEATURES if generator.random() < (0.25 if name == "sheet" else 0.5)}
+    chosen = {name for name in FEATURES if generator.random() < RARER.get(name, 0.5)}
     return chosen - {"ramp"} if {"firing", "sheet"} & chosen else chosen
 
 
@@ -293,6 +314,19 @@ class Tissue:
             self.given(self.length / 5, "um"),
         ]
         self.data["output"]["probes"]["near"].append(side)
+
+    def _process(self):
+        self.data["processes"] = {
+            self.name("messenger"): Messenger(
+                self.name("level"),
+                "uM" if self.style.other_units else "mM",
+                self.anion,
+                1 + ("sheet" in self.features),
+                making=self.given(self.between(0.5, 2), "1/s"),
+                decay=self.given(self.between(0.5, 2), "1/s"),
+                speed=f"{self.between(-8, 8)} um/s",
+            )
+        }
 
     def courses(self, result):
         """The solved quantities at the times that all styles save, by their plain names."""

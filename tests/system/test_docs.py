@@ -138,7 +138,10 @@ def stated_unit(field):
 
 def test_reference_has_every_key_with_its_unit_and_default():
     tables = {table.__name__: table for table in tables_below(Table)}
-    assert tables["Spec"] is Spec and set(tables) - set(SECTIONS) == {"PythonMechanism"}
+    assert tables["Spec"] is Spec and set(tables) - set(SECTIONS) == {
+        "PythonMechanism",
+        "UserTable",
+    }
     parts = re.split(
         r"^#+ (.*)\n", (ROOT / "docs/case-file.md").read_text("utf-8"), flags=re.MULTILINE
     )

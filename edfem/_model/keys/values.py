@@ -174,7 +174,7 @@ def _charged_ion(name: object, info: ValidationInfo) -> str:
     return ion
 
 
-def _identifier(name: object) -> str:
+def parse_identifier(name: object) -> str:
     if not (isinstance(name, str) and re.fullmatch(r"[^\W\d_]\w{0,59}", name)):
         raise ValueError("formulas use this name, so start it with a letter and use only letters, "
                          "digits and _ (Ca, not Ca2+)")  # fmt: skip
@@ -233,7 +233,7 @@ ChargedIon = Annotated[str, PlainValidator(_charged_ion)]
 RegionName = Annotated[str, _reference("region")]
 CellName = Annotated[str, _reference("cell")]
 CompartmentName = Annotated[str, _reference("compartment")]
-Identifier = Annotated[str, PlainValidator(_identifier)]
+Identifier = Annotated[str, PlainValidator(parse_identifier)]
 Label = Annotated[str, PlainValidator(_label)]
 Stoichiometry = dict[Ion, Annotated[float, measured("")]]
 Parameters = dict[Identifier, Annotated[Varying, varying(None)]]

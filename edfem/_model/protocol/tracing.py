@@ -6,7 +6,6 @@ way however it was written.
 
 from collections.abc import Callable, Sequence
 
-import basix.ufl
 import numpy as np
 import ufl
 from ufl import classes
@@ -26,6 +25,7 @@ from edfem._formulas.signal import (
 from edfem._model.tissue.symbols import CaseSymbols
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.lawset import Expr, FieldSymbols, LawSet, Solved, TimedTerm
+from edfem._numerics.placeholder import Placeholder
 
 # A value that follows neither time nor the state is a number, or an array over the nodes.
 type _Value = float | np.ndarray | Step
@@ -74,8 +74,6 @@ class _Inputs:
     def __init__(self, tissue: Tissue, settling: list[str]) -> None:
         """The fields in `settling` start at a steady state, which is not known yet."""
         self._settling = settling
-        element = basix.ufl.element("Lagrange", "interval", 1, shape=(1,))
-        self._space = ufl.FunctionSpace(ufl.Mesh(element, ufl_id=0), element.sub_elements[0])
         self._tissue, self._clock = tissue, Step(TIME)
         self._courses = {key: Step(TIME, course=c) for key, c in tissue.spec.recorded.items()}
         self.values: dict[int, _Value] = {}
@@ -83,7 +81,7 @@ class _Inputs:
 
     def _symbol(self, value: _Value) -> Expr:
         self.values[len(self.values)] = value
-        return ufl.Coefficient(self._space, len(self.values) - 1)
+        return Placeholder(len(self.values) - 1)
 
     def field(self, start: np.ndarray) -> Expr:
         self.starts[len(self.values)] = start

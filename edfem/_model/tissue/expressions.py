@@ -11,6 +11,13 @@ from ufl import classes
 from edfem._formulas.formula import Formula, numeric
 from edfem._numerics.lawset import Expr
 
+_POINTWISE = (
+    *(classes.Sum, classes.Product, classes.Division, classes.Power, classes.Abs),
+    *(classes.MathFunction, classes.Atan2, classes.MinValue, classes.MaxValue),
+    *(classes.Conditional, classes.Condition, classes.Zero, classes.RealValue),
+    *(classes.Coefficient, classes.Constant),
+)
+
 
 def exprel(x: Expr) -> Expr:
     """(exp(x) - 1) / x, with its series near zero so that the derivative is right there too."""
@@ -85,3 +92,17 @@ def replaced(expression: Expr, symbols: Mapping[int, Expr]) -> Expr:
         return done[id(node)]
 
     return rebuilt(expression)
+
+
+def is_pointwise(expression: Expr) -> bool:
+    """Whether it is built from symbols by scalar operations alone, which the kernels can print."""
+    seen, stack = set(), [expression]
+    while stack:
+        if id(node := stack.pop()) not in seen and not isinstance(node, classes.Variable):
+            seen.add(id(node))
+            # In the weak form, a field is an entry of the function on the mixed space.
+            is_symbol = isinstance(node, classes.Indexed) and not node.ufl_operands[0].ufl_operands
+            if not (is_symbol or isinstance(node, _POINTWISE)):
+                return False
+            stack += [] if is_symbol else node.ufl_operands
+    return True

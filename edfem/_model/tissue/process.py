@@ -120,6 +120,13 @@ class TissueProcess:
         """Why the run must stop, if the state has left the range in which its laws hold."""
         return None
 
+    def note(self, saved: Nodal, system: System) -> None:
+        """See the values that the run saves, in SI and by time and node."""
+
+    def findings(self) -> Iterable[str]:
+        """Warnings from what it has noted, once the run is complete."""
+        return ()
+
     def gains(self, seen: Nodal) -> Nodal:
         """How fast it adds to each field at the nodes. Only the sign is used, to lay blame."""
         return {}

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any, cast
 
@@ -19,7 +19,7 @@ from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.scope import Names, Scope, lookup
 from edfem._model.tissue.symbols import CaseSymbols
 from edfem._model.tissue.undershoot import without_undershoot
-from edfem._numerics.lawset import Balance, Expr, FieldSymbols, LawSet, TimedTerm
+from edfem._numerics.lawset import Balance, Expr, FieldSymbols, LawSet, Solved, TimedTerm
 
 NET_CHARGE, GROSS_CHARGE = "net charge", "gross charge"
 
@@ -32,7 +32,10 @@ class Site:
     and processes add to its flux and its source. `values` has the physical value of each field.
     """
 
-    def __init__(self, spec: TissueSpec, symbols: CaseSymbols, state: FieldSymbols) -> None:
+    def __init__(
+        self, spec: TissueSpec, fields: Sequence[Solved], symbols: CaseSymbols, state: FieldSymbols
+    ) -> None:
+        self.units = {field.name: field.unit for field in fields}
         self.spec, self.symbols, self.constant = spec, symbols, symbols.constant
         self.values, self._timed = dict(state), spec.timed
         self.laws = LawSet({}, values=self.values)

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
-import basix.ufl
 import ufl
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from edfem._numerics.lawset import Expr
+from edfem._numerics.placeholder import Placeholder
 from edfem._support.errors import CaseError
 
 _FORMATS = {
@@ -41,8 +41,6 @@ class Printer:
     """Hands out UFL symbols that stand for C expressions, and prints what is built from them."""
 
     def __init__(self) -> None:
-        mesh = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)), ufl_id=0)
-        self._space = ufl.FunctionSpace(mesh, basix.ufl.element("Lagrange", "interval", 1))
         self._texts: list[str] = []
         self._symbols: dict[str, Expr] = {}
 
@@ -51,8 +49,7 @@ class Printer:
             # UFL orders operands by these counts, so fixed counts give the same code in every run.
             count = len(self._texts)
             self._texts.append(text)
-            coefficient = ufl.Coefficient(self._space, count)
-            self._symbols[text] = classes.Variable(coefficient, classes.Label(count))
+            self._symbols[text] = classes.Variable(Placeholder(count), classes.Label(count))
         return self._symbols[text]
 
     def assignments(self, targets: Mapping[str, Expr]) -> str:

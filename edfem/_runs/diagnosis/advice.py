@@ -51,6 +51,12 @@ def advise(model: Model, points: PointTerms, check_rest: bool) -> None:
         warn(rank, f"{key}: {remark}")
 
 
+def advise_afterwards(model: Model) -> None:
+    for process in model.processes:
+        for message in process.findings():
+            warn(model.tissue.space.comm.rank, message)
+
+
 def advise_on_keys(spec: TissueSpec, rank: int) -> None:
     for key, table in spec.tables.items():
         for doubt in table.doubts():

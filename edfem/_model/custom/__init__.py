@@ -1,0 +1,1 @@
+"""Processes that users write in Python."""

@@ -1,0 +1,67 @@
+"""Whether a run has resolved a user's fields, judged from the values that it saves."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from edfem._formulas import units
+from edfem._model.tissue.initial import Nodal
+from edfem._model.tissue.tissue import Tissue
+from edfem._model.transport.media import hindrance
+from edfem._numerics.lawset import Solved
+
+_LOST = 0.01  # of its scale: a field that stays smaller may have errors of several per cent
+# The Peclet number of a cell at which upwinding raises the diffusivity by a tenth.
+_SMEARING = 2 * math.sqrt(1.1**2 - 1)
+
+
+class Resolution:
+    def __init__(self, tissue: Tissue, fields: Sequence[Solved]) -> None:
+        self._tissue, self._fields = tissue, fields
+        self._largest = dict.fromkeys(fields, 0.0)
+        self._peclet: dict[str, tuple[float, float]] = {}  # the largest, and that edge's length
+        self._besides: dict[str, np.ndarray | float] = {}
+
+    def note(self, saved: Nodal, moved: Mapping[str, str], ends: np.ndarray) -> None:
+        """`moved` gives the name under which each moved field has its velocity saved."""
+        for field, before in self._largest.items():
+            self._largest[field] = float(abs(saved[field.name]).max(initial=before))
+        x = self._tissue.space.x
+        for name, label in moved.items():
+            if speeds := [saved[own] for a in "xyz" if (own := f"{label}.velocity.{a}") in saved]:
+                spans = (x[ends[:, 1]] - x[ends[:, 0]]).T[: len(speeds)]
+                flows = sum(v[:, ends].mean(axis=2) * h for v, h in zip(speeds, spans, strict=True))
+                diffusivity = saved[f"{label}.diffusivity"] + self._other_diffusivity(name)
+                peclet = abs(flows) / np.maximum(diffusivity[:, ends].mean(axis=2), 1e-100)
+                by_edge = np.append(peclet.max(axis=0), 0)  # a rank may have no edges
+                worst = by_edge.max(), np.append(np.linalg.norm(spans, axis=0), 0)[by_edge.argmax()]
+                self._peclet[name] = max(self._peclet.get(name, worst), worst)
+
+    def _other_diffusivity(self, name: str) -> np.ndarray | float:
+        """A solute's least effective diffusivity at each node, or zero for any other field."""
+        spec, (n, _, k) = self._tissue.spec, name.partition(".")
+        if n in spec.compartments and name not in self._besides:
+            least = np.linalg.eigvalsh(hindrance(self._tissue, n))[..., :1]
+            nodal = self._tissue.space.at_nodes(least)[:, 0]
+            self._besides[name] = spec.ions[k].diffusivity_in(n) * nodal
+        return self._besides.get(name, 0.0)
+
+    def findings(self) -> Iterator[str]:
+        space = self._tissue.space
+        for field, mine in self._largest.items():
+            if 0 < (largest := space.nodes.largest(mine)) < _LOST * field.scale:
+                yield (
+                    f"{field.name} stays far below its scale, so time.tolerance does not hold its "
+                    f"error; give its Field scale={units.written(largest, field.unit, 1)!r}"
+                )
+        for name, worst in self._peclet.items():
+            peclet, length = max(space.comm.allgather(worst))
+            if peclet > _SMEARING:
+                size = float(f"{1e6 * length * _SMEARING / peclet:.2g}")
+                remedy = f"use cells of {size:g} um or less"
+                remedy = remedy if peclet < 1e6 else "give it a diffusivity"
+                yield (
+                    f"{name} is carried across a cell faster than it diffuses there, so the mesh "
+                    f"smears it by more than its diffusivity says; {remedy}"
+                )
