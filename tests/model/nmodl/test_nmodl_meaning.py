@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from system.test_nmodl import E_K, GATES, INF, K, case_with, clamped
+from model.nmodl.test_nmodl import E_K, GATES, INF, K, case_with, clamped
 
 import edfem
 from support import DATA, F, R, fault, refusal
