@@ -10,7 +10,7 @@ from collections.abc import Hashable, Sequence
 
 from edfem._formulas.formula import numeric
 
-type Monomial = tuple[tuple[int, int], ...]  # each atom's number with its power, in order
+type Monomial = tuple[tuple[int, int], ...]  # pairs of an atom's number and its power, sorted
 type Polynomial = dict[Monomial, float]
 
 _MOST_TERMS = 64  # a longer product keeps its factors as atoms
@@ -35,7 +35,7 @@ def added(left: Polynomial, right: Polynomial, factor: float = 1.0) -> Polynomia
 
 
 def proportion(top: Polynomial, bottom: Polynomial) -> float | None:
-    """top / bottom, if both vary and their ratio does not."""
+    """The number top / bottom if both forms vary and their ratio does not, or else None."""
     if not any(bottom) or top.keys() != bottom.keys():
         return None
     ratio = top[max(top)] / bottom[max(top)]
@@ -66,7 +66,7 @@ def _inverse(monomial: Monomial, weight: float) -> Polynomial:
 
 
 class Algebra:
-    """It numbers the atoms, so forms can be compared only if the same one made them."""
+    """Builds normal forms. Each instance numbers its own atoms, so compare only its own forms."""
 
     def __init__(self) -> None:
         self._atoms: dict[Hashable, int] = {}
@@ -113,7 +113,7 @@ class Algebra:
         return _multiplied(top, _inverse(*max(self._whole(bottom).items())))
 
     def _whole(self, form: Polynomial) -> Polynomial:
-        """As one monomial."""
+        """The form as one monomial, in which a sum of several terms becomes a single atom."""
         if len(form) == 1:
             return form
         leading = form[max(form)]

@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """Linear between the rows and zero outside them. A repeated time is a jump."""
+    """A value that is linear between its rows and zero outside them. A repeated time is a jump."""
 
     times: np.ndarray
     values: np.ndarray
@@ -17,11 +17,11 @@ class Course:
         return float(np.interp(time, self.times, self.values, left=0, right=0))
 
     def nearest(self, time: np.ndarray | float) -> np.ndarray:
-        """The same, but keeping the first and the last value outside the rows."""
+        """The value at a time, keeping the first and last values outside the rows."""
         return np.interp(time, self.times, self.values)
 
     def extremes(self, starts: np.ndarray | float, ends: np.ndarray | float) -> np.ndarray:
-        """The least and the largest of `nearest` within each stretch of time."""
+        """The minimum and the maximum of `nearest` within each stretch of time, as two rows."""
         first, last = self.times.searchsorted(starts), self.times.searchsorted(ends, "right")
         rows, values = np.column_stack([first, last]).ravel(), np.append(self.values, 0)
         found = []
@@ -32,7 +32,7 @@ class Course:
         return np.array(found)
 
     def integral(self, time: float) -> float:
-        """From the first row to a time."""
+        """The integral of the value from the first row's time up to `time`."""
         time = min(max(time, self.times[0]), self.times[-1])
         row = self.times.searchsorted(time, "right") - 1
         return self._areas[row] + (time - self.times[row]) * (self.values[row] + self.at(time)) / 2

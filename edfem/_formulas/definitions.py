@@ -12,7 +12,7 @@ type Trees = Mapping[str, ast.expr]
 
 
 def in_order(uses: Mapping[str, Iterable[str]]) -> list[str]:
-    """The names, each after those that it uses."""
+    """Sort the names so that each comes after the names that it uses."""
     graph = {name: [other for other in used if other in uses] for name, used in uses.items()}
     try:
         return list(TopologicalSorter(graph).static_order())
@@ -22,7 +22,7 @@ def in_order(uses: Mapping[str, Iterable[str]]) -> list[str]:
 
 
 def resolved(trees: Trees) -> Trees:
-    """The definitions, with no other definition left in any."""
+    """The definitions, each with the other definitions that it uses written out."""
     done: dict[str, ast.expr] = {}
     for name in in_order({name: _names(tree) for name, tree in trees.items()}):
         done[name] = written_out(trees[name], done)

@@ -26,7 +26,7 @@ _SPELLED = {"s": "second", "m": "metre", "h": "hour", "S": "siemens", "V": "volt
 
 class Term(NamedTuple):
     dimension: Dimension
-    value: float | None = None  # None where it varies
+    value: float | None = None  # None if the term varies
 
 
 def variable(like: str) -> Term:
@@ -89,7 +89,7 @@ def check(
 
 
 def _quantity(text: object, like: str | None, error: ValueError) -> tuple[Formula, Dimension]:
-    """'2 ms' is no formula, but it is how every other key is written."""
+    """Read text such as '2 ms', which is not a formula but is how other keys are written."""
     try:
         value, dimension = units.quantity(text)
     except ValueError:
@@ -99,7 +99,7 @@ def _quantity(text: object, like: str | None, error: ValueError) -> tuple[Formul
 
 
 def _require_volt_is_meant(tree: ast.expr) -> None:
-    """V has the dimension of a membrane potential, so that slip would pass every other check."""
+    """Refuse a V that may be meant as the membrane potential: the units alone would not show it."""
     volts = {node for node in ast.walk(tree) if dotted(node) == "V"}
     for node in ast.walk(tree):
         match node:
@@ -114,7 +114,7 @@ def _require_volt_is_meant(tree: ast.expr) -> None:
 
 
 def _hidden_units(tree: ast.expr, names: Mapping[str, Term]) -> list[str]:
-    """A note for each declared name that divides, as its namesake among the units would."""
+    """An error hint for each declared name, such as s or m, that seems to be meant as a unit."""
     divisors = set()
     for node in ast.walk(tree):
         match node:

@@ -74,7 +74,10 @@ class Formula:
         return fold(self.tree, leaf, apply)
 
     def may_have_a_window(self, is_state: Callable[[str], bool]) -> bool:
-        """Whether it may rise and fall again as the state moves one way. That takes two bends."""
+        """Whether the formula may rise and fall again as the state moves one way.
+
+        That takes at least two bends in the state, counted by the weights in `_BENDS`.
+        """
         bends = 0
 
         def apply(operation: str, operands: list[Any], node: ast.AST) -> bool:
@@ -131,7 +134,7 @@ def term(node: ast.AST) -> str:
 
 
 def fold(node: ast.AST, leaf: Callable[[Any], Any], apply: Apply, prefix: str = "") -> Any:
-    """Evaluate a tree from its leaves up. Whatever is not listed here is refused."""
+    """Evaluate a tree from its leaves up. Any syntax that is not listed here is refused."""
 
     def of(*children: ast.AST) -> list[Any]:
         return [fold(child, leaf, apply, prefix) for child in children]

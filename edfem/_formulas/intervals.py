@@ -26,7 +26,10 @@ _RISING = {
 
 
 def bounds(operation: str, operands: list[Bounds]) -> Bounds:
-    """Outside its domain a function is given its value on the edge. A test gives 0 or 1."""
+    """Bounds on an operation's result, given bounds on its operands.
+
+    Outside its domain a function takes its value at the domain's edge. A comparison gives 0 or 1.
+    """
     with np.errstate(all="ignore"):
         low, high = _bounds(operation, *operands)
     return Bounds(np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high))
@@ -74,7 +77,7 @@ def _bounds(operation: str, a: Bounds, *others: Bounds) -> tuple[Values, Values]
 
 
 def size(a: Bounds) -> Bounds:
-    """Of the absolute value."""
+    """Bounds on the absolute value of `a`."""
     return Bounds(np.maximum(np.maximum(a.low, -a.high), 0), np.maximum(-a.low, a.high))
 
 

@@ -18,7 +18,7 @@ CURVED = (
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """An operation of formulas on earlier steps, or with no operands one of the inputs.
+    """One operation of a formula, applied to earlier steps. A step with no operands is an input.
 
     An input is the time, a course, or something that does not follow time and lies within bounds.
     """
@@ -31,7 +31,7 @@ class Step:
 
     @property
     def tested(self) -> tuple["Step", ...]:
-        """The operands whose value decides on which side of an edge it is."""
+        """The operands that decide on which side of its jump or kink this step is."""
         if self.operation in (*COMPARISONS, "min", "max"):
             return self.operands
         return self.operands[:1] if self.operation in ("abs", "where") else ()
@@ -45,7 +45,7 @@ class Step:
 
 
 def leading_to(*roots: Step) -> Iterator[Step]:
-    """Each step once, after its operands."""
+    """Yield the roots and every step that they depend on, each once and after its operands."""
     done, stack = set(), list(roots)
     while stack:
         if pending := [operand for operand in stack[-1].operands if operand not in done]:
@@ -57,19 +57,19 @@ def leading_to(*roots: Step) -> Iterator[Step]:
 
 @dataclass
 class Rows:
-    """The distinct sets of values that some inputs take, from one place to another."""
+    """The distinct combinations of values that some inputs take across the mesh."""
 
     inputs: list[Step]
-    values: np.ndarray  # (row, input); NaN where it is not known before the run
+    values: np.ndarray  # (row, input); NaN where a value is not known before the run
 
 
 @dataclass
 class Signal:
-    key: str  # of its table
-    is_switched: bool  # it acts only while that table is on
+    key: str  # the key of the case's table that the term comes from
+    is_switched: bool  # the term acts only while that table is on
     steps: list[Step]  # the last is the term itself
-    of_edges: Rows  # the inputs that move its edges
-    of_curves: Rows  # those, and the ones that shape it in between
+    of_edges: Rows  # the inputs that move the term's jumps and kinks in time
+    of_curves: Rows  # those inputs, and the ones that shape the term between its edges
     is_guess: bool = False  # the state is taken to stay as it starts
 
     @property
@@ -78,7 +78,7 @@ class Signal:
 
 
 def places_that_matter(steps: list[Step]) -> tuple[list[Step], list[Step]]:
-    """The inputs for `Signal.of_edges` and `Signal.of_curves`."""
+    """The inputs that vary in space and belong in `Signal.of_edges` and `Signal.of_curves`."""
 
     def places(roots: list[Step]) -> list[Step]:
         return [s for s in leading_to(*roots) if s.depends_on == PLACE]
@@ -92,5 +92,5 @@ def places_that_matter(steps: list[Step]) -> tuple[list[Step], list[Step]]:
 
 
 def _deciding(tested: tuple[Step, ...]) -> Iterator[Step]:
-    """Of tests joined by `and` or `or`, those that follow time have edges of their own."""
+    """The tested operands, without comparisons, `and` and `or`, whose edges count separately."""
     return (step for step in tested if step.operation not in (*COMPARISONS, "and", "or"))

@@ -13,7 +13,7 @@ from edfem._formulas.signal import TIME, Signal, Step
 from edfem._support import limits
 
 _INSTANT = 1e-20  # s
-_CHANGE = 0.4  # of its size: what a curved term may change by within one step
+_CHANGE = 0.4  # the share of its size by which a curved term may change within one step
 
 
 class Unresolved(Exception):
@@ -21,10 +21,12 @@ class Unresolved(Exception):
 
 
 class _Survey:
-    """A signal's steps over many stretches of time at once, with the values of some places.
+    """Bounds on a signal's steps over many stretches of time at once.
 
-    `sides` has a row for each step in t that can have an edge: a number for the side of the edge
-    on which a stretch lies, or NaN if it may hold the edge. `curves` has each curved step in t.
+    `places` gives the values of some inputs that vary in space. `sides` has a row for each edge (a
+    jump or kink) that depends on time alone: a number for the side of the edge on which a stretch
+    lies, or NaN if the stretch may hold the edge. `curves` has the bounds of each curved step that
+    depends on time alone.
     """
 
     def __init__(self, signal: Signal, time: Bounds, places: Mapping[Step, Values] = {}) -> None:
@@ -55,7 +57,7 @@ class _Survey:
 def _edges(
     operation: str, given: list[Bounds], uses: list[int], result: Bounds
 ) -> list[tuple[Values, int]]:
-    """For each edge that an operation can have: the side that we are on, and what moves it."""
+    """For each edge that an operation can have: each stretch's side of it, and what moves it."""
 
     def sign(a: Bounds) -> Values:
         return np.where(np.sign(a.low) == np.sign(a.high), np.sign(a.low), np.nan)
@@ -93,14 +95,14 @@ def _cut(time: Bounds, chosen: np.ndarray, pieces: int) -> Bounds:
 
 
 def is_zero(signal: Signal, within: Bounds) -> bool:
-    """Whether it is certain to vanish throughout some stretches."""
+    """Whether the signal is certain to be zero throughout the given stretches of time."""
     return bool(np.all(_Survey(signal, within).level == 0))
 
 
 def switches(signal: Signal, within: Bounds, row: np.ndarray | None) -> np.ndarray:
     """The times within some stretches at which the signal jumps or has a kink.
 
-    They are those for one row of `of_edges`, or with no row those that all places share.
+    `row` is one row of `signal.of_edges`. With None, only times that all places share are found.
     """
     time, settled, gaps = within, [], []
     places = {} if row is None else dict(zip(signal.of_edges.inputs, row, strict=True))
@@ -119,7 +121,7 @@ def switches(signal: Signal, within: Bounds, row: np.ndarray | None) -> np.ndarr
     meet = (marks[1:] != marks[:-1]) & (starts[1:] == ends[:-1])
     found = np.unique(np.concatenate([starts[1:][meet], *gaps]))
     found = found[(np.diff(found, prepend=-np.inf) > 8 * np.spacing(found)) & (found > _INSTANT)]
-    # An edge that is meant to fall on an output time, such as 503.3 s, then does.
+    # Round, so that an edge meant to fall on an output time, such as 503.3 s, does so exactly.
     rounded = np.array([float(f"{edge:.14g}") for edge in found])
     return np.where(abs(rounded - found) <= 6 * np.spacing(found), rounded, found)
 
@@ -127,7 +129,8 @@ def switches(signal: Signal, within: Bounds, row: np.ndarray | None) -> np.ndarr
 def smooth_pieces(signal: Signal, between: Bounds, rows: np.ndarray) -> Bounds:
     """Cut the stretches between switches until no curved term changes much within a piece.
 
-    That is done for each of these rows of `of_curves`. Stretches that need no cutting are left out.
+    This is done for each of `rows`, which come from `signal.of_curves`. Stretches that need no
+    cutting are left out.
     """
     columns = rows.repeat(np.size(between.low), axis=0).T
     between = Bounds(*(np.tile(ends, len(rows)) for ends in between))

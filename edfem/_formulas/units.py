@@ -49,7 +49,7 @@ def plain(text: str) -> str:
 
 @lru_cache(maxsize=1024)
 def unit(text: str) -> Quantity:
-    """The size of a unit in SI."""
+    """The size of a unit in SI, with its dimension."""
     name = plain(text).replace("%", "percent")
     name = re.sub(r"(?<=[A-Za-z])(-?\d)", r"**\1", name)
     name = re.sub(r" ?\*\* ?(?:\((-?\d)\))?", r"**\1", name)
@@ -69,7 +69,7 @@ def unit(text: str) -> Quantity:
 
 
 def quantity(given: object) -> Quantity:
-    """A number, a string such as '3 mM', or a pint quantity."""
+    """Convert a number, a string such as '3 mM', or a pint quantity to SI."""
     if isinstance(given, pint.Quantity):
         given = f"{given:~D}"
     if isinstance(given, bool) or not isinstance(given, int | float | str):
@@ -132,7 +132,7 @@ def as_written(given: object) -> tuple[float, str]:
 
 
 def in_si(dimension: Dimension) -> str:
-    """The SI unit, as results write it."""
+    """The SI unit of a dimension, spelt as in results."""
     symbols = {
         "[substance]": "mol",
         "[mass]": "kg",
@@ -147,6 +147,6 @@ def in_si(dimension: Dimension) -> str:
 
 
 def written(value: float, name: str, digits: int = 10) -> str | float:
-    """A value in SI as a case would give it in the named unit."""
+    """Write an SI value in the named unit, as a case file would give it."""
     number = f"{value / unit(name).value:.{digits}g}"
     return float(number) if name == "1" else f"{number} {name}"

@@ -17,7 +17,7 @@ from edfem._support.errors import brief
 
 @dataclass(frozen=True)
 class Range:
-    """The physical values of a quantity, in SI."""
+    """The range of values, in SI, that is physical for a quantity."""
 
     wording: str
     low: float = -math.inf
