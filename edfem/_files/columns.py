@@ -36,7 +36,7 @@ class Column:
 def read_columns(
     path: Path, renaming: Renaming, probes: list[str]
 ) -> tuple[list[Column], list[str]]:
-    """Those with numbers, and the names of those with text that were not plainly notes."""
+    """The file's columns of numbers, and the names of skipped text columns other than notes."""
     tables, columns, skipped = read_tables(path, gaps=True), list[Column](), list[str]()
     try:
         known = {key for table in tables for keys in _keys(table) for key in keys}
@@ -61,7 +61,7 @@ def _plain(name: str) -> str:
 
 
 def _keys(table: HeadedRows) -> list[list[str]]:
-    """The ways to name each column, the most particular first."""
+    """For each column, the keys by which a user may name it, the most specific first."""
     return [
         [
             *map(_plain, (f"{table.label}.{name}", f"{name} [{unit}]", f"{name} ({unit})", name)),
@@ -75,7 +75,7 @@ def _keys(table: HeadedRows) -> list[list[str]]:
 def _renamed(
     table: HeadedRows, renaming: Renaming, probes: list[str]
 ) -> tuple[HeadedRows, dict[int, str]]:
-    """With its new headers, and the probe of each column that is kept, if the header tells."""
+    """The table with its new headers, and each kept column's probe ('' if none is named)."""
     given = {_plain(key): header for key, header in renaming.items()}
     names, stated, places = list(table.names), list(table.units), {}
     left_out: list[int] = []
@@ -90,13 +90,16 @@ def _renamed(
             header, stated[index] = match[1], match[2] or match[3]
         own = [name for name in (names[index], table.label) if name in probes]
         names[index], _, probe = (part.strip() for part in header.partition("@"))
-        if names[index] or index:  # pandas and R put row numbers in an unnamed first
+        if names[index] or index:  # pandas and R put row numbers in an unnamed first column
             places[index] = probe or "".join(own[:1])
     return table._replace(names=names, units=stated), places
 
 
 def _owner(names: list[str], index: int) -> int | None:
-    """Of a column of standard deviations, by the file's own headers: by name, or the one before."""
+    """The index of the column whose standard deviations are in column `index`, or else None.
+
+    By the file's own headers, that is the column that the header names, or else the one before.
+    """
     if not (match := _DEVIATION.fullmatch(names[index])):
         return None
     return names.index(name) if names.count(name := match[1] or match[2]) == 1 else index - 1
@@ -150,7 +153,7 @@ def _columns(table: HeadedRows, places: dict[int, str]) -> Iterator[Column]:
 def _deviations(
     names: list[str], places: dict[int, str], usable: list[int], measured: list[int]
 ) -> dict[int, int]:
-    """For each measured column, that of its standard deviations: by name, or else the next one."""
+    """Map each measured column to its column of standard deviations, by name or else position."""
     found: dict[int, int] = {}
     for index in usable:
         if match := _DEVIATION.fullmatch(names[index]):

@@ -1,4 +1,4 @@
-"""The layouts of instruments and programs, each as the plain sheets that it holds."""
+"""Read the export formats of instruments and programs into plain sheets of cells."""
 
 import csv
 import io
@@ -16,7 +16,7 @@ _SETTING = re.compile(r"[A-Za-z]+=")
 
 
 class Sheet(NamedTuple):
-    """Rows of cells, with any header among them. A file that has several labels each."""
+    """Rows of cells, including any header. The label tells a file's several sheets apart."""
 
     label: str
     rows: list[Row]
@@ -28,7 +28,7 @@ def cells_of(text: str, delimiter: str) -> list[Row]:
 
 
 def exported(text: str) -> list[Sheet] | None:
-    """None if the text is in none of these layouts."""
+    """The sheets of an Axon, LabChart or WebPlotDigitizer export, or None for any other text."""
     first, second, *_ = *text[:10_000].split("\n"), ""
     if re.match(r"ATF\s", first):
         return _axon(cells_of(text, "\t" if "\t" in second else ","))
@@ -40,7 +40,7 @@ def exported(text: str) -> list[Sheet] | None:
 
 
 def _axon(rows: list[Row]) -> list[Sheet]:
-    """Axon Text Format. Its second line counts the records that come before the titles."""
+    """Read Axon Text Format, whose second line counts the records before the column titles."""
     count = " ".join(rows[1][1]).split()[:1] if len(rows) > 1 else []
     if not (count and count[0].isdecimal() and len(rows) > 3 + int(count[0])):
         raise ValueError("line 2: an ATF file counts its header's records here; export it again")
@@ -53,7 +53,7 @@ def _axon(rows: list[Row]) -> list[Sheet]:
 
 
 def _labchart(rows: list[Row]) -> list[Sheet]:
-    """Each block has its settings, and then rows that may end in a comment."""
+    """Read LabChart's text, in which each block has settings, then rows that may have comments."""
     blocks: list[tuple[int, dict[str, list[str]], list[Row]]] = []
     for line, cells in (row for row in rows if any(row[1])):
         if cells[0].startswith("Interval=") and (not blocks or blocks[-1][2]):
@@ -75,19 +75,19 @@ def _labchart(rows: list[Row]) -> list[Sheet]:
 
 
 def _digitised(rows: list[Row]) -> list[Sheet]:
-    """WebPlotDigitizer's sets stand side by side, each with its own times."""
+    """Read WebPlotDigitizer's CSV, whose data sets stand side by side, each with its own times."""
     (_, names), (line, axes), *data = rows
     sheets = []
     for first in range(0, len(axes), 2):
         name = "".join(names[first : first + 1]).strip() or f"set {first // 2 + 1}"
         own = [(number, cells[first : first + 2]) for number, cells in data]
-        # Brackets in a set's name, as in 'barium (100 uM)', hold no unit.
+        # Add an empty unit, so that the brackets in 'barium (100 uM)' are not read as a unit.
         sheets.append(Sheet(name, [(line, ["X", f"{name} []"]), *own]))
     return sheets
 
 
 def is_workbook(path: Path) -> bool:
-    """By its content, since a result keeps its copy under another name."""
+    """Whether a file is an Excel workbook, by its content, since a result renames its copy."""
     with path.open("rb") as file:
         start = file.read(4)
     if start == b"\xd0\xcf\x11\xe0":
@@ -96,7 +96,7 @@ def is_workbook(path: Path) -> bool:
 
 
 def workbook(path: Path) -> list[Sheet]:
-    """A formula counts by the value that was saved with it, and is never worked out."""
+    """The sheets of an Excel workbook. Formulas are not evaluated: their saved values are used."""
     import openpyxl
 
     too_large = ValueError(

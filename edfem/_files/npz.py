@@ -47,7 +47,7 @@ class StoredArray:
         self._first, self._block = 0, np.empty((0, self._width))
 
     def rows(self, first: int, last: int) -> np.ndarray:
-        """As (row, column)."""
+        """The rows from `first` up to but not including `last`, as a 2D array."""
         if not self._first <= first < last <= self._first + len(self._block):
             count = min(max(last - first, _BLOCK // self._width), self.shape[0] - first)
             with _reading(self._path):
@@ -67,8 +67,11 @@ class StoredArray:
 
     @cached_property
     def _strips(self) -> tuple[IO[bytes], list[int]]:
-        """A table that was saved by columns is turned once, into a scratch file. That has strips
-        of some columns each, by rows. Gives the file and the strips' widths."""
+        """Transpose a table that was saved by columns, once, into a scratch file.
+
+        The file holds strips of several columns, each stored by rows. Returns the file and the
+        strips' widths.
+        """
         length, most = self.shape[0], max(_STRIP // self.shape[0], 1)
         widths = [min(most, self._width - first) for first in range(0, self._width, most)]
         scratch = tempfile.TemporaryFile()  # noqa: SIM115

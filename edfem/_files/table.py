@@ -23,16 +23,16 @@ _NO_ROWS = (
 
 
 class HeadedRows(NamedTuple):
-    """Where a file has several sheets, sets or blocks, each is a table with a label."""
+    """A table with its header. The label tells a file's sheets, sets or blocks apart."""
 
     label: str
     names: list[str]
     units: list[str | None]
-    rows: list[Row]  # of numbers, as text
+    rows: list[Row]  # the rows of data, still as text
 
 
 def read_tables(path: Path, gaps: bool = False) -> list[HeadedRows]:
-    """With `gaps`, a row of data need not begin with a number."""
+    """Read a file's tables. With `gaps`, a row of data need not begin with a number."""
     try:
         require_file(path, limits.COURSE_BYTES)
         if is_workbook(path):
@@ -53,7 +53,7 @@ def _of_workbook(path: Path, version: object, gaps: bool) -> list[HeadedRows]:
 def _of_text(text: str, gaps: bool) -> list[HeadedRows]:
     if (sheets := exported(text)) is not None:
         return _of_sheets(sheets, gaps)
-    # A comma comes after the delimiters beside which it is a decimal mark.
+    # The comma is tried after ';', tab and '|', since with those it may be a decimal mark.
     for delimiter in (d for d in ";\t|, " if d in text):
         lines = text.split("\n") if delimiter == " " else None
         if table := _table(
@@ -74,7 +74,7 @@ def is_number(cell: str) -> bool:
 
 
 def _joined(text: str) -> str:
-    """Between spaces, keep 'time [s]' in one piece."""
+    """Close the space in 'time [s]', so that it stays one cell where spaces separate cells."""
     return re.sub(r" +(?=[\[(])", "", text).replace("# ", "#")
 
 
@@ -84,7 +84,7 @@ def _is_comment(row: list[str]) -> bool:
 
 
 def _table(sheet: Sheet, gaps: bool, lines: list[str] | None = None) -> HeadedRows | None:
-    """None if it has no row of numbers. Give the `lines` if spaces part the cells."""
+    """A sheet's table, or None if it has no row of numbers. Pass `lines` if spaces part cells."""
     rows = [(n, [units.plain(cell).lstrip("'") for cell in row]) for n, row in sheet.rows]
     rows = [(line, row) for line, row in rows if any(row) and not _is_comment(row)]
     for start, (_, row) in enumerate(rows):
@@ -122,7 +122,7 @@ def _unmarked(cells: list[str], width: int) -> list[str]:
 
 
 def _aligned(number: int, line: str, words: list[str], width: int, is_header: bool) -> list[str]:
-    """A line's cells, where its names may have spaces in them as well as between them."""
+    """Split a header line into cells, where spaces may be within names as well as between them."""
     line, words = re.sub(r"^\s*(%|#|//)", "", line).strip(), list(filter(None, words))
     words = words[1:] if words[:1] in (["%"], ["//"]) else words
     wide, closed = re.split(r"\s{2,}(?![\s\[(])", line), re.split(r"(?<=[\])])\s+", line)
@@ -140,14 +140,14 @@ def _aligned(number: int, line: str, words: list[str], width: int, is_header: bo
 
 
 def _require_no_stray_data(above: list[Row]) -> None:
-    """A first row of data with a bad cell must not pass for the header."""
+    """Refuse a first row of data with a bad cell, which would otherwise pass for the header."""
     for line, row in above[-1:]:
         if len(row) > 1 and any(map(is_number, row)):
             raise ValueError(f"line {line}: {brief(row)} is not a row of numbers; mend it")
 
 
 def _header(above: list[Row], width: int) -> tuple[list[str], list[str | None]]:
-    """The columns' names and units, from one header row or from a row of each."""
+    """The columns' names and units, from one header row, or a row of names and a row of units."""
     rows = [row for _, row in above if any(row[1:])][-2:]
     if not rows:
         return [""] * width, [None] * width

@@ -23,7 +23,7 @@ def require_file(path: Path, limit: int) -> None:
 
 
 def read_text(path: Path, limit: int) -> str:
-    """Text in UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ends."""
+    """Read text in UTF-8, UTF-16, UTF-32 or Windows-1252, and normalise its line ends."""
     require_file(path, limit)
     data = path.read_bytes()
     for encoding in _encodings(data):

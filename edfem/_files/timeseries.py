@@ -65,7 +65,10 @@ def _chosen(tables: list[HeadedRows], column: str | None) -> tuple[HeadedRows, s
 def clock_of(
     names: list[str], stated: list[str | None], time_column: str | None
 ) -> tuple[int, list[int]]:
-    """The column of time, and those of data. pandas and R put row numbers in an unnamed first."""
+    """The index of the time column, and the indices of all usable columns, that one included.
+
+    An unnamed first column is not usable, since pandas and R put row numbers there.
+    """
     usable = list(range(1 if len(names) > 2 and not names[0] and all(names[1:]) else 0, len(names)))
     timed = [i for i in usable if has_unit_of_time(stated[i] or "")]
     named = [i for i in timed or usable if (m := CLOCK.fullmatch(names[i])) and (timed or not m[1])]
@@ -86,7 +89,7 @@ def clock_of(
 def _columns(
     names: list[str], stated: list[str | None], column: str | None, time_column: str | None
 ) -> tuple[int, int]:
-    """The columns of time and of the values."""
+    """The indices of the time column and of the column of values."""
     clock, usable = clock_of(names, stated, time_column)
     others = {i: names[i] for i in usable if i != clock}
     chosen = [i for i, name in others.items() if column is None or name.lower() == column.lower()]

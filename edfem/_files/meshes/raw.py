@@ -26,7 +26,7 @@ _FIRST_NAMED = 2**30  # the number given to the first set that has only a name
 
 
 class Block(NamedTuple):
-    """Cells of one type. `tags` has the rows that bear each number, for each set of tags."""
+    """Cells of one type. For each set of tags, `tags` maps a tag's number to its cells' rows."""
 
     type: str
     nodes: np.ndarray
@@ -52,11 +52,11 @@ class RawMesh:
     dimension: int
     points: np.ndarray
     cells: np.ndarray
-    groups: dict[Group, np.ndarray]  # each entity's corners
+    groups: dict[Group, np.ndarray]  # the corners of each entity in each group
     names: dict[tuple[int, str], int]
     is_curved: bool = False
     in_dolfinx_order: bool = False  # whether results number the cells as DOLFINx's reader does
-    strays: dict[Group, int] = field(default_factory=dict)  # tagged, but no part of the mesh
+    strays: dict[Group, int] = field(default_factory=dict)  # counts of tagged non-mesh entities
 
     def emptied(self) -> "RawMesh":
         groups = {key: corners[:0] for key, corners in self.groups.items()}
@@ -70,7 +70,7 @@ def from_meshio(
     fields: Mapping[str, np.ndarray],
     sets: Mapping[str, Sequence[np.ndarray | None]] | None = None,
 ) -> Content:
-    """Any cell data that is whole numbers is a set of tags."""
+    """Convert meshio's arrays. Any cell data that is whole numbers counts as a set of tags."""
     blocks = [Block(block.type, np.asarray(block.data), {}) for block in cells]
     pairs = {name: np.ravel(pair) for name, pair in fields.items() if np.size(pair) == 2}
     names = {(int(dim), name): int(number) for name, (number, dim) in pairs.items()}
@@ -92,7 +92,7 @@ def from_meshio(
 
 
 def joined(mesh: Content, *tagged: Content) -> RawMesh:
-    """The cells of the first, with the tags of all."""
+    """One mesh, with the cells of `mesh` and the tags of both `mesh` and `tagged`."""
     dimension = max(block.shape[1] for block in mesh.blocks if len(block.nodes))
     solid = [block for block in mesh.blocks if block.shape[1] == dimension and len(block.nodes)]
     kinds = {block.shape[0] for block in solid}
@@ -125,8 +125,11 @@ def joined(mesh: Content, *tagged: Content) -> RawMesh:
 
 
 def _is_curved(block: Block, points: np.ndarray) -> bool:
-    """In every format, the first nodes after the corners lie on edges, and straight edges have
-    theirs in line between two corners."""
+    """Whether any cell of higher order has a curved edge.
+
+    In every format the first nodes after the corners lie on edges, and on a straight edge such a
+    node is in line between two corners.
+    """
     count = len(block.shape[2])
     if block.nodes.shape[1] == count or count == 2:
         return False
@@ -141,7 +144,7 @@ def _is_curved(block: Block, points: np.ndarray) -> bool:
 
 
 def _renumbered(corners: np.ndarray, own: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """From a grid's own points to the mesh's. A point that the mesh lacks becomes -1."""
+    """Renumber corners from a grid's `own` points to the mesh's, with -1 for any it lacks."""
     if own is points or not len(own) or np.array_equal(own, points):
         return corners
     from scipy.spatial import KDTree

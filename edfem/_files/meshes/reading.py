@@ -52,7 +52,7 @@ def _head(path: Path) -> bytes:
 
 
 def _read(path: Path) -> list[Content]:
-    """Not by meshio.read, which ends the process if it cannot read a file."""
+    """Read a file's grids. This avoids meshio.read, which ends the process on a bad file."""
     kind = _filetypes_from_path(path)[0]
     if kind == "xdmf":
         return read_xdmf(path)
@@ -67,7 +67,7 @@ def _read(path: Path) -> list[Content]:
 
 
 def _read_dolfin(path: Path) -> Content:
-    """meshio takes every NAME_*.xml for cell data, and fails on the usual file of facet tags."""
+    """Read DOLFIN XML. meshio takes every NAME_*.xml for cell data, so it fails on facet tags."""
     points, cells, _ = meshio.dolfin._dolfin._read_mesh(str(path))
     block, data = meshio.CellBlock(*cells[0]), {}
     for name in companions(path):
@@ -82,7 +82,7 @@ def _read_dolfin(path: Path) -> Content:
 
 @contextlib.contextmanager
 def _reading(key: str, path: Path) -> Iterator[None]:
-    remarks = io.StringIO()  # meshio prints them
+    remarks = io.StringIO()  # takes the remarks that meshio prints
     try:
         with contextlib.redirect_stderr(remarks), contextlib.redirect_stdout(remarks):
             yield
@@ -99,7 +99,7 @@ def _reading(key: str, path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _deadline(seconds: float) -> Iterator[None]:
-    """On a file that is cut short, some of meshio's readers wait for a last line for ever."""
+    """Limit the CPU time, since some of meshio's readers loop for ever on a truncated file."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

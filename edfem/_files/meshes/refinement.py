@@ -10,7 +10,7 @@ import numpy as np
 
 from edfem._files.meshes.raw import RawMesh
 
-type _Child = list[tuple[int, ...]]  # each corner, as the parent's corners that it is the mean of
+type _Child = list[tuple[int, ...]]  # for each corner, the parent's corners whose mean it is
 
 _SIMPLICES = {
     2: "0 01 02, 01 1 12, 02 12 2, 01 12 02",

@@ -12,7 +12,7 @@ _MIXERS = np.random.default_rng(0).integers(2**64, size=8, dtype=np.uint64) | np
 
 
 def _keys(corners: np.ndarray) -> np.ndarray:
-    """One number for each row, whatever the order within it."""
+    """A hash of each row of corners, which does not depend on the order within the row."""
     return np.sort(corners, axis=1).astype(np.uint64) @ _MIXERS[: corners.shape[1]]
 
 
@@ -56,7 +56,7 @@ def _place(corners: np.ndarray) -> str:
 
 
 def _require_volume(corners: np.ndarray, shape: basix.CellType) -> None:
-    """`corners` is (cell, corner, axis). A cell's map must not vanish or turn inside out."""
+    """Refuse a cell that is flat or twisted. `corners` has shape (cell, corner, axis)."""
     element, reference = (
         basix.create_element(basix.ElementFamily.P, shape, 1),
         basix.geometry(shape),

@@ -17,14 +17,14 @@ _TYPES = {name.lower(): kind for name, kind in common.xdmf_to_meshio_type.items(
 
 
 def data_files(path: Path) -> list[str]:
-    """The HDF5 files that it points into, relative to it."""
+    """The HDF5 files that an XDMF file refers to, as paths relative to it."""
     items = ElementTree.parse(path).iter("DataItem")
     texts = [item.text or "" for item in items if item.get("Format") == "HDF"]
     return sorted({text.strip().rpartition(":")[0] for text in texts})
 
 
 def read_xdmf(path: Path) -> list[Content]:
-    """A grid that has no points of its own gets the first one's, or an empty array."""
+    """Read each grid. One without points gets those of the first grid, or an empty array."""
     for name in data_files(path):
         if not (path.parent / name).is_file():
             raise CaseError(f"{path.name} needs {name}; put that file beside it")
@@ -32,7 +32,7 @@ def read_xdmf(path: Path) -> list[Content]:
 
     def array(item: ElementTree.Element) -> np.ndarray:
         if item.attrib.setdefault("Format", "XML") == "XML":
-            item.set("Precision", "8")  # text has the digits that it has
+            item.set("Precision", "8")  # keep all the digits that the text has
         return reader._read_data_item(item, root)
 
     grids: list[Content] = []
