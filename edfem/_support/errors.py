@@ -10,7 +10,7 @@ from collections.abc import Iterable
 class EdfemError(Exception):
     """Base of every error that edfem raises on purpose."""
 
-    table: object = None  # of a sweep: the runs that did not fail
+    table: object = None  # after a sweep, the table of the runs that did not fail
 
 
 class CaseError(EdfemError):
@@ -22,7 +22,7 @@ class RunError(EdfemError):
 
 
 class ModelWarning(UserWarning):
-    """The run goes on, or the result opens, but it may not be what was meant."""
+    """The run goes on, or the result opens, but the outcome may not be what the user meant."""
 
 
 def warn(rank: int, message: str) -> None:

@@ -14,7 +14,7 @@ _HEARTBEAT, _STALE = 5.0, 300.0  # seconds
 
 @contextmanager
 def taking_turns(path: Path) -> Iterator[None]:
-    """Wait for others, to save doing their work again. Where that cannot be had, go ahead."""
+    """Wait for a lock so as not to repeat another process's work. If locking fails, go ahead."""
     descriptor = None
     with suppress(OSError):  # another user's file, or no flock
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
@@ -28,14 +28,14 @@ def taking_turns(path: Path) -> Iterator[None]:
 
 @contextmanager
 def exclusive(path: Path) -> Iterator[None]:
-    """Raises BlockingIOError if another process holds the lock."""
+    """Hold a lock on the file, or raise BlockingIOError if another process holds it."""
     with path.open("ab") as file:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise
         except OSError:
-            pass  # as on Lustre with noflock
+            pass  # there is no flock, as on Lustre mounted with noflock
         else:
             yield
             return
@@ -45,7 +45,7 @@ def exclusive(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _owned(path: Path) -> Iterator[None]:
-    """A file that names its owner, who keeps touching it to show that it is alive."""
+    """Lock without flock, by a file that names its owner, who keeps touching it while alive."""
     if _is_abandoned(path):
         path.unlink(missing_ok=True)
     try:
@@ -72,7 +72,7 @@ def _is_abandoned(path: Path) -> bool:
     try:
         host, _, process = path.read_text().partition(" ")
         if host == socket.gethostname() and process.isdecimal():
-            with suppress(PermissionError):  # another user's, and alive
+            with suppress(PermissionError):  # the process is alive, and belongs to another user
                 os.kill(int(process), 0)
         return time.time() - path.stat().st_mtime > _STALE
     except (FileNotFoundError, ProcessLookupError):

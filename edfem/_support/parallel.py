@@ -21,7 +21,7 @@ _FORWARDING = 1.0  # seconds for mpiexec to pass a message on; an abort drops wh
 
 
 def is_first_rank() -> bool:
-    """Also before MPI is loaded, by what the launchers set."""
+    """Whether this is rank 0. Before MPI is loaded, the launcher's environment variables tell."""
     if mpi := sys.modules.get("mpi4py.MPI"):
         return mpi.COMM_WORLD.rank == 0
     return all(os.environ.get(name, "0") == "0" for name in RANK_VARIABLES)
