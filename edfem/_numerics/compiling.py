@@ -62,8 +62,11 @@ def directory() -> Path:
 
 
 def _cached[T](kind: str, key: object, load: Callable[[Path], T], build: Callable[[Path], T]) -> T:
-    """Each compiler has its own entries. One that cannot compile gets those of the usual one, as
-    on a cluster's nodes that have none."""
+    """Load an entry from the cache, or build it. Each compiler has its own entries.
+
+    If the chosen compiler fails, as on a cluster's nodes that have none, the default compiler's
+    entry is loaded instead.
+    """
     chosen = {name: os.environ[name] for name in _CHOICES if os.environ.get(name)}
     if "CC" in chosen:
         chosen["CC"] = shlex.join(_compiler())
@@ -84,15 +87,15 @@ def _words_of(variable: str) -> list[str]:
 
 
 def _compiler() -> list[str]:
-    """It is run in another folder, so a relative path must not stay one."""
+    """The compiler's command. It runs in another folder, so a relative path is made absolute."""
     program, *arguments = _words_of("CC") or ["cc"]
     return [os.path.abspath(program) if os.sep in program else program, *arguments]
 
 
 def _entry[T](entry: Path, load: Callable[[Path], T], build: Callable[[Path], T]) -> T:
-    """An entry is a folder that appears whole, by a rename, and is never written again.
+    """Load or build a cache entry: a folder that appears whole, by a rename, and never changes.
 
-    So it needs no lock, and one that is damaged or another user's is simply built again.
+    So reading needs no lock, and an entry that is damaged or another user's is built again.
     """
     with suppress(OSError, ImportError):
         return load(_verified(entry))
@@ -120,7 +123,7 @@ def _checksum(entry: Path) -> bytes:
 
 
 def _verified(entry: Path) -> Path:
-    """Loading a library that is cut short would kill the process."""
+    """Check an entry's checksum, since loading a truncated library would kill the process."""
     if (entry / _CHECKSUM).read_bytes() != _checksum(entry):
         raise OSError(f"{entry} is damaged")
     return entry
@@ -131,7 +134,7 @@ def _digest(*parts: object) -> str:
 
 
 def load_library(key: str, source: Callable[[], str], is_huge: bool = False) -> ctypes.CDLL:
-    """The library that `key` identifies. `source` is called only if it is not yet compiled.
+    """Load the library that `key` identifies. `source` is called only if it must be compiled.
 
     Full optimisation takes a time that grows faster than the code, so huge code gets less.
     """
@@ -154,7 +157,7 @@ def load_library(key: str, source: Callable[[], str], is_huge: bool = False) -> 
 
 
 def compile_form(form: ufl.Form, comm: MPI.Intracomm) -> dolfinx.fem.Form:
-    """A DOLFINx form, from a folder of its own in the cache."""
+    """Compile a UFL form for DOLFINx. Each form has its own folder in the cache."""
 
     def jit(folder: Path) -> dolfinx.fem.forms.CompiledForm:
         return dolfinx.fem.compile_form(MPI.COMM_SELF, form, jit_options={"cache_dir": folder})

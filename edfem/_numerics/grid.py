@@ -11,7 +11,7 @@ import numpy as np
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# Each VTK cell type's nodes in its reference cell, as digits that count halves.
+# Each VTK cell type's nodes in its reference cell. Each digit is a coordinate, in halves.
 _NODES = {
     3: "0 2",
     5: "00 20 02",
@@ -32,7 +32,7 @@ VTK_TYPES = {  # for degrees 1 and 2
     "tetrahedron": (10, 24),
     "hexahedron": (12, 29),
 }
-# In cells: a point on a curved surface lies a little outside the flat facets.
+# How far outside a cell a point may lie, in cell sizes: a curved surface bulges past its facets.
 OUTSIDE = 0.1
 
 
@@ -47,11 +47,11 @@ class Shape:
         self._basis = np.linalg.inv((self.nodes[:, None] ** self._powers).prod(axis=2))
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        """(point, basis function)"""
+        """The basis functions at reference points, with shape (point, basis function)."""
         return (points[:, None] ** self._powers).prod(axis=2) @ self._basis
 
     def slopes(self, points: np.ndarray) -> np.ndarray:
-        """(point, reference axis, basis function)"""
+        """The basis functions' gradients, with shape (point, reference axis, basis function)."""
         lowered = np.maximum(self._powers - np.eye(self.dimension, dtype=int)[:, None], 0)
         return ((points[:, None, None] ** lowered).prod(axis=3) * self._powers.T) @ self._basis
 
@@ -68,7 +68,7 @@ class Grid:
     cells: np.ndarray
 
     def locate(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each target: the nodes of its cell, their weights, and its excess over that cell."""
+        """For each target: its cell's nodes, their weights, and how far outside that cell it is."""
         width = self.cells.shape[1]
         nodes, weights = np.zeros((len(targets), width), int), np.zeros((len(targets), width))
         excess = np.full(len(targets), np.inf)
@@ -93,7 +93,7 @@ class Grid:
         hit, first = np.unique(target[order], return_index=True)
         best = order[first]
         nodes[hit], excess[hit] = self.cells[cell[best]], found[best]
-        # From a point just outside, to the nearest part of the cell.
+        # Move a point that is just outside its cell onto the cell's boundary.
         inside = np.clip(reference[best], 0, 1)
         inside /= np.maximum(inside.sum(axis=1, keepdims=True), 1) if self.shape.simplex else 1
         weights[hit] = self.shape.values(inside)
@@ -129,7 +129,7 @@ class Grid:
 
     @cached_property
     def gradient(self) -> list["csr_array"]:
-        """For each axis, a sparse matrix: the mean by volume of the gradients at a node."""
+        """A sparse matrix for each axis, giving the volume-weighted mean derivative at nodes."""
         from scipy import sparse
 
         count, corners = len(self.points), self.points[self.cells]

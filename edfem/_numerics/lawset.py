@@ -21,36 +21,38 @@ type FieldSymbols = Mapping[str, Expr]  # each field, by its name
 
 @dataclass(frozen=True)
 class Solved:
-    """A quantity that is solved for, in SI. `unit` is the one that results give it in."""
+    """A field that is solved for, in SI. `unit` is the unit in which results give it."""
 
     name: str
     unit: str
     scale: float  # what the tolerance is relative to
     is_potential: bool = False  # it stores nothing, and has no law of its own
     bounds: tuple[float, float] = (-math.inf, math.inf)
-    # An amount, which can run out, has its error held relative to itself up to this value.
+    # For an amount, which can run out: its error is relative to its own size up to this value.
     relative_up_to: float = 0.0
-    may_grow: bool = False  # beyond its scale, its error is relative to itself
+    may_grow: bool = False  # above `scale`, its error is relative to its own size
     settles: bool = False  # it starts at its steady state
 
     @property
     def is_trace(self) -> bool:
-        """Whether it starts so small that it can change many times over in a few steps."""
+        """Whether the field starts so small that it can change many times over in a few steps."""
         return self.scale < self.relative_up_to / 10
 
 
 class Total(NamedTuple):
-    """What some fields store together. Only its supply may change its integral."""
+    """The sum of what some fields store. Only its supply may change its integral over the mesh."""
 
     name: str
     fields: tuple[str, ...]
     check: str  # the name under which its error is reported
-    # The change of variables keeps it fixed. Its check is then on what its laws' sources sum to.
+    # Whether the change of variables keeps it fixed. If so, the sum of its sources is checked.
     is_imposed: bool = False
 
 
 @dataclass
 class Balance:
+    """One field's law: storage * d(field)/dt + div(flux) = source."""
+
     storage: Expr = 1.0  # may vary in space, but not with the state: that keeps totals exact
     source: Expr = 0.0
     flux: Expr = None
@@ -62,9 +64,9 @@ class Observable(NamedTuple):
 
 
 class TimedTerm(NamedTuple):
-    """A part of the laws that may follow time."""
+    """A term of the laws that may depend on time."""
 
-    key: str  # of what it belongs to
+    key: str  # the key of the case's table that the term belongs to
     value: Expr
     is_switched: bool  # it acts only while the control with that key is on
 
@@ -74,12 +76,12 @@ class LawSet:
     """The laws by field, and the other expressions that a run evaluates."""
 
     of: dict[str, Balance]
-    supplies: dict[str, Expr] = field(default_factory=dict)  # by total, per volume
-    values: dict[str, Expr] = field(default_factory=dict)  # where a field stands for another value
+    supplies: dict[str, Expr] = field(default_factory=dict)  # each total's source per volume
+    values: dict[str, Expr] = field(default_factory=dict)  # reported in place of a field's value
     outputs: dict[str, Observable] = field(default_factory=dict)  # saved beside the fields
     integrals: dict[str, Expr] = field(default_factory=dict)  # watched after each step
-    steady: dict[str, Expr] = field(default_factory=dict)  # each if the other fields stayed put
-    gradients: dict[str, Expr] = field(default_factory=dict)  # in 1D, of fields not solved for
+    steady: dict[str, Expr] = field(default_factory=dict)  # steady values, with other fields fixed
+    gradients: dict[str, Expr] = field(default_factory=dict)  # in 1D, gradients of unsolved fields
     under_logarithms: set[str] = field(default_factory=set)  # amounts under a logarithm
     terms: list[TimedTerm] = field(default_factory=list)  # searched for edges and pulses
     # Changes that the supplies leave out, such as a reaction's. Each has an amount for each total.
@@ -100,13 +102,13 @@ class Symbols(Protocol):
     """
 
     def constant(self, value: float) -> Expr:
-        """A number that can be changed without compiling again."""
+        """A UFL constant, whose value can be changed without compiling again."""
 
     def nodal(self, values: np.ndarray) -> Expr:
-        """A value at each local node. The array is read whenever the laws are evaluated."""
+        """A symbol for values at the local nodes. The array is read at every evaluation."""
 
     def control(self, key: str) -> Expr:
-        """The time, 't', or another number that is set as the run goes."""
+        """A symbol for the time, 't', or for another number that is set as the run goes."""
 
     def gradient(self, value: Expr) -> Expr: ...
 

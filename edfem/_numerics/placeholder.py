@@ -21,5 +21,5 @@ class Placeholder(ufl.Coefficient):
         return super().__new__(cls, _space(), count)
 
     def evaluate(self, *arguments: object) -> NoReturn:
-        """UFL's own method calls itself without end if a user writes math.exp(symbol)."""
+        """Raise an error, since UFL's own method recurses for ever on math.exp(symbol)."""
         raise TypeError("a symbol has no value")

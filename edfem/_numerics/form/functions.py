@@ -45,7 +45,7 @@ class FormSymbols:
         return self._controls[key]
 
     def gradient(self, value: Expr) -> Expr:
-        """In 1D gradients and tensors are scalars, so that a law can divide by a conductivity."""
+        """The gradient. In 1D it and tensors are scalars, so a law can divide by a conductivity."""
         if isinstance(value, ufl.classes.Zero):
             return ufl.zero(*[self._space.ambient_dimension] * (self._space.ambient_dimension > 1))
         return value.dx(0) if self._space.ambient_dimension == 1 else ufl.grad(value)

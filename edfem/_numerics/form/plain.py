@@ -1,6 +1,6 @@
 """The discrete equations by DOLFINx's own assembly of the form, with its Jacobian by UFL.
 
-This is slow. `solver.assembly = "plain"` lets anyone hold the kernels against it.
+This is slow. `solver.assembly = "plain"` lets anyone check the kernels against it.
 """
 
 from collections.abc import Callable
@@ -43,7 +43,7 @@ class PlainAssembly:
         return petsc.create_matrix(self._jacobian, "baij" if blocked else "aij")
 
     def fill(self, matrix: PETSc.Mat, part: Linearisation, shift: float) -> None:
-        """The Jacobian where the residual was last taken."""
+        """Assemble the Jacobian at the state where the residual was last evaluated."""
         self._shift.value = shift
         matrix.zeroEntries()
         petsc.assemble_matrix(matrix, self._jacobian)

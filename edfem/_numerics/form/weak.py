@@ -18,7 +18,7 @@ from edfem._numerics.system.system import System
 
 
 class Form:
-    """`u` and `rate` are the unknowns and their time derivative, on the mixed space."""
+    """The UFL residual. `u` and `rate` are the unknowns and their rates, on the mixed space."""
 
     def __init__(self, system: System) -> None:
         self.system, space = system, system.space
@@ -55,22 +55,22 @@ class Form:
         return change
 
     def _test(self, field: int) -> Expr:
-        """The test function of a field's law, which is a part of one or more equations."""
+        """The test function of a field's law: a weighted sum over the equations that include it."""
         tests = ufl.TestFunction(self.u.function_space)
         entries = [e for e in self.system.variables.combination if e.column == field]
         return sum((self.symbols.constant(e.value) * tests[e.row] for e in entries), ufl.zero())
 
     def _point_measure(self) -> Measure:
-        """With degree 1 the mass is lumped, which keeps these terms within a node."""
+        """The measure for terms with no gradient, lumped for degree 1 so they stay in a node."""
         space = self.system.space
         if space.degree > 1:
             return space.swept(ufl.dx(space.mesh, degree=2 * space.degree + 1 + space.radial_power))
         return space.vertex_rule
 
     def _transport_measure(self) -> Measure:
-        """On simplices degree 1 takes the midpoint, here as two points a hair apart.
+        """The measure for fluxes. Degree 1 on simplices takes the midpoint, as two close points.
 
-        FFCx 0.11 takes whatever a one-point rule evaluates for constant on the cell, and may reuse
+        FFCx 0.11 treats whatever a one-point rule evaluates as constant on the cell, and may reuse
         it at the points of the form's other rules.
         """
         space = self.system.space
@@ -82,7 +82,7 @@ class Form:
         return ufl.dx(space.mesh, metadata={"quadrature_rule": "custom", **rule})
 
     def conditions(self) -> list[dolfinx.fem.DirichletBC]:
-        """For the held unknowns, and for one node of each that is free by a constant."""
+        """Dirichlet conditions on the held unknowns, and on one node of each free unknown."""
         system, mixed = self.system, self.u.function_space
         held = system.variables.pinned(system.held, system.nodes.global_indices)
         zero = dolfinx.fem.Constant(system.space.mesh, 0.0)

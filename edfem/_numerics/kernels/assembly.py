@@ -1,4 +1,4 @@
-"""The discrete equations, by the compiled loops."""
+"""The residual and the Jacobian of the discrete equations, computed by the compiled loops."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ from edfem._numerics.system.interface import PointTerms
 
 
 class FastAssembly(FastJacobian):
-    """Meets `Equations`, whose methods are described there."""
+    """Implements `Equations` of system/interface.py with the compiled loops."""
 
     def __init__(self, points: CompiledPoints) -> None:
         super().__init__(points.system, points.library, points.spare)

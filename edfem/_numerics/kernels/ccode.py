@@ -91,7 +91,7 @@ class Printer:
 
 
 def present(expression: Expr, variables: Sequence[Expr]) -> list[int]:
-    """The places of the variables that the expression has."""
+    """The indices of those variables that appear in the expression."""
     found = set(ufl.algorithms.extract_coefficients(expression))
     return [i for i, variable in enumerate(variables) if variable.ufl_operands[0] in found]
 

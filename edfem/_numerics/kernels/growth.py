@@ -8,14 +8,14 @@ import numpy as np
 from edfem._numerics.kernels.library import structure
 from edfem._numerics.system.interface import Allowances
 
-_WIDEST = 0.3  # radians of an oscillation in one step
-_DAMPING = 1 / 48  # a step of a radians takes this times a^4 of the amplitude, in Rodas3
+_WIDEST = 0.3  # the most radians of an oscillation that one step may span
+_DAMPING = 1 / 48  # in Rodas3, a step of a radians loses this times a^4 of the amplitude
 _LOST = 0.05  # the share of the growth that the steps may damp away
-_NOTED = 7  # the numbers in a Note before its unknowns
+_NOTED = 7  # how many numbers a Note of growth.c has before its unknowns
 
 
 class Notes:
-    """`rows` has a Note for each node, and `growth` and `limits` are the structures for C."""
+    """What growth.c keeps: `rows` has each node's Note; `growth` and `limits` are C structures."""
 
     def __init__(self, nodes: int, limits: Allowances, tolerance: float, end: float) -> None:
         width = len(limits.columns)
@@ -37,7 +37,7 @@ class Notes:
 
 
 def _examine(matrix: np.ndarray, slowest: float, size: int) -> None:
-    """Replace a matrix by the first three numbers of a Note."""
+    """Overwrite a matrix with a Note's `rate`, `longest` and `period`, from its eigenvalues."""
     try:
         roots = np.linalg.eigvals(matrix[: size**2].reshape(size, size)).tolist()
     except np.linalg.LinAlgError:  # C cannot take an error, and the next look will try again
@@ -50,7 +50,7 @@ def _examine(matrix: np.ndarray, slowest: float, size: int) -> None:
 
 
 def _resolving_step(root: complex) -> float:
-    """The weaker an oscillation's growth, the more steps each period needs."""
+    """The longest step that resolves a growing mode. Weaker growth needs more steps per period."""
     if not (frequency := abs(root.imag)):
         return 1 / root.real
     angle = min(_WIDEST, (_LOST * root.real / (_DAMPING * frequency)) ** (1 / 3))

@@ -13,7 +13,7 @@ from edfem._numerics.system.system import System
 
 
 class FastJacobian:
-    """Meets `Jacobian`, whose methods are described there."""
+    """Implements `Jacobian` of system/interface.py with the compiled loops."""
 
     takes_any_graph = True
 

@@ -27,7 +27,7 @@ def _text(name: str) -> str:
 
 @cache
 def _declared(name: str) -> tuple[type[ctypes.Structure], dict[str, np.dtype]]:
-    """A structure of structures.h, and the type of what each member holds or points to."""
+    """The ctypes class for a structure of structures.h, and the dtype of each of its members."""
     (body,) = re.findall(rf"struct {{([^}}]*)}} {name};", _text("structures.h"))
     members = re.findall(r"^ +(?:const )?(\w+) (\*?)(\w+);", body, re.MULTILINE)
     fields = [
@@ -38,7 +38,7 @@ def _declared(name: str) -> tuple[type[ctypes.Structure], dict[str, np.dtype]]:
 
 
 def structure(name: str, **members: float | np.ndarray) -> ctypes.Structure:
-    """It keeps its arrays alive, and the loops work on them in place."""
+    """Build a structure of structures.h. It keeps its arrays alive; the loops use them in place."""
     kind, types = _declared(name)
     assert members.keys() == types.keys()
     made = kind()
@@ -68,7 +68,7 @@ def part_structure(part: Linearisation) -> ctypes.Structure:
 
 
 class Library:
-    """The loops of some files, in the unknowns of the system."""
+    """The loops of some C files, compiled with a system's laws and in its unknowns."""
 
     def __init__(self, system: System, source: PrintedLaws, *files: str, **sizes: int) -> None:
         self.source, (macros, fixed) = source, source.in_terms_of(system.variables)

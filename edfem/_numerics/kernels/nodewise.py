@@ -1,4 +1,4 @@
-"""The nodes' own steps, by the loop of nodes.c."""
+"""The steps that each node takes by itself in the split method, run by the loop of nodes.c."""
 
 from collections.abc import Callable
 
@@ -18,7 +18,7 @@ _LANES = 4
 
 
 class CompiledNodewise:
-    """Meets `Nodewise`, whose members are described there."""
+    """Implements `Nodewise` of system/interface.py with the compiled loops."""
 
     def __init__(self, points: CompiledPoints, assembly: FastAssembly) -> None:
         system, source, nodes = points.system, points.library.source, points.system.nodes

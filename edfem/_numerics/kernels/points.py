@@ -11,7 +11,7 @@ from edfem._numerics.system.system import System
 
 
 class CompiledPoints:
-    """Meets `PointTerms`, whose methods are described there."""
+    """Implements `PointTerms` of system/interface.py with the compiled loops."""
 
     def __init__(self, system: System) -> None:
         self.system, nodes = system, system.nodes
@@ -78,8 +78,11 @@ class CompiledPoints:
         return CompiledWatch(self, Notes(self.system.nodes.owned, limits, tolerance, end))
 
     def observe(self, u: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For ghosted unknowns at several times: what `look` gives, as (quantity, time, node), and
-        how much each field of `laws.gradients` rises along each edge, as (field, time, edge)."""
+        """Evaluate the outputs at several times, from the unknowns (ghosts too) at each time.
+
+        Returns what `look` gives, as (quantity, time, node), and how much each field of
+        `laws.gradients` rises along each edge, as (field, time, edge).
+        """
         graph = self.system.graph
         values = np.empty((len(self.library.source.observed), len(u), len(self.u)))
         rises = np.empty((len(self.laws.gradients), len(u), len(graph.ends)))
@@ -95,7 +98,7 @@ class CompiledPoints:
 
 
 class CompiledWatch:
-    """Meets `Watch`, whose methods are described there."""
+    """Implements `Watch` of system/interface.py with the compiled loops."""
 
     def __init__(self, points: CompiledPoints, notes: Notes) -> None:
         system, self._step, self.forget = points.system, np.zeros(3), notes.forget

@@ -63,7 +63,11 @@ class _SymbolsInC:
 
 
 class PrintedLaws:
-    """`macros` and `functions` fix the derivatives, so a warm start need not differentiate."""
+    """A system's laws as C source.
+
+    `macros` and `functions` determine the derivatives, so they are enough to find a library in the
+    cache, and the laws are differentiated only when it must be compiled.
+    """
 
     def __init__(self, system: System) -> None:
         printer = self._printer = Printer()
@@ -131,7 +135,11 @@ class PrintedLaws:
         return any(present(ufl.as_ufl(source), [symbol]) for source in self._sources)
 
     def _dependence(self) -> tuple[list[tuple[int, int, int]], list[tuple[int, int]]]:
-        """Each quantity and field that it depends on, and the pairs that need a slope."""
+        """Which fields each quantity depends on, and the (quantity, field) pairs needing a slope.
+
+        An entry of the first list is (quantity, field, index of the slope), with -1 as the index
+        where the quantity is the field itself.
+        """
         entries = []
         slopes: list[tuple[int, int]] = []
         for quantity, index in self._symbols.quantities.items():
@@ -147,7 +155,7 @@ class PrintedLaws:
         return f"INLINE void {name}({given}, double *restrict out) {{\n{body}\n}}\n"
 
     def derivatives(self, loops: str) -> str:
-        """Those that the loops call."""
+        """The C source of the derivative functions that the source `loops` calls."""
         printers = {
             "losses_by_field": self._losses,
             "slopes_at": self._slopes_at,
@@ -165,7 +173,7 @@ class PrintedLaws:
         return self._function("slopes_at", _POINT, (slopes[pair] for pair in self._slopes))
 
     def _edge_change(self) -> str:
-        """In one direction at a time, since every flux may depend on every field."""
+        """Print the fluxes' directional derivative, as every flux may depend on every field."""
         of_edges = self._symbols.of_edges
         direction = [self._printer.symbol(f"d_{text}") for text in of_edges]
         change = changes(list(self._fluxes.values()), list(of_edges.values()), direction)
@@ -178,6 +186,6 @@ def defined(sizes: Mapping[str, int]) -> str:
 
 
 def _list(name: str, entries: Iterable[tuple[int, ...]]) -> str:
-    """A macro that applies another to each entry."""
+    """Define a C macro that applies another macro, its argument, to each entry."""
     uses = (f"ENTRY({', '.join(map(str, entry))})" for entry in entries)
     return f"#define {name}(ENTRY) {' '.join(uses)}\n"

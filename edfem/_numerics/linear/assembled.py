@@ -20,7 +20,7 @@ def has_package(name: str) -> bool:
 
 
 def _lu_package(options: Mapping[str, str], ranks: int) -> str:
-    """PETSc's own LU is serial, and of the parallel ones only MUMPS takes a blocked matrix."""
+    """Choose an LU package. PETSc's is serial; of the parallel ones only MUMPS takes blocks."""
     if named := options.get("pc_factor_mat_solver_type"):
         return named
     if has_package("mumps"):
@@ -31,7 +31,7 @@ def _lu_package(options: Mapping[str, str], ranks: int) -> str:
 
 
 class LinearSolver:
-    """LU, or the preconditioner that the user names. The Jacobian keeps its first shift."""
+    """Solves by LU or the user's preconditioner. The matrix keeps the shift it was assembled at."""
 
     reach = 1.3  # the factor by which the shift may move before the Jacobian is made again
     looseness = 0.01  # the share of a Newton update that a solve may get wrong
@@ -46,7 +46,7 @@ class LinearSolver:
         self.operator = self.matrix
 
     def options(self) -> dict[str, str]:
-        """PETSc's defaults for this solver. The unknowns are scaled, so its error is absolute."""
+        """Default PETSc options. The unknowns are scaled, so the tolerance can be absolute."""
         if self.method != "lu":
             krylov = {"ksp_type": "gmres", "ksp_rtol": "1e-4", "pc_type": self.method}
             return krylov | {"ksp_atol": repr(0.01 * self.settings.tolerance)}
@@ -59,7 +59,7 @@ class LinearSolver:
         }
 
     def create_ksp(self, given: PETSc.KSP | None = None) -> PETSc.KSP:
-        """A new KSP, or the given one set up likewise."""
+        """Set up the given KSP for this solver, or else a new one."""
         ksp = self._ksp = given or PETSc.KSP().create(self.system.nodes.comm)
         if given:  # multigrid would try to coarsen the time stepper's empty DM
             ksp.setPC(PETSc.PC().create(ksp.comm))
@@ -76,7 +76,7 @@ class LinearSolver:
         pass
 
     def tighten(self, factor: float) -> None:
-        """A poor preconditioner makes a Krylov solve look better than it is, so ask for more."""
+        """Tighten the Krylov tolerances by a factor, as a poor preconditioner hides the error."""
         if self.method != "lu":
             self._strictness = min(max(self._strictness * factor, 1.0), 1e3)
             self._ksp.setTolerances(*(limit / self._strictness for limit in self._tolerances))
@@ -88,7 +88,7 @@ class LinearSolver:
         self.jacobian.fill(self.matrix, part, shift)
 
     def assemble_once(self, part: Linearisation, shift: float) -> None:
-        """For a matrix that need not follow the shift."""
+        """Assemble a matrix whose shift will not be changed by `follow`."""
         self.assemble(part, shift)
 
     def _pinned(self, part: Linearisation) -> Linearisation:
@@ -112,7 +112,7 @@ class LinearSolver:
 
 
 class Banded(LinearSolver):
-    """In 1D on one rank, LU is so cheap that it follows every change of the step."""
+    """Banded LU for 1D on one rank, so cheap that it is redone at every change of the step."""
 
     reach, exact = 10.0, True
 

@@ -39,7 +39,7 @@ class Level:
     matrix: PETSc.Mat
     interpolation: PETSc.Mat  # to the next finer level, for all unknowns
     x: np.ndarray  # the centre of each local node's aggregate
-    gather: sparse.csr_array  # from that level's owned nodes to local ones; columns sum to one
+    gather: sparse.csr_array  # maps the finer level's owned nodes to local ones; columns sum to one
 
     def restricted(
         self, fine: Linearisation, volume: np.ndarray, diagonal: np.ndarray
@@ -69,7 +69,7 @@ class Level:
 
 
 def coarse_levels(system: System) -> list[Level]:
-    """From fine to coarse; empty if the mesh is too small to coarsen."""
+    """The coarse levels, from fine to coarse. There are none if the mesh is too small."""
     graph, width = system.graph, len(system.variables)
     if not system.media:
         return []
@@ -150,7 +150,7 @@ def _level(
 
 
 def _matters(nodes: Nodes, ends: np.ndarray, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Dropping an edge keeps the row sums, and the weakest cost much and carry little.
+    """A mask of the coarse edges to keep. Dropping weak ones saves work and keeps the row sums.
 
     Across flat cells, or with anisotropy, weak edges are all that conducts in some direction. So an
     edge stays if it has a share of either end's conduction in some direction.

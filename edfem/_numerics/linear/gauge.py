@@ -6,20 +6,20 @@ from edfem._numerics.system.system import System
 
 
 class Gauge:
-    """Its arrays are (owned node, unknown)."""
+    """Fixes the constant of each free unknown. Its methods take (owned node, unknown) arrays."""
 
     def __init__(self, system: System) -> None:
         self._space, unknowns = system.space, system.variables.unknowns
         self._slots = [slot for slot, unknown in enumerate(unknowns) if unknown.is_free]
 
     def balance(self, residual: np.ndarray) -> None:
-        """Such an unknown's equations must sum to zero. Spread out what quadrature has left."""
+        """Make each free unknown's equations sum to zero, by spreading the excess by volume."""
         space = self._space
         for slot in self._slots:
             excess = space.nodes.total(residual[:, slot].sum()) / space.whole_volume
             residual[:, slot] -= excess * space.volume[: len(residual)]
 
     def centre(self, u: np.ndarray, step: np.ndarray) -> None:
-        """Amend a step so that u - step has zero mean."""
+        """Amend a step so that each free unknown has zero mean in u - step."""
         for slot in self._slots:
             step[:, slot] += self._space.mean(u[:, slot] - step[:, slot])

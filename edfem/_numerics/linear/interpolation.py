@@ -7,10 +7,10 @@ from edfem._numerics.mesh.ghosts import Ghosted, Nodes
 
 
 class Interpolation:
-    """What PETSc's MAIJ format does, which petsc4py does not offer."""
+    """A shell matrix that does the job of PETSc's MAIJ format, which petsc4py does not offer."""
 
     def __init__(self, weights: sparse.csr_array, coarse: Nodes, width: int) -> None:
-        """`weights` is from the local coarse nodes to the owned fine ones."""
+        """`weights` interpolates from the local coarse nodes to the owned fine ones."""
         self._weights, self._transposed, self._width = weights, weights.T, width
         self._coarse = Ghosted(coarse, width)
         sizes = ((weights.shape[0] * width, None), (coarse.owned * width, None))

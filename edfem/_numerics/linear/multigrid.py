@@ -17,7 +17,7 @@ _FEW, _MANY = 5, 30  # Krylov vectors: most problems never need the memory for m
 
 
 class _Product:
-    """The Jacobian with no matrix, which follows the shift for free while the smoother lags."""
+    """The matrix-free Jacobian, which follows the shift at no cost while the smoother lags."""
 
     shift = np.nan
 
@@ -27,7 +27,7 @@ class _Product:
         held: np.ndarray,
         diagonal: np.ndarray,
     ) -> None:
-        """`diagonal` is the assembled matrix's, which held equations keep."""
+        """Use a new product. Held equations keep only `diagonal`, that of the assembled matrix."""
         self._multiply, self._held = multiply, np.flatnonzero(held.ravel()[: len(diagonal)])
         self._diagonal = diagonal[self._held]
 
@@ -38,7 +38,7 @@ class _Product:
 
 
 class Multigrid(LinearSolver):
-    reach, looseness = 2.5, 0.05  # Newton's iteration does the rest
+    reach, looseness = 2.5, 0.05  # Newton's iteration makes up for these loose limits
 
     def __init__(self, jacobian: Jacobian, settings: Settings, levels: list[Level]) -> None:
         super().__init__(jacobian, settings, "mg")

@@ -35,7 +35,7 @@ class Database:
         self.default({name: value for name, value in user.items() if _EFFECTIVE.fullmatch(name)})
 
     def default(self, options: Mapping[str, str]) -> None:
-        """Set those that are not set yet, in the case or in the environment."""
+        """Set the options that neither the case nor the environment has set."""
         for name, value in options.items():
             if not self._options.hasName(name):
                 self._options.setValue(name, None if value in ("", "true") else value)
@@ -74,7 +74,7 @@ def petsc_options(prefix: str, user: Mapping[str, str]) -> Iterator[Database]:
 
 @contextmanager
 def users_options(user: Mapping[str, str]) -> Iterator[Database]:
-    """Those of `solver.petsc`, which are taken to be the cause if PETSc raises an error."""
+    """Apply the options of `solver.petsc`, and blame them if PETSc raises an error."""
     with petsc_options(PREFIX, user) as database:
         try:
             yield database

@@ -15,7 +15,7 @@ from edfem._numerics.system.interface import Linearisation, PointTerms
 
 class TotalsCorrection:
     def __init__(self, points: PointTerms, slots: Sequence[int] | None = None) -> None:
-        """`slots` are those of the unknowns in the linear system, if not all are."""
+        """`slots` lists the unknowns that are in the linear system. By default all are."""
         self._points, system = points, points.system
         slots = range(len(system.variables)) if slots is None else slots
         plain, rows, names = system.variables.only(slots).plain, [], []
@@ -46,7 +46,10 @@ class TotalsCorrection:
         )
 
     def apply(self, step: np.ndarray, residual: np.ndarray, shift: float) -> None:
-        """Both arrays are (owned node, unknown), and the step solves J step = residual roughly."""
+        """Correct in place a step that roughly solves J step = residual.
+
+        Both arrays have shape (owned node, unknown).
+        """
         reaction, storage = np.tensordot(self._rows, step, 2)
         sums = self._ledger @ (np.ones(len(residual)) @ residual)
         missing = self._points.system.nodes.total(sums - reaction - shift * storage)

@@ -38,7 +38,7 @@ class Box:
     ranges: Mapping[int, tuple[float, float]]
 
     def sides(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For sets of points: whether their hull is inside, and whether it may be cut."""
+        """For each set of points: whether its hull is inside the box, and whether it may be cut."""
         inside, outside = np.ones(len(points), bool), np.zeros(len(points), bool)
         for axis, (low, high) in self.ranges.items():
             least, most = points[..., axis].min(axis=1), points[..., axis].max(axis=1)
@@ -49,7 +49,7 @@ class Box:
         return inside, ~inside & ~outside
 
     def divide(self, pieces: Pieces) -> tuple[Pieces, Pieces]:
-        """Into the parts inside and outside."""
+        """Divide simplices into the parts inside the box and the parts outside it."""
         outside = []
         for axis, (low, high) in self.ranges.items():
             pieces, below = _divided(pieces, low - pieces.x[..., axis])
@@ -106,9 +106,10 @@ type Outline = Box | Ball | Tagged
 
 @dataclass
 class Cutter:
-    """A share is that of one vertex's hat function in one cell, so shares are (cell, vertex).
+    """Finds the shares of cells that lie within shapes, as arrays of shape (cell, vertex).
 
-    Volumes are weighted by x to the `power`, which is how a symmetry counts them.
+    A share is the fraction of the integral of one vertex's hat function over one cell. Volumes are
+    weighted by x to the `power`, as a cylindrical or spherical symmetry needs.
     """
 
     corners: np.ndarray
@@ -167,7 +168,10 @@ class Cutter:
 
 
 def _split(pieces: Pieces, first: np.ndarray, second: np.ndarray, at: object) -> Pieces:
-    """Halve each simplex across an edge: all the halves without `first`, then the others."""
+    """Split each simplex in two, at the fraction `at` along its edge from `first` to `second`.
+
+    The parts without the corner `first` come first in the result.
+    """
     corners, rows = pieces.corners, np.arange(len(pieces.owners))
     point = corners[rows, first] + at * (corners[rows, second] - corners[rows, first])
     halves = np.stack([corners, corners])
@@ -176,7 +180,7 @@ def _split(pieces: Pieces, first: np.ndarray, second: np.ndarray, at: object) ->
 
 
 def _divided(pieces: Pieces, level: np.ndarray) -> tuple[Pieces, Pieces]:
-    """The parts where a linear function, given at the corners, is negative, and the others."""
+    """Divide simplices into the parts where `level`, a linear function, is negative or not."""
     negative, positive = [pieces.only(slice(0))], [pieces.only(slice(0))]
     while len(pieces.owners):
         highest, lowest = level.max(axis=1), level.min(axis=1)

@@ -39,7 +39,7 @@ class Domain:
         return ", ".join(f"{axis} from {low:g} to {high:g} um" for axis, low, high in ends)
 
     def tagged(self, key: str, dimension: int, tag: str | int) -> np.ndarray:
-        """This rank's cells or facets in a physical group."""
+        """The indices of this rank's cells or facets that are in a physical group."""
         number = self.names.get((dimension, tag)) if isinstance(tag, str) else tag
         if number is None and str(tag).isdecimal():
             number = int(tag)

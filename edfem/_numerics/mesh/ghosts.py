@@ -27,7 +27,7 @@ class Nodes:
         )
 
     def summed(self, values: np.ndarray) -> np.ndarray:
-        """Add up every rank's part at each node."""
+        """Sum the ranks' values at each node, and give the sums to owners and ghosts alike."""
         shared = Ghosted(self, int(np.prod(values.shape[1:])))
         shared.array[:] = values.reshape(shared.array.shape)
         shared.add_to_owners()
@@ -42,6 +42,8 @@ class Nodes:
 
 
 class Ghosted:
+    """An array with a row for each local node, whose ghost rows PETSc can update."""
+
     def __init__(self, nodes: Nodes, width: int) -> None:
         self.array = np.zeros((nodes.local, width))
         self.owned = self.array[: nodes.owned].reshape(-1)

@@ -22,7 +22,7 @@ from edfem._numerics.compiling import compile_form
 from edfem._numerics.mesh.ghosts import Nodes
 from edfem._numerics.mesh.space import Measure, Space
 
-# Gives a tensor at each cell's nodes, as (cell, node, axis, axis), for gradients per metre.
+# Returns a medium's tensor at each cell's nodes, as (cell, node, axis, axis), for gradients in 1/m.
 type Conductance = Callable[[], np.ndarray]
 
 
@@ -31,9 +31,9 @@ class Graph:
     """One rank's part of the operators. Parts on shared nodes and edges add up over the ranks."""
 
     nodes: Nodes
-    ends: np.ndarray  # (edge, 2)
-    weights: np.ndarray  # (edge, medium): -sum_k T_ijk
-    mass_ends: np.ndarray  # (entry, 2)
+    ends: np.ndarray  # the two nodes of each edge, as (edge, 2)
+    weights: np.ndarray  # -sum_k T_ijk, as (edge, medium)
+    mass_ends: np.ndarray  # the row and column of each entry of `mass`, as (entry, 2)
     mass: np.ndarray
 
     def laplacian(self, weights: np.ndarray, diagonal: float = 0.0) -> PETSc.Mat:
@@ -52,7 +52,7 @@ class Graph:
 
 @dataclass
 class Stencils:
-    """-T_ijk for each edge (i, j), by rows: the weight of node k in what the edge carries."""
+    """The weight -T_ijk of each node k in what edge (i, j) carries, as one CSR row per edge."""
 
     starts: np.ndarray
     nodes: np.ndarray
@@ -60,7 +60,10 @@ class Stencils:
 
 
 def transport_measure(space: Space) -> Measure:
-    """Exact for degree 1 on simplices. On boxes, the vertex rule gives the compact stencil."""
+    """The measure for transport terms, which is exact for degree 1 on simplices.
+
+    On boxes, degree 1 takes the vertex rule, which gives the compact stencil.
+    """
     if space.degree == 1 and not space.simplex and _keeps_linear_fields(space):
         return space.vertex_rule
     degree = 3 * space.degree - (2 if space.simplex else 1) + space.radial_power
@@ -68,7 +71,7 @@ def transport_measure(space: Space) -> Measure:
 
 
 def _keeps_linear_fields(space: Space) -> bool:
-    """The vertex rule does on any quadrilateral, but only on hexahedra with parallel faces."""
+    """Whether the vertex rule is exact for linear fields. Hexahedra need parallel faces for it."""
     if space.cell_dimension == 2:
         return True
     corners = space.corners()

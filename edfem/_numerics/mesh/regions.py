@@ -18,17 +18,20 @@ _LEAKY = 4.0  # the ratio of a cut cell's conductances along and across the edge
 
 
 class Regions:
-    """`per` has the values, by key, whose product weights a mean: a concentration is per volume of
-    its compartment, and a flux per area of its membrane."""
+    """Evaluates a case's values that differ by region or follow formulas, on the mesh.
+
+    The argument `per` of some methods has the values, by key, whose product weights a mean: a
+    concentration is per volume of its compartment, and a flux per area of its membrane.
+    """
 
     def __init__(self, space: Space, outlines: Mapping[str, Outline]) -> None:
         self.space, self.zones = space, Zones(space, outlines)
-        self.remarks: dict[str, str] = {}  # on values that came to nothing, by key
+        self.remarks: dict[str, str] = {}  # warnings about the case's values, by key
 
     def mixture(
         self, regions: Iterable[str], per: Mapping[str, Varying] = {}, within: str | None = None
     ) -> Mixture:
-        """The zones of these regions at each node, or in its part `within` one more."""
+        """The zones of these regions at each node, confined to the region `within` if given."""
         names = {*regions, *([within] if within else [])}
         per = {key: value for key, value in per.items() if value.regions}
         mixture = self.zones.mixture(names.union(*(value.regions for value in per.values())))
@@ -39,7 +42,7 @@ class Regions:
         return mixture
 
     def coverage(self, region: str, per: Mapping[str, Varying] = {}) -> np.ndarray:
-        """The share of the tissue around each node that lies in it. Its integral is the volume."""
+        """The share of each node's tissue that lies in the region. It integrates to the volume."""
         mixture = self.mixture([region], per)
         return (mixture.weights * mixture.inside(region)).sum(axis=0)
 
@@ -66,7 +69,7 @@ class Regions:
         return nodes, weights * (everyone.argmin(axis=0) == space.comm.rank)[:, None]
 
     def densities(self, nodes: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        """The function of degree 1 that stands for amounts at vertices. It has their integral."""
+        """Nodal values of a degree 1 density whose integral is the given amounts at vertices."""
         space = self.space
         summed = np.bincount(nodes.ravel(), amounts.ravel(), space.nodes.local)[: space.nodes.local]
         at_vertices = space.nodes.summed(summed) / self._vertex_volumes
@@ -101,7 +104,7 @@ class Regions:
                 self.remarks[f"{key}.{name}"] = "later regions cover this one, so it has no effect"
 
     def holds(self, value: Varying, index: int, mixture: Mixture) -> np.ndarray:
-        """Whether that one of the value's parts holds in each slot of each node."""
+        """Whether part number `index` of the value applies in each slot of each node."""
         return _holding(value, mixture.zones)[mixture.which] == index
 
     def weights(self, key: str, value: Varying) -> list[tuple[np.ndarray, Part]]:
@@ -146,7 +149,7 @@ class Regions:
     def nodal(
         self, key: str, value: Varying, time: float = 0.0, per: Mapping[str, Varying] = {}
     ) -> np.ndarray:
-        """A value at each node. Where regions meet it is their mean, which keeps its total."""
+        """The value at each node. Where regions meet it is their mean, which keeps the total."""
         if value.uniform is not None:
             return np.full(self.space.nodes.local, value.uniform)
         self.note_hidden(key, value)
@@ -154,7 +157,7 @@ class Regions:
         return (mixture.weights * self.in_slots(key, value, mixture, time)).sum(axis=0)
 
     def pointwise(self, key: str, value: Varying, time: float = 0.0) -> np.ndarray:
-        """A value at each node itself, whatever regions end nearby. This is what a surface has."""
+        """The value exactly at each node, not averaged over nearby regions, as a surface needs."""
         if not value.regions:
             return self.nodal(key, value, time)
         cells = self.space.cells
@@ -168,8 +171,11 @@ class Regions:
         return self.space.at_nodes(result)[:, 0]
 
     def note_leak(self, key: str, value: Varying, power: float = 1.0) -> None:
-        """A cell that an edge cuts conducts as the mean of its parts, though across the edge they
-        are in series. The value to this power is what conducts."""
+        """Record a warning if the value jumps so much within cells that they leak.
+
+        A cell that a region's edge cuts conducts as the mean of its parts, though across the edge
+        they are in series. The conductance is the value raised to `power`.
+        """
         if value.regions and all(isinstance(part, float) for part in value.parts):
             along, across = (
                 self.by_cell(value, lambda v, x, p=sign * power: v**p)  # type: ignore[misc]
@@ -182,7 +188,7 @@ class Regions:
                 )
 
     def require_throughout(self, key: str, value: Varying, times: np.ndarray) -> None:
-        """Hold a value that follows time to its range, at these times and a sample of the nodes."""
+        """Check the range of a value that depends on time, at these times and sampled nodes."""
         for weight, part in self.weights(key, value):
             x = self.space.x[weight > NOTHING]
             x = x[:: len(x) // 20 + 1]
@@ -197,9 +203,9 @@ class Regions:
         convert: Callable[[np.ndarray, np.ndarray], np.ndarray],
         **others: np.ndarray,
     ) -> np.ndarray:
-        """`convert` of a value at each cell's nodes, with jumps between cells.
+        """Evaluate a value at each cell's nodes and apply `convert`. It may jump between cells.
 
-        `others` has the values of its formulas' other names there.
+        `others` gives the values, at those nodes, of the other names in the value's formulas.
         """
         result = np.zeros(())
         for shares, part in self._layers(value):
@@ -220,6 +226,6 @@ def _at_time(key: str, time: float) -> str:
 
 
 def _holding(value: Varying, zones: Sequence[Zone]) -> np.ndarray:
-    """Which of the value's parts holds in each zone. Later regions win."""
+    """The index of the value's part that applies in each zone. Later regions win."""
     places = {name: index for index, name in enumerate(value.regions, 1)}
     return np.array([max((places.get(name, 0) for name in zone), default=0) for zone in zones])

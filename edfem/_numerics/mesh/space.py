@@ -24,7 +24,7 @@ _SWEPT = {None: (0, 1.0), "cylindrical": (1, 2 * np.pi), "spherical": (2, 4 * np
 
 @dataclass
 class Weighted:
-    """A measure with a weight. Like a measure, it makes a form of an integrand on its left."""
+    """A UFL measure times a weight. As with a measure, `integrand * weighted` makes a form."""
 
     weight: ufl.core.expr.Expr
     measure: ufl.Measure
@@ -37,7 +37,7 @@ type Measure = ufl.Measure | Weighted
 
 
 class Space:
-    """Volumes and areas are in the mesh's own unit; `x` is in metres.
+    """The scalar Lagrange space. Volumes and areas are in the mesh's unit; `x` is in metres.
 
     With a symmetry, x is the radius, and volumes are those of the shells or rings that cells sweep.
     """
@@ -45,13 +45,13 @@ class Space:
     def __init__(
         self, domain: Domain, comm: MPI.Intracomm, degree: int = 1, symmetry: str | None = None
     ) -> None:
-        """`comm` is the caller's: PETSc's garbage on the mesh's own copy would outlive the run."""
+        """Pass the caller's `comm`: PETSc's garbage on the mesh's copy would outlive the run."""
         self.domain, self.mesh = domain, domain.mesh
         self.comm, self.degree = comm, degree
         self.cell_dimension = domain.cell_dimension
         self.ambient_dimension = domain.ambient_dimension
         self.V = dolfinx.fem.functionspace(self.mesh, ("Lagrange", self.degree))
-        # In the discontinuous space, assembly leaves each cell's part apart.
+        # In the discontinuous space, assembly keeps each cell's contribution separate.
         self.broken = dolfinx.fem.functionspace(self.mesh, ("DG", self.degree))
         index_map = self.V.dofmap.index_map
         self.nodes = Nodes(
@@ -77,7 +77,7 @@ class Space:
                 raise CaseError("mesh.file: a cell has no volume; mesh the geometry again")
 
     def _integrals(self, measure: Measure) -> np.ndarray:
-        """Of each cell's basis functions."""
+        """The integral of each basis function over each cell, with shape (cell, node)."""
         form = compile_form(ufl.TestFunction(self.broken) * measure, self.comm)
         return dolfinx.fem.assemble_vector(form).array[self.broken_cells]
 
@@ -90,7 +90,10 @@ class Space:
 
     @cached_property
     def vertex_rule(self) -> Measure:
-        """With a symmetry a vertex takes the mean weight around it, as its own may be zero."""
+        """The vertex quadrature rule, as a measure.
+
+        With a symmetry a vertex takes the mean weight around it, as its own may be zero.
+        """
         rule = {"quadrature_rule": "vertex" if self.simplex else "GLL", "quadrature_degree": 1}
         measure = ufl.dx(self.mesh, metadata=rule)
         if not self.radial_power:
@@ -106,7 +109,7 @@ class Space:
         return element.tabulate(0, self.V.element.interpolation_points)[0, :, :, 0]
 
     def grid(self, degree: int) -> Grid:
-        """This rank's cells, as files and searches take them."""
+        """This rank's cells as a `Grid` of this degree, for writing files and locating points."""
         shape = Shape(VTK_TYPES[self.mesh.topology.cell_name()][degree - 1])
         reference = self.V.element.interpolation_points
         order = np.linalg.norm(shape.nodes[:, None] - reference, axis=2).argmin(axis=1)
@@ -115,28 +118,28 @@ class Space:
         return Grid(shape, points, self.cells[:, order])
 
     def corners(self) -> np.ndarray:
-        """(cell, vertex, axis)"""
+        """The coordinates of each cell's vertices in metres, with shape (cell, vertex, axis)."""
         return self.x[self.vertices, : self.ambient_dimension]
 
     def on_nodes(self, by_cell: np.ndarray) -> np.ndarray:
-        """Add this rank's values by cell and node into its nodes."""
+        """Sum values of shape (cell, node) into the local nodes, over this rank's cells only."""
         return np.bincount(self.cells.ravel(), by_cell.ravel(), self.nodes.local).astype(float)
 
     @cached_property
     def node_sizes(self) -> np.ndarray:
-        """Like `volume`, but positive for any degree."""
+        """A volume for each node that, unlike `volume`, is positive for any degree."""
         sizes = self.cell_integrals.mean(axis=1).repeat(self.cells.shape[1])
         return self.nodes.summed(self.on_nodes(sizes))
 
     def at_nodes(self, by_cell: np.ndarray) -> np.ndarray:
-        """From values at each cell's nodes to their mean by volume, as (node, component)."""
+        """Average values at each cell's nodes by volume, giving shape (node, component)."""
         components = by_cell.reshape(*self.cells.shape, int(np.prod(by_cell.shape[2:]))).T
         sizes = self.cell_integrals.mean(axis=1)
         sums = np.column_stack([self.on_nodes((values * sizes).T) for values in components])
         return self.nodes.summed(sums) / self.node_sizes[:, None]
 
     def integral(self, values: np.ndarray) -> np.ndarray:
-        """Over the tissue, of values whose last axis is the nodes."""
+        """The integral over the whole mesh of nodal values, whose last axis is the nodes."""
         owned = self.nodes.owned
         return self.nodes.total(values[..., :owned] @ self.volume[:owned])
 

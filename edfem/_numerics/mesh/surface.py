@@ -14,7 +14,7 @@ from edfem._support.errors import CaseError, warn
 
 
 class Surface:
-    """A part of the surface is given by a mask over this rank's outer facets."""
+    """The outer facets of this rank. A part of the surface is given by a mask over them."""
 
     def __init__(self, space: Space) -> None:
         self._space, topology, dimension = space, space.mesh.topology, space.cell_dimension
@@ -22,13 +22,13 @@ class Surface:
         self._outer = dolfinx.mesh.exterior_facet_indices(topology)
 
     def _entities(self, chosen: np.ndarray | slice) -> np.ndarray:
-        """Pairs of a cell and the number of a facet within it."""
+        """The chosen facets, each as a pair of its cell and its local number in that cell."""
         kind, topology = dolfinx.fem.IntegralType.exterior_facet, self._space.mesh.topology
         return dolfinx.fem.compute_integration_domains(kind, topology, self._outer[chosen])
 
     @cached_property
     def _corners(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of each outer facet and of its cell, as (facet, corner, axis)."""
+        """The corners of each outer facet, and those of its cell, as (facet, corner, axis)."""
         cell, side = self._entities(slice(None)).reshape(-1, 2).T
         cells, sides = self._space.corners()[cell], basix.topology(self._space.cell_type)[-2]
         return cells[np.arange(len(cell))[:, None], np.array(sides)[side]], cells
@@ -72,7 +72,7 @@ class Surface:
         return chosen
 
     def _on_side(self, side: str) -> tuple[np.ndarray, np.ndarray]:
-        """The facets in the side's plane, to the digits that files keep, and those near it."""
+        """Masks of the facets in a side's plane, to the precision of files, and of those near."""
         axis, domain, (facets, cells) = "xyz".index(side[0]), self._space.domain, self._corners
         plane = (domain.low if side.endswith("min") else domain.high)[axis] * domain.unit
         distance, depth = (
@@ -84,7 +84,7 @@ class Surface:
         ), distance < depth / 4
 
     def look_for_walls(self) -> None:
-        """Where two parts of a mesh touch without sharing nodes, nothing can pass between them."""
+        """Warn where two parts of the mesh touch without sharing nodes, so nothing can pass."""
         from scipy.spatial import KDTree
 
         space = self._space
@@ -118,21 +118,21 @@ class Surface:
             )
 
     def nodes(self, chosen: np.ndarray) -> np.ndarray:
-        """Whether each local node is on the boundary."""
+        """Whether each local node lies on the chosen facets."""
         space, facets = self._space, self._outer[chosen]
         marks = np.zeros(space.nodes.local)
         marks[dolfinx.fem.locate_dofs_topological(space.V, space.cell_dimension - 1, facets)] = 1
         return space.nodes.summed(marks) > 0
 
     def measure(self, chosen: np.ndarray, number: int = 1) -> Measure:
-        """Boundaries in one form need different numbers."""
+        """The measure ds on the chosen facets. Boundaries in one form need different numbers."""
         data = [(number, self._entities(chosen))]
         return self._space.swept(
             ufl.Measure("ds", self._space.mesh, subdomain_id=number, subdomain_data=data)
         )
 
     def areas(self, chosen: np.ndarray) -> np.ndarray:
-        """Each owned node's area, in the unit of the space's volumes per metre."""
+        """Each owned node's area of the chosen facets, in the space's unit of volume per metre."""
         space = self._space
         form = compile_form(ufl.TestFunction(space.V) * self.measure(chosen), space.comm)
         areas = space.nodes.summed(dolfinx.fem.assemble_vector(form).array)

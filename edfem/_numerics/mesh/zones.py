@@ -14,26 +14,26 @@ from edfem._numerics.mesh.cutting import Cutter, Outline, Tagged
 from edfem._numerics.mesh.space import Space
 from edfem._support.errors import CaseError, key_of
 
-type Zone = frozenset[str]  # the regions that it lies in
+type Zone = frozenset[str]  # the names of the regions that the zone lies in
 
 NOTHING = 1e-12  # a smaller share is rounding
 
 
 class Mixture(NamedTuple):
-    """What each node stands for. A node has a few slots, each with one zone, the largest first.
+    """The zones that each node stands for, in a few slots with one zone each, the largest first.
 
     A slot that a node does not need repeats its first, with no weight.
     """
 
     zones: list[Zone]
-    which: np.ndarray  # (slot, node): the place in `zones`
-    weights: np.ndarray  # (slot, node), which sum to one
+    which: np.ndarray  # the index into `zones`, as (slot, node)
+    weights: np.ndarray  # the zones' shares, as (slot, node); a node's shares sum to one
 
     def inside(self, region: str) -> np.ndarray:
         return np.array([region in zone for zone in self.zones])[self.which]
 
     def weighted(self, factor: np.ndarray) -> "Mixture":
-        """By a density, such as that of the membranes. Where there is none, nothing changes."""
+        """The mixture reweighted by a density. Nodes with no density keep their weights."""
         weights = self.weights * factor
         whole = weights.sum(axis=0)
         return self._replace(weights=np.divide(weights, whole, self.weights * 1, where=whole > 0))
@@ -82,7 +82,7 @@ class Zones:
                 if (within := rest[cells] * share).any():
                     parts.setdefault(zone | {name}, np.zeros(shape))[cells] = within
                     rest[cells] -= within
-        if (shared := edges > 1).any():  # how two regions overlap in a cell takes their shapes
+        if (shared := edges > 1).any():  # a cell cut by several edges needs the exact overlap
             exact = self._cutter().partition(shared, {name: self._shapes[name] for name in names})
             for zone in {*parts, *exact}:
                 parts.setdefault(zone, np.zeros(shape))[shared] = exact.get(zone, 0.0)
@@ -91,9 +91,10 @@ class Zones:
         return {zone: parts[zone] if zone in parts else np.zeros(shape) for zone in zones}
 
     def mixture(self, regions: Iterable[str]) -> Mixture:
-        """By volume."""
+        """The zones of these regions at each node, weighted by volume."""
         if (names := frozenset(regions)) not in self._mixtures:
-            # There the shares are shifted to fit, so all mixtures must come from the finest one.
+            # With degree 2 and a symmetry the shares are shifted to fit the volumes, so every
+            # mixture must come from the one of all regions.
             is_shifted = self._space.degree > 1 and self._space.radial_power and names
             finest = self.in_cells(self._shapes if is_shifted else names)
             parts: dict[Zone, np.ndarray] = {}
@@ -106,7 +107,7 @@ class Zones:
         return self._mixtures[names]
 
     def confined(self, mixture: Mixture, region: str) -> Mixture:
-        """To the part of each node that lies in the region, if any does."""
+        """The mixture confined to the region. A node outside the region keeps its first slot."""
         inside = mixture.inside(region)
         first = np.arange(len(inside))[:, None] == 0
         within = mixture.weighted(np.where((inside * mixture.weights).any(axis=0), inside, first))
@@ -121,7 +122,7 @@ class Zones:
         return Mixture(mixture.zones, which, mixture.weights[:slots]).weighted(used[:slots])
 
     def _around_nodes(self, parts: list[np.ndarray]) -> np.ndarray:
-        """From the zones' shares of cells to their shares of nodes, keeping their volumes."""
+        """Turn the zones' shares of cells into shares of nodes, keeping each zone's volume."""
         space, sizes = self._space, self._space.cell_integrals
         if space.degree > 1:  # its basis functions may integrate to zero or less
             hats, sizes = sizes @ space.hats, sizes.sum(axis=1, keepdims=True)

@@ -6,7 +6,7 @@ from edfem._numerics.system.interface import Allowances, PointTerms
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.system.system import System
 
-_DEPTH = 1e-2  # of its scale: down to here an amount keeps its relative accuracy
+_DEPTH = 1e-2  # an amount keeps its relative accuracy down to this share of its scale
 
 
 def _limits(system: System, tolerance: float) -> Allowances:
@@ -52,11 +52,11 @@ class Accuracy:
         self.limits, self._has_undershoot = _limits(system, settings.tolerance), False
         self._varying = np.flatnonzero(self.limits.low < self.limits.high)
         self._of_varying = [part[self._varying] for part in self.limits]
-        self.shortage: np.ndarray | None = None  # of the last solve that an amount ran out in
+        self.shortage: np.ndarray | None = None  # the lack where an amount last ran out
         self.rescale()
 
     def rescale(self) -> None:
-        """Small amounts keep their relative accuracy, wherever they have got to."""
+        """Update the allowed errors to the state, so small amounts keep their relative accuracy."""
         columns, partners, per_size, low, high, least = self._of_varying
         values = self._state[:, columns]
         if self._has_undershoot:  # below the mesh's own error, accuracy in time is wasted
@@ -72,7 +72,7 @@ class Accuracy:
         self._has_undershoot = deepest > self._least_noise
         if not self._has_undershoot:
             return deepest < 0, False
-        # It has run out only where something takes it, and fast enough to explain the lack.
+        # An amount has run out only where something drains it fast enough to explain the lack.
         lack = -amounts - self._noise
         lack[self._points.drains()[:, self._amounts] * self._end <= lack] = 0
         if has_run_out := bool(self._nodes.total(int(lack.max(initial=0) > 0))):
@@ -83,7 +83,7 @@ class Accuracy:
     def is_drained(self, share: float, or_below: bool = False) -> bool:
         """Whether an amount under a logarithm is down to this share of its starting value.
 
-        One that is further below zero is undershoot, and counts only with `or_below`.
+        An amount that is further below zero is undershoot, and counts only with `or_below`.
         """
         system = self._points.system
         columns = [system.columns[name] for name in self._points.laws.under_logarithms]

@@ -38,10 +38,10 @@ class Newton:
         self._totals = TotalsCorrection(self.points) if inexact else None
         self._last_step = np.zeros_like(self.accuracy.by_node)
         self.hold(system.held)
-        self.admits: Callable[[], bool] | None = None  # a last test of the points' state
+        self.admits: Callable[[], bool] | None = None  # a last test of a converged state
 
     def hold(self, held: np.ndarray, keeps_totals: bool = True) -> None:
-        """Keep these unknowns as they are, in place of solving their equations."""
+        """Keep the unknowns in the mask `held` as they are, instead of solving their equations."""
         self._keeps_totals = keeps_totals
         self._held, self._held_rows = held, np.flatnonzero(held[: self.system.nodes.owned])
         self.convergence.forget_jacobian()
@@ -52,7 +52,8 @@ class Newton:
     ) -> Iterator[None]:
         """Set up a TS or a SNES, with the user's PETSc options over edfem's.
 
-        The solve that the user asked for reports the options that had no effect.
+        With `is_the_task`, this is the solve that the user asked for, and it warns of options that
+        had no effect.
         """
         with users_options(self.settings.petsc) as database:
             # A monitor or a line search needs the residual after the last update, too.
@@ -69,7 +70,7 @@ class Newton:
             idle = list(database.idle(iterates=self._ksp.getType() != "preonly"))
         for name, why in idle if is_the_task and self.counts["linear_solves"] else ():
             warn(solver.comm.rank, f"solver.petsc.{name}: this option has no effect: {why}")
-        # Not after an error: this is collective, and one rank may have failed alone.
+        # Skip this after an error: destroying is collective, and one rank may have failed alone.
         # Left to PETSc's garbage collection, the SNES would leak all that its callbacks hold.
         snes.destroy()
         solver.destroy()
@@ -95,7 +96,7 @@ class Newton:
             self._residual = residual.reshape(self._last_step.shape).copy()
 
     def jacobian(self, shift: float) -> None:
-        """PETSc sets up its preconditioner again only if this touches the matrix."""
+        """Update the Jacobian if needed. Only a changed matrix renews PETSc's preconditioner."""
         self._shift = shift
         if self.convergence.needs_jacobian(shift):
             part = self.points.linearise(self._held)
@@ -123,7 +124,7 @@ class Newton:
         return True
 
     def _accept(self, u: np.ndarray) -> bool:
-        """Give the verdict on a converged iterate. False if its residual may not be finite."""
+        """Accept or refuse a converged iterate. Returns False if its residual may not be finite."""
         self.points.tally(u)
         is_positive, has_run_out = self.accuracy.inspect()
         is_refused = has_run_out or bool(self.admits and not self.admits())
@@ -141,7 +142,7 @@ class Newton:
         return self.convergence.verdict
 
     def succeeded(self, snes: PETSc.SNES) -> bool:
-        """By edfem's own test too, whatever else PETSc was told to accept."""
+        """Whether the solve converged by both PETSc's test and edfem's own."""
         return snes.getConvergedReason() > 0 and self.convergence.verdict > 0
 
     def stall(self, accepted: np.ndarray, time: float | None) -> Stall:
@@ -151,7 +152,7 @@ class Newton:
     def plain_snes(
         self, rate_of: Callable[[np.ndarray], np.ndarray], shift_of: Callable[[], float]
     ) -> PETSc.SNES:
-        """A SNES outside the time stepper, given du/dt as a function of u, and its slope."""
+        """A SNES outside the time stepper, given du/dt as a function of u, and the shift."""
         snes, work = PETSc.SNES().create(self.system.nodes.comm), self.system.vector()
         snes.setFunction(lambda _, u, out: self.residual(u.array_r, rate_of(u.array_r), out), work)
         snes.setJacobian(

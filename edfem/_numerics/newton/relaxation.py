@@ -12,7 +12,7 @@ _ATTEMPTS = 600
 
 
 class Relaxation:
-    """Moves the unknowns that `newton` does not hold. `last` is the latest accepted state."""
+    """Relaxes the unknowns that `newton` does not hold. `last` is the latest accepted state."""
 
     def __init__(self, newton: Newton) -> None:
         self._newton, self._u, self._step = newton, newton.system.vector(), np.inf
@@ -22,7 +22,7 @@ class Relaxation:
         )
 
     def attempt(self, step: float, stride: np.ndarray | float = np.inf) -> bool:
-        """Take a step, unless it fails or moves an unknown further than its `stride`."""
+        """Try a step. Returns False if it fails, or moves an unknown further than its `stride`."""
         newton, self._step = self._newton, step
         self.steps += 1
         self._u.setArray(self.last)
@@ -38,7 +38,7 @@ class Relaxation:
         return True
 
     def settle(self, step: float, longest: float, stride: np.ndarray | float = np.inf) -> bool:
-        """Go on until a step of the `longest` length changes nothing."""
+        """Take growing steps until one of length `longest` changes nothing. False on failure."""
         shortest = 1e-8 * step
         for _ in range(_ATTEMPTS):
             if self.attempt(step, stride):

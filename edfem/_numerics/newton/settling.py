@@ -1,4 +1,4 @@
-"""Values that a run cannot be given, and must find before it starts."""
+"""Starting values that must be solved for: steady fields, and potentials that store nothing."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,13 +10,13 @@ from edfem._numerics.newton.relaxation import Relaxation
 from edfem._numerics.system.interface import Equations, PointTerms
 from edfem._numerics.system.settings import Settings
 
-_LENT = 1e-9  # storage, such as a capacitance in F/m^2
+_LENT = 1e-9  # a tiny storage to lend to potentials, such as a capacitance in F/m^2
 
 
 def settled_fields(
     points: PointTerms, equations: Callable[[], Equations], settings: Settings
 ) -> dict[str, np.ndarray]:
-    """The joint steady state of the fields that start at theirs. NaN where there is no one."""
+    """The joint steady state of the fields that start at steady state. NaN where none is found."""
     system, owned = points.system, points.system.nodes.owned
     fields = [field for field in system.fields if field.settles]
     slots = [system.variables.plain[field.name] for field in fields]
@@ -55,7 +55,7 @@ def settled_fields(
                 np.nan
             )
         else:
-            # Where it is open, the start decides it, and a start of all zeros is no decision.
+            # Where the equations leave a value open the start decides it, unless that is all zeros.
             is_open = _is_open(points, slots) & ~are_gates
             steady[is_open & ~(is_open * system.start[:, columns]).any(axis=1, keepdims=True)] = (
                 np.nan
@@ -64,7 +64,7 @@ def settled_fields(
 
 
 def _is_open(points: PointTerms, slots: list[int]) -> np.ndarray:
-    """Where the steady equations leave an unknown open, as those of a Markov scheme do its sum."""
+    """A mask of the unknowns that the steady equations leave open, like a Markov scheme's sum."""
     block = points.linearise(points.system.held).reaction[:, slots][:, :, slots]
     block /= np.maximum(abs(block).max(axis=2, keepdims=True), 1e-300)
     _, sizes, directions = np.linalg.svd(np.nan_to_num(block))
@@ -74,7 +74,7 @@ def _is_open(points: PointTerms, slots: list[int]) -> np.ndarray:
 def settle_potentials(
     newton: Newton, settler: Relaxation, u: np.ndarray, time: float
 ) -> np.ndarray:
-    """The unknowns, with those that store nothing solved for. These follow a switch at once."""
+    """Return u with the unknowns that store nothing solved for. They follow a switch at once."""
     system, variables = newton.system, newton.system.variables
     if not system.nodes.total(int(variables.algebraic.any())):
         return u

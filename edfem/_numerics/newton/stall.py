@@ -10,9 +10,9 @@ from edfem._support.errors import RunError
 @dataclass
 class Stall(RunError):
     time: float | None
-    accepted: np.ndarray  # the last unknowns that were; the points are at the last ones tried
-    last_step: np.ndarray  # (owned node, unknown), in units of the allowed error
-    shortage: np.ndarray | None  # (owned node, field), if an amount has run out
+    accepted: np.ndarray  # the last accepted unknowns; the points are at the last ones tried
+    last_step: np.ndarray  # the last update, as (owned node, unknown), in units of allowed error
+    shortage: np.ndarray | None  # the lack, as (owned node, field), if an amount has run out
     linear_solver_gave_up: bool
 
     def __str__(self) -> str:

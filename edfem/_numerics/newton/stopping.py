@@ -1,6 +1,7 @@
 """When Newton's iteration has converged, and when it needs a new Jacobian.
 
-It is judged by the size of its updates, never by the residual, so that every solve takes a step.
+Convergence is judged by the size of the updates, never by the residual, so that every solve takes
+at least one step.
 """
 
 import math
@@ -10,8 +11,8 @@ from petsc4py import PETSc
 from edfem._numerics.linear.assembled import LinearSolver
 
 Reason = PETSc.SNES.ConvergedReason
-_ACCURACY = 0.1  # of the error that a time step may make
-_JACOBIAN_LIFE = 25  # solves
+_ACCURACY = 0.1  # the share of a time step's allowed error that Newton's iteration may leave
+_JACOBIAN_LIFE = 25  # the most solves that one Jacobian is used for
 
 
 class Convergence:
@@ -23,14 +24,14 @@ class Convergence:
         self.forget_jacobian()
 
     def polish(self, wanted: bool) -> None:
-        """What a Krylov solve leaves is rough. Later steps smooth it, but a last step has none."""
+        """Converge further on a last step, as no later one smooths a Krylov solve's error."""
         self._accuracy = _ACCURACY / (200 if wanted and self._linear.method != "lu" else 1)
 
     def forget_jacobian(self) -> None:
         self._age = _JACOBIAN_LIFE
 
     def needs_jacobian(self, shift: float) -> bool:
-        """If it does, it takes for granted that it gets one."""
+        """Whether a new Jacobian is needed. If so, the caller must assemble one."""
         reach = self._linear.reach
         if self._age < _JACOBIAN_LIFE and shift / reach <= self._assembled_at <= shift * reach:
             return False
@@ -42,7 +43,7 @@ class Convergence:
         self._age, self._iteration, self.verdict = self._age + 1, 0, Reason.ITERATING
 
     def weigh(self, size: float, shift: float) -> None:
-        """`size` is that of the last update, in units of the allowed error."""
+        """Judge an update, whose `size` is in units of the allowed error, and set the verdict."""
         self._iteration += 1
         if self._iteration > 1:
             self.contraction = max(0.3 * self.contraction, size / self._last_size)

@@ -1,7 +1,7 @@
 """What a solver sees of the discrete equations F(t, u, du/dt) = 0.
 
-Both the plain form and the kernels meet `Equations`. An array `u` holds the owned nodes' unknowns,
-node by node.
+Both `PlainAssembly` and `FastAssembly` implement `Equations`. An array `u` holds the owned nodes'
+unknowns, node by node.
 """
 
 from collections.abc import Callable
@@ -22,18 +22,19 @@ class Linearisation:
     """The parts of the Jacobian, which is transport + mass * (reaction + shift * storage)."""
 
     graph: Graph
-    values: np.ndarray  # (node, any): what transport's part is computed from
-    reaction: np.ndarray  # (node, equation, unknown)
+    values: np.ndarray  # a row for each node, from which transport's part is computed
+    reaction: np.ndarray  # the derivatives of the point terms, as (node, equation, unknown)
     storage: np.ndarray
-    held: np.ndarray  # (node, equation): these keep only their diagonal
+    held: np.ndarray  # a mask of shape (node, equation): rows that keep only their diagonal
     with_gradients: bool = True
 
 
 class Allowances(NamedTuple):
     """Each unknown's allowed error is `per_size` times a field's size, held between two bounds.
 
-    An unknown may also move a field that has no unknown, its partner. The partner's size, or
-    `least` if that is more, then caps the other.
+    An unknown may also move a field that has no unknown, its partner. The size is then capped by
+    the partner's size, or by `least` if that is more. Each array has one entry for each unknown;
+    `columns` and `partners` are indices of fields, and `low` and `high` are the bounds.
     """
 
     columns: np.ndarray
@@ -47,74 +48,77 @@ class Allowances(NamedTuple):
 class Watch(Protocol):
     """Looks for nodes at which a small disturbance would grow, which a long step would damp."""
 
-    forget: Callable[[], None]  # all that it has seen, since the laws have changed
+    forget: Callable[[], None]  # discards what the watch has seen; call it when the laws change
 
     def longest_step(self, time: float, taken: float) -> float:
-        """From the points' state, which a step has reached. Zero if that step was too long."""
+        """The longest next step, from the state just reached. Zero if `taken` was too long."""
 
 
 class PointTerms(Protocol):
     """The state at the nodes, and the terms of the laws that have no gradient in them."""
 
     system: System
-    u: np.ndarray  # (local node, unknown)
-    state: np.ndarray  # (local node, field)
-    storage: np.ndarray  # likewise
-    supplies: np.ndarray  # to this rank's part of each total, at the last tally
+    u: np.ndarray  # the unknowns, as (local node, unknown)
+    state: np.ndarray  # the fields, as (local node, field)
+    storage: np.ndarray  # each law's storage coefficient, as (local node, field)
+    supplies: np.ndarray  # the rate of supply to this rank's part of each total, at the last tally
     laws: LawSet
 
     def move_to(self, u: np.ndarray | float) -> None: ...
 
     def tally(self, u: np.ndarray | float) -> None:
-        """Move, and bring the supplies and the laws' integrals up to date."""
+        """Move to `u`, and bring the supplies and the laws' integrals up to date."""
 
     def integral(self, name: str) -> float:
-        """This rank's part of one of those."""
+        """This rank's part of one of `laws.integrals`, at the last tally."""
 
     def drains(self) -> np.ndarray:
         """How fast sources and inflows lower each field at each owned node."""
 
     def look(self) -> dict[str, np.ndarray]:
-        """Each field's value, each output, and as 'steady NAME' each steady value."""
+        """The nodal values of each field, each output, and (as 'steady NAME') each steady value."""
 
     def linearise(self, held: np.ndarray) -> Linearisation:
-        """At the present state. It is valid until the next call."""
+        """The parts of the Jacobian at the present state. They are valid until the next call."""
 
     def watch(self, limits: Allowances, tolerance: float, end: float) -> Watch: ...
 
 
 class Jacobian(Protocol):
-    """What a linear solver needs."""
+    """The Jacobian as a linear solver needs it: as a matrix, or as a product with a vector."""
 
     system: System
-    takes_any_graph: bool  # so multigrid can call `fill` on its coarse levels, and `product`
+    takes_any_graph: bool  # whether `fill` works on multigrid's coarse levels, and `product` exists
 
     def create_matrix(self, blocked: bool) -> PETSc.Mat: ...
 
     def fill(self, matrix: PETSc.Mat, part: Linearisation, shift: float) -> None: ...
 
     def product(self, part: Linearisation) -> Callable[[np.ndarray, float], np.ndarray]:
-        """From x and a shift to the Jacobian times x, with no matrix and nothing held."""
+        """A function of x and a shift that gives the Jacobian times x, ignoring `part.held`."""
 
 
 class Equations(Jacobian, Protocol):
     points: PointTerms
 
     def residual(self, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
-        """This also moves the points to u."""
+        """The residual F(t, u, rate) at the owned nodes. This also moves `points` to u."""
 
 
 class Nodewise(Protocol):
-    """What the split method needs besides. Its arrays are of the owned nodes' moved unknowns."""
+    """What the split method needs besides `PointTerms`.
+
+    Its arrays cover the owned nodes and the moved unknowns (see `Partition`).
+    """
 
     groups: Partition
     jacobian: Jacobian | None  # in the moved unknowns, if there are any
-    part: Linearisation  # likewise; `advance` and `linearise` keep it up to date
+    part: Linearisation  # the parts of that Jacobian, kept up to date by `advance` and `linearise`
     losses: np.ndarray  # the equations' point terms
     response: np.ndarray  # (node, follower, moved): how the followers change with the moved
-    residual: Callable[[np.ndarray, float], np.ndarray]  # that of `Equations`
+    residual: Callable[[np.ndarray, float], np.ndarray]  # the same as `Equations.residual`
     transport: Callable[[np.ndarray], np.ndarray]  # the part of the residual that has gradients
-    linearise: Callable[[], None]  # transport, at the points' state
+    linearise: Callable[[], None]  # linearises transport at the points' state
 
     def restart(self, limits: Allowances, tolerance: float, end: float) -> None:
         """Call this before the first step, and whenever the laws have jumped."""
@@ -130,6 +134,7 @@ class Nodewise(Protocol):
     ) -> tuple[int, int] | None:
         """Step each node's row of u through a span of time, in place.
 
-        `delivery` has what transport brings at the start, and its slope; `slopes` those of the
-        controls. Returns the steps of all nodes and the most of any one, or None for a failure.
+        `delivery` has what transport brings at the start, and its slope in time. `slopes` has the
+        controls' slopes. Returns the number of steps of all nodes together and the most of any one,
+        or None for a failure.
         """

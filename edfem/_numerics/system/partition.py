@@ -5,7 +5,7 @@ from edfem._numerics.system.system import System
 
 
 class Partition:
-    """Each group lists the slots of its unknowns.
+    """The unknowns in three groups, each a list of their slots (indices).
 
     The equations of the `moved` ones have transport in them, and make the linear system. When it
     corrects them, the `followers` must change too, or a total would not be conserved. The `frozen`

@@ -8,7 +8,7 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Settings:
-    end: float  # of the run, in seconds
+    end: float  # the time at which the run ends, in seconds
     tolerance: float
     max_step: float = math.inf
     linear: Literal["direct", "multigrid"] | None = None

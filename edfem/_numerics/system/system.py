@@ -17,7 +17,7 @@ class Controls:
     """The numbers that are set as a run goes: the time, 't', and the strength of each source."""
 
     def __init__(self, keys: Iterable[str] = (), gradual: Iterable[str] = ()) -> None:
-        """The `gradual` ones are parameters that change between switches, as the time does."""
+        """`gradual` names the controls that change between switches, as the time does."""
         self.gradual = ["t", *gradual]
         self.places = {key: index for index, key in enumerate(["t", *keys, *self.gradual[1:]])}
         self.values = np.zeros(len(self.places))
@@ -37,18 +37,18 @@ class Inflow:
     control: str
     density: float
     measure: Measure
-    areas: np.ndarray  # of the owned nodes
+    areas: np.ndarray  # each owned node's area of that part of the surface
 
 
 @dataclass
 class System:
-    """The unknowns are departures from `start`, so they are zero when a run begins."""
+    """A model on a mesh. The unknowns are departures from `start`, so they begin at zero."""
 
     space: Space
     fields: Sequence[Solved]
     laws: Callable[[Symbols, FieldSymbols], LawSet]
     media: Mapping[str, Conductance]
-    start: np.ndarray  # (local node, field)
+    start: np.ndarray  # the fields' starting values, as (local node, field)
     variables: Variables
     totals: Sequence[Total] = ()
     controls: Controls = field(default_factory=Controls)
@@ -70,13 +70,13 @@ class System:
         return self.operators[0]
 
     def with_only(self, slots: Sequence[int]) -> "System":
-        """The same system, seen in some of its unknowns."""
+        """The same system, restricted to the unknowns in `slots`."""
         part = replace(self, variables=self.variables.only(slots))
         part.held, part.operators = self.held[:, slots], self.operators
         return part
 
     def not_local(self) -> np.ndarray:
-        """Where an unknown is not for a node's own terms to change, as (local node, unknown)."""
+        """A mask of the unknowns that a node's terms cannot change, as (local node, unknown)."""
         return self.held | [u.is_global or u.is_invariant for u in self.variables.unknowns]
 
     def vector(self) -> PETSc.Vec:

@@ -17,7 +17,7 @@ from edfem._numerics.lawset import Solved
 
 
 class Entry(NamedTuple):
-    """An entry of a sparse matrix, to be multiplied at each node by one of its `factors`."""
+    """An entry of a sparse matrix. At each node it is scaled by a column of `Variables.factors`."""
 
     row: int
     column: int
@@ -29,7 +29,7 @@ class Unknown(NamedTuple):
     name: str
     scale: float
     is_free: bool = False  # only its gradient matters, so its mean is kept at zero
-    stride: float = math.inf  # the most that it may move at once towards its starting value
+    stride: float = math.inf  # the most that it may move in one step while its start is solved for
     is_global: bool = False  # transport alone determines it, so a node cannot
     is_invariant: bool = False  # its equation only says that it does not change
 
@@ -43,7 +43,7 @@ class Variables:
         self.plain: dict[str, int] = {}  # the fields that are unknowns, with their own laws
         self.factors, self._lent = np.ones((nodes, 1)), np.zeros((nodes, 1))
         self.algebraic = np.zeros((nodes, 0), bool)  # where an equation has no time derivative
-        # Fields that other starting values could put in a field's place; see `padded`.
+        # Gives the fields that could take a field's place with other starting values; see `padded`.
         self.alike: Callable[[str], Sequence[str]] = lambda name: [name]
 
     @classmethod
@@ -66,7 +66,10 @@ class Variables:
         equation: Mapping[str, float] | None = None,
         algebraic: np.ndarray | bool = False,
     ) -> None:
-        """`equation` gives the weight of each field's law. By default it is the field's own law."""
+        """Add an unknown, whose `equation` gives the weight of each field's law.
+
+        By default the equation is the law of the field with the unknown's name.
+        """
         slot, name = len(self), unknown.name
         self.unknowns.append(unknown)
         column = np.broadcast_to(algebraic, len(self.factors))
@@ -96,7 +99,7 @@ class Variables:
         self.expansion.append(Entry(self.columns[name], len(self) - 1, value, index))
 
     def only(self, slots: Sequence[int]) -> Self:
-        """These unknowns with their equations, in this order."""
+        """A copy with only the unknowns in `slots` and their equations, in that order."""
         part, places = copy.copy(self), {slot: place for place, slot in enumerate(slots)}
         part.unknowns, part.algebraic = [self.unknowns[s] for s in slots], self.algebraic[:, slots]
         part.plain = {name: places[slot] for name, slot in self.plain.items() if slot in places}
@@ -112,13 +115,13 @@ class Variables:
         np.copyto(self.factors, storage * self._lent, where=self._lent > 0)
 
     def pinned(self, held: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """Also hold the free unknowns at node number zero, or a factorisation would be singular."""
+        """`held`, plus the free unknowns at global node 0, without which LU would be singular."""
         return held | np.outer(numbers == 0, [unknown.is_free for unknown in self.unknowns])
 
     def padded(self) -> tuple[list[Entry], list[Entry]]:
-        """Both matrices, with zeros wherever other starting values would put an entry.
+        """The expansion and the combination, with zeros where other starts would put an entry.
 
-        Their pattern is compiled, and an edited value should compile nothing.
+        Their pattern is compiled, and editing a starting value should not cause a compilation.
         """
         alike = [[self.columns[other] for other in self.alike(name)] for name in self.columns]
         expansion = [(s, e.column, e.factor) for e in self.expansion for s in alike[e.row]]

@@ -25,7 +25,7 @@ class Conservation:
         self._turnover = np.reshape([row for row in rows if any(row)], (-1, len(totals))).T
 
     def errors(self, values: Mapping[str, np.ndarray], imbalance: np.ndarray) -> dict[str, float]:
-        """The largest of each check, relative to the most that there has been of its total.
+        """Each check's largest error, relative to the most that there has been of its total.
 
         A check is left out if a reservoir voids it, or if turnover leaves it nothing to test.
         """

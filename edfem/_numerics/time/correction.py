@@ -39,7 +39,7 @@ class Correction:
         self.linear.destroy()
 
     def solve(self, u: np.ndarray, excess: np.ndarray, shift: float) -> np.ndarray | None:
-        """The change of the moved unknowns `u` that removes the excess from their equations."""
+        """The change of the moved unknowns `u` that removes `excess`, or None on failure."""
         reach, part = self.linear.reach, self._nodewise.part
         is_near = shift / reach <= self._assembled_at <= shift * reach
         is_stale = self.linear.method != "mg" or self._age >= _SMOOTHER_LIFE or not is_near
@@ -50,7 +50,7 @@ class Correction:
         return self._centred(u, step)
 
     def solve_global(self, u: np.ndarray, excess: np.ndarray, is_first: bool) -> np.ndarray | None:
-        """The same for the unknowns that transport alone determines, with the others held."""
+        """Like `solve`, but for the unknowns that transport alone determines, holding the rest."""
         part = self._nodewise.part
         part = replace(part, reaction=0 * part.storage, held=part.held | ~self._is_global)
         step = self._centred(u, self._solved(part, excess, 0.0, is_first))

@@ -26,7 +26,8 @@ _OPTIONS = {
 }
 _IMPLICIT = ("bdf", "arkimex", "dirk", "beuler", "cn", "theta", "alpha")
 _FIRST_STEP = 1e-3  # seconds; error control shortens it where it must
-# A restart estimates its error from curvature, and after a corner most of that is the exact dose's.
+# The factor on the allowed error in the first step after a corner. A restart estimates its error
+# from curvature, and there most of that comes from the dose, which is integrated exactly.
 _AFTER_A_CORNER = 2.0
 # While each step is 1.3 times the last or more, BDF4 amplifies rounding about as the steps grow.
 _STABLE_RATIO, _MOST_AMPLIFIED = 1.3, 1e5
@@ -35,7 +36,10 @@ _HOPELESS, _HOPELESS_IF_FAILING = 1e10, 1e4  # steps still to go, at the present
 
 
 class CoupledStepper:
-    """Each stretch between switches has its own clock, so a late, short pulse is resolved."""
+    """Steps all unknowns by BDF.
+
+    Each stretch between switches has its own clock, so that a late, short pulse is resolved.
+    """
 
     method = "coupled"
 
@@ -162,7 +166,7 @@ class CoupledStepper:
             yield self._time
             ratio, self._last_taken = taken / self._last_taken, taken
             self._amplified = max(self._amplified * (ratio if ratio > _STABLE_RATIO else 0.7), 1)
-            # Across a corner, the history would hide the error.
+            # Restart at a corner, since BDF's history from before it would hide the error.
             if self._time == corner or self._amplified > _MOST_AMPLIFIED:
                 self._restart()
 
@@ -195,7 +199,7 @@ class CoupledStepper:
         newton.admits = None
 
     def _damps_no_growth(self) -> bool:
-        """A solve that fails makes PETSc try a shorter step."""
+        """Whether the step resolved all growing modes. If not, PETSc tries a shorter one."""
         step = self._ts.getTimeStep()
         self._for_growth = self._watch.longest_step(self._time + step, step)
         return self._for_growth > 0
@@ -206,7 +210,7 @@ class CoupledStepper:
         self._restarted, self._amplified, self._last_taken = True, 1.0, np.inf
 
     def unknowns_at(self, time: float) -> np.ndarray:
-        """At a time within the last step, by the BDF polynomial. Valid until the next call."""
+        """The unknowns at a time in the last step, interpolated. Valid until the next call."""
         if time >= self._time:
             return self._u.array_r
         ts = self._ts

@@ -12,10 +12,10 @@ from edfem._numerics.time.history import Amount
 
 
 class Dose(Protocol):
-    """A source that follows time alone, so that its integral is known."""
+    """A source that depends on time alone, so that its integral is known."""
 
     control: str
-    needs_landings: bool  # what it has given is exact at the ends of steps, and not in between
+    needs_landings: bool  # steps must end on output times, as the dose is inexact within a step
 
     def mean(self, start: float, end: float) -> Amount: ...
 
@@ -23,14 +23,14 @@ class Dose(Protocol):
         """Let the laws see this rate in place of the source's own, until the time is next set."""
 
     def feed_line(self, start: float, end: float) -> Amount:
-        """Likewise, with the straight line that fits it best between two times. Gives its mean."""
+        """Like `feed`, with the source's best straight line between two times. Returns its mean."""
 
     def supplied(self, start: float, end: float, gain: Amount) -> np.ndarray:
-        """What a step gave this rank's part of each total."""
+        """The amount that the source added to this rank's part of each total over a step."""
 
 
 class Forcing:
-    """As it stands, only the time changes, and smoothly. A model with sources extends it."""
+    """The base forcing, in which only the time changes. A model with sources extends it."""
 
     doses: Sequence[Dose] = ()
 
@@ -42,7 +42,7 @@ class Forcing:
         yield start, end
 
     def enter(self, start: float, end: float) -> None:
-        """Switch to one of those."""
+        """Set the controls for one of the stretches that `segments` yields."""
         self.set_time(start)
 
     def is_on(self, control: str) -> bool:

@@ -14,18 +14,23 @@ from edfem._numerics.time.history import Amount, History
 
 
 class Ledger:
-    """Follows the stepper. `supplied` is what all sources gave this rank's part of each total."""
+    """Feeds the doses at each stage of the stepper, and counts what all sources supply.
+
+    `supplied` is the amount that they have added to this rank's part of each total.
+    """
 
     def __init__(self, points: PointTerms, forcing: Forcing, order: int | None) -> None:
-        """`order` is BDF's. Another method samples the sources as it will, and the account shows
-        what that costs."""
+        """`order` is BDF's order, or None for another method.
+
+        Another method samples the sources at its own times, and the account shows the error.
+        """
         self._points, self._forcing, self._is_bdf = points, forcing, order is not None
         self._doses = forcing.doses
         self._history = History(order or 1, 1 + len(self._doses))
         self.supplied = np.zeros(len(points.supplies))
 
     def restart(self, origin: float, clock: float) -> None:
-        """Times are origin + clock."""
+        """Restart the history at `clock`. The run's time is `origin` plus the clock."""
         self._origin, self._stage, self._in_half_step = origin, np.nan, False
         self._history.restart(clock)
         self._on = [self._forcing.is_on(dose.control) for dose in self._doses]
@@ -49,7 +54,7 @@ class Ledger:
                 dose.feed(self._shift * self._given[-1] + self._offsets[index], time)
 
     def _gains(self) -> list[Amount]:
-        """Over the stage just solved: of the other sources together, and then of each dose."""
+        """The gains over the stage just solved: first of all other sources, then of each dose."""
         return [(self._points.supplies - self._offsets[0]) / self._shift, *self._given]
 
     def step_taken(self, clock: float) -> None:

@@ -24,10 +24,11 @@ from edfem._numerics.time.correction import Correction
 from edfem._numerics.time.forcing import Forcing
 
 _FIRST_STEP = 1e-3  # s
-# A node that takes n steps makes up to n times the allowed error. So may the splitting, up to this.
+# A node that takes n steps makes up to n times the allowed error. The splitting may do the same,
+# up to this factor.
 _MOST_LENIENCE = 30
-_SHARE = 0.25  # of the correction that is the error of BDF2
-_ATTEMPTS, _HOPELESS = 20, 1e8  # at one step; and steps still to go, at the present pace
+_SHARE = 0.25  # the share of the correction that is BDF2's error
+_ATTEMPTS, _HOPELESS = 20, 1e8  # the most attempts at a step, and the most steps still to go
 _COUNTED = (
     *("steps", "rejected_steps", "node_steps", "failed_newton_solves"),
     *("residuals", "jacobians", "linear_solves", "krylov_iterations"),
@@ -68,7 +69,7 @@ class SplitStepper:
         return self._counts | (self._correction.counts if self._correction else {})
 
     def unknowns_at(self, time: float) -> np.ndarray:
-        """Steps end at the outputs, so it is only asked for the present."""
+        """The present unknowns. Steps end on the outputs, so no other time is asked for."""
         return self._u.ravel()
 
     def advance(self, u: np.ndarray, start: float, outputs: np.ndarray) -> Iterator[float]:
@@ -139,7 +140,7 @@ class SplitStepper:
                 mark = time
 
     def _try(self, start: float, end: float) -> float:
-        """Take a step unless its error, which is returned, is more than one."""
+        """Try a step and return its error. The step is kept only if that is at most one."""
         nodewise, forcing, span, u = self._nodewise, self._forcing, end - start, self._u.copy()
         slopes = forcing.set_span(start, end)
         doses = [
@@ -168,11 +169,11 @@ class SplitStepper:
         slots = [self._moved[place] for place in self._global]
         self._drift = (u[:, slots] - self._u[:, slots]) / span
         self._u, self._delivery, self._last_step = u, delivery, span
-        # Many steps within one would be lost to a rejection.
+        # Stop the step growing once a node takes many steps in it, as a rejection loses them all.
         return max(error, min((steps[1] / 2000) ** 3, 1))
 
     def _correct(self, u: np.ndarray, span: float, shift: float) -> tuple[float, np.ndarray]:
-        """Correct u in place. Gives the error, and the forcing at the end with its slope."""
+        """Correct u in place. Returns the error, and the delivery at the end with its slope."""
         assert self._correction
         nodewise, part, owned = self._nodewise, self._nodewise.part, len(u)
         u[:, [self._moved[place] for place in self._global]] += span * self._drift
@@ -181,7 +182,7 @@ class SplitStepper:
         delivery[0][:, self._global] = nodewise.losses[:, self._global]
         excess = self._transport(u) + self._volume * delivery[0]
         if self._global and any(dose.needs_landings for dose in self._forcing.doses):
-            # The nodes saw a line in place of such a source, but a potential answers to its value.
+            # The nodes saw a line in place of such a source, but a potential needs its true value.
             excess[:, self._global] = self._residual(u)[:, self._global]
         change = self._correction.solve(u[:, self._moved], excess, shift)
         if change is None:
@@ -193,7 +194,7 @@ class SplitStepper:
         u += whole
         more = np.einsum("nrm,nm->nr", part.reaction[:owned] + shift * part.storage[:owned], change)
         delivery[0] += more
-        # The parabola now passes through what was brought in the last two steps.
+        # Set the slope so that the parabola matches what transport brought in the last two steps.
         before = self._last_step
         delivery[1] += more * (1 / span if np.isinf(before) else 2 / (2 * span + before))
         size = abs(whole * self._is_judged / self._accuracy.by_node).max(initial=0)

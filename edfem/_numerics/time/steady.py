@@ -23,12 +23,12 @@ from edfem._numerics.time.forcing import Forcing
 from edfem._support.errors import warn
 
 _TOLERANCE = 1e-6
-_SLOWEST = 1e-11  # m^2/s, a diffusivity
+_SLOWEST = 1e-11  # m^2/s: the slowest diffusivity, which sets how long settling may take
 _MOST_STEPS = 2000  # at a tolerance of 5e-4; settling takes a few hundred
 
 
 class _Frozen(Forcing):
-    """The controls stay as they are, the time too."""
+    """A forcing under which all controls, including the time, stay as they are."""
 
     def set_time(self, time: float) -> float:
         return self.controls["t"]
@@ -69,7 +69,7 @@ def _is_drained(newton: Newton) -> bool:
 
 @contextmanager
 def _invariants_held(system: System) -> Iterator[None]:
-    """Over such long steps, rounding alone would move them."""
+    """Hold the invariant unknowns, which rounding alone would move over such long steps."""
     before = system.held.copy()
     system.held |= [unknown.is_invariant for unknown in system.variables.unknowns]
     try:
@@ -81,7 +81,10 @@ def _invariants_held(system: System) -> Iterator[None]:
 def _followed(
     equations: Equations, settings: Settings
 ) -> tuple[np.ndarray | float, dict[str, int], str | None]:
-    """The unknowns at the end of a run, and its counts; or else those at its start, and why."""
+    """Run to the end, and return the unknowns there, the solver's counts and None.
+
+    If the run fails or does not settle, return the starting unknowns, the counts and the reason.
+    """
     options = {name: value for name, value in settings.petsc.items() if not name.startswith("ts_")}
     system, end = equations.system, settings.end
     stepper = CoupledStepper(equations, replace(settings, petsc=options), _Frozen(system.controls))

@@ -16,14 +16,18 @@ from edfem._numerics.time.coupled import CoupledStepper
 from edfem._numerics.time.forcing import Forcing
 from edfem._numerics.time.split import SplitStepper, Unsplittable
 
-# Where the coupled method has this many steps behind it and ahead, the split one gets a trial.
+# The split method gets a trial of _TRIAL steps once the coupled one has taken _BEHIND steps and
+# has more than _AHEAD to go.
 _BEHIND, _AHEAD, _TRIAL = 400, 2000, 60
-_WORTH_IT = 3  # times the coupled method's pace
+_WORTH_IT = 3  # the split method stays if its steps are this many times as long
 
 
 class Stepper:
-    """`settings.method` begins. If the split method cannot go on, the coupled one takes over, and
-    either gets through or shows why not."""
+    """Steps in time, beginning with `settings.method`, and changes method where needed.
+
+    If the split method cannot go on, the coupled one takes over, and either gets through or shows
+    why not.
+    """
 
     def __init__(
         self,
@@ -71,11 +75,11 @@ class Stepper:
         return dict(counts)
 
     def unknowns_at(self, time: float) -> np.ndarray:
-        """At a time within the last step. Valid until the next call."""
+        """The unknowns at a time within the last step. They are valid until the next call."""
         return self._own.unknowns_at(time)
 
     def imbalance(self) -> np.ndarray:
-        """This rank's part of each total's change less its supply."""
+        """For this rank's part of each total: its change since the start, less its supply."""
         system, points = self._equations.system, self._equations.points
         points.move_to(self.unknowns_at(np.inf))
         stored = (points.storage * (points.state - system.start))[: system.nodes.owned]
@@ -104,7 +108,7 @@ class Stepper:
             self._begin(following)
 
     def _better(self, times: list[float], end: float, pace: float) -> tuple[str | None, float]:
-        """The other method if it should take over, and the coupled method's pace."""
+        """The method that should take over, or None, and the coupled method's mean step."""
         steps = self._own.counts()["steps"]
         if self._settings.method or not self._nodewise or times[-1] >= end:
             return None, pace
@@ -117,7 +121,7 @@ class Stepper:
         return None, pace
 
     def _settled(self, u: np.ndarray, start: float, end: float) -> np.ndarray:
-        """Potentials that store nothing and belong to the nodes need Newton's method at first."""
+        """Solve for the nodes' own potentials that store nothing, before the split method."""
         system, variables = self._equations.system, self._equations.system.variables
         local = variables.algebraic & [not unknown.is_global for unknown in variables.unknowns]
         if not system.nodes.total(int(local.any())):
