@@ -1,4 +1,4 @@
-"""Every way that the IFs around a variable's past can go.
+"""List every way through the IFs that decide whether a variable keeps its earlier value.
 
 A test compares a quantity with a threshold. A quantity's thresholds cut its axis into open
 stretches and points. In each of those every test on it has one answer, and a case picks one of them
@@ -16,7 +16,7 @@ from edfem._model.nmodl.reader.facts import Facts
 from edfem._model.nmodl.reader.tape import Slot
 from edfem._support import limits
 
-type Branch = tuple[int, ...]  # for each axis: 2 k is the stretch below its k-th point, 2 k + 1
+type Branch = tuple[int, ...]  # for each axis: 2k is the stretch below point k, 2k + 1 that point
 
 
 @dataclass
@@ -54,7 +54,7 @@ class Branching:
         self.axes = list(axes.values())
 
     def _tests_around(self, past: Slot) -> dict[Slot, tuple[str, tuple[Slot, ...]]]:
-        """The comparisons in each IF that has the past on one of its sides."""
+        """The comparisons of each IF that has the earlier value, `past`, in one of its branches."""
         entries, tainted, stack = self._tape.entries, {past}, []
         for term in self._tape.needed([self._root]):
             match entries[term]:
@@ -86,7 +86,7 @@ class Branching:
         return self._tape.substitute(self._root, answers)
 
     def from_below(self) -> Slot:
-        """The term, with each changing quantity taken as just below a threshold that it is on."""
+        """The root term, with a changing quantity that is on a threshold taken as just below it."""
         others = {}
         for axis in (axis for axis in self.axes if not axis.is_fixed):
             for test, (_, sense) in axis.tests.items():

@@ -27,7 +27,10 @@ _MS = 1e3  # NEURON's times are in ms, its potentials in mV, and its currents in
 
 
 class Channel:
-    """`currents` are in A/m^2 and `rates` per second. Only states that reach a current are kept."""
+    """A mechanism's terms on a tape, with `currents` in A/m^2 and `rates` per second.
+
+    Only the states that affect a current are kept.
+    """
 
     def __init__(
         self,
@@ -37,7 +40,9 @@ class Channel:
         timed: Collection[str] = (),
     ) -> None:
         """`given` has the parameters that the case sets: their values, or None where they vary.
-        The `timed` ones vary in time."""
+
+        `timed` names those that vary in time.
+        """
         self._timed = {PARAMETER + name for name in timed}
         self.tape, self._declared, self._ion_named = Tape(), declared, ion_named
         self._fixed: list[str] = []  # reversal potentials that the case sets
@@ -65,7 +70,7 @@ class Channel:
         self._follow()
 
     def _current_names(self) -> dict[str, int]:
-        """Each with the line that declares it."""
+        """The names of the file's currents, each with the number of the line that declares it."""
         names = {str(name): line_of(name) for name in self._declared.nonspecific}
         for ion in self._declared.ions:
             for name in ion.writes:
@@ -80,7 +85,7 @@ class Channel:
         return names
 
     def _outside(self, prefix: str) -> dict[str, Slot]:
-        """What NEURON supplies, whatever value the file gives it."""
+        """The terms for the variables that NEURON supplies, whatever values the file gives them."""
         tape, put = self.tape, self.tape.put
         found = {
             "v": tape.scaled(put(f"{prefix}v_m"), _MS),
@@ -124,7 +129,7 @@ class Channel:
         return variables | self._outside(INITIAL)
 
     def _one_step(self, variables: dict[str, Slot]) -> dict[str, Slot]:
-        """NEURON first solves for the states, and then takes the currents."""
+        """The variables after one NEURON step, which solves for the states, then the currents."""
         machine, bodies = self._machine, self._declared.blocks["BREAKPOINT"]
         solves = [s for body in bodies for s in body.children if s.data == "solve"]
         machine.frames, machine.on_solve = [variables | self._outside("")], self._solve
@@ -210,7 +215,7 @@ class Channel:
         return 1.0 if not 0 < largest < 1e-2 else float(largest)
 
     def scales_a_current(self, parameter: str) -> bool:
-        """Whether a current that follows the potential vanishes with it, as with a permeability."""
+        """Whether a current that uses v_m vanishes with this parameter, as with a permeability."""
         facts = Facts(self.tape, {PARAMETER + parameter: 0.0})
         return any(
             {"v_m", PARAMETER + parameter} <= set(self.tape.inputs(term))
@@ -219,7 +224,7 @@ class Channel:
         )
 
     def doubts(self, given: Mapping[str, object]) -> Iterator[str]:
-        """What a user should know of the parameters, since NEURON's models often set them."""
+        """Yield warnings about parameters that have no effect, or are left at zero or unset."""
         used = [name.removeprefix(PARAMETER) for name in self.inputs if name.startswith(PARAMETER)]
         for name in (name for name in given if name not in used):
             yield f"parameters.{name} has no effect: the file sets it itself, or never uses it"

@@ -37,7 +37,7 @@ class Ion:
 
 
 class Declarations:
-    """An array's entries are variables of their own, named as `a[0]`."""
+    """A file's declarations. Each entry of an array is a variable of its own, named like `a[0]`."""
 
     def __init__(self, tree: Tree) -> None:
         self.ions: list[Ion] = []
@@ -45,7 +45,7 @@ class Declarations:
         self.constants: dict[str, float] = {}
         self.parameters: dict[str, float | None] = {}  # None where the file gives no value
         self.assigned: list[str] = []
-        self.states: dict[str, float] = {}  # each with its START
+        self.states: dict[str, float] = {}  # each state's START value
         self.routines: dict[str, tuple[str, list[str], Tree]] = {}  # kind, arguments, body
         self.blocks: dict[str, list[Tree]] = {"INITIAL": [], "BREAKPOINT": []}
         for block in tree.children:
@@ -138,7 +138,7 @@ def c_code(block: Tree) -> Refusal:
 
 
 def _converted(name: Token, quantity: Token, unit: Token) -> float:
-    """As in FARADAY = (faraday) (kilocoulombs)."""
+    """The value of a constant in a unit, as declared by FARADAY = (faraday) (kilocoulombs)."""
     text = re.sub(r"/ ?(mole|mol)\b|[- ](mole|mol)\b", "", unit[1:-1].strip())
     text = re.sub(r"\b(deg[CK]|kelvin)\b", "K", re.sub(r"coul(ombs?)?\b", "coulomb", text))
     text = re.sub(r"(?<=[a-zA-Z])-(?=[a-zA-Z])", " ", text.replace("joules", "joule"))

@@ -1,4 +1,4 @@
-"""Solve linear equations on a tape, with terms for their coefficients."""
+"""Solve linear equations whose coefficients are terms on a tape."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ from edfem._model.nmodl.reader.tape import Slot
 
 
 def solution(facts: Facts, zeros: Sequence[Slot], names: Sequence[str]) -> dict[str, Slot] | None:
-    """The values of these inputs that make the terms zero. None if they are not linear in them."""
+    """Solve for the inputs `names` that make the terms `zeros` vanish, or None if not linear."""
     tape, op = facts.tape, facts.tape.apply
     rights = tape.replace(zeros, dict.fromkeys(names, tape.zero))
     rows = [

@@ -1,4 +1,4 @@
-"""What holds of a tape's terms, whatever the inputs that are not known may be."""
+"""What algebra can prove about a tape's terms, whatever the values of the unknown inputs."""
 
 from collections.abc import Mapping
 
@@ -8,7 +8,7 @@ from edfem._formulas import algebra
 from edfem._formulas.algebra import Algebra, Polynomial
 from edfem._model.nmodl.reader.tape import Slot, Tape
 
-_VOLTS = np.linspace(-0.1101, 0.0499, 65)  # beside the round values at which rates are 0 / 0
+_VOLTS = np.linspace(-0.1101, 0.0499, 65)  # offset from the round values where rates are 0 / 0
 
 
 class Facts:
@@ -37,7 +37,7 @@ class Facts:
         return not algebra.added(self.form(one), self.form(other), -1)
 
     def typical(self, term: Slot) -> np.ndarray:
-        """Its sizes over a membrane's potentials. They set scales, and never what a file means."""
+        """A term's magnitudes over typical potentials. They set scales, never a file's meaning."""
 
         def lookup(name: str) -> np.ndarray | float:
             usual = _VOLTS if name.endswith("v_m") else 308.0 if name == "T" else 0.5

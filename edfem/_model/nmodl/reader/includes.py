@@ -14,7 +14,7 @@ _INCLUDE = re.compile(rf'\bINCLUDE\s*"(?P<name>[^"\n]*)"|{ASIDE.pattern}', re.DO
 
 
 class Text:
-    """`included` has the other files, by their paths from the first one's folder."""
+    """A file's full text. `included` has the included files' paths, from the first one's folder."""
 
     def __init__(self, path: Path) -> None:
         self._folder, self._size = path.parent, 0
@@ -29,7 +29,7 @@ class Text:
         self.whole = "\n".join(self._lines)
 
     def located(self, message: str) -> str:
-        """With the place in a file for a line of the whole text."""
+        """The message, with its line number in the whole text turned into a line of its file."""
 
         def origin(line: re.Match[str]) -> str:
             return self._origins[min(max(int(line[1]), 1), len(self._origins)) - 1]
@@ -37,12 +37,12 @@ class Text:
         return re.sub(r"^line (\d+)", origin, message)
 
     def _add(self, chain: list[str]) -> None:
-        """The last file of the chain, each of which includes the next."""
+        """Append the text of the last file in `chain`, in which each file includes the next."""
         raw = (self._folder / chain[-1]).read_bytes()
         is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = raw.decode(
             "utf-16" if is_wide else "utf-8-sig", "replace"
-        )  # only comments can differ
+        )  # a wrong encoding can affect only comments
         text, start, line = re.sub(r"\r\n?", "\n", text), 0, 1
         self._size += len(raw)
         for match in (*(m for m in _INCLUDE.finditer(text) if m["name"] is not None), None):
@@ -61,7 +61,7 @@ class Text:
                 self._add([*chain, name])
 
     def _found(self, given: str, chain: list[str]) -> str:
-        """Beside the file that includes it, or else beside the first one."""
+        """Find an included file, beside the file that includes it or else beside the first one."""
         names = [os.path.normpath(Path(chain[-1]).parent / given), os.path.normpath(given)]
         name = next((name for name in names if os.path.isfile(self._folder / name)), names[0])
         real, folder = Path(os.path.realpath(self._folder / name)), self._folder.resolve()

@@ -16,10 +16,10 @@ _FOR_EVER = 1e9  # ms: NEURON's STEADYSTATE is one implicit step of this length
 
 
 class _Steady(NamedTuple):
-    """One SOLVE ... STEADYSTATE. Inputs stand for its states, which are seldom needed."""
+    """One SOLVE ... STEADYSTATE. Its states are seldom needed, so inputs stand in for them."""
 
     line: int
-    before: dict[str, Slot]  # by the name of each such input
+    before: dict[str, Slot]  # each state's value before the solve, by its stand-in's name
     zeros: list[Slot]
 
 
@@ -62,7 +62,7 @@ class Start:
         self._steadies.append(_Steady(line, {names[s]: before[s] for s in rates}, zeros))
 
     def solved(self, terms: Iterable[Slot]) -> list[Slot]:
-        """With the steady states worked out."""
+        """The terms, with the stand-ins for steady states replaced by their solutions."""
         terms = list(terms)
         for line, before, zeros in reversed(self._steadies):
             if before.keys() & self._tape.inputs(*terms):
@@ -76,9 +76,9 @@ class Start:
         return terms
 
     def first_values(self, states: Iterable[str]) -> tuple[dict[str, Slot], set[str]]:
-        """Each state's value, and those that are left at a steady state which edfem finds itself.
+        """Each state's first value, and the states whose steady state edfem must find itself.
 
-        For those, the value is the one that the search starts from.
+        For those states, the value is the one that the search starts from.
         """
         values, settled = {state: self.variables[state] for state in states}, set[str]()
         for steady in reversed(self._steadies):

@@ -30,7 +30,7 @@ type Frame = dict[str, Slot]
 
 
 class Machine:
-    """`frames` has the file's own variables, and then those of each block that is open."""
+    """Runs statements on terms. `frames` has the file's variables, then each open block's."""
 
     def __init__(self, declared: Declarations, tape: Tape, known: Mapping[str, float]) -> None:
         self.declared, self.tape, self.facts = declared, tape, Facts(tape, known)
@@ -141,7 +141,7 @@ class Machine:
         self.frames.pop()
 
     def _verbatim(self, node: Tree) -> None:
-        """Some files copy an ion's value by hand, which needs no C."""
+        """Accept VERBATIM only where it copies an ion's value, which can be done without C."""
         for statement in statements_of_c(node):
             if not (copied := re.fullmatch(r"(\w+) ?= ?_ion_(\w+)", statement)):
                 raise c_code(node)
@@ -201,4 +201,4 @@ class Machine:
         self.on_solve(node)
 
     def _hint(self, node: Tree) -> None:
-        """CONDUCTANCE only helps NEURON's solver."""
+        """Ignore CONDUCTANCE, which only helps NEURON's solver."""

@@ -28,7 +28,7 @@ class Schemes(Machine):
         self.frames[0][kind + name], self.lines[kind + name] = term, line_of(node)
 
     def _add(self, name: str, flux: Slot, node: Tree) -> None:
-        """Whatever is no STATE takes part in a reaction as a constant."""
+        """Add a flux to a state's rate. A species that is not a STATE is treated as constant."""
         if name in self.declared.states:
             before = self.frames[0].get(RATE + name, self.tape.zero)
             self._keep(RATE, name, self.tape.apply("+", before, flux), node)
@@ -41,7 +41,7 @@ class Schemes(Machine):
         self._keep(RATE, name, self.value(node.children[2]), node)
 
     def _side(self, side: Tree) -> list[tuple[str, float, Slot]]:
-        """Each species' name, count and value."""
+        """The name, count and value of each species on one side of a reaction."""
         return [
             (self.name_of(*species.children), number(count) if count else 1.0, self.value(species))
             for count, species in (entry.children for entry in side.children[::2])
@@ -83,7 +83,7 @@ class Schemes(Machine):
             self._add(name, self.doubt(line_of(node), f"{name}: {reason}"), node)
 
     def _conserve(self, node: Tree) -> None:
-        """As in NEURON, the sum takes the place of the equation of its last free state."""
+        """Read CONSERVE. As in NEURON, the sum replaces the equation of its last free state."""
         tape, taken = self.tape, self.found(CONSERVED)
         weights, rest = {}, self.value(node.children[1])
         species = {name: (count, value) for name, count, value in self._side(node.children[0])}

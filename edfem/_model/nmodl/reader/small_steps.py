@@ -1,9 +1,9 @@
 """From one of NEURON's time steps to the differential equations that it stands for.
 
-After a step, each variable is a term in what the variables were before it. A variable with a
+After a step, each variable is an expression in the variables' values before it. A variable with a
 derivative is a state. So is one that moves a little with dt, as in m = m + (1 - exp(-dt/tau)) *
-(inf - m), and its rate is the slope of that at dt = 0. Any other has the value that the step gave
-it. Where no IF sets it, it keeps its past value, and that is accepted only where it is known.
+(inf - m), and its rate is the slope of that at dt = 0. Any other variable has the value that the
+step gave it. Where no IF sets it, it keeps its earlier value, which is accepted only if known.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -42,12 +42,15 @@ class SmallSteps:
         return self._tape.replace([term], {"dt": self._tape.zero})[0]
 
     def _stays(self, name: str) -> bool:
-        """Whether a step of no length leaves it as it was."""
+        """Whether a step with dt = 0 leaves the variable as it was."""
         earlier = self._tape.put(EARLIER + name)
         return self._facts.are_equal(self._without_step(self._after[name]), earlier)
 
     def _rate_by_steps(self, name: str) -> Slot | None:
-        """If it moves a little with dt, but for any IF that resets it."""
+        """The rate of a variable that moves a little with dt, or None for any other variable.
+
+        Where an IF resets the variable, the rate pulls it to the new value very fast.
+        """
         tape, after, earlier = self._tape, self._after[name], self._tape.put(EARLIER + name)
         if "dt" not in tape.inputs(after):
             return None
@@ -65,7 +68,7 @@ class SmallSteps:
         return EARLIER + name in self._tape.inputs(term)
 
     def value(self, name: str) -> Slot:
-        """In terms of the inputs and the states."""
+        """A variable's value, as a term in the inputs and the states."""
         tape, machine = self._tape, self._machine
         if name in self._values:
             return self._values[name]
@@ -89,10 +92,10 @@ class SmallSteps:
         return value
 
     def _without_past(self, name: str) -> Slot:
-        """Its value after a step, with its past put in where that is known.
+        """A variable's value after a step, with its earlier value put in where that is known.
 
-        Exactly on a threshold, the past is what it was just below. Elsewhere it must be INITIAL's
-        value: no IF may have set the variable at any time before.
+        Exactly on a threshold, the earlier value is the one from just below. Elsewhere it must be
+        INITIAL's value: no IF may have set the variable at any time before.
         """
         tape, after, earlier = self._tape, self._after[name], self._tape.put(EARLIER + name)
         cases = Branching(self._facts, after, earlier, self._is_fixed)
@@ -127,7 +130,7 @@ class SmallSteps:
         return self._without_step(term) if self._has_a_limit(term) else term
 
     def _has_a_limit(self, term: Slot) -> bool:
-        """Whether it neither vanishes with dt, nor divides by what does."""
+        """Whether dt can be set to 0: neither the term, a divisor nor a log's argument vanishes."""
         tape, facts = self._tape, self._for_any_parameters
         if "dt" not in tape.inputs(term):
             return True
@@ -141,7 +144,7 @@ class SmallSteps:
         return all(part == limit or facts.number(limit) != 0 for part, limit in pairs)
 
     def rates(self, currents: Iterable[Slot]) -> dict[str, Slot]:
-        """Of the states that the currents need, in the file's order."""
+        """The rates of the states that the currents need, in the file's order."""
         rates: dict[str, Slot] = {}
         currents = list(currents)
         while True:

@@ -7,11 +7,11 @@ from edfem._formulas.algebra import proportion
 from edfem._model.nmodl.reader.facts import Facts
 from edfem._model.nmodl.reader.tape import Slot, Tape
 
-_MOST_FACTORS = 64  # shared terms could make them countless
+_MOST_FACTORS = 64  # a cap, since shared terms could expand into countless factors
 
 
 def smoothed(facts: Facts, term: Slot) -> Slot:
-    """If a divisor is exp(u) - 1 and a factor is in proportion to one of u's, the two cancel."""
+    """Rewrite a term with exprel if a divisor is exp(u) - 1 and a factor cancels one of u's."""
     tape = facts.tape
     above, below = _factors(tape, term)
     for divisor in below:

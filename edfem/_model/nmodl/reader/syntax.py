@@ -46,7 +46,7 @@ def _parser() -> lark.Lark:
 
 
 def _aside(match: re.Match[str]) -> str:
-    """Comments go, C code goes between backticks, and every line keeps its number."""
+    """Drop comments and the text of strings, and put C code in backticks. Keep line numbers."""
     if match["code"] is not None:
         return f"`{match['code'].replace('`', '?')}`"
     if match["stray"]:
@@ -76,6 +76,6 @@ def parse(text: str) -> lark.Tree:
 
 
 def number(node: lark.Tree | lark.Token) -> float:
-    """Of a NUMBER, or of a `signed` one."""
+    """The value of a NUMBER token, or of the grammar's `signed` rule."""
     parts = node.children if isinstance(node, lark.Tree) else [node]
     return float("".join(str(part) for part in parts if part).partition("(")[0])

@@ -18,7 +18,7 @@ class TooLong(Exception):
 
 
 class Tape:
-    """An entry is an operation of formulas with its operands, a number, or the name of an input."""
+    """A list of terms. Each is an operation with its operands, a number, or an input's name."""
 
     def __init__(self) -> None:
         self.entries: list[tuple[str, tuple[Slot, ...]] | float | str] = []
@@ -76,7 +76,7 @@ class Tape:
         apply: Callable[[str, list[Any]], Any] = numeric,
         number: Callable[[float], Any] = float,
     ) -> list[Any]:
-        """Over numbers, arrays, UFL or terms, as the three functions have it."""
+        """Evaluate the roots, with a function each for inputs, operations and numbers."""
         values, roots = {}, list(roots)
         for term in self.needed(roots):
             match self.entries[term]:
@@ -102,7 +102,7 @@ class Tape:
         )
 
     def substitute(self, root: Slot, terms: Mapping[Slot, Slot]) -> Slot:
-        """With other terms in the place of these."""
+        """The root term, with each key of `terms` replaced by its value."""
         new = dict(terms)
         for term in self.needed([root], without=terms):
             entry = self.entries[term]
@@ -112,7 +112,7 @@ class Tape:
         return new[root]
 
     def slope(self, root: Slot, name: str) -> Slot:
-        """The derivative with respect to an input."""
+        """The derivative of the root term with respect to the input `name`."""
         op, zero, one = self.apply, self.zero, self.one
 
         def chain(operation: str, pairs: list[tuple[Slot, Slot]]) -> tuple[Slot, Slot]:
