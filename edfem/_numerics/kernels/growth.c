@@ -9,9 +9,11 @@
 
 #define OUTLINED static __attribute__((noinline, optimize("O2")))
 #define AT(r, c) (((r) * UNKNOWNS + (c)) * STRIDE)
-/* A node is looked at when it has moved far. One that has moved at all is also looked at after some
-   steps, or after a share of the run. Distances are in the unknowns' scales. */
+/* A node is looked at when it has moved far, or a little way in steps that are too long to show an
+   oscillation. One that has moved at all is also looked at after some steps, or after a share of
+   the run. Distances are in the unknowns' scales. */
 #define FAR 0.5
+#define A_LITTLE 0.08
 #define SOME 32
 /* Growth by exp(40) lifts rounding to full size. If a node has not moved by then, transport holds
    it still, and its steps may lengthen again. */
@@ -51,12 +53,15 @@ INLINE int is_due(const Growth *g, const Allowances *limits, Note *note, const d
   const int is_next_phase = note->doubted && PHASES * (time - note->time) > note->period;
   if (!is_next_phase && h < note->brief && !is_old && h < 0.99 * longest_step(note, time))
     return NOT_DUE;
-  int moved = 0, far = 0;
+  int moved = 0, a_little = 0, far = 0;
   EACH(r, UNKNOWNS) {
     const double way = fabs(u[r * STRIDE] - note->u[r]), allowed = allowed_error(limits, r, state);
     moved |= way > 0.2 * allowed, far |= way * g->tolerance > FAR * allowed;
+    a_little |= way * g->tolerance > A_LITTLE * allowed;
   }
-  return far ? MOVED_FAR : is_next_phase || (moved && (is_late || (is_old && !note->rate)));
+  if (far) return MOVED_FAR;
+  const int is_blind = h >= note->brief && !note->rate;
+  return is_next_phase || (a_little && is_blind) || (moved && (is_late || (is_old && !note->rate)));
 }
 
 /* The matrix A of du/dt = A u, without what is held or stores nothing. Returns its size. */
