@@ -79,7 +79,13 @@ def open_file(path: Path, mode: str = "r") -> Iterator[h5py.File]:
             # Python file it cannot tell.
             stream = stack.enter_context(path.open({"r": "rb", "r+": "r+b", "w": "w+b"}[mode]))
             file = h5py.File(stream, mode)
-        yield stack.enter_context(file)
+        try:
+            yield file
+        finally:
+            try:
+                file.close()
+            except RuntimeError as error:  # h5py's word for a write that fails as the file closes
+                raise OSError(f"cannot write {path}: {error}") from None
 
 
 def require_format(path: Path, version: int) -> None:
