@@ -37,8 +37,9 @@ class Conservation:
             for total in system.totals
         ]
         self._largest = np.maximum(self._largest, system.nodes.total(np.array(amounts)))
-        sizes = np.maximum(self._largest, 1e-300)
-        error, turnover = imbalance / sizes, self._turnover / np.maximum(sizes, 1e-12)[:, None]
+        # A total that starts from nothing still has the rounding errors of the others.
+        sizes = np.maximum(self._largest, 1e-12 * self._largest.max(initial=1e-280))
+        error, turnover = imbalance / sizes, self._turnover / sizes[:, None]
         if turnover.size:
             turnover /= np.linalg.norm(turnover, axis=0)
             error -= turnover @ np.linalg.lstsq(turnover, error)[0]

@@ -47,6 +47,7 @@ def advise(model: Model, points: PointTerms, check_rest: bool) -> None:
                 "values within a few cells are not; refine the mesh there",
             )
     advise_on_keys(tissue.spec, rank)
+    _ = model.system.operators  # some remarks arise only when the media are assembled
     for key, remark in tissue.regions.remarks.items():
         warn(rank, f"{key}: {remark}")
 

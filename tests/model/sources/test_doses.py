@@ -37,7 +37,7 @@ def test_a_spike_smaller_than_the_tolerance():
 
 
 def test_the_ion_check_shows_a_wrong_dose(monkeypatch):
-    monkeypatch.setattr(doses._CourseDose, "feed", lambda *_: None)
+    monkeypatch.setattr(doses.CourseDose, "feed", lambda *_: None)
     spike = with_course([0, 0.1, 0.101, 0.104, 1], [0, 0, 1, 0, 0])  # lopsided, or errors cancel
     assert edfem.simulate(spike).summary["conservation"]["ions"] > 1e-7
 

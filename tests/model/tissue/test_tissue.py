@@ -201,7 +201,7 @@ def test_jump_in_volume_fraction_conserves_and_stays_at_rest(short, cell, degree
             }
         }
     )
-    result, problem = edfem.simulate(case), Problem(case, space_of(case, MPI.COMM_SELF))
+    result, problem = edfem.simulate(case), Problem(case, meshing.space_of(case, MPI.COMM_SELF))
     assert max(np.ptp(result.fields[name][:2].values) for name in STATE) < 1e-6
     fields = result.sample(problem.layout.grid.points)
 
