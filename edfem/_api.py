@@ -171,6 +171,8 @@ def weak_form(
     from edfem._runs.problem import Problem
     from edfem._runs.surroundings import in_parallel
 
+    if spec_of(case).mesh.is_point and mesh is None:
+        raise CaseError("mesh: a weak form needs one; add [mesh] to the case")
     if not spec_of(case).solver.closure:  # a user's term may carry a current
         case = case.replace({"solver.closure": "potential"})
     with in_parallel(comm):

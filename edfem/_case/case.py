@@ -63,9 +63,11 @@ class Case:
         return html_table(self._description())
 
     def _description(self) -> Iterator[tuple[str, str]]:
-        spec, mesh = self._spec, self._data["mesh"]
+        spec, mesh = self._spec, self._data.get("mesh", {})
         yield "case", spec.title or "untitled"
-        if spec.mesh.size and spec.mesh.divisions:
+        if spec.mesh.is_point:
+            yield "mesh", "none: one well-mixed point"
+        elif spec.mesh.size and spec.mesh.divisions:
             size = " x ".join(f"{length * 1e6:g}" for length in spec.mesh.size)
             yield "mesh", f"{size} um in {' x '.join(map(str, spec.mesh.divisions))} divisions"
         else:
@@ -77,7 +79,7 @@ class Case:
             if found := table.summary(table_at(self._data, *key.split("."))):
                 yield found[0], f"{key.partition('.')[2]}: {found[1]}"
         yield "time", f"to {spec.time.end:g} s, at tolerance {spec.time.tolerance:g}"
-        yield "probes", ", ".join(spec.output.probes) or "none"
+        yield "probes", ", ".join(spec.probes) or "none"
 
 
 # A Case shows users only its few public methods. The rest of edfem uses these three functions.

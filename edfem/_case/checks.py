@@ -58,7 +58,9 @@ def _context(data: dict[str, Any], directory: Path) -> Context:
     valences = {ion: table_at(data, "ions", ion).get("valence") for ion in table_at(data, "ions")}
     everywhere = [ion for ion in valences if "in" not in table_at(data, "ions", ion)]
     symmetry = table_at(data, "mesh").get("symmetry")
-    return Context(directory, names, valences, everywhere, symmetry, _shared_names(data))
+    return Context(
+        directory, names, valences, everywhere, symmetry, "mesh" not in data, _shared_names(data)
+    )
 
 
 def _shared_names(data: dict[str, Any]) -> dict[str, Term]:

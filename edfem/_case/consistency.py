@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from edfem._case.point import point_problems
 from edfem._case.schema import Spec
 from edfem._model.keys.compartments import ECS, TAKEN_IN_RESULTS, compartment_key
 from edfem._model.keys.spec import Closure
@@ -16,6 +17,8 @@ TAKEN = {"ions": TAKEN_IN_RESULTS, "cells": (ECS, "sources"), "regions": ("defau
 def closure_of(spec: Spec, dimension: int) -> Closure:
     if spec.ecs.clamped or not any(ion.valence for ion in spec.ions.values()):
         return "none"
+    if spec.mesh.is_point:  # no current can flow, and the potential outside is zero
+        return "local"
     if spec.solver.closure:
         return spec.solver.closure
     return "local" if dimension == 1 and not _local_closure_obstacle(spec) else "potential"
@@ -53,6 +56,7 @@ def problems_of(spec: Spec) -> Iterator[str]:
             yield f"{key}: add a value for {', '.join(missing)}"
     for key, table in spec.tables.items():
         yield from table.problems(key, spec)
+    yield from point_problems(spec) if spec.mesh.is_point else ()
     yield from flux_problems(spec)
     yield from taken_names(spec)
     if spec.solver.method == "split" and (obstacle := split_obstacle(spec)):

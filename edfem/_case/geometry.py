@@ -102,6 +102,11 @@ class Mesh(Table):
     symmetry: Literal["spherical", "cylindrical"] | None = None
     grading: Grading | None = None
 
+    @property
+    def is_point(self) -> bool:
+        """Whether it stands for the absence of a mesh."""
+        return not (self.size or self.unit)
+
     @model_validator(mode="after")
     def _is_complete(self) -> "Mesh":
         if (self.facet_file and not self.file) or (self.tag_sets and self.size):

@@ -89,7 +89,7 @@ class CellKeys(Cell, Tortuous, Enclosed):
 class Spec(TissueSpec):
     format: Annotated[int, whole(1, FORMAT)] = FORMAT
     title: StrictStr = ""
-    mesh: Mesh
+    mesh: Mesh = Mesh.model_construct()
     ecs: EcsKeys
     cells: dict[Identifier, CellKeys] = {}
     reactions: dict[Label, Reaction] = {}
@@ -109,6 +109,10 @@ class Spec(TissueSpec):
             "processes": self.processes,
         }
         return {f"{key}.{name}": t for key, own in sections.items() for name, t in own.items()}
+
+    @property
+    def probes(self) -> Mapping[str, tuple[float, ...]]:
+        return {"point": ()} if self.mesh.is_point else self.output.probes
 
     def output_times(self) -> np.ndarray:
         end, times = self.time.end, self.output.times

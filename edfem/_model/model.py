@@ -16,7 +16,7 @@ from edfem._model.protocol.schedule import Schedule
 from edfem._model.protocol.tracing import signals_of
 from edfem._model.reactions.laws import Reacting
 from edfem._model.recordings.laws import Replay
-from edfem._model.sources.laws import Supply
+from edfem._model.sources.laws import CounterCharge, Supply
 from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.process import TissueProcess
 from edfem._model.tissue.site import Site
@@ -34,7 +34,7 @@ from edfem._support.parallel import together
 
 PROCESSES: tuple[type[TissueProcess], ...] = (
     *(ByType, ByFormula, InPython, Imported, CellMembrane),
-    *(Reacting, Supply, Replay, Water, Transport, Boundaries, UserProcess),
+    *(Reacting, Supply, Replay, Water, Transport, Boundaries, UserProcess, CounterCharge),
 )
 
 
@@ -95,7 +95,9 @@ class Model:
         for process in self.processes:
             for name, lowest in process.lowest_values().items():
                 abundance[name] = min(abundance[name], lowest + 1e-6 * self.tissue.peaks[name])
-        charges = [name for process in self.processes for name in process.outside_charges]
+        charges = self.charges = [
+            charge for process in self.processes for charge in process.charges
+        ]
         variables = ChargeVariables(self.tissue, fields, abundance, charges)
         for process in self.processes:
             process.add_unknowns(variables)

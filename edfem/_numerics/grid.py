@@ -11,8 +11,10 @@ import numpy as np
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+VERTEX = 1  # the cell type of a point model
 # Each VTK cell type's nodes in its reference cell. Each digit is a coordinate, in halves.
 _NODES = {
+    VERTEX: "",
     3: "0 2",
     5: "00 20 02",
     9: "00 20 22 02",
@@ -39,7 +41,7 @@ OUTSIDE = 0.1
 class Shape:
     def __init__(self, vtk_type: int) -> None:
         self.vtk_type = vtk_type
-        self.nodes = np.array([list(map(int, node)) for node in _NODES[vtk_type].split()]) / 2
+        self.nodes = np.array([list(map(int, node)) for node in _NODES[vtk_type].split(" ")]) / 2
         self.dimension, self.degree = self.nodes.shape[1], 1 + (vtk_type > 20)
         self.simplex = self.nodes.sum(axis=1).max() <= 1
         powers = np.array(list(itertools.product(range(self.degree + 1), repeat=self.dimension)))
@@ -72,6 +74,8 @@ class Grid:
         width = self.cells.shape[1]
         nodes, weights = np.zeros((len(targets), width), int), np.zeros((len(targets), width))
         excess = np.full(len(targets), np.inf)
+        if not self.shape.dimension:
+            return nodes, weights + 1, np.zeros(len(targets)) if len(self.cells) else excess
         target, cell = self._candidates(targets)
         corners = self.points[self.cells[cell]]
         low, high = corners.min(axis=1), corners.max(axis=1)

@@ -34,6 +34,8 @@ def write_checkpoint(folder: Folder, slabs: Slabs, checkpoint: Checkpoint, durab
 
     places = on_root(slabs.comm, lay_out)
     for name, values in checkpoint.arrays.items():
+        if not len(values):  # a point has no coordinates
+            continue
         rows = slabs.to_slab(values).T
         with together(slabs.comm), filling(draft, slabs.comm.size > 1, durable) as write:
             write(places[name] + 8 * slabs.start * len(values), rows)

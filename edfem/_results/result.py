@@ -69,8 +69,13 @@ class Result:
 
         return self._dataset(place, points, pick, **coordinates)
 
+    def _dimension(self, task: str) -> int:
+        if not (dimension := self._reader.model["dimension"]):
+            raise CaseError(f"{task} needs a mesh, and this result is of a point; use its fields")
+        return dimension
+
     def _points(self, given: ArrayLike) -> np.ndarray:
-        dimension = self._reader.model["dimension"]
+        dimension = self._dimension("sampling")
         try:
             points = np.array(given, dtype=float, ndmin=1)
             if (points.shape[-1] == dimension or points.ndim == dimension == 1) and np.isfinite(
@@ -83,8 +88,10 @@ class Result:
 
     @cached_property
     def fields(self) -> xr.Dataset:
-        """Every quantity over (time, x) in 1D, and over (time, node) in 2D and 3D."""
+        """Every quantity over (time, x) in 1D, (time, node) in 2D and 3D, and time at a point."""
         points = self._reader.grid.points
+        if not points.shape[1]:
+            return self.probes.isel(probe=0, drop=True)
         if points.shape[1] > 1:
             return self._dataset("node", points, lambda values: values)
         order = np.argsort(points[:, 0])
@@ -94,7 +101,9 @@ class Result:
     def probes(self) -> xr.Dataset:
         """Every quantity over (time, probe)."""
         probes = self._reader.model["probes"]
-        points = np.array(list(probes.values())).reshape(-1, self._reader.model["dimension"])
+        points = np.array(list(probes.values())).reshape(
+            len(probes), self._reader.model["dimension"]
+        )
         return self._sampled("probe", points, probe=list(probes))
 
     def sample(self, points: ArrayLike) -> xr.Dataset:
@@ -109,7 +118,7 @@ class Result:
 
     def integral(self, name: str, region: str | None = None) -> xr.DataArray:
         """A quantity's integral over the tissue or a region, at each time. Lengths are in um."""
-        power = self._reader.model["dimension"] + self._reader.radial_power
+        power = self._dimension("an integral") + self._reader.radial_power
         values = self._weighted(name, self._volumes(region, name))
         unit = f"{values.units} um".removeprefix("1 ") + f"^{power}" * (power > 1)
         return values.assign_attrs(units=unit)
@@ -156,6 +165,7 @@ class Result:
 
         from edfem._results.crossings import crossings
 
+        self._dimension("a front")
         if name not in self._quantities or self._quantities[name].is_vector:
             scalars = [
                 known for known, quantity in self._quantities.items() if not quantity.is_vector
@@ -203,7 +213,8 @@ class Result:
         model, times = self._reader.model, self._reader.times
         yield "result", model["title"] or "untitled"
         yield "status", f"partial ({self.summary['status']})" if self.partial else "complete"
-        yield "mesh", f"{model['dimension']}D, {self._reader.node_count} nodes"
+        nodes = f"{model['dimension']}D, {self._reader.node_count} nodes"
+        yield "mesh", nodes if model["dimension"] else "none: one well-mixed point"
         yield (
             "times",
             f"{len(times)}, from {times[0]:g} to {times[-1]:g} s" if len(times) else "none",

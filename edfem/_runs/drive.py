@@ -109,11 +109,12 @@ class Drive(Forcing):
             charges += charge, abs(charge)
         net, gross = system.nodes.total(charges)
         if abs(net) > _QUADRATURE * gross:
-            keys = spec.carrying_charge
+            keys, outlet = spec.carrying_charge, "a bath or " * bool(system.space.cell_dimension)
             raise kind(
                 f"{', '.join(keys)}: at t = {time:.6g} s a net current enters sealed tissue and "
-                f"has no way out ({abs(net) / gross:.2%} of all source currents). Add a bath or an "
-                "equal return current, balance the ions, or draw them from elsewhere with out_of"
+                f"has no way out ({abs(net) / gross:.2%} of all source currents). Add {outlet}an "
+                "equal return current, balance the ions, draw them from elsewhere with out_of, or "
+                'give a source counter_charge = "static"'
             )
 
     def busiest_time(self, points: PointTerms) -> float:

@@ -36,6 +36,8 @@ def inspect(case: Case, comm: MPI.Intracomm) -> str:
 
 def _measures(problem: Problem) -> Iterator[tuple[str, str]]:
     """What each region and boundary has selected."""
+    if problem.spec.mesh.is_point:
+        return
     space, dimension = problem.space, problem.space.swept_dimension
     per_volume = (space.domain.unit * 1e6) ** dimension
     volume = (

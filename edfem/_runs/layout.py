@@ -22,18 +22,17 @@ class Layout:
             space.comm,
             space.grid(space.degree),
         )
-        points = spec.output.probes.items()
+        points = spec.probes.items()
         self.probe_points = {name: [round(x * 1e6, 9) for x in point] for name, point in points}
         self.probes = Probes(space.comm, self.grid, self.probe_points)
-        self._require_probes_inside()
+        if space.cell_dimension:
+            self._require_probes_inside()
 
     def _require_probes_inside(self) -> None:
         domain, problems = self.space.domain, []
         slack = 1e-9 if self.spec.mesh.size or domain.cell_dimension == 1 else 1e-2
         margin = slack * (domain.high - domain.low)
-        for (name, point), excess in zip(
-            self.spec.output.probes.items(), self.probes.excess, strict=True
-        ):
+        for (name, point), excess in zip(self.spec.probes.items(), self.probes.excess, strict=True):
             x = np.array(point) / domain.unit
             if excess > OUTSIDE or np.any((x < domain.low - margin) | (x > domain.high + margin)):
                 problems.append(
@@ -47,10 +46,7 @@ class Layout:
     def slabs(self) -> Slabs:
         """A node's key is its first appearance in the cells, as the mesh was given."""
         space, width = self.space, self.space.cells.shape[1]
-        try:
-            original = space.mesh.topology.original_cell_index[: len(space.cells)]
-        except RuntimeError:  # a submesh has no order but its present one
-            original = np.arange(*space.mesh.topology.index_map(space.cell_dimension).local_range)
+        original = space.original_cells()
         keys = Ghosted(space.nodes, 1)
         keys.array[:] = -np.inf
         np.maximum.at(

@@ -17,6 +17,7 @@ from edfem._case.checks import axis_problems
 from edfem._case.geometry import CELL_TYPES, EXTENT
 from edfem._case.schema import Spec
 from edfem._numerics.mesh.domain import Domain
+from edfem._numerics.mesh.point import PointSpace
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.mesh.surface import Surface
 from edfem._support.errors import CaseError, key_of, unknown, warn
@@ -33,6 +34,8 @@ def space_of(
 ) -> Space:
     """The function space on the case's own mesh, or on the one that is passed."""
     spec = spec_of(case)
+    if spec.mesh.is_point and mesh is None:
+        return PointSpace(comm)
     domain = build_domain(spec, comm, mesh, [tags] if hasattr(tags, "indices") else list(tags))
     if problems := list(axis_problems(case.to_dict(), domain.ambient_dimension)):
         raise CaseError("\n".join(problems))

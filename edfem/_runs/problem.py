@@ -60,7 +60,7 @@ class Problem:
         longest = time.max_step or usual
         # Fast gates in cells that do not conduct are what holds the coupled method back.
         is_gated = any(
-            t.local_states and not spec.cells[n].transport for n, _, t in mechanisms_in(spec)
+            t.local_states and not spec.cells[n].conducts for n, _, t in mechanisms_in(spec)
         )
         method = spec.solver.method or ("split" if is_gated and not split_obstacle(spec) else None)
         return Settings(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from edfem._case.case import Case, spec_of
-from edfem._model.tissue.initial import Nodal
+from edfem._model.tissue.initial import Nodal, counter_charge
 from edfem._numerics.time.steady import solve_steady
 from edfem._results.checkpoint import read_checkpoint, read_record
 from edfem._results.fieldfile import FieldReader
@@ -99,13 +99,16 @@ def _load(problem: Problem, folder: Path) -> tuple[dict[str, Any], Nodal]:
     layout, nodes = problem.layout, problem.space.nodes
     checkpoint = read_checkpoint(folder, layout.slabs)
     names, saved = checkpoint.record["state_names"], checkpoint.arrays.pop("points")
-    if different := set(names) ^ set(problem.system.columns):
+    # A charge that sources have left is now a part of the static charge, so it may come and go.
+    optional = {counter_charge(n) for n in problem.spec.compartments}
+    if different := (set(names) ^ set(problem.system.columns)) - optional:
         raise CaseError(f"only one of this case and {folder} has {min(different)}; make them agree")
     points = layout.grid.points[: nodes.owned].T
     if nodes.total(int(points.shape != saved.shape or not np.allclose(points, saved, 1e-9, 1e-6))):
         raise CaseError(f"mesh: {folder} was run on another mesh; use the same one")
     parts = {
-        key: dict(zip(names, layout.with_ghosts(rows).T, strict=True))
+        key: dict.fromkeys(optional, np.zeros(nodes.local))
+        | dict(zip(names, layout.with_ghosts(rows).T, strict=True))
         for key, rows in checkpoint.arrays.items()
     }
     problem.begin_at(parts["state"], parts.get("baseline"))

@@ -63,7 +63,7 @@ class Clamp:
         patch = {
             "temperature": data["temperature"],
             "mesh": {"size": ["0.1 um"], "divisions": [1]},
-            "ions": data["ions"],
+            "ions": {k: ion | {"diffusivity": "0 m^2/s"} for k, ion in data["ions"].items()},
             "ecs": parts.pop("ecs") | {"clamped": True},
             "cells": {
                 n: part | {"transport": False, "capacitance": "1 uF/cm^2"}

@@ -52,7 +52,7 @@ def estimate_errors(
 ) -> xr.Dataset:
     spec = spec_of(case)
     wanted = _parse_accuracy(accuracy)
-    if not spec.output.probes:
+    if not spec.probes:
         raise CaseError("output.probes: errors are estimated at the probes; add one")
     if isinstance(spec.time.start, Path):
         raise CaseError("time.start: an earlier result fixes the mesh; start from initial or rest")
@@ -60,7 +60,7 @@ def estimate_errors(
         raise CaseError("time.tolerance: it is too small to refine; start from 1e-8 or more")
     tight = {"time.tolerance": spec.time.tolerance / _TIGHTER**2}
     plan = [{}, {"time.tolerance": spec.time.tolerance / _TIGHTER}, tight]
-    plan += [tight | _finer(case, factor) for factor in (2, 4)]
+    plan += [tight | _finer(case, factor) for factor in (2, 4) if not spec.mesh.is_point]
     courses: list[dict[str, np.ndarray]] = []
     with study_folder(comm, output, _TABLE, lambda share: [case][share], overwrite) as folder:
         for index, changes in enumerate(plan):
@@ -80,6 +80,7 @@ def estimate_errors(
             if index == 3 and result.summary["unknowns"] * 2 ** model["dimension"] > _MOST_UNKNOWNS:
                 warn(comm.rank, "the mesh is too large to halve twice, so its order is assumed")
                 break
+        courses += courses[-1:] * spec.mesh.is_point  # as if a finer mesh had changed nothing
         estimates = {
             name: _estimate([run[name] for run in courses], spec.mesh.degree)
             for name in model["units"]
@@ -88,7 +89,7 @@ def estimate_errors(
         # At its point a source's own flux is a delta function, which no mesh converges to.
         points = [f"{key}.flux" for key, table in spec.tables.items() if table.is_at_a_point]
         goals |= dict.fromkeys(points, math.inf)
-        table = _table(estimates, goals, model["units"], list(spec.output.probes))
+        table = _table(estimates, goals, model["units"], list(spec.probes))
         stated = str(accuracy) if wanted.dimension else f"{100 * wanted.value:g} % of each change"
         table.attrs = {"accuracy": stated, "changes": _advice(case, estimates, goals)}
         if folder:

@@ -21,7 +21,7 @@ class Measurements:
     def __init__(self, path: Path, case: Case, renaming: Renaming) -> None:
         self._file, probes, end = (
             path.name,
-            list(spec_of(case).output.probes),
+            list(spec_of(case).probes),
             spec_of(case).time.end,
         )
         if not probes:

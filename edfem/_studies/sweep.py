@@ -37,7 +37,7 @@ def run_sweep(
     simulate: Simulate,
 ) -> xr.Dataset:
     grid = _listed(axes)
-    if not spec_of(case).output.probes:
+    if not spec_of(case).probes:
         raise CaseError("output.probes: a sweep tabulates the probes; add one")
     cases = _GridOfCases(case, grid)
     with together(comm):

@@ -47,6 +47,10 @@ class Boundary(ProcessTable):
         for k in (k for k in self.crossing if tissue.ions[k].immobile):
             yield f"{key}: {k} is immobile, so it cannot cross a boundary; leave it out"
 
+    @property
+    def needing_space(self) -> list[str]:
+        return [""]
+
     def summary(self, given: Mapping[str, Any]) -> tuple[str, str]:
         return "boundary", f"{self.type}, at {self.side or self.tag}"
 

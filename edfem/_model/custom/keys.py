@@ -146,6 +146,10 @@ class UserTable(Switched):
     def field_count(self) -> int:
         return len(self._fields)
 
+    @property
+    def needing_space(self) -> list[str]:
+        return [f".initial.{n}" for n, f in self._fields.items() if f.initial.uniform is None]
+
     # Its laws are not known until they are built, so these three assume the most.
     @property
     def may_read_the_time(self) -> bool:

@@ -49,6 +49,7 @@ class UserProcess(TableProcess[UserTable]):
             self._initial[self.prefix + name] = values
             self._fields.append(Solved(self.prefix + name, own.unit, scale, may_grow=True))
         self._moved: dict[str, str] = {}  # the fields that it moves, and how its outputs name them
+        self._unmoved: set[str] = set()  # those that it would move, if the case had a mesh
         self._read: set[str] = set()  # the parameters that its laws have used
         self._resolution = Resolution(tissue, self._fields)
 
@@ -60,7 +61,8 @@ class UserProcess(TableProcess[UserTable]):
 
     def media(self) -> dict[str, Conductance]:
         space, materials = self.tissue.space, self.tissue.materials
-        identity = np.eye(space.ambient_dimension)
+        if not (identity := np.eye(space.ambient_dimension)).size:
+            return {}
         conducting = (n for n, part in self.spec.compartments.items() if part.conducts)
         media: dict[str, Conductance] = {
             f"{n} space": partial(materials.open_space, n) for n in conducting
@@ -73,7 +75,10 @@ class UserProcess(TableProcess[UserTable]):
             label = name if name in self._initial else self.prefix + name
             if law.source is not None:
                 self._add_source(site, name, label, self._term(site, name, "source", law.source))
-            if law.diffusivity is not None or law.velocity is not None:
+            moves = law.diffusivity is not None or law.velocity is not None
+            if moves and not site.symbols.has_space:
+                self._unmoved.add(name)
+            elif moves:
                 self._add_transport(site, name, label, law)
             site.add(name)
 
@@ -204,6 +209,10 @@ class UserProcess(TableProcess[UserTable]):
         depth, name, place = self.tissue.space.peak(negative)
         if depth > 0:
             raise CaseError(f"{self.key}: at {place} the diffusivity of {name} is not 0 or more")
+
+    def idle_keys(self) -> Iterator[str]:
+        for name in sorted(self._unmoved):
+            yield f"{self.key}: the transport of {name} has no effect at a point"
 
     def describe(self, description: Description) -> None:
         description.model.setdefault("own_fields", []).extend(self._initial)

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from pydantic import (
     Field,
     PlainValidator,
+    PrivateAttr,
     StrictBool,
     ValidationInfo,
     WrapValidator,
@@ -30,7 +31,7 @@ ECS, FRACTION, ELECTRONEUTRAL = "ecs", "volume_fraction", "electroneutral"
 # A solute or a mechanism with one of these names would collide with another in the results.
 TAKEN_IN_RESULTS = (
     *("v_m", "potential", "resistivity", "unit_charge", "current", "diffusive_current"),
-    *("field_current", "volume_fraction", "membrane_density", "E"),
+    *("field_current", "volume_fraction", "membrane_density", "E", "counter_charge"),
 )
 _DIFFUSIVITY = Range("between 0 and 1e-6 m^2/s", 0, 1e-6)
 
@@ -57,9 +58,8 @@ class Species(Table):
         places = self.compartments or context(info).known("compartment")
         if self.immobile and any(self.diffusivity.values()):
             raise ValueError("it is immobile, so remove its diffusivity")
-        if not (
-            self.immobile or "default" in self.diffusivity or set(places) <= set(self.diffusivity)
-        ):
+        is_given = "default" in self.diffusivity or set(places) <= set(self.diffusivity)
+        if not (is_given or self.immobile or context(info).is_point):
             what = "a 'default' to its diffusivity" if self.diffusivity else "its diffusivity"
             raise ValueError(
                 f"this key is missing: diffusivity; add {what}, or set immobile = true"
@@ -112,6 +112,10 @@ class Compartment(Table):
     volume_fraction: Annotated[Varying, varying("", Range("above 0 and at most 1", 1e-12, 1))]
     static_charge: Annotated[Varying, varying("mM")] = Field("0 mM", validate_default=True)
     initial: Annotated[_InitialValues, _initial(is_cell=False)]
+    _has_extent: bool = PrivateAttr(True)
+
+    def model_post_init(self, known: Any) -> None:
+        self._has_extent = not known.is_point
 
     @field_validator("initial")
     @classmethod
@@ -140,7 +144,7 @@ class Ecs(Compartment):
 
     @property
     def conducts(self) -> bool:
-        return not self.clamped
+        return self._has_extent and not self.clamped
 
 
 class Cell(Compartment):
@@ -153,7 +157,7 @@ class Cell(Compartment):
 
     @property
     def conducts(self) -> bool:
-        return self.transport
+        return self._has_extent and self.transport
 
 
 class Composition(Table):

@@ -93,9 +93,18 @@ class ProcessTable(Table):
         return False
 
     @property
+    def needing_space(self) -> list[str]:
+        """Its keys that need a mesh, each with a leading dot. An empty one is the whole table."""
+        return []
+
+    @property
     def field_count(self) -> int:
         """How many fields it adds at each node."""
         return 0
+
+    def counter_charged(self, tissue: Composition) -> dict[str, float]:
+        """The compartments in which a static charge balances it, each with a sign for its flux."""
+        return {}
 
     def carries_charge(self, tissue: Composition) -> bool:
         """Whether it may bring net charge into the tissue, so that a current flows."""

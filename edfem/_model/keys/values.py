@@ -26,6 +26,8 @@ from edfem._formulas.formula import Formula
 from edfem._formulas.varying import ANY, POSITIVE, FromFile, Range, Varying
 from edfem._support.errors import brief, unknown
 
+NEEDS_A_MESH = "needs space, and a case with no [mesh] is one point; remove it, or add [mesh]"
+
 
 @dataclass
 class Context:
@@ -36,6 +38,7 @@ class Context:
     valences: dict[str, object]
     everywhere: list[str]  # the solutes that are in every compartment
     symmetry: object = None
+    is_point: bool = False  # the case has no mesh
     shared_names: dict[str, dimensions.Term] = field(default_factory=dict)  # of every formula
     definitions: Trees = field(default_factory=dict)  # of the table being validated
     valid_keys: dict[tuple[str, str], list[str]] = field(default_factory=dict)

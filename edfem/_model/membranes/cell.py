@@ -52,7 +52,7 @@ class CellMembrane(TissueProcess):
         shift[self.tissue.in_a_bath | ~np.isfinite(shift)] = 0
         rates[self.tissue.in_a_bath | ~np.isfinite(rates)] = 0
         ratio, _, place = space.peak({n: length_constants})
-        is_coarse = spec.cells[n].transport and _COARSE < ratio < 1e100
+        is_coarse = spec.cells[n].conducts and _COARSE < ratio < 1e100
         if is_coarse and space.nodes.total(len(space.cells)) > 1:
             yield (
                 f"mesh: near {place} a cell spans {ratio:.2g} length constants of {n}, so "

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import PlainValidator, PrivateAttr, StrictStr, ValidationInfo, model_validator
@@ -36,6 +36,7 @@ class Recording(ProcessTable):
     time_unit: Annotated[float, _unit_like("ms")]
     length_unit: Annotated[float, _unit_like("um")]
     unit: StrictStr
+    counter_charge: Literal["static"] | None = None
     _times: np.ndarray = PrivateAttr()
     _positions: np.ndarray = PrivateAttr()
     _carriers: list[str] = PrivateAttr()
@@ -89,6 +90,13 @@ class Recording(ProcessTable):
     @property
     def field_count(self) -> int:
         return 1
+
+    @property
+    def needing_space(self) -> list[str]:
+        return [""]
+
+    def counter_charged(self, tissue: Composition) -> dict[str, float]:
+        return {ECS: 1.0} if self.counter_charge else {}
 
     def carries_charge(self, tissue: Composition) -> bool:
         return True

@@ -6,9 +6,11 @@ from edfem._files.npz import CAPACITIVE
 from edfem._model.keys.compartments import ECS, FRACTION
 from edfem._model.recordings.keys import Recording
 from edfem._model.recordings.playback import Playback
+from edfem._model.tissue.initial import counter_charge
 from edfem._model.tissue.process import TableProcess, Within
 from edfem._model.tissue.site import Site
 from edfem._model.tissue.tissue import LARGE, Tissue
+from edfem._model.tissue.unknowns import FixedCharge
 from edfem._numerics.lawset import Balance, Solved
 from edfem._numerics.system.system import System
 from edfem._numerics.time.forcing import Dose
@@ -25,15 +27,19 @@ class Replay(TableProcess[Recording]):
         super().__init__(tissue, key, table)
         self._lines = {k: tuple(np.zeros((2, tissue.space.nodes.local))) for k in table.carriers}
         if key == next(iter(self.spec.tables_of(Recording))):  # all recordings share the field
-            self.outside_charges = (SURFACE_CHARGE,)
+            self.charges = [FixedCharge(SURFACE_CHARGE, ECS)]
 
     def fields(self) -> list[Solved]:
-        return [Solved(name, "mM", LARGE) for name in self.outside_charges]
+        return [Solved(charge.field, "mM", LARGE) for charge in self.charges]
 
     def add_laws(self, site: Site) -> None:
         site.laws.of.setdefault(SURFACE_CHARGE, Balance(site.value_of(ECS, FRACTION)))
         for k, line in self._lines.items():
-            site.add(SURFACE_CHARGE if k == CAPACITIVE else f"{ECS}.{k}", site.symbols.fed(line))
+            inflow = site.symbols.fed(line)
+            site.add(SURFACE_CHARGE if k == CAPACITIVE else f"{ECS}.{k}", inflow)
+            if self.table.counter_charge:
+                valence = 1 if k == CAPACITIVE else self.spec.ions[k].valence
+                site.add(counter_charge(ECS), -valence * inflow)
 
     def doses(self, within: Within, system: System) -> list[Dose]:
         self._playback = Playback(self.tissue, system, within, self.key, self.table, self._lines)

@@ -56,9 +56,9 @@ class Playback:
             [[total.name == k for k in self._tables] for total in system.totals], float
         )
         self._rows: dict[int, np.ndarray] = {}
-        self._require_cancelling()
+        self._require_sound(must_cancel=not recording.counter_charge)
 
-    def _require_cancelling(self) -> None:
+    def _require_sound(self, must_cancel: bool) -> None:
         """A cell's currents sum to zero, so if the file's do not, one of them is missing."""
         with together(self._tissue.space.comm):
             net, gross = np.zeros((2, len(self._times)))
@@ -74,7 +74,7 @@ class Playback:
                         f"{self.control}.file: {name} is not finite at t = {wrong[0]:g} s; mend it"
                     )
                 net, gross = net + sums[0], gross + sums[1]
-        if abs(net).max() > _CANCELS * gross.max():
+        if must_cancel and abs(net).max() > _CANCELS * gross.max():
             finding = (
                 f"{self.control}: its currents do not cancel: at t = "
                 f"{self._times[abs(net).argmax()]:g} s "

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     Field,
@@ -77,6 +77,7 @@ class Source(Switched):
     per_area_of: CellName | None = None
     into: CompartmentName = "ecs"
     out_of: CompartmentName | None = None
+    counter_charge: Literal["static"] | None = None
     is_stimulus = True
 
     @field_validator("at", "per_area_of")
@@ -99,13 +100,22 @@ class Source(Switched):
         """Whether it changes with time and not with the state, so that its integral is known."""
         return False
 
+    @property
+    def needing_space(self) -> list[str]:
+        return [".at"] if self.at else []
+
     def net_valence(self, tissue: Composition) -> float:
-        """The charge that it brings into the tissue, per unit of its flux."""
-        moved = {} if self.out_of else self.stoichiometry
-        return sum(tissue.ions[k].valence * count for k, count in moved.items())
+        """The charge that a unit of its flux moves."""
+        net = sum(tissue.ions[k].valence * count for k, count in self.stoichiometry.items())
+        return net if abs(net) > 1e-12 else 0.0
+
+    def counter_charged(self, tissue: Composition) -> dict[str, float]:
+        is_needed = self.counter_charge and self.net_valence(tissue)
+        sides = {self.into: 1.0, self.out_of: -1.0} if is_needed else {}
+        return {n: sign for n, sign in sides.items() if n and not (n == ECS and tissue.ecs.clamped)}
 
     def carries_charge(self, tissue: Composition) -> bool:
-        return abs(self.net_valence(tissue)) > 1e-12
+        return bool(self.net_valence(tissue) and not (self.out_of or self.counter_charge))
 
     def problems(self, key: str, tissue: Composition) -> Iterator[str]:
         yield from tissue.absent(key, [self.into, self.out_of], self.stoichiometry)

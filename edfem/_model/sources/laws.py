@@ -9,12 +9,13 @@ from edfem._formulas.units import FARADAY
 from edfem._model.sources.doses import CourseDose, FormulaDose, Reach
 from edfem._model.sources.keys import Constant, Current, Decay, FormulaSource, Source, TimeCourse
 from edfem._model.tissue.expressions import to_ufl
-from edfem._model.tissue.initial import Nodal
-from edfem._model.tissue.process import Description, TableProcess, Within
+from edfem._model.tissue.initial import Nodal, counter_charge
+from edfem._model.tissue.process import Description, TableProcess, TissueProcess, Within
 from edfem._model.tissue.scope import Scope, lookup
 from edfem._model.tissue.site import Site, scaled
-from edfem._model.tissue.tissue import Tissue
-from edfem._numerics.lawset import Expr, Observable
+from edfem._model.tissue.tissue import LARGE, Tissue
+from edfem._model.tissue.unknowns import FixedCharge
+from edfem._numerics.lawset import Expr, Observable, Solved
 from edfem._numerics.system.interface import PointTerms
 from edfem._numerics.system.system import System
 from edfem._numerics.time.forcing import Dose
@@ -59,6 +60,8 @@ class Supply(TableProcess[Source]):
                 site.supply(k, inflow)
         if source.carries_charge(self.spec):
             site.bring_charge(site.constant(source.net_valence(self.spec)) * flux)
+        for n, sign in source.counter_charged(self.spec).items():
+            site.add(counter_charge(n), site.constant(-sign * source.net_valence(self.spec)) * flux)
         self._declare_inexact(site)
 
     def _flux(self, site: Site) -> Expr:
@@ -125,6 +128,8 @@ class Supply(TableProcess[Source]):
 
     def advise(self, points: PointTerms, check_rest: bool) -> Iterator[str]:
         space, bathed = self.tissue.space, self.tissue.in_a_bath
+        if self.table.counter_charge and not self.table.net_valence(self.spec):
+            yield f"{self.key}.counter_charge: it has no effect, since the ions balance each other"
         if self.table.at and space.peak({self.key: self._density * bathed})[0] > 0:
             yield f"{self.key}.at: it is within a cell of a bath, which takes some of it"
 
@@ -144,3 +149,19 @@ class Supply(TableProcess[Source]):
             for n, sign in sides
             for k, count in self.table.stoichiometry.items()
         }
+
+
+class CounterCharge(TissueProcess):
+    """The immobile charge that balances sources which ask for one, per volume of tissue."""
+
+    def __init__(self, tissue: Tissue) -> None:
+        super().__init__(tissue)
+        asked = {n for table in self.spec.tables.values() for n in table.counter_charged(self.spec)}
+        self.charges = [
+            FixedCharge(counter_charge(n), n, 1 / tissue.materials.fractions[n])
+            for n in self.spec.compartments
+            if n in asked
+        ]
+
+    def fields(self) -> list[Solved]:
+        return [Solved(charge.field, "mM", LARGE) for charge in self.charges]

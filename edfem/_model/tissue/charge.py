@@ -5,7 +5,7 @@ import numpy as np
 from edfem._formulas.units import FARADAY
 from edfem._model.keys.compartments import ECS
 from edfem._model.tissue import equations
-from edfem._model.tissue.initial import Nodal, net_charge
+from edfem._model.tissue.initial import Nodal, counter_charge, net_charge
 from edfem._model.tissue.tissue import Tissue
 
 CHECKS = ("charge", "charge_symmetry", "v_m_mismatch_mV")
@@ -39,7 +39,10 @@ class Charges:
             change = {
                 k: values[f"{n}.{k}"] * (now / before) - origin[f"{n}.{k}"] for k in spec.solutes(n)
             }
-            charges.append(FARADAY * before * net_charge(spec, change) + self._at_origin[n])
+            gained = before * net_charge(spec, change)
+            if (name := counter_charge(n)) in values:
+                gained += values[name] - origin[name]
+            charges.append(FARADAY * gained + self._at_origin[n])
         net, gross = np.sum(charges, axis=0), np.maximum(np.abs(charges).sum(axis=0), _LEAST_CHARGE)
         errors = [abs(space.integral(net) / space.integral(gross)), abs(net / gross).max(initial=0)]
         charged = self._capacity > 0

@@ -43,6 +43,11 @@ def initial_values(spec: Composition, regions: Regions) -> Nodal:
     return values
 
 
+def counter_charge(compartment: str) -> str:
+    """The name of the field that balances a compartment's sources, where they ask for that."""
+    return f"{compartment}.counter_charge"
+
+
 def net_charge(spec: Composition, ions: Mapping[str, np.ndarray]) -> np.ndarray:
     return np.sum([spec.ions[k].valence * c for k, c in ions.items()], axis=0)
 

@@ -1,7 +1,7 @@
 """The base of every process: what it can add to the model, and what a run asks of it."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -11,7 +11,7 @@ from edfem._model.keys.tables import ProcessTable
 from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.site import Site
 from edfem._model.tissue.tissue import Tissue
-from edfem._model.tissue.unknowns import ChargeVariables
+from edfem._model.tissue.unknowns import ChargeVariables, FixedCharge
 from edfem._numerics.lawset import Solved, Total
 from edfem._numerics.mesh.operators import Conductance
 from edfem._numerics.system.interface import PointTerms
@@ -40,7 +40,7 @@ class TissueProcess:
 
     key = ""  # of its table in the case, if it has one
     prefix = ""  # how the names of that table's results begin
-    outside_charges: tuple[str, ...] = ()  # its fields that hold charge outside the cells
+    charges: Sequence[FixedCharge] = ()  # those of its fields that hold charge
 
     def __init__(self, tissue: Tissue) -> None:
         self.tissue, self.spec = tissue, tissue.spec
@@ -63,7 +63,7 @@ class TissueProcess:
 
     def add_unknowns(self, variables: ChargeVariables) -> None:
         for own in self.fields():
-            if own.name not in self.outside_charges:
+            if own.name not in (charge.field for charge in self.charges):
                 variables.add(Unknown(own.name, own.scale))
 
     def totals(self) -> list[Total]:

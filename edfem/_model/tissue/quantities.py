@@ -113,7 +113,10 @@ class Quantities(dict[str, Derivation]):
 
         def charge(times: np.ndarray) -> np.ndarray:
             diluted = self.constant(fraction).T / self.si(fraction, times)
-            return mobile(times) + self.constant(f"{n}.static_charge").T * diluted
+            static = self.constant(f"{n}.static_charge").T * diluted
+            if (name := f"{n}.counter_charge") in self:
+                static += deviation(name, times) / self.si(fraction, times)
+            return mobile(times) + static
 
         for k in self.ions[n]:
             self[f"{n}.{k}.deviation"] = Derivation("mM", partial(deviation, f"{n}.{k}"))

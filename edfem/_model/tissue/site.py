@@ -146,11 +146,11 @@ class Site:
         return scaled(flux, math.prod(factors)) if factors else flux
 
     def in_space_and_time(self) -> Names:
-        symbols = self.symbols
+        symbols, axes = self.symbols, "xyz" if self.symbols.has_space else ""
         return {
             "t": partial(symbols.control, "t"),
             "initial.t": partial(symbols.constant, 0.0),
-            **{name: partial(symbols.position, axis) for axis, name in enumerate("xyz")},
+            **{name: partial(symbols.position, axis) for axis, name in enumerate(axes)},
             "F": lambda: FARADAY,
             "R": lambda: GAS_CONSTANT,
             "T": lambda: self._temperature,

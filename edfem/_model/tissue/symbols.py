@@ -23,6 +23,7 @@ class CaseSymbols:
 
     def __init__(self, tissue: Tissue, symbols: Symbols) -> None:
         self._tissue, self._symbols = tissue, symbols
+        self.has_space = bool(tissue.space.cell_dimension)
         self._known: dict[str, Expr] = {}
         # For each symbol that is a mean over zones: its regions, and its value in each zone.
         self._means: dict[int, tuple[Expr, Iterable[str], _InSlots]] = {}

@@ -7,7 +7,8 @@ closure, and the departure from charge symmetry under the local one. The discret
 same.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,14 @@ from edfem._support.errors import CaseError
 _STRIDE = 0.25  # of v_M's scale
 
 
+class FixedCharge(NamedTuple):
+    """A field that counts in a compartment's charge like an immobile ion of valence 1."""
+
+    field: str
+    compartment: str
+    factor: np.ndarray | None = None  # from the field to a concentration, if it is not one
+
+
 class ChargeVariables(Variables):
     """The unknowns for the solutes and the potentials. Processes add those of their own fields."""
 
@@ -30,7 +39,7 @@ class ChargeVariables(Variables):
         tissue: Tissue,
         fields: Sequence[Solved],
         abundance: Mapping[str, float],
-        outside_charges: Sequence[str],
+        charges: Sequence[FixedCharge],
     ) -> None:
         super().__init__(fields, tissue.space.nodes.local)
         spec = self._spec = tissue.spec
@@ -39,22 +48,19 @@ class ChargeVariables(Variables):
         # or the mass matrix would put the rate of that charge into the equation of v_E nearby.
         is_exempt = not spec.closed and not spec.ecs.clamped and tissue.space.degree == 1
         self._unbathed = 1.0 * ~tissue.in_a_bath if is_exempt else None
+        self._fixed = charges
         self.displaced: dict[str, str] = {}  # the ion that gave up its place, by compartment
         if not spec.ecs.clamped:
-            self._add_outside(tissue, outside_charges)
+            self._add_outside(tissue)
         for n in spec.cells:
             self._add_cell(tissue, n)
         groups = [[f"{n}.{k}" for k in spec.solutes(n)] for n in spec.compartments]
         solutes = {name: group for group in groups for name in group}
         self.alike = lambda name: solutes.get(name, [name])
 
-    def _add_outside(self, tissue: Tissue, outside_charges: Sequence[str]) -> None:
+    def _add_outside(self, tissue: Tissue) -> None:
         self._add_solutes(ECS, displace=tissue.closure != "none")
         all_charge = self._charge_of(self._spec.compartments)
-        for name in outside_charges:  # the ions balance it like an immobile ion of valence 1
-            self.add(Unknown(name, self._scales[name]))
-            self._displace_freely(ECS, -1.0)
-            all_charge[name] = 1 / LARGE
         if tissue.closure == "local":
             self.add(Unknown("charge asymmetry", LARGE, is_invariant=True), all_charge)
             self._displace(ECS, 1.0)
@@ -75,9 +81,11 @@ class ChargeVariables(Variables):
                 lent = (capacitance == 0) * per_farad
                 self._displace_freely(side, sign, capacitance * per_farad, lent)
 
-    def _charge_of(self, compartments: Iterable[str]) -> dict[str, float]:
+    def _charge_of(self, compartments: Collection[str]) -> dict[str, float]:
+        """The weights with which laws sum to that of the charge in these compartments."""
         solutes = self._spec.solutes
-        return {f"{n}.{k}": s.valence / LARGE for n in compartments for k, s in solutes(n).items()}
+        ions = {f"{n}.{k}": s.valence / LARGE for n in compartments for k, s in solutes(n).items()}
+        return ions | {c.field: 1 / LARGE for c in self._fixed if c.compartment in compartments}
 
     def _add_solutes(self, compartment: str, displace: bool) -> None:
         ions = self._spec.solutes(compartment)
@@ -98,6 +106,9 @@ class ChargeVariables(Variables):
                 if displace and ion.valence:
                     balance = self._displace_freely if ion.immobile else self._displace
                     balance(compartment, -ion.valence)
+        for field, _, factor in (c for c in self._fixed if c.compartment == compartment):
+            self.add(Unknown(field, self._scales[field]))
+            self._displace_freely(compartment, -1.0, *([] if factor is None else [factor]))
 
     def _displace_freely(self, compartment: str, charge: float, *factors: np.ndarray) -> None:
         """Like `_displace`, for an unknown that goes on changing at the nodes of a bath."""

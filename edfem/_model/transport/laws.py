@@ -43,7 +43,7 @@ class Transport(TissueProcess):
         for name, flux in diffusive.items():
             site.add(name, flux=flux)
         carried = {n: [conducted(site, n, value[f"{n}.{k}"]) for k in charged[n]] for n in charged}
-        if self.tissue.closure == "local":
+        if self.tissue.closure == "local" and moving:
             sigma = {
                 n: equations.conductivity(charged[n].values(), carried[n], psi) for n in moving
             }

@@ -11,7 +11,8 @@ from edfem._model.water import equations
 
 def derive(q: Quantities) -> None:
     for n in (n for n in q.model["compartments"] if f"{n}.osmolarity" in q):
-        q[f"{n}.water_flux"] = Derivation("um/s", partial(_water_flux, q, n), is_vector=True)
+        if q.model["dimension"]:
+            q[f"{n}.water_flux"] = Derivation("um/s", partial(_water_flux, q, n), is_vector=True)
         if n in q.model["conducting"]:
             add_way(q, n, "advective", partial(_advective, q, n))
 

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from typing import Annotated, Self
 
-from pydantic import Field, StrictBool, model_validator
+from pydantic import Field, StrictBool, ValidationInfo, model_validator
 
 from edfem._formulas.varying import NOT_NEGATIVE, POSITIVE, Varying
 from edfem._model.keys.compartments import Compartment, Composition
-from edfem._model.keys.values import varying
+from edfem._model.keys.values import NEEDS_A_MESH, context, varying
 
+_OF_FLOW = ("hydraulic_conductivity", "osmotic_flow", "electroosmotic_mobility")
 _NAMES_IN_RESULTS = ("pressure", "osmolarity", "water", "water_flux", "relative_tortuosity")
 
 
@@ -19,7 +20,9 @@ class Fluid(Compartment):
     electroosmotic_mobility: Annotated[Varying, varying("m^2/V/s")] | None = None
 
     @model_validator(mode="after")
-    def _flows_only_where_solutes_move(self) -> Self:
+    def _flows_only_where_solutes_move(self, info: ValidationInfo) -> Self:
+        for key in sorted(self.model_fields_set & set(_OF_FLOW)) if context(info).is_point else ():
+            raise ValueError(f"{key} {NEEDS_A_MESH}")
         if self.hydraulic_conductivity and not self.conducts:
             raise ValueError(
                 "fluid cannot flow where solutes cannot move; remove hydraulic_conductivity, or "

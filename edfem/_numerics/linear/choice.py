@@ -15,7 +15,7 @@ def choose_solver(
 ) -> LinearSolver:
     system, asked, is_fast = jacobian.system, settings.linear, jacobian.takes_any_graph
     nodes, dimension, rank = system.nodes, system.space.cell_dimension, system.nodes.comm.rank
-    limit = np.inf if dimension == 1 else min(_DIRECT_UP_TO[dimension], direct_up_to)
+    limit = np.inf if dimension < 2 else min(_DIRECT_UP_TO[dimension], direct_up_to)
     large = nodes.total(nodes.owned * len(system.variables)) > limit
     default = "mg" if asked == "multigrid" or (large and not asked) else "lu"
     method = settings.petsc.get("pc_type", default)
@@ -33,5 +33,5 @@ def choose_solver(
         warn(rank, f"solver.linear: a direct solver stands in for multigrid: {reason}")
     if method not in ("lu", "mg"):
         return LinearSolver(jacobian, settings, method)
-    banded = dimension == 1 and nodes.comm.size == 1 and is_fast
+    banded = dimension < 2 and nodes.comm.size == 1 and is_fast
     return Banded(jacobian, settings) if banded else LinearSolver(jacobian, settings, "lu")

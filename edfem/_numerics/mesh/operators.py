@@ -147,6 +147,8 @@ def _transport_tensor(
     space: Space, media: Sequence[Conductance]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The non-zero -T_ijk of each cell: the pair (i, j) as one number, k, and the values."""
+    if not space.cell_dimension:
+        return np.empty(0, np.int64), np.empty(0, np.int32), np.empty((0, len(media)))
     width = space.cells.shape[1]
     first, second = np.triu_indices(width, 1)
     c, conductance = dolfinx.fem.Function(space.broken), tensor_function(space)

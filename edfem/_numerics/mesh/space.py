@@ -117,6 +117,14 @@ class Space:
         points = np.round(self.x[:, : self.ambient_dimension] * 1e6, 9) + 0.0
         return Grid(shape, points, self.cells[:, order])
 
+    def original_cells(self) -> np.ndarray:
+        """The number of each of this rank's cells in the mesh as it was given."""
+        topology = self.mesh.topology
+        try:
+            return topology.original_cell_index[: len(self.cells)]
+        except RuntimeError:  # a submesh has no order but its present one
+            return np.arange(*topology.index_map(self.cell_dimension).local_range)
+
     def corners(self) -> np.ndarray:
         """The coordinates of each cell's vertices in metres, with shape (cell, vertex, axis)."""
         return self.x[self.vertices, : self.ambient_dimension]

@@ -16,6 +16,8 @@ class Partition:
         weights = system.variables.combination_matrix() != 0
         has_flux = weights @ [name in laws.moved for name in system.columns]
         is_counted = weights @ system.membership().any(axis=0)
+        for column, slot, *_ in system.variables.expansion:  # or it moves a field that is counted
+            is_counted[slot] |= system.membership()[:, column].any()
         self.frozen: list[int] = []
         self.followers: list[int] = []
         self.moved: list[int] = []

@@ -22,7 +22,8 @@ class Conservation:
     def allow_for(self, turnover: Sequence[Mapping[str, float]]) -> None:
         totals = self._system.totals
         rows = [[move.get(total.name, 0.0) for total in totals] for move in turnover]
-        self._turnover = np.reshape([row for row in rows if any(row)], (-1, len(totals))).T
+        rows = [row for row in rows if any(row)]
+        self._turnover = np.reshape(rows, (len(rows), len(totals))).T
 
     def errors(self, values: Mapping[str, np.ndarray], imbalance: np.ndarray) -> dict[str, float]:
         """Each check's largest error, relative to the most that there has been of its total.

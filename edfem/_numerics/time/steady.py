@@ -39,7 +39,7 @@ def solve_steady(
 ) -> tuple[np.ndarray, dict[str, int]]:
     """The unknowns at steady state under the present controls, and the solver's counts."""
     system, domain = equations.system, equations.system.space.domain
-    longest = max(1e6, ((domain.high - domain.low).max() * domain.unit) ** 2 / _SLOWEST)
+    longest = max(1e6, ((domain.high - domain.low).max(initial=0) * domain.unit) ** 2 / _SLOWEST)
     with _invariants_held(system):
         u, before, doubt = _followed(equations, replace(settings, end=longest, max_step=np.inf))
         tolerance = min(settings.tolerance, _TOLERANCE)

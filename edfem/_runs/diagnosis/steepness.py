@@ -22,7 +22,7 @@ _ACROSS = 0.85  # a quantile of the edges, since only some of them point the fro
 class Steepness:
     def __init__(self, tissue: Tissue, points: PointTerms) -> None:
         system, self._space = points.system, tissue.space
-        conducted = {f"{n}.v_m" for n, cell in tissue.spec.cells.items() if cell.transport}
+        conducted = {f"{n}.v_m" for n, cell in tissue.spec.cells.items() if cell.conducts}
         self._fields = [f for f in system.fields if f.name in {*points.laws.moved, *conducted}]
         ends = system.graph.ends[(system.graph.weights > 0).any(axis=1)]
         self._ends = ends[np.random.default_rng(0).permutation(len(ends))[:_EDGES]]
