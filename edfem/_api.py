@@ -142,9 +142,7 @@ def steady(
     from edfem._support.parallel import on_root
 
     try:
-        time = (
-            None if at is None else units.magnitude(at, "s" if units.quantity(at).dimension else "")
-        )
+        time = None if at is None else units.seconds(at)
     except ValueError as error:
         raise CaseError(f"at: {error}") from None
 
@@ -212,12 +210,14 @@ def sweep(
     *,
     overwrite: bool = False,
     resume: bool = False,
+    after: float | str | None = None,
     comm: MPI.Intracomm | None = None,
 ) -> xr.Dataset:
     """Run the case with each value at `key`, each run on one rank.
 
-    Returns the final, least and greatest value of each stored quantity at each probe. If some
-    runs fail, the error has the table of the others as `error.table`.
+    Returns the final, least and greatest value of each stored quantity at each probe. The last
+    two are over all of the solver's steps, or over those from the time `after` on. If some runs
+    fail, the error has the table of the others as `error.table`.
 
     A dictionary of keys and their values gives a grid, with a dimension for each key. There a run
     that fails gives a warning, NaN, and its message in the coordinate `error`.
@@ -231,7 +231,7 @@ def sweep(
     axes = key if isinstance(key, Mapping) else {key: values}
     with in_parallel(comm):
         folder = None if output is None else Path(output)
-        return run_sweep(case, axes, axes is key, folder, overwrite, resume, comm, simulate)
+        return run_sweep(case, axes, axes is key, folder, overwrite, resume, after, comm, simulate)
 
 
 def converge(

@@ -1,5 +1,7 @@
 """Processes as users would write them. They stand apart, so that other ranks can import them."""
 
+import math
+
 import edfem
 
 
@@ -17,6 +19,16 @@ class Tracer(edfem.Process):
     def laws(self, m):
         velocity = [share * m.speed for share in self.direction]
         return {"level": edfem.Law(source=-m.decay * m.level, diffusivity=m.D, velocity=velocity)}
+
+
+class Ringing(edfem.Process):
+    def fields(self):
+        return [edfem.Field("u", initial="1 + x / (100*um)"), edfem.Field("w", scale=1)]
+
+    def laws(self, m):
+        turning = 20 * math.pi
+        du, dw = -m.u - turning * m.w, -m.w + turning * m.u
+        return {"u": edfem.Law(source=du), "w": edfem.Law(source=dw)}
 
 
 def process(laws, *fields, **parameters):

@@ -4,7 +4,7 @@ import copy
 import os
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -91,11 +91,14 @@ def directory_of(case: Case) -> Path:
     return case._directory  # noqa: SLF001
 
 
-def also_saving(case: Case, times: np.ndarray) -> Case:
-    """The case with more output times, which are too many to become a part of its text."""
+def for_a_study(case: Case, times: Iterable[float] = (), after: float | None = None) -> Case:
+    """The case with settings that do not become a part of its text.
+
+    Its run also saves these output times, and keeps its extremes from the time `after` on.
+    """
     other, spec = copy.copy(case), spec_of(case)
-    output = spec.output.model_copy(update={"times": [*spec.output.times, *times.tolist()]})
-    other._spec = spec.model_copy(update={"output": output})  # noqa: SLF001
+    output = spec.output.model_copy(update={"times": [*spec.output.times, *times]})
+    other._spec = spec.model_copy(update={"output": output, "extremes_after": after})  # noqa: SLF001
     return other
 
 

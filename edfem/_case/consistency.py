@@ -63,6 +63,8 @@ def problems_of(spec: Spec) -> Iterator[str]:
         yield f'solver.method: {obstacle}; use "coupled"'
     if spec.solver.closure == "local" and (obstacle := _local_closure_obstacle(spec)):
         yield f'solver.closure: {obstacle}; use "potential"'
+    if spec.output.trace and not spec.probes:
+        yield "output.trace: traces are taken at the probes; add one under output.probes"
     if spec.field_count > limits.FIELDS_PER_NODE:
         yield f"ions: over the limit of {limits.FIELDS_PER_NODE} fields; use fewer"
     if spec.cells and not any(ion.valence for ion in spec.ions.values()):

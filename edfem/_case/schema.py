@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, PlainValidator, StrictStr, model_validator
@@ -16,6 +16,7 @@ from edfem._model.keys.compartments import Cell, Ecs
 from edfem._model.keys.spec import TissueSpec
 from edfem._model.keys.tables import ProcessTable
 from edfem._model.keys.values import (
+    AS_LIST,
     Duration,
     Identifier,
     Label,
@@ -44,6 +45,7 @@ class Output(Table):
     every: Duration | None = None
     times: list[Annotated[float, measured("s", NOT_NEGATIVE)]] = []
     probes: dict[StrictStr, Point] = {}
+    trace: Annotated[list[StrictStr], AS_LIST] = []
     checkpoint_every: Duration = Field("60 s", validate_default=True)
 
 
@@ -98,6 +100,9 @@ class Spec(TissueSpec):
     processes: dict[Identifier, UserTable] = {}
     output: Output = Field({}, validate_default=True)
     solver: Solver = Field({}, validate_default=True)
+
+    # No key: a sweep sets it, to have each run keep its extremes over all steps from that time on.
+    extremes_after: ClassVar[float | None] = None
 
     @cached_property
     def tables(self) -> dict[str, ProcessTable]:

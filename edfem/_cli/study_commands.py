@@ -71,6 +71,7 @@ def clamp(
 @no_plot_option
 @overwrite_option
 @click.option("--resume", is_flag=True, help="Keep the runs that DIR holds, and do the rest.")
+@click.option("--after", metavar="TIME", help="Take the minima and maxima from this time on.")
 def sweep(
     case: str,
     key: str,
@@ -80,6 +81,7 @@ def sweep(
     no_plot: bool,
     overwrite: bool,
     resume: bool,
+    after: str | None,
 ) -> None:
     """Run a case for each of a key's values, into one table and one figure.
 
@@ -97,7 +99,7 @@ def sweep(
         else:
             grid[key].append(parse_value(word))
     axes, only = (grid, None) if len(grid) > 1 else (key, grid[key])
-    table = edfem.sweep(ready, axes, only, folder, overwrite=overwrite, resume=resume)
+    table = edfem.sweep(ready, axes, only, folder, overwrite=overwrite, resume=resume, after=after)
     if not no_plot:
         from edfem._plots.swept import draw_sweep
 

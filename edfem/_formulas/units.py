@@ -150,3 +150,8 @@ def written(value: float, name: str, digits: int = 10) -> str | float:
     """Write an SI value in the named unit, as a case file would give it."""
     number = f"{value / unit(name).value:.{digits}g}"
     return float(number) if name == "1" else f"{number} {name}"
+
+
+def seconds(given: object) -> float:
+    """A time that is given with its unit, or as a number of seconds."""
+    return magnitude(given, "s" if quantity(given).dimension else "")

@@ -1,6 +1,7 @@
 """Time courses, profiles and space-time maps, for any case."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,28 @@ from edfem._plots.scales import Look
 from edfem._results.result import Result, reader_of
 
 _MOST_PROBES = 16
+_MOST_POINTS = 100_000  # of a trace in a figure
 
 
 class _Curve(NamedTuple):
     label: str
     data: xr.Dataset
     style: dict[str, Any]
+    traces: Mapping[str, Callable[[], xr.DataArray]] = {}  # drawn in place of the outputs
+
+    def values(self, name: str) -> xr.DataArray:
+        if name in self.traces:
+            return _thinned(self.traces[name]())
+        return scales.scalar(self.data[name]).load()
+
+
+def _thinned(trace: xr.DataArray) -> xr.DataArray:
+    """Of a very long trace, the lowest and the highest point of each short run of steps."""
+    if (width := trace.size // _MOST_POINTS) < 3:
+        return trace
+    runs = np.pad(trace.values, (0, -trace.size % width), "edge").reshape(-1, width)
+    places = np.array([runs.argmin(axis=1), runs.argmax(axis=1)]) + width * np.arange(len(runs))
+    return trace[np.unique([0, *places.ravel(), trace.size - 1])]
 
 
 def usual_quantities(model: dict[str, Any]) -> list[str]:
@@ -28,7 +45,8 @@ def usual_quantities(model: dict[str, Any]) -> list[str]:
         for n in model["compartments"]
         for name in (*model["solutes"][n], "potential" if n == "ecs" else "v_m", "volume_fraction")
     ]
-    return [name for name in names if name in model["units"]] + model.get("own_fields", [])
+    names = [name for name in names if name in model["units"]]
+    return list(dict.fromkeys([*names, *model.get("own_fields", []), *model.get("traces", [])]))
 
 
 def _panels(
@@ -37,10 +55,7 @@ def _panels(
     models = [reader_of(result).model for result in results.values()]
     model = models[0] | {"ions": {k: v for m in models for k, v in m["ions"].items()}}
     names = look.names or dict.fromkeys(name for m in models for name in usual_quantities(m))
-    lines = {
-        name: [(c, scales.scalar(c.data[name]).load()) for c in curves if name in c.data]
-        for name in names
-    }
+    lines = {name: [(c, c.values(name)) for c in curves if name in c.data] for name in names}
     if not look.names:  # what is zero throughout is absent
         present = {n: own for n, own in lines.items() if any(abs(v).max() > 1e-12 for _, v in own)}
         lines = present or lines
@@ -73,7 +88,8 @@ def _panels(
             scales.plain_numbers(panel.yaxis)
         if along in look.limits:
             panel.set_xlim(stretch * np.array(look.limits[along]))
-    style.legend_below(figure, panels.values())
+    if len(curves) > 1 or model["dimension"]:
+        style.legend_below(figure, panels.values())
     return figure
 
 
@@ -94,11 +110,13 @@ def time_courses(results: Mapping[str, Result], focus: np.ndarray, look: Look) -
             places = {f"at {where} µm": result.sample([focus]).isel(point=0)}
         for name, data in places.items():
             index = known.setdefault(name, len(known))
+            traced = reader_of(result).model.get("traces", [])
+            traces = {quantity: partial(result.trace, quantity, name) for quantity in traced}
             if len(results) == 1:
-                curves.append(_Curve(short(name), data, style.series(index)))
+                curves.append(_Curve(short(name), data, style.series(index), traces))
             else:
-                label = f"{short(run, 18)}, {short(name, 14)}"
-                curves.append(_Curve(label, data, style.series(number, index)))
+                label = short(run, 18) + f", {short(name, 14)}" * bool(len(focus))
+                curves.append(_Curve(label, data, style.series(number, index), traces))
     return _panels(results, curves, "time", _title(results), look)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from edfem._plots import curves, front, maps, paper, swelling
+from edfem._plots import curves, front, maps, paper, point, swelling
 from edfem._plots.scales import Look
 from edfem._plots.style import mapped, save, styled
 from edfem._results.folder import Folder
@@ -81,9 +81,11 @@ def _look(
     usual = [
         n for result in results.values() for n in curves.usual_quantities(reader_of(result).model)
     ]
-    shown = {"time": "s", "x": "um"} | {name: known[name] for name in names or usual}
+    shown = {"time": "s"} | {name: known[name] for name in names or usual}
     readers, ends = [reader_of(result) for result in results.values()], {}
-    axes = {"time": [r.times for r in readers], "x": [r.grid.points[:, 0] for r in readers]}
+    axes = {"time": [r.times for r in readers]}
+    if readers[0].model["dimension"]:
+        axes["x"], shown["x"] = [r.grid.points[:, 0] for r in readers], "um"
     spans = {axis: np.sort(np.concatenate(parts))[[0, -1]] for axis, parts in axes.items()}
     for name, pair in limits.items():
         if name not in shown:
@@ -106,6 +108,11 @@ def _figures(
 ) -> Iterator[tuple[str, Figure]]:
     result = next(iter(results.values()))
     model, times = reader_of(result).model, reader_of(result).times
+    if not model["dimension"]:
+        yield "time_courses", curves.time_courses(results, focus, look)
+        if len(results) == 1 and not look.names and (names := point.fluxes_in(model)):
+            yield "fluxes", point.fluxes(result, names, look)
+        return
     yield "profiles", curves.profiles(results, focus, times[index], look)
     if any(len(reader_of(other).times) > 1 for other in results.values()):
         yield "time_courses", curves.time_courses(results, focus, look)
@@ -146,6 +153,8 @@ def draw_all(
         raise CaseError(f"format: {unknown('format', kind, _FORMATS)}")
     if animated and not alone:
         raise CaseError("--animate: an animation shows one result; give one")
+    if not model["dimension"] and (animated or time is not None):
+        raise CaseError(f"--{'animate' if animated else 'time'}: a point has no maps; leave it out")
     if animated and len(times) == 1:
         warn(0, "the result has one time, so its animation has one frame")
     look = _look(results, names, limits, log)

@@ -47,11 +47,25 @@ class Probes:
         ours, theirs = (row[2:] for row in csv.reader([header, written]))
         self._order = [*map(ours.index, theirs)] if sorted(ours) == sorted(theirs) else slice(None)
 
+    def sampled(self, fields: np.ndarray) -> np.ndarray:
+        """From local nodes to probes, along the last axis. Other ranks' probes get zeros."""
+        values = np.zeros((*fields.shape[:-1], len(self.names)))
+        values[..., self._mine] = (fields[..., self._nodes] * self._weights).sum(axis=-1)
+        return values
+
+    def weights(self, numbers: np.ndarray) -> list[dict[int, float]]:
+        """For each probe, the weight of each node that it reads, by these numbers of the nodes."""
+        mine = zip(np.flatnonzero(self._mine), numbers[self._nodes], self._weights, strict=True)
+        own = {
+            probe: {int(node): w for node, w in zip(nodes, weights, strict=True) if abs(w) > 1e-9}
+            for probe, nodes, weights in mine
+        }
+        everyone = {probe: w for part in self._comm.allgather(own) for probe, w in part.items()}
+        return [everyone[probe] for probe in range(len(self.names))]
+
     def write(self, times: list[float], fields: np.ndarray) -> None:
         """`fields` is (name, time, local node)."""
-        values = np.zeros((*fields.shape[:2], len(self.names)))
-        values[..., self._mine] = (fields[..., self._nodes] * self._weights).sum(axis=3)
-        values = np.asarray(self._comm.reduce(values[self._order]))
+        values = np.asarray(self._comm.reduce(self.sampled(fields)[self._order]))
 
         def append() -> int:
             labels, numbers = list(map(as_csv_text, self.names)), ",%.11g" * len(fields)

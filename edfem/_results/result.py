@@ -14,7 +14,8 @@ import numpy as np
 
 from edfem._numerics.grid import OUTSIDE
 from edfem._results.fieldfile import FieldReader
-from edfem._results.folder import FIELDS, SUMMARY
+from edfem._results.folder import FIELDS, SUMMARY, TRACES
+from edfem._results.traces import read_trace
 from edfem._support.errors import CaseError, unknown, warn
 from edfem._support.notebook import html_table, text_table
 
@@ -184,6 +185,45 @@ class Result:
             for key, (values, unit) in found.items()
         }
         return xr.Dataset(variables, place.coords, {"quantity": name, "threshold": level})
+
+    def trace(self, name: str, probe: str | None = None) -> xr.DataArray:
+        """A quantity of `output.trace` at each of the solver's own steps, over time.
+
+        The probe may be left out if there is only one.
+        """
+        import xarray as xr
+
+        model = self._reader.model
+        names, probes = model.get("traces", []), list(model["probes"])
+        if name not in names:
+            raise CaseError(
+                f"trace: {name!r} was not traced (the run has {', '.join(names) or 'no traces'}); "
+                "name it in output.trace, and run again"
+            )
+        if probe is None and len(probes) > 1:
+            raise CaseError(f"trace: name a probe; choose from {', '.join(probes)}")
+        if probe is not None and probe not in probes:
+            raise CaseError(f"trace: {unknown('probe', probe, probes)}")
+        probe = probes[0] if probe is None else probe
+        try:
+            with self._reader.kept_open():  # which makes sure that the folder still has this run
+                times, values = read_trace(self.path / TRACES, names, name, probes.index(probe))
+        except OSError as error:
+            raise CaseError(f"{self.path / TRACES}: {error.strerror}; run the case again") from None
+        coordinates = {"time": ("time", times, {"units": "s"}), "probe": probe}
+        return xr.DataArray(values, coordinates, "time", name, {"units": model["units"][name]})
+
+    def crossings(self, name: str, threshold: float | str, probe: str | None = None) -> np.ndarray:
+        """The times in seconds at which a trace rises through a threshold, such as spike times.
+
+        The threshold is a number in the quantity's unit, or text with a unit.
+        """
+        trace = self.trace(name, probe)
+        level = in_unit(threshold, trace.units, "threshold")
+        times, excess = trace.time.values, trace.values - level
+        (before,) = np.nonzero((excess[:-1] < 0) & (excess[1:] >= 0))
+        share = excess[before] / (excess[before] - excess[before + 1])
+        return times[before] + share * (times[before + 1] - times[before])
 
     def settling_time(
         self, name: str, probe: str, start: float, end: float, fraction: float = 0.99

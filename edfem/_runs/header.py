@@ -18,6 +18,7 @@ def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
         "symmetry": spec.mesh.symmetry,
         "probes": layout.probe_points,
         "units": problem.units,
+        "traces": list(dict.fromkeys(spec.output.trace)),
     }
     _describe_compartments(problem.tissue, charges, description)
     _describe_regions(problem.tissue, description)

@@ -1,5 +1,6 @@
 """A case on a mesh, ready to solve."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,7 @@ from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.stepper import Stepper
 from edfem._runs.drive import Drive
 from edfem._runs.layout import Layout
+from edfem._support.errors import CaseError, unknown
 
 
 class Problem:
@@ -39,6 +41,8 @@ class Problem:
         self.begin_at(state or self.tissue.initial)
         self.units = {field.name: field.unit for field in self.system.fields}
         self.units |= {name: output.unit for name, output in self.points.laws.outputs.items()}
+        for name in (name for name in self.spec.output.trace if name not in self.units):
+            raise CaseError(f"output.trace: {unknown('stored quantity', name, self.units)}")
 
     @cached_property
     def equations(self) -> Equations:
@@ -67,10 +71,12 @@ class Problem:
             time.end, time.tolerance, longest, spec.solver.linear, method, spec.solver.petsc
         )
 
-    def stepper(self) -> Stepper:
+    def stepper(self, logged: Sequence[int] = ()) -> Stepper:
+        """In the split method, the owned nodes in `logged` keep each of their own steps."""
+
         def nodewise() -> Nodewise:
             assert isinstance(self.equations, FastAssembly)
-            return CompiledNodewise(self.points, self.equations)
+            return CompiledNodewise(self.points, self.equations, logged)
 
         has_states = any(table.local_states for _, _, table in mechanisms_in(self.spec))
         may_split = self.settings.method == "split" or (

@@ -22,11 +22,12 @@ from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.time.conservation import Conservation
 from edfem._results.checkpoint import Checkpoint, write_checkpoint
 from edfem._results.fieldfile import FieldWriter
-from edfem._results.folder import CHECKPOINT, FIELDS, PROBES, SUMMARY, Folder
+from edfem._results.folder import CHECKPOINT, FIELDS, PROBES, SUMMARY, TRACES, Folder
 from edfem._results.hdf import FORMAT
 from edfem._runs.header import header_of
 from edfem._runs.inputs import fingerprint, save_inputs
 from edfem._runs.problem import Problem
+from edfem._runs.tracer import Tracer
 from edfem._support.errors import CaseError, RunError
 from edfem._support.parallel import on_root
 from edfem._support.version import __version__
@@ -51,6 +52,8 @@ class Progress:
     imbalance: list[float] = field(default_factory=list)
     conservation: dict[str, float | None] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
+    trace_bytes: int = 0
+    extremes: dict[str, Any] = field(default_factory=dict)
 
 
 def require_disk(problem: Problem, outputs: int, folder: Folder, replaced: bool) -> None:
@@ -77,6 +80,7 @@ class Recorder:
         times: np.ndarray,
         record: Progress,
         origin: Nodal,
+        tracer: Tracer,
     ) -> None:
         """`origin` has the values that the whole run began with."""
         self._problem, self._folder, self.record, self._origin = problem, folder, record, origin
@@ -100,6 +104,10 @@ class Recorder:
         self._fields = FieldWriter(folder, problem.layout.slabs, header, times, record.outputs)
         problem.layout.probes.begin(folder.path / PROBES, problem.units, record.probe_bytes)
 
+        if tracer.names:
+            on_root(self._comm, lambda: folder.claim(TRACES))
+        tracer.begin(folder.path / TRACES, record.trace_bytes, record.extremes)
+        self.tracer = tracer
         size = max(_BATCH_VALUES // (len(problem.units) * problem.layout.slabs.total), 1)
         self._ghosted = Ghosted(system.nodes, len(system.variables))
         self._unknowns = np.empty((size, *self._ghosted.array.shape))
@@ -177,6 +185,8 @@ class Recorder:
         if durable:
             self._fields.sync()
             problem.layout.probes.sync()
+        self.tracer.flush(durable)
+        record.trace_bytes, record.extremes = self.tracer.bytes_written, self.tracer.extremes
         values = problem.values_at(u)
         self._check(values)
         parts = {"state": values, "origin": self._origin}

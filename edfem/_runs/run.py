@@ -12,7 +12,7 @@ from edfem._case.case import Case
 from edfem._numerics.time.steady import solve_steady
 from edfem._numerics.time.stepper import Stepper
 from edfem._results.fieldfile import FieldReader
-from edfem._results.folder import CASE, CHECKPOINT, FIELDS, PROBES, SUMMARY, Folder
+from edfem._results.folder import CASE, CHECKPOINT, FIELDS, PROBES, SUMMARY, TRACES, Folder
 from edfem._runs.diagnosis.advice import advise, advise_afterwards, advise_on_timing
 from edfem._runs.diagnosis.causes import explained
 from edfem._runs.diagnosis.steepness import Steepness
@@ -21,6 +21,7 @@ from edfem._runs.problem import Problem
 from edfem._runs.recorder import Progress, Recorder, require_disk
 from edfem._runs.starting import require_resumable, resume, start_afresh
 from edfem._runs.surroundings import caught_signals, progress_bar
+from edfem._runs.tracer import Tracer
 from edfem._support.errors import CaseError, EdfemError, RunError, warn
 from edfem._support.parallel import on_root
 
@@ -41,8 +42,8 @@ def _make_room(problem: Problem, folder: Folder) -> None:
         raise CaseError("time.start: the run would replace the result that it starts from; use -o")
 
     def clear() -> None:
-        files = copies(problem.case)
-        folder.require_ours([CASE, FIELDS, PROBES, SUMMARY, CHECKPOINT, *files])
+        files, traces = copies(problem.case), [TRACES] * bool(problem.spec.output.trace)
+        folder.require_ours([CASE, FIELDS, PROBES, SUMMARY, CHECKPOINT, *traces, *files])
         in_use = {path.resolve() for path in files.values()}
         folder.clear(keep=[name for name in folder.own_files() if root / name in in_use])
 
@@ -82,7 +83,8 @@ def run(build: Callable[[], Problem], folder: Folder, resuming: bool, progress: 
         record, origin = prepare(problem), problem.tissue.start
         times = np.concatenate([[record.time], times[times > record.time]])
     require_disk(problem, len(times) - record.outputs, folder, replaced=not resuming)
-    stepper = problem.stepper()
+    tracer = Tracer(problem)
+    stepper = problem.stepper(tracer.logged)
     with (
         explained(problem.model, problem.points),
         stepper.prepared(record.time),
@@ -90,7 +92,7 @@ def run(build: Callable[[], Problem], folder: Folder, resuming: bool, progress: 
     ):
         if not resuming:
             _make_room(problem, folder)
-        recorder = Recorder(problem, folder, times, record, origin)
+        recorder = Recorder(problem, folder, times, record, origin, tracer)
         recorder.describe(stepper.description())
         shown = progress and comm.rank == 0
         with progress_bar(shown, record.time, times[-1]) as show:
@@ -141,6 +143,9 @@ def _advance(
                     save("running")
                 raise
             steepness.note(problem.points, now)
+            if recorder.tracer.is_needed:
+                problem.forcing.set_time(now)
+                recorder.tracer.add(now, stepper.unknowns_at(now), stepper.own_steps())
             while planned[index] <= now:
                 when = planned[index]
                 problem.forcing.set_time(when)
@@ -187,12 +192,13 @@ def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
     if finding := problem.model.breakdown(points):
         raise RunError(f"found no steady state: {finding}")
     _make_room(problem, folder)
-    recorder = Recorder(
-        problem, folder, np.array([at]), Progress(time=at, steady=True), tissue.start
-    )
+    record, tracer = Progress(time=at, steady=True), Tracer(problem)
+    recorder = Recorder(problem, folder, np.array([at]), record, tissue.start, tracer)
     # At a steady state the sources must cancel; what is left is their imbalance over one second.
     recorder.account(counts, _supplies(problem, u), solve=time.perf_counter() - clock)
     recorder.add(at, u)
+    if tracer.is_needed:
+        tracer.add(at, u, {})
     recorder.checkpoint(at, u, durable=False)
     recorder.summarise("complete")
     advise_afterwards(problem.model)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from edfem._case.case import Case, also_saving, spec_of
+from edfem._case.case import Case, for_a_study, spec_of
 from edfem._studies.batch import Simulate, is_signal, shared_out
 from edfem._studies.knobs import Knob, changes
 from edfem._studies.measurements import Measurements
@@ -45,7 +45,9 @@ class Misfit:
             values = changes(self.knobs, points[index].tolist())
             case = self._case.replace(values | {"time.tolerance": looser * self._tolerance})
             with warnings.catch_warnings(action="ignore" if self.runs else None):
-                result = self._simulate(also_saving(case, data.distinct_times), comm=MPI.COMM_SELF)
+                result = self._simulate(
+                    for_a_study(case, data.distinct_times.tolist()), comm=MPI.COMM_SELF
+                )
                 model = data.simulated(result)
             if not np.isfinite(model).all():
                 raise RunError("a fitted quantity is not finite in the run; fit another")

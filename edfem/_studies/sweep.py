@@ -11,8 +11,9 @@ from mpi4py import MPI
 import numpy as np
 import xarray as xr
 
-from edfem._case.case import Case, spec_of
+from edfem._case.case import Case, for_a_study, spec_of
 from edfem._formulas import units
+from edfem._results.checkpoint import read_record
 from edfem._results.folder import CHECKPOINT, SWEEP, Folder, as_csv_text
 from edfem._results.result import Result, reader_of
 from edfem._runs.starting import require_resumable
@@ -33,10 +34,15 @@ def run_sweep(
     output: Path | None,
     overwrite: bool,
     resume: bool,
+    after: object,
     comm: MPI.Intracomm,
     simulate: Simulate,
 ) -> xr.Dataset:
     grid = _listed(axes)
+    try:
+        since = 0.0 if after is None else units.seconds(after)
+    except ValueError as error:
+        raise CaseError(f"after: {error}") from None
     if not spec_of(case).probes:
         raise CaseError("output.probes: a sweep tabulates the probes; add one")
     cases = _GridOfCases(case, grid)
@@ -47,10 +53,14 @@ def run_sweep(
         if isinstance(found := cases[index], CaseError):
             raise found
         place = output and output / run_name(index)
-        begun = bool(resume and place and (place / CHECKPOINT).exists())
-        return _statistics(
-            simulate(found, place, comm=MPI.COMM_SELF, overwrite=not begun, resume=begun)
-        )
+        if since > (end := spec_of(found).time.end):
+            raise CaseError(f"after: the run ends at {end:g} s; give an earlier time")
+        # A run that kept its extremes from another time on, or none, must be made again.
+        record = read_record(place) if resume and place and (place / CHECKPOINT).exists() else {}
+        begun = record.get("extremes", {}).get("after") == since
+        ready = for_a_study(found, after=since)
+        result = simulate(ready, place, comm=MPI.COMM_SELF, overwrite=not begun, resume=begun)
+        return _statistics(result, since)
 
     with study_folder(comm, output, SWEEP, cases.valid, overwrite, resume) as folder:
         if folder and resume:
@@ -141,12 +151,15 @@ def _require_same_sweep(folder: Folder, cases: _GridOfCases) -> None:
                 ) from None
 
 
-def _statistics(result: Result) -> xr.Dataset:
-    probes = result.probes
-    variables = {}
-    for name, unit in reader_of(result).model["units"].items():
-        courses = probes[name].values
-        rows = np.transpose([courses[-1], courses.min(axis=0), courses.max(axis=0)])
+def _statistics(result: Result, since: float) -> xr.Dataset:
+    """The extremes are over the solver's steps and the output times, which lie between those."""
+    probes, extremes, variables = result.probes, read_record(result.path)["extremes"], {}
+    lows, highs = (np.transpose(extremes[end]) for end in ("min", "max"))
+    stored = reader_of(result).model["units"].items()
+    for (name, unit), *ends in zip(stored, lows, highs, strict=True):
+        courses = probes[name].sel(time=slice(since, None)).values
+        seen = np.vstack([courses, *ends])
+        rows = np.transpose([courses[-1], seen.min(axis=0), seen.max(axis=0)])
         variables[name] = (("probe", "statistic"), rows, {"units": unit})
     return xr.Dataset(variables, {"probe": probes["probe"].values, "statistic": list(_STATISTICS)})
 

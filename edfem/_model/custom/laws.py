@@ -224,6 +224,9 @@ class UserProcess(TableProcess[UserTable]):
         own = (name for name in seen if name.startswith(self.prefix) and name.endswith(".rate"))
         return {name.removeprefix(self.prefix).removesuffix(".rate"): seen[name] for name in own}
 
+    def breakdown(self, points: PointTerms) -> None:
+        self._resolution.follow(points)
+
     def note(self, saved: Nodal, system: System) -> None:
         self._resolution.note(saved, self._moved, system.graph.ends)
 

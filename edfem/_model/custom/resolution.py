@@ -1,4 +1,4 @@
-"""Whether a run has resolved a user's fields, judged from the values that it saves."""
+"""Whether a run has resolved a user's fields."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,6 +10,7 @@ from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.tissue import Tissue
 from edfem._model.transport.media import hindrance
 from edfem._numerics.lawset import Solved
+from edfem._numerics.system.interface import PointTerms
 
 _LOST = 0.01  # of its scale: a field that stays smaller may have errors of several per cent
 # The Peclet number of a cell at which upwinding raises the diffusivity by a tenth.
@@ -23,10 +24,14 @@ class Resolution:
         self._peclet: dict[str, tuple[float, float]] = {}  # the largest, and that edge's length
         self._besides: dict[str, np.ndarray | float] = {}
 
+    def follow(self, points: PointTerms) -> None:
+        """Note the size of each field after a step, since it may peak between two outputs."""
+        for field, before in self._largest.items():
+            values = points.state[:, points.system.columns[field.name]]
+            self._largest[field] = float(abs(values).max(initial=before))
+
     def note(self, saved: Nodal, moved: Mapping[str, str], ends: np.ndarray) -> None:
         """`moved` gives the name under which each moved field has its velocity saved."""
-        for field, before in self._largest.items():
-            self._largest[field] = float(abs(saved[field.name]).max(initial=before))
         x = self._tissue.space.x
         for name, label in moved.items():
             if speeds := [saved[own] for a in "xyz" if (own := f"{label}.velocity.{a}") in saved]:

@@ -84,14 +84,23 @@ class Library:
             "Values", fixed=fixed, controls=system.controls.values, coefficients=addresses
         )
 
-    def bind(self, name: str, *arguments: ctypes.Structure | np.ndarray) -> Callable[[], None]:
-        """A loop with its arguments fixed, so that calling it costs a microsecond."""
+    def bind(
+        self, name: str, *arguments: ctypes.Structure | np.ndarray, first_node: int = 0
+    ) -> Callable[[], None]:
+        """A loop with its arguments fixed, so that calling it costs only a microsecond.
+
+        The loop's node 0 reads the nodal coefficients of `first_node`.
+        """
+        values = self._values
+        if first_node:
+            shifted = values.members["coefficients"] + np.uintp(8 * first_node)
+            values = structure("Values", **values.members | {"coefficients": shifted})
         function = self._compiled[name]
         function.restype = None
         pointers = [
             given.ctypes.data_as(ctypes.c_void_p)
             if isinstance(given, np.ndarray)
             else ctypes.byref(given)
-            for given in (self._values, *arguments)
+            for given in (values, *arguments)
         ]
         return partial(function, *pointers)

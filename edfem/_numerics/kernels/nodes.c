@@ -10,7 +10,6 @@
 
 #define FIRST_MOVED (FROZEN + FOLLOWERS)
 #define MOVED (UNKNOWNS - FIRST_MOVED)
-#define MOST_STEPS 20000
 #define MOST_SETTLING 20
 #define INSTANT 1e-12 /* of the span */
 #define IN_LANE(array) ((const double *)(array) + l)
@@ -198,8 +197,17 @@ static int settle(Batch *b, int64_t l, const Lanes *u, double error) {
   return error < INFINITY && b->settling[l] < MOST_SETTLING;
 }
 
-void step_nodes(const Values *values, const Nodes *nodes, const Stepping *s, const Allowances *limits,
-                const Growth *g) {
+/* A node that has a log keeps each of its steps there, as a row with the time within the span and
+   the unknowns. `logs` has the address of each node's log, or zero. `logged` counts its rows. */
+static void keep(const uintptr_t *logs, int64_t *logged, const Batch *b, int64_t l, double time) {
+  const int64_t i = b->node[l];
+  double *row = (double *)logs[i] + logged[i]++ * (1 + UNKNOWNS);
+  row[0] = time;
+  EACH(r, UNKNOWNS) row[1 + r] = b->u[r][l];
+}
+
+void step_nodes(const Values *values, const Nodes *nodes, const Stepping *s,
+                const Allowances *limits, const Growth *g, const uintptr_t *logs, int64_t *logged) {
   LOCAL_MODEL;
   Batch batch = {}, *b = &batch;
   EACH(k, COEFFICIENTS) m->coefficients[k] = (const double *)&b->coefficients[k];
@@ -247,6 +255,7 @@ void step_nodes(const Values *values, const Nodes *nodes, const Stepping *s, con
       b->next[l] = fmin(b->next[l], longest_step(note, time));
       if (due && stepped_over(note, h[l])) continue;
       EACH(r, UNKNOWNS) b->u[r][l] = u[r][l];
+      if (logs[b->node[l]]) keep(logs, logged, b, l, b->now[l] + h[l]);
       if (!is_last[l]) {
         b->now[l] += h[l];
         continue;

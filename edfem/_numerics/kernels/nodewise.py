@@ -1,6 +1,6 @@
 """The steps that each node takes by itself in the split method, run by the loop of nodes.c."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,22 +11,27 @@ from edfem._numerics.kernels.jacobian import FastJacobian
 from edfem._numerics.kernels.library import Library, structure
 from edfem._numerics.kernels.points import CompiledPoints
 from edfem._numerics.mesh.ghosts import Ghosted
-from edfem._numerics.system.interface import Allowances, Jacobian, Linearisation
+from edfem._numerics.system.interface import Allowances, Jacobian, Linearisation, OwnSteps
 from edfem._numerics.system.partition import Partition
 
 _LANES = 4
+_MOST_STEPS = 20_000  # of one node within a common step
 
 
 class CompiledNodewise:
     """Implements `Nodewise` of system/interface.py with the compiled loops."""
 
-    def __init__(self, points: CompiledPoints, assembly: FastAssembly) -> None:
+    def __init__(
+        self, points: CompiledPoints, assembly: FastAssembly, logged: Sequence[int] = ()
+    ) -> None:
+        """The owned nodes in `logged` keep each of their own steps."""
         system, source, nodes = points.system, points.library.source, points.system.nodes
         groups = self.groups = Partition(system, points.laws)
         self._points = points
         self.residual: Callable[[np.ndarray, float], np.ndarray] = assembly.residual
         self.transport: Callable[[np.ndarray], np.ndarray] = assembly.transport
         sizes = {"LANES": _LANES, "FROZEN": len(groups.frozen), "FOLLOWERS": len(groups.followers)}
+        sizes["MOST_STEPS"] = _MOST_STEPS
         ordered = system.with_only(groups.order)
         self._library = Library(ordered, source, "growth.c", "nodes.c", **sizes)
         self.jacobian: Jacobian | None = None
@@ -56,6 +61,10 @@ class CompiledNodewise:
         self._u, self._counts = np.zeros((nodes.owned, len(groups.order))), np.zeros(3, np.int64)
         self._delivery = np.zeros((2, nodes.owned, count))
         self._slopes = np.zeros(len(system.controls.values))
+        self._logs = {node: np.empty((_MOST_STEPS, 1 + len(groups.order))) for node in logged}
+        self._addresses, self._logged = np.zeros(nodes.owned, np.uintp), np.zeros(nodes.owned, int)
+        for node, log in self._logs.items():
+            self._addresses[node] = log.ctypes.data
         self._stepping = structure(
             "Stepping",
             **dict.fromkeys(("start", "span", "shift", "follows_time"), 0),
@@ -77,7 +86,9 @@ class CompiledNodewise:
         self._notes = Notes(len(self._steps), ordered, tolerance, end)
         self._notes.growth.follows_time = self._points.library.source.follows_time
         arguments = self._points.nodes, self._stepping, self._notes.limits, self._notes.growth
-        self._step_nodes = self._library.bind("step_nodes", *arguments)
+        self._step_nodes = self._library.bind(
+            "step_nodes", *arguments, self._addresses, self._logged
+        )
 
     def advance(
         self,
@@ -93,9 +104,23 @@ class CompiledNodewise:
         stepping.follows_time = int(self._uses_time or np.count_nonzero(slopes) > 1)
         self._slopes[:], self._delivery[:] = slopes, delivery
         u.take(order, axis=1, out=self._u, mode="clip")
+        self._logged[list(self._logs)] = 0
+        self._at_start = self._points.system.controls.values.copy()
         with PETSc.Log.Event("NodeSteps"):
             self._step_nodes()
         u[:, order] = self._u
         self._reaction.update_ghosts()
         total, most, failures = np.transpose(self._points.system.nodes.comm.allgather(self._counts))
         return None if failures.any() else (int(total.sum()), int(most.max()))
+
+    def own_steps(self, before: np.ndarray) -> dict[int, OwnSteps]:
+        found, places = {}, 1 + np.argsort(self.groups.order)
+        for node, log in self._logs.items():
+            rows = log[: self._logged[node]]
+            elapsed, u = (
+                np.append(0, rows[:, 0]),
+                np.vstack([before[node], rows.take(places, axis=1)]),
+            )
+            controls = self._at_start + elapsed[:, None] * self._slopes
+            found[node] = OwnSteps(elapsed / elapsed[-1], u, controls)
+        return found

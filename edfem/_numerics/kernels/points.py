@@ -92,6 +92,19 @@ class CompiledPoints:
         self.library.bind("observe", self.nodes, graph_structure(graph), shots, self.spare)()
         return values, rises
 
+    def observe_node(self, node: int, u: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        """What `look` would give at one node, as (quantity, time), from its unknowns over time."""
+        members = self.nodes.members
+        arrays = {k: v[node:] for k, v in members.items() if isinstance(v, np.ndarray)}
+        alone = structure("Nodes", **arrays, count=1, owned=1)
+        values = np.empty((len(self.library.source.observed), len(u)))
+        shots = structure(
+            "Snapshots", times=len(u), controls=controls, u=u, values=values, rises=np.empty(0)
+        )
+        no_edges = graph_structure(self.system.graph, slice(0))
+        self.library.bind("observe", alone, no_edges, shots, self.spare, first_node=node)()
+        return values
+
     def look(self) -> dict[str, np.ndarray]:
         values = self.observe(self.u[None], self.system.controls.values[None])[0][:, 0]
         return dict(zip(self.library.source.observed, values, strict=True))

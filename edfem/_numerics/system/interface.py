@@ -105,6 +105,14 @@ class Equations(Jacobian, Protocol):
         """The residual F(t, u, rate) at the owned nodes. This also moves `points` to u."""
 
 
+class OwnSteps(NamedTuple):
+    """The steps that one node took within a common step, with a first row for their start."""
+
+    shares: np.ndarray  # of the common step, from 0 to 1
+    u: np.ndarray  # (step, unknown)
+    controls: np.ndarray  # (step, control)
+
+
 class Nodewise(Protocol):
     """What the split method needs besides `PointTerms`.
 
@@ -138,3 +146,6 @@ class Nodewise(Protocol):
         controls' slopes. Returns the number of steps of all nodes together and the most of any one,
         or None for a failure.
         """
+
+    def own_steps(self, before: np.ndarray) -> dict[int, OwnSteps]:
+        """The last steps of the nodes that log theirs. `before` has the unknowns they began with."""

@@ -18,7 +18,7 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from edfem._numerics.newton.accuracy import Accuracy
-from edfem._numerics.system.interface import Nodewise, PointTerms
+from edfem._numerics.system.interface import Nodewise, OwnSteps, PointTerms
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.correction import Correction
 from edfem._numerics.time.forcing import Forcing
@@ -71,6 +71,10 @@ class SplitStepper:
     def unknowns_at(self, time: float) -> np.ndarray:
         """The present unknowns. Steps end on the outputs, so no other time is asked for."""
         return self._u.ravel()
+
+    def own_steps(self) -> dict[int, OwnSteps]:
+        """Those that the logged nodes took within the last common step."""
+        return self._nodewise.own_steps(self._before) if self._counts["steps"] else {}
 
     def advance(self, u: np.ndarray, start: float, outputs: np.ndarray) -> Iterator[float]:
         """Yield the start, and then the time after each step up to the last output."""
@@ -168,7 +172,7 @@ class SplitStepper:
             self.supplied += dose.supplied(start, end, gain)
         slots = [self._moved[place] for place in self._global]
         self._drift = (u[:, slots] - self._u[:, slots]) / span
-        self._u, self._delivery, self._last_step = u, delivery, span
+        self._before, self._u, self._delivery, self._last_step = self._u, u, delivery, span
         # Stop the step growing once a node takes many steps in it, as a rejection loses them all.
         return max(error, min((steps[1] / 2000) ** 3, 1))
 

@@ -10,7 +10,7 @@ import numpy as np
 from edfem._numerics.newton.iteration import Newton
 from edfem._numerics.newton.relaxation import Relaxation
 from edfem._numerics.newton.settling import settle_potentials
-from edfem._numerics.system.interface import Equations, Nodewise
+from edfem._numerics.system.interface import Equations, Nodewise, OwnSteps
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.coupled import CoupledStepper
 from edfem._numerics.time.forcing import Forcing
@@ -77,6 +77,10 @@ class Stepper:
     def unknowns_at(self, time: float) -> np.ndarray:
         """The unknowns at a time within the last step. They are valid until the next call."""
         return self._own.unknowns_at(time)
+
+    def own_steps(self) -> dict[int, OwnSteps]:
+        """The steps that some nodes took on their own within the last step, by node."""
+        return self._own.own_steps() if isinstance(self._own, SplitStepper) else {}
 
     def imbalance(self) -> np.ndarray:
         """For this rank's part of each total: its change since the start, less its supply."""
