@@ -7,6 +7,7 @@ from edfem._case.schema import Spec
 from edfem._model.keys.compartments import ECS, TAKEN_IN_RESULTS, compartment_key
 from edfem._model.keys.spec import Closure
 from edfem._model.membranes.keys import flux_problems
+from edfem._model.nmodl.keys import pool_problems
 from edfem._model.water.keys import flowing, taken_names
 from edfem._support import limits
 
@@ -58,6 +59,7 @@ def problems_of(spec: Spec) -> Iterator[str]:
         yield from table.problems(key, spec)
     yield from point_problems(spec) if spec.mesh.is_point else ()
     yield from flux_problems(spec)
+    yield from pool_problems(spec)
     yield from taken_names(spec)
     if spec.solver.method == "split" and (obstacle := split_obstacle(spec)):
         yield f'solver.method: {obstacle}; use "coupled"'

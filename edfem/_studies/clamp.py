@@ -126,7 +126,7 @@ class Clamp:
                 f"{cell}.{name}.{k}.current": units.FARADAY * ions[k].valence * flux
                 for k, flux in table.outflows(f"{cell}.{name}", stored).items()
             }
-            parts = {f"{cell}.{name}.current": np.sum(list(parts.values()), axis=0)} | parts
+            parts = {f"{cell}.{name}.current": sum(parts.values(), 0 * times)} | parts
             total += parts[f"{cell}.{name}.current"]
             found |= {key: (values, "A/m^2") for key, values in parts.items()}
             for key, unit in self._problem.units.items():

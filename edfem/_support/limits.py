@@ -18,4 +18,5 @@ NMODL_NESTING = 40  # the depth of nested brackets, and of nested calls
 NMODL_COUNT = 1_000  # entries in an array, and turns of a loop
 NMODL_WORK = 100_000  # statements and operations, with calls and loops written out
 NMODL_DEPTH = 120  # the longest chain of operations that leads to a current or a rate
+NMODL_TABLE_ROWS = 400  # of a FUNCTION_TABLE, without the rows that interpolation gives
 RECORDING_BYTES = 1_000_000_000_000

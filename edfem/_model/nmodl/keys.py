@@ -10,10 +10,11 @@ from pydantic import PlainValidator, PrivateAttr, StrictStr, ValidationInfo, mod
 
 from edfem._formulas.dimensions import Term, variable
 from edfem._formulas.varying import ANY, Varying
+from edfem._model.keys.compartments import Composition
 from edfem._model.keys.spec import TissueSpec
 from edfem._model.keys.tables import NamedFile
-from edfem._model.keys.values import ChargedIon, Ion, context, parse_path, parse_varying
-from edfem._model.membranes.keys import LocalState, MechanismTable
+from edfem._model.keys.values import ChargedIon, Ion, Table, context, parse_path, parse_varying
+from edfem._model.membranes.keys import LocalState, MechanismTable, mechanisms_in
 from edfem._support import limits
 from edfem._support.errors import unknown
 
@@ -34,11 +35,17 @@ def result_name(state: str) -> str:
     return state.replace("[", "_").replace("]", "")
 
 
+class FunctionTable(Table):
+    file: Annotated[Path, PlainValidator(parse_path)]
+    column: StrictStr | None = None
+
+
 class NmodlMechanism(MechanismTable):
     type: str = "nmodl"
     file: Annotated[Path, PlainValidator(parse_path)]
     parameters: dict[StrictStr, Annotated[Varying, PlainValidator(_bare)]] = {}
     ions: dict[StrictStr, Ion] = {}
+    tables: dict[StrictStr, FunctionTable] = {}
     carrier: ChargedIon | None = None
     initial: Literal["steady", "file"] | None = None
     _included: list[str] = PrivateAttr()
@@ -51,12 +58,14 @@ class NmodlMechanism(MechanismTable):
         # Most cases need no parser.
         from edfem._model.nmodl.reader.channel import Channel
         from edfem._model.nmodl.reader.declarations import Declarations
+        from edfem._model.nmodl.reader.function_tables import read_points
         from edfem._model.nmodl.reader.includes import Text
         from edfem._model.nmodl.reader.syntax import parse
         from edfem._model.nmodl.reader.tape import TooLong
 
         text, ions = Text(self.file), context(info).known("ion")
         self._included = text.included
+        points = {name: read_points(t.file, t.column) for name, t in self.tables.items()}
 
         def ion_named(name: str) -> str | None:
             alike = [k for k in ions if k == name] or [k for k in ions if k.lower() == name.lower()]
@@ -69,17 +78,20 @@ class NmodlMechanism(MechanismTable):
             given = {name: value.uniform for name, value in self.parameters.items()}
             timed = [name for name, value in self.parameters.items() if value.uses("t")]
             self._require_protons_are_meant(declared, ion_named("h"))
-            channel = self._channel = Channel(declared, ion_named, given, timed)
+            channel = self._channel = Channel(declared, ion_named, given, timed, points)
             self._carriers = self._carried(
                 declared,
                 {ion.name: ion_named(ion.name) for ion in declared.ions},
                 context(info).valences,
             )
+            # How much a pool's buffers hold in all is known only from INITIAL.
+            start = self.initial or ("file" if channel.pools else "steady")
             self._states = {
                 result_name(name): LocalState(
+                    unit="mM" if name in channel.concentrations() else "1",
                     scale=channel.scale(name),
                     is_gate=False,
-                    is_from_file=self.initial == "file" and name not in channel.settled,
+                    is_from_file=start == "file" and name not in channel.settled,
                 )
                 for name in channel.rates
             }
@@ -115,9 +127,10 @@ class NmodlMechanism(MechanismTable):
 
         carriers = {}
         for ion in declared.ions:
-            if (own := ions[ion.name]) is None and ion.writes:
+            is_written = f"i{ion.name}" in ion.writes
+            if (own := ions[ion.name]) is None and is_written:
                 raise Refusal(ion.line, no_such_ion(ion.name))
-            if own and ion.writes:
+            if own and is_written:
                 if not valences.get(own) or ion.valence not in (None, valences[own]):
                     raise Refusal(
                         ion.line,
@@ -156,7 +169,7 @@ class NmodlMechanism(MechanismTable):
     def variables(self) -> list[str]:
         return [
             name
-            for name in self._channel.inputs
+            for name in (*self._channel.inputs, *self._channel.pools)
             if name.removeprefix("initial ").startswith(("inside.", "outside.", "E."))
         ]
 
@@ -174,7 +187,20 @@ class NmodlMechanism(MechanismTable):
         return {f"{k}.flux": variable("mol/m^2/s") for k in ions}
 
     def doubts(self) -> Iterator[str]:
-        return self._channel.doubts(self.parameters)
+        yield from self._channel.doubts(self.parameters)
+        for name in self._channel.pools:
+            if (k := name.partition(".")[2]).lower() in ("k", "na", "cl"):
+                yield (
+                    f"it accumulates {k} in a pool of its own, but edfem does that already, and "
+                    "the cell's other NMODL files now read the pool in place of the tissue's "
+                    f"{name}; leave this file out unless that is meant"
+                )
+
+    def problems(self, key: str, tissue: Composition) -> Iterator[str]:
+        yield from super().problems(key, tissue)
+        for own in sorted(self.model_fields_set & {"region", "during", "pulses"}):
+            if not self.channels:
+                yield f"{key}.{own}: this switches currents, and the file has none; remove it"
 
     def defaults(self, subtable: str) -> Mapping[str, object]:
         return self._channel.defaults if subtable == "parameters" else {}
@@ -190,4 +216,23 @@ def nmodl_files(spec: TissueSpec, before: int) -> dict[str, NamedFile]:
     for number, (key, table) in enumerate(spec.tables_of(NmodlMechanism).items(), before + 1):
         copy = f"inputs/mechanism-{number}" + (f"/{table.file.name}" if table.included else ".mod")
         files[f"{key}.file"] = NamedFile(table.file, copy, tuple(table.included))
+        for place, (name, own) in enumerate(table.tables.items(), start=1):
+            copy = f"inputs/table-{number}-{place}.csv"
+            files[f"{key}.tables.{name}.file"] = NamedFile(own.file, copy)
     return files
+
+
+def pools_of(spec: TissueSpec, cell: str) -> dict[str, list[str]]:
+    """The keys of the mechanisms that write each of a cell's concentrations."""
+    found: dict[str, list[str]] = {}
+    for n, name, table in mechanisms_in(spec):
+        for pool in table.channel.pools if n == cell and isinstance(table, NmodlMechanism) else ():
+            found.setdefault(pool, []).append(f"cells.{n}.mechanisms.{name}")
+    return found
+
+
+def pool_problems(spec: TissueSpec) -> Iterator[str]:
+    for cell in spec.cells:
+        for pool, keys in pools_of(spec, cell).items():
+            if len(keys) > 1:
+                yield f"{' and '.join(keys)}: each writes {pool}; keep only one of them"

@@ -1,15 +1,20 @@
 """An NMODL file's currents and rates as UFL, and the values that its states start from."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+import ufl
 
 from edfem._formulas.formula import INITIAL
 from edfem._formulas.units import FARADAY
 from edfem._model.keys.compartments import ECS
+from edfem._model.membranes.keys import mechanisms_in
 from edfem._model.membranes.laws import OnMembrane
-from edfem._model.nmodl.keys import NmodlMechanism, result_name
+from edfem._model.nmodl.keys import NmodlMechanism, pools_of, result_name
+from edfem._model.nmodl.reader.tape import CURRENT, Slot
 from edfem._model.tissue.equations import nernst_potential, thermal_voltage
 from edfem._model.tissue.expressions import operation_in_ufl
 from edfem._model.tissue.initial import Nodal
@@ -21,68 +26,142 @@ from edfem._numerics.system.interface import PointTerms
 from edfem._support.errors import CaseError
 
 _NOTICED = 0.02  # a difference in a state, and a share of the run, that are worth a warning
-
-
-class _Terms(NamedTuple):
-    fluxes: dict[str, Expr]  # of each ion
-    rates: dict[str, Expr]  # of each state
-    derived: dict[str, Expr]  # the states that a CONSERVE statement gives
+_EMPTY = 1e-6  # the scale of a state that a current fills, and that starts from zero
 
 
 class Imported(OnMembrane[NmodlMechanism]):
+    """A file that writes a concentration keeps a pool, which the cell's other files then read."""
+
     table_type = NmodlMechanism
 
-    def initial_values(self) -> Nodal:
-        """The states as INITIAL leaves them. Any search for their steady state starts there."""
+    def _pool(self, name: str) -> "Imported | None":
+        """The mechanism that writes a concentration such as inside.Ca, if one does."""
+        for key in pools_of(self.spec, self.cell).get(name, ()):
+            return Imported(self.tissue, key, self.spec.tables_of(NmodlMechanism)[key])
+        return None
+
+    def _at_start(self, terms: Iterable[Slot]) -> list[Any]:
+        """The values of terms of INITIAL, at the nodes."""
         table, n, values, spec = self.table, self.cell, self.tissue.initial, self.spec
 
         def find(full: str) -> np.ndarray | float:
-            side, _, k = full.removeprefix(INITIAL).partition(".")
+            side, _, k = (name := full.removeprefix(INITIAL)).partition(".")
             if side == "parameters" and full in table.values:
                 return self.tissue.regions.nodal(f"{self.key}.{full}", table.values[full])
             if side == "E":
-                ratio = np.log(values[f"{ECS}.{k}"] / values[f"{n}.{k}"])
+                ratio = np.log(find(f"outside.{k}") / find(f"inside.{k}"))
                 psi = thermal_voltage(spec.temperature)
                 return nernst_potential(spec.ions[k].valence, ratio, psi)
+            # NEURON starts the pools first, from the concentrations that it is given.
+            if not table.channel.pools and (pool := self._pool(name)):
+                return pool.first_value(name)
             own = {"v_m": f"{n}.v_m", "inside": f"{n}.{k}", "outside": f"{ECS}.{k}"}
             others = table.channel.known | {"T": spec.temperature, "dt": 0.025}
             return values[own[side]] if side in own else others.get(full, np.nan)
 
         with np.errstate(all="ignore"):
-            found = table.channel.tape.evaluate(table.channel.guesses.values(), find)
-        self._as_in_file: Nodal = {}
-        for (own, state), value in zip(table.local_states.items(), found, strict=True):
+            return [v + 0 * values[f"{n}.v_m"] for v in table.channel.tape.evaluate(terms, find)]
+
+    def first_value(self, pool: str) -> np.ndarray:
+        return self._at_start([self.table.channel.first_pools[pool]])[0]
+
+    @cached_property
+    def _as_in_file(self) -> Nodal:
+        """The states as INITIAL leaves them. Any search for their steady state starts there."""
+        found, states = {}, self.table.local_states
+        values = self._at_start(self.table.channel.guesses.values())
+        for (own, state), value in zip(states.items(), values, strict=True):
             is_broken = int(not np.isfinite(value).all())
             if state.is_from_file and self.tissue.space.nodes.total(is_broken):
                 raise CaseError(
                     f"{self.key}.initial: the file's INITIAL gives {own} no finite value here; "
                     'mend it, or set initial = "steady"'
                 )
-            value = value + 0 * values[f"{n}.v_m"]
-            self._as_in_file[self.prefix + own] = np.nan_to_num(value, posinf=0, neginf=0)
+            found[self.prefix + own] = np.nan_to_num(value, posinf=0, neginf=0)
+        return found
+
+    def initial_values(self) -> Nodal:
         return self._as_in_file
 
-    def _terms(self, site: Site) -> _Terms:
-        def own(name: str) -> Expr:
-            if name in self.table.values:
-                return site.quantity(f"{self.key}.{name}", self.table.values[name])
-            return site.values[self.prefix + name.removeprefix("state.")]
+    def fields(self) -> list[Solved]:
+        """What a current fills may be of any size, so its error is relative from its start on."""
+        channel, largest = self.table.channel, self.tissue.space.nodes.largest
+        if not (channel.pools or any(name.startswith(CURRENT) for name in channel.inputs)):
+            return super().fields()
+        fields = []
+        for own in super().fields():
+            first = largest(float(abs(self._as_in_file[own.name]).max(initial=0)))
+            fields.append(replace(own, scale=first if first > _EMPTY**2 else _EMPTY))
+        return fields
 
-        # The scope leaves out the file's own names, which could hide those of the membrane.
-        return site.once(
-            self.key, lambda: _in_ufl(self.table, Scope(self.names(site)), own, site.constant)
+    def value(self, site: Site, term: Slot) -> Expr:
+        """A term of the file's tape, as UFL."""
+        known: dict[Slot, Expr] = site.once((self.key, "tape"), dict)
+        busy: set[Slot] = site.once((self.key, "busy"), set)
+        if term in busy:
+            raise CaseError(
+                f"{self.key}: its current or its pool depends on itself at once, through the "
+                "cell's summed current; let a STATE stand between them"
+            )
+        busy.add(term)
+        find, apply = partial(self._input, site), partial(_operation, site.constant)
+        (value,) = self.table.channel.tape.evaluate([term], find, apply, known=known)
+        busy.remove(term)
+        return site.constant(value) if isinstance(value, float) else value
+
+    def _input(self, site: Site, full: str) -> Expr:
+        table, (kind, _, k) = self.table, full.removeprefix(INITIAL).partition(".")
+        if full in table.channel.known:
+            return table.channel.known[full]
+        if kind == "parameters":
+            return site.quantity(f"{self.key}.{full}", table.values[full])
+        if kind == "state":
+            return site.values[self.prefix + result_name(k)]
+        if full.startswith(CURRENT):
+            return self._summed_current(site, k)
+        if kind == "E" and (self._pool(f"inside.{k}") or self._pool(f"outside.{k}")):
+            when = full.removesuffix(f"E.{k}")
+            outside, inside = (
+                ufl.max_value(self._input(site, f"{when}{side}.{k}"), _EMPTY**3)
+                for side in ("outside", "inside")
+            )
+            return nernst_potential(self.spec.ions[k].valence, ufl.ln(outside / inside), site.psi)
+        if pool := self._pool(name := full.removeprefix(INITIAL)):
+            if name == full:
+                return pool.value(site, pool.table.channel.pools[name])
+            if not table.channel.pools:
+                return pool.value(site, pool.table.channel.first_pools[name])
+        # This scope leaves out the file's own names, which could hide those of the membrane.
+        return lookup(site.once(self.key, lambda: Scope(self.names(site))))(full)
+
+    def _summed_current(self, site: Site, k: str) -> Expr:
+        """The outward current of an ion through all of the cell's mechanisms, in A/m^2."""
+        fluxes = (
+            moved[k] * site.offered[f"{n}.{name}{part}.flux"]()
+            for n, name, table in mechanisms_in(self.spec)
+            for part, moved in table.channels.items()
+            if n == self.cell and k in moved
         )
+        return FARADAY * self.spec.ions[k].valence * sum(fluxes, 0.0)
 
     def flux(self, site: Site, part: str) -> Expr:
-        return self._terms(site).fluxes[part]
+        k, currents = part.removeprefix("."), self.table.channel.currents
+        own = (currents[name] for name, carrier in self.table.carriers.items() if carrier == k)
+        return sum(self.value(site, term) for term in own) / (self.spec.ions[k].valence * FARADAY)
 
     def state_rates(self, site: Site) -> dict[str, Expr]:
-        return self._terms(site).rates
+        rates = self.table.channel.rates.items()
+        return {result_name(name): self.value(site, rate) for name, rate in rates}
 
     def add_laws(self, site: Site) -> None:
         super().add_laws(site)
-        for name, value in self._terms(site).derived.items():
-            site.laws.outputs[self.prefix + name] = Observable(value, "1")
+        channel, outputs = self.table.channel, site.laws.outputs
+        for name, term in channel.derived.items():
+            outputs[self.prefix + result_name(name)] = Observable(self.value(site, term), "1")
+        for name, pool in channel.concentrations().items():
+            if name not in self.table.local_states:
+                value = self.value(site, channel.pools[pool])
+                outputs[self.prefix + name] = Observable(value, "mM")
 
     def why_unsettled(self, own: Solved) -> str:
         return (
@@ -91,7 +170,8 @@ class Imported(OnMembrane[NmodlMechanism]):
         )
 
     def advise(self, points: PointTerms, check_rest: bool) -> Iterator[str]:
-        if self.spec.time.start == "initial" and not self.table.initial:
+        is_chosen = self.table.initial or self.table.channel.pools
+        if self.spec.time.start == "initial" and not is_chosen:
             yield from self._lasting_start(points)
 
     def _lasting_start(self, points: PointTerms) -> Iterator[str]:
@@ -119,49 +199,20 @@ class Imported(OnMembrane[NmodlMechanism]):
     def idle_keys(self) -> Iterator[str]:
         if idle := self.table.channel.idle_states:
             yield f"{self.key}: {', '.join(idle)} never reach a current, and are left out"
+        channel = self.table.channel
+        for name, (key, *_) in pools_of(self.spec, self.cell).items():
+            reads = {name, f"E.{name.partition('.')[2]}"} & set(channel.inputs)
+            if reads and key != self.key:
+                yield f"{self.key} reads {name} from the pool of {key}, not from the tissue"
 
     def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
         is_from_file = any(state.is_from_file for state in self.table.local_states.values())
         return {f"{self.key}.initial": "steady"} if is_from_file else {}
 
 
-def _in_ufl(
-    table: NmodlMechanism, m: Scope, own: Callable[[str], Expr], constant: Callable[[float], Expr]
-) -> _Terms:
-    """`own` gives a state, or a parameter that varies, by its name on the tape."""
-    channel, shared = table.channel, lookup(m)
-
-    def find(name: str) -> Expr:
-        if name in channel.known:
-            return channel.known[name]
-        return (
-            own(result_name(name)) if name.startswith(("state.", "parameters.")) else shared(name)
-        )
-
-    def apply(operation: str, operands: list[Expr]) -> Expr:
-        if operation == "where" and isinstance(operands[0], float):
-            return operands[1] if operands[0] else operands[2]
-        is_whole = (
-            operation == "**" and isinstance(operands[1], float) and operands[1] in range(1, 10)
-        )
-        return (
-            operands[0] ** int(operands[1])
-            if is_whole
-            else operation_in_ufl(operation, operands, constant)
-        )
-
-    groups = channel.currents, channel.rates, channel.derived
-    values = iter(
-        channel.tape.evaluate([t for group in groups for t in group.values()], find, apply)
-    )
-    currents, rates, derived = (
-        {
-            result_name(name): constant(v) if isinstance(v, float) else v
-            for name, v in zip(group, values, strict=False)
-        }
-        for group in groups
-    )
-    fluxes: dict[str, Expr] = {}
-    for name, k in table.carriers.items():
-        fluxes[f".{k}"] = fluxes.get(f".{k}", 0.0) + currents[name] / (m.valence[k] * FARADAY)
-    return _Terms(fluxes, rates, derived)
+def _operation(constant: Callable[[float], Expr], operation: str, operands: list[Expr]) -> Expr:
+    if operation == "where" and isinstance(operands[0], float):
+        return operands[1] if operands[0] else operands[2]
+    if operation == "**" and isinstance(operands[1], float) and operands[1] in range(1, 10):
+        return operands[0] ** int(operands[1])
+    return operation_in_ufl(operation, operands, constant)

@@ -7,6 +7,7 @@ The others are `parameters.NAME` and `state.NAME`, in the file's own units.
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 
+import numpy as np
 from lark import Tree
 
 from edfem._formulas.formula import INITIAL
@@ -18,11 +19,12 @@ from edfem._model.nmodl.reader.schemes import Schemes
 from edfem._model.nmodl.reader.small_steps import EARLIER, STATE, SmallSteps
 from edfem._model.nmodl.reader.smoothing import smoothed
 from edfem._model.nmodl.reader.syntax import Refusal, line_of
-from edfem._model.nmodl.reader.tape import Slot, Tape
+from edfem._model.nmodl.reader.tape import CURRENT, Slot, Tape
 from edfem._support import limits
 from edfem._support.errors import unknown
 
 PARAMETER = "parameters."
+_SIZES = {"diam": "um", "area": "um^2"}  # NEURON takes these from a section
 _MS = 1e3  # NEURON's times are in ms, its potentials in mV, and its currents in mA/cm^2
 
 
@@ -38,6 +40,7 @@ class Channel:
         ion_named: Callable[[str], str | None],
         given: Mapping[str, float | None],
         timed: Collection[str] = (),
+        tables: Mapping[str, np.ndarray] = {},
     ) -> None:
         """`given` has the parameters that the case sets: their values, or None where they vary.
 
@@ -46,11 +49,12 @@ class Channel:
         self._timed = {PARAMETER + name for name in timed}
         self.tape, self._declared, self._ion_named = Tape(), declared, ion_named
         self._fixed: list[str] = []  # reversal potentials that the case sets
+        self._sizes = [name for name in _SIZES if name in given]
         self.defaults = declared.parameters | dict.fromkeys(declared.assigned)
-        for name in (*self._outside(""), *self._current_names()):
+        for name in (*self._outside(""), *self._current_names(), *self.concentrations()):
             self.defaults.pop(name, None)
         self._fixed = [f"e{ion.name}" for ion in declared.ions if f"e{ion.name}" in ion.reads]
-        for name in set(given) - {*self.defaults, *self._fixed}:
+        for name in set(given) - {*self.defaults, *self._fixed, *self._sizes}:
             settable = [
                 key
                 for key in (*declared.parameters, *self._fixed)
@@ -61,11 +65,14 @@ class Channel:
                 f"{name} cannot be set{remedy}" if remedy else unknown("parameter", name, settable)
             )
         self._fixed = [name for name in self._fixed if name in given]
+        for name in (name for name in tables if name not in declared.tables):
+            raise ValueError(f"tables: {unknown('FUNCTION_TABLE', name, declared.tables)}")
         values = {name: value or 0.0 for name, value in self.defaults.items()} | dict(given)
         self.known = {
             PARAMETER + name: value for name, value in values.items() if value is not None
         }
         self._machine = Schemes(declared, self.tape, self.known)
+        self._machine.tables = tables
         self._start = Start(self._machine, self._before_initial())
         self._follow()
 
@@ -74,15 +81,35 @@ class Channel:
         names = {str(name): line_of(name) for name in self._declared.nonspecific}
         for ion in self._declared.ions:
             for name in ion.writes:
-                if name != f"i{ion.name}":
+                if name == f"i{ion.name}":
+                    names[name] = ion.line
+                elif name not in (f"{ion.name}i", f"{ion.name}o"):
                     raise Refusal(
                         ion.line,
-                        f"it writes {name}, but edfem already does that job: it keeps the "
-                        "concentrations and their Nernst potentials; leave this file out, and "
-                        "write any buffer or pump as a reaction or a formula",
+                        f"it writes {name}, which edfem takes from the concentrations; leave this "
+                        f"file out, or give the other files parameters.{name}",
                     )
-                names[name] = ion.line
         return names
+
+    def concentrations(self) -> dict[str, str]:
+        """The concentrations that the file writes, each with the name that formulas have for it."""
+        found = {}
+        for ion in self._declared.ions:
+            for end, side in (("i", "inside"), ("o", "outside")):
+                if ion.name + end in ion.writes:
+                    if not (own := self._ion_named(ion.name)):
+                        raise Refusal(ion.line, no_such_ion(ion.name))
+                    found[ion.name + end] = f"{side}.{own}"
+        return found
+
+    def _summed_currents(self, at_start: bool) -> dict[str, Slot]:
+        """The cell's whole current of each ion whose current the file reads."""
+        found, tape = {}, self.tape
+        for ion in (ion for ion in self._declared.ions if f"i{ion.name}" in ion.reads):
+            own = self._ion_named(ion.name)
+            name = CURRENT + own if own else f"{DOUBT}{Refusal(ion.line, no_such_ion(ion.name))}"
+            found[f"i{ion.name}"] = tape.zero if at_start else tape.scaled(tape.put(name), 0.1)
+        return found
 
     def _outside(self, prefix: str) -> dict[str, Slot]:
         """The terms for the variables that NEURON supplies, whatever values the file gives them."""
@@ -93,11 +120,10 @@ class Channel:
             "dt": put("dt"),
             "celsius": tape.apply("-", put("T"), put(273.15)),
         }
-        for name in ("diam", "area"):
-            found[name] = put(
-                f"{DOUBT}its current depends on {name}, which tissue lacks; give that name a "
-                "PARAMETER's place"
-            )
+        for name, unit in _SIZES.items():
+            doubt = f"{DOUBT}it uses {name}, which tissue lacks; set parameters.{name}, in {unit}"
+            found[name] = put(PARAMETER + name if name in self._sizes else doubt)
+        summed = self._summed_currents(at_start=bool(prefix))
         for ion in self._declared.ions:
             own, k = self._ion_named(ion.name), ion.name
             sources = {f"{k}i": "inside", f"{k}o": "outside", f"e{k}": "E"}
@@ -108,15 +134,10 @@ class Channel:
                     found[name] = tape.scaled(
                         put(f"{prefix}{sources[name]}.{own}"), _MS if name == f"e{k}" else 1.0
                     )
+                elif name in summed:
+                    found[name] = summed[name]
                 else:
-                    reason = (
-                        no_such_ion(k)
-                        if name in sources
-                        else (
-                            f"it reads {name}, the sum of other mechanisms' currents; write it as "
-                            "a formula of their fluxes"
-                        )
-                    )
+                    reason = no_such_ion(k) if name in sources else f"edfem has no {name} to read"
                     found[name] = put(f"{DOUBT}{Refusal(ion.line, reason)}")
         return found
 
@@ -126,13 +147,16 @@ class Channel:
         variables |= {name: put(PARAMETER + name) for name in self.defaults}
         variables |= dict.fromkeys(self._current_names(), self.tape.zero)
         variables |= {s: variables.get(f"{s}0", put(start)) for s, start in declared.states.items()}
+        variables |= {name: put(INITIAL + own) for name, own in self.concentrations().items()}
         return variables | self._outside(INITIAL)
 
     def _one_step(self, variables: dict[str, Slot]) -> dict[str, Slot]:
         """The variables after one NEURON step, which solves for the states, then the currents."""
         machine, bodies = self._machine, self._declared.blocks["BREAKPOINT"]
         solves = [s for body in bodies for s in body.children if s.data == "solve"]
-        machine.frames, machine.on_solve = [variables | self._outside("")], self._solve
+        # A file may read the summed current, and then write its own part of it under that name.
+        given = self._outside("") | self._summed_currents(at_start=False)
+        machine.frames, machine.on_solve = [variables | given], self._solve
         for statement in solves:
             machine.run(statement)
         machine.frames[0] |= self._outside("")
@@ -156,8 +180,9 @@ class Channel:
             self._machine.enter(line_of(statement), body, {})
 
     def _follow(self) -> None:
-        if not (names := self._current_names()):
-            raise Refusal(1, "it carries no current, so it would do nothing here; leave it out")
+        names, written = self._current_names(), self.concentrations()
+        if not (names or written):
+            raise Refusal(1, "it writes no current and no concentration, so it does nothing here")
         machine, tape, changing = self._machine, self.tape, set(self._declared.states)
         machine.lines, at_start = {}, self._start.variables
         while True:  # until it is known which variables a step may set
@@ -169,20 +194,25 @@ class Channel:
             raise Refusal(names[name], f"BREAKPOINT never sets {name}; set it, or take it out")
         limit = SmallSteps(machine, after, at_start, self._is_fixed)
         self.currents = {name: tape.scaled(limit.value(name), 10.0) for name in names}
-        self.rates = {
-            name: tape.scaled(rate, _MS)
-            for name, rate in limit.rates(self.currents.values()).items()
+        self.pools = {
+            own: limit.value(name) if name in changing else at_start[name]
+            for name, own in written.items()
         }
+        self.first_pools = {own: at_start[name] for name, own in written.items()}
+        needed = [*self.currents.values(), *self.pools.values()]
+        self.rates = {name: tape.scaled(rate, _MS) for name, rate in limit.rates(needed).items()}
         self.derived = {
             name: limit.value(name) for name in limit.conserved if name in limit.reached
         }
         self.idle_states = [name for name in self._declared.states if name not in limit.reached]
         self.guesses, self.settled = self._start.first_values(self.rates)
-        for terms in (self.currents, self.rates, self.derived, self.guesses):
+        groups = self.currents, self.rates, self.pools
+        for terms in (*groups, self.derived, self.guesses, self.first_pools):
             solved, smooth = self._start.solved(terms.values()), partial(smoothed, machine.facts)
             terms |= zip(list(terms), tape.replace(solved, {}, smooth), strict=True)
-        self._require_sound([*self.currents.values(), *self.rates.values()])
-        inputs = tape.inputs(*self.currents.values(), *self.rates.values(), *self.guesses.values())
+        used = [term for terms in groups for term in terms.values()]
+        self._require_sound([*used, *(self.guesses.values() if written else ())])
+        inputs = tape.inputs(*used, *self.guesses.values())
         self.inputs = [*inputs, *machine.in_counts]
 
     def _is_fixed(self, name: str) -> bool:
@@ -238,7 +268,8 @@ class Channel:
                     f"{current} is zero, as the file leaves {' and '.join(zeros)} at zero; set "
                     f"parameters.{zeros[0]}"
                 )
-        for name in (n for n in used if n not in (*given, *blamed) and self.defaults[n] is None):
+        unset = set(used) - {*given, *blamed, *self._declared.locals}
+        for name in sorted(name for name in unset if self.defaults[name] is None):
             yield f"the file gives {name} no value, so it is 0 as in NEURON; set parameters.{name}"
 
 

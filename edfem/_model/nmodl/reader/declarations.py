@@ -47,6 +47,8 @@ class Declarations:
         self.assigned: list[str] = []
         self.states: dict[str, float] = {}  # each state's START value
         self.routines: dict[str, tuple[str, list[str], Tree]] = {}  # kind, arguments, body
+        self.locals: list[str] = []  # those of `assigned` that NEURON's users cannot set
+        self.tables: dict[str, int] = {}  # each FUNCTION_TABLE, with its number of arguments
         self.blocks: dict[str, list[Tree]] = {"INITIAL": [], "BREAKPOINT": []}
         for block in tree.children:
             getattr(self, f"_{block.data}")(block)
@@ -106,11 +108,16 @@ class Declarations:
 
     def _local(self, block: Tree) -> None:
         for entry in block.children:
-            self.assigned += self.entries(*entry.children)
+            self.assigned += (names := self.entries(*entry.children))
+            self.locals += names
 
     def _routine(self, block: Tree) -> None:
         kind, name, arguments, _, body = block.children
         self.routines[name] = kind, [str(a) for a in arguments.children if a.type == "NAME"], body
+
+    def _tabled(self, block: Tree) -> None:
+        name, arguments, _ = block.children
+        self.tables[str(name)] = sum(argument.type == "NAME" for argument in arguments.children)
 
     def _named(self, block: Tree) -> None:
         kind, name, *_, body = block.children

@@ -8,10 +8,12 @@ import math
 import re
 from collections.abc import Callable, Mapping
 
+import numpy as np
 from lark import Token, Tree
 
 from edfem._model.nmodl.reader.declarations import Declarations, c_code, statements_of_c
 from edfem._model.nmodl.reader.facts import Facts
+from edfem._model.nmodl.reader.function_tables import interpolated
 from edfem._model.nmodl.reader.syntax import Refusal, line_of, number
 from edfem._model.nmodl.reader.tape import Slot, Tape, TooLong
 from edfem._support import limits
@@ -39,6 +41,7 @@ class Machine:
         self.solves: list[Tree] = []
         self.on_solve: Callable[[Tree], None] = self.solves.append
         self.in_counts: set[str] = set()  # the inputs of indices and of loops' bounds
+        self.tables: Mapping[str, np.ndarray] = {}  # the points of each FUNCTION_TABLE
         self._work, self._depth = 0, 0
 
     def doubt(self, line: int, reason: str) -> Slot:
@@ -120,6 +123,13 @@ class Machine:
                 raise Refusal(line, f"{name} takes {len(names)} values")
             own = {str(name): self.tape.zero} | dict(zip(names, arguments, strict=True))
             return self.enter(line, body, own)[name]
+        if name in self.declared.tables:
+            if self.declared.tables[name] != 1 or len(arguments) != 1:
+                return self.doubt(line, f"edfem reads tables of one argument, and {name} is none")
+            if name not in self.tables:
+                remedy = f'name its file, as in tables.{name} = {{ file = "{name}.csv" }}'
+                return self.doubt(line, f"FUNCTION_TABLE {name} is filled from outside; {remedy}")
+            return interpolated(self.tape, self.tables[name], arguments[0])
         if name in _FUNCTIONS and len(arguments) == _FUNCTIONS[name][1]:
             return self.tape.apply(_FUNCTIONS[name][0], *arguments)
         return self.doubt(line, f"edfem has no function {name}; write it with those of formulas")

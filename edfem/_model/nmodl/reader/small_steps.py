@@ -82,14 +82,47 @@ class SmallSteps:
         if name in self.conserved:
             value = self._resolved(self.conserved[name])
         elif name in self._rates:
-            both = f"{name} has a derivative and is also set; keep one of the two"
-            value = tape.put(STATE + name) if self._stays(name) else machine.doubt(line, both)
+            value = self._of_a_state(name, line)
         elif (rate := self._rate_by_steps(name)) is not None:
             self._rates[name], value = rate, tape.put(STATE + name)
         else:
             value = self._resolved(self._without_past(name))
         self._values[name] = value
         return value
+
+    def _of_a_state(self, name: str, line: int) -> Slot:
+        """A state with a derivative. BREAKPOINT may hold it above a floor or below a ceiling."""
+        tape, state, after = self._tape, self._tape.put(STATE + name), self._after[name]
+        if self._stays(name):
+            return state
+        if not self._is_bounded(after, name):
+            both = f"{name} has a derivative, and is also set, not only to a bound; drop one"
+            return self._machine.doubt(line, both)
+        # Everything reads the bounded value. The state itself is drawn back from just beyond it.
+        (bounded,) = tape.replace([after], {EARLIER + name: state})
+        drawn_back = tape.scaled(tape.apply("-", bounded, state), _AT_ONCE)
+        self._rates[name] = tape.apply("+", self._rates[name], drawn_back)
+        return self._resolved(bounded)
+
+    def _is_bounded(self, term: Slot, name: str) -> bool:
+        """Whether a term is the variable's earlier value, with nothing but bounds put on it."""
+
+        def parts(slot: Slot, *operations: str) -> list[Slot]:
+            """The operands of one of these operations, with any that involve the variable last."""
+            entry = self._tape.entries[slot]
+            operands = entry[1][-2:] if isinstance(entry, tuple) and entry[0] in operations else ()
+            return sorted(operands, key=lambda operand: self._involves(operand, name))
+
+        if not (sides := parts(term, "min", "max", "where")):
+            return term == self._tape.put(EARLIER + name)
+        bound, rest = sides
+        if parts(term, "where"):
+            compared = parts(self._tape.operands(term)[0], "<", "<=", ">", ">=")
+            if not (compared and self._is_bounded(compared[1], name)):
+                return False
+            if not self._facts.are_equal(compared[0], bound):
+                return False
+        return not self._involves(bound, name) and self._is_bounded(rest, name)
 
     def _without_past(self, name: str) -> Slot:
         """A variable's value after a step, with its earlier value put in where that is known.

@@ -24,7 +24,6 @@ _REFUSED = {
     "POINTER|BBCOREPOINTER|EXTERNAL": "it points to another mechanism's variables, which edfem "
     "cannot connect; make that name a PARAMETER",
     "ELECTRODE_CURRENT": "it is an electrode, and no channel; use a source",
-    "FUNCTION_TABLE": "its table is filled in from outside the file; write it as a FUNCTION",
     "NONLINEAR|DISCRETE|PARTIAL|BEFORE|AFTER|CONSTRUCTOR|DESTRUCTOR|LAG|RANDOM|WATCH": "edfem does "
     "not read this part of the language; rewrite it with DERIVATIVE or KINETIC",
 }

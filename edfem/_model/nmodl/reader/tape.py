@@ -10,6 +10,7 @@ from edfem._support import limits
 
 type Slot = int  # a place on the tape
 
+CURRENT = "current."  # how the name of an input begins that is the cell's whole current of an ion
 _FLAT = (*COMPARISONS, "and", "or", "sign")
 
 
@@ -54,6 +55,9 @@ class Tape:
             return operands[0]
         return self.put((operation, operands))
 
+    def operands(self, term: Slot) -> tuple[Slot, ...]:
+        return entry[1] if isinstance(entry := self.entries[term], tuple) else ()
+
     def scaled(self, term: Slot, factor: float) -> Slot:
         return self.apply("*", self.put(factor), term)
 
@@ -75,10 +79,11 @@ class Tape:
         lookup: Callable[[str], Any],
         apply: Callable[[str, list[Any]], Any] = numeric,
         number: Callable[[float], Any] = float,
+        known: dict[Slot, Any] | None = None,
     ) -> list[Any]:
         """Evaluate the roots, with a function each for inputs, operations and numbers."""
-        values, roots = {}, list(roots)
-        for term in self.needed(roots):
+        values, roots = {} if known is None else known, list(roots)  # calls may share `known`
+        for term in self.needed(roots, without=values):
             match self.entries[term]:
                 case str(name):
                     values[term] = lookup(name)
@@ -114,6 +119,7 @@ class Tape:
     def slope(self, root: Slot, name: str) -> Slot:
         """The derivative of the root term with respect to the input `name`."""
         op, zero, one = self.apply, self.zero, self.one
+        unknown = self.put(np.nan)  # where there is no rule, the slope still depends on the input
 
         def chain(operation: str, pairs: list[tuple[Slot, Slot]]) -> tuple[Slot, Slot]:
             (a, da), (b, db) = pairs[0], pairs[-1]
@@ -137,7 +143,7 @@ class Tape:
                     op("*", db, op("*", value, op("log", a))),
                 ),
             }
-            return value, rules[operation]() if operation in rules else self.put(np.nan)
+            return value, rules[operation]() if operation in rules else op("*", unknown, value)
 
         def pair(entry: float | str) -> tuple[Slot, Slot]:
             return self.put(entry), one if entry == name else zero

@@ -1,0 +1,71 @@
+"""The table of a FUNCTION_TABLE: linear between its rows, and constant beyond them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from edfem._files.table import read_tables
+from edfem._files.timeseries import numbers_in
+from edfem._model.nmodl.reader.tape import Slot, Tape
+from edfem._support import limits
+from edfem._support.errors import unknown
+
+# Each row becomes code. So a row is left out if the line between its neighbours is this close to
+# it, relative to its value or to a hundredth of the table's largest, whichever is more.
+_CLOSE = 1e-4
+
+
+def read_points(path: Path, column: str | None) -> np.ndarray:
+    """The arguments, which are the file's first column, and the values, as two rows."""
+    (_, names, _, rows), *others = read_tables(path)
+    if others:
+        raise ValueError(f"{path.name} holds several tables; save the one that is meant by itself")
+    if column is not None and column not in names[1:]:
+        raise ValueError(f"{path.name}: {unknown('column', column, filter(None, names[1:]))}")
+    if column is None and len(names) > 2:
+        raise ValueError(f"{path.name} has {len(names)} columns; name the one to use with 'column'")
+    try:
+        x, y = numbers_in(rows, 0, 1 if column is None else names.index(column, 1))
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {error}") from None
+    x, y = (x[::-1], y[::-1]) if x[0] > x[-1] else (x, y)
+    if np.any(np.diff(x) <= 0):
+        raise ValueError(f"{path.name}: its first column must rise from row to row; sort the rows")
+    kept = _needed(x, y)
+    if len(kept) > limits.NMODL_TABLE_ROWS:
+        raise ValueError(
+            f"{path.name}: it takes over {limits.NMODL_TABLE_ROWS} of its rows to follow it; "
+            "smooth it, or write it as a FUNCTION"
+        )
+    return np.array([x[kept], y[kept]])
+
+
+def _needed(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The rows to keep. Each pass adds the worst of the rest between any two that are kept."""
+    kept = np.unique([0, len(x) - 1])
+    allowed = _CLOSE * np.maximum(abs(y), 0.01 * abs(y).max()) + 1e-300
+    while len(kept) <= limits.NMODL_TABLE_ROWS:
+        misses = abs(np.interp(x, x[kept], y[kept]) - y) / allowed
+        worst = [a + misses[a:b].argmax() for a, b in zip(kept, kept[1:], strict=False)]
+        if not (more := [row for row in worst if misses[row] > 1]):
+            break
+        kept = np.union1d(kept, more)
+    return kept
+
+
+def interpolated(tape: Tape, points: np.ndarray, argument: Slot) -> Slot:
+    """The table's value, by a search that halves the rows."""
+    x, y = points.tolist()
+
+    def piece(first: int, last: int) -> Slot:
+        """Piece k lies between rows k - 1 and k. These are the pieces from first to last."""
+        if first < last:
+            middle = (first + last) // 2
+            is_below = tape.apply("<", argument, tape.put(x[middle]))
+            return tape.apply("where", is_below, piece(first, middle), piece(middle + 1, last))
+        if first in (0, len(x)):
+            return tape.put(y[min(first, len(x) - 1)])
+        slope = (y[first] - y[first - 1]) / (x[first] - x[first - 1])
+        return tape.apply("+", tape.put(y[first] - slope * x[first]), tape.scaled(argument, slope))
+
+    return piece(0, len(x))

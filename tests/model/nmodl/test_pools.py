@@ -1,0 +1,116 @@
+"""NMODL files that keep a pool or take a table, against closed forms."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from model.nmodl.test_nmodl import K, case_with
+
+import edfem
+from support import F, R, refusal, succeed
+
+INFLOW = "NEURON { SUFFIX inflow USEION ca WRITE ica }  BREAKPOINT { ica = -0.002 }"
+READER = """NEURON { SUFFIX reader USEION ca READ cai, eca USEION k WRITE ik }
+    ASSIGNED { first }  INITIAL { first = cai }  BREAKPOINT { ik = 1e-9 * %s }"""
+HEAD = "NEURON { SUFFIX pool USEION ca READ ica WRITE cai }\n"
+SIMPLE = """STATE { cai }  INITIAL { cai = 1e-4 }  BREAKPOINT { SOLVE s METHOD cnexp  %s }
+    DERIVATIVE s { cai' = -0.5 * ica - (cai - 1e-4) / 4 }"""
+SHELLS = """PARAMETER { diam }  ASSIGNED { cai }  STATE { c[2] }
+    INITIAL { FROM i = 0 TO 1 { c[i] = 1e-4 } }  BREAKPOINT { SOLVE s METHOD sparse }
+    KINETIC s { COMPARTMENT i, diam * (i + 1) {c}
+        ~ c[0] << (-ica - (c[0] - 1e-4) / 2)  ~ c[1] << (-ica)  cai = c[0] }"""
+
+
+def filled(t):
+    """mM, at t in seconds."""
+    return 1e-4 + 4e-3 * (1 - np.exp(-t / 4e-3))
+
+
+def cell_with(pool, reading="cai", point=True, **keys):
+    changes = {"time.tolerance": 1e-6} | ({"mesh": None, "output.probes": {}} if point else {})
+    for name, text in (("inflow", INFLOW), ("reader", READER % reading)):
+        Path(f"{name}.mod").write_text(text)
+        changes[f"cells.cell.mechanisms.{name}"] = {"type": "nmodl", "file": f"{name}.mod"}
+    return case_with(HEAD + pool, **keys).replace(changes)
+
+
+def read_by_the_channel(case):
+    probes = edfem.simulate(case).probes.isel(probe=0)
+    return probes.time.values, probes["cell.reader.K.flux"].values * 1e-6 * F / 1e-8, probes
+
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*far from rest")
+
+
+@pytest.mark.parametrize(
+    ("pool", "keys", "point"),
+    [
+        (SIMPLE % "", {}, True),
+        (SIMPLE % "", {}, False),
+        (SHELLS, {"parameters": {"diam": 2}}, True),
+    ],
+    ids=["point", "tissue", "shells"],
+)
+def test_a_channel_reads_the_pool_and_the_tissue_takes_the_current(pool, keys, point):
+    times, read, probes = read_by_the_channel(cell_with(pool, point=point, **keys))
+    assert read == pytest.approx(filled(times), rel=1e-4)
+    assert probes["cell.a.cai"].values == pytest.approx(filled(times), rel=1e-4)
+    assert probes["cell.a.cai"].units == "mM"
+    assert probes["cell.Ca.deviation"][-1] == pytest.approx(0.02 * 1e6 * 0.01 / (2 * F * 0.4))
+
+
+def test_the_reversal_potential_and_initial_follow_the_pool():
+    times, read, probes = read_by_the_channel(cell_with(SIMPLE % "", "(eca + 1e5 * first)"))
+    nernst = 1e3 * R * 308.15 / (2 * F) * np.log(probes["ecs.Ca"].values / filled(times))
+    assert read == pytest.approx(nernst + 10, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "bound",
+    ["if (cai < 0) { cai = 0 } else if (cai > 2e-3) { cai = 2e-3 }", "cai = fmin(cai, 2e-3)"],
+)
+def test_a_ceiling_holds_the_state_itself(bound):
+    case = cell_with(SIMPLE % bound).replace(
+        {"cells.cell.mechanisms.inflow.during": ["0 s", "6 ms"]}
+    )
+    times, read, _ = read_by_the_channel(case)
+    falling = 1e-4 + 1.9e-3 * np.exp(-(times - 6e-3) / 4e-3)
+    expected = np.where(times < 6e-3, np.minimum(filled(times), 2e-3), falling)
+    assert read == pytest.approx(expected, rel=3e-4)
+
+
+def test_what_is_refused_says_why():
+    assert "not only to a bound" in refusal(cell_with, SIMPLE % "if (cai > 1e-3) { cai = 0 }")
+    assert "set parameters.diam" in refusal(cell_with, SHELLS)
+    twice = {"cells.cell.mechanisms.b": {"type": "nmodl", "file": "a.mod"}}
+    assert "each writes inside.Ca" in refusal(cell_with(SIMPLE % "").replace, twice)
+
+
+def test_check_says_who_reads_a_pool_and_warns_of_potassium():
+    Path("k.mod").write_text((HEAD + SIMPLE % "").replace("cai", "ko").replace("ca", "k"))
+    case = cell_with(SIMPLE % "").replace(
+        {"cells.cell.mechanisms.k": {"type": "nmodl", "file": "k.mod"}}
+    )
+    Path("case.toml").write_text(case.to_toml(), "utf-8")
+    done = succeed("check", "case.toml")
+    assert (
+        "mechanisms.reader reads inside.Ca from the pool of cells.cell.mechanisms.a" in done.stdout
+    )
+    assert "accumulates K" in done.stderr
+
+
+TABLED = K + "FUNCTION_TABLE open(v (mV)) (1)\nBREAKPOINT { ik = g * open(v) }"
+
+
+def test_a_function_table():
+    volts = np.linspace(-100, 20, 2401)
+    np.savetxt(
+        "open.csv", np.transpose([volts, np.exp(volts / 40)]), delimiter=",", header="v,open"
+    )
+    case = case_with(TABLED, tables={"open": {"file": "open.csv"}})
+    steps = [-120, -80.02, -3, 50]
+    clamped = edfem.clamp(case, "cell", [(f"{v} mV", "1 ms") for v in steps], every="1 ms")
+    expected = 0.01 * np.exp(np.clip(steps, -100, 20) / 40)
+    assert clamped["cell.a.current"][1:].values == pytest.approx(expected, rel=2e-4)
+    assert "tables.open = " in refusal(case_with, TABLED)
+    assert "did you mean 'open'" in refusal(case_with, TABLED, tables={"opn": {"file": "open.csv"}})
