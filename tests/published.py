@@ -105,7 +105,65 @@ def depression():
     ]
 
 
-TABLES = (buffering, swelling, depression)
+def episodes(times, gap):
+    """The first and the last of each run of times."""
+    breaks = np.flatnonzero(np.diff(times) > gap)
+    return times[[0, *breaks + 1]], times[[*breaks, -1]]
+
+
+def point():
+    case = edfem.read_case("hubel2014").replace({"time.tolerance": 1e-6})
+
+    def paused(seconds):
+        windows = [["-1 s", "20 s"], [f"{20 + seconds} s", "600 s"]]
+        changes = {"sources": {}, "cells.neuron.mechanisms.pump.during": windows}
+        return edfem.simulate(case.replace(changes))
+
+    def bathed(potassium, end):
+        changes = {"sources.vessel.towards": potassium, "time.end": end}
+        return edfem.simulate(case.replace(changes | {"output.trace": ["neuron.v_m", "ecs.K"]}))
+
+    def spikes(result):
+        return result.crossings("neuron.v_m", "-20 mV")
+
+    def listed(values, digits=0):
+        return ", ".join(f"{value:.{digits}f}" for value in values)
+
+    stuck, bursts, waves = paused(9.5), bathed("8.5 mM", "400 s"), bathed("15 mM", "600 s")
+    early, end = spikes(stuck)[spikes(stuck) < 30], stuck.fields.isel(time=-1)
+    low, high = 8.0, 9.5
+    while high - low > 1e-3:
+        middle = (low + high) / 2
+        recovers = paused(middle).fields["neuron.v_m"][-1] < -50
+        low, high = (middle, high) if recovers else (low, middle)
+    first, last = episodes(spikes(bursts), 5)
+    rows = [
+        ("pump off for 9.5 s: spikes by 30 s", "493", f"{len(early)}"),
+        (
+            "spikes 1, 2, 10 and 493 (s)",
+            "24.5237, 24.5930, 24.9669, 29.113",
+            listed(early[[0, 1, 9, -1]], 4),
+        ),
+        (
+            "v_M (mV) and K⁺ (mM) at 600 s",
+            "-19.010, 52.255",
+            listed([end["neuron.v_m"], end["ecs.K"]], 3),
+        ),
+        ("the longest pause that it recovers from (s)", "8.798", f"{low:.3f}"),
+        ("vessels at 8.5 mM: bursts begin (s)", "243, 306, 367", listed(first)),
+        ("bursts end (s)", "263, 327, 387", listed(last)),
+        ("peak K⁺ in the bursts (mM)", "10.98", f"{bursts.trace('ecs.K').max():.2f}"),
+        (
+            "vessels at 15 mM: depressions begin (s)",
+            "72, 504",
+            listed(episodes(spikes(waves), 100)[0]),
+        ),
+        ("peak K⁺ in those (mM)", "81.5", f"{waves.trace('ecs.K').max():.1f}"),
+    ]
+    return [(name, "", *values) for name, *values in rows]
+
+
+TABLES = (buffering, swelling, depression, point)
 
 if __name__ == "__main__":
     for table in TABLES:

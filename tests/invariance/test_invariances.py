@@ -108,7 +108,7 @@ INVARIANCES = {
     "starting guess": from_any_guess,
     "idle column": with_an_idle_column,
 }
-# Without the feature "process", which it lacks, release bc85ae0 fails five of these.
+# Without the features that it lacks, release bc85ae0 fails five of these.
 QUICK = (247, 27, 145, 3, 4, 5, 6, 7, 8, 191, 10, 24, 12)
 
 

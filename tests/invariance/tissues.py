@@ -13,17 +13,23 @@ import edfem
 
 FEATURES = (
     *("glia", "gates", "firing", "ramp", "reactions", "swelling"),
-    *("regions", "pulses", "baths", "nmodl", "sheet", "process"),
+    *("regions", "pulses", "baths", "nmodl", "sheet", "process", "pool", "vessel"),
 )
 # Each mixture compiles its own code, so they are drawn from a list, and the values afresh.
 MIXTURES = 23
-RARER = {"sheet": 0.25, "process": 0.3}
+RARER = {"sheet": 0.25, "process": 0.3, "pool": 0.25, "vessel": 0.3}
 END = 4.0  # s
 CHANNEL = """NEURON {{ SUFFIX slow USEION k READ ek WRITE ik }}
 PARAMETER {{ gbar = 1 tau = 1 }}
 STATE {{ {n} }}
 BREAKPOINT {{ SOLVE s METHOD cnexp  ik = gbar * {n} * (v - ek) }}
 DERIVATIVE s {{ {n}' = (1 / (1 + exp(-(v + 55) / 9)) - {n}) / tau }}
+"""
+POOL = """NEURON { SUFFIX pool USEION na READ ina WRITE nai USEION k READ ek WRITE ik }
+PARAMETER { tau = 1 }
+STATE { nai }
+BREAKPOINT { SOLVE s METHOD cnexp  ik = 2e-6 * nai * (v - ek) }
+DERIVATIVE s { nai' = -ina + (10 - nai) / tau }
 """
 # Another unit for each, and how many of it make one.
 OTHER_UNITS = {
@@ -327,6 +333,21 @@ class Tissue:
                 speed=f"{self.between(-8, 8)} um/s",
             )
         }
+
+    def _pool(self):
+        path = Path(f"{self.name('pool')}.mod").absolute()
+        path.write_text(POOL)
+        parameters = {"tau": 10 ** self.between(1, 3)}
+        self.mechanisms[self.name("pool")] = {
+            "type": "nmodl",
+            "file": path,
+            "parameters": parameters,
+        }
+
+    def _vessel(self):
+        vessel = {"type": "decay", "ions": {"K": 1}, "follows": "K", "counter_charge": "static"}
+        vessel["rate"] = self.given(self.between(0.02, 0.1), "1/s")
+        self.data["sources"][self.name("vessel")] = vessel
 
     def courses(self, result):
         """The solved quantities at the times that all styles save, by their plain names."""
