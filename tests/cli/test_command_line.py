@@ -18,6 +18,7 @@ WITHOUT_SOLVER = (
 )
 
 
+@pytest.mark.slow
 def test_from_init_to_figures():
     assert "cube" in succeed("init").stdout
     succeed("init", "halnes2013", "my café.toml")
@@ -59,6 +60,7 @@ def test_version_and_help_import_nothing_heavy():
         (["frobnicate"], "No such command"),
     ],
 )
+@pytest.mark.slow
 def test_bad_input_has_status_2(arguments, words):
     done = command(*arguments)
     assert done.returncode == 2 and words in done.stderr
@@ -77,6 +79,7 @@ def test_bad_input_has_status_2(arguments, words):
         ("sources.activity.pulses={width='1 ms', period='2 ms', count=1e12}", "pulses.count"),
     ],
 )
+@pytest.mark.slow
 def test_absurd_input_is_refused_within_caps(setting, key):
     def cap():
         resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
@@ -86,6 +89,7 @@ def test_absurd_input_is_refused_within_caps(setting, key):
     assert done.returncode == 2 and key in done.stderr
 
 
+@pytest.mark.slow
 def test_progress_bar_only_on_a_terminal(short):
     assert "%" not in succeed("run", saved(short), "--no-plot").stderr
     screen, terminal = pty.openpty()
@@ -98,6 +102,7 @@ def test_progress_bar_only_on_a_terminal(short):
     assert "of 8 s" in os.read(screen, 10_000).decode()
 
 
+@pytest.mark.slow
 def test_without_dolfinx(short):
     edfem.simulate(short, "out")
     program = [sys.executable, "-c", f"{WITHOUT_SOLVER}; from edfem._cli import main; main()"]

@@ -27,6 +27,7 @@ def on(path, **changes):
 
 
 @pytest.mark.parametrize("path", sorted(MESHES.glob("groups_*")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_check_shows_the_same_groups_in_every_gmsh_format(path):
     regions = {"named": {"tag": "same"}, "second": {"tag": 5}}
     case = on(path, regions=regions, boundaries={"b": {"type": "bath", "tag": "same"}})
@@ -47,6 +48,7 @@ def test_other_ways_in_which_gmsh_saves(name):
     assert sodium(fault("gmsh-refusals", mesh__file=name, **changes)) == pytest.approx(151)
 
 
+@pytest.mark.slow
 def test_two_sets_of_tags():
     message = refusal(edfem.simulate, fault("xdmf-two-tag-sets"))
     assert all(word in message for word in ("regions.r.tag", "layers, lesion", "mesh.tag_sets"))
@@ -100,6 +102,7 @@ def test_inner_facets_get_a_warning():
         edfem.simulate(fault("inner-facets-dropped"))
 
 
+@pytest.mark.slow
 def test_a_collapsed_cell():
     done = command("run", FAULTS / "collapsed-cell-crash/case.toml")
     assert done.returncode == 2 and "a cell has no volume" in done.stderr
@@ -150,6 +153,7 @@ def write_in(ending):
 
 
 @pytest.mark.parametrize("ending", FORMATS.split())
+@pytest.mark.slow
 def test_every_format_that_meshio_reads(ending):
     path, is_tagged = write_in(ending)
     upper = {"tag": "1"} if is_tagged else {"x": ["0 um", "40 um"]}
@@ -183,6 +187,7 @@ def test_what_is_dropped_gets_a_warning(changes, words):
         edfem.simulate(case.replace(changes))
 
 
+@pytest.mark.slow
 def test_check_tells_of_a_source_within_a_cell_and_of_rest_under_a_bath():
     assert "sources.pipette: its region 'tip' is smaller" in (
         succeed("check", FAULTS / "source-within-a-cell/case.toml").stderr

@@ -104,6 +104,7 @@ def test_a_true_pole_is_left_alone():
     )
 
 
+@pytest.mark.slow
 def test_fuzz_raises_only_edfems_errors(paper):
     chance = random.Random(2013)
     words = [

@@ -121,6 +121,7 @@ def models(draw):
 @doubtful
 @settings(max_examples=12, phases=[Phase.generate], report_multiple_bugs=False)
 @given(models())
+@pytest.mark.slow
 def test_random_models_conserve_stay_positive_and_ignore_order(data):
     result = edfem.simulate(edfem.Case(data))
     fields, width = result.fields, float(data["regions"]["spot"]["x"][1].split()[0])

@@ -117,6 +117,7 @@ def manufactured(dimension):
         ("triangle", 2, 2, 8),
     ],
 )
+@pytest.mark.slow
 def test_manufactured_solution(cell, dimension, degree, coarse):
     case, exact = manufactured(dimension)
     points = np.random.default_rng(1).uniform(0, 50, (2000, dimension))
@@ -147,6 +148,7 @@ def test_local_closure_is_of_second_order(paper):
 @pytest.mark.parametrize(
     ("shape", "direction"), [("disc", (0.99, 0.13)), ("ball", (0.975, 0.154, 0.156))]
 )
+@pytest.mark.slow
 def test_gmsh_sectors_converge_to_the_radial_reference(paper, shape, direction):
     worst = []
     for name in ("coarse", "fine"):

@@ -96,6 +96,7 @@ def test_coarse_mesh_gets_a_warning(short):
         edfem.simulate(short.replace({"mesh.divisions": [3]}))
 
 
+@pytest.mark.slow
 def test_drained_ion_ends_the_run_and_keeps_what_it_had():
     done = command(
         "run", "halnes2013", "-o", "out", "--set", "sources.activity.flux=5.5e-6 mol/m^2/s"

@@ -40,6 +40,7 @@ def test_fishers_equation_on_two_ranks(assembly, linear, method):
     require_fishers_front(method, *done.stdout.split())
 
 
+@pytest.mark.slow
 def test_the_public_form_with_a_bath_and_a_switch(short):
     bath = {
         "type": "bath",

@@ -62,17 +62,20 @@ def relative(fast, plain):
     return (abs(fast - plain).max(axis=0) / np.maximum(abs(plain).max(axis=0), 1e-3)).max()
 
 
+@pytest.mark.slow
 def test_local_closure(short):
     residuals, products = both_ways(short)
     assert relative(*residuals) < 1e-9 and relative(*products) < 1e-9
 
 
+@pytest.mark.slow
 def test_boxes(rich):
     anisotropic = {"cells.neuron.tortuosity": [2, 4], "ecs.tortuosity.default": 1.5}
     residuals, products = both_ways(box(rich, (100, 40), [7, 3]).replace(anisotropic))
     assert relative(*residuals) < 1e-10 and relative(*products) < 1e-10
 
 
+@pytest.mark.slow
 def test_each_electrode_has_its_own_facets(short):
     def electrode(side, ion, density):
         return {"type": "current", "side": side, "ion": ion, "current_density": f"{density} A/m^2"}
@@ -82,6 +85,7 @@ def test_each_electrode_has_its_own_facets(short):
     assert relative(*residuals) < 1e-10
 
 
+@pytest.mark.slow
 def test_unstructured_tetrahedra(rich):
     mesh = {"file": DATA / "meshes/tetrahedra.msh", "unit": "um"}
     residuals, products = both_ways(
@@ -91,6 +95,7 @@ def test_unstructured_tetrahedra(rich):
     assert relative(*products) < 0.01  # it leaves out how third nodes move an edge's drift
 
 
+@pytest.mark.slow
 def test_degree_2_transport(short):
     """With no membrane flux: the fast path interpolates that, where the form samples it."""
     case = box(short, (100, 40), [4, 3], cell="triangle", degree=2)

@@ -42,6 +42,7 @@ def require_conserved(result):
 
 
 @pytest.mark.parametrize("name", PUBLISHED)
+@pytest.mark.slow
 def test_published_models(name):
     result, (figures, fractions) = edfem.simulate(name), PUBLISHED[name]
     front, probe = result.front("ecs.K", "10 mM"), result.probes.sel(probe="middle")
@@ -80,6 +81,7 @@ def lateness(result, reference):
     return abs(ours / theirs - 1)[theirs > 2].max()
 
 
+@pytest.mark.slow
 def test_the_error_falls_with_the_tolerance(front):
     reference = edfem.simulate(front.replace({"solver.method": "coupled", "time.tolerance": 1e-7}))
     errors = [
@@ -90,6 +92,7 @@ def test_the_error_falls_with_the_tolerance(front):
 
 
 @doubtful
+@pytest.mark.slow
 def test_a_front_in_cells_that_conduct_goes_over_to_the_split_method(front):
     case = front.replace(
         {"cells.neuron.transport": True, "cells.neuron.tortuosity": 1000, "time.end": "10 s"}
@@ -113,6 +116,7 @@ def test_with_transport_in_the_cells_swelling_and_flow(name):
     require_conserved(split)
 
 
+@pytest.mark.slow
 def test_with_a_bath_an_electrode_and_doses(short):
     Path("flux.csv").write_text("t [s],flux [mM/s]\n1,0\n1.002,30\n3,0\n")
     pair = {"ions": {"K": 1, "Cl": 1}, "region": "input"}
@@ -138,6 +142,7 @@ def test_with_a_bath_an_electrode_and_doses(short):
 
 
 @doubtful
+@pytest.mark.slow
 def test_firing_neurons(short):
     neuron = {
         "volume_fraction": 0.3, "transport": False, "membrane_density": "0.3 /um",
@@ -186,6 +191,7 @@ def test_ranks(ranks):
         ("sqrt(1 - t/s) * mM/s", "sources.odd.flux is not finite"),
     ],
 )
+@pytest.mark.slow
 def test_failures_by_name(front, flux, words):
     odd = {"type": "formula", "ions": {"K": 1, "Na": -1}, "flux": flux}
     with pytest.raises(edfem.RunError, match=words):

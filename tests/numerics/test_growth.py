@@ -10,6 +10,7 @@ from support import fault, salt
 
 @pytest.mark.parametrize("method", ["split", "coupled"])
 @pytest.mark.parametrize("every", ["2 s", "20 ms"])
+@pytest.mark.slow
 def test_a_neuron_under_a_slow_ramp_fires(method, every):
     """The onset depends on rounding, so it is judged by the Na+ that the spikes let in. LSODA gives
     0.2 to 0.35 mM, and a neuron that never fires gains 0.04."""
@@ -82,6 +83,7 @@ def squid(reversal, end):
 
 @pytest.mark.parametrize("method", ["split", "coupled"])
 @pytest.mark.parametrize(("current", "end", "onset"), [(10.1, 2.2, 1.70), (9.9, 4, 2.69)])
+@pytest.mark.slow
 def test_a_current_just_past_the_hopf_point_fires(current, end, onset, method):
     """The first swings of v_m make the growth seem to come and go. The onsets are LSODA's; the
     error of a step is a disturbance too, and may bring one forward to the Hopf point at 1 s."""
@@ -90,6 +92,7 @@ def test_a_current_just_past_the_hopf_point_fires(current, end, onset, method):
     assert 1 < v_m.time[v_m < -68][0] < 1.15 * onset
 
 
+@pytest.mark.slow
 def test_a_weak_growth_is_not_damped_away():
     """The normal form of a Hopf point. It takes 500 periods to grow by a factor of e."""
     states = {

@@ -50,6 +50,7 @@ def test_both_methods_give_the_same_counts():
     assert set(split) == {*coupled, "node_steps"} and split["residuals"] > split["steps"]
 
 
+@pytest.mark.slow
 def test_eisenstat_and_walker_set_the_krylov_tolerance(short):
     case = box(short, (300, 100), [30, 10]).replace({"solver.linear": "multigrid"})
 

@@ -23,6 +23,7 @@ def drawn(monkeypatch):
     return plot
 
 
+@pytest.mark.slow
 def test_labels_are_words_with_fitting_units_and_letters(drawn):
     panels = drawn(edfem.simulate("calcium_buffer"))["time_courses"].axes
     assert [panel.get_title("left")[0] for panel in panels] == list("ABCDEFGHIJKL")[: len(panels)]
@@ -36,6 +37,7 @@ def test_labels_are_words_with_fitting_units_and_letters(drawn):
     assert panels[2].lines[0].get_ydata() == pytest.approx(80)
 
 
+@pytest.mark.slow
 def test_probes_and_runs_can_be_told_apart(drawn, short):
     probes = {f"p{x}": [f"{x} um"] for x in range(0, 300, 30)}
     lines = (
@@ -79,6 +81,7 @@ def test_every_arrow_with_a_label_can_be_seen(drawn, paper_result):
     assert min(lengths) > 0.1 and len(lengths) == sum("⁺" in t.get_text() for t in chart.texts) > 6
 
 
+@pytest.mark.slow
 def test_the_command_overlays_in_any_format(short):
     for name in "ab":
         edfem.simulate(short, name)

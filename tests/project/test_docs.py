@@ -24,9 +24,22 @@ BLOCKS = re.compile(
 )  # `bash` blocks install things
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCKS.search(p.read_text("utf-8"))], ids=lambda page: page.name
-)
+QUICK = ("README.md", "case-file.md", "whole-cell.md", "05_applied_current.py", "14_own_process.py")
+
+
+def each(paths):
+    return [
+        pytest.param(
+            path,
+            id=path.name,
+            marks=[pytest.mark.slow] * (path.name not in QUICK)
+            + [pytest.mark.mpi] * ("mpi" in path.name),
+        )
+        for path in paths
+    ]
+
+
+@pytest.mark.parametrize("page", each(p for p in PAGES if BLOCKS.search(p.read_text("utf-8"))))
 def test_examples_run(page, paper):
     matplotlib.use("agg")
     names = {}
@@ -70,10 +83,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.parametrize(
-    "demo",
-    [pytest.param(d, id=d.stem, marks=[pytest.mark.mpi] * ("mpi" in d.stem)) for d in DEMOS],
-)
+@pytest.mark.parametrize("demo", each(DEMOS))
 def test_demo_ends_in_a_figure(demo):
     environment = os.environ | {"MPLBACKEND": "agg"}
     ranks = 2 if "mpi" in demo.stem else 1
@@ -110,6 +120,7 @@ SECTIONS = {
     "FormulaSource": ["Sources", "formula source"],
     "TimeCourse": ["Sources", "time_course"],
     "NmodlMechanism": ["nmodl"],
+    "FunctionTable": ["Function tables"],
     "Recording": ["recording"],
     "Bath": ["Boundaries", "bath"],
     "Electrode": ["Boundaries", "current boundary"],
@@ -157,7 +168,7 @@ def test_reference_has_every_key_with_its_unit_and_default():
         assert set(documented) == set(fields) - {"type"}, headings
         for key, (unit, default, meaning) in documented.items():
             field = fields[key]
-            if field.is_required() or field.default in (None, "", {}, []):
+            if field.is_required() or field.default in (None, "", {}, []) or key == "mesh":
                 assert default == ("required" if field.is_required() else "none"), key
             else:
                 assert default.strip("`").lower() == str(field.default).lower().removesuffix(

@@ -73,6 +73,7 @@ def test_every_quantity_has_units_and_values(short):
     assert result.fields[["ecs.K"]].to_dataframe().shape[0] == 9 * 21
 
 
+@pytest.mark.slow
 def test_reading_is_lazy_and_memory_does_not_grow_with_time(paper):
     def peak(task):
         tracemalloc.start()
@@ -89,6 +90,7 @@ def test_reading_is_lazy_and_memory_does_not_grow_with_time(paper):
     assert peak(lambda: edfem.load("out").fields["ecs.K.flux"].sel(time=400).values) < 3e6
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(short):
     title, names = (
         "<b>&$\\frac{$ 100% {x}",
@@ -110,6 +112,7 @@ def test_users_text_stays_text(short):
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.slow
 def test_maps_and_animation(short, dimension):
     result = edfem.simulate(box(short, (60, 40, 20)[:dimension], [6, 4, 2][:dimension]))
     paths = {

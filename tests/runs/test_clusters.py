@@ -83,6 +83,7 @@ def test_a_cold_cache_without_flock(short):
     assert not list(Path("cache").glob("draft*"))
 
 
+@pytest.mark.slow
 def test_a_cache_with_another_users_locks_and_damaged_entries(short):
     environment = os.environ | {"EDFEM_CACHE": os.path.abspath("cache")}
     succeed("check", saved(short), env=environment)

@@ -81,6 +81,7 @@ def assert_resumes(case, unbroken):
     assert_same_as(unbroken)
 
 
+@pytest.mark.slow
 def test_killed_at_random_times(long, unbroken):
     saved(long)
     chance = random.Random(7)
@@ -95,6 +96,7 @@ def test_killed_at_random_times(long, unbroken):
     assert_same_as(unbroken)
 
 
+@pytest.mark.slow
 def test_killed_while_the_folder_is_being_made(long, unbroken):
     saved(long)
     for name in (".edfem-files", "case.toml", "fields.vtkhdf"):
@@ -114,6 +116,7 @@ def test_killed_while_the_folder_is_being_made(long, unbroken):
         pytest.param(signal.SIGTERM, 2, marks=pytest.mark.mpi),
     ],
 )
+@pytest.mark.slow
 def test_a_signal_leaves_a_checkpoint(long, unbroken, number, ranks):
     saved(long.replace({"output.checkpoint_every": "1 h"}))
     process = start(ranks=ranks)
@@ -125,6 +128,7 @@ def test_a_signal_leaves_a_checkpoint(long, unbroken, number, ranks):
     assert_resumes(long, unbroken)
 
 
+@pytest.mark.slow
 def test_full_disk(long, unbroken):
     saved(long)
     process = start()
@@ -135,6 +139,7 @@ def test_full_disk(long, unbroken):
     assert_resumes(long, unbroken)
 
 
+@pytest.mark.slow
 def test_two_runs_cannot_share_a_folder(long, unbroken):
     saved(long)
     process = start()
@@ -149,6 +154,7 @@ def test_two_runs_cannot_share_a_folder(long, unbroken):
 
 
 @pytest.mark.parametrize("end", ["100 s", "100.5 s"])
+@pytest.mark.slow
 def test_a_finished_run_is_extended(long, unbroken, end):
     edfem.simulate(long.replace({"time.end": end}), "out")
     fields = edfem.simulate(long, "out", resume=True).fields
@@ -213,6 +219,7 @@ def test_a_replaced_result_is_not_misread(short):
     assert "load it again" in refusal(lambda: fields["ecs.K"].values)
 
 
+@pytest.mark.slow
 def test_cold_cache_survives_a_kill_and_a_crowd(short):
     saved(short)
     environment = os.environ | {"EDFEM_CACHE": os.path.abspath("cache")}
@@ -246,6 +253,7 @@ print(reader.GetNumberOfSteps(), reader.GetOutput().GetPointData().GetArray("ecs
 
 
 @pytest.mark.parametrize("every", ["30 ms", "1 h"])
+@pytest.mark.slow
 def test_vtk_opens_a_running_and_a_stopped_result(long, every):
     def read_both_ways():
         done = succeed(program=[sys.executable, "-c", READ_WITH_VTK])

@@ -58,6 +58,7 @@ def test_a_sweep_looks_at_no_more_than_it_must(short, monkeypatch):
     assert len(made) == 81
 
 
+@pytest.mark.slow
 def test_an_entry_of_a_list_can_be_set_and_swept(short):
     assert short.replace({f"{DURING}[1]": "2 s"}) == short.replace({DURING: ["1 s", "2 s"]})
     assert "no such entry" in refusal(short.replace, {f"{DURING}[2]": "2 s"})
@@ -80,6 +81,7 @@ def test_a_header_with_more_words_than_columns():
     assert total(result, "K")[-1] / (0.2 * 10) == pytest.approx(23)
 
 
+@pytest.mark.slow
 def test_the_cache_knows_its_compilers_and_its_damage():
     environment = {k: v for k, v in os.environ.items() if k != "CC"}
     environment["EDFEM_CACHE"] = os.path.abspath("cache")

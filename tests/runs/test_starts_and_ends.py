@@ -54,6 +54,7 @@ def test_a_tracer_enters_tetrahedra(degree):
 
 
 @doubtful
+@pytest.mark.slow
 def test_a_pipette_at_degree_2():
     case = fault("degree-2-from-zero", mesh__divisions=[6, 6, 6], time__end="1 s")
     fields = edfem.simulate(case).fields
@@ -62,6 +63,7 @@ def test_a_pipette_at_degree_2():
 
 @doubtful
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_formulas_never_see_undershoot_and_totals_hold(degree):
     neutral = {"valence": 0, "diffusivity": "3e-10 m^2/s"}
     shapes = "ecs.G / (ecs.G + 1*uM) + sqrt(ecs.G / mM) + log(1 + ecs.G / uM) / 10"
@@ -111,6 +113,7 @@ def test_no_healthy_rest_blames_the_pump_and_not_the_mesh(paper):
 
 
 @pytest.mark.parametrize("seed", [*range(20, 40), 532])
+@pytest.mark.slow
 def test_variations_of_the_paper(seed):
     assert outcome(seed) in ("finished", "ran out", "jumped")
 

@@ -20,6 +20,7 @@ def drift(case):
     return max(np.ptp(fields[name].values) for name in STATE)
 
 
+@pytest.mark.slow
 def test_rest_from_the_literature_values(paper):
     printed = tomllib.loads(succeed("rest", saved(paper.replace(LITERATURE))).stdout)
     outside, cell = printed["ecs"]["initial"], printed["cells"]["astrocyte"]
@@ -45,6 +46,7 @@ def test_a_day_at_rest_has_no_drift(paper):
     )
 
 
+@pytest.mark.slow
 def test_rest_that_varies_in_space_is_started_from_but_not_printed(paper):
     lesion = paper.replace(
         {f"{MECHANISMS}.kir.conductance": {"default": "17 S/m^2", "input": "9 S/m^2"}}
@@ -68,6 +70,7 @@ def test_steady_state_is_that_of_the_long_run(paper, paper_result, closure):
         assert after == pytest.approx(before, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_steady_takes_the_sources_at_its_time(paper_result):
     succeed("steady", "halnes2013", "--at", "500", "-o", "off")
     assert (
@@ -103,6 +106,7 @@ def test_a_run_continues_from_an_earlier_result(short):
 
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
+@pytest.mark.slow
 def test_sweep_gives_one_table_and_one_figure(short, ranks):
     key, values = f"{MECHANISMS}.kir.conductance", ["17 S/m^2", "1.5 mS/cm^2", "20 S/m^2"]
     succeed("sweep", saved(short), key, *values, "-o", "sweep", ranks=ranks)

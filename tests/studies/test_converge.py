@@ -39,6 +39,7 @@ def true_errors(case, expected):
     ],
     ids=["coarse", "loose", "disc"],
 )
+@pytest.mark.slow
 def test_the_estimate_is_within_a_factor_of_two(paper, changes, reference, cause):
     direction = (0.9915, 0.13) if "mesh" in changes else (1,)
     case, expected = at_reference(
@@ -77,6 +78,7 @@ def test_a_mesh_that_misses_the_solution_is_not_asymptotic():
 
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
+@pytest.mark.slow
 def test_the_command_prints_errors_causes_and_settings(short, ranks):
     done = succeed("converge", saved(short), "-o", "out", "--accuracy", "0.01 %", ranks=ranks)
     assert done.stdout.count("--set 'mesh.divisions=[") == 1

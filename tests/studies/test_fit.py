@@ -47,6 +47,7 @@ def pipette():
 
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
+@pytest.mark.slow
 def test_the_command_finds_both_and_compiles_once(pipette, ranks):
     own = {"env": os.environ | {"EDFEM_CACHE": os.path.abspath("cache")}}
     succeed("run", saved(pipette), "--no-plot", **own)
@@ -71,6 +72,7 @@ def test_standard_errors_match_the_scatter(pipette):
     assert np.corrcoef(values.T)[0, 1] == pytest.approx(stated, abs=0.1)
 
 
+@pytest.mark.slow
 def test_data_in_other_units_with_gaps(pipette):
     rows = ["Slice 4", "probe;ecs.TMA (µM);t (ms);ecs.Na (M)"]
     for probe, distance in (("far", 200e-6), ("near", 100e-6)):
@@ -85,6 +87,7 @@ def test_data_in_other_units_with_gaps(pipette):
     assert found.sizes["row"] == 2 * (120 + 70)
 
 
+@pytest.mark.slow
 def test_a_first_row_may_be_a_gap_and_a_list_has_entries(pipette):
     rows = [f"{t},{0.5 + value}" for t, value in zip(TIMES, tma(130e-6), strict=True)]
     Path("data.csv").write_text("\n".join(["time [s],ecs.TMA [mM]", "0,", *rows[1:]]))
@@ -95,6 +98,7 @@ def test_a_first_row_may_be_a_gap_and_a_list_has_entries(pipette):
     assert found.changes["sources.pipette.during"][0] == "10 s"
 
 
+@pytest.mark.slow
 def test_keys_that_act_as_one_or_not_at_all_are_named(pipette):
     with pytest.warns(edfem.ModelWarning) as caught:
         edfem.fit(pipette, noisy(1), [*KEYS, "sources.pipette.flux", "ions.Na.diffusivity"])
@@ -103,6 +107,7 @@ def test_keys_that_act_as_one_or_not_at_all_are_named(pipette):
     assert "ions.Na.diffusivity has no effect" in text and "tortuosity" not in text
 
 
+@pytest.mark.slow
 def test_a_key_stays_in_its_range(pipette):
     strong = pipette.replace({"sources.pipette.flux": f"{200e-9 / F} mol/s"})
     with pytest.warns(edfem.ModelWarning, match="edge of its valid range"):
@@ -111,6 +116,7 @@ def test_a_key_stays_in_its_range(pipette):
 
 
 @doubtful
+@pytest.mark.slow
 def test_a_failed_trial_is_survived(pipette, monkeypatch):
     simulate, calls = edfem.simulate, []
 
@@ -126,6 +132,7 @@ def test_a_failed_trial_is_survived(pipette, monkeypatch):
 
 
 @doubtful
+@pytest.mark.slow
 def test_a_parameter_starts_from_its_nmodl_file(short):
     """With a fixed reversal potential, v_m relaxes at the rate g / C."""
     Path("leak.mod").write_text(

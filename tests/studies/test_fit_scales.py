@@ -37,6 +37,7 @@ def assert_like_scipy(found, model, t, y, guess, rel=0.25, **options):
 
 
 @pytest.mark.parametrize("late", [0, -99, 1e4])
+@pytest.mark.slow
 def test_an_onset_wherever_the_clock_starts(late):
     t, y = table(data_of("fit-late-onset")).values()
     case = fault("fit-late-onset").replace(
@@ -47,6 +48,7 @@ def test_an_onset_wherever_the_clock_starts(late):
 
 
 @pytest.mark.parametrize(("unit", "right"), [("/ms", 5e-5), ("/s", 0.05), ("/h", 180)])
+@pytest.mark.slow
 def test_from_zero_in_any_unit(unit, right):
     case = fault("fit-from-zero").replace({RATE: f"0 {unit}"})
     found = edfem.fit(case, data_of("fit-from-zero"), RATE)
@@ -54,12 +56,14 @@ def test_from_zero_in_any_unit(unit, right):
 
 
 @doubtful
+@pytest.mark.slow
 def test_a_conductance_is_never_tried_below_zero():
     key = "cells.n.mechanisms.gk.parameters.gbar"
     found = edfem.fit(fault("fit-gbar-from-zero"), data_of("fit-gbar-from-zero"), key)
     assert found["value"].item() == pytest.approx(2e-4, rel=2e-3) and not found.failed_runs
 
 
+@pytest.mark.slow
 def test_errors_do_not_depend_on_a_far_guess():
     def saturable(t, vmax, km):
         return km * lambertw(0.05 / km * np.exp((0.05 - 5 * vmax * t) / km)).real
@@ -69,6 +73,7 @@ def test_errors_do_not_depend_on_a_far_guess():
     assert_like_scipy(found, saturable, *table(data_of("fit-far-guess")).values(), [0.002, 0.02])
 
 
+@pytest.mark.slow
 def test_dense_data_is_compared_at_its_own_times():
     t = np.arange(0, 103, 0.01)
     y = puff(t, 1.2, 2) + 0.002 * np.random.default_rng(0).standard_normal(len(t))
@@ -84,6 +89,7 @@ def test_a_column_of_rounding_noise_has_no_say():
     assert edfem.fit(case, data, RATE)["value"].item() == pytest.approx(0.05, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_trials_keep_the_steps_of_the_case(monkeypatch):
     simulate, intervals = edfem.simulate, set()
 
@@ -96,6 +102,7 @@ def test_trials_keep_the_steps_of_the_case(monkeypatch):
     assert intervals == {"0.3 s"}
 
 
+@pytest.mark.slow
 def test_an_outlier_does_not_tie_two_keys():
     t = np.linspace(99.9, 103, 1200)
     y = puff(t, 1.2, 0.6) + 0.002 * np.random.default_rng(1).standard_normal(len(t))
@@ -106,6 +113,7 @@ def test_an_outlier_does_not_tie_two_keys():
     assert found["correlation"][0, 1] == pytest.approx(right, abs=0.01)
 
 
+@pytest.mark.slow
 def test_standard_deviations_weight_the_rows():
     t = np.linspace(100, 102, 60)
     sizes = np.where(np.arange(60) % 2, 0.2, 0.005)
@@ -117,6 +125,7 @@ def test_standard_deviations_weight_the_rows():
     assert xr.load_dataset("fit.nc")["value"].equals(found["value"])
 
 
+@pytest.mark.slow
 def test_a_guess_that_misses_the_signal_is_no_quiet_result():
     t = np.linspace(99, 103, 200)
     data = written("time [s],ecs.X [mM]", t, puff(t, 1.2, 6, start=102))
@@ -159,6 +168,7 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.slow
 def test_columns_can_be_named_and_left_out(layout):
     lines, columns = LAYOUTS[layout]
     Path("data.csv").write_text("\n".join(lines))
@@ -166,6 +176,7 @@ def test_columns_can_be_named_and_left_out(layout):
     assert edfem.fit(case, "data.csv", RATE, columns=columns)["value"] == pytest.approx(0.05, 1e-3)
 
 
+@pytest.mark.slow
 def test_columns_from_the_command_line_and_their_messages():
     Path("data.csv").write_text("\n".join(["t (s),p [mM],frame", *(f"{r},1" for r in RISE)]))
     case = fault("fit-from-zero")

@@ -34,6 +34,7 @@ def test_values_may_clash_but_a_slip_stops_the_grid(short):
 
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
+@pytest.mark.slow
 def test_the_command_draws_a_map(short, ranks):
     words = (FRACTION, 0.1, 0.2, FLUX, "1e-7 mol/m^2/s", "9e-5 mol/m^2/s", "-o", "grid")
     done = command("sweep", saved(short), *words, ranks=ranks)

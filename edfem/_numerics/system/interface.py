@@ -148,4 +148,4 @@ class Nodewise(Protocol):
         """
 
     def own_steps(self, before: np.ndarray) -> dict[int, OwnSteps]:
-        """The last steps of the nodes that log theirs. `before` has the unknowns they began with."""
+        """The last steps of the nodes that log theirs. They began with the unknowns `before`."""

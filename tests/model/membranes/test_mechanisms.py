@@ -109,6 +109,7 @@ class Gated(edfem.Mechanism):
         return {"n": (2.0, 6 * ufl.exp(-(m.v_m - m.initial.v_m) / 0.01))}
 
 
+@pytest.mark.slow
 def test_python_mechanisms_equal_their_twins(tight):
     in_python = tight.replace(
         {f"{MECHANISMS}.kcc": Kcc(rate="9e-8 mol/m^2/s"), f"{MECHANISMS}.kv": Gated()}
@@ -157,6 +158,7 @@ def test_cotransporters_and_ghk_follow_their_equations(short):
 
 
 @doubtful
+@pytest.mark.slow
 def test_rates_start_exactly_on_their_removable_singularity(short):
     gates = {"n": {"alpha": "0.01/(ms*mV) * (v_m + 55*mV) / (1 - exp(-(v_m + 55*mV) / (10*mV)))",
                    "beta": "0.125/ms * exp(-(v_m + 65*mV) / (80*mV))"}}  # fmt: skip

@@ -106,6 +106,7 @@ def test_a_markov_scheme_and_its_conserved_state():
     assert ends == pytest.approx(expm(8 * matrix) @ start / start.sum(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_rates_are_smooth_on_their_singularities():
     case = case_with(SQUID.read_text()).replace({"temperature": "6.3 °C"})
     assert edfem.clamp(case, "cell", [("-40 mV", "1 ms")])["cell.a.m"].values == pytest.approx(
@@ -131,10 +132,10 @@ def test_rates_are_smooth_on_their_singularities():
         ("NEURON {\nPOINT_PROCESS syn }", "line 2: POINT_PROCESS: it is a point process"),
         (K + "NEURON { POINTER p }", "line 3: POINTER"),
         (K + 'BREAKPOINT {\nVERBATIM\nsystem("x");\nENDVERBATIM\n}', "line 4: VERBATIM holds C"),
-        ("NEURON { USEION ca READ ica WRITE cai }", "edfem already does that job"),
-        ("NEURON { SUFFIX a }", "carries no current"),
+        ("NEURON { USEION ca READ cai WRITE eca }", "takes from the concentrations"),
+        ("NEURON { SUFFIX a }", "writes no current"),
         (K + "BREAKPOINT { ik = g * (v - e) }", "line 3: e is not declared"),
-        (K + "BREAKPOINT { ik = diam }", "depends on diam"),
+        (K + "BREAKPOINT { ik = diam }", "set parameters.diam"),
         (K + "BREAKPOINT { ik = dt }", "time step dt"),
         (K + "BREAKPOINT { ik = ik / 2 + v }", "its own past"),
         (K + "BREAKPOINT { ik = erf(v) }", "no function erf"),
@@ -182,6 +183,7 @@ def test_the_file_is_copied_and_a_change_is_noticed():
     assert not edfem.simulate("out/case.toml", "out", resume=True).partial
 
 
+@pytest.mark.slow
 def test_the_command():
     succeed(
         "clamp",
@@ -209,6 +211,7 @@ def test_built_in_mechanisms_can_be_clamped(paper):
     assert "steps" in refusal(edfem.clamp, paper, "astrocyte", [("-30", "1 ms")])
 
 
+@pytest.mark.slow
 def test_damaged_files_raise_only_edfems_errors():
     generator, texts = random.Random(0), [K + text for text in GATES.values()]
     words = [word for text in texts for word in text.split()]

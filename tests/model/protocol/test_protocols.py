@@ -67,6 +67,7 @@ def test_rest_is_under_the_bath_at_time_zero():
         },
     ],
 )
+@pytest.mark.slow
 def test_a_timed_drug_against_a_restart(short, drug):
     Path("kir.csv").write_text("time [s],g [S/m^2]\n0,16.96\n3,16.96\n3,4.24\n")
     case = edfem.Case(short.to_dict()).replace({"time.tolerance": 1e-6})
@@ -78,6 +79,7 @@ def test_a_timed_drug_against_a_restart(short, drug):
     assert difference(timed.fields.sel(time=slice(3, 8)), after.fields) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_mechanism_in_a_region_and_in_pulses(short):
     leak = {"type": "leak", "ion": "Na", "conductance": {"default": "0 S/m^2", "input": "2 S/m^2"}}
     train = {"start": "1 s", "width": "0.5 s", "period": "2 s", "count": 2}

@@ -93,6 +93,7 @@ def test_a_second_order_reaction_in_two_compartments(short):
         )
 
 
+@pytest.mark.slow
 def test_a_solute_of_one_compartment_has_its_own_diffusivity_and_no_other_unknown(
     short, paper_result
 ):
@@ -140,6 +141,7 @@ def test_states_start_at_their_steady_state_if_it_is_the_only_one(short):
     assert probe["astrocyte.own.n"][1] == pytest.approx(0.2 + 0.8 / np.e, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_flux_per_ion_equals_two_leaks(short):
     define = {"g": "0.5 S/m^2", "per_volt": "g / F"}
     fluxes = {"Na": "2 * per_volt * (v_m - E.Na)", "Cl": "-per_volt * (astrocyte.v_m - E.Cl)"}
@@ -213,6 +215,7 @@ def test_a_solute_must_exist_where_it_is_used(short):
 
 
 @pytest.mark.parametrize("name", ["iontophoresis", "wash_in", "calcium_buffer", "glutamate"])
+@pytest.mark.slow
 def test_built_in_experiments(name):
     result = edfem.simulate(name)
     assert (result.summary["conservation"]["ions"] or 0) < 1e-10 and edfem.plot(result)

@@ -75,6 +75,7 @@ def crowd(save=np.savez, order="C"):
         (np.savez, "F", {"mesh.degree": 2, "mesh.divisions": [3] * 3}),
     ],
 )
+@pytest.mark.slow
 def test_doses_are_exact(save, order, changes, monkeypatch):
     monkeypatch.setattr(npz, "_BLOCK", 1000)
     case, doses = crowd(save, order)

@@ -80,6 +80,7 @@ def test_noisy_rows_take_two_steps_each_at_most():
     ],
 )
 @pytest.mark.parametrize("height", [2, 2e-4])
+@pytest.mark.slow
 def test_a_short_pulse_however_it_is_written(pulse, height):
     case = fault("formula-pulse-lost", sources__s__flux=f"{height}*mM/s * {pulse}")
     assert added(edfem.simulate(case))[-1] == pytest.approx(0.1 * height, rel=1e-6)
@@ -96,6 +97,7 @@ def test_a_short_pulse_however_it_is_written(pulse, height):
         ("(2 + atan(tan(pi*t/(70*ms))))", 2),
     ],
 )
+@pytest.mark.slow
 def test_periodic_formulas(shape, mean):
     result = edfem.simulate(with_source(2.8, type="formula", flux=f"1e-4*mM/s * {shape}"))
     assert added(result)[-1] == pytest.approx(2.8e-4 * mean, rel=1e-6)
@@ -135,6 +137,7 @@ def test_edges_that_cannot_be_found_get_a_warning(shape):
         {"sources.volley.flux": "10*mM/s * exp(1e-9*ecs.X/mM - ((t - t0)/(5*ms))**2)"},
     ],
 )
+@pytest.mark.slow
 def test_a_pulse_whose_time_differs_from_place_to_place(changes):
     result = edfem.simulate(fault("smooth-pulse-lost", time__tolerance=1e-5).replace(changes))
     assert result.mean("ecs.X")[-1] == pytest.approx(1 + 50 * np.sqrt(np.pi) * 0.005, abs=5e-4)
@@ -165,6 +168,7 @@ class Burst(edfem.Mechanism):
         {BURST: Burst(lambda s: (ufl.erf(20 * s) - ufl.erf(20 * (s - 1))) / 2)},
     ],
 )
+@pytest.mark.slow
 def test_a_pulse_timed_by_a_parameter_a_file_or_python(changes, method):
     Path("since.csv").write_text("t [s],since\n0,-50.33\n100,49.67\n")
     if isinstance(since := changes.get(f"{BURST}.parameters.since"), dict):

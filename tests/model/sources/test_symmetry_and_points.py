@@ -109,6 +109,7 @@ def scattered(degree):
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.mpi)])
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_point_sources_are_exact_in_total(degree, ranks):
     succeed("run", saved(scattered(degree)), "-o", "out", "--no-plot", ranks=ranks)
     amount = edfem.load("out").integral("ecs.Na.amount")

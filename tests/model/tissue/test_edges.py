@@ -181,6 +181,7 @@ def test_a_barrier_that_cuts_cells_is_reported():
         edfem.simulate(barrier(45, 55))
 
 
+@pytest.mark.slow
 def test_a_region_in_a_corner_holds_the_nodes_on_the_surface():
     """Their coordinates are zero only to rounding. Left out, they would bring a warning."""
     case = edfem.read_case("cube").replace({"mesh.divisions": [10] * 3, "time.end": "101 s"})

@@ -25,6 +25,7 @@ def space_of(case, **options):
 
 
 @pytest.mark.parametrize(("dimension", "axis"), [(2, 0), (2, 1), (3, 0), (3, 1), (3, 2)])
+@pytest.mark.slow
 def test_extruded_case_reproduces_1d(paper, paper_result, dimension, axis):
     along = np.eye(dimension, dtype=int)[axis]
     case = paper.replace({"output.probes": {}, "regions": {}, "sources.activity.region": None})
@@ -40,6 +41,7 @@ def test_extruded_case_reproduces_1d(paper, paper_result, dimension, axis):
 
 @pytest.mark.parametrize("cell", ["quadrilateral", "triangle", "hexahedron", "tetrahedron"])
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_regions_have_their_true_volume(cell, degree):
     dimension = 2 if cell in ("quadrilateral", "triangle") else 3
     regions = {
@@ -238,6 +240,7 @@ def test_adjacent_regions_leave_nothing_of_the_default(short):
         {"pc_type": "gasm"},
     ],
 )
+@pytest.mark.slow
 def test_petsc_options_pass_through(short, options):
     case = box(short, (60, 60, 30), [8, 8, 4]).replace({"time.tolerance": 1e-5})
     default, changed = edfem.simulate(case), edfem.simulate(case.replace({"solver.petsc": options}))
@@ -256,6 +259,7 @@ def test_petsc_options_pass_through(short, options):
         ((1000, 1000, 50), [7, 7, 7], "tetrahedron"),
     ],
 )
+@pytest.mark.slow
 def test_multigrid_on_flat_cells(short, size, divisions, cell):
     case = box(short, size, divisions, cell=cell).replace({"time.end": "2 s"})
     default, direct = (
@@ -268,6 +272,7 @@ def test_multigrid_on_flat_cells(short, size, divisions, cell):
 
 
 @doubtful
+@pytest.mark.slow
 def test_multigrid_on_a_graded_mesh(short):
     mesh = {"file": ROOT / "benchmarks/data/octant.msh", "unit": "um"}
     result = edfem.simulate(short.replace({"mesh": mesh, "output.probes": {}, "time.end": "2 s"}))

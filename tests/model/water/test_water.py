@@ -237,6 +237,7 @@ def test_tortuosity_follows_the_volume_fraction(tortuosity):
     assert end["ecs.dye.diffusive_flux"][1, 0] == pytest.approx(flux, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_multigrid_with_anisotropy_and_regions(brief):
     changes = {
         CELL + "hydraulic_conductivity": {"default": "2e-14 m^2/Pa/s", "input": "1e-14 m^2/Pa/s"},
@@ -259,6 +260,7 @@ def test_the_plain_form(brief):
     assert 0 < difference(fast.fields, plain.fields, WET) < 1e-4
 
 
+@pytest.mark.slow
 def test_degree_2_and_3d_agree_with_1d(brief):
     line = brief.replace({"regions.input.x": ["0 um", "30 um"]})
     expected = edfem.simulate(box(line, [90], [180])).sample([15, 45, 90])
