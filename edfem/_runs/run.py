@@ -144,7 +144,6 @@ def _advance(
                 raise
             steepness.note(problem.points, now)
             if recorder.tracer.is_needed:
-                problem.forcing.set_time(now)
                 recorder.tracer.add(now, stepper.unknowns_at(now), stepper.own_steps())
             while planned[index] <= now:
                 when = planned[index]

@@ -37,6 +37,7 @@ class Tracer:
         self._ghosted = Ghosted(nodes, len(problem.system.variables))
         self._waiting: list[tuple[float, np.ndarray, np.ndarray, _Departures]] = []
         self._size = 0
+        self._before: tuple[float, np.ndarray] | None = None  # the last step's time and unknowns
         self._last: tuple[float, np.ndarray] | None = None  # its time, and values by probe
 
     def begin(self, path: Path, kept_bytes: int, extremes: dict[str, Any]) -> None:
@@ -55,13 +56,22 @@ class Tracer:
         return {} if self._after is None else found
 
     def add(self, time: float, u: np.ndarray, own_steps: dict[int, OwnSteps]) -> None:
-        """Note a step. The controls must be those of its end."""
+        """Note a step, and leave the controls as they are at its end."""
         problem, departures = self._problem, {}
+        began = problem.forcing.set_time(-np.inf)  # the first moment of the present stretch
+        if self._before and self._before[0] < began < time:  # what has just been switched jumps
+            self._keep(began, self._before[1], {})
+        problem.forcing.set_time(time)
         for node, (shares, unknowns, controls) in own_steps.items():
             values = problem.points.observe_node(node, unknowns, controls)[self._rows]
             line = values[:, :1] + (values[:, -1:] - values[:, :1]) * shares
             departures[problem.space.nodes.start + node] = shares, values - line
             self._size += values.size
+        self._keep(time, u, departures)
+        self._before = max(time, began), u.copy()
+
+    def _keep(self, time: float, u: np.ndarray, departures: _Departures) -> None:
+        problem = self._problem
         self._ghosted.set(u)
         controls = problem.system.controls.values.copy()
         self._waiting.append((time, self._ghosted.array.copy(), controls, departures))

@@ -67,3 +67,13 @@ def test_mistakes_are_named():
     result = edfem.simulate(ringing(**{"time.end": "1 ms"}))
     assert "name a probe" in refusal(result.trace, "bell.u")
     assert "output.trace" in refusal(result.trace, "ecs.Na", "end")
+
+
+@pytest.mark.parametrize("method", ["coupled", "split"])
+def test_a_switched_flux_jumps_in_its_trace(method):
+    pulses = {"start": "0.2 s", "width": "1 ms", "period": "0.3 s", "count": 3}
+    puff = {"type": "constant", "ions": {"Na": 1, "Cl": 1}, "flux": "2 mM/s", "pulses": pulses}
+    changes = {"sources.puff": puff, "output.trace": ["sources.puff.flux"], "solver.method": method}
+    result = edfem.simulate(ringing(**changes))
+    assert result.crossings("sources.puff.flux", 1, "end") == pytest.approx([0.2, 0.5, 0.8])
+    assert result.trace("sources.puff.flux", "end").integrate("time") == pytest.approx(6e-3)

@@ -17,9 +17,11 @@ def test_a_grid_marks_what_failed(short):
         found = edfem.sweep(short, grid)
     assert found["failed"].values.tolist() == [[False] * 3, [True] * 3]
     assert "Na" in found["error"].values[1, 0] and found["ecs.K"][1].isnull().all()
-    alone = edfem.simulate(short.replace({FLUX: grid[FLUX][0], FRACTION: 0.3}))
+    changes = {FLUX: grid[FLUX][0], FRACTION: 0.3, "output.trace": ["ecs.K"]}
+    alone = edfem.simulate(short.replace(changes))
+    steps = [alone.trace("ecs.K", probe).max() for probe in alone.probes.probe.values]
     peak = found["ecs.K"].sel({FLUX: 1e-7, FRACTION: 0.3, "statistic": "max"})
-    assert peak.values == pytest.approx(alone.probes["ecs.K"].max("time").values)
+    assert peak.values == pytest.approx(np.maximum(alone.probes["ecs.K"].max("time").values, steps))
 
 
 def test_values_may_clash_but_a_slip_stops_the_grid(short):
