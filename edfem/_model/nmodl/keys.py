@@ -187,7 +187,15 @@ class NmodlMechanism(MechanismTable):
         return {f"{k}.flux": variable("mol/m^2/s") for k in ions}
 
     def doubts(self) -> Iterator[str]:
+        from edfem._model.nmodl.reader.tape import CURRENT
+
         yield from self._channel.doubts(self.parameters)
+        for own, k in self.ions.items():
+            if own.lower() != k.lower() and CURRENT + k in self._channel.inputs:
+                yield (
+                    f"it reads i{own}, which here is the cell's whole current of {k}; NEURON "
+                    f"would count only the files that write i{own}"
+                )
         for name in self._channel.pools:
             if (k := name.partition(".")[2]).lower() in ("k", "na", "cl"):
                 yield (

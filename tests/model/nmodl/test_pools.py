@@ -79,6 +79,32 @@ def test_a_ceiling_holds_the_state_itself(bound):
     assert read == pytest.approx(expected, rel=3e-4)
 
 
+@pytest.mark.parametrize("method", ["coupled", "split"])
+def test_a_ceiling_holds_at_the_default_tolerance(method):
+    changes = {"cells.cell.mechanisms.inflow.during": ["0 s", "80 ms"], "time.end": "0.1 s"}
+    changes |= {"time.tolerance": None, "solver.method": method, "output.every": "2 ms"}
+    times, read, _ = read_by_the_channel(
+        cell_with(SIMPLE % "cai = fmin(cai, 2e-3)").replace(changes)
+    )
+    falling = 1e-4 + 1.9e-3 * np.exp(-(times - 0.08) / 4e-3)
+    expected = np.where(times < 0.08, np.minimum(filled(times), 2e-3), falling)
+    assert read == pytest.approx(expected, rel=0.01)
+
+
+def test_what_initial_sets_once_is_not_called_unset():
+    once = "ASSIGNED { depth }  LOCAL done  INITIAL { if (done == 0) { done = 1  depth = 2 }"
+    pool = (SIMPLE % "").replace("INITIAL {", once).replace("0.5 * ica", "ica / depth")
+    times, read, _ = read_by_the_channel(cell_with(pool))
+    assert read == pytest.approx(filled(times), rel=1e-4)
+
+
+def test_a_pool_of_a_renamed_ion_is_told_what_drives_it():
+    case = cell_with(SIMPLE % "")
+    Path("a.mod").write_text((HEAD + SIMPLE % "").replace("ca", "nca"))
+    with pytest.warns(edfem.ModelWarning, match="whole current of Ca"):
+        edfem.simulate(case.replace({"cells.cell.mechanisms.a.ions": {"nca": "Ca"}}))
+
+
 def test_what_is_refused_says_why():
     assert "not only to a bound" in refusal(cell_with, SIMPLE % "if (cai > 1e-3) { cai = 0 }")
     assert "set parameters.diam" in refusal(cell_with, SHELLS)
@@ -112,5 +138,16 @@ def test_a_function_table():
     clamped = edfem.clamp(case, "cell", [(f"{v} mV", "1 ms") for v in steps], every="1 ms")
     expected = 0.01 * np.exp(np.clip(steps, -100, 20) / 40)
     assert clamped["cell.a.current"][1:].values == pytest.approx(expected, rel=2e-4)
+    Path("volts.csv").write_text("v [V],open\n-0.1,0\n0,1\n")
+    assert "is in V" in refusal(case_with, TABLED, tables={"open": {"file": "volts.csv"}})
     assert "tables.open = " in refusal(case_with, TABLED)
     assert "did you mean 'open'" in refusal(case_with, TABLED, tables={"opn": {"file": "open.csv"}})
+
+
+def test_a_table_keeps_its_small_values():
+    volts = np.arange(-100.0, 50)
+    opening = 1 / (1 + np.exp(-(volts + 10) / 5))
+    np.savetxt("open.csv", np.transpose([volts, opening]), delimiter=",", header="v,open")
+    case = case_with(TABLED, tables={"open": {"file": "open.csv"}})
+    clamped = edfem.clamp(case, "cell", [("-90 mV", "1 ms"), ("-70 mV", "1 ms")], every="1 ms")
+    assert clamped["cell.a.current"][1:].values == pytest.approx(0.01 * opening[[10, 30]], rel=2e-4)

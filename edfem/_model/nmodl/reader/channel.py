@@ -206,6 +206,10 @@ class Channel:
         }
         self.idle_states = [name for name in self._declared.states if name not in limit.reached]
         self.guesses, self.settled = self._start.first_values(self.rates)
+        for name in (name for name in self.guesses if name in limit.bounded):
+            (self.guesses[name],) = tape.replace(
+                [limit.bounded[name]], {STATE + n: first for n, first in self.guesses.items()}
+            )
         groups = self.currents, self.rates, self.pools
         for terms in (*groups, self.derived, self.guesses, self.first_pools):
             solved, smooth = self._start.solved(terms.values()), partial(smoothed, machine.facts)
@@ -253,6 +257,13 @@ class Channel:
             for term in self.currents.values()
         )
 
+    def _matters(self, parameter: str) -> bool:
+        """Whether its value counts. It does not if INITIAL sets it under an IF that holds."""
+        terms = [*self.currents.values(), *self.rates.values(), *self.guesses.values()]
+        flags = {PARAMETER + name for name in self._declared.locals}
+        known = {name: self.tape.put(value) for name, value in self.known.items() if name in flags}
+        return PARAMETER + parameter in self.tape.inputs(*self.tape.replace(terms, known))
+
     def doubts(self, given: Mapping[str, object]) -> Iterator[str]:
         """Yield warnings about parameters that have no effect, or are left at zero or unset."""
         used = [name.removeprefix(PARAMETER) for name in self.inputs if name.startswith(PARAMETER)]
@@ -269,7 +280,7 @@ class Channel:
                     f"parameters.{zeros[0]}"
                 )
         unset = set(used) - {*given, *blamed, *self._declared.locals}
-        for name in sorted(name for name in unset if self.defaults[name] is None):
+        for name in sorted(n for n in unset if self.defaults[n] is None and self._matters(n)):
             yield f"the file gives {name} no value, so it is 0 as in NEURON; set parameters.{name}"
 
 

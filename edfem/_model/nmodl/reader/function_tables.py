@@ -11,13 +11,13 @@ from edfem._support import limits
 from edfem._support.errors import unknown
 
 # Each row becomes code. So a row is left out if the line between its neighbours is this close to
-# it, relative to its value or to a hundredth of the table's largest, whichever is more.
-_CLOSE = 1e-4
+# it, relative to its value. A long table takes the first of these that leaves few enough rows.
+_CLOSE = (1e-4, 1e-3, 3e-3)
 
 
 def read_points(path: Path, column: str | None) -> np.ndarray:
     """The arguments, which are the file's first column, and the values, as two rows."""
-    (_, names, _, rows), *others = read_tables(path)
+    (_, names, units, rows), *others = read_tables(path)
     if others:
         raise ValueError(f"{path.name} holds several tables; save the one that is meant by itself")
     if column is not None and column not in names[1:]:
@@ -25,25 +25,31 @@ def read_points(path: Path, column: str | None) -> np.ndarray:
     if column is None and len(names) > 2:
         raise ValueError(f"{path.name} has {len(names)} columns; name the one to use with 'column'")
     try:
-        x, y = numbers_in(rows, 0, 1 if column is None else names.index(column, 1))
+        place = 1 if column is None else names.index(column, 1)
+        for unit in {units[0], *units[place : place + 1]} & {"V", "s", "1/s", "/s", "M", "uM"}:
+            raise ValueError(
+                f"a column is in {unit}, but the numbers go to the NMODL file as they are, and "
+                "NEURON has mV, ms and mM; convert them, or take the unit out of the header"
+            )
+        x, y = numbers_in(rows, 0, place)
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
     x, y = (x[::-1], y[::-1]) if x[0] > x[-1] else (x, y)
     if np.any(np.diff(x) <= 0):
         raise ValueError(f"{path.name}: its first column must rise from row to row; sort the rows")
-    kept = _needed(x, y)
-    if len(kept) > limits.NMODL_TABLE_ROWS:
-        raise ValueError(
-            f"{path.name}: it takes over {limits.NMODL_TABLE_ROWS} of its rows to follow it; "
-            "smooth it, or write it as a FUNCTION"
-        )
-    return np.array([x[kept], y[kept]])
+    for close in _CLOSE:
+        if len(kept := _needed(x, y, close)) <= limits.NMODL_TABLE_ROWS:
+            return np.array([x[kept], y[kept]])
+    raise ValueError(
+        f"{path.name}: it takes over {limits.NMODL_TABLE_ROWS} of its rows to follow it; "
+        "smooth it, or write it as a FUNCTION"
+    )
 
 
-def _needed(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _needed(x: np.ndarray, y: np.ndarray, close: float) -> np.ndarray:
     """The rows to keep. Each pass adds the worst of the rest between any two that are kept."""
     kept = np.unique([0, len(x) - 1])
-    allowed = _CLOSE * np.maximum(abs(y), 0.01 * abs(y).max()) + 1e-300
+    allowed = close * abs(y) + 1e-14 * abs(y).max() + 1e-300
     while len(kept) <= limits.NMODL_TABLE_ROWS:
         misses = abs(np.interp(x, x[kept], y[kept]) - y) / allowed
         worst = [a + misses[a:b].argmax() for a, b in zip(kept, kept[1:], strict=False)]

@@ -37,6 +37,7 @@ class SmallSteps:
                 self._rates[name] = self._tape.apply("/", self._rates[name], volume)
         self._values: dict[str, Slot] = {}
         self.reached: set[str] = set()
+        self.bounded: dict[str, Slot] = {}  # the value of each state that has a bound
 
     def _without_step(self, term: Slot) -> Slot:
         return self._tape.replace([term], {"dt": self._tape.zero})[0]
@@ -98,11 +99,14 @@ class SmallSteps:
         if not self._is_bounded(after, name):
             both = f"{name} has a derivative, and is also set, not only to a bound; drop one"
             return self._machine.doubt(line, both)
-        # Everything reads the bounded value. The state itself is drawn back from just beyond it.
+        # Everything reads the bounded value, and the state itself stops just beyond it. Pulling
+        # it back fast would be stiff on one side only, which misleads Newton's iteration.
         (bounded,) = tape.replace([after], {EARLIER + name: state})
-        drawn_back = tape.scaled(tape.apply("-", bounded, state), _AT_ONCE)
-        self._rates[name] = tape.apply("+", self._rates[name], drawn_back)
-        return self._resolved(bounded)
+        rate, beyond = self._rates[name], tape.apply("-", state, bounded)
+        is_held = tape.apply(">", tape.apply("*", beyond, rate), tape.zero)
+        self._rates[name] = tape.apply("where", is_held, tape.zero, rate)
+        self.bounded[name] = self._resolved(bounded)
+        return self.bounded[name]
 
     def _is_bounded(self, term: Slot, name: str) -> bool:
         """Whether a term is the variable's earlier value, with nothing but bounds put on it."""
