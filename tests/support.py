@@ -66,7 +66,9 @@ def table(path):
         header, *rows = csv.reader(file)
     columns = zip(header, zip(*rows, strict=True), strict=True)
     return {
-        name.partition(" [")[0]: np.array(cells, float if " [" in name else str)
+        name.partition(" [")[0]: np.array([cell or "nan" for cell in cells], float)
+        if " [" in name
+        else np.array(cells)
         for name, cells in columns
     }
 
@@ -81,8 +83,13 @@ def errors_against(result, reference, direction=(1,)):
     def along(values):
         return np.diag(values.values @ direction if "axis" in values.dims else values)
 
-    errors = {name: abs(along(sampled[name]) - values).max() for name, values in expected.items()}
-    return errors, {name: abs(values - values[0]).max() for name, values in expected.items()}
+    def error(name):
+        found, is_absent = along(sampled[name]), np.isnan(expected[name])
+        assert np.isnan(found[is_absent]).all()
+        return abs(found - expected[name])[~is_absent].max()
+
+    errors = {name: error(name) for name in expected}
+    return errors, {name: np.nanmax(abs(values - values[0])) for name, values in expected.items()}
 
 
 def difference(first, second, names=STATE):

@@ -45,8 +45,15 @@ class FromFile:
     course: Course
 
 
+@dataclass(frozen=True)
+class IsPositive:
+    """One where a value is above zero, and zero elsewhere."""
+
+    of: "Part"
+
+
 # The value within one region. It is a tuple where a tortuosity is a vector or a tensor.
-type Part = float | Formula | FromFile | tuple[Part, ...]
+type Part = float | Formula | FromFile | IsPositive | tuple[Part, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +75,13 @@ class Varying:
 
     def uses(self, name: str) -> bool:
         return any(part_uses(part, name) for part in self.parts)
+
+    def where_positive(self) -> "Varying":
+        """One where this value is above zero, and zero elsewhere."""
+        default, *others = (
+            float(part > 0) if isinstance(part, float) else IsPositive(part) for part in self.parts
+        )
+        return Varying(default, dict(zip(self.regions, others, strict=True)))
 
 
 def part_uses(part: Part, name: str) -> bool:

@@ -20,6 +20,7 @@ from edfem._model.sources.laws import CounterCharge, Supply
 from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.process import TissueProcess
 from edfem._model.tissue.site import Site
+from edfem._model.tissue.supports import support_of
 from edfem._model.tissue.symbols import FED_AT, CaseSymbols
 from edfem._model.tissue.tissue import Tissue
 from edfem._model.tissue.unknowns import ChargeVariables
@@ -54,6 +55,9 @@ class Model:
             (process for kind in PROCESSES for process in kind.found_in(tissue)),
             key=lambda process: places.get(process.key, len(places)),
         )
+        self.supports = tissue.supports()
+        for process in processes:
+            self.supports |= process.supports()
         fields = self._gather_fields()
         self.variables = self._choose_variables(fields)
 
@@ -114,19 +118,28 @@ class Model:
         for process in self.processes:
             process.require_sound(fewer)
 
+    def absent(self, name: str) -> np.ndarray:
+        """The nodes at which a quantity does not exist."""
+        support = support_of(name, self.supports)
+        return support.sizes == 0 if support else self.tissue.materials.absent()
+
     def take_settled(self, settled: Nodal) -> None:
         """Complete the initial values with those of the fields that start at their steady state."""
         with together(self.tissue.space.comm):
             for field in (field for field in self.system.fields if field.name in settled):
-                values, (low, high) = settled[field.name], field.bounds
+                exists = ~self.absent(field.name)
+                values, (low, high) = settled[field.name][exists], field.bounds
                 if not np.all((values > low - 1e-9) & (values < high + 1e-9)):
                     raise CaseError(self._owners[field.name].why_unsettled(field))
-                self.tissue.initial[field.name][:] = values
+                self.tissue.initial[field.name][exists] = values
 
     def begin_at(self, values: Nodal, baseline: Nodal | None = None) -> None:
         """Count the unknowns from these values. They also fix the static charges."""
         tissue = self.tissue
-        start = tissue.start = {name: values[name].copy() for name in tissue.initial}
+        start = tissue.start = {
+            name: np.where(self.absent(name), first, values[name])
+            for name, first in tissue.initial.items()
+        }
         for process in self.processes:
             process.begin(start, self.system)
         for unknown in self.variables.unknowns:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -61,6 +61,15 @@ class Shape:
         """How far outside the reference cell each point is; negative inside."""
         far = points.sum(axis=1) if self.simplex else points.max(axis=1)
         return np.maximum(-points.min(axis=1), far - 1)
+
+
+def interpolated(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Sum over the last axis. A NaN counts only if it has a weight, so an edge has a value."""
+    if not (gaps := np.isnan(values)).any():
+        return (values * weights).sum(axis=-1)
+    missing = (gaps * abs(weights)).sum(axis=-1)
+    found = (np.where(gaps, 0, values) * weights).sum(axis=-1)
+    return found / np.where(missing < 1e-3, 1 - missing, np.nan)
 
 
 @dataclass
@@ -124,6 +133,10 @@ class Grid:
         radii = [np.linalg.norm(self.points[nodes] - centres, axis=1) for nodes in self.cells.T]
         return np.asarray(centres), np.max(radii, axis=0) * (1 + 2 * OUTSIDE)
 
+    def within(self, has: np.ndarray) -> "Grid":
+        """The cells whose nodes are all in a mask."""
+        return replace(self, cells=self.cells[has[self.cells].all(axis=1)])
+
     def lumped_volumes(self) -> np.ndarray:
         """Each node's share of the volume, for degree 1."""
         jacobians = self.shape.slopes(self.shape.nodes) @ self.points[self.cells][:, None]
@@ -147,4 +160,4 @@ class Grid:
             places = (nodes.repeat(self.cells.shape[1]), self.cells.ravel())
             for axis in range(len(parts)):
                 parts[axis] += sparse.csr_array((weights[:, axis].ravel(), places), (count, count))
-        return [sparse.diags_array(1 / volume) @ part for part in parts]
+        return [sparse.diags_array(1 / np.where(volume > 0, volume, 1)) @ part for part in parts]

@@ -68,6 +68,7 @@ def recognise(result: Result) -> Buffering | None:
         and set(sources) == {"constant", "decay"}
         and all(s["per_area_of"] and "K" in s["ions"] for s in model.get("sources", {}).values())
         and model["probes"]
+        and not model.get("supports")
         and all(len(own) == len(model["ions"]) for own in model["solutes"].values())
         and len(times) > 1
     ):

@@ -30,7 +30,7 @@ def scalar(values: Any) -> Any:
 
 def positive_range(values: np.ndarray) -> tuple[float, float] | None:
     """For a logarithmic scale: at most six decades, or None if the values are signed."""
-    low, high = np.nanmin(values), np.nanmax(values)
+    low, high = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
     return (max(low, 1e-6 * high), high) if high > 0 and low > -0.02 * high else None
 
 

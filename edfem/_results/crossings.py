@@ -16,7 +16,7 @@ def crossings(
     of times. Both are linear between the outputs, and NaN where the crossing is not in the run.
     """
     before = read(np.array([0]))[0] - threshold
-    side = -1 if np.median(before) > 0 else 1
+    side = -1 if np.nanmedian(before) > 0 else 1
     before, end = side * before, np.full(len(before), np.nan)
     arrival = np.where(before > 0, times[0], np.nan)
     for chunk in np.array_split(

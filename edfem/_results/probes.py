@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from edfem._numerics.grid import Grid
+from edfem._numerics.grid import Grid, interpolated
 from edfem._results.folder import as_csv_text
 from edfem._support.parallel import on_root
 
@@ -50,7 +50,7 @@ class Probes:
     def sampled(self, fields: np.ndarray) -> np.ndarray:
         """From local nodes to probes, along the last axis. Other ranks' probes get zeros."""
         values = np.zeros((*fields.shape[:-1], len(self.names)))
-        values[..., self._mine] = (fields[..., self._nodes] * self._weights).sum(axis=-1)
+        values[..., self._mine] = interpolated(fields[..., self._nodes], self._weights)
         return values
 
     def weights(self, numbers: np.ndarray) -> list[dict[int, float]]:

@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from edfem._numerics.grid import OUTSIDE
+from edfem._numerics.grid import OUTSIDE, interpolated
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import FIELDS, SUMMARY, TRACES
+from edfem._results.integrals import weights_of
 from edfem._results.traces import read_trace
 from edfem._support.errors import CaseError, unknown, warn
 from edfem._support.notebook import html_table, text_table
@@ -66,7 +67,8 @@ class Result:
         weights[excess > OUTSIDE] = np.nan
 
         def pick(values: np.ndarray) -> np.ndarray:
-            return np.einsum("tpn...,pn->tp...", values[:, nodes], weights)
+            around = np.moveaxis(values[:, nodes], 2, -1)  # a vector's axis comes before it
+            return interpolated(around, weights[:, None] if values.ndim > 2 else weights)
 
         return self._dataset(place, points, pick, **coordinates)
 
@@ -118,43 +120,34 @@ class Result:
         return self._sampled("distance", points, distance=distance)
 
     def integral(self, name: str, region: str | None = None) -> xr.DataArray:
-        """A quantity's integral over the tissue or a region, at each time. Lengths are in um."""
-        power = self._dimension("an integral") + self._reader.radial_power
-        values = self._weighted(name, self._volumes(region, name))
+        """A quantity's integral over the tissue or a region, at each time. Lengths are in um.
+
+        It leaves out the places where the quantity's cell is absent.
+        """
+        self._dimension("an integral")
+        weights, _, power = weights_of(self._reader, name, region)
+        values = self._weighted(name, weights)
         unit = f"{values.units} um".removeprefix("1 ") + f"^{power}" * (power > 1)
-        return values.assign_attrs(units=unit)
+        return values.assign_attrs(units=unit if power else values.units)
 
     def mean(self, name: str, region: str | None = None) -> xr.DataArray:
-        """A quantity's mean by volume over the tissue or a region, at each time."""
-        return self._weighted(name, self._volumes(region, name) / self._volumes(region).sum())
+        """A quantity's mean by volume over the tissue or a region, at each time.
+
+        It leaves out the places where the quantity's cell is absent, and is NaN if that is all.
+        """
+        weights, size, _ = weights_of(self._reader, name, region)
+        values = self._weighted(name, weights)
+        return values.copy(data=values.values / (size or np.nan))
 
     def _weighted(self, name: str, weights: np.ndarray) -> xr.DataArray:
         if name not in self._quantities:
             raise CaseError(unknown("quantity", name, self._quantities))
-        anywhere = self._reader.grid.points[:1]
-        summed = self._dataset("all", anywhere, lambda v: np.tensordot(weights, v, (0, 1))[:, None])
-        return summed[name].isel(all=0, drop=True).load()
+        anywhere, counts = self._reader.grid.points[:1], weights != 0
 
-    def _volumes(self, region: str | None, name: str = "") -> np.ndarray:
-        """Of each node in the region. On its edge, a named quantity may lie more on one side."""
-        reader = self._reader
-        if "regions" not in reader.model:
-            if region is None and reader.grid.shape.degree == 1:
-                return reader.grid.lumped_volumes()
-            raise CaseError(f"{self.path} is from a release that saved no volumes; run it again")
-        volumes, regions = reader.constant("volume")[:, 0], reader.model["regions"]
-        if region is None:
-            return volumes
-        if region not in regions:
-            raise CaseError(unknown("region", region, regions))
-        first, _, rest = name.partition(".")
-        table = name if first in ("sources", "reactions") else f"cells.{first}.mechanisms.{rest}"
-        for key, own in reader.model.get("confined", {}).items():
-            if own == region and table.startswith(f"{key}.") and name.endswith((".flux", ".rate")):
-                return volumes
-        density = f"{first}.volume_fraction" if name.endswith(".amount") else name
-        suffix = f".{density}" if density in reader.model.get("by_region", ()) else ""
-        return volumes * reader.constant(f"region_{regions.index(region)}{suffix}")[:, 0]
+        def pick(values: np.ndarray) -> np.ndarray:
+            return np.tensordot(weights[counts], values[:, counts], (0, 1))[:, None]
+
+        return self._dataset("all", anywhere, pick)[name].isel(all=0, drop=True).load()
 
     def front(self, name: str, threshold: float | str) -> xr.Dataset:
         """At each node: the `arrival` time at which a quantity first passes the threshold, the
@@ -175,7 +168,8 @@ class Result:
         quantity, grid = self._quantities[name], self._reader.grid
         level = in_unit(threshold, quantity.unit, "threshold")
         arrival, duration = crossings(quantity.at, self._reader.times, level)
-        slowness = np.linalg.norm([part @ arrival for part in grid.gradient], axis=0)
+        exists = ~np.isnan(quantity.at(np.array([0]))[0])
+        slowness = np.linalg.norm([part @ arrival for part in grid.within(exists).gradient], axis=0)
         speed = np.divide(0.06, slowness, out=np.full(len(arrival), np.nan), where=slowness > 1e-12)
         found = {"arrival": (arrival, "s"), "speed": (speed, "mm/min"), "duration": (duration, "s")}
         place = self.fields[name].isel(time=0, drop=True)

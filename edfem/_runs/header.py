@@ -2,6 +2,7 @@
 
 import uuid
 
+from edfem._model.model import Model
 from edfem._model.tissue.charge import Charges
 from edfem._model.tissue.process import Description
 from edfem._model.tissue.tissue import Tissue
@@ -22,6 +23,7 @@ def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
     }
     _describe_compartments(problem.tissue, charges, description)
     _describe_regions(problem.tissue, description)
+    _describe_supports(problem.model, description)
     for process in problem.model.processes:
         process.describe(description)
     return Header(dict(description.model), layout.grid, layout.places(), description.properties)
@@ -31,9 +33,10 @@ def _describe_compartments(tissue: Tissue, charges: Charges, description: Descri
     spec, materials, properties = tissue.spec, tissue.materials, description.properties
     for n in spec.compartments:
         properties[f"{n}.static_charge"] = charges.static(n)[None]
-        properties[f"{n}.volume_fraction"] = materials.fraction(n, charges.origin)[None]
-    for n in spec.cells:
-        properties[f"{n}.membrane_density"] = materials.membrane_density[n][None]
+        exists = ~materials.absent(n)
+        properties[f"{n}.volume_fraction"] = exists * materials.fraction(n, charges.origin)[None]
+        if n in spec.cells:
+            properties[f"{n}.membrane_density"] = exists * materials.membrane_density[n][None]
     properties["bathed"] = 1.0 * tissue.in_a_bath[None]
     description.model |= {
         "temperature": spec.temperature,
@@ -64,3 +67,15 @@ def _describe_regions(tissue: Tissue, description: Description) -> None:
         "by_region": list(densities),
         "confined": spec.confined,
     }
+
+
+def _describe_supports(model: Model, description: Description) -> None:
+    """How much of each support a node has, and the share of that in each region."""
+    spec, regions = model.tissue.spec, model.tissue.regions
+    for prefix, support in model.supports.items():
+        name = f"{support.name}.support"
+        description.model["supports"][prefix] = name
+        description.properties[name] = support.sizes[None]
+        for index, region in enumerate(spec.regions):
+            share = regions.coverage(region, spec.presence(support.cell))
+            description.properties[f"region_{index}.{name}"] = share[None]

@@ -7,6 +7,7 @@ import numpy as np
 
 from edfem._case.case import Case, spec_of
 from edfem._case.consistency import closure_of, split_obstacle
+from edfem._model.keys.compartments import FRACTION
 from edfem._model.membranes.keys import mechanisms_in
 from edfem._model.model import Model
 from edfem._model.tissue.initial import Nodal
@@ -100,6 +101,14 @@ class Problem:
         for name, along_edges in zip(self.points.laws.gradients, rises, strict=True):
             values[self.system.columns[name]] = self._integrated(along_edges)
         return values[: len(self.units)]
+
+    def blank_out(self, stored: np.ndarray) -> None:
+        """Put NaN where a stored quantity does not exist, and zero for an absent cell's volume."""
+        for name, values in zip(self.units, stored, strict=True) if self.model.supports else ():
+            n, _, rest = name.partition(".")
+            values[:, self.model.absent(name)] = np.nan
+            if rest == FRACTION:
+                values[:, self.tissue.materials.absent(n)] = 0
 
     @cached_property
     def _places_along_x(self) -> tuple[np.ndarray, int]:

@@ -150,6 +150,7 @@ class Recorder:
         for values, unit in zip(fields, problem.units.values(), strict=True):
             if from_si(unit) != 1:
                 values *= from_si(unit)
+        problem.blank_out(fields)
         self._fields.write(self.record.outputs, fields)
         problem.layout.probes.write(times, fields)
         self.record.outputs += len(times)

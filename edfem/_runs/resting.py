@@ -24,8 +24,10 @@ def resting_changes(case: Case, comm: MPI.Intracomm) -> dict[str, Any]:
     rest = relax(problem)
 
     def uniform(name: str, values: np.ndarray) -> float:
-        mean = float(space.mean(values))
-        if space.nodes.largest(abs(values - mean).max(initial=0)) > _UNIFORM * abs(mean) + 1e-9:
+        exists = ~problem.model.absent(name)
+        mean = float(space.mean(exists * values) / space.mean(1.0 * exists))
+        spread = space.nodes.largest(abs(values - mean)[exists].max(initial=0))
+        if spread > _UNIFORM * abs(mean) + 1e-9:
             raise CaseError(
                 f"{name} varies in space, so rest cannot be given as a few numbers; set "
                 'time.start = "rest" in the case instead'

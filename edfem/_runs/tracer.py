@@ -84,8 +84,8 @@ class Tracer:
         if self._waiting:
             times, unknowns, controls, departures = zip(*self._waiting, strict=True)
             self._waiting, self._size = [], 0
-            fields = problem.stored(np.array(unknowns), np.array(controls))[self._rows]
-            values = problem.comm.reduce(problem.layout.probes.sampled(fields))
+            problem.blank_out(fields := problem.stored(np.array(unknowns), np.array(controls)))
+            values = problem.comm.reduce(problem.layout.probes.sampled(fields[self._rows]))
             by_rank = problem.comm.gather(departures)
             if by_rank and values is not None:
                 joined = [dict(ChainMap(*step)) for step in zip(*by_rank, strict=True)]

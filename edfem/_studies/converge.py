@@ -94,7 +94,7 @@ def estimate_errors(
         table.attrs = {"accuracy": stated, "changes": _advice(case, estimates, goals)}
         if folder:
             on_root(comm, lambda: folder.write_text(_TABLE, _csv(table)))
-    if any(e.total.max() > _REACH * goals[name] for name, e in estimates.items()):
+    if any(np.any(e.total > _REACH * goals[name]) for name, e in estimates.items()):
         warn(
             comm.rank, "accuracy: it lies far beyond these runs, so the settings for it are a guess"
         )
@@ -147,7 +147,8 @@ def _estimate(runs: list[np.ndarray], degree: int) -> _Estimate:
     def largest(values: np.ndarray) -> np.ndarray:
         return abs(values).max(axis=0)
 
-    given, tighter, tight, *finer = runs
+    exists = ~np.isnan(runs).any(axis=(0, 1))  # a cell may be absent at a probe
+    given, tighter, tight, *finer = np.where(exists, runs, 0)
     rounding = _ROUNDING * (abs(given).max() + 0.01)
     steps = np.diff([tight, *finer], axis=0)
     order = np.full(given.shape[1], degree + 1.0)
@@ -166,6 +167,7 @@ def _estimate(runs: list[np.ndarray], degree: int) -> _Estimate:
     total = largest(given - limit)
     asymptotic &= total < max(_GROSS * change, rounding)
     order = np.where(asymptotic, order, degree + 1.0)  # which finer meshes will show
+    total, mesh, time = np.where(exists, [total, mesh, time], np.nan)
     return _Estimate(total, mesh, time, unsettled, order, asymptotic, change, rounding)
 
 
@@ -194,7 +196,7 @@ def _table(
 ) -> xr.Dataset:
     variables = {}
     for name, e in estimates.items():
-        cause = np.where(e.total < e.rounding, "none", np.where(e.mesh > e.time, "mesh", "time"))
+        cause = np.where(e.total >= e.rounding, np.where(e.mesh > e.time, "mesh", "time"), "none")
         # An error ten times too small to matter need not be known well.
         trusted = e.asymptotic | (e.total < 0.1 * min(goals[name], 0.01 * e.change))
         details = {"mesh": e.mesh, "time": e.time, "cause": cause, "asymptotic": trusted}

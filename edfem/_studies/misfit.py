@@ -50,7 +50,7 @@ class Misfit:
                 )
                 model = data.simulated(result)
             if not np.isfinite(model).all():
-                raise RunError("a fitted quantity is not finite in the run; fit another")
+                raise RunError("a fitted quantity has no finite value at its probe; fit another")
             return model
 
         outcomes = list(shared_out(self._comm, one, len(points)).values())

@@ -14,10 +14,12 @@ from edfem._model.custom.resolution import Resolution
 from edfem._model.keys.compartments import ECS
 from edfem._model.tissue.expressions import is_pointwise
 from edfem._model.tissue.initial import Nodal
+from edfem._model.tissue.materials import Extent
 from edfem._model.tissue.process import Description, TableProcess, Uniform
 from edfem._model.tissue.quantities import from_si
 from edfem._model.tissue.scope import Scope
 from edfem._model.tissue.site import Site
+from edfem._model.tissue.supports import Support
 from edfem._model.tissue.tissue import Tissue
 from edfem._model.transport.laws import conducted
 from edfem._numerics.lawset import Expr, Observable, Solved
@@ -58,6 +60,10 @@ class UserProcess(TableProcess[UserTable]):
 
     def fields(self) -> list[Solved]:
         return self._fields
+
+    def supports(self) -> dict[str, Support]:
+        cells = self.tissue.supports()
+        return {self.prefix + prefix: support for prefix, support in cells.items()}
 
     def media(self) -> dict[str, Conductance]:
         space, materials = self.tissue.space, self.tissue.materials
@@ -150,9 +156,9 @@ class UserProcess(TableProcess[UserTable]):
             )
         if isinstance(term, ufl.classes.ConstantValue):
             term = site.constant(float(term))
-        solute = self._solute(name)
-        per = self.spec.per_volume(solute[0]) if solute else {}
-        return site.acting(self.key, self.table, site.guarded(term), per)
+        per = self.spec.per_volume(solute[0]) if (solute := self._solute(name)) else {}
+        extent = Extent(self.table.region, per, (name.partition(".")[0],))
+        return site.acting(self.key, site.guarded(term), extent)
 
     def _add_source(self, site: Site, name: str, label: str, rate: Expr) -> None:
         site.laws.outputs[f"{label}.rate"] = Observable(rate, f"{site.units[name]}/s")

@@ -149,11 +149,17 @@ class Ecs(Compartment):
 
 class Cell(Compartment):
     initial: Annotated[_InitialValues, _initial(is_cell=True)]
-    membrane_density: Annotated[
-        Varying, varying("1/m", Range("above 0 and at most 1 /nm", 1e-100, 1e9))
-    ]
+    volume_fraction: Annotated[Varying, varying("", Range("between 0 and 1", 0, 1))]
+    membrane_density: Annotated[Varying, varying("1/m", Range("between 0 and 1 /nm", 0, 1e9))]
     capacitance: Annotated[Varying, varying("uF/cm^2", Range("between 0 and 100 F/m^2", 0, 100))]
     transport: StrictBool = True
+
+    @field_validator("volume_fraction", "membrane_density")
+    @classmethod
+    def _is_somewhere(cls, value: Varying) -> Varying:
+        if all(part == 0 for part in value.parts):
+            raise ValueError("0 is not physical; it must be above 0 somewhere, or remove the cell")
+        return value
 
     @property
     def conducts(self) -> bool:
@@ -191,7 +197,19 @@ class Composition(Table):
 
     def per_area(self, cell: str | None) -> dict[str, Varying]:
         """The factor from a value per area of a cell's membrane to one per volume of tissue."""
-        return {f"cells.{cell}.membrane_density": self.cells[cell].membrane_density} if cell else {}
+        if not cell:
+            return {}
+        density = {f"cells.{cell}.membrane_density": self.cells[cell].membrane_density}
+        return density | self.presence(cell)
+
+    def presence(self, *compartments: str | None) -> dict[str, Varying]:
+        """For each of these that may be absent in places, a factor that is zero there, else one."""
+        fractions = {n: c.volume_fraction for n, c in self.cells.items() if n in compartments}
+        return {
+            f"cells.{n}.{FRACTION} above 0": value.where_positive()
+            for n, value in fractions.items()
+            if not all(isinstance(part, float) and part > 0 for part in value.parts)
+        }
 
     def absent(
         self, key: str, compartments: Iterable[str | None], solutes: Iterable[str]

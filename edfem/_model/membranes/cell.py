@@ -51,7 +51,7 @@ class CellMembrane(TissueProcess):
         # A bath is no part of the initial values, and the run itself reports an infinite flux.
         shift[self.tissue.in_a_bath | ~np.isfinite(shift)] = 0
         rates[self.tissue.in_a_bath | ~np.isfinite(rates)] = 0
-        ratio, _, place = space.peak({n: length_constants})
+        ratio, _, place = space.peak({n: np.nan_to_num(length_constants, posinf=0)})
         is_coarse = spec.cells[n].conducts and _COARSE < ratio < 1e100
         if is_coarse and space.nodes.total(len(space.cells)) > 1:
             yield (

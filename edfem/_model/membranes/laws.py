@@ -18,6 +18,7 @@ from edfem._model.membranes.keys import BuiltIn, Kir, MechanismTable
 from edfem._model.tissue.equations import nernst_potential, thermal_voltage
 from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.initial import Nodal
+from edfem._model.tissue.materials import Extent
 from edfem._model.tissue.process import TableProcess, Uniform
 from edfem._model.tissue.scope import Names, Scope, lookup
 from edfem._model.tissue.site import Site
@@ -33,7 +34,10 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
         super().__init__(tissue, key, table)
         _, self.cell, _, name = key.split(".")
         self.name, self.prefix = f"{self.cell}.{name}", f"{self.cell}.{name}."
-        self.per_area = self.spec.per_area(self.cell)
+        self.extent = Extent(table.region, self.spec.per_area(self.cell), (self.cell,))
+
+    def extents(self) -> list[Extent]:
+        return [self.extent]
 
     def flux(self, site: Site, part: str) -> Expr:
         """The outward flux of one of `table.channels`, per area of membrane."""
@@ -47,7 +51,7 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
 
     def initial_values(self) -> Nodal:
         return {
-            self.prefix + own: self.tissue.regions.nodal(key, value, per=self.per_area)
+            self.prefix + own: self.tissue.regions.nodal(key, value, per=self.extent.per)
             for own, key, value in self._given_states()
         }
 
@@ -75,7 +79,7 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
         """Other formulas may read its fluxes, which are built when they are first asked for."""
 
         def offered(part: str) -> Expr:
-            return site.switched(self.key, self.table, self._when_on(site, part), self.per_area)
+            return site.switched(self.key, self._when_on(site, part), self.extent)
 
         for part in self.table.channels:
             site.offered[f"{self.name}{part}.flux"] = partial(offered, part)
@@ -85,7 +89,7 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
 
     def add_laws(self, site: Site) -> None:
         for part, moved in self.table.channels.items():
-            flux = site.acting(self.key, self.table, self._when_on(site, part), self.per_area)
+            flux = site.acting(self.key, self._when_on(site, part), self.extent)
             site.laws.outputs[f"{self.name}{part}.flux"] = Observable(flux, "umol/m^2/s")
             for k, count in moved.items():
                 outflow = site.constant(count) * (site.membrane_density(self.cell) * flux)
@@ -93,14 +97,15 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
                 site.add(f"{ECS}.{k}", outflow)
 
         def averaged(rate: Expr) -> Expr:
-            return site.averaged(self.key, self.table, site.guarded(rate), self.per_area)
+            return site.averaged(self.key, site.guarded(rate), self.extent)
 
         for gate, rates in self.gate_rates(site).items():
             name, (opening, closing) = self.prefix + gate, map(averaged, rates)
-            site.add(name, opening * (1 - site.values[name]) - closing * site.values[name])
-            site.laws.steady[name] = opening / (opening + closing)
+            rate = opening * (1 - site.values[name]) - closing * site.values[name]
+            site.add(name, site.where_present(rate, self.extent))
+            site.laws.steady[name] = site.where_present(opening / (opening + closing), self.extent)
         for state, rate in self.state_rates(site).items():
-            site.add(self.prefix + state, averaged(rate))
+            site.add(self.prefix + state, site.where_present(averaged(rate), self.extent))
 
     def names(self, site: Site, states: Iterable[str] = ()) -> Names:
         """The names of the membrane, such as v_m and E.K, beside those of the whole tissue."""

@@ -69,9 +69,10 @@ class Imported(OnMembrane[NmodlMechanism]):
     def _as_in_file(self) -> Nodal:
         """The states as INITIAL leaves them. Any search for their steady state starts there."""
         found, states = {}, self.table.local_states
+        exists = ~self.tissue.materials.absent(self.cell)
         values = self._at_start(self.table.channel.guesses.values())
         for (own, state), value in zip(states.items(), values, strict=True):
-            is_broken = int(not np.isfinite(value).all())
+            is_broken = int(not np.isfinite(value[exists]).all())
             if state.is_from_file and self.tissue.space.nodes.total(is_broken):
                 raise CaseError(
                     f"{self.key}.initial: the file's INITIAL gives {own} no finite value here; "

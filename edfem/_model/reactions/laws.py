@@ -5,20 +5,29 @@ import math
 from edfem._model.reactions.keys import Reaction
 from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.initial import Nodal
+from edfem._model.tissue.materials import Extent
 from edfem._model.tissue.process import TableProcess
 from edfem._model.tissue.scope import Scope, lookup
 from edfem._model.tissue.site import Site
+from edfem._model.tissue.supports import Support
 from edfem._numerics.lawset import Expr, Observable
 
 
 class Reacting(TableProcess[Reaction]):
     table_type = Reaction
 
+    def extents(self) -> list[Extent]:
+        region, compartments = self.table.region, self.table.compartments
+        return [Extent(region, self.spec.per_volume(n), (n,)) for n in compartments]
+
+    def supports(self) -> dict[str, Support]:
+        cells = self.tissue.supports()
+        return {f"{self.key}.{prefix}": support for prefix, support in cells.items()}
+
     def add_laws(self, site: Site) -> None:
         change = self.table.equation.change
-        for n in self.table.compartments:
-            rate = site.guarded(self._rate(site, n))
-            rate = site.acting(self.key, self.table, rate, self.spec.per_volume(n))
+        for n, extent in zip(self.table.compartments, self.extents(), strict=True):
+            rate = site.acting(self.key, site.guarded(self._rate(site, n)), extent)
             site.laws.outputs[f"{self.key}.{n}.rate"] = Observable(rate, "mM/s")
             for k, count in change.items():
                 site.add(f"{n}.{k}", count * (site.fraction(n) * rate))

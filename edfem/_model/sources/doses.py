@@ -12,6 +12,7 @@ from edfem._formulas.course import Course
 from edfem._formulas.formula import INITIAL
 from edfem._model.keys.compartments import FRACTION
 from edfem._model.sources.keys import FormulaSource
+from edfem._model.tissue.materials import Extent
 from edfem._model.tissue.process import Within
 from edfem._model.tissue.symbols import FED_AT
 from edfem._model.tissue.tissue import Tissue
@@ -56,7 +57,12 @@ class FormulaDose:
     needs_landings = True
 
     def __init__(
-        self, reach: Reach, tissue: Tissue, source: FormulaSource, line: Sequence[np.ndarray]
+        self,
+        reach: Reach,
+        tissue: Tissue,
+        source: FormulaSource,
+        extent: Extent,
+        line: Sequence[np.ndarray],
     ) -> None:
         self.control, self._reach, self._tissue, self._line = reach.key, reach, tissue, line
         self._flux, self._nodes = source.flux, reach.nodes
@@ -67,7 +73,7 @@ class FormulaDose:
         used = {name.removeprefix(INITIAL) for name in source.variables}
         values = {name: keyed for name, keyed in values.items() if name in used}
         names = (name for _, value in values.values() for name in value.regions)
-        mixture = regions.mixture(names, spec.per_area(source.per_area_of), source.region)
+        mixture = tissue.materials.mixture(names, extent)
         self._weights = mixture.weights[:, None, nodes]
         self._fields = {a: tissue.space.x[nodes, index] for index, a in enumerate("xyz")}
         for name, keyed in values.items():

@@ -10,15 +10,18 @@ from edfem._model.sources.doses import CourseDose, FormulaDose, Reach
 from edfem._model.sources.keys import Constant, Current, Decay, FormulaSource, Source, TimeCourse
 from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.initial import Nodal, counter_charge
+from edfem._model.tissue.materials import Extent
 from edfem._model.tissue.process import Description, TableProcess, TissueProcess, Within
 from edfem._model.tissue.scope import Scope, lookup
 from edfem._model.tissue.site import Site, scaled
+from edfem._model.tissue.supports import Support
 from edfem._model.tissue.tissue import LARGE, Tissue
 from edfem._model.tissue.unknowns import FixedCharge
 from edfem._numerics.lawset import Expr, Observable, Solved
 from edfem._numerics.system.interface import PointTerms
 from edfem._numerics.system.system import System
 from edfem._numerics.time.forcing import Dose
+from edfem._support.errors import CaseError
 
 
 class Supply(TableProcess[Source]):
@@ -26,7 +29,9 @@ class Supply(TableProcess[Source]):
 
     def __init__(self, tissue: Tissue, key: str, table: Source) -> None:
         super().__init__(tissue, key, table)
-        self._per, count = self.spec.per_area(table.per_area_of), tissue.space.nodes.local
+        count, cell = tissue.space.nodes.local, table.per_area_of
+        needed = () if table.at else (cell, table.into, table.out_of)
+        self._extent = Extent(table.region, self.spec.per_area(cell), needed)
         # The level and the slope of the line that the time stepper feeds in place of a formula.
         self._line = tuple(np.zeros((2, count))) if table.is_dosed and table.formulas else ()
 
@@ -35,7 +40,20 @@ class Supply(TableProcess[Source]):
         """The function with an integral of one that stands for the source's point."""
         regions = self.tissue.regions
         shares = regions.sharing(f"{self.key}.at", np.array([self.table.at]))
-        return np.ascontiguousarray(regions.densities(*shares))
+        density, materials = np.ascontiguousarray(regions.densities(*shares)), self.tissue.materials
+        for n in materials.among([self.table.into, self.table.out_of]):
+            lost = self.tissue.space.integral(density * materials.absent(n))
+            if lost > 1e-6 * self.tissue.space.integral(density):
+                raise CaseError(f"{self.key}.at: {n} is absent there; move the point into it")
+            density[materials.absent(n)] = 0
+        return density
+
+    def extents(self) -> list[Extent]:
+        return [] if self.table.at else [self._extent]
+
+    def supports(self) -> dict[str, Support]:
+        support = self.tissue.supports().get(f"{self.table.per_area_of}.")
+        return {self.prefix: support} if support else {}
 
     def add_laws(self, site: Site) -> None:
         key, source = self.key, self.table
@@ -43,11 +61,11 @@ class Supply(TableProcess[Source]):
         def at_its_point(flux: Expr) -> Expr:
             return scaled(flux, site.symbols.nodal(self._density)) if source.at else flux
 
-        flux = at_its_point(site.acting(key, source, self._flux(site), self._per))
+        flux = at_its_point(site.acting(key, self._flux(site), self._extent))
         unit = "umol/m^2/s" if source.per_area_of else "mM/s"
         site.laws.outputs[f"{key}.flux"] = Observable(flux, unit)
         if self._line:
-            line = site.switched(key, source, site.symbols.fed(self._line), self._per)
+            line = site.switched(key, site.symbols.fed(self._line), self._extent)
             flux = site.symbols.while_fed(at_its_point(line), flux)
         if source.per_area_of:
             flux = site.membrane_density(source.per_area_of) * flux
@@ -105,13 +123,9 @@ class Supply(TableProcess[Source]):
         return {} if self.table.out_of else self.table.stoichiometry
 
     def doses(self, within: Within, system: System) -> list[Dose]:
-        source, share = self.table, np.ones(self.tissue.space.nodes.local)
-        if not source.is_dosed:
+        if not (source := self.table).is_dosed:
             return []
-        if source.at:
-            share = self._density
-        elif source.region:
-            share = self.tissue.regions.coverage(source.region, self._per)
+        share = self._density if source.at else self.tissue.materials.coverage(self._extent)
         nodes = np.flatnonzero(share)
         counts = np.array([self._counts().get(total.name, 0.0) for total in system.totals])
         reach = Reach(
@@ -120,7 +134,7 @@ class Supply(TableProcess[Source]):
         if isinstance(source, TimeCourse):
             return [CourseDose(reach, source.strength)]
         assert isinstance(source, FormulaSource)
-        return [FormulaDose(reach, self.tissue, source, self._line)]
+        return [FormulaDose(reach, self.tissue, source, self._extent, self._line)]
 
     def dosed_supplies(self, seen: Nodal) -> Mapping[str, float]:
         given = self._sizes() @ seen[f"{self.key}.flux"] if self.table.is_dosed else 0.0

@@ -45,7 +45,7 @@ class Charges:
             charges.append(FARADAY * gained + self._at_origin[n])
         net, gross = np.sum(charges, axis=0), np.maximum(np.abs(charges).sum(axis=0), _LEAST_CHARGE)
         errors = [abs(space.integral(net) / space.integral(gross)), abs(net / gross).max(initial=0)]
-        charged = self._capacity > 0
+        charged = self._capacity > 1e-3 * space.nodes.largest(self._capacity.max(initial=0))
         if space.nodes.total(int(charged.any())):
             errors.append(1e3 * abs(net[charged] / self._capacity[charged]).max(initial=0))
         return {

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from edfem._formulas.varying import Varying
 from edfem._model.keys.compartments import Composition, compartment_key
+from edfem._model.tissue.materials import Materials
 from edfem._numerics.mesh.regions import Regions
 from edfem._support.errors import CaseError
 
@@ -15,14 +17,19 @@ IMBALANCE = 1e-6
 _ROUNDING = 1e-9  # mM, of a sum of concentrations
 
 
-def initial_values(spec: Composition, regions: Regions) -> Nodal:
+def initial_values(spec: Composition, regions: Regions, materials: Materials) -> Nodal:
     values: Nodal = {}
     nodes = regions.space.nodes
+
+    def nodal(n: str, key: str, value: Varying, per: Mapping[str, Varying]) -> np.ndarray:
+        found = regions.nodal(f"{compartment_key(n)}.{key}", value, per=per)
+        return materials.patchy[n].with_stand_in(found) if n in materials.patchy else found
+
     for n, compartment in spec.compartments.items():
         key, per = compartment_key(n), spec.per_volume(n)
-        static = regions.nodal(f"{key}.static_charge", compartment.static_charge, per=per)
+        static = nodal(n, "static_charge", compartment.static_charge, per)
         given = {
-            k: regions.nodal(f"{key}.initial.{k}", c, per=per) if c else None
+            k: nodal(n, f"initial.{k}", c, per) if c else None
             for k, c in compartment.initial.items()
             if k != "v_m"
         }
@@ -39,7 +46,7 @@ def initial_values(spec: Composition, regions: Regions) -> Nodal:
         if v_m := compartment.initial.get("v_m"):
             # Where regions meet, the mean keeps the membrane's charge.
             per = spec.per_area(n) | {f"{key}.capacitance": spec.cells[n].capacitance}
-            values[f"{n}.v_m"] = regions.nodal(f"{key}.initial.v_m", v_m, per=per)
+            values[f"{n}.v_m"] = nodal(n, "initial.v_m", v_m, per)
     return values
 
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from edfem._model.keys.tables import ProcessTable
 from edfem._model.tissue.initial import Nodal
+from edfem._model.tissue.materials import Extent
 from edfem._model.tissue.site import Site
+from edfem._model.tissue.supports import Support
 from edfem._model.tissue.tissue import Tissue
 from edfem._model.tissue.unknowns import ChargeVariables, FixedCharge
 from edfem._numerics.lawset import Solved, Total
@@ -56,6 +58,14 @@ class TissueProcess:
 
     def fields(self) -> list[Solved]:
         return []
+
+    def extents(self) -> list[Extent]:
+        """Where its terms act."""
+        return []
+
+    def supports(self) -> dict[str, Support]:
+        """Where its quantities exist, if not everywhere, by how their names begin."""
+        return {}
 
     def lowest_values(self) -> Mapping[str, float]:
         """How low it will hold some solutes. An ion that it washes out cannot balance charge."""

@@ -61,6 +61,7 @@ class Derivation:
 class Quantities(dict[str, Derivation]):
     def __init__(self, saved: Saved) -> None:
         self.saved, self.model, self.constant = saved, saved.model, cache(saved.constant)
+        self._gradients = cache(lambda has: saved.grid.within(np.frombuffer(has, bool)).gradient)
         valences = {k: valence for k, (valence, _) in self.model["ions"].items()}
         self.ions = {
             n: {k: Carrier(valences[k], diffusivity) for k, diffusivity in own.items()}
@@ -91,12 +92,21 @@ class Quantities(dict[str, Derivation]):
         return self.slopes(self.si(name, times))
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
-        grid = self.saved.grid
-        if grid.shape.dimension == 1 and grid.shape.degree == 1 and len(grid.points) > 2:
-            order = np.argsort(grid.points[:, 0])  # in 1D the ends can be of second order too
-            slopes = np.gradient(values[:, order], grid.points[order, 0], axis=1, edge_order=2)
-            return 1e6 * slopes[:, np.argsort(order), None]
-        return 1e6 * np.stack([(part @ values.T).T for part in grid.gradient], axis=2)
+        """The gradient of values by time and node. It is one-sided where a cell type ends."""
+        grid, has = self.saved.grid, ~np.isnan(values).all(axis=0)
+        if grid.shape.dimension == 1 and grid.shape.degree == 1:
+            slopes, order = np.zeros(values.shape), np.argsort(grid.points[:, 0])
+            for run in np.split(order, np.flatnonzero(np.diff(has[order])) + 1):
+                if len(run) > 1:  # in 1D the ends can be of second order too
+                    x = grid.points[run, 0]
+                    slopes[:, run] = np.gradient(
+                        values[:, run], x, axis=1, edge_order=2 if len(run) > 2 else 1
+                    )
+            slopes = slopes[..., None]
+        else:
+            parts = self._gradients(has.tobytes())
+            slopes = np.stack([(part @ np.where(has, values, 0).T).T for part in parts], axis=2)
+        return 1e6 * np.where(has[:, None], slopes, np.nan)
 
     def _add_constant(self, name: str, unit: str) -> None:
         self[name] = Derivation(unit, lambda t: np.tile(self.constant(name).T, (len(t), 1)))

@@ -16,6 +16,7 @@ from edfem._model.keys.spec import TissueSpec
 from edfem._model.keys.tables import Switched
 from edfem._model.tissue.equations import Carrier, thermal_voltage
 from edfem._model.tissue.expressions import to_ufl
+from edfem._model.tissue.materials import Extent
 from edfem._model.tissue.scope import Names, Scope, lookup
 from edfem._model.tissue.symbols import CaseSymbols
 from edfem._model.tissue.undershoot import without_undershoot
@@ -87,6 +88,8 @@ class Site:
 
     def value_of(self, n: str, key: str, per: Mapping[str, Varying] = {}) -> Expr:
         """The value of one of a compartment's keys."""
+        if (material := self.symbols.material(n, key)) is not None:
+            return material
         value = getattr(self.spec.compartments[n], key)
         return self.symbols.coefficient(f"{compartment_key(n)}.{key}", value, per)
 
@@ -95,6 +98,11 @@ class Site:
 
     def fraction(self, n: str) -> Expr:
         return self.values.get(f"{n}.{FRACTION}", self.value_of(n, FRACTION))
+
+    def own(self, n: str, amount: Expr) -> Expr:
+        """From a value per volume of tissue to one per volume of the part that has the cell."""
+        filling = self.symbols.material(n, "filling")
+        return amount if filling is None else amount / filling
 
     def swollen(self, n: str) -> Expr:
         """a / a(0), or None if the compartment's volume cannot change."""
@@ -126,23 +134,27 @@ class Site:
             for name, value in table.values.items()
         }
 
-    def averaged(self, key: str, table: Switched, term: Expr, per: Mapping[str, Varying]) -> Expr:
-        """A term that acts always and everywhere, such as the rate of a gate."""
-        term = self.symbols.averaged(term, table.region, per)
+    def averaged(self, key: str, term: Expr, extent: Extent) -> Expr:
+        """A term that no switch or region turns off, such as the rate of a gate."""
+        term = self.symbols.averaged(term, extent)
         self.laws.terms.append(TimedTerm(key, term, is_switched=False))
         return term
 
-    def acting(self, key: str, table: Switched, flux: Expr, per: Mapping[str, Varying]) -> Expr:
-        """A flux as the laws take it. Times the product of `per`, it has the exact total."""
-        flux = self.symbols.averaged(flux, table.region, per)
-        self.laws.terms.append(TimedTerm(key, flux, is_switched=True))
-        return self.switched(key, table, flux, per)
+    def where_present(self, term: Expr, extent: Extent) -> Expr:
+        present = self.symbols.present(extent)
+        return term if present is None else scaled(term, present)
 
-    def switched(self, key: str, table: Switched, flux: Expr, per: Mapping[str, Varying]) -> Expr:
+    def acting(self, key: str, flux: Expr, extent: Extent) -> Expr:
+        """A flux as the laws take it. Times the product of `extent.per`, it has the exact total."""
+        flux = self.symbols.averaged(flux, extent)
+        self.laws.terms.append(TimedTerm(key, flux, is_switched=True))
+        return self.switched(key, flux, extent)
+
+    def switched(self, key: str, flux: Expr, extent: Extent) -> Expr:
         """The flux where and while its table is on. Only there need its formula be finite."""
         factors = [self.symbols.control(key)] if key in self._timed else []
-        if table.region is not None:
-            factors.append(self.symbols.coverage(table.region, per))
+        if (coverage := self.symbols.coverage(extent)) is not None:
+            factors.append(coverage)
         return scaled(flux, math.prod(factors)) if factors else flux
 
     def in_space_and_time(self) -> Names:

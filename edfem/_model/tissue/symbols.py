@@ -7,9 +7,12 @@ import numpy as np
 import ufl
 
 from edfem._formulas.varying import Part, Varying
+from edfem._model.keys.compartments import FRACTION
 from edfem._model.tissue.expressions import leaves, replaced
+from edfem._model.tissue.materials import Extent
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.lawset import Expr, Symbols
+from edfem._numerics.mesh.regions import bounding
 from edfem._numerics.mesh.zones import Mixture
 
 # A control. It is the time from which the lines of doses count, or -1 while there are none.
@@ -25,6 +28,7 @@ class CaseSymbols:
         self._tissue, self._symbols = tissue, symbols
         self.has_space = bool(tissue.space.cell_dimension)
         self._known: dict[str, Expr] = {}
+        self._masks: list[np.ndarray] = []
         # For each symbol that is a mean over zones: its regions, and its value in each zone.
         self._means: dict[int, tuple[Expr, Iterable[str], _InSlots]] = {}
 
@@ -67,14 +71,14 @@ class CaseSymbols:
             for index, (weight, part) in enumerate(regions.weights(key, value))
         ]
 
-    def averaged(self, term: Expr, region: str | None, per: Mapping[str, Varying]) -> Expr:
-        """A term's mean over the tissue around a node, or over the part that is in the region."""
+    def averaged(self, term: Expr, extent: Extent) -> Expr:
+        """A term's mean over the tissue around a node, or over the part in which it acts."""
         means = [self._means[id(leaf)] for leaf in leaves(term) if id(leaf) in self._means]
         if not means:
             return term
         names = sorted({name for _, regions, _ in means for name in regions})
-        mixture = self._tissue.regions.mixture(names, per, region)
-        label = f"{names} in {region} per {list(per)}"
+        mixture = self._tissue.materials.mixture(names, extent)
+        label = f"{names} in {extent.region} per {list(extent.per)} of {extent.compartments}"
 
         def in_slot(slot: int, name: object, values: _InSlots) -> Expr:
             return self._once(f"{name} in {slot} of {label}", lambda: 1.0 * values(mixture)[slot])
@@ -87,18 +91,40 @@ class CaseSymbols:
             return terms[0]
         return sum(in_slot(i, "weight", lambda m: m.weights) * t for i, t in enumerate(terms))
 
-    def bathed(self, on: np.ndarray) -> Expr:
-        """One at the nodes that a bath holds, and zero elsewhere."""
-        return self._once(f"bathed {id(on)}", lambda: 1.0 * on)
+    def marked(self, on: np.ndarray) -> Expr:
+        """One at the nodes of a mask, and zero elsewhere."""
+        self._masks.append(on)  # so that no other array gets its id
+        return self._once(f"mask {id(on)}", lambda: 1.0 * on)
 
     def position(self, axis: int) -> Expr:
         return self._once("xyz"[axis], lambda: self._tissue.space.x[:, axis])
 
-    def coverage(self, region: str, per: Mapping[str, Varying]) -> Expr:
-        """The share of the tissue around a node that lies in the region."""
-        label = f"regions.{region} per {[key for key, value in per.items() if value.regions]}"
-        symbol = self._once(label, lambda: self._tissue.regions.coverage(region, per))
-        return self._mean(symbol, [region], lambda mixture: mixture.inside(region))
+    def material(self, n: str, key: str) -> Expr:
+        """A cell's volume fraction, membrane density or filling, if it is absent in places."""
+        materials = self._tissue.materials
+        if n not in materials.patchy:
+            return None
+        own = {FRACTION: materials.fractions[n], "membrane_density": materials.membrane_density[n]}
+        own["filling"] = materials.patchy[n].filling
+        return self._once(f"{key} of {n}", lambda: own[key]) if key in own else None
+
+    def present(self, extent: Extent) -> Expr:
+        """One at the nodes that have all of an extent's compartments. None if all nodes do."""
+        materials = self._tissue.materials
+        if not (cells := materials.among(extent.compartments)):
+            return None
+        return self._once(f"{cells} are there", lambda: 1.0 * ~materials.absent(*cells))
+
+    def coverage(self, extent: Extent) -> Expr:
+        """The share around a node in which a term acts. None if it acts everywhere."""
+        tissue, (region, per, compartments) = self._tissue, extent
+        needs = tissue.spec.presence(*tissue.materials.among(compartments))
+        if not (region or needs):
+            return None
+        label = f"{region!r} with {list(needs)} per {[k for k, v in per.items() if v.regions]}"
+        symbol = self._once(label, lambda: tissue.materials.coverage(extent))
+        covered = partial(tissue.regions.covered, region, needs)
+        return self._mean(symbol, bounding(region, needs), covered)
 
     def fed(self, line: Sequence[np.ndarray]) -> Expr:
         """A straight line in time, from its level and its slope at each node.

@@ -7,6 +7,7 @@ from edfem._model.keys.spec import Closure, TissueSpec
 from edfem._model.tissue.initial import Nodal, initial_values
 from edfem._model.tissue.materials import Materials
 from edfem._model.tissue.outlines import outlines_of
+from edfem._model.tissue.supports import Support
 from edfem._numerics.lawset import Solved, Total
 from edfem._numerics.mesh.regions import Regions
 from edfem._numerics.mesh.space import Space
@@ -29,7 +30,7 @@ class Tissue:
         self.spec, self.space, self.closure = spec, space, closure
         self.regions = Regions(space, outlines_of(spec.regions, space))
         self.materials = Materials(spec, self.regions)
-        self.initial = initial_values(spec, self.regions)
+        self.initial = initial_values(spec, self.regions, self.materials)
         self.baseline: Nodal = {}
         self.start: Nodal = {}
         self.in_a_bath = np.zeros(space.nodes.local, bool)
@@ -47,6 +48,10 @@ class Tissue:
             Solved(name, "mM", min(self.peaks[name], LARGE) or _ABSENT, relative_up_to=LARGE)
             for name in solutes
         ] + [Solved(name, "mV", _VOLTAGE, is_potential=True) for name in potentials]
+
+    def supports(self) -> dict[str, Support]:
+        """Those of the cells that are absent in places, by how their quantities' names begin."""
+        return {f"{n}.": Support(n, n, own.share) for n, own in self.materials.patchy.items()}
 
     def totals(self) -> list[Total]:
         spec = self.spec

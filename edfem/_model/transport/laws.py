@@ -96,13 +96,13 @@ def _easing(site: Site, path: DiffusionPath) -> Expr:
     n, tortuosity = path.compartment, tortuosities(site.spec)[path.compartment]
 
     def make() -> Expr:
-        total, before = 0.0, site.value_of(n, FRACTION)
+        total, before = 0.0, site.own(n, site.value_of(n, FRACTION))
         for weight, part in site.symbols.layers(f"{compartment_key(n)}.tortuosity", tortuosity):
             if isinstance(part, tuple) and path.axis is not None:
                 part = part[path.axis]
             if isinstance(part, Formula) and part_uses(part, FRACTION):
                 at = partial(_tortuosity, site, n, part)
-                weight *= (at(before) / at(site.fraction(n))) ** 2
+                weight *= (at(before) / at(site.own(n, site.fraction(n)))) ** 2
             total += weight
         return total
 
@@ -112,5 +112,5 @@ def _easing(site: Site, path: DiffusionPath) -> Expr:
 
 def _tortuosity(site: Site, n: str, formula: Formula, fraction: Expr) -> Expr:
     names = site.in_space_and_time() | {FRACTION: lambda: fraction}
-    names[f"initial.{FRACTION}"] = partial(site.value_of, n, FRACTION)
+    names[f"initial.{FRACTION}"] = lambda: site.own(n, site.value_of(n, FRACTION))
     return to_ufl(formula, lookup(Scope(names)), site.constant)

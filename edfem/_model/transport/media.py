@@ -60,5 +60,5 @@ def hindrance(tissue: Tissue, compartment: str) -> np.ndarray:
         regions.require(f"{key} (along a principal axis)", value, principal, x)
         return np.linalg.inv(tortuosity @ tortuosity)
 
-    fraction = tissue.materials.by_cell(compartment)
+    fraction = tissue.materials.own_fraction(compartment)
     return regions.by_cell(value, inverse_square, volume_fraction=fraction)

@@ -3,7 +3,8 @@
     da/dt + div(a u) = the water that crosses membranes
 
 Where a compartment swells, the state holds c a / a(0) in place of each concentration c. That is an
-amount, so the solutes' laws and the membranes' charge stay linear in the state.
+amount, so the solutes' laws and the membranes' charge stay linear in the state. Where a cell type
+fills only a part of a node's tissue, the state holds its volume fraction within that part.
 """
 
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from edfem._formulas import units
 from edfem._formulas.units import GAS_CONSTANT
 from edfem._model.keys.compartments import ECS, FRACTION, compartment_key
 from edfem._model.tissue.initial import Nodal
+from edfem._model.tissue.materials import Extent
 from edfem._model.tissue.process import Description, TissueProcess, Uniform
 from edfem._model.tissue.site import Site
 from edfem._model.tissue.tissue import Tissue
@@ -23,7 +25,7 @@ from edfem._model.tissue.unknowns import ChargeVariables
 from edfem._model.water import equations
 from edfem._model.water.flow import SIZES, Flow
 from edfem._model.water.keys import flowing, fluids
-from edfem._numerics.lawset import Expr, Observable, Solved, Total
+from edfem._numerics.lawset import Balance, Expr, Observable, Solved, Total
 from edfem._numerics.mesh.operators import Conductance
 from edfem._numerics.system.interface import PointTerms
 from edfem._numerics.system.system import System
@@ -44,8 +46,15 @@ class Water(TissueProcess):
         super().__init__(tissue)
         self._fluids, self._swelling = fluids(self.spec), self.spec.swelling
         self._flows = {n: Flow(tissue, n, self._fluids[n]) for n in flowing(self.spec)}
+        self._fillings = {n: own.filling for n, own in tissue.materials.patchy.items()}
         self._has_pressure = bool(self._flows) and not self.spec.ecs.clamped
         self._impermeants = self._initial_impermeants()
+        for n in tissue.materials.among(self._flows) if ECS not in self._flows else ():
+            if self._has_pressure and set(self._flows) <= set(tissue.materials.patchy):
+                raise CaseError(
+                    f"ecs.hydraulic_conductivity: fluid flows along {n}, which is absent in "
+                    "places, and nothing sets the pressure there; give this key a value"
+                )
 
     def _initial_impermeants(self) -> Nodal:
         """X / a at the start. In a cell the default is what keeps water from crossing then."""
@@ -53,8 +62,10 @@ class Water(TissueProcess):
         found = {n: materials.nodal(n, "impermeant", spec.per_volume(n)) for n in self._swelling}
         solutes = {n: sum(initial[f"{n}.{k}"] for k in spec.solutes(n)) for n in found}
         for n in (n for n in found if n != ECS and not self._fluids[n].impermeant):
-            turgor = materials.nodal(n, "turgor") / (GAS_CONSTANT * spec.temperature)
-            found[n] = solutes[ECS] + found[ECS] + turgor - solutes[n]
+            turgor = materials.nodal(n, "turgor", spec.presence(n))
+            found[n] = solutes[ECS] + found[ECS] - solutes[n]
+            found[n] += turgor / (GAS_CONSTANT * spec.temperature)
+            found[n][materials.absent(n)] = 0
             if (lack := self.tissue.space.nodes.largest(-found[n].min(initial=0))) > 1e-9:
                 raise CaseError(
                     f"cells.{n}.impermeant: to balance the water at the start it would be "
@@ -81,9 +92,9 @@ class Water(TissueProcess):
         if self._has_pressure:
             pressure = Unknown(_PRESSURE, _PRESSURE_SCALE, is_free=self.spec.closed, is_global=True)
             variables.add(pressure, weights, algebraic=True)
-        for name in (name for name in weights if name != _LEFT_OVER):
-            variables.add(Unknown(name, _FRACTION_SCALE))
-            variables.move(_LEFT_OVER, -1.0)
+        for n in (n for n in self._swelling if n != ECS):
+            variables.add(Unknown(f"{n}.{FRACTION}", _FRACTION_SCALE))
+            variables.move(_LEFT_OVER, -1.0, self._fillings.get(n))
 
     def totals(self) -> list[Total]:
         fractions = tuple(self.initial_values())
@@ -95,9 +106,12 @@ class Water(TissueProcess):
     def prepare(self, site: Site) -> None:
         """Turn the state's amounts into concentrations. A bath holds concentrations already."""
         for n in self._swelling:
+            if (filling := site.symbols.material(n, "filling")) is not None:
+                site.values[f"{n}.{FRACTION}"] *= filling
+                site.laws.of[f"{n}.{FRACTION}"] = Balance(filling)
             ratio = held = self._concentrating(site, n)
             if n == ECS and not (self.spec.closed or self.spec.ecs.clamped):
-                is_bathed = ufl.gt(site.symbols.bathed(self.tissue.in_a_bath), 0.5)
+                is_bathed = ufl.gt(site.symbols.marked(self.tissue.in_a_bath), 0.5)
                 held = ufl.conditional(is_bathed, 1.0, ratio)
             for k, solute in self.spec.solutes(n).items():
                 site.values[f"{n}.{k}"] *= ratio if solute.immobile else held
@@ -105,6 +119,7 @@ class Water(TissueProcess):
     def to_state(self, values: Nodal) -> None:
         for n in self._swelling:
             swollen = values[f"{n}.{FRACTION}"] / self.tissue.materials.fractions[n]
+            values[f"{n}.{FRACTION}"] = values[f"{n}.{FRACTION}"] / self._fillings.get(n, 1.0)
             for k, solute in self.spec.solutes(n).items():
                 is_held = self.tissue.in_a_bath & (not solute.immobile) | self.spec.ecs.clamped
                 values[f"{n}.{k}"] = values[f"{n}.{k}"] * np.where(is_held & (n == ECS), 1, swollen)
@@ -124,10 +139,11 @@ class Water(TissueProcess):
             outputs[f"{n}.osmolarity"] = Observable(osmolarity[n], "mM")
             pressure = site.values.get(_PRESSURE, 0.0)
             if n != ECS:
-                stretch = site.fraction(n) - site.value_of(n, FRACTION)
-                excess = equations.excess_pressure(
-                    site.value_of(n, "turgor"), site.value_of(n, "stiffness"), stretch
+                stretch = site.own(n, site.fraction(n) - site.value_of(n, FRACTION))
+                turgor, stiffness = (
+                    site.value_of(n, key, self.spec.presence(n)) for key in ("turgor", "stiffness")
                 )
+                excess = equations.excess_pressure(turgor, stiffness, stretch)
                 pressure = pressure + excess
             if f"{n}.pressure" not in site.values:
                 outputs[f"{n}.pressure"] = Observable(pressure, "Pa")
@@ -141,12 +157,16 @@ class Water(TissueProcess):
         if getattr(self._fluids[n], "water_permeability", None):
             permeability = site.value_of(n, "water_permeability", self.spec.per_area(n))
             flux = equations.membrane_water_flux(permeability, pressure, osmolarity, site.psi)
+            flux = site.where_present(flux, Extent(compartments=(n,)))
         site.laws.outputs[f"{n}.water.membrane_flux"] = Observable(flux, "um/s")
         site.add(f"{n}.{FRACTION}", -site.membrane_density(n) * flux)
         site.add(_LEFT_OVER, site.membrane_density(n) * flux)
 
     def begin(self, values: Nodal, system: System) -> None:
         """A bath holds the pressure at zero."""
+        materials = self.tissue.materials
+        for n in materials.among(self._swelling):
+            np.copyto(values[f"{n}.{FRACTION}"], materials.fractions[n], where=materials.absent(n))
         if self._has_pressure:
             values[_PRESSURE][self.tissue.in_a_bath] = 0
             system.held[self.tissue.in_a_bath, system.variables.names.index(_PRESSURE)] = True
@@ -169,7 +189,8 @@ class Water(TissueProcess):
         space = self.tissue.space
         for n in self._swelling:
             fraction = points.state[:, points.system.columns[f"{n}.{FRACTION}"]]
-            is_closed = fraction < np.minimum(_CLOSED, 0.01 * self.tissue.materials.fractions[n])
+            first = self.tissue.materials.fractions[n] / self._fillings.get(n, 1.0)
+            is_closed = fraction < np.minimum(_CLOSED, 0.01 * first)
             if space.nodes.total(int(is_closed.any())):
                 here = space.where(space.x[is_closed.argmax()]) if is_closed.any() else ""
                 remedy = "stiffer cells, or ecs.impermeant" if n == ECS else f"cells.{n}.impermeant"

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from edfem._formulas.formula import INITIAL, Formula
-from edfem._formulas.varying import FromFile, Part, Varying
+from edfem._formulas.varying import FromFile, IsPositive, Part, Varying
 from edfem._numerics.grid import OUTSIDE, Grid
 from edfem._numerics.mesh.cutting import Outline
 from edfem._numerics.mesh.space import Space
@@ -41,10 +41,26 @@ class Regions:
             mixture = mixture.weighted(self.in_slots(key, value, mixture))
         return mixture
 
-    def coverage(self, region: str, per: Mapping[str, Varying] = {}) -> np.ndarray:
-        """The share of each node's tissue that lies in the region. It integrates to the volume."""
-        mixture = self.mixture([region], per)
-        return (mixture.weights * mixture.inside(region)).sum(axis=0)
+    def coverage(
+        self,
+        region: str | None,
+        per: Mapping[str, Varying] = {},
+        needs: Mapping[str, Varying] = {},
+    ) -> np.ndarray:
+        """The share of each node's tissue that lies in the region. It integrates to the volume.
+
+        `needs` has values that are one or zero. Tissue in which any is zero does not count.
+        """
+        mixture = self.mixture(bounding(region, needs), per)
+        return (mixture.weights * self.covered(region, needs, mixture)).sum(axis=0)
+
+    def covered(
+        self, region: str | None, needs: Mapping[str, Varying], mixture: Mixture
+    ) -> np.ndarray:
+        """One for each slot of each node that `coverage` counts, and zero for the others."""
+        factors = [self.in_slots(key, value, mixture) for key, value in needs.items()]
+        inside = mixture.inside(region) if region else np.ones(mixture.which.shape)
+        return np.prod([inside, *factors], axis=0)
 
     def sharing(self, key: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The vertices of each point's cell and the point's share of each, as (point, vertex).
@@ -121,6 +137,8 @@ class Regions:
             return np.stack([self._evaluate(entry, x, **others) for entry in part], axis=1)
         if isinstance(part, FromFile):
             return np.broadcast_to(part.course.nearest(others["t"]), len(x))
+        if isinstance(part, IsPositive):
+            return 1.0 * (self._evaluate(part.of, x) > NOTHING)
         if isinstance(part, Formula):
             names = dict(zip("xyz", x.T, strict=True)) | others
             values = part.evaluate(
@@ -176,7 +194,7 @@ class Regions:
         A cell that a region's edge cuts conducts as the mean of its parts, though across the edge
         they are in series. The conductance is the value raised to `power`.
         """
-        if value.regions and all(isinstance(part, float) for part in value.parts):
+        if value.regions and all(isinstance(part, float) and part for part in value.parts):
             along, across = (
                 self.by_cell(value, lambda v, x, p=sign * power: v**p)  # type: ignore[misc]
                 for sign in (1, -1)
@@ -219,6 +237,13 @@ class Regions:
             layer[held] = (converted.T * weight[held]).T
             result = result + layer
         return result.reshape(*self.space.cells.shape, *result.shape[1:])
+
+
+def bounding(region: str | None, needs: Mapping[str, Varying]) -> list[str]:
+    """The regions whose edges may bound what `Regions.coverage` counts."""
+    return [name for value in needs.values() for name in value.regions] + [region or ""] * bool(
+        region
+    )
 
 
 def _at_time(key: str, time: float) -> str:

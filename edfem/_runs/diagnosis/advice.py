@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from edfem._formulas.formula import INITIAL
+from edfem._model.keys.compartments import FRACTION
 from edfem._model.keys.spec import TissueSpec
 from edfem._model.model import Model
+from edfem._model.tissue.process import TissueProcess
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.system.interface import PointTerms
 from edfem._support.errors import warn
@@ -46,6 +48,9 @@ def advise(model: Model, points: PointTerms, check_rest: bool) -> None:
                 "nearly so, and much of it acts on nodes outside it. The total is exact, but "
                 "values within a few cells are not; refine the mesh there",
             )
+    for process in model.processes if tissue.materials.patchy else ():
+        for message in _beyond_the_cells(process):
+            warn(rank, f"{process.key}: {message}")
     advise_on_keys(tissue.spec, rank)
     _ = model.system.operators  # some remarks arise only when the media are assembled
     for key, remark in tissue.regions.remarks.items():
@@ -62,6 +67,25 @@ def advise_on_keys(spec: TissueSpec, rank: int) -> None:
     for key, table in spec.tables.items():
         for doubt in table.doubts():
             warn(rank, f"{key}: {doubt}")
+
+
+def _beyond_the_cells(process: TissueProcess) -> Iterator[str]:
+    """A process may act nowhere, or read a cell where that is absent."""
+    materials, space = process.tissue.materials, process.tissue.space
+    for extent in process.extents():
+        acts = materials.coverage(extent) > 1e-9
+        if not space.nodes.total(int(acts.any())):
+            cells = " and ".join(materials.among(extent.compartments))
+            yield f"it needs {cells}, and acts nowhere that has it; check the regions"
+        read = {name.removeprefix(INITIAL) for name in process.spec.tables[process.key].variables}
+        for name in sorted(name for name in read if not name.endswith(".flux")):
+            n = name.partition(".")[0]
+            is_weighted = f"{n}.{FRACTION}" in read
+            if not is_weighted and space.nodes.total(int((acts & materials.absent(n)).any())):
+                yield (
+                    f"it reads {name} also where {n} is absent, and gets a fixed value there; "
+                    f"give it a region, or a factor such as {n}.{FRACTION}"
+                )
 
 
 def _too_coarse(tissue: Tissue, region: str) -> str | None:
