@@ -6,7 +6,7 @@ from edfem._model.keys.compartments import ECS
 from edfem._model.keys.spec import Closure, TissueSpec
 from edfem._model.tissue.initial import Nodal, initial_values
 from edfem._model.tissue.materials import Materials
-from edfem._model.tissue.outlines import outlines_of
+from edfem._model.tissue.placing import outlines_of
 from edfem._model.tissue.supports import Support
 from edfem._numerics.lawset import Solved, Total
 from edfem._numerics.mesh.regions import Regions

@@ -8,7 +8,7 @@ import numpy as np
 from edfem._formulas.formula import INITIAL, Formula
 from edfem._formulas.varying import FromFile, IsPositive, Part, Varying
 from edfem._numerics.grid import OUTSIDE, Grid
-from edfem._numerics.mesh.cutting import Outline
+from edfem._numerics.mesh.outlines import Outline
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.mesh.zones import NOTHING, Mixture, Zone, Zones
 from edfem._support.errors import CaseError
@@ -110,18 +110,18 @@ class Regions:
         """Each of the value's parts, with the share of each cell where it holds."""
         shares = np.zeros((len(value.parts), len(self.space.cells)))
         for zone, part in self.zones.in_cells(value.regions).items():
-            shares[_holding(value, [zone])[0]] += part.mean(axis=1)
+            shares[holding_in(value, [zone])[0]] += part.mean(axis=1)
         return list(zip(shares, value.parts, strict=True))
 
     def note_hidden(self, key: str, value: Varying) -> None:
         if value.regions:
-            holding = _holding(value, self.zones.mixture(value.regions).zones)
+            holding = holding_in(value, self.zones.mixture(value.regions).zones)
             for name in (n for index, n in enumerate(value.regions, 1) if index not in holding):
                 self.remarks[f"{key}.{name}"] = "later regions cover this one, so it has no effect"
 
     def holds(self, value: Varying, index: int, mixture: Mixture) -> np.ndarray:
         """Whether part number `index` of the value applies in each slot of each node."""
-        return _holding(value, mixture.zones)[mixture.which] == index
+        return holding_in(value, mixture.zones)[mixture.which] == index
 
     def weights(self, key: str, value: Varying) -> list[tuple[np.ndarray, Part]]:
         """Each of the value's parts, with its weight at each node."""
@@ -250,7 +250,7 @@ def _at_time(key: str, time: float) -> str:
     return f"{key} (when t = {time:g} s)" if time else key
 
 
-def _holding(value: Varying, zones: Sequence[Zone]) -> np.ndarray:
+def holding_in(value: Varying, zones: Sequence[Zone]) -> np.ndarray:
     """The index of the value's part that applies in each zone. Later regions win."""
     places = {name: index for index, name in enumerate(value.regions, 1)}
     return np.array([max((places.get(name, 0) for name in zone), default=0) for zone in zones])

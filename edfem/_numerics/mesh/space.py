@@ -65,7 +65,7 @@ class Space:
         self.vertices = self.cells[:, : len(basix.geometry(self.cell_type))]
         self.simplex = self.vertices.shape[1] == self.cell_dimension + 1
 
-        self.radial_power, self._angle = _SWEPT[symmetry]
+        self.radial_power, self.angle = _SWEPT[symmetry]
         self.swept_dimension = self.cell_dimension + self.radial_power
         if symmetry and domain.low[0] < -1e-9 * domain.high[0]:
             raise CaseError("mesh.symmetry: x is the radius, so move the mesh to x = 0 and above")
@@ -85,7 +85,7 @@ class Space:
         if not self.radial_power:
             return measure
         return Weighted(
-            self._angle * ufl.SpatialCoordinate(self.mesh)[0] ** self.radial_power, measure
+            self.angle * ufl.SpatialCoordinate(self.mesh)[0] ** self.radial_power, measure
         )
 
     @cached_property

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edfem._numerics.mesh.cutting import Cutter, Outline, Tagged
+from edfem._numerics.mesh.cutting import Cutter
+from edfem._numerics.mesh.outlines import Outline, Tagged
 from edfem._numerics.mesh.space import Space
 from edfem._support.errors import CaseError, key_of
 
@@ -41,9 +42,9 @@ class Mixture(NamedTuple):
 
 class Zones:
     def __init__(self, space: Space, outlines: Mapping[str, Outline]) -> None:
-        self._space, self._shapes = space, outlines
-        cutter = self._cutter() if outlines else None
-        self._shares = {n: cutter.inside(shape) for n, shape in self._shapes.items() if cutter}
+        self._space, self.shapes = space, outlines
+        cutter = self.cutter() if outlines else None
+        self._shares = {n: cutter.inside(shape) for n, shape in self.shapes.items() if cutter}
         self._mixtures: dict[Zone, Mixture] = {}
         for name, shares in self._shares.items():
             if space.nodes.largest(shares.max(initial=0)) < NOTHING:
@@ -52,19 +53,19 @@ class Zones:
                     f"{space.domain.bounds()}"
                 )
 
-    def _cutter(self) -> Cutter:
+    def cutter(self) -> Cutter:
         return Cutter(self._space.corners(), self._space.cell_type, self._space.radial_power)
 
     def holds_nodes(self, region: str) -> np.ndarray:
         """Whether each node lies in the region or on its edge."""
-        if isinstance(shape := self._shapes[region], Tagged):
+        if isinstance(shape := self.shapes[region], Tagged):
             return self.mixture([region]).inside(region).any(axis=0)
         return shape.sides(self._space.x[:, None, : self._space.ambient_dimension])[0]
 
     def holds_corners(self, region: str) -> np.ndarray:
         """Whether each cell lies in the region just beside each of its nodes, as (cell, node)."""
         space = self._space
-        if isinstance(shape := self._shapes[region], Tagged):
+        if isinstance(shape := self.shapes[region], Tagged):
             return self._shares[region].any(axis=1)[:, None].repeat(space.cells.shape[1], axis=1)
         x = space.x[space.cells, : space.ambient_dimension]
         x += 1e-6 * (x.mean(axis=1, keepdims=True) - x)
@@ -83,7 +84,7 @@ class Zones:
                     parts.setdefault(zone | {name}, np.zeros(shape))[cells] = within
                     rest[cells] -= within
         if (shared := edges > 1).any():  # a cell cut by several edges needs the exact overlap
-            exact = self._cutter().partition(shared, {name: self._shapes[name] for name in names})
+            exact = self.cutter().partition(shared, {name: self.shapes[name] for name in names})
             for zone in {*parts, *exact}:
                 parts.setdefault(zone, np.zeros(shape))[shared] = exact.get(zone, 0.0)
         mine = [zone for zone, shares in parts.items() if shares.max(initial=0) > NOTHING]
@@ -96,7 +97,7 @@ class Zones:
             # With degree 2 and a symmetry the shares are shifted to fit the volumes, so every
             # mixture must come from the one of all regions.
             is_shifted = self._space.degree > 1 and self._space.radial_power and names
-            finest = self.in_cells(self._shapes if is_shifted else names)
+            finest = self.in_cells(self.shapes if is_shifted else names)
             parts: dict[Zone, np.ndarray] = {}
             for zone, shares in zip(finest, self._around_nodes([*finest.values()]), strict=True):
                 parts[zone & names] = parts.get(zone & names, 0) + shares

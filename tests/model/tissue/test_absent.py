@@ -163,7 +163,8 @@ def test_what_cannot_work_is_named():
     }
     assert "astrocyte is absent there" in message(**{"sources.puff": puff | {"into": "astrocyte"}})
     with pytest.warns(edfem.ModelWarning, match="acts nowhere"):
-        edfem.simulate(sealed(**{f"{MECHANISMS}.pump.region": "saline"}))
+        idle = {"type": "kcc", "rate": "1e-8 mol/m^2/s", "region": "saline"}
+        edfem.simulate(sealed(**{f"{MECHANISMS}.idle": idle}))
     reader = {"type": "formula", "ions": {"K": 1, "Cl": 1}, "flux": "1e-6 / s * astrocyte.K"}
     with pytest.warns(edfem.ModelWarning, match="reads astrocyte.K also where"):
         edfem.simulate(sealed(**{"sources.reader": reader}))

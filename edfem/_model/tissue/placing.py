@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from edfem._model.keys.region import Region
-from edfem._numerics.mesh.cutting import Ball, Box, Outline, Tagged
+from edfem._numerics.mesh.outlines import Ball, Box, Outline, Tagged
 from edfem._numerics.mesh.space import Space
 from edfem._support.errors import key_of
 
