@@ -142,7 +142,9 @@ def _output_count(data: dict[str, Any]) -> Iterator[str]:
 def axis_problems(data: Mapping[str, Any], dimension: int) -> Iterator[str]:
     """Keys that do not fit the mesh's number of axes."""
     absent, remedy = "xyz"[dimension:], f"the mesh is {dimension}D"
-    points = {("output", "probes", k): v for k, v in table_at(data, "output", "probes").items()}
+    points: dict[tuple[str, ...], Any] = {
+        ("output", "probes", k): v for k, v in table_at(data, "output", "probes").items()
+    }
     for name in table_at(data, "regions"):
         region = table_at(data, "regions", name)
         for axis in (axis for axis in absent if axis in region):
@@ -158,9 +160,13 @@ def axis_problems(data: Mapping[str, Any], dimension: int) -> Iterator[str]:
     for path, point in points.items():
         if (len(point) if isinstance(point, list) else 1) != dimension:
             yield f"{key_of(path)}: {remedy}; give one coordinate per axis"
-    for name in table_at(data, "boundaries"):
-        if str(table_at(data, "boundaries", name).get("side")).startswith(tuple(absent)):
-            yield f"{key_of(['boundaries', name, 'side'])}: {remedy}; choose a side that it has"
+    sided: list[tuple[str, ...]] = [("boundaries", name) for name in table_at(data, "boundaries")]
+    for n in table_at(data, "cells"):
+        owner: tuple[str, ...] = ("cells", n, "mechanisms")
+        sided += [(*owner, name, "surface") for name in table_at(data, *owner)]
+    for path in sided:
+        if str(table_at(data, *path).get("side")).startswith(tuple(absent)):
+            yield f"{key_of([*path, 'side'])}: {remedy}; choose a side that it has"
     for owner in [(ECS,), *(("cells", name) for name in table_at(data, "cells"))]:
         given = table_at(data, *owner).get("tortuosity")
         values = given.values() if isinstance(given, dict) else [given]

@@ -35,6 +35,7 @@ def weights_of(reader: FieldReader, name: str, region: str | None) -> Weights:
 
     volumes, support = reader.constant("volume")[:, 0], support_of(name, model.get("supports", {}))
     own = volumes * reader.constant(support)[:, 0] if support else volumes
+    power -= support in model.get("surfaces", ())
     size, (first, _, rest) = (own * in_region(support)).sum(), name.partition(".")
     table = name if first in ("sources", "reactions") else f"cells.{first}.mechanisms.{rest}"
     for key, within in model.get("confined", {}).items():

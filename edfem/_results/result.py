@@ -122,7 +122,8 @@ class Result:
     def integral(self, name: str, region: str | None = None) -> xr.DataArray:
         """A quantity's integral over the tissue or a region, at each time. Lengths are in um.
 
-        It leaves out the places where the quantity's cell is absent.
+        It leaves out the places where the quantity's cell is absent. For a mechanism that sits
+        on a surface, it is the integral over that surface.
         """
         self._dimension("an integral")
         weights, _, power = weights_of(self._reader, name, region)

@@ -75,6 +75,8 @@ def _describe_supports(model: Model, description: Description) -> None:
     for prefix, support in model.supports.items():
         name = f"{support.name}.support"
         description.model["supports"][prefix] = name
+        if support.is_surface:
+            description.model.setdefault("surfaces", []).append(name)
         description.properties[name] = support.sizes[None]
         for index, region in enumerate(spec.regions):
             share = regions.coverage(region, spec.presence(support.cell))

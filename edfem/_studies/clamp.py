@@ -45,9 +45,8 @@ def _at_the_origin(value: Any) -> Any:
         return value
     if "default" in value:
         return value["default"]
-    return {
-        k: _at_the_origin(v) for k, v in value.items() if not (k == "region" and "type" in value)
-    }
+    left_out = ("region", "surface") if "type" in value else ()
+    return {k: _at_the_origin(v) for k, v in value.items() if k not in left_out}
 
 
 class Clamp:
@@ -59,6 +58,9 @@ class Clamp:
             n: {k: _at_the_origin(t[k]) for k in _KEPT if k in t}
             for n, t in {"ecs": data["ecs"], **data["cells"]}.items()
         }
+        for n, own in spec_of(case).cells.items():
+            if own.volume_fraction.default == 0:  # it lies only in some regions
+                parts[n] |= {"volume_fraction": 1e-10, "membrane_density": "1 /um"}
         parts[cell]["initial"]["v_m"] = f"{holding} V"
         patch = {
             "temperature": data["temperature"],

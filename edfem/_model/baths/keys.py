@@ -1,7 +1,7 @@
 """The keys of baths and electrodes."""
 
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import (
     Field,
@@ -17,6 +17,7 @@ from edfem._model.keys.tables import ProcessTable, Timed
 from edfem._model.keys.values import (
     ChargedIon,
     Ion,
+    Side,
     Tag,
     measured,
     one_of,
@@ -26,7 +27,7 @@ from edfem._model.keys.values import (
 
 class Boundary(ProcessTable):
     type: str
-    side: Literal["x_min", "x_max", "y_min", "y_max", "z_min", "z_max", "all"] | None = None
+    side: Side | None = None
     tag: Tag | None = None
 
     @model_validator(mode="after")

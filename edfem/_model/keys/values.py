@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     BaseModel,
@@ -227,6 +227,8 @@ def _tag(given: object) -> str | int:
 
 Tag = Annotated[StrictStr | StrictInt, PlainValidator(_tag)]
 
+
+Side = Literal["x_min", "x_max", "y_min", "y_max", "z_min", "z_max", "all"]
 
 AS_LIST = BeforeValidator(lambda given: given if isinstance(given, list) else [given])
 PER_AXIS = (Field(min_length=1, max_length=3), AS_LIST)

@@ -24,7 +24,9 @@ class CellMembrane(TissueProcess):
     def __init__(self, tissue: Tissue, cell: str) -> None:
         super().__init__(tissue)
         self._cell = cell
-        self._tables = {name: table for n, name, table in mechanisms_in(self.spec) if n == cell}
+        # A mechanism on a surface has its flux per another area, so it is no part of the sums.
+        own = ((name, table) for n, name, table in mechanisms_in(self.spec) if n == cell)
+        self._tables = {name: table for name, table in own if not table.surface}
 
     @classmethod
     def found_in(cls, tissue: Tissue) -> list[Self]:

@@ -7,6 +7,7 @@ from pydantic import (
     Field,
     ValidationInfo,
     field_validator,
+    model_validator,
 )
 
 from edfem._formulas.definitions import in_order
@@ -19,6 +20,10 @@ from edfem._model.keys.tables import Switched
 from edfem._model.keys.values import (
     ChargedIon,
     Ion,
+    RegionName,
+    Side,
+    Table,
+    Tag,
     context,
     varying,
 )
@@ -39,8 +44,23 @@ class LocalState(NamedTuple):
     is_from_file: bool = False  # an NMODL file's INITIAL gives its initial value
 
 
+class Patch(Table):
+    """A surface that a mechanism sits on, in place of the membrane throughout the tissue."""
+
+    region: RegionName | None = None
+    side: Side | None = None
+    tag: Tag | None = None
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> "Patch":
+        if sum(value is not None for _, value in self) != 1:
+            raise ValueError('give one of region, side and tag, as in { region = "saline" }')
+        return self
+
+
 class MechanismTable(Switched):
     type: str
+    surface: Patch | None = None
     moves: ClassVar[dict[str, float]] = {}
     gated_by: ClassVar[tuple[str, ...]] = ()
 
@@ -72,6 +92,10 @@ class MechanismTable(Switched):
     @property
     def field_count(self) -> int:
         return len(self.local_states)
+
+    @property
+    def needing_space(self) -> list[str]:
+        return [".surface"] if self.surface else []
 
     @classmethod
     def offered_names(cls, given: Mapping[str, Any], ions: Iterable[str]) -> dict[str, Term]:
@@ -193,7 +217,15 @@ def flux_problems(spec: TissueSpec) -> Iterator[str]:
         in_order(uses)
     except ValueError as error:
         yield f"cells: {error}"
+    surfaces = {f"{cell}.{name}": table.surface for cell, name, table in mechanisms_in(spec)}
     for key, formula in spec.formulas():
+        own = getattr(spec.tables[key], "surface", None)
+        for name in sorted(formula.variables):
+            if surfaces.get(".".join(name.removeprefix(INITIAL).split(".")[:2])) not in (None, own):
+                yield (
+                    f"{key}: {name} exists only on its surface; read it from a mechanism with "
+                    "the same surface"
+                )
         for name in sorted(v for v in formula.variables if v.endswith(".flux") and v not in uses):
             if name.startswith(INITIAL):
                 yield f"{key}: initial() cannot take a flux; give its value as a parameter"

@@ -15,6 +15,7 @@ from edfem._model.keys.compartments import ECS
 from edfem._model.membranes.builtin import FLUXES, RATES, Rates
 from edfem._model.membranes.declared import FormulaMechanism, PythonMechanism
 from edfem._model.membranes.keys import BuiltIn, Kir, MechanismTable
+from edfem._model.membranes.surfaces import surface_density
 from edfem._model.tissue.equations import nernst_potential, thermal_voltage
 from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.initial import Nodal
@@ -22,6 +23,7 @@ from edfem._model.tissue.materials import Extent
 from edfem._model.tissue.process import TableProcess, Uniform
 from edfem._model.tissue.scope import Names, Scope, lookup
 from edfem._model.tissue.site import Site
+from edfem._model.tissue.supports import Support
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.lawset import Expr, Observable, Solved
 from edfem._support.errors import CaseError, warn
@@ -35,6 +37,20 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
         _, self.cell, _, name = key.split(".")
         self.name, self.prefix = f"{self.cell}.{name}", f"{self.cell}.{name}."
         self.extent = Extent(table.region, self.spec.per_area(self.cell), (self.cell,))
+        self._density = surface_density(tissue, key, self.cell, table) if table.surface else None
+        if self._density is not None:
+            self.extent = Extent(table.region, {}, (self.cell,), self._density > 0)
+
+    def supports(self) -> dict[str, Support]:
+        if self._density is None:
+            return {}
+        return {self.prefix: Support(self.name, self.cell, 1e-6 * self._density, is_surface=True)}
+
+    def surfaces(self) -> Nodal:
+        space = self.tissue.space
+        if self._density is None:
+            return {}
+        return {self.name: (self._density * space.volume)[: space.nodes.owned]}
 
     def extents(self) -> list[Extent]:
         return [self.extent]
@@ -88,11 +104,13 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
         return site.once((self.key, part), lambda: site.guarded(self.flux(site, part)))
 
     def add_laws(self, site: Site) -> None:
+        is_spread = self._density is None
+        area = site.membrane_density(self.cell) if is_spread else site.symbols.nodal(self._density)
         for part, moved in self.table.channels.items():
             flux = site.acting(self.key, self._when_on(site, part), self.extent)
             site.laws.outputs[f"{self.name}{part}.flux"] = Observable(flux, "umol/m^2/s")
             for k, count in moved.items():
-                outflow = site.constant(count) * (site.membrane_density(self.cell) * flux)
+                outflow = site.constant(count) * (area * flux)
                 site.add(f"{self.cell}.{k}", -outflow)
                 site.add(f"{ECS}.{k}", outflow)
 

@@ -14,7 +14,7 @@ from edfem._model.keys.compartments import Composition
 from edfem._model.keys.spec import TissueSpec
 from edfem._model.keys.tables import NamedFile
 from edfem._model.keys.values import ChargedIon, Ion, Table, context, parse_path, parse_varying
-from edfem._model.membranes.keys import LocalState, MechanismTable, mechanisms_in
+from edfem._model.membranes.keys import LocalState, MechanismTable, Patch, mechanisms_in
 from edfem._support import limits
 from edfem._support.errors import unknown
 
@@ -230,17 +230,21 @@ def nmodl_files(spec: TissueSpec, before: int) -> dict[str, NamedFile]:
     return files
 
 
-def pools_of(spec: TissueSpec, cell: str) -> dict[str, list[str]]:
-    """The keys of the mechanisms that write each of a cell's concentrations."""
+def pools_of(spec: TissueSpec, cell: str, surface: Patch | None) -> dict[str, list[str]]:
+    """The keys of the mechanisms that write each concentration for a cell's membrane or a surface.
+
+    A surface with no pool of its own has that of the whole membrane.
+    """
     found: dict[str, list[str]] = {}
     for n, name, table in mechanisms_in(spec):
-        for pool in table.channel.pools if n == cell and isinstance(table, NmodlMechanism) else ():
-            found.setdefault(pool, []).append(f"cells.{n}.mechanisms.{name}")
-    return found
+        if isinstance(table, NmodlMechanism) and (n, table.surface) == (cell, surface):
+            for pool in table.channel.pools:
+                found.setdefault(pool, []).append(f"cells.{n}.mechanisms.{name}")
+    return pools_of(spec, cell, None) | found if surface else found
 
 
 def pool_problems(spec: TissueSpec) -> Iterator[str]:
-    for cell in spec.cells:
-        for pool, keys in pools_of(spec, cell).items():
+    for cell, surface in dict.fromkeys((n, table.surface) for n, _, table in mechanisms_in(spec)):
+        for pool, keys in pools_of(spec, cell, surface).items():
             if len(keys) > 1:
                 yield f"{' and '.join(keys)}: each writes {pool}; keep only one of them"

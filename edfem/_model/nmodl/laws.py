@@ -36,9 +36,13 @@ class Imported(OnMembrane[NmodlMechanism]):
 
     def _pool(self, name: str) -> "Imported | None":
         """The mechanism that writes a concentration such as inside.Ca, if one does."""
-        for key in pools_of(self.spec, self.cell).get(name, ()):
-            return Imported(self.tissue, key, self.spec.tables_of(NmodlMechanism)[key])
-        return None
+        return self._pools.get(name)
+
+    @cached_property
+    def _pools(self) -> dict[str, "Imported"]:
+        tables = self.spec.tables_of(NmodlMechanism)
+        pools = pools_of(self.spec, self.cell, self.table.surface).items()
+        return {name: Imported(self.tissue, key, tables[key]) for name, (key, *_) in pools}
 
     def _at_start(self, terms: Iterable[Slot]) -> list[Any]:
         """The values of terms of INITIAL, at the nodes."""
@@ -136,12 +140,12 @@ class Imported(OnMembrane[NmodlMechanism]):
         return lookup(site.once(self.key, lambda: Scope(self.names(site))))(full)
 
     def _summed_current(self, site: Site, k: str) -> Expr:
-        """The outward current of an ion through all of the cell's mechanisms, in A/m^2."""
+        """The outward current of an ion through all mechanisms on the same membrane, in A/m^2."""
         fluxes = (
             moved[k] * site.offered[f"{n}.{name}{part}.flux"]()
             for n, name, table in mechanisms_in(self.spec)
             for part, moved in table.channels.items()
-            if n == self.cell and k in moved
+            if (n, table.surface) == (self.cell, self.table.surface) and k in moved
         )
         return FARADAY * self.spec.ions[k].valence * sum(fluxes, 0.0)
 
@@ -201,7 +205,7 @@ class Imported(OnMembrane[NmodlMechanism]):
         if idle := self.table.channel.idle_states:
             yield f"{self.key}: {', '.join(idle)} never reach a current, and are left out"
         channel = self.table.channel
-        for name, (key, *_) in pools_of(self.spec, self.cell).items():
+        for name, (key, *_) in pools_of(self.spec, self.cell, self.table.surface).items():
             reads = {name, f"E.{name.partition('.')[2]}"} & set(channel.inputs)
             if reads and key != self.key:
                 yield f"{self.key} reads {name} from the pool of {key}, not from the tissue"

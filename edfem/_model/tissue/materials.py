@@ -22,6 +22,7 @@ class Extent(NamedTuple):
     region: str | None = None
     per: Mapping[str, Varying] = {}  # the factors from it to a term per volume of tissue
     compartments: tuple[str | None, ...] = ()  # it acts only where all of these are
+    nodes: np.ndarray | None = None  # a mask of the nodes of its surface, if it has one
 
 
 class Materials:
@@ -81,6 +82,8 @@ class Materials:
 
     def coverage(self, extent: Extent) -> np.ndarray:
         """The share of what a term is counted per, around each node, in which it acts."""
+        if extent.nodes is not None:
+            return 1.0 * extent.nodes
         needs = self._spec.presence(*self.among(extent.compartments))
         share = self._regions.coverage(extent.region, extent.per, needs)
         return share * ~self.absent(*extent.compartments)

@@ -15,6 +15,7 @@ class Support(NamedTuple):
     name: str
     cell: str
     sizes: np.ndarray  # how much of it there is at each node, per volume of tissue
+    is_surface: bool = False  # the sizes are then areas, in 1/um
 
 
 def support_of[T](name: str, by_prefix: Mapping[str, T]) -> T | None:

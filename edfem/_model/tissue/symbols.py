@@ -111,13 +111,17 @@ class CaseSymbols:
     def present(self, extent: Extent) -> Expr:
         """One at the nodes that have all of an extent's compartments. None if all nodes do."""
         materials = self._tissue.materials
+        if extent.nodes is not None:
+            return self.marked(extent.nodes)
         if not (cells := materials.among(extent.compartments)):
             return None
         return self._once(f"{cells} are there", lambda: 1.0 * ~materials.absent(*cells))
 
     def coverage(self, extent: Extent) -> Expr:
         """The share around a node in which a term acts. None if it acts everywhere."""
-        tissue, (region, per, compartments) = self._tissue, extent
+        tissue, (region, per, compartments, nodes) = self._tissue, extent
+        if nodes is not None:
+            return self.marked(nodes)
         needs = tissue.spec.presence(*tissue.materials.among(compartments))
         if not (region or needs):
             return None

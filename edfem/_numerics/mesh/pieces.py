@@ -9,7 +9,7 @@ import numpy as np
 
 # How far a facet is moved into its own side, in sizes of its simplex. Where another region's edge
 # coincides with it, that decides which zone it is in.
-ASIDE = 1e-6
+ASIDE = 1e-8
 
 
 @dataclass

@@ -117,6 +117,10 @@ class Surface:
                 "them (in Gmsh, with Coherence or BooleanFragments)",
             )
 
+    def numbers(self, chosen: np.ndarray) -> np.ndarray:
+        """The chosen facets' numbers in the mesh."""
+        return self._outer[chosen]
+
     def nodes(self, chosen: np.ndarray) -> np.ndarray:
         """Whether each local node lies on the chosen facets."""
         space, facets = self._space, self._outer[chosen]

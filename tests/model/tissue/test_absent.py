@@ -27,9 +27,7 @@ WATER = {
 
 
 def bare_slice(**changes):
-    case = edfem.read_case("slice")
-    bare = {f"{MECHANISMS}.end_feet": None} if "end_feet" in case.to_toml() else {}
-    return case.replace(bare | changes)
+    return edfem.read_case("slice").replace({f"{MECHANISMS}.end_feet": None} | changes)
 
 
 def sealed(edge=150.0, **changes):

@@ -1,0 +1,36 @@
+"""How much of a mechanism's own surface each node has."""
+
+import numpy as np
+
+from edfem._model.membranes.keys import MechanismTable
+from edfem._model.tissue.tissue import Tissue
+from edfem._numerics.mesh.interfaces import Interfaces
+from edfem._support.errors import CaseError
+
+
+def surface_density(tissue: Tissue, key: str, cell: str, table: MechanismTable) -> np.ndarray:
+    """Its area per volume of tissue, in 1/m. It takes the place of the membrane's density."""
+    assert table.surface
+    space, surface, key = tissue.space, table.surface, f"{key}.surface"
+    if space.degree > 1:
+        raise CaseError(f"{key}: it needs elements of degree 1; set mesh.degree = 1")
+    needs, absent = tissue.spec.presence(cell), tissue.materials.absent(cell)
+    interfaces = Interfaces(tissue.regions, table.region, needs, absent)
+    if surface.region is not None:
+        areas = interfaces.of_region(surface.region)
+    elif surface.tag is not None:
+        areas = interfaces.of_tag(key, surface.tag)
+    else:
+        areas = interfaces.of_side(key, str(surface.side))
+    volumes = space.volume * space.domain.unit**space.swept_dimension
+    densities = areas / volumes
+    # A trace of an area is rounding, where the surface only touches the edge of a region.
+    densities[densities * volumes ** (1 / space.swept_dimension) < 1e-12] = 0
+    if not space.nodes.total(int(densities.any())):
+        within = f" within {table.region}" if table.region else ""
+        hint = ". A region has no surface where it ends with the mesh; name that side instead"
+        raise CaseError(
+            f"{key}: {cell} touches it nowhere{within}; choose a surface that it reaches"
+            + hint * (surface.region is not None)
+        )
+    return densities

@@ -1,0 +1,107 @@
+"""The area that each node has of a surface in the tissue: a region's edge, a side or a tag."""
+
+from collections.abc import Mapping
+
+import dolfinx
+import numpy as np
+
+from edfem._formulas.varying import Varying
+from edfem._numerics.mesh.cutting import by_zone
+from edfem._numerics.mesh.outlines import Tagged
+from edfem._numerics.mesh.pieces import Pieces
+from edfem._numerics.mesh.regions import Regions, bounding, holding_in
+from edfem._numerics.mesh.surface import Surface
+
+
+class Interfaces:
+    """Finds areas at the local nodes, in powers of the metre.
+
+    Only that part of a surface counts which, on at least one of its sides, lies in the region
+    `within` and has none of `needs` at zero. The nodes in `absent` pass their share to the others.
+    """
+
+    def __init__(
+        self, regions: Regions, within: str | None, needs: Mapping[str, Varying], absent: np.ndarray
+    ) -> None:
+        self._space, self._zones, self._cutter = (
+            regions.space,
+            regions.zones,
+            regions.zones.cutter(),
+        )
+        self._regions, self._within, self._needs, self._absent = regions, within, needs, absent
+
+    def of_region(self, name: str) -> np.ndarray:
+        """Its edge within the mesh. Where it ends with the mesh, it has none."""
+        shape = self._zones.shapes[name]
+        if isinstance(shape, Tagged):
+            inner, outer = (self._by_facet(shape.has == side) > 0 for side in (True, False))
+            inside, outside = (self._facets(inner & outer, shape.has == s) for s in (True, False))
+        else:
+            share = self._regions.coverage(name)[self._space.cells]
+            is_near = (share.max(axis=1) > 0) & (share.min(axis=1) < 1)
+            inside, outside = shape.edge(self._cutter.simplices(is_near))
+        touched = np.maximum(
+            self._counted(inside, {name: True}), self._counted(outside, {name: False})
+        )
+        return np.minimum(touched, self._areas(outside))
+
+    def of_side(self, key: str, side: str) -> np.ndarray:
+        surface = Surface(self._space)
+        return self._of_facets(surface.numbers(surface.select(key, side, None)))
+
+    def of_tag(self, key: str, tag: str | int) -> np.ndarray:
+        """The tagged facets, on the outer surface or within the mesh."""
+        space = self._space
+        return self._of_facets(space.domain.tagged(f"{key}.tag", space.cell_dimension - 1, tag))
+
+    def _of_facets(self, numbers: np.ndarray) -> np.ndarray:
+        everywhere = np.ones(len(self._space.cells), bool)
+        chosen, sharing = self._summed(numbers) > 0, self._by_facet(everywhere)
+        outer, inner = (self._facets(chosen & (sharing == count), everywhere) for count in (1, 2))
+        return self._counted(outer) + np.minimum(self._counted(inner), self._areas(inner) / 2)
+
+    def _sides(self) -> np.ndarray:
+        """The number of each facet of this rank's cells, as (cell, side)."""
+        space, topology = self._space, self._space.mesh.topology
+        topology.create_connectivity(space.cell_dimension, space.cell_dimension - 1)
+        links = topology.connectivity(space.cell_dimension, space.cell_dimension - 1).array
+        count = 1 + space.cell_dimension if space.simplex else 2 * space.cell_dimension
+        return links.reshape(-1, count)[: len(space.cells)]
+
+    def _summed(self, numbers: np.ndarray) -> np.ndarray:
+        """How often all ranks together list each facet, as (cell, side)."""
+        sides, space = self._sides(), self._space
+        counts = dolfinx.la.vector(space.mesh.topology.index_map(space.cell_dimension - 1))
+        np.add.at(counts.array, numbers, 1)
+        counts.scatter_reverse(dolfinx.la.InsertMode.add)
+        counts.scatter_forward()
+        return counts.array[sides]
+
+    def _by_facet(self, cells: np.ndarray) -> np.ndarray:
+        """How many cells of a mask each facet belongs to, as (cell, side)."""
+        return self._summed(self._sides()[cells].ravel())
+
+    def _facets(self, chosen: np.ndarray, cells: np.ndarray) -> Pieces:
+        return self._cutter.facets(*np.nonzero(chosen & cells[:, None]))
+
+    def _counted(self, facets: Pieces, known: Mapping[str, bool] = {}) -> np.ndarray:
+        """`known` says of some regions whether these facets are seen from inside them."""
+        names = set(bounding(self._within, self._needs)) - set(known)
+        parts = by_zone(facets, {name: self._zones.shapes[name] for name in sorted(names)})
+        areas = np.zeros(self._space.nodes.local)
+        for zone, part in parts.items():
+            zone |= {name for name, is_inside in known.items() if is_inside}
+            lacks = any(v.parts[holding_in(v, [zone])[0]] == 0 for v in self._needs.values())
+            if not lacks and self._within in (None, *zone):
+                areas += self._own_areas(part)
+        return self._space.nodes.summed(areas)
+
+    def _areas(self, facets: Pieces) -> np.ndarray:
+        return self._space.nodes.summed(self._own_areas(facets))
+
+    def _own_areas(self, facets: Pieces) -> np.ndarray:
+        space, areas = self._space, self._space.angle * self._cutter.areas(facets)
+        nodes, whole = space.vertices[facets.owners], areas.sum(axis=1, keepdims=True)
+        areas[(areas < 1e-7 * whole) | self._absent[nodes]] = 0  # facets lie a little to one side
+        areas *= whole / np.maximum(areas.sum(axis=1, keepdims=True), 1e-300)
+        return np.bincount(nodes.ravel(), areas.ravel(), space.nodes.local).astype(float)
