@@ -10,6 +10,7 @@ from edfem._model.membranes.keys import flux_problems
 from edfem._model.nmodl.keys import pool_problems
 from edfem._model.water.keys import flowing, taken_names
 from edfem._support import limits
+from edfem._support.errors import unknown
 
 # These would collide in the names of results.
 TAKEN = {"ions": TAKEN_IN_RESULTS, "cells": (ECS, "sources"), "regions": ("default",)}
@@ -67,6 +68,8 @@ def problems_of(spec: Spec) -> Iterator[str]:
         yield f'solver.closure: {obstacle}; use "potential"'
     if spec.output.trace and not spec.probes:
         yield "output.trace: traces are taken at the probes; add one under output.probes"
+    if (probe := spec.output.reference) is not None and probe not in spec.output.probes:
+        yield f"output.reference: {unknown('probe', probe, spec.output.probes)}"
     if spec.field_count > limits.FIELDS_PER_NODE:
         yield f"ions: over the limit of {limits.FIELDS_PER_NODE} fields; use fewer"
     if spec.cells and not any(ion.valence for ion in spec.ions.values()):

@@ -45,6 +45,7 @@ class Output(Table):
     every: Duration | None = None
     times: list[Annotated[float, measured("s", NOT_NEGATIVE)]] = []
     probes: dict[StrictStr, Point] = {}
+    reference: StrictStr | None = None
     trace: Annotated[list[StrictStr], AS_LIST] = []
     checkpoint_every: Duration = Field("60 s", validate_default=True)
 

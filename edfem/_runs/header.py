@@ -18,6 +18,7 @@ def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
         "dimension": problem.space.ambient_dimension,
         "symmetry": spec.mesh.symmetry,
         "probes": layout.probe_points,
+        "reference": spec.output.reference,
         "units": problem.units,
         "traces": list(dict.fromkeys(spec.output.trace)),
     }

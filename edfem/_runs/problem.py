@@ -11,6 +11,7 @@ from edfem._model.keys.compartments import FRACTION
 from edfem._model.membranes.keys import mechanisms_in
 from edfem._model.model import Model
 from edfem._model.tissue.initial import Nodal
+from edfem._model.tissue.tissue import POTENTIAL
 from edfem._numerics.kernels.assembly import FastAssembly
 from edfem._numerics.kernels.nodewise import CompiledNodewise
 from edfem._numerics.kernels.points import CompiledPoints
@@ -100,6 +101,10 @@ class Problem:
         values, rises = self.points.observe(u, controls)
         for name, along_edges in zip(self.points.laws.gradients, rises, strict=True):
             values[self.system.columns[name]] = self._integrated(along_edges)
+        if (reference := self.spec.output.reference) is not None:
+            potential, probes = values[self.system.columns[POTENTIAL]], self.layout.probes
+            at_probes = self.space.nodes.total(probes.sampled(potential))
+            potential -= at_probes[:, [probes.names.index(reference)]]
         return values[: len(self.units)]
 
     def blank_out(self, stored: np.ndarray) -> None:

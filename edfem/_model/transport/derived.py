@@ -87,7 +87,11 @@ def _split_potential(q: Quantities) -> None:
         # The diffusive flux is linear, so this is the quantity whose gradient drives the current.
         driving = -charge_of(ions.values(), map(equations.diffusive_flux, ions.values(), amounts))
         media = q.si(f"{ECS}.volume_fraction", times)[..., None, None] * _hindrance(q, ECS, times)
-        return np.reshape(list(map(solver(), media, sigma, driving)), np.shape(sigma))
+        found = np.reshape(list(map(solver(), media, sigma, driving)), np.shape(sigma))
+        if (reference := q.model.get("reference")) is None:
+            return found
+        nodes, weights, _ = q.saved.grid.locate(np.array([q.model["probes"][reference]]))
+        return found - found[:, nodes[0]] @ weights.T
 
     q[f"{ECS}.potential.diffusion"] = Derivation("mV", by_diffusion)
     rest = q.sum((1, f"{ECS}.potential"), (-1, f"{ECS}.potential.diffusion"))
