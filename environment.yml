@@ -12,9 +12,11 @@ dependencies:
   - h5py>=3.10
   - matplotlib-base>=3.10
   - meshio>=5.3.5
+  - nibabel>=5.2
   - numpy>=2
   - lark>=1.1
   - openpyxl>=3.1
+  - pillow>=10.1
   - pint>=0.24
   - pydantic>=2.8
   - scipy>=1.13

@@ -71,7 +71,7 @@ class Case:
             size = " x ".join(f"{length * 1e6:g}" for length in spec.mesh.size)
             yield "mesh", f"{size} um in {' x '.join(map(str, spec.mesh.divisions))} divisions"
         else:
-            yield "mesh", f"{mesh.get('file', 'passed from Python')}, in {mesh['unit']}"
+            yield "mesh", f"{mesh.get('file', 'passed from Python')}, in {mesh.get('unit', 'mm')}"
         yield "ions", ", ".join(f"{name} ({ion.valence:+d})" for name, ion in spec.ions.items())
         for name, cell in spec.cells.items():
             yield "cell", f"{name}: {', '.join(cell.mechanisms) or 'no mechanisms'}"

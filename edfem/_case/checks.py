@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -41,10 +42,22 @@ def validate(data: dict[str, Any], directory: Path) -> Spec:
     try:
         spec = Spec.model_validate(data, context=context)
     except ValidationError as error:
-        raise CaseError("\n".join([*_explain(error, context), *problems])) from None
+        if (on_a_surface := _on_a_surface(data, context)) is None:
+            raise CaseError("\n".join([*_explain(error, context), *problems])) from None
+        spec = on_a_surface
     if problems := problems + list(problems_of(spec)):
         raise CaseError("\n".join(problems))
     return spec
+
+
+def _on_a_surface(data: dict[str, Any], context: Context) -> Spec | None:
+    """The case with its sources per metre of thickness. Only the mesh can show if that is right."""
+    sources = (table_at(data, "sources", name) for name in table_at(data, "sources"))
+    points = [source["at"] for source in sources if isinstance(source.get("at"), list)]
+    if any(len(p) == 3 for p in points) and not {"size", "thickness"} & set(table_at(data, "mesh")):
+        with suppress(ValidationError):
+            return Spec.model_validate(data, context=replace(context, spread_in=2))
+    return None
 
 
 def _context(data: dict[str, Any], directory: Path) -> Context:
@@ -58,9 +71,9 @@ def _context(data: dict[str, Any], directory: Path) -> Context:
     valences = {ion: table_at(data, "ions", ion).get("valence") for ion in table_at(data, "ions")}
     everywhere = [ion for ion in valences if "in" not in table_at(data, "ions", ion)]
     symmetry = table_at(data, "mesh").get("symmetry")
-    return Context(
-        directory, names, valences, everywhere, symmetry, "mesh" not in data, _shared_names(data)
-    )
+    spread_in = 3 if "thickness" in table_at(data, "mesh") else None
+    is_point, shared = "mesh" not in data, _shared_names(data)
+    return Context(directory, names, valences, everywhere, symmetry, is_point, spread_in, shared)
 
 
 def _shared_names(data: dict[str, Any]) -> dict[str, Term]:

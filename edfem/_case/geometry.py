@@ -2,8 +2,9 @@
 
 import math
 import re
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     PlainValidator,
@@ -12,6 +13,7 @@ from pydantic import (
     model_validator,
 )
 
+from edfem._files.neuroimaging import GIFTI, is_surface
 from edfem._files.textfile import require_file
 from edfem._formulas import units
 from edfem._formulas.varying import Range
@@ -35,14 +37,15 @@ CELL_TYPES = {
 
 def _mesh_file(given: object, info: ValidationInfo) -> Path:
     path = parse_path(given, info)
-    if path.suffix.lower() not in (".msh", ".xdmf"):
+    require_file(path, limits.MESH_BYTES)
+    if path.suffix.lower() not in (".msh", ".xdmf") and not is_surface(path):
         from meshio import extension_to_filetypes  # slow to import
 
         if not path.name.lower().endswith(endings := tuple(extension_to_filetypes)):
             raise ValueError(
-                f"expected a mesh file that ends in one of {' '.join(sorted(endings))}"
+                "expected a FreeSurfer surface, or a mesh file that ends in one of "
+                + " ".join(sorted([*endings, *GIFTI]))
             )
-    require_file(path, limits.MESH_BYTES)
     with path.open("rb") as stream:
         first = stream.read(1)
         stream.seek(max(path.stat().st_size - 200, 0))
@@ -101,6 +104,16 @@ class Mesh(Table):
     degree: Annotated[int, whole(1, 2)] = 1
     symmetry: Literal["spherical", "cylindrical"] | None = None
     grading: Grading | None = None
+    thickness: Annotated[float, measured("um", EXTENT)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_the_usual_unit(cls, data: Any, info: ValidationInfo) -> Any:
+        """FreeSurfer and GIFTI are in millimetres."""
+        with suppress(ValueError, OSError):  # reported under its own key
+            if isinstance(data, dict) and is_surface(parse_path(data.get("file"), info)):
+                return {"unit": "mm"} | data
+        return data
 
     @property
     def is_point(self) -> bool:

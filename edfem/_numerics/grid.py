@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from edfem._numerics.triangles import Triangles
+
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
@@ -36,6 +38,7 @@ VTK_TYPES = {  # for degrees 1 and 2
 }
 # How far outside a cell a point may lie, in cell sizes: a curved surface bulges past its facets.
 OUTSIDE = 0.1
+NEAR = 0.05  # of a curved surface's diagonal: a point within this distance moves onto it
 
 
 class Shape:
@@ -63,6 +66,20 @@ class Shape:
         return np.maximum(-points.min(axis=1), far - 1)
 
 
+def stretch(jacobians: np.ndarray) -> np.ndarray:
+    """The size of cells over that of the reference cell, also where they lie in more dimensions."""
+    if jacobians.shape[-1] == jacobians.shape[-2]:
+        return abs(np.linalg.det(jacobians))
+    return np.sqrt(np.linalg.det(jacobians @ jacobians.mT))
+
+
+def inverse(jacobians: np.ndarray) -> np.ndarray:
+    """From slopes in the reference cell to a gradient, which on a surface lies along it."""
+    if jacobians.shape[-1] == jacobians.shape[-2]:
+        return np.linalg.inv(jacobians)
+    return jacobians.mT @ np.linalg.inv(jacobians @ jacobians.mT)
+
+
 def interpolated(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Sum over the last axis. A NaN counts only if it has a weight, so an edge has a value."""
     if not (gaps := np.isnan(values)).any():
@@ -77,6 +94,12 @@ class Grid:
     shape: Shape
     points: np.ndarray  # (node, axis), in micrometres
     cells: np.ndarray
+    diagonal: float | None = None  # of the box around the whole mesh, if this is only a part of it
+
+    @property
+    def is_surface(self) -> bool:
+        """Whether its cells are triangles in 3D."""
+        return self.points.shape[1] > self.shape.dimension
 
     def locate(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each target: its cell's nodes, their weights, and how far outside that cell it is."""
@@ -85,6 +108,12 @@ class Grid:
         excess = np.full(len(targets), np.inf)
         if not self.shape.dimension:
             return nodes, weights + 1, np.zeros(len(targets)) if len(self.cells) else excess
+        if not len(self.cells):
+            return nodes, weights, excess
+        if self.is_surface:
+            reach = NEAR * (self.diagonal or float(np.linalg.norm(np.ptp(self.points, axis=0))))
+            cell, shares, distances = self._triangles.nearest(targets, reach)
+            return self.cells[cell], self.shape.values(shares[:, 1:]), OUTSIDE * distances / reach
         target, cell = self._candidates(targets)
         corners = self.points[self.cells[cell]]
         low, high = corners.min(axis=1), corners.max(axis=1)
@@ -111,6 +140,10 @@ class Grid:
         inside /= np.maximum(inside.sum(axis=1, keepdims=True), 1) if self.shape.simplex else 1
         weights[hit] = self.shape.values(inside)
         return nodes, weights, excess
+
+    @cached_property
+    def _triangles(self) -> Triangles:
+        return Triangles(self.points[self.cells[:, :3]])
 
     def _candidates(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of a target and a cell that may hold it."""
@@ -141,7 +174,7 @@ class Grid:
         """Each node's share of the volume, for degree 1."""
         jacobians = self.shape.slopes(self.shape.nodes) @ self.points[self.cells][:, None]
         size = 1 / math.factorial(self.shape.dimension) if self.shape.simplex else 1
-        shares = abs(np.linalg.det(jacobians)) * size / self.cells.shape[1]
+        shares = stretch(jacobians) * size / self.cells.shape[1]
         return np.bincount(self.cells.ravel(), shares.ravel(), len(self.points))
 
     @cached_property
@@ -150,14 +183,31 @@ class Grid:
         from scipy import sparse
 
         count, corners = len(self.points), self.points[self.cells]
-        parts = [sparse.csr_array((count, count)) for _ in range(self.shape.dimension)]
-        volume = np.zeros(count)
+        axes = self.points.shape[1]
+        parts = [sparse.csr_array((count, count)) for _ in range(axes)]
+        volume, planes = np.zeros(count), np.zeros((count * self.is_surface, axes, axes))
         for nodes, slopes in zip(self.cells.T, self.shape.slopes(self.shape.nodes), strict=True):
             jacobian = slopes @ corners
-            size = abs(np.linalg.det(jacobian))
+            size = stretch(jacobian)
             volume += np.bincount(nodes, size, count)
-            weights = np.linalg.inv(jacobian) @ slopes * size[:, None, None]
-            places = (nodes.repeat(self.cells.shape[1]), self.cells.ravel())
-            for axis in range(len(parts)):
+            to_space = inverse(jacobian) * size[:, None, None]
+            weights, places = (
+                to_space @ slopes,
+                (nodes.repeat(len(self.cells.T)), self.cells.ravel()),
+            )
+            for axis in range(axes):
                 parts[axis] += sparse.csr_array((weights[:, axis].ravel(), places), (count, count))
-        return [sparse.diags_array(1 / np.where(volume > 0, volume, 1)) @ part for part in parts]
+            if self.is_surface:
+                np.add.at(planes, nodes, to_space @ jacobian)
+        volume[volume == 0] = 1
+        parts = [sparse.diags_array(1 / volume) @ part for part in parts]
+        if not self.is_surface:
+            return parts
+        # At a fold the mean of the cells' gradients is shorter than they are. This restores it.
+        sizes, directions = np.linalg.eigh(planes / volume[:, None, None])
+        factors = sizes / np.maximum(sizes, 0.1) ** 1.5  # zero along the normal
+        unfold = directions * factors[:, None] @ directions.mT
+        return [
+            sum(sparse.diags_array(unfold[:, a, b]) @ parts[b] for b in range(axes))
+            for a in range(axes)
+        ]

@@ -98,7 +98,7 @@ class FieldWriter:
 
     def _fill_in(self, path: Path, header: Header, first_cell: int, kept: int) -> None:
         grid, slabs, width = header.grid, self._slabs, header.grid.cells.shape[1]
-        points = np.pad(grid.points.T, ((0, 3 - grid.shape.dimension), (0, 0)))
+        points = np.pad(grid.points.T, ((0, 3 - grid.points.shape[1]), (0, 0)))
         by_node = {"points": points, **header.properties}
         in_slab = {name: slabs.to_slab(values).T for name, values in by_node.items()}
         ends = (first_cell + np.arange(len(grid.cells) + 1)) * width
@@ -197,7 +197,7 @@ class FieldReader:
         with self._open() as file:
             shape = Shape(int(file["edfem"].attrs["cell_type"]))
             cells = file["VTKHDF/Connectivity"][:].reshape(-1, len(shape.nodes))
-            return Grid(shape, file["VTKHDF/Points"][:, : shape.dimension], cells)
+            return Grid(shape, file["VTKHDF/Points"][:, : self.model["dimension"]], cells)
 
     def read(self, name: str, times: np.ndarray) -> np.ndarray:
         """(time, node), for indices of times."""

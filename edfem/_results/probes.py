@@ -21,7 +21,7 @@ class Probes:
 
     def __init__(self, comm: "Intracomm", grid: Grid, points: Mapping[str, list[float]]) -> None:
         self._comm, self.names = comm, list(points)
-        targets = np.array(list(points.values())).reshape(len(points), grid.shape.dimension)
+        targets = np.array(list(points.values())).reshape(len(points), grid.points.shape[1])
         nodes, weights, excess = grid.locate(targets)
         everyone = np.array(comm.allgather(excess))
         self.excess = everyone.min(axis=0)

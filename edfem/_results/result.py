@@ -110,7 +110,10 @@ class Result:
         return self._sampled("probe", points, probe=list(probes))
 
     def sample(self, points: ArrayLike) -> xr.Dataset:
-        """Every quantity over (time, point). It is NaN at a point outside the mesh."""
+        """Every quantity over (time, point). It is NaN at a point outside the mesh.
+
+        A point near a curved surface moves onto it.
+        """
         return self._sampled("point", self._points(points))
 
     def line(self, start: ArrayLike, end: ArrayLike, count: int = 101) -> xr.Dataset:
@@ -248,7 +251,8 @@ class Result:
         model, times = self._reader.model, self._reader.times
         yield "result", model["title"] or "untitled"
         yield "status", f"partial ({self.summary['status']})" if self.partial else "complete"
-        nodes = f"{model['dimension']}D, {self._reader.node_count} nodes"
+        kind = "a surface in 3D" if self._reader.grid.is_surface else f"{model['dimension']}D"
+        nodes = f"{kind}, {self._reader.node_count} nodes"
         yield "mesh", nodes if model["dimension"] else "none: one well-mixed point"
         yield (
             "times",

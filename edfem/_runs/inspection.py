@@ -1,5 +1,6 @@
 """`edfem check`: every check that a run makes before it solves, and what the case selects."""
 
+import math
 from collections.abc import Iterator
 
 from mpi4py import MPI
@@ -23,11 +24,10 @@ def inspect(case: Case, comm: MPI.Intracomm) -> str:
         nodes, outputs = problem.layout.slabs.total, len(problem.spec.output_times())
         size = 8 * nodes * outputs * len(problem.units) / 1e6
         unknowns, closure = nodes * len(problem.system.variables), problem.tissue.closure
+        is_surface = problem.layout.grid.is_surface
+        kind = "a surface in 3D" if is_surface else f"{problem.space.cell_dimension}D"
         rows = [
-            (
-                "problem",
-                f"{problem.space.cell_dimension}D, {unknowns:,} unknowns, closure: {closure}",
-            ),
+            ("problem", f"{kind}, {unknowns:,} unknowns, closure: {closure}"),
             *_measures(problem),
             ("output", f"{outputs} times, {size:,.1f} MB"),
         ]
@@ -54,3 +54,6 @@ def _measures(problem: Problem) -> Iterator[tuple[str, str]]:
         size = space.nodes.total(areas.sum()) * per_volume / 1e6
         area = ("{:.6g} point(s)", "length {:.6g} um", "area {:.6g} um^2")[dimension - 1]
         yield "surface", f"{name}: {area.format(size)}"
+    for name, moved in problem.layout.probe_points.items() if space.domain.is_surface else ():
+        way = math.dist(moved, [1e6 * x for x in problem.spec.probes[name]])
+        yield "probe", f"{name}: moved by {way:.3g} um onto the surface"

@@ -27,18 +27,19 @@ class Layout:
         self.probes = Probes(space.comm, self.grid, self.probe_points)
         if space.cell_dimension:
             self._require_probes_inside()
+        if self.grid.is_surface:
+            moved = space.nodes.total(self.probes.sampled(self.grid.points.T)).T
+            self.probe_points = dict(zip(self.probe_points, moved.tolist(), strict=True))
 
     def _require_probes_inside(self) -> None:
         domain, problems = self.space.domain, []
         slack = 1e-9 if self.spec.mesh.size or domain.cell_dimension == 1 else 1e-2
-        margin = slack * (domain.high - domain.low)
+        margin = np.inf if domain.is_surface else slack * (domain.high - domain.low)
         for (name, point), excess in zip(self.spec.probes.items(), self.probes.excess, strict=True):
             x = np.array(point) / domain.unit
             if excess > OUTSIDE or np.any((x < domain.low - margin) | (x > domain.high + margin)):
-                problems.append(
-                    f"{key_of(['output', 'probes', name])}: it is outside the mesh, which spans "
-                    f"{domain.bounds()}; move it inside"
-                )
+                key = key_of(["output", "probes", name])
+                problems.append(f"{key}: it is {domain.outside()}; move it inside")
         if problems:
             raise CaseError("\n".join(problems))
 

@@ -39,6 +39,9 @@ def space_of(
     domain = build_domain(spec, comm, mesh, [tags] if hasattr(tags, "indices") else list(tags))
     if problems := list(axis_problems(case.to_dict(), domain.ambient_dimension)):
         raise CaseError("\n".join(problems))
+    if spec.mesh.thickness and (domain.cell_dimension != 2 or spec.mesh.symmetry):
+        raise CaseError("mesh.thickness: it goes with a 2D mesh that has no symmetry; remove it")
+    domain.thickness = spec.mesh.thickness
     space = Space(domain, comm, spec.mesh.degree, spec.mesh.symmetry)
     if not spec.mesh.size:
         Surface(space).look_for_walls()
@@ -141,8 +144,10 @@ def _from_file(spec: Spec, comm: MPI.Intracomm) -> Domain:
     from edfem._files.meshes.refinement import refined
 
     assert spec.mesh.file and spec.mesh.unit
+    points = [*spec.probes.values(), *(region.centre or () for region in spec.regions.values())]
+    in_3d = any(len(point) == 3 for point in points) or any(r.z for r in spec.regions.values())
     with together(comm):
-        raw = read_mesh_file(spec.mesh.file, spec.mesh.facet_file) if comm.rank == 0 else None
+        raw = None if comm.rank else read_mesh_file(spec.mesh.file, spec.mesh.facet_file, in_3d)
     if spec.mesh.refine:
         vertices, dimension = comm.bcast(raw and (len(raw.points), raw.dimension))
         grown = vertices * 2 ** (dimension * spec.mesh.refine)
@@ -153,7 +158,7 @@ def _from_file(spec: Spec, comm: MPI.Intracomm) -> Domain:
     # The other ranks start from the same description with no rows, and get theirs by partition.
     outline = comm.bcast(raw and raw.emptied())
     raw = raw or outline
-    geometry = basix.ufl.element("Lagrange", raw.cell_type, 1, shape=(raw.dimension,))
+    geometry = basix.ufl.element("Lagrange", raw.cell_type, 1, shape=raw.points.shape[1:])
     if raw.is_curved:
         warn(
             comm.rank, "mesh.file: its curved cells are read as straight; refine it where it curves"
@@ -182,10 +187,11 @@ def _from_python(spec: Spec, mesh: dolfinx.mesh.Mesh, tags: Tags) -> Domain:
             "mesh.unit: say what the coordinates of the mesh that you pass mean, with "
             'case.replace({"mesh": {"unit": "um"}})'
         )
-    if mesh.topology.cell_name() not in CELL_TYPES.get(mesh.geometry.dim, ()):
+    kind, axes = mesh.topology.cell_name(), mesh.geometry.dim
+    if kind not in CELL_TYPES.get(axes, ()) and (kind, axes) != ("triangle", 3):
         raise CaseError(
-            f"mesh: it has {mesh.topology.cell_name()} cells and {mesh.geometry.dim} coordinates; "
-            "pass intervals with 1, triangles or quadrilaterals with 2, or solids with 3"
+            f"mesh: it has {kind} cells and {axes} coordinates; pass intervals with 1, "
+            "quadrilaterals with 2, triangles with 2 or 3, or solids with 3"
         )
     if spec.mesh.file:
         warn(mesh.comm.rank, "mesh.file: the mesh that you pass from Python is used in its place")

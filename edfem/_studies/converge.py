@@ -77,7 +77,8 @@ def estimate_errors(
             courses.append({name: result.probes[name].values for name in model["units"]})
             if not index:
                 _require_applicable(accuracy, wanted, model["units"])
-            if index == 3 and result.summary["unknowns"] * 2 ** model["dimension"] > _MOST_UNKNOWNS:
+            halved = result.summary["unknowns"] * 2 ** reader_of(result).grid.shape.dimension
+            if index == 3 and halved > _MOST_UNKNOWNS:
                 warn(comm.rank, "the mesh is too large to halve twice, so its order is assumed")
                 break
         courses += courses[-1:] * spec.mesh.is_point  # as if a finer mesh had changed nothing

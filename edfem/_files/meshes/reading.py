@@ -1,4 +1,4 @@
-"""Read any mesh file that meshio knows."""
+"""Read any mesh file that meshio or nibabel knows."""
 
 import contextlib
 import io
@@ -17,15 +17,17 @@ from edfem._files.meshes.gmsh import read_gmsh
 from edfem._files.meshes.raw import Content, RawMesh, from_meshio, joined
 from edfem._files.meshes.soundness import tidied
 from edfem._files.meshes.xdmf import data_files, read_xdmf
+from edfem._files.neuroimaging import is_surface, read_surface
 from edfem._support.errors import CaseError
 
 
-def read_mesh_file(path: Path, facets: Path | None) -> RawMesh:
+def read_mesh_file(path: Path, facets: Path | None, in_3d: bool = False) -> RawMesh:
+    """With `in_3d`, triangles that lie in a plane of constant z keep their third coordinate."""
     with _reading("mesh.facet_file", facets or path):
         tagged = _read(facets) if facets else []
     with _reading("mesh.file", path):
         grids = _read(path)
-        raw = tidied(joined(*grids, *tagged))
+        raw = tidied(joined(*grids, *tagged), in_3d)
         raw.in_dolfinx_order = len(grids) > 1
         return raw
 
@@ -53,6 +55,9 @@ def _head(path: Path) -> bytes:
 
 def _read(path: Path) -> list[Content]:
     """Read a file's grids. This avoids meshio.read, which ends the process on a bad file."""
+    if is_surface(path):
+        points, triangles = read_surface(path)
+        return [from_meshio(points, [meshio.CellBlock("triangle", triangles)], {}, {})]
     kind = _filetypes_from_path(path)[0]
     if kind == "xdmf":
         return read_xdmf(path)
@@ -61,7 +66,7 @@ def _read(path: Path) -> list[Content]:
     if path.suffix.lower() == ".msh" and _head(path).lstrip().startswith(b"$"):
         return [read_gmsh(path)]
     size = sum((path.parent / name).stat().st_size for name in [path.name, *companions(path)])
-    with _deadline(3 + size / 1e5):
+    with _deadline(3 + size / 1e5), np.errstate(over="ignore"):  # as it tells STL's two kinds apart
         mesh = reader_map[kind](str(path))
     return [from_meshio(mesh.points, mesh.cells, mesh.cell_data, mesh.field_data, mesh.cell_sets)]
 

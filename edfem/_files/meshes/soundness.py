@@ -16,29 +16,32 @@ def _keys(corners: np.ndarray) -> np.ndarray:
     return np.sort(corners, axis=1).astype(np.uint64) @ _MIXERS[: corners.shape[1]]
 
 
-def tidied(raw: RawMesh) -> RawMesh:
+def tidied(raw: RawMesh, in_3d: bool) -> RawMesh:
     """Drop repeated cells (Gmsh 2.2 lists one per group), unused points and flat axes."""
     cell_keys, first = np.unique(_keys(raw.cells), return_index=True)
     used = np.unique(raw.cells)
     if used[0] < 0 or not np.isfinite(points := raw.points[used]).all():
         raise ValueError("a cell refers to a missing or non-finite point")
     extent = np.ptp(points, axis=0)
-    if len(extent) < raw.dimension or np.any(extent[raw.dimension :] > 1e-6 * abs(points).max()):
+    is_bent = np.any(extent[raw.dimension :] > 1e-6 * abs(points).max())
+    is_surface = raw.cell_type == "triangle" and len(extent) == 3 and (is_bent or in_3d)
+    if len(extent) < raw.dimension or (is_bent and not is_surface):
         place = "on the x axis" if raw.dimension == 1 else "in a plane of constant z"
         raise CaseError(
-            f"its cells are {raw.dimension}D, so it must lie {place}; rotate it, or "
-            "if it is meant to be solid, give the volume a physical group and mesh it in 3D"
+            f"its cells are {raw.cell_type}s, so it must lie {place}. A curved surface needs "
+            "triangles; for a solid, give the volume a physical group and mesh it in 3D"
         )
+    axes = 3 if is_surface else raw.dimension
     cells, shape = raw.cells[np.sort(first)], basix.CellType[raw.cell_type]
-    _require_volume(raw.points[:, : raw.dimension][cells], shape)
+    _require_volume(raw.points[:, :axes][cells], shape)
     facets = cells[:, basix.topology(shape)[-2]].reshape(-1, len(basix.topology(shape)[-2][0]))
     facet_keys, example, sharing = np.unique(_keys(facets), return_index=True, return_counts=True)
     if sharing.max() > 2:
-        place = _place(raw.points[:, : raw.dimension][facets[example[sharing.argmax()]]])
+        place = _place(raw.points[:, :axes][facets[example[sharing.argmax()]]])
         raise CaseError(f"cells overlap or branch at {place}; mesh the geometry again")
     renumbered = np.full(len(raw.points), -1)
     renumbered[used] = np.arange(len(used))
-    _require_one_piece(renumbered[cells], points[:, : raw.dimension])
+    _require_one_piece(renumbered[cells], points[:, :axes])
 
     groups, strays = {}, {}
     for key, corners in raw.groups.items():
@@ -47,7 +50,7 @@ def tidied(raw: RawMesh) -> RawMesh:
         real = known[known.searchsorted(keys) % len(known)] == keys
         groups[key] = renumbered[corners[once[real]]].reshape(-1, width.shape[1])
         strays[key] = int((~real).sum())
-    points = np.ascontiguousarray(points[:, : raw.dimension])
+    points = np.ascontiguousarray(points[:, :axes])
     return replace(raw, points=points, cells=renumbered[cells], groups=groups, strays=strays)
 
 
@@ -61,14 +64,19 @@ def _require_volume(corners: np.ndarray, shape: basix.CellType) -> None:
         basix.create_element(basix.ElementFamily.P, shape, 1),
         basix.geometry(shape),
     )
-    simplex = len(reference) == corners.shape[2] + 1
+    dimension = reference.shape[1]
+    simplex = len(reference) == dimension + 1
     inside = reference[:1] if simplex else 0.5 + (reference - 0.5) / np.sqrt(3)
     slopes = element.tabulate(1, inside)[1:, :, :, 0].transpose(1, 0, 2)
-    sizes = np.array([np.linalg.det(slope @ corners) for slope in slopes])
+    sides = slopes[:, None] @ corners
+    if dimension < corners.shape[2]:
+        sizes = np.linalg.norm(np.cross(sides[..., 0, :], sides[..., 1, :]), axis=-1)
+    else:
+        sizes = np.linalg.det(sides)
     least = np.maximum(sizes.min(axis=0), -sizes.max(axis=0))
     gaps = np.array([abs(corners - corners[:, [i]]).max(axis=2) for i in range(len(reference))])
     collapsed = (gaps == 0).sum(axis=(0, 2)) > len(reference)
-    if (bad := collapsed | (least <= 1e-13 * gaps.max(axis=(0, 2)) ** corners.shape[2])).any():
+    if (bad := collapsed | (least <= 1e-13 * gaps.max(axis=(0, 2)) ** dimension)).any():
         raise CaseError(
             f"a cell has no volume, or is twisted, at {_place(corners[bad.argmax()])}; mesh the "
             "geometry again"

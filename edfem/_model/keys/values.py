@@ -39,6 +39,7 @@ class Context:
     everywhere: list[str]  # the solutes that are in every compartment
     symmetry: object = None
     is_point: bool = False  # the case has no mesh
+    spread_in: int | None = None  # the dimensions that a source at a point spreads in, if known
     shared_names: dict[str, dimensions.Term] = field(default_factory=dict)  # of every formula
     definitions: Trees = field(default_factory=dict)  # of the table being validated
     valid_keys: dict[tuple[str, str], list[str]] = field(default_factory=dict)

@@ -41,7 +41,8 @@ class Playback:
                 f"{key}.file: the mesh is {space.ambient_dimension}D; give each site one "
                 "coordinate per axis"
             )
-        if unit.dimension != units.unit(like := CURRENT_UNITS[space.swept_dimension]).dimension:
+        like = CURRENT_UNITS[3 if space.domain.thickness else space.swept_dimension]
+        if unit.dimension != units.unit(like).dimension:
             raise CaseError(
                 f"{key}.unit: a site is a point in 3D, a line in 2D and a plane in 1D; use a unit "
                 f"like {like}"

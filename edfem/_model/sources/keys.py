@@ -26,6 +26,7 @@ from edfem._model.keys.values import (
     CellName,
     ChargedIon,
     CompartmentName,
+    Context,
     Ion,
     Parameters,
     Point,
@@ -48,15 +49,22 @@ def _like(data: Mapping[str, Any], info: ValidationInfo, kinds: _Units) -> str |
         return None
     if not data["at"]:
         return kinds[0] if data["per_area_of"] else kinds[1]
-    # On a 2D mesh a point stands for a line, and on a 1D mesh for a plane.
-    swept = {"cylindrical": 1, "spherical": 2}.get(str(context(info).symmetry), 0)
-    return kinds[2] + ("/m^2", "/m", "")[min(len(data["at"]) + swept, 3) - 1]
+    return kinds[2] + ("/m^2", "/m", "")[_spread_in(data["at"], context(info)) - 1]
+
+
+def _spread_in(point: tuple[float, ...], known: Context) -> int:
+    """On a 2D mesh a point stands for a line, and on a 1D mesh for a plane."""
+    swept = {"cylindrical": 1, "spherical": 2}.get(str(known.symmetry), 0)
+    return known.spread_in or min(len(point) + swept, 3)
 
 
 def _explained(error: ValueError, info: ValidationInfo, kinds: _Units) -> ValueError:
     hint = f" ({kinds[0]} with per_area_of, {kinds[1]} without)"
     if info.data.get("at"):
-        hint = f" (a point is a plane in 1D and a line in 2D; for {kinds[2]}, set mesh.symmetry)"
+        hint = (
+            f" (a point is a plane in 1D and a line in 2D; for {kinds[2]}, set mesh.symmetry or "
+            "mesh.thickness)"
+        )
         hint *= _like(info.data, info, kinds) != kinds[2]
     return ValueError(f"{error}{hint if 'unit' in str(error) else ''}")
 
@@ -79,6 +87,15 @@ class Source(Switched):
     out_of: CompartmentName | None = None
     counter_charge: Literal["static"] | None = None
     is_stimulus = True
+    _spread_in: int = PrivateAttr()
+
+    def model_post_init(self, known: Any) -> None:
+        self._spread_in = _spread_in(self.at or (), known)
+
+    @property
+    def spread_in(self) -> int:
+        """The number of dimensions that the unit of a source at a point was read for."""
+        return self._spread_in
 
     @field_validator("at", "per_area_of")
     @classmethod

@@ -38,7 +38,12 @@ class Supply(TableProcess[Source]):
     @cached_property
     def _density(self) -> np.ndarray:
         """The function with an integral of one that stands for the source's point."""
-        regions = self.tissue.regions
+        regions, space = self.tissue.regions, self.tissue.space
+        if self.table.spread_in != (3 if space.domain.thickness else space.swept_dimension):
+            raise CaseError(
+                f"{self.key}: on a surface with no mesh.thickness, and only there, a point of "
+                "three coordinates has its strength per metre; give a total with the thickness"
+            )
         shares = regions.sharing(f"{self.key}.at", np.array([self.table.at]))
         density, materials = np.ascontiguousarray(regions.densities(*shares)), self.tissue.materials
         for n in materials.among([self.table.into, self.table.out_of]):

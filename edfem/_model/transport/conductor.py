@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from edfem._numerics.grid import Grid, Shape
+from edfem._numerics.grid import Grid, Shape, inverse, stretch
 from edfem._support.errors import RunError
 
 _DIRECT_UP_TO = {1: np.inf, 2: 500_000, 3: 15_000}  # nodes
@@ -44,13 +44,13 @@ class Conductor:
             grid.points[grid.cells],
         )
         jacobians = shape.slopes(points) @ corners[:, None]
-        slopes = np.linalg.solve(jacobians, shape.slopes(points))
+        slopes = inverse(jacobians) @ shape.slopes(points)
         radii = (
             corners[..., 0] @ shape.values(points).T
             if shape.degree > 1
             else corners[..., 0].mean(axis=1, keepdims=True)
         )
-        self._weights = (abs(np.linalg.det(jacobians)) * weights * radii**radial_power).ravel()
+        self._weights = (stretch(jacobians) * weights * radii**radial_power).ravel()
 
         def at_points(values: np.ndarray) -> sparse.csr_array:
             nodes = np.broadcast_to(grid.cells[:, None], slopes[:, :, 0].shape)
@@ -61,7 +61,8 @@ class Conductor:
             )
 
         self._values = at_points(shape.values(points))
-        self._slopes = [at_points(slopes[:, :, axis]) for axis in range(shape.dimension)]
+        self._slopes = [at_points(slopes[:, :, axis]) for axis in range(grid.points.shape[1])]
+        self._most_direct = _DIRECT_UP_TO[shape.dimension]
         self._volumes, self._is_sealed = volumes, not bathed.any()
         self._free = np.arange(1, len(bathed)) if self._is_sealed else np.flatnonzero(~bathed)
         self._preconditioner: linalg.LinearOperator | sparse.dia_array | None = None
@@ -81,7 +82,7 @@ class Conductor:
         matrix = self._stiffness(medium * sigma[:, None, None]).tocsr()[free][:, free]
         right = -(self._stiffness(medium) @ (driving - driving[0]))[free]
         if self._preconditioner is None:  # the conductivity changes little, so one serves all times
-            if len(free) < _DIRECT_UP_TO[len(self._slopes)]:
+            if len(free) < self._most_direct:
                 self._preconditioner = linalg.LinearOperator(
                     matrix.shape, linalg.splu(matrix.tocsc()).solve
                 )

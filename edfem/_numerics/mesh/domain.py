@@ -18,6 +18,7 @@ class Domain:
     names: dict[tuple[int, str], int] = field(default_factory=dict)
     strays: dict[Group, int] = field(default_factory=dict)
     passed_tags: Sequence[dolfinx.mesh.MeshTags] | None = None  # if a user passed the mesh
+    thickness: float | None = None  # of a 2D mesh, in metres
 
     def __post_init__(self) -> None:
         x, comm = self.mesh.geometry.x[:, : self.ambient_dimension], self.mesh.comm
@@ -33,6 +34,15 @@ class Domain:
     def ambient_dimension(self) -> int:
         """The dimension of the space around the mesh: how many coordinates a point has."""
         return self.mesh.geometry.dim
+
+    @property
+    def is_surface(self) -> bool:
+        return self.cell_dimension < self.ambient_dimension
+
+    def outside(self) -> str:
+        """What to say of a point that the mesh does not hold."""
+        where = "far from the surface" if self.is_surface else "outside the mesh"
+        return f"{where}, which spans {self.bounds()}"
 
     def bounds(self) -> str:
         ends = zip("xyz", self.low * self.unit * 1e6, self.high * self.unit * 1e6, strict=False)

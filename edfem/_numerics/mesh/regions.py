@@ -79,8 +79,8 @@ class Regions:
                 f"{space.where(points[outside[0]])}, are"
             )
             raise CaseError(
-                f"{key}: {'it is' if len(points) == 1 else which} outside the mesh, which spans "
-                f"{space.domain.bounds()}; move them inside"
+                f"{key}: {'it is' if len(points) == 1 else which} {space.domain.outside()}; move "
+                "them inside"
             )
         return nodes, weights * (everyone.argmin(axis=0) == space.comm.rank)[:, None]
 
@@ -104,7 +104,8 @@ class Regions:
         volumes = space.nodes.summed(
             np.bincount(space.vertices.ravel(), parts, space.nodes.local) * 1.0
         )
-        return np.where(volumes > 0, volumes * space.domain.unit**space.swept_dimension, np.inf)
+        in_si = space.domain.unit**space.swept_dimension * (space.domain.thickness or 1.0)
+        return np.where(volumes > 0, volumes * in_si, np.inf)
 
     def _layers(self, value: Varying) -> list[tuple[np.ndarray, Part]]:
         """Each of the value's parts, with the share of each cell where it holds."""

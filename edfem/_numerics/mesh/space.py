@@ -115,7 +115,8 @@ class Space:
         order = np.linalg.norm(shape.nodes[:, None] - reference, axis=2).argmin(axis=1)
         # Rounding lets users select x = 15 exactly; adding zero clears the sign of -0.
         points = np.round(self.x[:, : self.ambient_dimension] * 1e6, 9) + 0.0
-        return Grid(shape, points, self.cells[:, order])
+        diagonal = 1e6 * self.domain.unit * np.linalg.norm(self.domain.high - self.domain.low)
+        return Grid(shape, points, self.cells[:, order], float(diagonal))
 
     def original_cells(self) -> np.ndarray:
         """The number of each of this rank's cells in the mesh as it was given."""

@@ -89,7 +89,7 @@ class Surface:
 
         space = self._space
         parts = space.comm.gather(self._corners)
-        if not parts or space.cell_dimension == 1:
+        if not parts or space.cell_dimension == 1 or space.domain.is_surface:
             return
         facets, cells = (np.concatenate(part) for part in zip(*parts, strict=True))
         centres, sides = facets.mean(axis=1), facets[:, 1 : space.cell_dimension] - facets[:, :1]
