@@ -44,7 +44,7 @@ class LocalState(NamedTuple):
     is_from_file: bool = False  # an NMODL file's INITIAL gives its initial value
 
 
-class Patch(Table):
+class OwnSurface(Table):
     """A surface that a mechanism sits on, in place of the membrane throughout the tissue."""
 
     region: RegionName | None = None
@@ -52,7 +52,7 @@ class Patch(Table):
     tag: Tag | None = None
 
     @model_validator(mode="after")
-    def _has_one_place(self) -> "Patch":
+    def _has_one_place(self) -> "OwnSurface":
         if sum(value is not None for _, value in self) != 1:
             raise ValueError('give one of region, side and tag, as in { region = "saline" }')
         return self
@@ -60,7 +60,7 @@ class Patch(Table):
 
 class MechanismTable(Switched):
     type: str
-    surface: Patch | None = None
+    surface: OwnSurface | None = None
     moves: ClassVar[dict[str, float]] = {}
     gated_by: ClassVar[tuple[str, ...]] = ()
 

@@ -15,7 +15,7 @@ from edfem._model.keys.compartments import ECS
 from edfem._model.membranes.builtin import FLUXES, RATES, Rates
 from edfem._model.membranes.declared import FormulaMechanism, PythonMechanism
 from edfem._model.membranes.keys import BuiltIn, Kir, MechanismTable
-from edfem._model.membranes.surfaces import surface_density
+from edfem._model.membranes.on_surfaces import surface_density
 from edfem._model.tissue.equations import nernst_potential, thermal_voltage
 from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.initial import Nodal

@@ -14,7 +14,7 @@ from edfem._model.keys.compartments import Composition
 from edfem._model.keys.spec import TissueSpec
 from edfem._model.keys.tables import NamedFile
 from edfem._model.keys.values import ChargedIon, Ion, Table, context, parse_path, parse_varying
-from edfem._model.membranes.keys import LocalState, MechanismTable, Patch, mechanisms_in
+from edfem._model.membranes.keys import LocalState, MechanismTable, OwnSurface, mechanisms_in
 from edfem._support import limits
 from edfem._support.errors import unknown
 
@@ -230,7 +230,7 @@ def nmodl_files(spec: TissueSpec, before: int) -> dict[str, NamedFile]:
     return files
 
 
-def pools_of(spec: TissueSpec, cell: str, surface: Patch | None) -> dict[str, list[str]]:
+def pools_of(spec: TissueSpec, cell: str, surface: OwnSurface | None) -> dict[str, list[str]]:
     """The keys of the mechanisms that write each concentration for a cell's membrane or a surface.
 
     A surface with no pool of its own has that of the whole membrane.

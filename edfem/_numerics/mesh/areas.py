@@ -13,7 +13,7 @@ from edfem._numerics.mesh.regions import Regions, bounding, holding_in
 from edfem._numerics.mesh.surface import Surface
 
 
-class Interfaces:
+class Areas:
     """Finds areas at the local nodes, in powers of the metre.
 
     Only that part of a surface counts which, on at least one of its sides, lies in the region

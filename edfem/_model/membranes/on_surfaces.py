@@ -4,7 +4,7 @@ import numpy as np
 
 from edfem._model.membranes.keys import MechanismTable
 from edfem._model.tissue.tissue import Tissue
-from edfem._numerics.mesh.interfaces import Interfaces
+from edfem._numerics.mesh.areas import Areas
 from edfem._support.errors import CaseError
 
 
@@ -15,13 +15,13 @@ def surface_density(tissue: Tissue, key: str, cell: str, table: MechanismTable) 
     if space.degree > 1:
         raise CaseError(f"{key}: it needs elements of degree 1; set mesh.degree = 1")
     needs, absent = tissue.spec.presence(cell), tissue.materials.absent(cell)
-    interfaces = Interfaces(tissue.regions, table.region, needs, absent)
+    finder = Areas(tissue.regions, table.region, needs, absent)
     if surface.region is not None:
-        areas = interfaces.of_region(surface.region)
+        areas = finder.of_region(surface.region)
     elif surface.tag is not None:
-        areas = interfaces.of_tag(key, surface.tag)
+        areas = finder.of_tag(key, surface.tag)
     else:
-        areas = interfaces.of_side(key, str(surface.side))
+        areas = finder.of_side(key, str(surface.side))
     volumes = space.volume * space.domain.unit**space.swept_dimension
     densities = areas / volumes
     # A trace of an area is rounding, where the surface only touches the edge of a region.
