@@ -16,6 +16,7 @@ from edfem._case.checks import validate
 from edfem._case.schema import FORMAT, Spec
 from edfem._files.textfile import read_text
 from edfem._model.custom.public import Process
+from edfem._model.keys.map_tables import FUNCTION
 from edfem._model.keys.names import table_at
 from edfem._model.membranes.python import Mechanism
 from edfem._support import limits
@@ -225,13 +226,13 @@ def _changed(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, A
             continue
         last += key[len(whole_key) :]  # the brackets are part of a name
         if value is not None:
-            table[last] = _plain(value)
+            table[last] = _plain(value, is_a_map=last == "map")
         elif table.pop(last, None) is None:
             raise CaseError(f"{key}: {unknown('key', last, table)}")
     return changed
 
 
-def _plain(value: Any, code_by_name: bool = False, depth: int = 0) -> Any:
+def _plain(value: Any, code_by_name: bool = False, depth: int = 0, is_a_map: bool = False) -> Any:
     """A deep copy in the types that TOML has."""
     if depth > 20:
         raise CaseError("the case is nested too deeply; flatten its lists and tables")
@@ -244,14 +245,18 @@ def _plain(value: Any, code_by_name: bool = False, depth: int = 0) -> Any:
         }
     if isinstance(value, Process):
         value = {"parameters": value.parameters, "code": value}
+    if callable(value) and not is_a_map:
+        value = {"map": value}
     if isinstance(value, Mapping):
         table = {}
         for key, entry in value.items():
             if key == "code" and isinstance(entry, Mechanism | Process):
                 table[key] = type(entry).__qualname__ if code_by_name else entry
             elif entry is not None:
-                table[str(key)] = _plain(entry, code_by_name, depth + 1)
+                table[str(key)] = _plain(entry, code_by_name, depth + 1, key == "map")
         return table
+    if callable(value) and code_by_name:
+        return FUNCTION + getattr(value, "__qualname__", "")
     if isinstance(value, pint.Quantity):
         return f"{value:~D}"
     if isinstance(value, np.ndarray | np.generic):

@@ -47,7 +47,20 @@ def validate(data: dict[str, Any], directory: Path) -> Spec:
         spec = on_a_surface
     if problems := problems + list(problems_of(spec)):
         raise CaseError("\n".join(problems))
+    found = {path: context.maps[id(v)] for path, v in _entries(data) if id(v) in context.maps}
+    found |= {("regions", name): [r.map] for name, r in spec.regions.items() if r.map}
+    for path, alike in found.items():
+        spec.maps[path] = alike[-1]
+        for one in alike:
+            one.key = key_of(path)
     return spec
+
+
+def _entries(value: object, *path: str | int) -> Iterator[tuple[tuple[str | int, ...], object]]:
+    yield path, value
+    if isinstance(value, dict | list):
+        for key, entry in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _entries(entry, *path, key)
 
 
 def _on_a_surface(data: dict[str, Any], context: Context) -> Spec | None:

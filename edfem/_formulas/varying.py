@@ -12,6 +12,7 @@ from pint.util import UnitsContainer
 from edfem._formulas import units
 from edfem._formulas.course import Course
 from edfem._formulas.formula import Formula
+from edfem._formulas.mapped import FromMap
 from edfem._support.errors import brief
 
 
@@ -53,7 +54,7 @@ class IsPositive:
 
 
 # The value within one region. It is a tuple where a tortuosity is a vector or a tensor.
-type Part = float | Formula | FromFile | IsPositive | tuple[Part, ...]
+type Part = float | Formula | FromFile | FromMap | IsPositive | tuple[Part, ...]
 
 
 @dataclass(frozen=True, eq=False)

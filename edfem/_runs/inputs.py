@@ -4,19 +4,22 @@ import hashlib
 import operator
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache, reduce
 from pathlib import Path
 from typing import Any
 
 import dolfinx
+import h5py
+import numpy as np
 
 from edfem._case.case import Case, as_toml, spec_of
 from edfem._formulas import units
+from edfem._formulas.mapped import Image
 from edfem._model.custom.public import Process
 from edfem._model.membranes.python import Mechanism
 from edfem._results.folder import CASE, Folder
-from edfem._runs.named_files import named_files
+from edfem._runs.named_files import Key, named_files
 from edfem._runs.problem import Problem
 from edfem._support.errors import brief, key_of
 from edfem._support.parallel import on_root
@@ -42,11 +45,11 @@ def copies(case: Case) -> dict[str, Path]:
     return files
 
 
-def _with(case: Case, replacements: dict[str, Any]) -> dict[str, Any]:
+def _with(case: Case, replacements: Mapping[Key, Any]) -> dict[str, Any]:
     """The case's data with other values at some keys. It need not be a valid case."""
-    data = case.to_dict()
+    data: Any = case.to_dict()
     for key, value in replacements.items():
-        *parents, last = key.split(".")
+        *parents, last = key.split(".") if isinstance(key, str) else key
         reduce(operator.getitem, parents, data)[last] = value
     return data
 
@@ -80,11 +83,32 @@ def _save_mesh(problem: Problem, folder: Folder) -> None:
             named = dolfinx.mesh.meshtags(mesh, found.dim, found.indices, found.values.astype("i4"))
             named.name = f"tags_{index}"
             file.write_meshtags(named, mesh.geometry)
+    sources = (found.source for found in problem.spec.maps.values())
+    if any(isinstance(source, Image) and source.kind == "vertices" for source in sources):
+        owned = mesh.geometry.input_global_indices[: mesh.geometry.index_map().size_local]
+        numbers = problem.comm.gather(owned)
+        on_root(
+            problem.comm, lambda: _renumber(path.with_suffix(".h5"), np.concatenate(numbers or []))
+        )
+
+
+def _renumber(path: Path, numbers: np.ndarray) -> None:
+    """DOLFINx writes vertices in its own order, and values by vertex are in the user's."""
+    order = np.argsort(numbers)
+
+    def mend(name: str, data: h5py.Dataset) -> None:
+        if name.endswith("/geometry"):
+            data[:] = data[:][order]
+        elif name.endswith("/topology"):
+            data[:] = np.argsort(order)[data[:]]
+
+    with h5py.File(path, "r+") as file:
+        file.visititems(mend)
 
 
 def fingerprint(case: Case) -> dict[str, Any]:
     """What a resumed run must not change, by key. A file counts by its content."""
-    digests: dict[str, str] = {}
+    digests: dict[Key, str] = {}
 
     @cache  # many sources may share a file
     def content(path: Path) -> bytes:
@@ -108,7 +132,10 @@ def _flattened(value: Any, *path: object) -> Iterator[tuple[str, Any]]:
     elif isinstance(value, Mechanism | Process):
         yield key_of(path), type(value).__qualname__
     else:
-        yield key_of(path), value
+        yield (
+            key_of(path),
+            getattr(value, "__qualname__", "a function") if callable(value) else value,
+        )
 
 
 def differences(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from mpi4py import MPI
 
 from edfem._case.case import Case
+from edfem._formulas import units
 from edfem._runs.diagnosis.advice import idle_keys
+from edfem._runs.diagnosis.detail import surveys
 from edfem._runs.meshing import space_of
 from edfem._runs.problem import Problem
 from edfem._runs.run import prepare, review
@@ -50,6 +52,9 @@ def _measures(problem: Problem) -> Iterator[tuple[str, str]]:
         size = space.integral(problem.tissue.regions.coverage(name))
         share = f", {100 * size / space.whole_volume:.3g} % of the tissue"
         yield "region", f"{name}: {volume.format(size * per_volume)}{share}"
+    for found, survey in surveys(problem.tissue):
+        low, high = (end / units.unit(found.unit).value for end in survey[:2])
+        yield "map", f"{found.key}: {found.name}, from {low:.6g} to {high:.6g} {found.unit}".strip()
     for name, areas in (pair for p in problem.model.processes for pair in p.surfaces().items()):
         size = space.nodes.total(areas.sum()) * per_volume / 1e6
         area = ("{:.6g} point(s)", "length {:.6g} um", "area {:.6g} um^2")[dimension - 1]

@@ -4,6 +4,7 @@ import math
 import os
 import resource
 from collections.abc import Sequence
+from functools import partial
 
 from mpi4py import MPI
 
@@ -16,12 +17,13 @@ from edfem._case.case import Case, spec_of
 from edfem._case.checks import axis_problems
 from edfem._case.geometry import CELL_TYPES, EXTENT
 from edfem._case.schema import Spec
-from edfem._numerics.mesh.domain import Domain
+from edfem._files.neuroimaging import scanner_offset
+from edfem._numerics.mesh.domain import Domain, GivenMesh
 from edfem._numerics.mesh.point import PointSpace
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.mesh.surface import Surface
 from edfem._support.errors import CaseError, key_of, unknown, warn
-from edfem._support.parallel import together
+from edfem._support.parallel import on_root, together
 
 _BYTES_PER_UNKNOWN = 1000  # a little under what a run takes, so that no feasible case is refused
 
@@ -148,6 +150,7 @@ def _from_file(spec: Spec, comm: MPI.Intracomm) -> Domain:
     in_3d = any(len(point) == 3 for point in points) or any(r.z for r in spec.regions.values())
     with together(comm):
         raw = None if comm.rank else read_mesh_file(spec.mesh.file, spec.mesh.facet_file, in_3d)
+    given = GivenMesh(raw.points, raw.cells, raw.kept) if raw and raw.kept is not None else None
     if spec.mesh.refine:
         vertices, dimension = comm.bcast(raw and (len(raw.points), raw.dimension))
         grown = vertices * 2 ** (dimension * spec.mesh.refine)
@@ -176,7 +179,12 @@ def _from_file(spec: Spec, comm: MPI.Intracomm) -> Domain:
             mesh, dim, dolfinx.graph.adjacencylist(local), marks
         )
         groups[key] = found.indices.copy()
-    return Domain(mesh, spec.mesh.unit, groups, raw.names, raw.strays)
+    domain = Domain(mesh, spec.mesh.unit, groups, raw.names, raw.strays, from_file=given)
+    if spec.maps:
+        domain.scanner_offset = (
+            on_root(comm, partial(scanner_offset, spec.mesh.file)) * spec.mesh.unit
+        )
+    return domain
 
 
 def _from_python(spec: Spec, mesh: dolfinx.mesh.Mesh, tags: Tags) -> Domain:

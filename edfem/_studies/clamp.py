@@ -44,7 +44,9 @@ def _at_the_origin(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "default" in value:
-        return value["default"]
+        return _at_the_origin(value["default"])
+    if "map" in value and set(value) <= {"map", "unit", "range"}:
+        raise CaseError("a clamp has no place in the tissue; give a number in place of each map")
     left_out = ("region", "surface") if "type" in value else ()
     return {k: _at_the_origin(v) for k, v in value.items() if k not in left_out}
 

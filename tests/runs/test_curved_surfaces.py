@@ -39,7 +39,7 @@ def test_a_spherical_harmonic_decays_at_its_rate():
     end, size = result.fields.isel(time=-1), np.exp(-12 * SALT / RADIUS**2)
     normal = np.column_stack([end.x, end.y, end.z]) / RADIUS
     slope = 6 * size * normal[:, 2:] * ([0, 0, 1] - normal[:, 2:] * normal) / RADIUS
-    assert abs(end["ecs.Na.flux"].values + SALT * slope).max() < 0.03 * SALT * abs(slope).max()
+    assert (end["ecs.Na.flux"].values + SALT * slope).std() < 0.01 * SALT * slope.std()
     junction = 1e3 * R * 300 / F * (D["Cl"] - D["Na"]) / (D["Cl"] + D["Na"]) * 3 * size / 140
     for name in ("ecs.potential", "ecs.potential.diffusion"):
         assert -result.probes[name][-1].diff("probe") == pytest.approx(junction, rel=0.01)

@@ -57,10 +57,11 @@ class RawMesh:
     is_curved: bool = False
     in_dolfinx_order: bool = False  # whether results number the cells as DOLFINx's reader does
     strays: dict[Group, int] = field(default_factory=dict)  # counts of tagged non-mesh entities
+    kept: np.ndarray | None = None  # a mask of the file's points: those that cells use
 
     def emptied(self) -> "RawMesh":
         groups = {key: corners[:0] for key, corners in self.groups.items()}
-        return replace(self, points=self.points[:0], cells=self.cells[:0], groups=groups)
+        return replace(self, points=self.points[:0], cells=self.cells[:0], groups=groups, kept=None)
 
 
 def from_meshio(

@@ -51,7 +51,8 @@ def tidied(raw: RawMesh, in_3d: bool) -> RawMesh:
         groups[key] = renumbered[corners[once[real]]].reshape(-1, width.shape[1])
         strays[key] = int((~real).sum())
     points = np.ascontiguousarray(points[:, :axes])
-    return replace(raw, points=points, cells=renumbered[cells], groups=groups, strays=strays)
+    cells, kept = renumbered[cells], renumbered >= 0
+    return replace(raw, points=points, cells=cells, groups=groups, strays=strays, kept=kept)
 
 
 def _place(corners: np.ndarray) -> str:

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import PlainValidator, StrictStr, ValidationInfo
+from pydantic import PlainValidator, PrivateAttr, StrictStr, ValidationInfo
 
 from edfem._formulas.course import Course
 from edfem._formulas.formula import Formula
+from edfem._formulas.mapped import FromMap
 from edfem._formulas.varying import FromFile, Range, Varying
 from edfem._model.keys.compartments import Composition
 from edfem._model.keys.region import Region
@@ -33,6 +34,12 @@ class Time(Table):
 class TissueSpec(Composition):
     regions: dict[StrictStr, Region] = {}
     time: Time
+    _maps: dict[tuple[str | int, ...], FromMap] = PrivateAttr({})
+
+    @property
+    def maps(self) -> dict[tuple[str | int, ...], FromMap]:
+        """Each map, by the path in the case of the table that names it."""
+        return self._maps
 
     @property
     def tables(self) -> dict[str, ProcessTable]:

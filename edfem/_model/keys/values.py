@@ -23,7 +23,9 @@ from edfem._files.timeseries import read_course
 from edfem._formulas import dimensions, units
 from edfem._formulas.definitions import Trees
 from edfem._formulas.formula import Formula
-from edfem._formulas.varying import ANY, POSITIVE, FromFile, Range, Varying
+from edfem._formulas.mapped import FromMap
+from edfem._formulas.varying import ANY, POSITIVE, FromFile, Part, Range, Varying
+from edfem._model.keys.map_tables import is_a_map, mapped_value
 from edfem._support.errors import brief, unknown
 
 NEEDS_A_MESH = "needs space, and a case with no [mesh] is one point; remove it, or add [mesh]"
@@ -43,6 +45,7 @@ class Context:
     shared_names: dict[str, dimensions.Term] = field(default_factory=dict)  # of every formula
     definitions: Trees = field(default_factory=dict)  # of the table being validated
     valid_keys: dict[tuple[str, str], list[str]] = field(default_factory=dict)
+    maps: dict[int, list[FromMap]] = field(default_factory=dict)  # by the id of what names them
     formula_names: dict[str, dimensions.Term] | None = None  # of the table being validated
 
     def known(self, kind: str) -> list[str]:
@@ -112,9 +115,26 @@ def in_space(
     ), dimension
 
 
+def placed(
+    given: object,
+    info: ValidationInfo,
+    like: str | None,
+    allowed: Range,
+    names: Mapping[str, dimensions.Term] = {},
+) -> tuple[Part, units.Dimension]:
+    """Like `in_space`, but it may also be a map."""
+    if not is_a_map(given):
+        return in_space(given, like, allowed, names)
+    if (known := context(info)).is_point:
+        raise ValueError(f"a map {NEEDS_A_MESH}")
+    found, dimension = mapped_value(given, like, known.directory)
+    known.maps.setdefault(id(given), []).append(found)
+    return found, dimension
+
+
 def by_region(given: object, info: ValidationInfo, parse: Callable[[Any], Any]) -> tuple[Any, dict]:
     """Split `{ default = ..., region = ... }` into the default and the regions' values."""
-    if not isinstance(given, dict):
+    if not isinstance(given, dict) or is_a_map(given):
         return parse(given), {}
     if "default" not in given:
         raise ValueError("a value by region needs a 'default', for the rest of the tissue")
@@ -131,7 +151,7 @@ def parse_varying(
     names = {"t": dimensions.variable("s")} if in_time else {}
     try:
         (default, dimension), regions = by_region(
-            given, info, lambda v: in_space(v, like, allowed, names)
+            given, info, lambda v: placed(v, info, like, allowed, names)
         )
     except ValueError as error:
         if "unknown name 't'" not in str(error):

@@ -4,14 +4,30 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from edfem._formulas.mapped import Image
 from edfem._model.keys.region import Region
-from edfem._numerics.mesh.outlines import Ball, Box, Outline, Tagged
+from edfem._numerics.mesh.outlines import AtNodes, Ball, Box, Outline, Tagged, Voxels
+from edfem._numerics.mesh.sampling import Sampler
 from edfem._numerics.mesh.space import Space
 from edfem._support.errors import key_of
 
 
-def outlines_of(regions: Mapping[str, Region], space: Space) -> dict[str, Outline]:
-    return {name: _outline(key_of(["regions", name]), r, space) for name, r in regions.items()}
+def outlines_of(
+    regions: Mapping[str, Region], space: Space, sampler: Sampler
+) -> dict[str, Outline]:
+    return {
+        name: _mapped(r, space, sampler) if r.map else _outline(key_of(["regions", name]), r, space)
+        for name, r in regions.items()
+    }
+
+
+def _mapped(region: Region, space: Space, sampler: Sampler) -> Outline:
+    assert region.map
+    image, values = region.map.source, sampler.stored(region.map, space.x, is_smooth=False)
+    if not isinstance(image, Image) or image.kind == "vertices":
+        return AtNodes(1.0 * region.selects(values)[space.vertices], space.cell_type)
+    sampler.require_whole(region.map)
+    return Voxels(region.selects(image.values), sampler.to_voxels(region.map, image))
 
 
 def _outline(key: str, region: Region, space: Space) -> Outline:

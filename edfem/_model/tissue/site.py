@@ -9,6 +9,7 @@ from typing import Any, cast
 import ufl
 
 from edfem._formulas.formula import Formula
+from edfem._formulas.mapped import FromMap
 from edfem._formulas.units import FARADAY, GAS_CONSTANT
 from edfem._formulas.varying import FromFile, Varying
 from edfem._model.keys.compartments import FRACTION, compartment_key
@@ -116,11 +117,12 @@ class Site:
             return self.symbols.control(key)
         names, total = lookup(Scope(self.in_space_and_time())), 0.0
         for weight, part in self.symbols.layers(key, value):
-            term = (
-                to_ufl(part, names, self.constant)
-                if isinstance(part, Formula)
-                else self.constant(cast(float, part))
-            )
+            if isinstance(part, Formula):
+                term = to_ufl(part, names, self.constant)
+            elif isinstance(part, FromMap):
+                term = self.symbols.coefficient(part.key, Varying(part, {}, value.allowed))
+            else:
+                term = self.constant(cast(float, part))
             total += (
                 ufl.conditional(ufl.gt(weight, 1e-12), weight * term, 0.0)
                 if value.regions

@@ -10,6 +10,7 @@ from edfem._model.tissue.placing import outlines_of
 from edfem._model.tissue.supports import Support
 from edfem._numerics.lawset import Solved, Total
 from edfem._numerics.mesh.regions import Regions
+from edfem._numerics.mesh.sampling import Sampler
 from edfem._numerics.mesh.space import Space
 
 POTENTIAL = f"{ECS}.potential"
@@ -28,7 +29,8 @@ class Tissue:
 
     def __init__(self, spec: TissueSpec, space: Space, closure: Closure) -> None:
         self.spec, self.space, self.closure = spec, space, closure
-        self.regions = Regions(space, outlines_of(spec.regions, space))
+        sampler = Sampler(space)
+        self.regions = Regions(space, outlines_of(spec.regions, space, sampler), sampler)
         self.materials = Materials(spec, self.regions)
         self.initial = initial_values(spec, self.regions, self.materials)
         self.baseline: Nodal = {}

@@ -13,7 +13,7 @@ from edfem._formulas.varying import ANY, Range, Varying, part_uses
 from edfem._model.keys.compartments import FRACTION, Compartment, Composition
 from edfem._model.keys.values import (
     by_region,
-    in_space,
+    placed,
 )
 
 TORTUOSITY = Range("at least 1, since tissue can only lengthen a path", 1 - 1e-12, 1e100)
@@ -22,14 +22,14 @@ TORTUOSITY = Range("at least 1, since tissue can only lengthen a path", 1 - 1e-1
 def _tortuosity(given: object, info: ValidationInfo) -> Varying:
     def parse(value: Any) -> Any:
         if not isinstance(value, list):
-            return in_space(value, "", TORTUOSITY, {FRACTION: variable("")})[0]
+            return placed(value, info, "", TORTUOSITY, {FRACTION: variable("")})[0]
         if not any(isinstance(row, list) for row in value):
             return tuple(parse(entry) for entry in value)
         if not all(isinstance(row, list) and len(row) == len(value) for row in value):
             raise ValueError("a tensor needs as many entries in each row as it has rows")
         if FRACTION in str(value):
             raise ValueError(f"a tensor cannot follow {FRACTION}; give a number, or one per axis")
-        return tuple(tuple(in_space(entry, "", ANY)[0] for entry in row) for row in value)
+        return tuple(tuple(placed(entry, info, "", ANY)[0] for entry in row) for row in value)
 
     found = Varying(*by_region(given, info, parse), TORTUOSITY)
     if differs_by_axis(found) and any(

@@ -7,7 +7,7 @@ import numpy as np
 
 from edfem._formulas.varying import Varying
 from edfem._numerics.mesh.cutting import by_zone
-from edfem._numerics.mesh.outlines import Tagged
+from edfem._numerics.mesh.outlines import AtNodes, Tagged, Voxels
 from edfem._numerics.mesh.pieces import Pieces
 from edfem._numerics.mesh.regions import Regions, bounding, holding_in
 from edfem._numerics.mesh.surface import Surface
@@ -39,6 +39,8 @@ class Areas:
         else:
             share = self._regions.coverage(name)[self._space.cells]
             is_near = (share.max(axis=1) > 0) & (share.min(axis=1) < 1)
+            if isinstance(shape, Voxels):  # the steps of its pixels would add to its area
+                shape = AtNodes(share, self._space.cell_type)
             inside, outside = shape.edge(self._cutter.simplices(is_near))
         touched = np.maximum(
             self._counted(inside, {name: True}), self._counted(outside, {name: False})

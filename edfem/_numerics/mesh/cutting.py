@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 
-from edfem._numerics.mesh.outlines import Outline, Tagged
-from edfem._numerics.mesh.pieces import ASIDE, Pieces
+from edfem._numerics.mesh.outlines import AtNodes, Outline, Tagged
+from edfem._numerics.mesh.pieces import ASIDE, Pieces, hats
 
 _SIMPLICES = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
 
@@ -44,6 +44,8 @@ class Cutter:
     def inside(self, shape: Outline) -> np.ndarray:
         if isinstance(shape, Tagged):
             return np.repeat(1.0 * shape.has[:, None], self.corners.shape[1], axis=1)
+        if isinstance(shape, AtNodes):
+            return shape.has
         whole, cut = shape.sides(self.corners)
         return whole[:, None] + self._shares(shape.divide(self.simplices(cut))[0])
 
@@ -79,17 +81,12 @@ class Cutter:
         reference = np.broadcast_to(reference, (*physical.shape[:2], reference.shape[2]))
         return Pieces(cells, np.concatenate([physical, reference], axis=2), physical.shape[2])
 
-    def hats(self, points: np.ndarray) -> np.ndarray:
-        """Each vertex's hat function at points of the reference cell, as (point, vertex)."""
-        element = basix.create_element(basix.ElementFamily.P, self.cell, 1)
-        return element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
-
     def _shares(self, pieces: Pieces) -> np.ndarray:
         shares, power = np.zeros(self.corners.shape[:2]), self.power
         if len(pieces.owners):
             sides = pieces.reference[:, 1:] - pieces.reference[:, :1]
             everywhere, rule = basix.make_quadrature(self.cell, 1 + power)
-            table, radii = self.hats(everywhere), self.corners[pieces.owners, :, 0]
+            table, radii = hats(self.cell, everywhere), self.corners[pieces.owners, :, 0]
             whole = ((radii @ table.T) ** power * rule) @ table
             sizes = abs(np.linalg.det(sides))[:, None]
             np.add.at(shares, pieces.owners, sizes * self._moments(pieces) / whole)
@@ -111,7 +108,7 @@ class Cutter:
         origin, radii = pieces.reference[:, 0], self.corners[pieces.owners, :, 0]
         sides, moments = pieces.reference[:, 1:] - origin[:, None], np.zeros(radii.shape)
         for point, weight in zip(points, weights, strict=True):
-            values = self.hats(origin + point @ sides)
+            values = hats(self.cell, origin + point @ sides)
             moments += weight * (values * radii).sum(axis=1, keepdims=True) ** self.power * values
         return moments
 

@@ -2,12 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+import basix
 import dolfinx
 import numpy as np
 
 from edfem._files.meshes import Group
 from edfem._support.errors import CaseError, brief, warn
+
+
+class GivenMesh(NamedTuple):
+    """The whole mesh as the user gave it, which is what values by vertex refer to."""
+
+    points: np.ndarray
+    cells: np.ndarray
+    kept: np.ndarray  # a mask over the user's vertices, of those that are in `points`
 
 
 @dataclass
@@ -19,6 +29,9 @@ class Domain:
     strays: dict[Group, int] = field(default_factory=dict)
     passed_tags: Sequence[dolfinx.mesh.MeshTags] | None = None  # if a user passed the mesh
     thickness: float | None = None  # of a 2D mesh, in metres
+    from_file: GivenMesh | None = None  # on the first rank
+    # From the mesh's coordinates to a scanner's, in which volumes lie, in metres.
+    scanner_offset: np.ndarray = field(default_factory=lambda: np.zeros(3))
 
     def __post_init__(self) -> None:
         x, comm = self.mesh.geometry.x[:, : self.ambient_dimension], self.mesh.comm
@@ -38,6 +51,18 @@ class Domain:
     @property
     def is_surface(self) -> bool:
         return self.cell_dimension < self.ambient_dimension
+
+    def as_given(self) -> GivenMesh:
+        comm, geometry = self.mesh.comm, self.mesh.geometry
+        if given := comm.bcast(self.from_file):
+            return given
+        numbers, owned = geometry.input_global_indices, geometry.index_map().size_local
+        corners = len(basix.geometry(self.mesh.basix_cell()))
+        cells = geometry.dofmaps[0][: self.mesh.topology.index_map(self.cell_dimension).size_local]
+        parts = numbers[:owned], geometry.x[:owned, : geometry.dim], numbers[cells[:, :corners]]
+        numbers, points, cells = (np.concatenate(comm.allgather(part)) for part in parts)
+        kept = np.bincount(numbers) > 0
+        return GivenMesh(points[np.argsort(numbers)], (kept.cumsum() - 1)[cells], kept)
 
     def outside(self) -> str:
         """What to say of a point that the mesh does not hold."""

@@ -4,14 +4,16 @@ import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+import basix
 import numpy as np
 
-from edfem._numerics.mesh.pieces import Pieces, joined
+from edfem._numerics.mesh.pieces import Pieces, hats, joined
 
 type Sides = tuple[Pieces, Pieces]  # inside and outside
 
 _PIECES_PER_RADIUS = {1: 64, 2: 64, 3: 10}  # enough for the volume of a ball to 1e-4
 _SLACK = 1e-9  # of a region's size: what rounding may put outside it
+ON_A_PLANE = 1e-4  # of a voxel, since an affine is stored in single precision
 
 
 @dataclass
@@ -106,4 +108,69 @@ class Tagged:
         return pieces.only(self.has[pieces.owners]), pieces.only(~self.has[pieces.owners])
 
 
-type Outline = Box | Ball | Tagged
+@dataclass
+class AtNodes:
+    """A region that holds some nodes. Within a cell its edge lies half-way to the others."""
+
+    has: np.ndarray  # from 0 to 1, as (cell, vertex)
+    cell: basix.CellType
+
+    def divide(self, pieces: Pieces) -> Sides:
+        return pieces.divided(self._level(pieces))
+
+    def edge(self, pieces: Pieces) -> Sides:
+        return pieces.facets_at(self._level(pieces))
+
+    def _level(self, pieces: Pieces) -> np.ndarray:
+        corners = pieces.reference.reshape(-1, pieces.reference.shape[2])
+        weights = hats(self.cell, corners).reshape(*pieces.x.shape[:2], self.has.shape[1])
+        level = 0.5 - (weights * self.has[pieces.owners, None]).sum(axis=2)
+        return np.where(abs(level) < 1e-6, 0, level)
+
+
+class Voxels:
+    """A region of whole voxels or pixels."""
+
+    def __init__(self, mask: np.ndarray, affine: np.ndarray) -> None:
+        """`affine` gives indices from coordinates, as (index, coordinate and 1)."""
+        self._affine, self._last = affine, np.array(mask.shape) - 1
+        # The sum over any block of voxels follows from those over the blocks that begin at zero.
+        self._sums = np.pad(mask, [(1, 0)] * 3).astype(np.int32)
+        for axis in range(3):
+            self._sums.cumsum(axis=axis, out=self._sums)
+
+    def _indices(self, points: np.ndarray) -> np.ndarray:
+        return points @ self._affine[:, :-1].T + self._affine[:, -1]
+
+    def _blocks(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first and the last voxel that each set of points reaches into, along each axis."""
+        at = self._indices(points) + 0.5
+        first = np.floor(at.min(axis=1) + ON_A_PLANE).clip(0, self._last)
+        last = np.floor(at.max(axis=1) - ON_A_PLANE).clip(first, self._last)
+        return first.astype(int), last.astype(int)
+
+    def sides(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first, last = self._blocks(points)
+        count = sum(
+            (-1) ** sum(ends) * self._sums[*np.where(ends, first, last + 1).T].astype(int)
+            for ends in itertools.product((False, True), repeat=3)
+        )
+        inside = count == (last + 1 - first).prod(axis=1)
+        return inside, ~inside & (count > 0)
+
+    def divide(self, pieces: Pieces) -> Sides:
+        inside, outside = [pieces.none()], [pieces.none()]
+        while len(pieces.owners):
+            whole, cut = self.sides(pieces.x)
+            inside.append(pieces.only(whole))
+            outside.append(pieces.only(~whole & ~cut))
+            pieces = pieces.only(cut)
+            first, last = self._blocks(pieces.x)
+            rows, axis = np.arange(len(first)), (last - first).argmax(axis=1)
+            plane = (first + last)[rows, axis] // 2 + 0.5
+            level = self._indices(pieces.x)[rows, :, axis] - plane[:, None]
+            pieces = joined(list(pieces.divided(np.where(abs(level) < ON_A_PLANE / 2, 0, level))))
+        return joined(inside), joined(outside)
+
+
+type Outline = Box | Ball | Tagged | AtNodes | Voxels

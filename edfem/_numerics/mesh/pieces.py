@@ -5,6 +5,7 @@ Each corner carries its physical coordinates, and then those in the reference ce
 
 from dataclasses import dataclass, replace
 
+import basix
 import numpy as np
 
 # How far a facet is moved into its own side, in sizes of its simplex. Where another region's edge
@@ -83,3 +84,11 @@ def joined(parts: list[Pieces]) -> Pieces:
         np.concatenate(a) for a in zip(*((p.owners, p.corners) for p in parts), strict=True)
     )
     return Pieces(owners, corners, parts[0].axes)
+
+
+def hats(cell: basix.CellType, points: np.ndarray) -> np.ndarray:
+    """Each vertex's hat function at points of the reference cell, as (point, vertex)."""
+    if not len(points):
+        return np.zeros((0, len(basix.geometry(cell))))
+    element = basix.create_element(basix.ElementFamily.P, cell, 1)
+    return element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]

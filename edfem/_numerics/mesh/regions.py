@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from edfem._formulas.formula import INITIAL, Formula
+from edfem._formulas.mapped import FromMap
 from edfem._formulas.varying import FromFile, IsPositive, Part, Varying
 from edfem._numerics.grid import OUTSIDE, Grid
 from edfem._numerics.mesh.outlines import Outline
+from edfem._numerics.mesh.sampling import Sampler
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.mesh.zones import NOTHING, Mixture, Zone, Zones
 from edfem._support.errors import CaseError
@@ -24,8 +26,8 @@ class Regions:
     concentration is per volume of its compartment, and a flux per area of its membrane.
     """
 
-    def __init__(self, space: Space, outlines: Mapping[str, Outline]) -> None:
-        self.space, self.zones = space, Zones(space, outlines)
+    def __init__(self, space: Space, outlines: Mapping[str, Outline], sampler: Sampler) -> None:
+        self.space, self.zones, self.sampler = space, Zones(space, outlines), sampler
         self.remarks: dict[str, str] = {}  # warnings about the case's values, by key
 
     def mixture(
@@ -138,6 +140,8 @@ class Regions:
             return np.stack([self._evaluate(entry, x, **others) for entry in part], axis=1)
         if isinstance(part, FromFile):
             return np.broadcast_to(part.course.nearest(others["t"]), len(x))
+        if isinstance(part, FromMap):
+            return self.sampler.value(part, x)
         if isinstance(part, IsPositive):
             return 1.0 * (self._evaluate(part.of, x) > NOTHING)
         if isinstance(part, Formula):

@@ -15,6 +15,7 @@ from edfem._numerics.compiling import compile_form
 from edfem._numerics.grid import VTK_TYPES, Grid, Shape
 from edfem._numerics.mesh.domain import Domain
 from edfem._numerics.mesh.ghosts import Nodes
+from edfem._numerics.mesh.pieces import hats
 from edfem._support.errors import CaseError
 from edfem._support.parallel import together
 
@@ -105,8 +106,7 @@ class Space:
     @cached_property
     def hats(self) -> np.ndarray:
         """Each vertex's function of degree 1 at a cell's nodes, as (node, vertex)."""
-        element = basix.create_element(basix.ElementFamily.P, self.cell_type, 1)
-        return element.tabulate(0, self.V.element.interpolation_points)[0, :, :, 0]
+        return hats(self.cell_type, self.V.element.interpolation_points)
 
     def grid(self, degree: int) -> Grid:
         """This rank's cells as a `Grid` of this degree, for writing files and locating points."""
@@ -117,6 +117,14 @@ class Space:
         points = np.round(self.x[:, : self.ambient_dimension] * 1e6, 9) + 0.0
         diagonal = 1e6 * self.domain.unit * np.linalg.norm(self.domain.high - self.domain.low)
         return Grid(shape, points, self.cells[:, order], float(diagonal))
+
+    def grid_of(self, points: np.ndarray, cells: np.ndarray) -> Grid:
+        """Other cells of this type as a `Grid` of degree 1, from their corners in metres."""
+        shape = Shape(VTK_TYPES[self.mesh.topology.cell_name()][0])
+        order = (
+            abs(shape.nodes[:, None] - basix.geometry(self.cell_type)).sum(axis=2).argmin(axis=1)
+        )
+        return Grid(shape, 1e6 * points, cells[:, order])
 
     def original_cells(self) -> np.ndarray:
         """The number of each of this rank's cells in the mesh as it was given."""

@@ -8,7 +8,6 @@ import numpy as np
 import ufl
 
 from edfem._numerics.compiling import compile_form
-from edfem._numerics.grid import VTK_TYPES, Grid, Shape
 from edfem._numerics.mesh.space import Measure, Space
 from edfem._support.errors import CaseError, warn
 
@@ -100,14 +99,9 @@ class Surface:
         faced = (np.einsum("fa,fna->fn", outwards, outwards[near]) < -0.9).any(axis=1)
         beyond = (centres + 3e-3 * normals * depths)[faced]
         beyond = beyond[:: len(beyond) // 2000 + 1]
-        shape = Shape(VTK_TYPES[space.mesh.topology.cell_name()][0])
-        order = (
-            abs(shape.nodes[:, None] - basix.geometry(space.cell_type)).sum(axis=2).argmin(axis=1)
-        )
-        numbers = np.arange(cells.shape[0] * cells.shape[1]).reshape(cells.shape[:2])[:, order]
-        excess = Grid(shape, 1e6 * cells.reshape(-1, space.ambient_dimension), numbers).locate(
-            1e6 * beyond
-        )[2]
+        numbers = np.arange(cells.shape[0] * cells.shape[1]).reshape(cells.shape[:2])
+        grid = space.grid_of(cells.reshape(-1, space.ambient_dimension), numbers)
+        excess = grid.locate(1e6 * beyond)[2]
         if (walled := beyond[excess < 0]).size:
             place = space.where(centres[KDTree(centres).query(walled[0])[1]])
             warn(

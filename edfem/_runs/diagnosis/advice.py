@@ -11,6 +11,7 @@ from edfem._model.model import Model
 from edfem._model.tissue.process import TissueProcess
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.system.interface import PointTerms
+from edfem._runs.diagnosis.detail import surveys
 from edfem._support.errors import warn
 
 _RESOLVED = 0.3  # a region must fill this share of the tissue around some node
@@ -51,6 +52,13 @@ def advise(model: Model, points: PointTerms, check_rest: bool) -> None:
     for process in model.processes if tissue.materials.patchy else ():
         for message in _beyond_the_cells(process):
             warn(rank, f"{process.key}: {message}")
+    for found, survey in surveys(tissue):
+        if survey.missed_at:
+            warn(
+                rank,
+                f"{found.key}: near {survey.missed_at}, {found.name} has detail that lies between "
+                "the nodes and is lost; refine the mesh, or smooth the map",
+            )
     advise_on_keys(tissue.spec, rank)
     _ = model.system.operators  # some remarks arise only when the media are assembled
     for key, remark in tissue.regions.remarks.items():
