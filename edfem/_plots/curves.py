@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from edfem._plots import scales, style
 from edfem._plots.labels import axis_name, fitting, short, words
 from edfem._plots.scales import Look
+from edfem._plots.views import path_from
 from edfem._results.result import Result, reader_of
 
 _MOST_PROBES = 16
@@ -121,10 +122,14 @@ def time_courses(results: Mapping[str, Result], focus: np.ndarray, look: Look) -
 
 
 def along_x(result: Result, focus: np.ndarray) -> tuple[xr.Dataset, str]:
-    """The fields on a line parallel to x, through the focus."""
+    """The fields on a line parallel to x, through the focus. On a surface x is a distance."""
     points, model = reader_of(result).grid.points, reader_of(result).model
     if points.shape[1] == 1:
         return result.fields, ""
+    if (grid := reader_of(result).grid).is_surface:
+        nodes, distances = path_from(grid, focus)
+        line = result.fields.isel(node=nodes).assign_coords(x=("node", distances))
+        return line, f"along edges from {', '.join(f'{x / 1e3:.3g}' for x in focus)} mm"
     start, end = ([x, *focus[1:]] for x in (points[:, 0].min(), points[:, 0].max()))
     where = ", ".join(f"{axis_name(i, model)} = {x:.4g} µm" for i, x in enumerate(focus) if i)
     return result.line(start, end, 301), f"along {where}"

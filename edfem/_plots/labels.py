@@ -74,4 +74,6 @@ def fitting(what: str, unit: str, *values: Any) -> tuple[float, str]:
 
 
 def axis_name(axis: int, model: dict[str, Any]) -> str:
+    if model.get("is_surface"):
+        return "distance"
     return ("rz" if model.get("symmetry") else "xyz")[axis]

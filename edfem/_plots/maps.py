@@ -1,5 +1,6 @@
-"""Maps of 2D tissue and slices of 3D tissue, with an ion's flux as arrows, and animations."""
+"""Maps of 2D tissue, slices of 3D tissue and sides of a surface, with a flux as arrows."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 from edfem._plots.labels import axis_name, fitting, place, pretty
 from edfem._plots.scales import Look, Shading, scalar
 from edfem._plots.style import colour, grid, letter, mapped
+from edfem._plots.views import View, useful_views
 from edfem._results.result import Result, reader_of
 
 _PIXELS, _ARROWS, _FRAMES = 140, 13, 100
@@ -60,28 +62,65 @@ class _Plane:
     def draw_flux(self, panel: Any, name: str, index: int) -> None:
         flux = self._arrows[name].isel(time=index)
         u, v = flux.values[:, list(self.axes)].T
-        largest = np.nan_to_num(np.hypot(u, v)).max()
-        if largest > 1e-9:
-            x, y = (self._stretch * self._arrows["xyz"[axis]].values for axis in self.axes)
-            panel.quiver(x, y, u, v, scale=largest * _ARROWS / 1.3, width=0.005, pivot="mid")
-            note = f"arrows: flux, up to {float(f'{largest:.2g}'):g} {pretty(flux.units)}"
-            panel.set_title(f"{panel.get_title('left')}\n{note}", fontsize=8)
+        x, y = (self._stretch * self._arrows["xyz"[axis]].values for axis in self.axes)
+        _draw_arrows(panel, x, y, u, v, flux.units)
+
+
+class _Side:
+    """A view of a curved surface, which is drawn as a plane is."""
+
+    def __init__(self, result: Result, view: View) -> None:
+        self._fields, self._view, self.aspect = result.fields, view, np.clip(view.aspect, 0.3, 1.2)
+
+    def values(self, name: str, index: int) -> np.ndarray:
+        return self._view.raster(scalar(self._fields[name].isel(time=index)).values)
+
+    def draw(self, panel: Any, name: str, index: int, shading: Shading, look: Look) -> Any:
+        nodal = scalar(self._fields[name].isel(time=index)).values
+        image = self._view.show(panel, shading.factor * nodal, **shading.style)
+        shading.bar(panel, image)
+        panel.set_title(f"{place(name)}, {self._view.title}")
+        return image
+
+    def draw_flux(self, panel: Any, name: str, index: int) -> None:
+        flux = self._fields[name].isel(time=index)
+        (x, y), (u, v) = self._view.arrows(flux.values, _ARROWS)
+        if np.any(np.hypot(u, v) > 1e-3 * scalar(flux).max().item()):  # or this side is at rest
+            _draw_arrows(panel, x, y, u, v, flux.units)
+
+
+def _draw_arrows(panel: Any, x: Any, y: Any, u: Any, v: Any, unit: str) -> None:
+    if (largest := np.nan_to_num(np.hypot(u, v)).max(initial=0)) > 1e-9:
+        panel.quiver(
+            x, y, u, v, scale=largest * _ARROWS / 1.3, width=0.005, pivot="mid", minlength=0
+        )
+        note = f"arrows: flux, up to {float(f'{largest:.2g}'):g} {pretty(unit)}"
+        panel.set_title(f"{panel.get_title('left')}\n{note}", fontsize=8)
+
+
+def _planes(result: Result, focus: np.ndarray, name: str, index: int) -> Iterator[_Plane | _Side]:
+    """The first is the best for the change of that quantity."""
+    if not (mesh := reader_of(result).grid).is_surface:
+        pairs = [(0, 1)] if len(focus) == 2 else [(0, 1), (0, 2), (1, 2)]
+        return (_Plane(result, focus, pair) for pair in pairs)
+    now, first = (scalar(result.fields[name].isel(time=i)).values for i in (index, 0))
+    change = abs(now - (first if index else np.nanmedian(first)))
+    return (_Side(result, view) for view in useful_views(mesh, change))
 
 
 def maps(
     result: Result, focus: np.ndarray, ion: str, index: int, look: Look | None = None
 ) -> Figure:
-    """In 3D, a row for each of three slices through the focus."""
+    """In 3D, a row for each of three slices through the focus, or for each side of a surface."""
     model, look = reader_of(result).model, look or Look()
-    pairs = [(0, 1)] if len(focus) == 2 else [(0, 1), (0, 2), (1, 2)]
-    planes = [_Plane(result, focus, pair) for pair in pairs]
+    planes = list(_planes(result, focus, (*look.names, mapped(ion, model))[0], index))
     names = look.names or [
         *(f"{n}.{ion}" for n in model["compartments"] if ion in model["solutes"][n]),
         *(f"{n}.{'potential' if n == 'ecs' else 'v_m'}" for n in model["compartments"]),
         *model.get("own_fields", []),
     ]
     title = f"{model['title']}, t = {reader_of(result).times[index]:g} s".removeprefix(", ")
-    rows = 3 if len(planes) > 1 else 1 + (len(names) > 3)
+    rows = len(planes) if len(planes) > 1 else 1 + (len(names) > 3)
     columns = len(names) if len(planes) > 1 else -(-len(names) // rows)
     figure, axes = grid(rows, columns, title, (4.3, 0.9 + 2.4 * planes[0].aspect), bars=True)
     panels, spare = np.split(axes.ravel(), [len(names) * len(planes)])
@@ -119,7 +158,7 @@ def animate(result: Result, focus: np.ndarray, ion: str, path: Path, look: Look)
         margin = 0.05 * (high - low) + 1e-9
         panel.set(ylim=(low - margin, high + margin), xlim=look.limits.get("x"))
     else:
-        plane = _Plane(result, focus, (0, 1))
+        plane = next(_planes(result, focus, name, frames[len(frames) // 2]))
         image = plane.draw(panel, name, 0, shading, look)
     writer = PillowWriter(fps=10)
     with writer.saving(figure, path, dpi=90):

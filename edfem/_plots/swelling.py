@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from edfem._plots.curves import along_x
-from edfem._plots.labels import place, symbol
+from edfem._plots.labels import axis_name, place, symbol
 from edfem._plots.scales import keep_readable
-from edfem._plots.style import DASHES, X_LABEL, colour, grid, legend, letter
+from edfem._plots.style import DASHES, colour, grid, legend, letter
 from edfem._results.result import Result, reader_of
 
 
@@ -20,6 +20,7 @@ def water(result: Result, focus: np.ndarray, index: int) -> Figure:
     data = line.isel(time=index, axis=0, missing_dims="ignore")
     rows = [n for n in model["compartments"] if f"{n}.osmolarity" in model["units"]]
     title = f"{model['title']} {where}".strip() + f", t = {float(data.time):g} s"
+    x_label = f"{axis_name(0, model)} (µm)"
     columns = max(len(model["ions"]), 3)
     figure, axes = grid(2 * len(rows), columns, title, (3.2, 2.3))
     for n, (first, second) in zip(rows, axes.reshape(len(rows), 2, -1), strict=True):
@@ -31,14 +32,14 @@ def water(result: Result, focus: np.ndarray, index: int) -> Figure:
         }
         for panel, (label, values) in zip(first, shown.items(), strict=False):
             panel.plot(data.x, values, color="black")
-            panel.set(xlabel=X_LABEL, ylabel=label, title=place(n))
+            panel.set(xlabel=x_label, ylabel=label, title=place(n))
         for panel, k in zip(second, model["ions"], strict=False):
             for part, dashes in zip(("diffusive", "field", "advective"), DASHES, strict=False):
                 if (name := f"{n}.{k}.{part}_flux") in data:
                     panel.plot(
                         data.x, fraction * data[name], dashes, color=colour(k, model), label=part
                     )
-            panel.set(xlabel=X_LABEL, ylabel=f"{symbol(k, model)} flux (µmol/m²/s)", title=place(n))
+            panel.set(xlabel=x_label, ylabel=f"{symbol(k, model)} flux (µmol/m²/s)", title=place(n))
         if second[0].lines:
             legend(second[0])
     for panel in axes.flat:

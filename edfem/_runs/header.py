@@ -16,6 +16,7 @@ def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
         "run": run or problem.comm.bcast(uuid.uuid4().hex),
         "title": spec.title,
         "dimension": problem.space.ambient_dimension,
+        "is_surface": layout.grid.is_surface,
         "symmetry": spec.mesh.symmetry,
         "probes": layout.probe_points,
         "reference": spec.output.reference,

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import edfem
+from curved import sphere, written
 from edfem._plots import figures
 from support import box, refusal, salt, succeed
 
@@ -96,3 +97,15 @@ def test_the_command_overlays_in_any_format(short):
     assert "0 to 8 s" in refusal(edfem.plot, "a", limits={"time": (20, 30)})
     assert "above zero" in refusal(edfem.plot, "a", limits={"ecs.K": (0, 9)}, log=True)
     assert "higher" in refusal(edfem.plot, "a", limits={"ecs.K": (3, 1)})
+
+
+def test_a_closed_surface_is_shown_from_the_side_where_most_happens(drawn):
+    initial = {"Na": "140*mM + 5*mM * exp(-(y + 100*um) / (20*um))", "Cl": "electroneutral"}
+    case = salt(ecs__initial=initial, time__end="0.1 s")
+    case = case.replace({"mesh": written("ball.vtu", *sphere(100, 500)), "output": {}})
+    panels = [panel for panel in drawn(edfem.simulate(case))["maps"].axes if panel.images]
+    assert "from −y" in panels[0].get_title("left") + panels[0].get_title() + panels[0].get_ylabel()
+    picture = abs(panels[0].images[1].get_array())
+    assert 1 - picture.mask.mean() == pytest.approx(np.pi / 4, rel=0.03)
+    peak = np.unravel_index(picture.argmax(), picture.shape)
+    assert np.divide(peak, picture.shape) == pytest.approx(0.5, abs=0.08)

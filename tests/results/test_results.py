@@ -12,6 +12,7 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOHDF import vtkHDFReader
 
 import edfem
+from curved import sphere, written
 from support import box, difference, refusal, salt
 
 
@@ -135,3 +136,13 @@ def test_cases_results_and_arrays_can_be_pickled(short):
     case, again, copied = pickle.loads(pickle.dumps((short, result, flux)))
     assert case == short != short.replace({"title": "another"})
     assert difference(again.fields, result.fields) == 0 and copied.identical(flux)
+
+
+def test_vtk_reads_a_surface():
+    case = salt(time__end="1 ms").replace({"mesh": written("a.vtu", *sphere(100, 900)), "output": {}})
+    reader, sizes = vtkHDFReader(), vtkCellSizeFilter()
+    reader.SetFileName(str(edfem.simulate(case, "out").path / "fields.vtkhdf"))
+    sizes.SetInputConnection(reader.GetOutputPort())
+    sizes.Update()
+    area = vtk_to_numpy(sizes.GetOutput().GetCellData().GetArray("Area")).sum()
+    assert area == pytest.approx(4 * np.pi * 100**2, rel=0.01)

@@ -165,7 +165,9 @@ class Space:
 
     def where(self, point: np.ndarray) -> str:
         axes = zip("xyz", point[: self.ambient_dimension], strict=False)
-        return ", ".join(f"{axis} = {round(x * 1e6, 6) + 0:.4g} um" for axis, x in axes)
+        return ", ".join(
+            f"{axis} = {float(f'{round(x * 1e6, 6) + 0:.4g}'):g} um" for axis, x in axes
+        )
 
     def peak(self, scores: Mapping[str, np.ndarray]) -> tuple[float, str, str]:
         """The highest of some nodal scores on any rank, with its name and its place in words."""
