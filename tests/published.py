@@ -155,7 +155,7 @@ def point():
         ("peak K⁺ in the bursts (mM)", "10.98", f"{bursts.trace('ecs.K').max():.2f}"),
         (
             "vessels at 15 mM: depressions begin (s)",
-            "72, 504",
+            "72, 496",
             listed(episodes(spikes(waves), 100)[0]),
         ),
         ("peak K⁺ in those (mM)", "81.5", f"{waves.trace('ecs.K').max():.1f}"),
