@@ -100,6 +100,7 @@ SECTIONS = {
     "Species": ["ions"],
     "EcsKeys": ["ecs and cells", "ecs"],
     "CellKeys": ["ecs and cells", "cells"],
+    "OwnSurface": ["surface"],
     "Leak": ["leak"],
     "Kir": ["kir"],
     "Pump": ["na_k_pump"],
