@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from invariance.tissues import END, FEATURES, Style, Tissue, mixture
+from invariance.styles import Style
+from invariance.tissues import END, FEATURES, Tissue, mixture
 
 import edfem
 from support import doubtful, simulate_on
@@ -25,14 +26,15 @@ def assert_same(tissue, result, other, other_result):
     if "ramp" in tissue.features:
         # Rounding decides when the firing begins. A run that misses it gains a fifth as much.
         gains = [
-            (found["neuron.Na"][-1] - found["neuron.Na"][1]).mean() for found in (first, second)
+            np.nanmean(found["neuron.Na"][-1] - found["neuron.Na"][1]) for found in (first, second)
         ]
         assert gains[0] == pytest.approx(gains[1], rel=0.3)
         first, second = ({name: v[:2] for name, v in found.items()} for found in (first, second))
     for name, values in first.items():
         allowed = 10 * tissue.tolerance * SCALES[name.partition(".")[2]]
-        allowed += 0.01 * np.ptp(values, axis=0).max()
-        assert abs(values - second[name]).max() < allowed, (name, sorted(tissue.features))
+        allowed += 0.01 * np.nanmax(np.ptp(values, axis=0))
+        assert (np.isnan(values) == np.isnan(second[name])).all(), name
+        assert np.nanmax(abs(values - second[name])) < allowed, (name, sorted(tissue.features))
 
 
 def by_style(**style):

@@ -4,20 +4,24 @@ To add a feature, give it a method here and a place in FEATURES. The values come
 alone, so the style must not change which random numbers are drawn.
 """
 
-from dataclasses import dataclass
 from pathlib import Path
 
+import nibabel
 import numpy as np
+from invariance.styles import Style, Writer
 
 import edfem
+from curved import written
 
 FEATURES = (
     *("glia", "gates", "firing", "ramp", "reactions", "swelling"),
     *("regions", "pulses", "baths", "nmodl", "sheet", "process", "pool", "vessel"),
+    *("lesion", "end_feet", "map", "folded"),
 )
 # Each mixture compiles its own code, so they are drawn from a list, and the values afresh.
 MIXTURES = 23
 RARER = {"sheet": 0.25, "process": 0.3, "pool": 0.25, "vessel": 0.3}
+RARER |= {"lesion": 0.5, "end_feet": 0.45, "map": 0.3}
 END = 4.0  # s
 CHANNEL = """NEURON {{ SUFFIX slow USEION k READ ek WRITE ik }}
 PARAMETER {{ gbar = 1 tau = 1 }}
@@ -31,32 +35,6 @@ STATE { nai }
 BREAKPOINT { SOLVE s METHOD cnexp  ik = 2e-6 * nai * (v - ek) }
 DERIVATIVE s { nai' = -ina + (10 - nai) / tau }
 """
-# Another unit for each, and how many of it make one.
-OTHER_UNITS = {
-    "s": ("ms", 1e3),
-    "um": ("cm", 1e-4),
-    "mM": ("uM", 1e3),
-    "mV": ("V", 1e-3),
-    "mM/s": ("M/min", 0.06),
-    "S/m**2": ("mS/cm**2", 0.1),
-    "A/m**2": ("uA/cm**2", 100),
-    "m**2/s": ("um**2/ms", 1e9),
-    "1/m": ("1/um", 1e-6),
-    "1/s": ("1/h", 3600),
-    "1/mM/s": ("1/M/ms", 1),
-    "mol/m**2/s": ("pmol/cm**2/s", 1e8),
-}
-
-
-@dataclass(frozen=True)
-class Style:
-    """All that should not matter."""
-
-    clock: float = 0.0  # s before anything happens; only a case at rest can wait
-    other_units: bool = False
-    writing: str = "number"  # or "formula", "parameter" or "file"
-    other_names: bool = False  # and the other order
-    idle_solute: bool = False
 
 
 class Messenger(edfem.Process):
@@ -72,7 +50,7 @@ class Messenger(edfem.Process):
         return [edfem.Field(self.field, self.unit, scale="0.1 mM")]
 
     def laws(self, m):
-        level, velocity = m[self.field], [m.speed, 0][: self.axes]
+        level, velocity = m[self.field], [m.speed, 0, 0][: self.axes]
         made = m.making * (m.ecs.K - 4) - m.decay * level
         uptake = edfem.Law(source=-0.2 * level)
         own = edfem.Law(source=made, diffusivity=5e-10, velocity=velocity)
@@ -82,6 +60,8 @@ class Messenger(edfem.Process):
 def mixture(seed):
     generator = np.random.default_rng(seed % MIXTURES)
     chosen = {name for name in FEATURES if generator.random() < RARER.get(name, 0.5)}
+    if "sheet" not in chosen:
+        chosen -= {"folded"}
     return chosen - {"ramp"} if {"firing", "sheet"} & chosen else chosen
 
 
@@ -91,7 +71,7 @@ def reversed_tables(value):
     return {key: reversed_tables(entry) for key, entry in reversed(value.items())}
 
 
-class Tissue:
+class Tissue(Writer):
     """Neurons under a puff of KCl, with the features of the seed's mixture."""
 
     def __init__(self, seed, style=None, features=None, from_rest=False):
@@ -111,18 +91,6 @@ class Tissue:
 
     def between(self, low, high):
         return self._random.uniform(low, high)
-
-    def name(self, plain):
-        return f"a_{plain[::-1]}" if self.style.other_names else plain
-
-    def given(self, value, unit, times=" "):
-        """A quantity, or with times='*' a term of a formula."""
-        unit, factor = OTHER_UNITS[unit] if self.style.other_units else (unit, 1)
-        text = f"{value * factor:.15g}{times}{unit}"
-        return f"({text})" if times == "*" else text
-
-    def moment(self, time, times=" "):
-        return self.given(self.style.clock + time, "s", times)
 
     def _solutes(self, potassium, sodium, chloride):
         values = {"K": potassium, "Na": sodium, self.anion: chloride}
@@ -168,9 +136,7 @@ class Tissue:
                 "initial": self._solutes(4, 140, 130),
             },
             "cells": {self.neuron: cell | {"transport": False}},
-            "sources": {
-                self.name("puff"): self._timed(puff, "flux", self.puff, "mM/s", start, 0.7)
-            },
+            "sources": {self.name("puff"): self.timed(puff, "flux", self.puff, "mM/s", start, 0.7)},
             "time": {
                 "end": self.moment(END),
                 "tolerance": self.tolerance,
@@ -181,33 +147,6 @@ class Tissue:
                 "probes": {"near": [self.given(0.2 * self.length, "um")]},
             },
         }
-
-    def _timed(self, table, key, value, unit, start, width):
-        """The table, with that key at its value only within a window."""
-        writing, ends = self.style.writing, (start, start + width)
-        is_source = key == "flux"
-        if writing == "number":
-            return table | {key: self.given(value, unit), "during": list(map(self.moment, ends))}
-        if writing == "file":
-            first, last = (self.style.clock + time for time in ends)
-            rows = [
-                f"{t!r},{v!r}" for t, v in ((first, 0), (first, value), (last, value), (last, 0))
-            ]
-            path = Path(f"{key}.csv").absolute()
-            path.write_text("\n".join([f"time [s],value [{unit}]", *rows]))
-            if not is_source:
-                return table | {key: {"file": path}}
-            return table | {"type": "time_course", "file": path}
-        first, last = (self.moment(time, "*") for time in ends)
-        formula = f"where({first} < t < {last}, 1, 0) * {self.given(value, unit, '*')}"
-        if writing == "formula":
-            return table | {key: formula} | ({"type": "formula"} if is_source else {})
-        if not is_source:
-            own = {"ions": {"K": 1}, "flux": "level * (v_m - E.K) / F"}
-            return own | {"type": "formula", "parameters": {"level": formula}}
-        parameters = {"level": self.given(value, unit), "on": first, "off": last}
-        flux = "where(on < t < off, 1, 0) * level"
-        return table | {"type": "formula", "flux": flux, "parameters": parameters}
 
     def _glia(self):
         cell = self._cell(0.2, self.between(1e5, 4e5), self.between(2, 4), -80)
@@ -289,7 +228,7 @@ class Tissue:
             source |= {"flux": "bolus", "define": {"bolus": flux}}
         self.data["sources"][self.name("bolus")] = source
         window = self.between(2.6, 2.9), 10 ** self.between(-2, -1)
-        drug = self._timed(self._leak("K", 1), "conductance", 30, "S/m**2", *window)
+        drug = self.timed(self._leak("K", 1), "conductance", 30, "S/m**2", *window)
         self.mechanisms[self.name("drug")] = drug
 
     def _baths(self):
@@ -327,7 +266,7 @@ class Tissue:
                 self.name("level"),
                 "uM" if self.style.other_units else "mM",
                 self.anion,
-                1 + ("sheet" in self.features),
+                1 + len({"sheet", "folded"} & self.features),
                 making=self.given(self.between(0.5, 2), "1/s"),
                 decay=self.given(self.between(0.5, 2), "1/s"),
                 speed=f"{self.between(-8, 8)} um/s",
@@ -348,6 +287,40 @@ class Tissue:
         vessel = {"type": "decay", "ions": {"K": 1}, "follows": "K", "counter_charge": "static"}
         vessel["rate"] = self.given(self.between(0.02, 0.1), "1/s")
         self.data["sources"][self.name("vessel")] = vessel
+
+    def _lesion(self):
+        """It cuts through cells of the mesh, and parts the neurons in two."""
+        hole, edges = self.name("hole"), (self.between(0.44, 0.49), self.between(0.68, 0.75))
+        self.data["regions"][hole] = {"x": [self.given(x * self.length, "um") for x in edges]}
+        self.data["cells"][self.neuron]["volume_fraction"] = {"default": 0.4, hole: 0}
+
+    def _end_feet(self):
+        feet = self._leak("K", self.between(5, 20)) | {"surface": {"region": self.spot}}
+        self.mechanisms[self.name("feet")] = feet
+
+    def _map(self):
+        """A volume with a linear slope, which a formula gives as well."""
+        slope = self.between(0.2, 0.6)
+        self.data["ecs"]["tortuosity"] = f"1.4 + {slope} * x / {self.given(self.length, 'um', '*')}"
+        if self.style.writing != "formula":
+            size = self.length * (1e-3 if self.style.other_units else 1)
+            affine = np.diag([size, size, size, 1])
+            affine[:3, 3] = -size
+            values = 1.4 + slope * np.broadcast_to(np.arange(-1, 3.0)[:, None, None], (4, 4, 4))
+            image = nibabel.Nifti1Image(values, affine)
+            image.header.set_xyzt_units("mm" if self.style.other_units else "micron")
+            path = Path(f"{self.name('slope')}.nii").absolute()
+            image.to_filename(path)
+            self.data["ecs"]["tortuosity"] = {"map": path}
+
+    def _folded(self):
+        """The sheet is a roof in 3D."""
+        x, y = np.meshgrid(np.linspace(0, 1, 7), [0, 1 / 6, 1 / 3], indexing="ij")
+        points = np.column_stack([x.ravel(), y.ravel(), 0.1 * (y.ravel() == 1 / 6)])
+        first = np.arange(x.size).reshape(x.shape)[:-1, :-1].reshape(-1, 1)
+        triangles = np.vstack([first + [0, 3, 4], first + [0, 4, 1]])
+        self.data["mesh"] = written(f"{self.name('roof')}.vtu", self.length * points, triangles)
+        self.data["output"]["probes"]["near"].append(self.given(0, "um"))
 
     def courses(self, result):
         """The solved quantities at the times that all styles save, by their plain names."""
