@@ -77,9 +77,10 @@ def _describe_supports(model: Model, description: Description) -> None:
     for prefix, support in model.supports.items():
         name = f"{support.name}.support"
         description.model["supports"][prefix] = name
-        if support.is_surface:
+        shares = support.surface_shares() if support.surface_shares else {}
+        if support.surface_shares:
             description.model.setdefault("surfaces", []).append(name)
         description.properties[name] = support.sizes[None]
         for index, region in enumerate(spec.regions):
-            share = regions.coverage(region, spec.presence(support.cell))
+            share = shares.get(region, regions.coverage(region, spec.presence(support.cell)))
             description.properties[f"region_{index}.{name}"] = share[None]

@@ -180,6 +180,7 @@ def _from_file(spec: Spec, comm: MPI.Intracomm) -> Domain:
         )
         groups[key] = found.indices.copy()
     domain = Domain(mesh, spec.mesh.unit, groups, raw.names, raw.strays, from_file=given)
+    domain.height = raw.height * spec.mesh.unit
     if spec.maps:
         domain.scanner_offset = (
             on_root(comm, partial(scanner_offset, spec.mesh.file)) * spec.mesh.unit

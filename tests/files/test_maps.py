@@ -13,7 +13,7 @@ from model.membranes.test_surfaces import SALINE, area_of, dye_case, sheet
 from PIL import Image
 
 import edfem
-from curved import sphere, written
+from curved import pleated, sphere, written
 from edfem._support import limits
 from support import box, doubtful, refusal, salt, saved, simulate_on, succeed
 
@@ -128,6 +128,55 @@ def test_a_surface_along_a_picture_does_not_follow_its_steps():
     assert area_of(result) == pytest.approx(2 * np.pi * 30, rel=0.01)
 
 
+@doubtful
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+@pytest.mark.parametrize(
+    ("inside", "length"),
+    [
+        (lambda x, y: x + y < 70.1, 70.1 * 2**0.5),
+        (lambda x, y: x < 48, 80),
+        (lambda x, y: np.hypot(x - 50, y - 40) < 23, 2 * np.pi * 23),
+    ],
+)
+def test_a_functions_edge_is_found_between_the_nodes(cell, inside, length):
+    case = dye_case(SALINE, {"saline": {"x": [0, 1]}}, sheet(divisions=[25, 20], cell=cell))
+    result = edfem.simulate(case.replace({"regions.saline": {"map": inside}}))
+    assert area_of(result) == pytest.approx(length, rel=3e-3)
+
+
+def test_vessels_as_small_as_the_cells_get_a_warning():
+    x, y = np.meshgrid(np.arange(0.25, 100, 0.5), np.arange(79.75, 0, -0.5))
+    Image.fromarray(np.hypot(x % 20 - 10, y % 20 - 10) < 4).save("vessels.png")
+    case = dye_case(SALINE, {"saline": {"x": [0, 1]}}, sheet(divisions=[20, 16]), absent=())
+    with pytest.warns(edfem.ModelWarning, match="too little area"):
+        edfem.simulate(case.replace({"regions.saline": {"map": "vessels.png"}}))
+
+
+@doubtful
+@pytest.mark.parametrize("refine", [0, 1, 2])
+def test_a_region_by_vertex_keeps_its_edge_on_a_refined_mesh(refine):
+    points, triangles = pleated(100, 100, 10, 10, 5, 30)
+    case = dye_case(SALINE, {"saline": {"x": [0, 1]}}).replace(
+        {
+            "mesh": written("a.vtu", points, triangles) | {"refine": refine},
+            "regions.saline": by_vertex("a.npy", 1.0 * (abs(points[:, 1] - 45) < 20)),
+        }
+    )
+    result = edfem.simulate(case)
+    assert area_of(result) == pytest.approx(200)
+    assert result.integral(ALPHA, "saline")[0] == pytest.approx(0.2 * 4000)
+
+
+def test_a_flat_mesh_keeps_its_height():
+    points, triangles = pleated(100, 100, 2, 2, 5, 0)
+    mesh = written("a.vtu", points + [0, 0, 55], triangles)
+    nibabel.Nifti1Image(np.tile([0.1, 0.2], (2, 2, 1)), np.diag([0.1, 0.1, 0.1, 1])).to_filename(
+        "a.nii"
+    )
+    for value in ("0.1 + z / (1000*um)", {"map": "a.nii"}):
+        assert first(on_a_ball(mesh, {ALPHA: value})).values == pytest.approx(0.155)
+
+
 def by_vertex(name, values):
     if name.endswith(".gii"):
         nibabel.GiftiImage(darrays=[nibabel.gifti.GiftiDataArray(values.astype("f4"))]).to_filename(
@@ -203,8 +252,9 @@ def test_an_atlas_gives_regions_by_name(name, ranks):
     Path(name).rename("moved")
     result = edfem.simulate("out/case.toml")
     assert result.integral(ALPHA, "V1")[0] == pytest.approx(0.3 * np.pi * 1e4, rel=0.01)
-    assert edfem.load("out").fields[ALPHA][0].values == pytest.approx(
-        np.where(result.fields.z > 50, 0.3, 0.2)
+    away = abs(result.fields.z.values - 50) > 16  # from the edge, where nodes take a mean
+    assert edfem.load("out").fields[ALPHA][0].values[away] == pytest.approx(
+        np.where(result.fields.z > 50, 0.3, 0.2)[away]
     )
     shutil.move("moved", name)
     assert "did you mean 'north'" in refusal(case.replace, {"regions.V1.label": "North"})

@@ -139,7 +139,9 @@ def test_cases_results_and_arrays_can_be_pickled(short):
 
 
 def test_vtk_reads_a_surface():
-    case = salt(time__end="1 ms").replace({"mesh": written("a.vtu", *sphere(100, 900)), "output": {}})
+    case = salt(time__end="1 ms").replace(
+        {"mesh": written("a.vtu", *sphere(100, 900)), "output": {}}
+    )
     reader, sizes = vtkHDFReader(), vtkCellSizeFilter()
     reader.SetFileName(str(edfem.simulate(case, "out").path / "fields.vtkhdf"))
     sizes.SetInputConnection(reader.GetOutputPort())

@@ -57,6 +57,7 @@ class RawMesh:
     is_curved: bool = False
     in_dolfinx_order: bool = False  # whether results number the cells as DOLFINx's reader does
     strays: dict[Group, int] = field(default_factory=dict)  # counts of tagged non-mesh entities
+    height: float = 0.0  # the z that a flat mesh has dropped
     kept: np.ndarray | None = None  # a mask of the file's points: those that cells use
 
     def emptied(self) -> "RawMesh":

@@ -50,6 +50,7 @@ def tidied(raw: RawMesh, in_3d: bool) -> RawMesh:
         real = known[known.searchsorted(keys) % len(known)] == keys
         groups[key] = renumbered[corners[once[real]]].reshape(-1, width.shape[1])
         strays[key] = int((~real).sum())
+    raw = replace(raw, height=float(points[0, 2]) if len(extent) > axes == 2 else 0.0)
     points = np.ascontiguousarray(points[:, :axes])
     cells, kept = renumbered[cells], renumbered >= 0
     return replace(raw, points=points, cells=cells, groups=groups, strays=strays, kept=kept)

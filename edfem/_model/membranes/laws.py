@@ -15,7 +15,7 @@ from edfem._model.keys.compartments import ECS
 from edfem._model.membranes.builtin import FLUXES, RATES, Rates
 from edfem._model.membranes.declared import FormulaMechanism, PythonMechanism
 from edfem._model.membranes.keys import BuiltIn, Kir, MechanismTable
-from edfem._model.membranes.on_surfaces import surface_density
+from edfem._model.membranes.on_surfaces import shares_by_region, surface_density
 from edfem._model.tissue.equations import nernst_potential, thermal_voltage
 from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.initial import Nodal
@@ -44,7 +44,8 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
     def supports(self) -> dict[str, Support]:
         if self._density is None:
             return {}
-        return {self.prefix: Support(self.name, self.cell, 1e-6 * self._density, is_surface=True)}
+        shares = partial(shares_by_region, self.tissue, self.key, self.cell, self.table)
+        return {self.prefix: Support(self.name, self.cell, 1e-6 * self._density, shares)}
 
     def surfaces(self) -> Nodal:
         space = self.tissue.space

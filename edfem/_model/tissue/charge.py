@@ -21,7 +21,7 @@ class Charges:
         self._at_origin = {ECS: self._capacity.copy()}  # per volume of tissue
         for n, capacitance in materials.capacitance.items():
             per_volt = equations.membrane_charge(capacitance, materials.membrane_density[n], 1.0)
-            self._capacity += per_volt
+            self._capacity += per_volt * ~materials.absent(n)
             self._at_origin[n] = per_volt * origin[f"{n}.v_m"]
             self._at_origin[ECS] -= self._at_origin[n]
 

@@ -1,12 +1,14 @@
 """The outlines of a case's regions on a mesh."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from edfem._formulas.mapped import Image
 from edfem._model.keys.region import Region
-from edfem._numerics.mesh.outlines import AtNodes, Ball, Box, Outline, Tagged, Voxels
+from edfem._numerics.mesh.contours import traced
+from edfem._numerics.mesh.outlines import Ball, Box, Contour, Outline, Tagged, Voxels
 from edfem._numerics.mesh.sampling import Sampler
 from edfem._numerics.mesh.space import Space
 from edfem._support.errors import key_of
@@ -22,12 +24,17 @@ def outlines_of(
 
 
 def _mapped(region: Region, space: Space, sampler: Sampler) -> Outline:
-    assert region.map
-    image, values = region.map.source, sampler.stored(region.map, space.x, is_smooth=False)
-    if not isinstance(image, Image) or image.kind == "vertices":
-        return AtNodes(1.0 * region.selects(values)[space.vertices], space.cell_type)
-    sampler.require_whole(region.map)
-    return Voxels(region.selects(image.values), sampler.to_voxels(region.map, image))
+    found = region.map
+    assert found
+    if not isinstance(image := found.source, Image):
+        return traced(space, lambda x: region.selects(sampler.stored(found, x)))
+    sampler.stored(found, space.x)  # this checks that it has values there
+    if image.kind == "vertices":  # the edge lies half-way between them, on any refinement
+        selected = replace(found, source=replace(image, values=region.selects(image.values)))
+        shares = sampler.stored(selected, space.x).round(6)
+        return Contour(0.5 - shares[space.vertices], space.cell_type)
+    sampler.require_whole(found)
+    return Voxels(region.selects(image.values), sampler.to_voxels(found, image))
 
 
 def _outline(key: str, region: Region, space: Space) -> Outline:

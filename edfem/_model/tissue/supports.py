@@ -1,6 +1,6 @@
 """The part of the mesh on which a quantity exists, where that is not all of it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,8 @@ class Support(NamedTuple):
     name: str
     cell: str
     sizes: np.ndarray  # how much of it there is at each node, per volume of tissue
-    is_surface: bool = False  # the sizes are then areas, in 1/um
+    # A surface has areas as sizes, in 1/um. This gives the share of those in each region.
+    surface_shares: Callable[[], Mapping[str, np.ndarray]] | None = None
 
 
 def support_of[T](name: str, by_prefix: Mapping[str, T]) -> T | None:

@@ -7,10 +7,13 @@ import numpy as np
 
 from edfem._formulas.varying import Varying
 from edfem._numerics.mesh.cutting import by_zone
-from edfem._numerics.mesh.outlines import AtNodes, Tagged, Voxels
+from edfem._numerics.mesh.outlines import Contour, Tagged, Voxels
 from edfem._numerics.mesh.pieces import Pieces
 from edfem._numerics.mesh.regions import Regions, bounding, holding_in
 from edfem._numerics.mesh.surface import Surface
+from edfem._support.errors import key_of
+
+_LOST = 0.03  # of a surface's area
 
 
 class Areas:
@@ -40,12 +43,32 @@ class Areas:
             share = self._regions.coverage(name)[self._space.cells]
             is_near = (share.max(axis=1) > 0) & (share.min(axis=1) < 1)
             if isinstance(shape, Voxels):  # the steps of its pixels would add to its area
-                shape = AtNodes(share, self._space.cell_type)
+                shape = Contour(0.5 - share, self._space.cell_type)
             inside, outside = shape.edge(self._cutter.simplices(is_near))
+            if isinstance(shape, Contour) and shape is not self._zones.shapes[name]:
+                self._note_lost_detail(name, shape, outside)
         touched = np.maximum(
             self._counted(inside, {name: True}), self._counted(outside, {name: False})
         )
         return np.minimum(touched, self._areas(outside))
+
+    def _note_lost_detail(self, name: str, traced: Contour, edge: Pieces) -> None:
+        """An edge that is traced through cells of size h lies about curvature * h^2 / 12 too far
+        inwards. So the volume that it misses tells how much of its area is lost."""
+        space = self._space
+        missed = (self._cutter.inside(traced) * space.cell_integrals).sum()
+        missed = space.nodes.total(missed) - space.integral(self._regions.coverage(name))
+        areas = self._areas(edge)[: space.nodes.owned] / space.domain.unit ** (
+            space.swept_dimension - 1
+        )
+        sizes = np.ptp(space.corners(), axis=1).max(axis=1, initial=0) / space.domain.unit
+        sizes = space.at_nodes(sizes[:, None].repeat(space.cells.shape[1], axis=1))
+        layer = space.nodes.total(areas @ sizes[: space.nodes.owned, 0])
+        if 12 * missed**2 > _LOST * layer**2:
+            self._regions.remarks[key_of(["regions", name])] = (
+                "its map has detail as small as the cells, so its surface has too little area; "
+                "refine the mesh"
+            )
 
     def of_side(self, key: str, side: str) -> np.ndarray:
         surface = Surface(self._space)

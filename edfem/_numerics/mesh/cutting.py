@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 
-from edfem._numerics.mesh.outlines import AtNodes, Outline, Tagged
+from edfem._numerics.mesh.outlines import Contour, Outline, Tagged
 from edfem._numerics.mesh.pieces import ASIDE, Pieces, hats
 
 _SIMPLICES = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
@@ -44,9 +44,11 @@ class Cutter:
     def inside(self, shape: Outline) -> np.ndarray:
         if isinstance(shape, Tagged):
             return np.repeat(1.0 * shape.has[:, None], self.corners.shape[1], axis=1)
-        if isinstance(shape, AtNodes):
-            return shape.has
-        whole, cut = shape.sides(self.corners)
+        if isinstance(shape, Contour):
+            whole = shape.levels.max(axis=1) <= 0
+            cut = ~whole & (shape.levels.min(axis=1) < 0)
+        else:
+            whole, cut = shape.sides(self.corners)
         return whole[:, None] + self._shares(shape.divide(self.simplices(cut))[0])
 
     def partition(

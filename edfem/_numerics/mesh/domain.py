@@ -29,6 +29,7 @@ class Domain:
     strays: dict[Group, int] = field(default_factory=dict)
     passed_tags: Sequence[dolfinx.mesh.MeshTags] | None = None  # if a user passed the mesh
     thickness: float | None = None  # of a 2D mesh, in metres
+    height: float = 0.0  # the z of a flat mesh, in metres
     from_file: GivenMesh | None = None  # on the first rank
     # From the mesh's coordinates to a scanner's, in which volumes lie, in metres.
     scanner_offset: np.ndarray = field(default_factory=lambda: np.zeros(3))

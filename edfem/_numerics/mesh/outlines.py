@@ -109,10 +109,10 @@ class Tagged:
 
 
 @dataclass
-class AtNodes:
-    """A region that holds some nodes. Within a cell its edge lies half-way to the others."""
+class Contour:
+    """A region in which a function that is linear within each cell is negative."""
 
-    has: np.ndarray  # from 0 to 1, as (cell, vertex)
+    levels: np.ndarray  # of the order of one, as (cell, vertex)
     cell: basix.CellType
 
     def divide(self, pieces: Pieces) -> Sides:
@@ -123,8 +123,8 @@ class AtNodes:
 
     def _level(self, pieces: Pieces) -> np.ndarray:
         corners = pieces.reference.reshape(-1, pieces.reference.shape[2])
-        weights = hats(self.cell, corners).reshape(*pieces.x.shape[:2], self.has.shape[1])
-        level = 0.5 - (weights * self.has[pieces.owners, None]).sum(axis=2)
+        weights = hats(self.cell, corners).reshape(*pieces.x.shape[:2], self.levels.shape[1])
+        level = (weights * self.levels[pieces.owners, None]).sum(axis=2)
         return np.where(abs(level) < 1e-6, 0, level)
 
 
@@ -173,4 +173,4 @@ class Voxels:
         return joined(inside), joined(outside)
 
 
-type Outline = Box | Ball | Tagged | AtNodes | Voxels
+type Outline = Box | Ball | Tagged | Contour | Voxels

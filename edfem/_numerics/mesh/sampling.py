@@ -24,18 +24,18 @@ class Sampler:
 
     def value(self, found: FromMap, x: np.ndarray) -> np.ndarray:
         """In SI. It is linear between the centres of voxels, and between vertices."""
-        return found.offset + found.factor * self.stored(found, x, is_smooth=True)
+        return found.offset + found.factor * self.stored(found, x)
 
-    def stored(self, found: FromMap, x: np.ndarray, is_smooth: bool) -> np.ndarray:
-        """The map's own numbers, interpolated or from the nearest voxel or vertex."""
+    def stored(self, found: FromMap, x: np.ndarray) -> np.ndarray:
+        """The map's own numbers."""
         space, source = self._space, found.source
         if isinstance(source, Image) and source.kind == "vertices":
-            values = self._by_vertex(found, source, x, is_smooth)
+            values = self._by_vertex(found, source, x)
         with together(space.comm):
             if not isinstance(source, Image):
                 values = _called(found, source, 1e6 * x[:, : space.ambient_dimension].T)
             elif source.kind != "vertices":
-                values = self._by_voxel(found, source, x, is_smooth)
+                values = self._by_voxel(found, source, x)
             if (wrong := np.flatnonzero(~np.isfinite(values))).size:
                 raise _no_value(found, space.where(x[wrong[0]]))
         return values
@@ -46,7 +46,8 @@ class Sampler:
         axes = len(domain.low)
         if image.to_voxels is not None:
             matrix, offset = image.to_voxels[:3, :3], image.to_voxels[:3, 3]
-            found_at = np.column_stack([matrix[:, :axes], offset + matrix @ domain.scanner_offset])
+            origin = domain.scanner_offset + np.array([0, 0, domain.height])
+            found_at = np.column_stack([matrix[:, :axes], offset + matrix @ origin])
             # A single slice serves a flat mesh, at whatever height it lies.
             is_across = (shape == 1) & (
                 abs(matrix[:, :axes]).max(axis=1) < 1e-6 * abs(matrix).max(axis=1)
@@ -61,7 +62,7 @@ class Sampler:
         rows = np.column_stack([np.diag(per_unit / domain.unit), -per_unit * domain.low - 0.5])
         return np.vstack([rows, np.zeros(3)])
 
-    def _by_voxel(self, found: FromMap, image: Image, x: np.ndarray, is_smooth: bool) -> np.ndarray:
+    def _by_voxel(self, found: FromMap, image: Image, x: np.ndarray) -> np.ndarray:
         affine, last = self.to_voxels(found, image), np.array(image.values.shape) - 1
         at = x[:, : affine.shape[1] - 1] @ affine[:, :-1].T + affine[:, -1]
         if (
@@ -73,8 +74,6 @@ class Sampler:
                 f"{self._space.domain.bounds()}; check its affine and its unit, or mesh.unit"
             )
         at = np.clip(np.where(abs(at - at.round()) < ON_A_PLANE, at.round(), at), 0, last)
-        if not is_smooth:
-            return image.values[*at.round().astype(int).T].astype(float)
         corners = np.array(list(itertools.product(*([0, 1] if n else [0] for n in last))))
         around = np.minimum(np.floor(at), np.maximum(last - 1, 0)).astype(int)[:, None] + corners
         weights = (1 - abs(around - at[:, None])).prod(axis=2)
@@ -96,9 +95,7 @@ class Sampler:
         grid = self._space.grid_of(points * self._space.domain.unit, cells)
         return grid, kept, KDTree(grid.points)
 
-    def _by_vertex(
-        self, found: FromMap, image: Image, x: np.ndarray, is_smooth: bool
-    ) -> np.ndarray:
+    def _by_vertex(self, found: FromMap, image: Image, x: np.ndarray) -> np.ndarray:
         grid, kept, tree = self._given
         if len(image.values) != len(kept):
             raise CaseError(
@@ -108,7 +105,7 @@ class Sampler:
         values, targets = image.values[kept].astype(float), 1e6 * x[:, : grid.points.shape[1]]
         distances, nearest = tree.query(targets)
         result, between = values[nearest], distances > 1e-9 * np.ptp(grid.points)
-        if is_smooth and between.any():
+        if between.any():
             nodes, weights, _ = grid.locate(targets[between])
             result[between] = interpolated(values[nodes], weights)
         return result

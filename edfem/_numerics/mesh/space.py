@@ -61,7 +61,7 @@ class Space:
         count = self.mesh.topology.index_map(self.cell_dimension).size_local
         self.cells = self.V.dofmap.list[:count]
         self.broken_cells = self.broken.dofmap.list[:count]
-        self.x = self.V.tabulate_dof_coordinates() * domain.unit
+        self.x = self.V.tabulate_dof_coordinates() * domain.unit + [0, 0, domain.height]
         self.cell_type = self.mesh.basix_cell()
         self.vertices = self.cells[:, : len(basix.geometry(self.cell_type))]
         self.simplex = self.vertices.shape[1] == self.cell_dimension + 1

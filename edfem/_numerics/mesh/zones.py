@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edfem._numerics.mesh.cutting import Cutter
-from edfem._numerics.mesh.outlines import AtNodes, Outline, Tagged, Voxels
+from edfem._numerics.mesh.outlines import Contour, Outline, Tagged, Voxels
 from edfem._numerics.mesh.space import Space
 from edfem._support.errors import CaseError, key_of
 
@@ -58,7 +58,7 @@ class Zones:
 
     def holds_nodes(self, region: str) -> np.ndarray:
         """Whether each node lies in the region or on its edge."""
-        if isinstance(shape := self.shapes[region], Tagged | AtNodes | Voxels):
+        if isinstance(shape := self.shapes[region], Tagged | Contour | Voxels):
             return self.mixture([region]).inside(region).any(axis=0)
         return shape.sides(self._space.x[:, None, : self._space.ambient_dimension])[0]
 
@@ -67,8 +67,8 @@ class Zones:
         space = self._space
         if isinstance(shape := self.shapes[region], Tagged):
             return self._shares[region].any(axis=1)[:, None].repeat(space.cells.shape[1], axis=1)
-        if isinstance(shape, AtNodes):
-            return shape.has @ space.hats.T > 0.5
+        if isinstance(shape, Contour):
+            return (shape.levels @ space.hats.T + 1e-6 * shape.levels.mean(axis=1)[:, None]) < 0
         x = space.x[space.cells, : space.ambient_dimension]
         x += 1e-6 * (x.mean(axis=1, keepdims=True) - x)
         return shape.sides(x.reshape(-1, 1, space.ambient_dimension))[0].reshape(space.cells.shape)

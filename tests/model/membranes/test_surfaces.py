@@ -190,3 +190,12 @@ def test_check_gives_the_area_and_mistakes_are_named():
     assert "the mesh is 2D" in refusal(case.replace, {f"{FEET}.surface": {"side": "z_max"}})
     reader = {"type": "formula", "ions": {"dye": 1}, "flux": "astrocyte.feet.flux / um"}
     assert "only on its surface" in refusal(case.replace, {"sources.reader": reader})
+
+
+def test_an_integral_over_a_region_takes_the_part_of_the_surface_in_it():
+    disc = {"centre": [50, 40], "radius": 23}
+    regions = {"saline": disc, "around": disc | {"radius": 26}, "within": disc | {"radius": 21}}
+    regions["half"] = {"x": [0, 50]}
+    result = edfem.simulate(dye_case(SALINE, regions, sheet(divisions=[10, 8])))
+    found = [result.integral("astrocyte.feet.flux", name)[-1] / (46 * np.pi) for name in regions]
+    assert found == pytest.approx([1, 1, 0, 0.5], abs=2e-3)

@@ -166,3 +166,9 @@ def test_what_cannot_work_is_named():
     reader = {"type": "formula", "ions": {"K": 1, "Cl": 1}, "flux": "1e-6 / s * astrocyte.K"}
     with pytest.warns(edfem.ModelWarning, match="reads astrocyte.K also where"):
         edfem.simulate(sealed(**{"sources.reader": reader}))
+
+
+@doubtful
+def test_the_stand_in_is_no_membrane_to_be_checked():
+    case = sealed().replace({"cells.astrocyte.capacitance": "0 uF/cm^2", "time.end": "1 s"})
+    assert edfem.simulate(case).summary["conservation"]["v_m_mismatch_mV"] is None
