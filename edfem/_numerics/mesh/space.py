@@ -43,6 +43,8 @@ class Space:
     With a symmetry, x is the radius, and volumes are those of the shells or rings that cells sweep.
     """
 
+    adapts = False  # whether it is one of a run's meshes, each as fine as its state needs
+
     def __init__(
         self, domain: Domain, comm: MPI.Intracomm, degree: int = 1, symmetry: str | None = None
     ) -> None:
