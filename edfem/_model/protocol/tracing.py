@@ -61,6 +61,25 @@ def signals_of(
     return signals
 
 
+def terms_in_space(
+    tissue: Tissue, laws: Callable[[CaseSymbols, FieldSymbols], LawSet], axes: Sequence[Step]
+) -> list[tuple[str, Step]]:
+    """The terms that follow time or the coordinates, with their keys.
+
+    `axes` stand for the coordinates. They must be marked as TIME, so that the reading keeps them.
+    """
+    inputs = _Inputs(tissue, [])
+
+    class Symbols(CaseSymbols):
+        def position(self, axis: int) -> Expr:
+            return inputs.symbol(axes[axis])
+
+    state = {name: inputs.field(values) for name, values in tissue.initial.items()}
+    terms, reader = laws(Symbols(tissue, inputs), state).terms, _Reader(tissue, inputs.values)
+    roots = [(term.key, reader.value(ufl.as_ufl(term.value))) for term in terms]
+    return [(key, root) for key, root in roots if isinstance(root, Step)]
+
+
 class _AwayFromBaths(CaseSymbols):
     """A bath's values are signals of their own, and need no search within every other term."""
 
@@ -79,16 +98,16 @@ class _Inputs:
         self.values: dict[int, _Value] = {}
         self.starts: dict[int, _Value] = {}  # of the fields
 
-    def _symbol(self, value: _Value) -> Expr:
+    def symbol(self, value: _Value) -> Expr:
         self.values[len(self.values)] = value
         return Placeholder(len(self.values) - 1)
 
     def field(self, start: np.ndarray) -> Expr:
         self.starts[len(self.values)] = start
-        return self._symbol(Step(STATE))
+        return self.symbol(Step(STATE))
 
     def constant(self, value: float) -> Expr:
-        return self._symbol(float(value))
+        return self.symbol(float(value))
 
     def nodal(self, values: np.ndarray) -> Expr:
         tissue = self._tissue
@@ -97,13 +116,13 @@ class _Inputs:
             is_known = tissue.spec.time.start == "initial"
             values = tissue.initial[name] if values is baseline and is_known else values
             unsettled.append(baseline)
-        return self._symbol(values + np.nan if any(values is a for a in unsettled) else values)
+        return self.symbol(values + np.nan if any(values is a for a in unsettled) else values)
 
     def control(self, key: str) -> Expr:
-        return self._symbol(self._clock if key == "t" else self._courses.get(key, Step(STATE)))
+        return self.symbol(self._clock if key == "t" else self._courses.get(key, Step(STATE)))
 
     def gradient(self, *given: object) -> Expr:
-        return self._symbol(Step(STATE))
+        return self.symbol(Step(STATE))
 
     carry = advect = gradient
 
@@ -115,7 +134,7 @@ class _Reader:
         self._at_nodes: dict[Step, np.ndarray] = {}
 
     def signal(self, term: TimedTerm) -> Signal | None:
-        root = self._value(ufl.as_ufl(term.value))
+        root = self.value(ufl.as_ufl(term.value))
         if not (isinstance(root, Step) and root.depends_on & TIME):
             return None
         steps = list(leading_to(root))
@@ -128,7 +147,7 @@ class _Reader:
         mine = _distinct(np.column_stack([self._at_nodes[place] for place in places]))
         return Rows(places, _distinct(np.concatenate(self._space.comm.allgather(mine))))
 
-    def _value(self, root: Expr) -> _Value:
+    def value(self, root: Expr) -> _Value:
         stack = [root]
         while stack:
             if pending := [node for node in stack[-1].ufl_operands if id(node) not in self._read]:
