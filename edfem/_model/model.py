@@ -65,6 +65,7 @@ class Model:
         def laws(symbols: CaseSymbols, state: FieldSymbols) -> LawSet:
             return laws_of(processes, Site(spec, fields, symbols, state))
 
+        self.laws = laws
         self.system = System(
             space,
             fields,
@@ -152,6 +153,13 @@ class Model:
         self.has_own_baseline = baseline is not None
         for name, array in tissue.baseline.items():
             array[:] = (baseline or tissue.initial)[name]
+
+    def values_of(self, state: np.ndarray, nodes: np.ndarray | slice = slice(None)) -> Nodal:
+        """What `begin_at` takes to give this state, which has the shape (node, field)."""
+        values = dict(zip(self.system.columns, state[nodes].T, strict=True))
+        for process in self.processes:
+            process.to_values(values, nodes)
+        return values
 
     def breakdown(self, points: PointTerms) -> str | None:
         """Why a run must stop at this state, if a process knows of a reason."""

@@ -1,6 +1,5 @@
 """The outlines of a case's regions on a mesh."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +13,10 @@ from edfem._numerics.mesh.space import Space
 from edfem._support.errors import key_of
 
 
-def outlines_of(
-    regions: Mapping[str, Region], space: Space, sampler: Sampler
-) -> dict[str, Outline]:
-    return {
-        name: _mapped(r, space, sampler) if r.map else _outline(key_of(["regions", name]), r, space)
-        for name, r in regions.items()
-    }
+def outline_of(name: str, region: Region, space: Space, sampler: Sampler) -> Outline:
+    if region.map:
+        return _mapped(region, space, sampler)
+    return _outline(key_of(["regions", name]), region, space)
 
 
 def _mapped(region: Region, space: Space, sampler: Sampler) -> Outline:

@@ -105,6 +105,9 @@ class TissueProcess:
     def to_state(self, values: Nodal) -> None:
         """Turn values into what the state holds. This undoes what `prepare` does to the values."""
 
+    def to_values(self, state: Nodal, nodes: np.ndarray | slice) -> None:
+        """Undo `to_state`, for the state at these nodes."""
+
     def doses(self, within: Within, system: System) -> list[Dose]:
         return []
 

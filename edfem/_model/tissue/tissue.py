@@ -6,7 +6,7 @@ from edfem._model.keys.compartments import ECS
 from edfem._model.keys.spec import Closure, TissueSpec
 from edfem._model.tissue.initial import Nodal, initial_values
 from edfem._model.tissue.materials import Materials
-from edfem._model.tissue.placing import outlines_of
+from edfem._model.tissue.placing import outline_of
 from edfem._model.tissue.supports import Support
 from edfem._numerics.lawset import Solved, Total
 from edfem._numerics.mesh.regions import Regions
@@ -30,7 +30,8 @@ class Tissue:
     def __init__(self, spec: TissueSpec, space: Space, closure: Closure) -> None:
         self.spec, self.space, self.closure = spec, space, closure
         sampler = Sampler(space)
-        self.regions = Regions(space, outlines_of(spec.regions, space, sampler), sampler)
+        outlines = {name: outline_of(name, r, space, sampler) for name, r in spec.regions.items()}
+        self.regions = Regions(space, outlines, sampler)
         self.materials = Materials(spec, self.regions)
         self.initial = initial_values(spec, self.regions, self.materials)
         self.baseline: Nodal = {}

@@ -120,9 +120,21 @@ class Water(TissueProcess):
         for n in self._swelling:
             swollen = values[f"{n}.{FRACTION}"] / self.tissue.materials.fractions[n]
             values[f"{n}.{FRACTION}"] = values[f"{n}.{FRACTION}"] / self._fillings.get(n, 1.0)
-            for k, solute in self.spec.solutes(n).items():
-                is_held = self.tissue.in_a_bath & (not solute.immobile) | self.spec.ecs.clamped
-                values[f"{n}.{k}"] = values[f"{n}.{k}"] * np.where(is_held & (n == ECS), 1, swollen)
+            self._scale_solutes(values, n, swollen, slice(None))
+
+    def to_values(self, state: Nodal, nodes: np.ndarray | slice) -> None:
+        for n in self._swelling:
+            if n in self._fillings:
+                state[f"{n}.{FRACTION}"] = state[f"{n}.{FRACTION}"] * self._fillings[n][nodes]
+            first = self.tissue.materials.fractions[n][nodes]
+            self._scale_solutes(state, n, first / state[f"{n}.{FRACTION}"], nodes)
+
+    def _scale_solutes(
+        self, values: Nodal, n: str, factor: np.ndarray, nodes: np.ndarray | slice
+    ) -> None:
+        for k, solute in self.spec.solutes(n).items():
+            is_held = self.tissue.in_a_bath[nodes] & (not solute.immobile) | self.spec.ecs.clamped
+            values[f"{n}.{k}"] = values[f"{n}.{k}"] * np.where(is_held & (n == ECS), 1, factor)
 
     def _concentrating(self, site: Site, n: str) -> Expr:
         """a(0) / a, by which a fixed amount is concentrated. A clamped ecs is a reservoir."""

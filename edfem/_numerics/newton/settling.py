@@ -37,10 +37,10 @@ def settled_fields(
     are_gates = np.array([f"steady {field.name}" in seen for field in fields])
     is_done = are_gates.all() and np.allclose(again / scales, steady / scales, 0, 1e-13)
     if system.nodes.total(int(not is_done)):
-        newton, held = (
-            Newton(equations(), replace(settings, tolerance=1e-10)),
-            np.ones(u.shape, bool),
-        )
+        tight, held = replace(settings, tolerance=1e-10), np.ones(u.shape, bool)
+        if system.space.degree == 1 and system.space.cell_dimension > 1:  # each node is on its own
+            tight = replace(tight, linear=None, petsc={"pc_type": "pbjacobi"})
+        newton = Newton(equations(), tight)
         held[:, slots] = False
         newton.hold(held, keeps_totals=False)
         relaxation = Relaxation(newton)
