@@ -12,6 +12,7 @@ from edfem._plots.labels import axis_name, fitting, place, pretty
 from edfem._plots.scales import Look, Shading, scalar
 from edfem._plots.style import colour, grid, letter, mapped
 from edfem._plots.views import View, useful_views
+from edfem._results.fine import ADAPTIVE
 from edfem._results.result import Result, reader_of
 
 _PIXELS, _ARROWS, _FRAMES = 140, 13, 100
@@ -130,7 +131,8 @@ def maps(
         shading = Shading(name, field.units, field.values, model, look)
         for plane, panel in zip(planes, own, strict=True):
             plane.draw(panel, name, index, shading, look)
-            if name.partition(".")[2] in model["ions"] and f"{name}.flux" in result.fields:
+            has_flux = name.partition(".")[2] in model["ions"] and f"{name}.flux" in result.fields
+            if has_flux and ADAPTIVE not in model:  # the saved nodes are too few for its gradients
                 plane.draw_flux(panel, f"{name}.flux", index)
     for panel in spare:
         panel.remove()

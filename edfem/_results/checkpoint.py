@@ -1,7 +1,7 @@
 """The state from which a run can go on, on any number of ranks."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,8 @@ from edfem._support.parallel import on_root, together
 class Checkpoint:
     record: dict[str, Any]
     arrays: dict[str, np.ndarray]  # (row, owned node), in SI units
+    # With an adaptive mesh, the arrays of each mesh that the run needs to go on.
+    meshes: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
 
 
 def write_checkpoint(folder: Folder, slabs: Slabs, checkpoint: Checkpoint, durable: bool) -> None:
@@ -28,6 +30,8 @@ def write_checkpoint(folder: Folder, slabs: Slabs, checkpoint: Checkpoint, durab
         with open_file(draft, "w") as file:
             file.attrs["format"] = FORMAT
             file["record"] = json.dumps(checkpoint.record)
+            for mesh, arrays in checkpoint.meshes.items():
+                file.create_group(f"meshes/{mesh}").update(arrays)
             return {
                 n: reserve(file, n, (slabs.total, len(a))) for n, a in checkpoint.arrays.items()
             }
@@ -54,12 +58,20 @@ def read_record(folder: Path) -> dict[str, Any]:
         ) from None
 
 
+def read_meshes(folder: Path) -> dict[str, dict[str, np.ndarray]]:
+    read_record(folder)  # which says so if the file is damaged
+    with open_file(folder / CHECKPOINT) as file:
+        meshes = file.get("meshes", {}).items()
+        return {mesh: {name: data[:] for name, data in own.items()} for mesh, own in meshes}
+
+
 def read_checkpoint(folder: Path, slabs: Slabs) -> Checkpoint:
     with together(slabs.comm):
         record = read_record(folder)
         with open_file(folder / CHECKPOINT) as file:
             if len(file["state"]) != slabs.total:
-                raise CaseError(f"mesh: {folder} was run on another mesh; use the same one")
-            names = [name for name in file if name != "record"]
+                hint = ", with mesh.adapt" * ("meshes" in file)
+                raise CaseError(f"mesh: {folder} was run on another mesh; use the same one{hint}")
+            names = [name for name in file if name not in ("record", "meshes")]
             parts = {name: file[name][slabs.start : slabs.start + slabs.size].T for name in names}
     return Checkpoint(record, {name: slabs.to_owned(part) for name, part in parts.items()})

@@ -9,8 +9,8 @@ _VALUES_AT_ONCE = 2_000_000
 
 def crossings(
     read: Callable[[np.ndarray], np.ndarray], times: np.ndarray, threshold: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each node's first time past the threshold, and its time from then until it first returns.
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Each node's first time past the threshold, that of its first return, and the sign of past.
 
     Past means on the other side from where most nodes begin. `read` gives (time, node) for indices
     of times. Both are linear between the outputs, and NaN where the crossing is not in the run.
@@ -28,4 +28,4 @@ def crossings(
                 share = before[nodes] / (before[nodes] - after[nodes])
                 found[nodes] = times[index - 1] + share * (times[index] - times[index - 1])
             before = after
-    return arrival, end - arrival
+    return arrival, end, side

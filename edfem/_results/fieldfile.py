@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,8 @@ class Header:
     grid: Grid
     file_indices: np.ndarray  # of the local nodes
     properties: Mapping[str, np.ndarray]  # (component, node), constant in time
+    # The shapes of further arrays, which the first rank writes at each time.
+    extras: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
 
 
 class FieldWriter:
@@ -39,7 +41,7 @@ class FieldWriter:
     ) -> None:
         """Make room for all `times`. The first `kept` are taken over from the existing file."""
         self._path, self._slabs, self._comm = folder.path / FIELDS, slabs, slabs.comm
-        self._names = list(header.model["units"])
+        self._names, self._extras = list(header.model["units"]), header.extras
         cells = slabs.comm.allgather(len(header.grid.cells))
         if kept and on_root(self._comm, lambda: self._has_room(times)):
             self._places = on_root(self._comm, self._existing_places)
@@ -60,7 +62,8 @@ class FieldWriter:
 
     def _existing_places(self) -> dict[str, int]:
         with open_file(self._path) as file:
-            return {name: file[_DATA + name].id.get_offset() for name in self._names}
+            places = {name: file[_DATA + name].id.get_offset() for name in self._names}
+            return places | {f"/{n}": file[f"edfem/{n}"].id.get_offset() for n in self._extras}
 
     def _lay_out(self, path: Path, header: Header, times: np.ndarray, cells: int) -> dict[str, int]:
         nodes, shape = self._slabs.total, header.grid.shape
@@ -92,6 +95,8 @@ class FieldWriter:
             }
             for name, values in header.properties.items():
                 places[f"/{name}"] = reserve(own, name, (nodes, len(values)))
+            for name, sizes in self._extras.items():
+                places[f"/{name}"] = reserve(own, name, (len(times), *sizes))
             return places | {
                 name: reserve(data, name, (len(times) * nodes,)) for name in self._names
             }
@@ -106,7 +111,8 @@ class FieldWriter:
 
             def put(name: str, first_row: int, rows: np.ndarray) -> None:
                 row_bytes = rows.itemsize * int(np.prod(rows.shape[1:]))
-                write(self._places[name] + first_row * row_bytes, rows)
+                if rows.size:
+                    write(self._places[name] + first_row * row_bytes, rows)
 
             for name, rows in in_slab.items():
                 put(f"/{name}", slabs.start, rows)
@@ -120,9 +126,11 @@ class FieldWriter:
                         data = old[_DATA + name]
                         for first in np.arange(kept) * slabs.total + slabs.start:
                             put(name, first, data[first : first + slabs.size])
+                    for name in () if self._comm.rank else self._extras:
+                        put(f"/{name}", 0, old[f"edfem/{name}"][:kept])
 
-    def write(self, first_time: int, fields: np.ndarray) -> None:
-        """`fields` is (name, time, local node)."""
+    def write(self, first_time: int, fields: np.ndarray, extras: Mapping[str, np.ndarray]) -> None:
+        """`fields` is (name, time, local node), and each of `extras` has the time first."""
         slabs, slab = self._slabs, self._slabs.to_slab(fields)
         with together(self._comm), filling(self._path, self._comm.size > 1) as write:
             for name, rows in zip(self._names, slab, strict=True):
@@ -131,6 +139,9 @@ class FieldWriter:
                 ):
                     place = self._places[name] + 8 * (time * slabs.total + slabs.start)
                     write(place, row)
+            for name, rows in () if self._comm.rank else extras.items():
+                if rows.size:
+                    write(self._places[f"/{name}"] + first_time * rows[0].nbytes, rows)
 
     def sync(self) -> None:
         with together(self._comm), self._path.open("r+b") as file:
@@ -212,3 +223,8 @@ class FieldReader:
         """(node, component)"""
         with self._open() as file:
             return file[f"edfem/{name}"][:]
+
+    def extra(self, name: str, *place: int | slice) -> np.ndarray:
+        """A part of one of the further arrays, at all times."""
+        with self._open() as file:
+            return file[f"edfem/{name}"][: len(self.times), *place]

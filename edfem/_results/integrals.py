@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edfem._model.tissue.quantities import Saved
 from edfem._model.tissue.supports import support_of
-from edfem._results.fieldfile import FieldReader
 from edfem._support.errors import CaseError, unknown
 
 _PER_TISSUE = (".amount", ".counter_charge")  # these are already small where little of a cell is
@@ -17,7 +17,7 @@ class Weights(NamedTuple):
     power: int  # of the micrometre in both
 
 
-def weights_of(reader: FieldReader, name: str, region: str | None) -> Weights:
+def weights_of(reader: Saved, name: str, region: str | None) -> Weights:
     model, power = reader.model, reader.grid.shape.dimension + reader.radial_power
     if "regions" not in model:
         if region is None and reader.grid.shape.degree == 1:

@@ -14,7 +14,8 @@ import numpy as np
 
 from edfem._numerics.grid import OUTSIDE, interpolated
 from edfem._results.fieldfile import FieldReader
-from edfem._results.folder import FIELDS, SUMMARY, TRACES
+from edfem._results.fine import ADAPTIVE, AtProbes, arrivals, integral_of
+from edfem._results.folder import FIELDS, PASSAGES, SUMMARY, TRACES
 from edfem._results.integrals import weights_of
 from edfem._results.traces import read_trace
 from edfem._support.errors import CaseError, unknown, warn
@@ -107,7 +108,16 @@ class Result:
         points = np.array(list(probes.values())).reshape(
             len(probes), self._reader.model["dimension"]
         )
-        return self._sampled("probe", points, probe=list(probes))
+        found = self._sampled("probe", points, probe=list(probes))
+        if ADAPTIVE not in self._reader.model or not probes:
+            return found
+        from edfem._results.gathering import quantities_in
+        from edfem._results.lazy import dataset
+
+        fine = AtProbes(self._reader)
+        own = fine.grid.cells[:, 0]
+        exact = dataset(quantities_in(fine), self._reader, "probe", points, lambda v: v[:, own])
+        return found.assign({name: exact[name].variable for name in exact})
 
     def sample(self, points: ArrayLike) -> xr.Dataset:
         """Every quantity over (time, point). It is NaN at a point outside the mesh.
@@ -129,8 +139,7 @@ class Result:
         on a surface, it is the integral over that surface.
         """
         self._dimension("an integral")
-        weights, _, power = weights_of(self._reader, name, region)
-        values = self._weighted(name, weights)
+        values, _, power = self._integrated(name, region)
         unit = f"{values.units} um".removeprefix("1 ") + f"^{power}" * (power > 1)
         return values.assign_attrs(units=unit if power else values.units)
 
@@ -139,11 +148,14 @@ class Result:
 
         It leaves out the places where the quantity's cell is absent, and is NaN if that is all.
         """
-        weights, size, _ = weights_of(self._reader, name, region)
-        values = self._weighted(name, weights)
-        return values.copy(data=values.values / (size or np.nan))
+        values, size, _ = self._integrated(name, region)
+        return values.copy(data=(values.values.T / np.where(size, size, np.nan)).T)
 
-    def _weighted(self, name: str, weights: np.ndarray) -> xr.DataArray:
+    def _integrated(
+        self, name: str, region: str | None
+    ) -> tuple[xr.DataArray, np.ndarray | float, int]:
+        """With the size of what it is over, and the power of the micrometre in that."""
+        weights, size, power = weights_of(self._reader, name, region)
         if name not in self._quantities:
             raise CaseError(unknown("quantity", name, self._quantities))
         anywhere, counts = self._reader.grid.points[:1], weights != 0
@@ -151,7 +163,12 @@ class Result:
         def pick(values: np.ndarray) -> np.ndarray:
             return np.tensordot(weights[counts], values[:, counts], (0, 1))[:, None]
 
-        return self._dataset("all", anywhere, pick)[name].isel(all=0, drop=True).load()
+        found = self._dataset("all", anywhere, pick)[name].isel(all=0, drop=True)
+        if ADAPTIVE in self._reader.model:
+            if (saved := integral_of(self._reader, name, region)) is not None:
+                return found.copy(data=saved[0]), saved[1], power
+            self._quantities.doubt(f"the integral of {name}")
+        return found.load(), size, power
 
     def front(self, name: str, threshold: float | str) -> xr.Dataset:
         """At each node: the `arrival` time at which a quantity first passes the threshold, the
@@ -171,8 +188,16 @@ class Result:
             raise CaseError(f"front: {unknown('scalar quantity', name, scalars)}")
         quantity, grid = self._quantities[name], self._reader.grid
         level = in_unit(threshold, quantity.unit, "threshold")
-        arrival, duration = crossings(quantity.at, self._reader.times, level)
-        exists = ~np.isnan(quantity.at(np.array([0]))[0])
+        arrival, end, side = crossings(quantity.at, self._reader.times, level)
+        exists = ~np.isnan(first := quantity.at(np.array([0]))[0])
+        if ADAPTIVE in self._reader.model and name in (stored := [*self._reader.model["units"]]):
+            start = np.column_stack([np.full(len(first), self._reader.times[0]), first])
+            try:
+                noted = arrivals(self.path / PASSAGES, stored.index(name), start, level, side)
+            except OSError as error:
+                raise CaseError(f"{error.filename}: {error.strerror}; run the case again") from None
+            arrival = np.where(noted <= self._reader.times[-1], noted, arrival)
+        duration = end - arrival
         slowness = np.linalg.norm([part @ arrival for part in grid.within(exists).gradient], axis=0)
         speed = np.divide(0.06, slowness, out=np.full(len(arrival), np.nan), where=slowness > 1e-12)
         found = {"arrival": (arrival, "s"), "speed": (speed, "mm/min"), "duration": (duration, "s")}

@@ -4,6 +4,7 @@ The file is only ever appended to, so a kill can harm nothing but its last row.
 """
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -27,11 +28,15 @@ def append(path: Path, rows: np.ndarray, durable: bool = False) -> int:
         return file.tell()
 
 
-def read_trace(path: Path, names: list[str], name: str, probe: int) -> np.ndarray:
-    """The times and the values of one quantity at one probe, as two rows."""
-    width, parts = 2 + len(names), [np.empty((0, 2))]
+def rows_in(path: Path, width: int) -> Iterator[np.ndarray]:
+    """The file's whole rows, some at a time."""
     with path.open("rb") as file:
         while count := len(data := file.read(8 * width * _ROWS_AT_ONCE)) // (8 * width):
-            rows = np.frombuffer(data, "<f8", count * width).reshape(count, width)
-            parts.append(rows[rows[:, 1] == probe][:, [0, 2 + names.index(name)]])
-    return np.concatenate(parts).T
+            yield np.frombuffer(data, "<f8", count * width).reshape(count, width)
+
+
+def read_trace(path: Path, names: list[str], name: str, probe: int) -> np.ndarray:
+    """The times and the values of one quantity at one probe, as two rows."""
+    columns = [0, 2 + names.index(name)]
+    parts = [rows[rows[:, 1] == probe][:, columns] for rows in rows_in(path, 2 + len(names))]
+    return np.concatenate([np.empty((0, 2)), *parts]).T

@@ -12,6 +12,7 @@ import numpy as np
 
 from edfem._model.tissue.equations import Carrier, thermal_voltage
 from edfem._numerics.grid import Grid
+from edfem._support.errors import warn
 
 ECS = "ecs"  # not imported from the keys, which are slow to load
 # The factors from SI to the usual units of results, which spare a reader the import of pint.
@@ -94,7 +95,8 @@ class Quantities(dict[str, Derivation]):
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """The gradient of values by time and node. It is one-sided where a cell type ends."""
         grid, has = self.saved.grid, ~np.isnan(values).all(axis=0)
-        if grid.shape.dimension == 1 and grid.shape.degree == 1:
+        self.doubt("a gradient, a flux or a current")
+        if grid.shape.dimension == 1 and len(grid.points) == len(grid.cells) + 1:
             slopes, order = np.zeros(values.shape), np.argsort(grid.points[:, 0])
             for run in np.split(order, np.flatnonzero(np.diff(has[order])) + 1):
                 if len(run) > 1:  # in 1D the ends can be of second order too
@@ -107,6 +109,15 @@ class Quantities(dict[str, Derivation]):
             parts = self._gradients(has.tobytes())
             slopes = np.stack([(part @ np.where(has, values, 0).T).T for part in parts], axis=2)
         return 1e6 * np.where(has[:, None], slopes, np.nan)
+
+    def doubt(self, what: str) -> None:
+        """Warn of something that needs the values between the nodes, if those are not saved."""
+        if "adaptive" in self.model:
+            warn(
+                0,
+                f"mesh.adapt: {what} is found from the saved nodes alone, and may be far off where "
+                "the run had finer cells; use the probes, or give a finer mesh",
+            )
 
     def _add_constant(self, name: str, unit: str) -> None:
         self[name] = Derivation(unit, lambda t: np.tile(self.constant(name).T, (len(t), 1)))

@@ -85,6 +85,7 @@ def _split_potential(q: Quantities) -> None:
         return Conductor(q.saved.grid, q.saved.radial_power, volumes, bathed > 0).solve
 
     def by_diffusion(times: np.ndarray) -> np.ndarray:
+        q.doubt("a part of the potential")
         amounts = [q.si(f"{ECS}.{k}", times) for k in ions]
         sigma = equations.conductivity(ions.values(), amounts, q.psi)
         # The diffusive flux is linear, so this is the quantity whose gradient drives the current.

@@ -1,0 +1,76 @@
+"""What a result with an adaptive mesh holds of its fine meshes, beside its own fields."""
+
+from pathlib import Path
+
+import numpy as np
+
+from edfem._numerics.grid import Grid
+from edfem._results.fieldfile import FieldReader
+from edfem._results.traces import rows_in
+
+ADAPTIVE = "adaptive"  # in the model's description
+AT_PROBES = "at_probes"  # (time, stored quantity, probe, the value and its slopes per um)
+INTEGRALS = "integrals"  # (time, the integral and the size, quantity, the whole and each region)
+_SIZE = 1e-3  # um
+
+
+class AtProbes:
+    """Meets `Saved`, with a cell of its own for each probe, which is that cell's first vertex.
+
+    The values in a cell follow the probe's slopes, so all that is derived from them is as on the
+    fine mesh.
+    """
+
+    def __init__(self, reader: FieldReader) -> None:
+        self._reader, self._own, shape = reader, reader.model[ADAPTIVE], reader.grid.shape
+        self.model = {key: v for key, v in reader.model.items() if key not in (ADAPTIVE, "regions")}
+        self._width, axes = 1 + shape.dimension, reader.model["dimension"]
+        tangents = np.reshape(self._own["tangents"], (-1, shape.dimension, axes))
+        points = (
+            np.pad(tangents, ((0, 0), (1, 0), (0, 0))) + 2 * np.arange(len(tangents))[:, None, None]
+        )
+        self.node_count, self.radial_power = self._width * len(points), 0
+        cells = np.arange(self.node_count).reshape(-1, self._width)
+        self.grid = Grid(shape, _SIZE * points.reshape(-1, axes), cells)
+
+    def read(self, name: str, times: np.ndarray) -> np.ndarray:
+        values = self._reader.extra(AT_PROBES, list(self.model["units"]).index(name))[times]
+        values[..., 1:] = values[..., :1] + _SIZE * values[..., 1:]
+        return values.reshape(len(times), self.node_count)
+
+    def constant(self, name: str) -> np.ndarray:
+        width = self._reader.constant(name).shape[1]
+        return np.reshape(self._own["constants"][name], (-1, width)).repeat(self._width, axis=0)
+
+
+def integral_of(reader: FieldReader, name: str, region: str | None) -> np.ndarray | None:
+    """The integral and the size of what it is over, as two rows, if the run has saved them."""
+    known, base = reader.model[ADAPTIVE]["integrated"], name.removesuffix(".deviation")
+    if base not in known:
+        return None
+    place = 0 if region is None else 1 + reader.model["regions"].index(region)
+    found = reader.extra(INTEGRALS, slice(None), known.index(base), place).T
+    found[0] -= found[0, :1] * (base != name)
+    return found
+
+
+def arrivals(path: Path, column: int, first: np.ndarray, threshold: float, side: int) -> np.ndarray:
+    """Each node's first time past the threshold, or NaN.
+
+    `first` has the time and the value at the start, as (node, 2). The file has rows of a time, the
+    column of a stored quantity, a node and a value, in the order of time.
+    """
+    last, found = first.copy(), np.full(len(first), np.nan)
+    for rows in rows_in(path, 4):
+        rows = rows[rows[:, 1] == column]
+        nodes, is_past = rows[:, 2].astype(int), side * (rows[:, 3] - threshold) > 0
+        passing = np.full(len(first), len(rows))  # each node's first row past the threshold
+        np.minimum.at(passing, nodes[is_past], np.flatnonzero(is_past))
+        before = np.flatnonzero(np.arange(len(rows)) < passing[nodes])[::-1]
+        latest, places = np.unique(nodes[before], return_index=True)
+        last[latest] = rows[before[places]][:, [0, 3]]
+        new = np.flatnonzero((passing < len(rows)) & np.isnan(found))
+        (then, low), (now, high) = last[new].T, rows[passing[new]][:, [0, 3]].T
+        with np.errstate(all="ignore"):
+            found[new] = then + (now - then) * (threshold - low) / (high - low)
+    return np.where(side * (first[:, 1] - threshold) <= 0, found, np.nan)
