@@ -95,9 +95,9 @@ def simulate(
     DOLFINx mesh, and `tags` its cell and facet MeshTags. All ranks of `comm` call this together.
     """
     case, comm = _as_case(case), _communicator(comm, mesh)
+    from edfem._runs.march import Interrupted
     from edfem._runs.meshing import space_of
-    from edfem._runs.problem import Problem
-    from edfem._runs.run import Interrupted, decide_start, run
+    from edfem._runs.run import decide_start, run
     from edfem._runs.surroundings import in_parallel, with_folder
     from edfem._support.parallel import on_root
 
@@ -107,7 +107,7 @@ def simulate(
 
     def task(folder: Folder) -> None:
         resuming = on_root(comm, lambda: decide_start(ready, folder, overwrite, resume))
-        run(lambda: Problem(ready, space_of(ready, comm, mesh, tags)), folder, resuming, progress)
+        run(ready, lambda: space_of(ready, comm, mesh, tags), folder, resuming, progress)
 
     try:
         with in_parallel(comm):
@@ -136,7 +136,6 @@ def steady(
     ready, comm = _as_case(case), _communicator(comm, mesh)
     from edfem._formulas import units
     from edfem._runs.meshing import space_of
-    from edfem._runs.problem import Problem
     from edfem._runs.run import decide_start, run_to_steady
     from edfem._runs.surroundings import in_parallel, with_folder
     from edfem._support.parallel import on_root
@@ -148,7 +147,7 @@ def steady(
 
     def task(folder: Folder) -> None:
         on_root(comm, lambda: decide_start(ready, folder, overwrite, False))
-        run_to_steady(Problem(ready, space_of(ready, comm, mesh, tags)), folder, time)
+        run_to_steady(ready, space_of(ready, comm, mesh, tags), folder, time)
 
     with in_parallel(comm):
         return with_folder(comm, output, task)
@@ -171,6 +170,8 @@ def weak_form(
 
     if spec_of(case).mesh.is_point and mesh is None:
         raise CaseError("mesh: a weak form needs one; add [mesh] to the case")
+    if spec_of(case).mesh.adapt:
+        raise CaseError("mesh.adapt: a weak form stays on one mesh; remove this key")
     if not spec_of(case).solver.closure:  # a user's term may carry a current
         case = case.replace({"solver.closure": "potential"})
     with in_parallel(comm):

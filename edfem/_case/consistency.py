@@ -8,6 +8,7 @@ from edfem._model.keys.compartments import ECS, TAKEN_IN_RESULTS, compartment_ke
 from edfem._model.keys.spec import Closure
 from edfem._model.membranes.keys import flux_problems
 from edfem._model.nmodl.keys import pool_problems
+from edfem._model.recordings.keys import Recording
 from edfem._model.water.keys import flowing, taken_names
 from edfem._support import limits
 from edfem._support.errors import unknown
@@ -66,6 +67,8 @@ def problems_of(spec: Spec) -> Iterator[str]:
         yield f'solver.method: {obstacle}; use "coupled"'
     if spec.solver.closure == "local" and (obstacle := _local_closure_obstacle(spec)):
         yield f'solver.closure: {obstacle}; use "potential"'
+    for key in spec.tables_of(Recording) if spec.mesh.adapt else ():
+        yield f"{key}: recorded currents need a fixed mesh; remove mesh.adapt"
     if spec.output.trace and not spec.probes:
         yield "output.trace: traces are taken at the probes; add one under output.probes"
     if (probe := spec.output.reference) is not None and probe not in spec.output.probes:

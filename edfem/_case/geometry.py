@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import (
+    BeforeValidator,
     PlainValidator,
     StrictStr,
     ValidationInfo,
@@ -89,6 +90,18 @@ class Grading(Table):
         return [length * at_end if i == axis else None for i, length in enumerate(size)]
 
 
+class Adapt(Table):
+    finest: Annotated[float, measured("um", Range("between 1 nm and 1 m", 0.99e-9, 1.0))] | None = (
+        None
+    )
+
+
+def _adapt(given: object) -> object:
+    if not isinstance(given, bool | dict | Adapt | None):
+        raise ValueError('expected true, false, or a table such as { finest = "15 um" }')
+    return {} if given is True else None if given is False else given
+
+
 class Mesh(Table):
     size: Annotated[tuple[Annotated[float, measured("um", EXTENT)], ...], *PER_AXIS] | None = None
     divisions: Annotated[tuple[Annotated[int, whole(1, 1e8)], ...], *PER_AXIS] | None = None
@@ -105,6 +118,7 @@ class Mesh(Table):
     symmetry: Literal["spherical", "cylindrical"] | None = None
     grading: Grading | None = None
     thickness: Annotated[float, measured("um", EXTENT)] | None = None
+    adapt: Annotated[Adapt | None, BeforeValidator(_adapt)] = None
 
     @model_validator(mode="before")
     @classmethod
@@ -124,6 +138,10 @@ class Mesh(Table):
     def _is_complete(self) -> "Mesh":
         if (self.facet_file and not self.file) or (self.tag_sets and self.size):
             raise ValueError("facet_file and tag_sets go with a mesh file")
+        if self.adapt and (self.degree > 1 or self.cell in ("quadrilateral", "hexahedron")):
+            raise ValueError(
+                "adapt needs triangles or tetrahedra of degree 1; remove degree and cell"
+            )
         if self.refine and not self.file:
             raise ValueError("refine goes with a mesh file; give a box more divisions")
         if self.file or self.unit:

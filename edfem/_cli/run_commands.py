@@ -35,6 +35,8 @@ def _close(result: Result, folder: Path, no_plot: bool) -> None:
         f"Done at t = {summary['time_reached']:g} s: {summary['unknowns']:,} unknowns, "
         f"{summary['solver']['steps']} steps, {seconds:.1f} s on {summary['ranks']} rank(s)."
     )
+    if changes := summary["solver"].get("mesh_changes"):
+        say(f"The mesh changed {changes} times, and had up to {summary['most_nodes']:,} nodes.")
     checks = {name: error for name, error in summary["conservation"].items() if error is not None}
     if checks:
         say("Conservation errors: " + ", ".join(f"{n} {e:.0e}" for n, e in checks.items()))

@@ -60,6 +60,10 @@ class Drive(Forcing):
         self._stretch.enter(start, end)
         self.set_time(start)
 
+    @property
+    def stretch_began(self) -> float:
+        return self._stretch.within(-np.inf)
+
     def is_on(self, control: str) -> bool:
         return self._on.get(control, True)
 

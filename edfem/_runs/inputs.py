@@ -18,6 +18,7 @@ from edfem._formulas import units
 from edfem._formulas.mapped import Image
 from edfem._model.custom.public import Process
 from edfem._model.membranes.python import Mechanism
+from edfem._numerics.mesh.space import Space
 from edfem._results.folder import CASE, Folder
 from edfem._runs.named_files import Key, named_files
 from edfem._runs.problem import Problem
@@ -28,6 +29,7 @@ _PASSED = "inputs/mesh/mesh.xdmf"
 # A resumed run may change these.
 _FREE = (
     "time.end",
+    "mesh.adapt.finest",
     "output.checkpoint_every",
     "solver.linear",
     "solver.method",
@@ -54,14 +56,15 @@ def _with(case: Case, replacements: Mapping[Key, Any]) -> dict[str, Any]:
     return data
 
 
-def save_inputs(problem: Problem, folder: Folder) -> None:
+def save_inputs(problem: Problem, given: Space, folder: Folder) -> None:
+    """`given` is on the mesh that the user gave."""
     case = problem.case
     changes = {key: file.copy for key, file in named_files(problem.spec).items()}
     if isinstance(start := problem.spec.time.start, Path):
         changes["time.start"] = f"./{os.path.relpath(start.resolve(), folder.path.resolve())}"
-    if problem.space.domain.passed_tags is not None:
+    if given.domain.passed_tags is not None:
         changes["mesh.file"] = _PASSED
-        _save_mesh(problem, folder)
+        _save_mesh(problem, given, folder)
 
     def save() -> None:
         for name, original in copies(case).items():
@@ -73,8 +76,8 @@ def save_inputs(problem: Problem, folder: Folder) -> None:
     on_root(problem.comm, save)
 
 
-def _save_mesh(problem: Problem, folder: Folder) -> None:
-    mesh, tags = problem.space.mesh, problem.space.domain.passed_tags or ()
+def _save_mesh(problem: Problem, given: Space, folder: Folder) -> None:
+    mesh, tags = given.mesh, given.domain.passed_tags or ()
     path = on_root(problem.comm, lambda: folder.claim(_PASSED, _PASSED.replace(".xdmf", ".h5")))
     with dolfinx.io.XDMFFile(problem.comm, path, "w") as file:
         file.write_mesh(mesh)
@@ -121,8 +124,10 @@ def fingerprint(case: Case) -> dict[str, Any]:
         digests[key] = f"a file with checksum {digest.hexdigest()[:16]}"
     if isinstance(spec_of(case).time.start, Path):
         digests["time.start"] = "an earlier result"
-    entries = _flattened(_with(case, digests))
-    return {key: value for key, value in entries if not key.startswith(_FREE)}
+    entries = dict(_flattened(_with(case, digests)))
+    if spec_of(case).mesh.adapt:  # whether it is written as true or as a table
+        entries["mesh.adapt"] = True
+    return {key: value for key, value in entries.items() if not key.startswith(_FREE)}
 
 
 def _flattened(value: Any, *path: object) -> Iterator[tuple[str, Any]]:

@@ -11,29 +11,34 @@ from edfem._runs.diagnosis.advice import idle_keys
 from edfem._runs.diagnosis.detail import surveys
 from edfem._runs.meshing import space_of
 from edfem._runs.problem import Problem
-from edfem._runs.run import prepare, review
+from edfem._runs.run import prepare, review, started
 from edfem._runs.surroundings import in_parallel
 from edfem._support.notebook import text_table
 
 
 def inspect(case: Case, comm: MPI.Intracomm) -> str:
     with in_parallel(comm):
-        problem = Problem(case, space_of(case, comm))
-        if problem.spec.time.start == "rest":  # finding it would be a solve
-            review(problem, 0.0)
-        else:
-            prepare(problem)
-        nodes, outputs = problem.layout.slabs.total, len(problem.spec.output_times())
+        problem, _, follower = started(case, space_of(case, comm), _checked)
+        nodes, outputs = (follower or problem).layout.slabs.total, len(problem.spec.output_times())
         size = 8 * nodes * outputs * len(problem.units) / 1e6
-        unknowns, closure = nodes * len(problem.system.variables), problem.tissue.closure
+        first, closure = problem.layout.slabs.total, problem.tissue.closure
+        unknowns = first * len(problem.system.variables)
         is_surface = problem.layout.grid.is_surface
         kind = "a surface in 3D" if is_surface else f"{problem.space.cell_dimension}D"
         rows = [
             ("problem", f"{kind}, {unknowns:,} unknowns, closure: {closure}"),
+            *[("mesh", f"{nodes:,} nodes as given, and {first:,} at the start")] * bool(follower),
             *_measures(problem),
             ("output", f"{outputs} times, {size:,.1f} MB"),
         ]
         return text_table([*rows, *(("note", note) for note in idle_keys(problem.model))])
+
+
+def _checked(problem: Problem) -> None:
+    if problem.spec.time.start == "rest":  # finding it would be a solve
+        review(problem, 0.0)
+    else:
+        prepare(problem)
 
 
 def _measures(problem: Problem) -> Iterator[tuple[str, str]]:

@@ -45,6 +45,10 @@ def space_of(
         raise CaseError("mesh.thickness: it goes with a 2D mesh that has no symmetry; remove it")
     domain.thickness = spec.mesh.thickness
     space = Space(domain, comm, spec.mesh.degree, spec.mesh.symmetry)
+    if spec.mesh.adapt and not space.simplex:
+        raise CaseError(
+            "mesh.adapt: it needs triangles or tetrahedra; mesh the geometry with those"
+        )
     if not spec.mesh.size:
         Surface(space).look_for_walls()
     return space
@@ -86,16 +90,20 @@ def build_domain(
     return domain
 
 
+def memory(comm: MPI.Intracomm) -> float:
+    """The bytes that all ranks together may take."""
+    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    hosts = len(set(comm.allgather(MPI.Get_processor_name())))
+    return comm.bcast(min(machine * hosts, cap * comm.size if cap > 0 else math.inf))
+
+
 def _require_memory(
     spec: Spec, vertices: float, dimension: int, comm: MPI.Intracomm, key: str
 ) -> None:
     unknowns = vertices * spec.mesh.degree**dimension * max(spec.field_count - 2, 2)
     needed = unknowns * _BYTES_PER_UNKNOWN
-    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-    hosts = len(set(comm.allgather(MPI.Get_processor_name())))
-    available = comm.bcast(min(machine * hosts, cap * comm.size if cap > 0 else math.inf))
-    if needed > available:
+    if needed > (available := memory(comm)):
         raise CaseError(
             f"{key}: about {unknowns:.2g} unknowns need {needed / 1e9:.3g} GB of memory, and there "
             f"is {available / 1e9:.3g} GB; use a coarser mesh or more machines"
@@ -111,7 +119,7 @@ def _box(spec: Spec, comm: MPI.Intracomm) -> Domain:
         mesh = dolfinx.mesh.create_interval(comm, divisions[0], [0, size[0]], ghost_mode=ghosts)
     else:
         create = dolfinx.mesh.create_rectangle if len(size) == 2 else dolfinx.mesh.create_box
-        cell = dolfinx.mesh.to_type(spec.mesh.cell or CELL_TYPES[len(size)][0])
+        cell = dolfinx.mesh.to_type(spec.mesh.cell or CELL_TYPES[len(size)][bool(spec.mesh.adapt)])
         mesh = create(
             comm, [np.zeros(len(size)), np.array(size)], divisions, cell, ghost_mode=ghosts
         )

@@ -1,6 +1,6 @@
 """A case on a mesh, ready to solve."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -29,18 +29,32 @@ class Problem:
     """Everything that depends on the mesh is built here, so a run can build it again on another.
 
     `state` has the value of each field at the space's nodes. By default the problem starts from
-    the case's initial values.
+    the case's initial values. `settled` may give those that start at their steady state, which
+    spares a solve.
     """
 
-    def __init__(self, case: Case, space: Space, state: Nodal | None = None) -> None:
+    def __init__(
+        self,
+        case: Case,
+        space: Space,
+        state: Nodal | None = None,
+        settled: Callable[[Model], Nodal] | None = None,
+    ) -> None:
         self.case, self.spec, self.space, self.comm = case, spec_of(case), space, space.comm
         self.layout = Layout(space, self.spec)
         model = self.model = Model(self.spec, space, closure_of(self.spec, space.cell_dimension))
         self.tissue, self.system = model.tissue, model.system
         self.points, self.forcing = CompiledPoints(model.system), Drive(model)
         self.forcing.switch_off()
-        model.take_settled(settled_fields(self.points, lambda: self.equations, self.settings))
-        self.begin_at(state or self.tissue.initial)
+        model.take_settled(
+            settled(model)
+            if settled
+            else settled_fields(self.points, lambda: self.equations, self.settings)
+        )
+        self.begin_at(self.tissue.initial)
+        self.initial_state = self.system.start.copy() if self.spec.mesh.adapt else np.empty(0)
+        if state:
+            self.begin_at(state)
         self.units = {field.name: field.unit for field in self.system.fields}
         self.units |= {name: output.unit for name, output in self.points.laws.outputs.items()}
         for name in (name for name in self.spec.output.trace if name not in self.units):

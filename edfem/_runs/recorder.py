@@ -21,9 +21,12 @@ from edfem._model.tissue.quantities import from_si
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.time.conservation import Conservation
 from edfem._results.checkpoint import Checkpoint, write_checkpoint
-from edfem._results.fieldfile import FieldWriter
-from edfem._results.folder import CHECKPOINT, FIELDS, PROBES, SUMMARY, TRACES, Folder
+from edfem._results.fieldfile import FieldReader, FieldWriter
+from edfem._results.folder import CHECKPOINT, FIELDS, PASSAGES, PROBES, SUMMARY, TRACES, Folder
 from edfem._results.hdf import FORMAT
+from edfem._runs.adaptive.follower import Follower
+from edfem._runs.adaptive.passages import Passages
+from edfem._runs.adaptive.saving import FineSaving
 from edfem._runs.header import header_of
 from edfem._runs.inputs import fingerprint, save_inputs
 from edfem._runs.problem import Problem
@@ -54,11 +57,15 @@ class Progress:
     seconds: dict[str, float] = field(default_factory=dict)
     trace_bytes: int = 0
     extremes: dict[str, Any] = field(default_factory=dict)
+    passage_bytes: int = 0
+    most_nodes: int = 0
 
 
-def require_disk(problem: Problem, outputs: int, folder: Folder, replaced: bool) -> None:
+def require_disk(
+    problem: Problem, nodes: int, outputs: int, folder: Folder, replaced: bool
+) -> None:
     """Room for so many more outputs. The fields that are there may be about to be `replaced`."""
-    needed = 8.0 * outputs * len(problem.units) * problem.layout.slabs.total
+    needed = 8.0 * outputs * len(problem.units) * nodes
 
     def room() -> float:
         old = folder.path / FIELDS
@@ -81,38 +88,87 @@ class Recorder:
         record: Progress,
         origin: Nodal,
         tracer: Tracer,
+        follower: Follower | None = None,
     ) -> None:
         """`origin` has the values that the whole run began with."""
-        self._problem, self._folder, self.record, self._origin = problem, folder, record, origin
-        self._comm, system, closure = problem.comm, problem.system, problem.tissue.closure
-        self._layout, self._charges = problem.layout, Charges(problem.tissue, origin)
-        header = header_of(problem, self._charges, record.run)
-        record.run, record.state_names = header.model["run"], list(system.columns)
-        record.case = on_root(self._comm, lambda: fingerprint(problem.case))
+        self._folder, self.record, self._comm, self._follower = (
+            folder,
+            record,
+            problem.comm,
+            follower,
+        )
         self._before = Progress(**asdict(record))
-        self._symmetry_is_solved = closure == "local" and not record.steady
-        self._conservation = Conservation(problem.points)
+        self._attach(problem, origin)
+        header = (
+            self._fine.header() if self._fine else header_of(problem, self._charges, record.run)
+        )
+        if follower and record.outputs:  # it describes the first mesh, which is gone
+            reader, rows = FieldReader(folder.path / FIELDS), header.file_indices
+            header.model = reader.model
+            header.properties = {name: reader.constant(name)[rows].T for name in header.properties}
+        record.run, record.state_names = header.model["run"], list(problem.system.columns)
+        record.case = on_root(self._comm, lambda: fingerprint(problem.case))
+        self._symmetry_is_solved = problem.tissue.closure == "local" and not record.steady
         # The largest errors so far. They are None where a reservoir or the closure voids a check.
         self._errors = dict.fromkeys([*self._conservation.names, *CHECKS]) | record.conservation
-        self._imbalance = np.array(record.imbalance or np.zeros(len(system.totals)))
-        self.solver: dict[str, str | int] = {"closure": closure}
+        self._imbalance = np.array(record.imbalance or np.zeros(len(problem.system.totals)))
+        self.solver: dict[str, str | int] = {"closure": problem.tissue.closure}
         self._seconds_writing, self._planned = 0.0, len(times)
 
-        on_root(self._comm, lambda: folder.claim(FIELDS, PROBES, SUMMARY, CHECKPOINT))
+        names = [FIELDS, PROBES, SUMMARY, CHECKPOINT, *[TRACES] * bool(tracer.names)]
+        on_root(self._comm, lambda: folder.claim(*names, *[PASSAGES] * bool(follower)))
         self.summarise("running")
-        save_inputs(problem, folder)
-        self._fields = FieldWriter(folder, problem.layout.slabs, header, times, record.outputs)
-        problem.layout.probes.begin(folder.path / PROBES, problem.units, record.probe_bytes)
+        save_inputs(problem, (follower or problem).layout.space, folder)
+        slabs = (follower or problem).layout.slabs
+        self._fields = FieldWriter(folder, slabs, header, times, record.outputs)
+        self._passages = follower and Passages(
+            problem, folder.path / PASSAGES, record.passage_bytes
+        )
+        self._begin_probes(tracer, record.probe_bytes, record.trace_bytes, record.extremes)
 
-        if tracer.names:
-            on_root(self._comm, lambda: folder.claim(TRACES))
-        tracer.begin(folder.path / TRACES, record.trace_bytes, record.extremes)
-        self.tracer = tracer
-        size = max(_BATCH_VALUES // (len(problem.units) * problem.layout.slabs.total), 1)
+    def _attach(self, problem: Problem, origin: Nodal) -> None:
+        self._problem, self._origin, system = problem, origin, problem.system
+        self._charges, self._conservation = (
+            Charges(problem.tissue, origin),
+            Conservation(problem.points),
+        )
+        self._fine = self._follower and FineSaving(
+            problem, header_of(problem, self._charges, self.record.run), self._follower.layout
+        )
+        self.nodes = problem.space.nodes.total(problem.space.nodes.owned)
+        self.record.most_nodes = max(self.record.most_nodes, self.nodes)
+        size = max(_BATCH_VALUES // (len(problem.units) * self.nodes), 1)
         self._ghosted = Ghosted(system.nodes, len(system.variables))
         self._unknowns = np.empty((size, *self._ghosted.array.shape))
         self._controls = np.empty((size, len(system.controls.values)))
         self._waiting: list[float] = []
+
+    def _begin_probes(
+        self, tracer: Tracer, probe_bytes: int, trace_bytes: int, extremes: dict[str, Any]
+    ) -> None:
+        self._problem.layout.probes.begin(
+            self._folder.path / PROBES, self._problem.units, probe_bytes
+        )
+        tracer.begin(self._folder.path / TRACES, trace_bytes, extremes)
+        self.tracer = tracer
+
+    def leave(self) -> None:
+        """Write all that waits, before the mesh changes."""
+        self._flush()
+        self.tracer.flush()
+
+    def move_to(self, problem: Problem, tracer: Tracer, changes: np.ndarray) -> None:
+        """Go on with a problem on a new mesh, whose totals differ by `changes` from the last."""
+        counts = self.record.counts
+        self._before.counts = counts | {"mesh_changes": counts.get("mesh_changes", 0) + 1}
+        self._before.imbalance = (self._imbalance + changes).tolist()
+        old, probe_bytes = self.tracer, self._problem.layout.probes.bytes_written
+        self._attach(problem, problem.tissue.start)
+        self._begin_probes(tracer, probe_bytes, old.bytes_written, old.extremes)
+
+    def note_step(self, time: float) -> None:
+        if self._passages and self._fine:
+            self._passages.add(self._problem, self._fine.at_given, time)
 
     def add(self, when: float, u: np.ndarray) -> None:
         self._ghosted.set(u)
@@ -151,7 +207,10 @@ class Recorder:
             if from_si(unit) != 1:
                 values *= from_si(unit)
         problem.blank_out(fields)
-        self._fields.write(self.record.outputs, fields)
+        given, extras = (
+            (self._fine.given(fields), self._fine.extras(fields)) if self._fine else (fields, {})
+        )
+        self._fields.write(self.record.outputs, given, extras)
         problem.layout.probes.write(times, fields)
         self.record.outputs += len(times)
         self._seconds_writing += time.perf_counter() - started
@@ -188,19 +247,23 @@ class Recorder:
             problem.layout.probes.sync()
         self.tracer.flush(durable)
         record.trace_bytes, record.extremes = self.tracer.bytes_written, self.tracer.extremes
+        if self._passages:
+            self._passages.flush(durable)
+            record.passage_bytes = self._passages.bytes_written
         values = problem.values_at(u)
         self._check(values)
         parts = {"state": values, "origin": self._origin}
         if problem.model.has_own_baseline:
             parts["baseline"] = problem.tissue.baseline
         arrays = {key: np.array([part[name] for name in values]) for key, part in parts.items()}
-        arrays["points"] = self._layout.grid.points.T
+        arrays["points"] = problem.layout.grid.points.T
         record.complete = record.outputs == self._planned
         record.time, record.probe_bytes = when, problem.layout.probes.bytes_written
         record.imbalance, record.conservation = self._imbalance.tolist(), self._errors
-        write_checkpoint(
-            self._folder, problem.layout.slabs, Checkpoint(asdict(record), arrays), durable
+        checkpoint = Checkpoint(
+            asdict(record), arrays, self._follower.meshes() if self._follower else {}
         )
+        write_checkpoint(self._folder, problem.layout.slabs, checkpoint, durable)
         self._fields.commit(record.outputs)
 
     def summarise(self, status: str, message: str | None = None) -> None:
@@ -213,7 +276,9 @@ class Recorder:
             "time_reached": record.time,
             "outputs": record.outputs,
             "ranks": self._comm.size,
-            "unknowns": problem.layout.slabs.total * len(problem.system.variables),
+            "nodes": self.nodes,
+            "most_nodes": record.most_nodes,
+            "unknowns": self.nodes * len(problem.system.variables),
             "solver": self.solver | record.counts,
             "timings": record.seconds,
             "conservation": self._errors,

@@ -10,7 +10,7 @@ from edfem._case.case import Case
 from edfem._formulas import units
 from edfem._model.keys.compartments import ECS, compartment_key
 from edfem._runs.meshing import space_of
-from edfem._runs.problem import Problem
+from edfem._runs.run import started
 from edfem._runs.starting import relax
 from edfem._support.errors import CaseError
 
@@ -19,9 +19,8 @@ _UNIFORM = 1e-6  # relative
 
 def resting_changes(case: Case, comm: MPI.Intracomm) -> dict[str, Any]:
     """New values by key, with which the case starts at rest and stays there."""
-    problem = Problem(case, space_of(case, comm))
+    problem, rest, _ = started(case.replace({"time.start": "initial"}), space_of(case, comm), relax)
     spec, space = problem.spec, problem.space
-    rest = relax(problem)
 
     def uniform(name: str, values: np.ndarray) -> float:
         exists = ~problem.model.absent(name)

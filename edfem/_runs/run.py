@@ -1,38 +1,41 @@
 """A run in time, and the steady state."""
 
-import signal
 import time
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from petsc4py import PETSc
 
-from edfem._case.case import Case
+from edfem._case.case import Case, spec_of
+from edfem._numerics.mesh.space import Space
 from edfem._numerics.time.steady import solve_steady
 from edfem._numerics.time.stepper import Stepper
 from edfem._results.fieldfile import FieldReader
-from edfem._results.folder import CASE, CHECKPOINT, FIELDS, PROBES, SUMMARY, TRACES, Folder
+from edfem._results.folder import (
+    CASE,
+    CHECKPOINT,
+    FIELDS,
+    PASSAGES,
+    PROBES,
+    SUMMARY,
+    TRACES,
+    Folder,
+)
+from edfem._runs.adaptive.follower import Follower
 from edfem._runs.diagnosis.advice import advise, advise_afterwards, advise_on_timing
 from edfem._runs.diagnosis.causes import explained
-from edfem._runs.diagnosis.steepness import Steepness
 from edfem._runs.inputs import copies
+from edfem._runs.march import March
 from edfem._runs.problem import Problem
 from edfem._runs.recorder import Progress, Recorder, require_disk
 from edfem._runs.starting import require_resumable, resume, start_afresh
 from edfem._runs.surroundings import caught_signals, progress_bar
 from edfem._runs.tracer import Tracer
-from edfem._support.errors import CaseError, EdfemError, RunError, warn
+from edfem._support.errors import CaseError, RunError, warn
 from edfem._support.parallel import on_root
-
-_FIRST_CHECKPOINT = 0.5  # seconds; until then, a reader of the running job finds nothing
-_WORTH_SYNCING = 5.0  # seconds of work
-
-
-class Interrupted(RunError):
-    """A signal stopped the run, after a checkpoint."""
-
-    signal = 0
 
 
 def _make_room(problem: Problem, folder: Folder) -> None:
@@ -43,6 +46,7 @@ def _make_room(problem: Problem, folder: Folder) -> None:
 
     def clear() -> None:
         files, traces = copies(problem.case), [TRACES] * bool(problem.spec.output.trace)
+        traces += [PASSAGES] * bool(problem.spec.mesh.adapt)
         folder.require_ours([CASE, FIELDS, PROBES, SUMMARY, CHECKPOINT, *traces, *files])
         in_use = {path.resolve() for path in files.values()}
         folder.clear(keep=[name for name in folder.own_files() if root / name in in_use])
@@ -67,117 +71,80 @@ def review(problem: Problem, start: float) -> None:
         warn(problem.comm.rank, f"{finding}; remove it")
     problem.forcing.switch_off()
     advise(problem.model, problem.points, check_rest=problem.spec.time.start == "initial")
+    problem.points.move_to(0.0)
 
 
-def run(build: Callable[[], Problem], folder: Folder, resuming: bool, progress: bool) -> None:
+def started[T](
+    case: Case, space: Space, start: Callable[[Problem], T], resumed: Path | None = None
+) -> tuple[Problem, T, Follower | None]:
+    """The problem on its first mesh, what `start` gave for it, and what adapts that mesh."""
+    spec = spec_of(case)
+    if not spec.mesh.adapt:
+        problem = Problem(case, space)
+        return problem, start(problem), None
+    follower = Follower(case, space)
+    earlier = resumed or (spec.time.start if isinstance(spec.time.start, Path) else None)
+    return *follower.first(start, earlier, bool(resumed)), follower
+
+
+def run(
+    case: Case, build: Callable[[], Space], folder: Folder, resuming: bool, progress: bool
+) -> None:
     clock = time.perf_counter()
-    problem = build()
-    times, comm = problem.spec.output_times(), problem.comm
     if resuming:
-        record, origin = resume(problem, folder)
-        saved = on_root(comm, lambda: FieldReader(folder.path / FIELDS).planned[: record.outputs])
-        times = np.concatenate([saved, times[times > record.time]])
-        if times[-1] < problem.spec.time.end:
-            times = np.append(times, problem.spec.time.end)
+        start = partial(resume, folder=folder)
+        problem, (record, origin), follower = started(case, build(), start, folder.path)
     else:
-        record, origin = prepare(problem), problem.tissue.start
-        times = np.concatenate([[record.time], times[times > record.time]])
-    require_disk(problem, len(times) - record.outputs, folder, replaced=not resuming)
-    tracer = Tracer(problem)
-    stepper = problem.stepper(tracer.logged)
-    with (
-        explained(problem.model, problem.points),
-        stepper.prepared(record.time),
-        caught_signals() as caught,
-    ):
+        problem, record, follower = started(case, build(), prepare)
+        origin = problem.tissue.start
+    times, comm = _planned(problem, record, folder if resuming else None), problem.comm
+    nodes = (follower or problem).layout.slabs.total
+    require_disk(problem, nodes, len(times) - record.outputs, folder, replaced=not resuming)
+    with caught_signals() as caught, ExitStack() as mesh:
+        tracer, stepper = _stepping(problem, record.time, mesh)
         if not resuming:
             _make_room(problem, folder)
-        recorder = Recorder(problem, folder, times, record, origin, tracer)
-        recorder.describe(stepper.description())
-        shown = progress and comm.rank == 0
-        with progress_bar(shown, record.time, times[-1]) as show:
-            _advance(problem, stepper, recorder, times, time.perf_counter() - clock, caught, show)
+        recorder = Recorder(problem, folder, times, record, origin, tracer, follower)
+        with progress_bar(progress and comm.rank == 0, record.time, times[-1]) as show:
+            march = March(recorder, times, time.perf_counter() - clock, caught, show)
+            with march.reporting_failure():
+                while (verdict := march.advance(problem, stepper, follower)) != "keep":
+                    assert follower
+                    with march.saving_on_failure():
+                        changes = follower.move_on(verdict)
+                    mesh.close()
+                    problem = follower.problem
+                    tracer, stepper = _stepping(problem, march.now, mesh)
+                    recorder.move_to(problem, tracer, changes)
+                    PETSc.garbage_cleanup(comm)
+                if follower:
+                    follower.advise(march.now - march.first)
+                advise_afterwards(problem.model)
 
 
-def _advance(
-    problem: Problem,
-    stepper: Stepper,
-    recorder: Recorder,
-    times: np.ndarray,
-    setup: float,
-    caught: list[int],
-    show: Callable[[float], object],
-) -> None:
-    record, nodes = recorder.record, problem.space.nodes
-    now, index, planned = record.time, record.outputs, [*times.tolist(), np.inf]
-    began, every = time.perf_counter(), problem.spec.output.checkpoint_every
-    due_at = began + min(every, _FIRST_CHECKPOINT)
-
-    def account() -> float:
-        elapsed = time.perf_counter() - began
-        recorder.describe(stepper.description())
-        recorder.account(stepper.counts(), stepper.imbalance(), setup=setup, solve=elapsed)
-        return elapsed
-
-    def save(status: str, message: str | None = None) -> None:
-        durable = nodes.largest(account()) > _WORTH_SYNCING or status == "interrupted"
-        if index:
-            problem.forcing.set_time(now)
-            recorder.checkpoint(now, stepper.unknowns_at(now), durable)
-            account()  # the summary counts the time that this took, too
-        recorder.summarise(status, message)
-
-    def explained_steps() -> Iterator[float]:
-        with explained(problem.model, problem.points):
-            yield from stepper.advance(now, times)
-
-    steps, steepness = explained_steps(), Steepness(problem.tissue, problem.points)
-    try:
-        while True:
-            try:
-                now = next(steps)
-            except StopIteration:
-                break
-            except RunError:
-                with suppress(EdfemError):  # the first failure is the one to report
-                    save("running")
-                raise
-            steepness.note(problem.points, now)
-            if recorder.tracer.is_needed:
-                recorder.tracer.add(now, stepper.unknowns_at(now), stepper.own_steps())
-            while planned[index] <= now:
-                when = planned[index]
-                problem.forcing.set_time(when)
-                recorder.add(when, stepper.unknowns_at(when))
-                index += 1
-            show(now)
-            due = time.perf_counter() > due_at
-            # One number tells every rank both things: 1 for a checkpoint, or a signal's number.
-            if (call := int(nodes.largest(max([due, *caught])))) and now < times[-1]:
-                if call > 1:
-                    raise _interrupted(call, now, save)
-                save("running")
-                due_at = time.perf_counter() + every
-        save("complete")
-        steepness.advise()
-        advise_afterwards(problem.model)
-    except Interrupted:
-        raise
-    except RunError as error:
-        with suppress(EdfemError):
-            recorder.summarise("failed", str(error))
-        raise
+def _planned(problem: Problem, record: Progress, resumed: Folder | None) -> np.ndarray:
+    """All output times, with those that a resumed run has saved already."""
+    times, end = problem.spec.output_times(), problem.spec.time.end
+    saved = np.array([record.time])
+    if resumed:
+        saved = on_root(
+            problem.comm, lambda: FieldReader(resumed.path / FIELDS).planned[: record.outputs]
+        )
+    times = np.concatenate([saved, times[times > record.time]])
+    return np.append(times, end) if times[-1] < end else times
 
 
-def _interrupted(number: int, now: float, save: Callable[[str, str], None]) -> Interrupted:
-    error = Interrupted(f"stopped by {signal.Signals(number).name} at t = {now:.6g} s")
-    error.signal = number
-    save("interrupted", str(error))
-    return error
+def _stepping(problem: Problem, start: float, stack: ExitStack) -> tuple[Tracer, Stepper]:
+    tracer = Tracer(problem)
+    stepper = problem.stepper(tracer.logged)
+    stack.enter_context(explained(problem.model, problem.points))
+    stack.enter_context(stepper.prepared(start))
+    return tracer, stepper
 
 
-def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
-    clock, tissue, points = time.perf_counter(), problem.tissue, problem.points
+def _solved(problem: Problem, at: float | None) -> tuple[float, np.ndarray, dict[str, int]]:
+    """The time that the sources are taken at, the steady unknowns, and the solver's counts."""
+    points = problem.points
     for process in problem.model.processes:
         process.require_steady_state()
     start_afresh(problem)
@@ -190,9 +157,22 @@ def run_to_steady(problem: Problem, folder: Folder, at: float | None) -> None:
         u, counts = solve_steady(problem.equations, problem.settings)
     if finding := problem.model.breakdown(points):
         raise RunError(f"found no steady state: {finding}")
+    points.move_to(u)
+    return at, u, counts
+
+
+def run_to_steady(case: Case, space: Space, folder: Folder, at: float | None) -> None:
+    clock, spec = time.perf_counter(), spec_of(case)
+    if spec.mesh.adapt and isinstance(spec.time.start, Path):
+        raise CaseError(
+            'time.start: with mesh.adapt, a steady state starts from "initial" or "rest"'
+        )
+    problem, (at, u, counts), follower = started(case, space, partial(_solved, at=at))
     _make_room(problem, folder)
     record, tracer = Progress(time=at, steady=True), Tracer(problem)
-    recorder = Recorder(problem, folder, np.array([at]), record, tissue.start, tracer)
+    recorder = Recorder(
+        problem, folder, np.array([at]), record, problem.tissue.start, tracer, follower
+    )
     # At a steady state the sources must cancel; what is left is their imbalance over one second.
     recorder.account(counts, _supplies(problem, u), solve=time.perf_counter() - clock)
     recorder.add(at, u)

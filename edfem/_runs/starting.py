@@ -10,7 +10,7 @@ from edfem._model.tissue.initial import Nodal, counter_charge
 from edfem._numerics.time.steady import solve_steady
 from edfem._results.checkpoint import read_checkpoint, read_record
 from edfem._results.fieldfile import FieldReader
-from edfem._results.folder import CHECKPOINT, FIELDS, PROBES, SWEEP, TRACES, Folder
+from edfem._results.folder import CHECKPOINT, FIELDS, PASSAGES, PROBES, SWEEP, TRACES, Folder
 from edfem._runs.diagnosis.causes import explained
 from edfem._runs.diagnosis.onset import brief_at_rest
 from edfem._runs.inputs import differences, fingerprint
@@ -85,6 +85,7 @@ def require_resumable(case: Case, folder: Folder) -> bool:
             f"time.end: the run has already reached {record.time:g} s; give a later end"
         )
     sizes = {fields: 1, probes: record.probe_bytes, folder.path / TRACES: record.trace_bytes}
+    sizes[folder.path / PASSAGES] = record.passage_bytes
     if any(size and not (p.exists() and p.stat().st_size >= size) for p, size in sizes.items()):
         raise CaseError(f"{folder.path} has lost results since its checkpoint; use --overwrite")
     return True

@@ -81,12 +81,18 @@ def caught_signals() -> Iterator[list[int]]:
 
 
 @contextmanager
-def progress_bar(shown: bool, start: float, end: float) -> Iterator[Callable[[float], object]]:
+def progress_bar(shown: bool, start: float, end: float) -> Iterator[Callable[[float, int], None]]:
+    """Gives a function that takes the time and the number of nodes."""
     if not shown:
-        yield lambda time: None
+        yield lambda time, nodes: None
         return
     from tqdm import tqdm
 
-    layout = "{percentage:3.0f}% |{bar}| t = {n:.4g} of {total:g} s [{elapsed}]"
+    layout = "{percentage:3.0f}% |{bar}| t = {n:.4g} of {total:g} s{desc} [{elapsed}]"
     with tqdm(total=end, initial=start, file=sys.stderr, leave=False, bar_format=layout) as bar:
-        yield lambda time: bar.update(min(time, end * (1 - 1e-9)) - bar.n)
+
+        def show(time: float, nodes: int) -> None:
+            bar.set_description_str(f", {nodes:,} nodes" * (nodes > 1), refresh=False)
+            bar.update(min(time, end * (1 - 1e-9)) - bar.n)
+
+        yield show

@@ -102,10 +102,10 @@ def test_vectors_pile_up_neither_within_a_run_nor_over_runs():
 from mpi4py import MPI
 from petsc4py import PETSc
 import edfem
-from edfem._runs import run
+from edfem._runs import march
 from edfem._runs.recorder import Recorder
 
-run._FIRST_CHECKPOINT = 1e9
+march._FIRST_CHECKPOINT = 1e9
 PETSc.Log.begin()
 Recorder.checkpoint = lambda *_: PETSc.Log.view()
 for end in ("1 ms", "1 ms", "1 ms", "600 s"):

@@ -54,7 +54,7 @@ class CellMembrane(TissueProcess):
         shift[self.tissue.in_a_bath | ~np.isfinite(shift)] = 0
         rates[self.tissue.in_a_bath | ~np.isfinite(rates)] = 0
         ratio, _, place = space.peak({n: np.nan_to_num(length_constants, posinf=0)})
-        is_coarse = spec.cells[n].conducts and _COARSE < ratio < 1e100
+        is_coarse = spec.cells[n].conducts and not space.adapts and _COARSE < ratio < 1e100
         if is_coarse and space.nodes.total(len(space.cells)) > 1:
             yield (
                 f"mesh: near {place} a cell spans {ratio:.2g} length constants of {n}, so "

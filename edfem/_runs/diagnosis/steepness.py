@@ -72,7 +72,8 @@ class Steepness:
             warn(
                 space.comm.rank,
                 f"mesh: a front in {name} is too steep for the cells, so its speed may be off by "
-                f"2 % or more; use cells of {float(f'{1e6 * size:.2g}'):g} um or less",
+                f"2 % or more; use cells of {float(f'{1e6 * size:.2g}'):g} um or less, or set "
+                "mesh.adapt = true",
             )
 
 

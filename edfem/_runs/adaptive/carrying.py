@@ -1,0 +1,63 @@
+"""Start a problem on a new mesh from the state of one on the old mesh."""
+
+import numpy as np
+
+from edfem._model.keys.compartments import FRACTION
+from edfem._model.model import Model
+from edfem._model.tissue.initial import Nodal
+from edfem._numerics.adaptive.spaces import FineSpace
+from edfem._numerics.adaptive.transfer import Interpolation, amounts, restore
+from edfem._runs.problem import Problem
+
+
+def coupled_fields(problem: Problem) -> list[str]:
+    """Those that tie a node to its neighbours, and so are smooth in space."""
+    moved = [name for name in problem.points.laws.moved if not name.endswith(FRACTION)]
+    conducted = [f"{n}.v_m" for n, cell in problem.spec.cells.items() if cell.conducts]
+    return [*moved, *conducted, *(u.name for u in problem.system.variables.unknowns if u.is_global)]
+
+
+def carry(old: Problem, state: np.ndarray, space: FineSpace) -> tuple[Problem, np.ndarray]:
+    """The new problem, and by how much each total has changed, which should be rounding."""
+    assert isinstance(old.space, FineSpace)
+    names, coupled = list(old.system.columns), coupled_fields(old)
+
+    def absent(model: Model) -> np.ndarray:
+        return np.column_stack([model.absent(name) for name in names])
+
+    interpolation = Interpolation(old.space, space, absent(old.model))
+
+    def settled(model: Model) -> Nodal:
+        found = interpolation(
+            np.column_stack([old.tissue.initial[name] for name in names]), absent(model)
+        )
+        return dict(zip(names, found.T, strict=True))
+
+    new = Problem(old.case, space, settled=settled)
+    system, is_absent = new.system, absent(new.model)
+
+    def carried(values: np.ndarray, first_old: np.ndarray, first_new: np.ndarray) -> np.ndarray:
+        """A field that stays within its node still has the pattern of its initial values. The new
+        mesh sees that pattern afresh, so only the change since then is interpolated."""
+        found, blurred = interpolation(values, is_absent), interpolation(first_old, is_absent)
+        for field, own, was, now in zip(
+            system.fields, found.T, blurred.T, first_new.T, strict=True
+        ):
+            if field.name not in coupled:
+                left = np.divide(own, was, np.ones(len(own)), where=was > 0).clip(0, 1)
+                own += (now - was) * (left if field.relative_up_to else 1)
+                own.clip(*field.bounds, out=own)
+        return found
+
+    baseline = None
+    if old.model.has_own_baseline:
+        parts = old.tissue.baseline, old.tissue.initial, new.tissue.initial
+        found = carried(*(np.column_stack([part[name] for name in names]) for part in parts))
+        baseline = dict(zip(names, found.T, strict=True))
+    before, first = amounts(old.points, state), new.initial_state
+    state = np.where(is_absent, first, carried(state, old.initial_state, first))
+    kept = {name for total in system.totals for name in total.fields}
+    kept |= {*new.points.laws.moved, *(charge.field for charge in new.model.charges)}
+    restore(new.points, state, first, before, kept)
+    new.begin_at(new.model.values_of(state), baseline)
+    return new, system.membership() @ (amounts(new.points, system.start) - before)

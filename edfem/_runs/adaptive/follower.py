@@ -1,0 +1,245 @@
+"""Decide after each step whether the mesh still serves, and build the problem on the next one."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from edfem._case.case import Case, spec_of
+from edfem._model.keys.compartments import ECS
+from edfem._model.membranes.keys import mechanisms_in
+from edfem._model.protocol.patterns import patterns_in_laws, patterns_in_values
+from edfem._numerics.adaptive.demands import Demands
+from edfem._numerics.adaptive.gauge import Gauge, Needs
+from edfem._numerics.adaptive.nested import Nested, Outgrown, edge_lengths
+from edfem._numerics.adaptive.spaces import Coarse, FineSpace
+from edfem._numerics.mesh.space import Space
+from edfem._results.checkpoint import read_meshes
+from edfem._runs.adaptive.carrying import carry, coupled_fields
+from edfem._runs.adaptive.features import Features
+from edfem._runs.layout import Layout
+from edfem._runs.meshing import memory
+from edfem._runs.problem import Problem
+from edfem._support.errors import CaseError, EdfemError, RunError, warn
+from edfem._support.parallel import on_root
+
+# Whether to go on, to go on from this step on a new mesh, or to take the step again on a finer one.
+type Verdict = Literal["keep", "renew", "repeat"]
+
+_FAR_OFF = 4.0  # times the allowed error
+_LIFE = 100  # steps that a mesh should last
+_BRIEF = 5  # steps: a mesh that lasted fewer is only refined, so that the changes come to an end
+_REVIEW = 25  # steps between two looks at whether a much coarser mesh would do
+# Gated channels put a kink into a front of tens of mM. Resolving that is costly and does little for
+# the front's speed, so the allowed error grows with the front's height, up to this factor.
+_MOST_LENIENCE, _LOW_FRONT = 7, 7.0  # the second in mM
+_BYTES_PER_FIELD, _BYTES_PER_RANK = 900, 1500  # at a node, while two meshes exist
+
+
+def default_finest(space: Space, tolerance: float) -> float:
+    """In metres. Tissue is no continuum below a few micrometres, but a small piece may get less."""
+    extent = (space.domain.high - space.domain.low).max() * space.domain.unit
+    across = (1000, 200, 100)[space.cell_dimension - 1]
+    return min(4e-6, extent / across) * min((tolerance / 5e-4) ** 0.5, 1)
+
+
+def most_nodes(fields: int, space: Space) -> float:
+    return memory(space.comm) / (_BYTES_PER_FIELD * fields + _BYTES_PER_RANK * space.comm.size)
+
+
+class Follower:
+    """Lengths are in the mesh's unit. `floor` is the mesh that all later ones refine."""
+
+    def __init__(self, case: Case, space: Space) -> None:
+        self._case, self._comm, self._unit = case, space.comm, space.domain.unit
+        spec = self._spec = spec_of(case)
+        assert spec.mesh.adapt
+        self.layout = Layout(space, spec)
+        self.coarse = Coarse(space, self.layout.places(), bool(spec.maps))
+        finest = spec.mesh.adapt.finest or default_finest(space, spec.time.tolerance)
+        self._features = Features(spec, self.coarse, finest / self._unit)
+        self._most_nodes = most_nodes(spec.field_count, space)
+        self._bound_for, self._bound_by = 0.0, 0.0
+
+    def first[T](
+        self, start: Callable[[Problem], T], earlier: Path | None, resumes: bool
+    ) -> tuple[Problem, T]:
+        """The problem on a mesh that resolves its start, with what `start` gave for it.
+
+        `earlier` is the folder whose checkpoint `start` will load.
+        """
+        with self._within_memory(CaseError, "its start"):
+            if not earlier:
+                return self._afresh(start)
+            saved = on_root(self._comm, lambda: read_meshes(earlier))
+            meshes = {name: Nested(**arrays) for name, arrays in saved.items()}
+            given = meshes.get("given", self.coarse.mesh).points
+            if given.shape != self.coarse.mesh.points.shape or not np.allclose(
+                given, self.coarse.mesh.points
+            ):
+                raise CaseError(f"mesh: {earlier} was run on another mesh; use the same one")
+            problem = self._built(meshes.get("fine", self.coarse.mesh))
+            found, self.floor = start(problem), meshes.get("floor", self.coarse.mesh)
+            self._watch(problem)
+            if not resumes:  # this case may have other regions and sources
+                patterns = patterns_in_values(self._spec) + patterns_in_laws(
+                    problem.tissue, problem.model.laws
+                )
+                self.floor = self._features.refined(self.floor, patterns, self._most_nodes)
+                self._move_to(self._refined(self.floor, self._state))
+            return self.problem, found
+
+    def _afresh[T](self, start: Callable[[Problem], T]) -> tuple[Problem, T]:
+        refined, in_values = self._features.refined, patterns_in_values(self._spec)
+        mesh = self.floor = refined(
+            self._features.opened(self._most_nodes), in_values, self._most_nodes
+        )
+        while True:
+            # Only the warnings of the last mesh count.
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                problem = self._built(mesh)
+                if mesh is self.floor:
+                    in_laws = patterns_in_laws(problem.tissue, problem.model.laws)
+                    self.floor = refined(mesh, in_laws, self._most_nodes)
+                    if self.floor is not mesh:
+                        mesh = self.floor
+                        continue
+                found = start(problem)
+            self._watch(problem)
+            is_coarse = self._gauge.excess(self._state)[0] > 1
+            if not is_coarse or (mesh := self._refined(mesh, self._state)) is self._space.nested:
+                break
+        for warning in caught:
+            warnings.warn(warning.message, stacklevel=2)
+        if problem.model.has_own_baseline:  # which every later mesh must resolve too
+            self.floor = mesh
+        return problem, found
+
+    @contextmanager
+    def _within_memory(self, kind: type[EdfemError], when: str) -> Iterator[None]:
+        try:
+            yield
+        except Outgrown as error:
+            raise kind(
+                f"mesh.adapt: for {when} the mesh needs over {error.args[0]:,} nodes, which would "
+                "outgrow the memory; raise mesh.adapt.finest or time.tolerance"
+                + ", or resume the run with more memory"
+                * (kind is RunError)
+            ) from None
+
+    def _built(self, mesh: Nested) -> Problem:
+        return Problem(self._case, FineSpace(self.coarse, mesh, self._spec.mesh.symmetry))
+
+    def _watch(self, problem: Problem) -> None:
+        assert isinstance(problem.space, FineSpace)
+        self.problem, self._space, features = problem, problem.space, self._features
+        away = KDTree(features.sources).query(self._space.nested.points[self._space.numbers])[0]
+        absent = {name: problem.model.absent(name) for name in problem.system.columns}
+        tolerance, coupled = self._spec.time.tolerance, coupled_fields(problem)
+        self._gauge = Gauge(problem.system, coupled, absent, away, tolerance, features.finest)
+        self._state = self._before = problem.points.state.copy()
+        self._steps, self._load, self._pace, self.time = 0, 0.0, 0.0, np.nan
+
+    def _allow_for_fronts(self, state: np.ndarray) -> None:
+        problem = self.problem
+        if any(table.local_states for _, _, table in mechanisms_in(self._spec)):
+            columns = [problem.system.columns[f"{ECS}.{k}"] for k in self._spec.solutes(ECS)]
+            change = abs(state.take(columns, axis=1) - problem.initial_state.take(columns, axis=1))
+            height = problem.space.nodes.largest(change.max(initial=0))
+            self._gauge.lenience = np.clip(height / _LOW_FRONT, 1, _MOST_LENIENCE)
+
+    def judge(self, now: float, u: np.ndarray) -> Verdict:
+        """See the start or a step. Unless it is to be repeated, `time` then is `now`."""
+        problem = self.problem
+        problem.points.move_to(u)
+        state, taken = problem.points.state.copy(), now - self.time
+        if np.isnan(taken):
+            self._state, self.time = state, now
+            return "keep"
+        self._allow_for_fronts(state)
+        free, bound = self._gauge.excess(state)
+        if free > _FAR_OFF:
+            self._rejected = state
+            return "repeat"
+        if bound > _FAR_OFF / 2:
+            self._bound_for += taken
+            self._bound_by += taken * bound
+        self._before, self._state, self.time = self._state, state, now
+        self._steps += 1
+        # After a switch, little is known of what comes in more than the time since then.
+        self._pace = min(_LIFE, (now - problem.forcing.stretch_began) / taken)
+        return "renew" if free > 1 or self._is_wasteful() else "keep"
+
+    def _is_wasteful(self) -> bool:
+        """Whether the state needs far fewer nodes than it has at some time on this mesh."""
+        if self._steps % _REVIEW != 1 or len(self._space.nested.points) < 1.5 * len(
+            self.floor.points
+        ):
+            return False
+        space, sizes = self._space, self._gauge.needs(self._state, 0 * self._state).sizes
+        volumes = space.on_nodes(
+            edge_lengths(space.corners() / self._unit).max(axis=1).repeat(space.cells.shape[1])
+            ** space.cell_dimension
+        )
+        load = space.nodes.total(
+            (volumes / np.maximum(sizes, self._features.finest) ** space.cell_dimension).sum()
+        )
+        self._load = max(self._load, load)
+        return bool(load < self._load / 3)
+
+    def move_on(self, verdict: Verdict) -> np.ndarray:
+        """Put `problem` on a new mesh, at `time`. Returns by how much each total has changed."""
+        with self._within_memory(RunError, f"t = {self.time:.6g} s"):
+            if verdict == "repeat":
+                return self._move_to(self._refined(self._space.nested, self._rejected))
+            coarse = self._space.nested if self._steps < _BRIEF else self.floor
+            change = (self._state - self._before) * self._pace
+            return self._move_to(self._refined(coarse, self._state, change))
+
+    def _refined(self, mesh: Nested, state: np.ndarray, change: np.ndarray | None = None) -> Nested:
+        features = self._features
+        needs: Needs = self._gauge.needs(state, 0 * state if change is None else change)
+        points, sizes = self._gauge.demands(needs, features.coarsest)
+        probes, their_sizes = self._at_probes()
+        points = np.concatenate([features.on_the_mesh(points), probes])
+        demands = Demands(points, np.append(sizes, their_sizes), features.finest, features.coarsest)
+        return mesh.refined(demands, self._most_nodes)
+
+    def _at_probes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The cells around a probe never grow again, so that what it reads does not jump."""
+        mesh = self._space.nested
+        points = np.reshape([*self.layout.probe_points.values()], (-1, mesh.points.shape[1]))
+        points = points * 1e-6 / self._unit
+        nearest = (((mesh.points - point) ** 2).sum(axis=1).argmin() for point in points)
+        around = (mesh.corners[(mesh.cells == vertex).any(axis=1)] for vertex in nearest)
+        return points, np.array([1.19 * edge_lengths(own).max(axis=1).min() for own in around])
+
+    def _move_to(self, mesh: Nested) -> np.ndarray:
+        with warnings.catch_warnings(action="ignore"):  # the first mesh has given them
+            space = FineSpace(self.coarse, mesh, self._spec.mesh.symmetry)
+            problem, changes = carry(self.problem, self._state, space)
+        self._watch(problem)
+        return changes
+
+    def meshes(self) -> dict[str, dict[str, np.ndarray]]:
+        """For a checkpoint."""
+        meshes = {"given": self.coarse.mesh, "floor": self.floor, "fine": self._space.nested}
+        return {
+            name: {"points": mesh.points, "cells": mesh.cells, "parents": mesh.parents}
+            for name, mesh in meshes.items()
+        }
+
+    def advise(self, duration: float) -> None:
+        if self._bound_for > 0.05 * duration:
+            finest = 1e6 * self._unit * self._features.finest
+            needed = finest * (self._bound_for / self._bound_by) ** 0.5
+            warn(
+                self._comm.rank,
+                f"mesh.adapt.finest: for {self._bound_for:.2g} s the solution needed smaller cells "
+                f"than {finest:.2g} um, so it is less accurate than time.tolerance asks; lower "
+                f"this key to about {needed:.2g} um",
+            )

@@ -1,0 +1,174 @@
+"""What a result keeps of the fine meshes: the values at the user's nodes, and beside those the
+probes, the integrals and the passages of fronts, which those nodes alone could not give."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from edfem._model.tissue.quantities import Quantities
+from edfem._numerics.adaptive.spaces import FineSpace, Picker
+from edfem._numerics.grid import Grid, interpolated
+from edfem._results.fieldfile import Header
+from edfem._results.fine import ADAPTIVE, AT_PROBES, INTEGRALS
+from edfem._results.gathering import quantities_in
+from edfem._results.integrals import weights_of
+from edfem._runs.layout import Layout
+from edfem._runs.problem import Problem
+
+# These need the start of the run, or a solve on the whole mesh.
+_NOT_INTEGRATED = (".deviation", ".unit_charge", ".diffusion", ".volume_conductor")
+
+
+@dataclass
+class _InMemory:
+    """Meets `Saved`, for the values on this rank's part of a fine mesh."""
+
+    model: dict[str, Any]
+    grid: Grid
+    node_count: int
+    radial_power: int
+    properties: dict[str, np.ndarray]
+    fields: dict[str, np.ndarray]
+
+    def read(self, name: str, times: np.ndarray) -> np.ndarray:
+        return self.fields[name]
+
+    def constant(self, name: str) -> np.ndarray:
+        return self.properties[name].T
+
+
+class FineSaving:
+    """For one fine mesh. `fields` always has the shape (stored quantity, time, local node)."""
+
+    def __init__(self, problem: Problem, fine: Header, given: Layout) -> None:
+        space = problem.space
+        assert isinstance(space, FineSpace)
+        self._problem, self._space, self._fine, self._given = problem, space, fine, given
+        self.at_given = Picker(space, space.given_vertices)
+        self._saved = _InMemory(
+            fine.model, fine.grid, space.nodes.local, space.radial_power, dict(fine.properties), {}
+        )
+
+    @cached_property
+    def _quantities(self) -> Quantities:
+        return quantities_in(self._saved)
+
+    @cached_property
+    def _integrated(self) -> list[str]:
+        known = self._quantities.items()
+        return [n for n, q in known if not (q.is_vector or n.endswith(_NOT_INTEGRATED))]
+
+    def header(self) -> Header:
+        fine, space, probes = self._fine, self._space.coarse.space, self._problem.layout.probes
+        properties = {name: self.given(values) for name, values in fine.properties.items()}
+        properties["volume"] = (
+            space.volume[None] * (1e6 * space.domain.unit) ** space.swept_dimension
+        )
+        own = {
+            "integrated": self._integrated,
+            "tangents": [self._tangents(point).tolist() for point in self._points],
+            "constants": {
+                name: space.nodes.total(probes.sampled(values)).T.tolist()
+                for name, values in fine.properties.items()
+            },
+        }
+        model, count = fine.model | {ADAPTIVE: own}, len(fine.model["units"])
+        extras = {
+            AT_PROBES: (count, len(self._points), 1 + space.cell_dimension),
+            INTEGRALS: (2, len(self._integrated), 1 + len(fine.model["regions"])),
+        }
+        return replace(
+            fine,
+            model=model,
+            grid=self._given.grid,
+            file_indices=self._given.places(),
+            properties=properties,
+            extras=extras,
+        )
+
+    def given(self, values: np.ndarray) -> np.ndarray:
+        """From the fine mesh's local nodes to those of the user's mesh, along the last axis."""
+        return self.at_given(values)[..., self._space.coarse.numbers]
+
+    def extras(self, fields: np.ndarray) -> dict[str, np.ndarray]:
+        """Each has the time as its first axis."""
+        found = np.zeros((*fields.shape[:2], len(self._points), 1 + self._space.cell_dimension))
+        for probe, (picker, weights, wide, narrow) in enumerate(self._stencils):
+            around = picker(fields)
+            found[:, :, probe, 0] = interpolated(around, weights)
+            # Beside the edge of a cell type, only the probe's own cell has values.
+            slopes = np.where(np.isnan(around), 0, around) @ narrow.T
+            is_whole = ~np.isnan(around).any(axis=2, keepdims=True)
+            found[:, :, probe, 1:] = np.where(is_whole, around @ wide.T, slopes)
+        return {AT_PROBES: found.swapaxes(0, 1), INTEGRALS: self._integrals(fields)}
+
+    @cached_property
+    def _points(self) -> list[np.ndarray]:
+        return [np.array(point) for point in self._given.probe_points.values()]
+
+    def _patch(self, point: np.ndarray) -> tuple[np.ndarray, Grid]:
+        """The vertices around a probe, and their cells after the probe's own."""
+        mesh, shape = self._space.nested, self._fine.grid.shape
+        points = mesh.points * (1e6 * self._space.domain.unit)
+        corners = points[mesh.cells]
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        gaps = np.linalg.norm(point - point.clip(low, high), axis=1)
+        near = mesh.cells[gaps <= gaps.min() + 1e-6]
+        own = Grid(shape, points, near, self._fine.grid.diagonal).locate(point[None])[0][0]
+        around = np.vstack([own, mesh.cells[np.isin(mesh.cells, own).any(axis=1)]])
+        vertices, cells = np.unique(around, return_inverse=True)
+        grid = Grid(shape, points[vertices], cells.reshape(around.shape), self._fine.grid.diagonal)
+        return vertices, grid
+
+    def _tangents(self, point: np.ndarray) -> np.ndarray:
+        """Unit vectors along the mesh, which are the same on every refinement."""
+        if not self._fine.grid.is_surface:
+            return np.eye(len(point))
+        coarse = self._space.coarse
+        own = coarse.mesh.corners[
+            coarse.nearest(point[None] * 1e-6 / coarse.space.domain.unit)[0][0]
+        ]
+        return np.linalg.svd(own[1:] - own[0], full_matrices=False)[2]
+
+    @cached_property
+    def _stencils(self) -> list[tuple[Picker, np.ndarray, np.ndarray, np.ndarray]]:
+        """For each probe: the weights of the vertices around it in its value and in its slopes."""
+        found = []
+        for point in self._points:
+            (vertices, grid), axes = self._patch(point), self._tangents(point)
+            alone, others = replace(grid, cells=grid.cells[:1]), replace(grid, cells=grid.cells[1:])
+            nodes, shares, _ = alone.locate(point[None])
+            weights = np.bincount(nodes[0], shares[0], len(vertices))
+            wide, narrow = (axes @ [weights @ g for g in own.gradient] for own in (others, alone))
+            found.append((Picker(self._space, vertices), weights, wide, narrow))
+        return found
+
+    @cached_property
+    def _weights(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each integrated quantity: the weights as (node, region), and the regions' sizes."""
+        owned, known, found = self._space.nodes.owned, dict[int, np.ndarray](), []
+        properties = {name: values[:, :owned] for name, values in self._fine.properties.items()}
+        saved = replace(self._saved, properties=properties)
+        for name in self._integrated:
+            parts = [weights_of(saved, name, region) for region in (None, *saved.model["regions"])]
+            weights = np.column_stack([part.weights for part in parts])
+            weights = known.setdefault(hash(weights.tobytes()), weights)  # most are alike
+            found.append((weights, np.array([part.size for part in parts])))
+        return found
+
+    def _integrals(self, fields: np.ndarray) -> np.ndarray:
+        self._saved.fields = dict(zip(self._problem.units, fields, strict=True))
+        times, owned = np.arange(fields.shape[1]), self._space.nodes.owned
+        found = np.zeros((len(times), 2, len(self._integrated), len(self._weights[0][1])))
+        for index, (name, (weights, sizes)) in enumerate(
+            zip(self._integrated, self._weights, strict=True)
+        ):
+            values = self._quantities[name].at(times)[:, :owned]
+            with np.errstate(invalid="ignore"):  # it may not exist everywhere
+                if not np.isfinite(sums := values @ weights).all():
+                    sums = np.column_stack([values[:, w != 0] @ w[w != 0] for w in weights.T])
+            found[:, 0, index], found[:, 1, index] = sums, sizes
+        self._saved.fields = {}
+        return self._space.nodes.total(found)

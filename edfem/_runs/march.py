@@ -1,0 +1,135 @@
+"""The steps of a run, with its outputs, its checkpoints and the signals that stop it."""
+
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+
+from edfem._numerics.time.stepper import Stepper
+from edfem._runs.adaptive.follower import Follower, Verdict
+from edfem._runs.diagnosis.causes import explained
+from edfem._runs.diagnosis.steepness import Steepness
+from edfem._runs.problem import Problem
+from edfem._runs.recorder import Recorder
+from edfem._support.errors import EdfemError, RunError
+
+_FIRST_CHECKPOINT = 0.5  # seconds; until then, a reader of the running job finds nothing
+_WORTH_SYNCING = 5.0  # seconds of work
+
+
+class Interrupted(RunError):
+    """A signal stopped the run, after a checkpoint."""
+
+    signal = 0
+
+
+class March:
+    def __init__(
+        self,
+        recorder: Recorder,
+        times: np.ndarray,
+        setup: float,
+        caught: list[int],
+        show: Callable[[float, int], None],
+    ) -> None:
+        """`setup` is the seconds spent so far, and `caught` gets the signals that arrive."""
+        self._recorder, self._times, self._setup = recorder, times, setup
+        self._caught, self._show = caught, show
+        self.first = self.now = recorder.record.time
+        self._index, self._planned = recorder.record.outputs, [*times.tolist(), np.inf]
+        self._began = self._saved_at = time.perf_counter()
+        self._wait = _FIRST_CHECKPOINT
+
+    def advance(self, problem: Problem, stepper: Stepper, follower: Follower | None) -> Verdict:
+        """Step to the end, which gives "keep", or until the follower wants another mesh."""
+        self._problem, self._stepper, self._kept = problem, stepper, None
+        recorder, every = self._recorder, problem.spec.output.checkpoint_every
+        recorder.describe(stepper.description())
+        steepness = None if follower else Steepness(problem.tissue, problem.points)
+        for now in self._steps():
+            verdict = follower.judge(now, stepper.unknowns_at(now)) if follower else "keep"
+            if verdict != "repeat":
+                self.now, self._kept = now, stepper.unknowns_at(now).copy() if follower else None
+                if steepness:
+                    steepness.note(problem.points, now)
+                self._record()
+            due = time.perf_counter() > self._saved_at + min(self._wait, every)
+            # One number tells every rank both things: 1 for a checkpoint, or a signal's number.
+            call = int(problem.space.nodes.largest(max([due, *self._caught])))
+            if call and self.now < self._times[-1]:
+                if call > 1:
+                    raise self._interrupted(call)
+                self._save("running")
+                self._saved_at, self._wait = time.perf_counter(), every
+            if verdict != "keep" and self.now < self._times[-1]:
+                self._account()
+                recorder.leave()
+                return verdict
+        self._save("complete")
+        if steepness:
+            steepness.advise()
+        return "keep"
+
+    def _steps(self) -> Iterator[float]:
+        problem = self._problem
+        with self.saving_on_failure(), explained(problem.model, problem.points):
+            yield from self._stepper.advance(self.now, self._times)
+
+    def _record(self) -> None:
+        recorder, stepper, now = self._recorder, self._stepper, self.now
+        recorder.note_step(now)
+        if recorder.tracer.is_needed:
+            recorder.tracer.add(now, stepper.unknowns_at(now), stepper.own_steps())
+        while (when := self._planned[self._index]) <= now:
+            self._problem.forcing.set_time(when)
+            recorder.add(when, stepper.unknowns_at(when))
+            self._index += 1
+        self._show(now, recorder.nodes)
+
+    def _account(self) -> float:
+        elapsed, stepper = time.perf_counter() - self._began, self._stepper
+        self._recorder.describe(stepper.description())
+        self._recorder.account(
+            stepper.counts(), stepper.imbalance(), setup=self._setup, solve=elapsed
+        )
+        return elapsed
+
+    def _save(self, status: str, message: str | None = None) -> None:
+        elapsed = self._problem.space.nodes.largest(self._account())
+        if self._index:
+            self._problem.forcing.set_time(self.now)
+            # The stepper may be one step further, if that is to be taken again on a finer mesh.
+            u = self._stepper.unknowns_at(self.now) if self._kept is None else self._kept
+            self._recorder.checkpoint(
+                self.now, u, elapsed > _WORTH_SYNCING or status == "interrupted"
+            )
+            self._account()  # the summary counts the time that this took, too
+        self._recorder.summarise(status, message)
+
+    def _interrupted(self, number: int) -> Interrupted:
+        error = Interrupted(f"stopped by {signal.Signals(number).name} at t = {self.now:.6g} s")
+        error.signal = number
+        self._save("interrupted", str(error))
+        return error
+
+    @contextmanager
+    def saving_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except RunError:
+            with suppress(EdfemError):  # the first failure is the one to report
+                self._save("running")
+            raise
+
+    @contextmanager
+    def reporting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except Interrupted:
+            raise
+        except EdfemError as error:
+            with suppress(EdfemError):
+                self._recorder.summarise("failed", str(error))
+            raise
