@@ -1,4 +1,7 @@
-"""Estimate a case's error at its probes, by refining the tolerance and the mesh, each alone."""
+"""Estimate a case's error at its probes, by refining the tolerance and the mesh, each alone.
+
+A mesh that adapts follows the tolerance, so there both are refined together.
+"""
 
 import math
 import sys
@@ -61,6 +64,8 @@ def estimate_errors(
     tight = {"time.tolerance": spec.time.tolerance / _TIGHTER**2}
     plan = [{}, {"time.tolerance": spec.time.tolerance / _TIGHTER}, tight]
     plan += [tight | _finer(case, factor) for factor in (2, 4) if not spec.mesh.is_point]
+    if adapts := bool(spec.mesh.adapt):
+        plan = [{}, _finer(case, 2), _finer(case, 4)]
     courses: list[dict[str, np.ndarray]] = []
     with study_folder(comm, output, _TABLE, lambda share: [case][share], overwrite) as folder:
         for index, changes in enumerate(plan):
@@ -82,15 +87,17 @@ def estimate_errors(
                 warn(comm.rank, "the mesh is too large to halve twice, so its order is assumed")
                 break
         courses += courses[-1:] * spec.mesh.is_point  # as if a finer mesh had changed nothing
+        courses = courses[:1] * 2 * adapts + courses  # as if the mesh made all of the error
+        # With an adaptive mesh the error in time is part of the order, and falls more slowly.
+        orders = (0.9 if adapts else 1.3), spec.mesh.degree + 1.0
         estimates = {
-            name: _estimate([run[name] for run in courses], spec.mesh.degree)
-            for name in model["units"]
+            name: _estimate([run[name] for run in courses], *orders) for name in model["units"]
         }
         goals = {name: _goal(wanted, e, model["units"][name]) for name, e in estimates.items()}
         # At its point a source's own flux is a delta function, which no mesh converges to.
         points = [f"{key}.flux" for key, table in spec.tables.items() if table.is_at_a_point]
         goals |= dict.fromkeys(points, math.inf)
-        table = _table(estimates, goals, model["units"], list(spec.probes))
+        table = _table(estimates, goals, model["units"], list(spec.probes), adapts)
         stated = str(accuracy) if wanted.dimension else f"{100 * wanted.value:g} % of each change"
         table.attrs = {"accuracy": stated, "changes": _advice(case, estimates, goals)}
         if folder:
@@ -111,7 +118,14 @@ def estimate_errors(
 
 
 def _finer(case: Case, factor: float) -> dict[str, Any]:
-    mesh = spec_of(case).mesh
+    mesh, tolerance = spec_of(case).mesh, spec_of(case).time.tolerance
+    if mesh.adapt:
+        changes: dict[str, Any] = {
+            "time.tolerance": max(float(f"{tolerance / factor**2:.2e}"), 1e-10)
+        }
+        if mesh.adapt.finest:
+            changes["mesh.adapt.finest"] = f"{max(1e6 * mesh.adapt.finest / factor, 1e-3):.3g} um"
+        return changes
     if mesh.divisions:
         # By a whole factor, so that the probes and edges that lie on nodes still do.
         return {"mesh.divisions": [count * math.ceil(factor) for count in mesh.divisions]}
@@ -142,7 +156,7 @@ def _goal(wanted: units.Quantity, estimate: _Estimate, unit: str) -> float:
     return wanted.value / scale if dimension == wanted.dimension else math.inf
 
 
-def _estimate(runs: list[np.ndarray], degree: int) -> _Estimate:
+def _estimate(runs: list[np.ndarray], least_order: float, due_order: float) -> _Estimate:
     """Richardson's extrapolation, with the order that the runs show."""
 
     def largest(values: np.ndarray) -> np.ndarray:
@@ -152,22 +166,22 @@ def _estimate(runs: list[np.ndarray], degree: int) -> _Estimate:
     given, tighter, tight, *finer = np.where(exists, runs, 0)
     rounding = _ROUNDING * (abs(given).max() + 0.01)
     steps = np.diff([tight, *finer], axis=0)
-    order = np.full(given.shape[1], degree + 1.0)
+    order = np.full(given.shape[1], due_order)
     if len(steps) > 1:
         order = np.log2((largest(steps[0]) + 1e-300) / (largest(steps[1]) + 1e-300))
     time, unsettled = largest(given - tight), largest(tighter - tight)
     # Meshes that differ by less than the steps in time do show no order, and need none.
     resolved = largest(steps[0]) > np.maximum(unsettled, rounding)
-    order = np.where(resolved, order, degree + 1.0)
-    asymptotic = (order > 1.3) & (order < 2 * degree + 1.5)
-    order = order.clip(0.5, degree + 1.0)
+    order = np.where(resolved, order, due_order)
+    asymptotic = (order > least_order) & (order < 2 * due_order - 0.5)
+    order = order.clip(0.5, due_order)
     limit = finer[-1] + steps[-1] / (2**order - 1)
     mesh = largest(tight - limit)
     asymptotic &= unsettled < np.maximum(0.7 * time, np.maximum(0.2 * mesh, rounding))
     change = np.ptp(limit, axis=0).max()
     total = largest(given - limit)
     asymptotic &= total < max(_GROSS * change, rounding)
-    order = np.where(asymptotic, order, degree + 1.0)  # which finer meshes will show
+    order = np.where(asymptotic, order, due_order)  # which finer meshes will show
     total, mesh, time = np.where(exists, [total, mesh, time], np.nan)
     return _Estimate(total, mesh, time, unsettled, order, asymptotic, change, rounding)
 
@@ -194,13 +208,16 @@ def _table(
     goals: dict[str, float],
     unit: dict[str, str],
     probes: list[str],
+    adapts: bool,
 ) -> xr.Dataset:
     variables = {}
     for name, e in estimates.items():
-        cause = np.where(e.total >= e.rounding, np.where(e.mesh > e.time, "mesh", "time"), "none")
+        larger = "tolerance" if adapts else np.where(e.mesh > e.time, "mesh", "time")
+        cause = np.where(e.total >= e.rounding, larger, "none")
+        mesh, time = np.where(adapts, np.nan, [e.mesh, e.time])
         # An error ten times too small to matter need not be known well.
         trusted = e.asymptotic | (e.total < 0.1 * min(goals[name], 0.01 * e.change))
-        details = {"mesh": e.mesh, "time": e.time, "cause": cause, "asymptotic": trusted}
+        details = {"mesh": mesh, "time": time, "cause": cause, "asymptotic": trusted}
         attributes = {"units": unit[name], "change": e.change}
         variables[name] = (
             "probe",
@@ -217,7 +234,8 @@ def _rows(table: xr.Dataset) -> list[list[str]]:
         for index, (probe, error) in enumerate(zip(table.probe.values, part.values, strict=True)):
             cause = part.cause[index] + ("" if part.asymptotic[index] else " (not asymptotic)")
             share = f"{100 * error / part.change:.3g} %" if cause != "none" and part.change else ""
-            errors = [f"{error:.2g}", share, f"{mesh[index]:.2g}", f"{time[index]:.2g}"]
+            parts = (f"{own:.2g}".replace("nan", "") for own in (mesh[index], time[index]))
+            errors = [f"{error:.2g}", share, *parts]
             rows.append([str(name), str(probe), part.units, *errors, cause])
     return rows
 
