@@ -133,7 +133,7 @@ class Gauge:
         return Needs(sizes, shifts)
 
     def demands(self, needs: Needs, coarsest: float) -> tuple[np.ndarray, np.ndarray]:
-        """Points along the ways that the needs will take, and their sizes, on every rank."""
+        """Points along the ways that this rank's needs will take, and their sizes."""
         space, gather = self._system.space, self._system.nodes.comm.allgather
         own = np.flatnonzero(needs.sizes < coarsest)
         x = space.x[own, : space.ambient_dimension] / space.domain.unit
@@ -147,4 +147,4 @@ class Gauge:
         steps = np.arange(len(which)) - (counts.cumsum() - counts)[which]
         x = x[which] + shifts[which] * (steps * (sizes / (lengths + 1e-300))[which])[:, None]
         kept = thinned(x, sizes[which] / 2)
-        return np.concatenate(gather(x[kept])), np.concatenate(gather(sizes[which][kept]))
+        return x[kept], sizes[which][kept]

@@ -38,8 +38,7 @@ class TotalsCorrection:
         # Each total is corrected in its first field, in proportion to that field's value.
         self._shapes = abs(self._points.state[: nodes.owned, self._columns]) / self._scales + 1e-9
         for rows, part in zip(self._rows, (jacobian.reaction, jacobian.storage), strict=True):
-            np.matmul(self._ledger, part[: nodes.owned], out=rows.transpose(1, 0, 2))
-            rows *= volume
+            np.multiply(np.tensordot(self._ledger, part[: nodes.owned], (1, 1)), volume, out=rows)
         columns = [self._rows[..., slot] @ self._shapes[:, i] for i, slot in enumerate(self._slots)]
         self._coarse = nodes.total(
             np.moveaxis(np.reshape(columns, (len(columns), 2, len(columns))), 0, 2)

@@ -33,10 +33,13 @@ type Verdict = Literal["keep", "renew", "repeat"]
 _FAR_OFF = 4.0  # times the allowed error
 _LIFE = 100  # steps that a mesh should last
 _BRIEF = 5  # steps: a mesh that lasted fewer is only refined, so that the changes come to an end
+_SPARSE = 3  # steps between two looks at the error, long after a switch
 _REVIEW = 25  # steps between two looks at whether a much coarser mesh would do
 # Gated channels put a kink into a front of tens of mM. Resolving that is costly and does little for
-# the front's speed, so the allowed error grows with the front's height, up to this factor.
-_MOST_LENIENCE, _LOW_FRONT = 7, 7.0  # the second in mM
+# the front's speed, so the allowed error grows with the front's height, up to a factor. That is
+# smaller while a front is young, since its launch is what sets the time of all its arrivals.
+_LOW_FRONT = 7.0  # mM, beyond which the factor grows
+_AGES, _MOST_LENIENCE = (200, 600), (4, 7)  # steps since the last switch, and the factor then
 _BYTES_PER_FIELD, _BYTES_PER_RANK = 900, 1500  # at a node, while two meshes exist
 
 
@@ -63,7 +66,7 @@ class Follower:
         finest = spec.mesh.adapt.finest or default_finest(space, spec.time.tolerance)
         self._features = Features(spec, self.coarse, finest / self._unit)
         self._most_nodes = most_nodes(spec.field_count, space)
-        self._bound_for, self._bound_by = 0.0, 0.0
+        self._bound_for, self._bound_by, self._age, self._began = 0.0, 0.0, 0, np.nan
 
     def first[T](
         self, start: Callable[[Problem], T], earlier: Path | None, resumes: bool
@@ -150,7 +153,8 @@ class Follower:
             columns = [problem.system.columns[f"{ECS}.{k}"] for k in self._spec.solutes(ECS)]
             change = abs(state.take(columns, axis=1) - problem.initial_state.take(columns, axis=1))
             height = problem.space.nodes.largest(change.max(initial=0))
-            self._gauge.lenience = np.clip(height / _LOW_FRONT, 1, _MOST_LENIENCE)
+            most = np.interp(self._age, _AGES, _MOST_LENIENCE)
+            self._gauge.lenience = np.clip(height / _LOW_FRONT, 1, most)
 
     def judge(self, now: float, u: np.ndarray) -> Verdict:
         """See the start or a step. Unless it is to be repeated, `time` then is `now`."""
@@ -160,8 +164,15 @@ class Follower:
         if np.isnan(taken):
             self._state, self.time = state, now
             return "keep"
-        self._allow_for_fronts(state)
-        free, bound = self._gauge.excess(state)
+        began = problem.forcing.stretch_began  # at a switch, or with this mesh
+        self._age = 0 if self._steps and began != self._began else self._age + 1
+        # After a switch, little is known of what comes in more than the time since then.
+        self._began, pace = began, min(_LIFE, (now - began) / taken)
+        is_steady = self._age > _LIFE and pace > _REVIEW
+        if not is_steady or self._steps % _SPARSE == 0:
+            self._allow_for_fronts(state)
+            self._excess = self._gauge.excess(state)
+        free, bound = self._excess
         if free > _FAR_OFF:
             self._rejected = state
             return "repeat"
@@ -170,8 +181,7 @@ class Follower:
             self._bound_by += taken * bound
         self._before, self._state, self.time = self._state, state, now
         self._steps += 1
-        # After a switch, little is known of what comes in more than the time since then.
-        self._pace = min(_LIFE, (now - problem.forcing.stretch_began) / taken)
+        self._pace = pace
         return "renew" if free > 1 or self._is_wasteful() else "keep"
 
     def _is_wasteful(self) -> bool:
@@ -204,9 +214,9 @@ class Follower:
         features = self._features
         needs: Needs = self._gauge.needs(state, 0 * state if change is None else change)
         points, sizes = self._gauge.demands(needs, features.coarsest)
-        probes, their_sizes = self._at_probes()
-        points = np.concatenate([features.on_the_mesh(points), probes])
-        demands = Demands(points, np.append(sizes, their_sizes), features.finest, features.coarsest)
+        parts = [*self._comm.allgather((features.on_the_mesh(points), sizes)), self._at_probes()]
+        points, sizes = map(np.concatenate, zip(*parts, strict=True))
+        demands = Demands(points, sizes, features.finest, features.coarsest)
         return mesh.refined(demands, self._most_nodes)
 
     def _at_probes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -234,7 +244,7 @@ class Follower:
         }
 
     def advise(self, duration: float) -> None:
-        if self._bound_for > 0.05 * duration:
+        if self._bound_for > 0.1 * duration:
             finest = 1e6 * self._unit * self._features.finest
             needed = finest * (self._bound_for / self._bound_by) ** 0.5
             warn(

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from edfem._model.keys.compartments import ECS
 from edfem._model.tissue.quantities import from_si
+from edfem._model.tissue.tissue import POTENTIAL
 from edfem._numerics.adaptive.spaces import Picker
 from edfem._results import traces
 from edfem._runs.problem import Problem
@@ -22,10 +22,15 @@ _ROWS_AT_ONCE = 100_000
 class Passages:
     def __init__(self, problem: Problem, path: Path, kept_bytes: int) -> None:
         spec, self._comm, self._path = problem.spec, problem.comm, path
-        self._names = [f"{ECS}.{k}" for k in spec.solutes(ECS)] + [f"{n}.v_m" for n in spec.cells]
+        variables = problem.system.variables
+        potentials = {u.name for u in variables.unknowns if u.is_global} | {POTENTIAL}
+        # Gates are many, and a potential is saved against a reference that is not known here.
+        self._names = [
+            n for n in problem.system.columns if n.count(".") < 2 and n not in potentials
+        ]
         self._columns = np.array([list(problem.units).index(name) for name in self._names])
         self._factors = np.array([from_si(problem.units[name]) for name in self._names])
-        scales = [problem.system.fields[column].scale for column in self._columns]
+        scales = [problem.system.fields[problem.system.columns[n]].scale for n in self._names]
         self._noise = spec.time.tolerance * np.array(scales)[:, None]
         self._rows: list[np.ndarray] = []
         self._last: tuple[float, np.ndarray, np.ndarray] | None = None  # and which are not noted

@@ -1,0 +1,114 @@
+"""From a coarse mesh, fronts arrive when they should."""
+
+import numpy as np
+import pytest
+from waves import radial_arrivals, triggered
+
+import edfem
+from curved import pleated, written
+from support import DATA, box
+
+SPEED = 26.25  # um/s
+MIDDLE = 21.75  # mM, halfway up the bistable front
+PLANE = "36.5*mM / (1 + exp(({}) / (17.5*um)))"
+
+
+def bistable(size, divisions, **changes):
+    case = box(edfem.read_case(DATA / "bistable.toml"), size, divisions, adapt=True)
+    changes = {"time.end": "28 s", "output.every": "28 s"} | changes
+    return case.replace({key.replace("__", "."): value for key, value in changes.items()})
+
+
+def assert_on_time(result, distances, accuracy=0.01):
+    arrival = result.front("ecs.K", MIDDLE).arrival.values
+    passed = (distances > 200) & (distances < 700)
+    assert passed.any()
+    assert arrival[passed] == pytest.approx(distances[passed] / SPEED, rel=accuracy)
+
+
+@pytest.mark.parametrize("method", ["coupled", "split"])
+@pytest.mark.parametrize("dimension", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+def test_a_plane_front_with_no_outputs_on_its_way(dimension, method):
+    case = bistable([1200, 100, 60][:dimension], [3, 1, 1][:dimension], solver__method=method)
+    result = edfem.simulate(case)
+    assert result.fields["ecs.K"].shape == (2, 4 * 2 ** (dimension - 1))
+    assert_on_time(result, result.fields.x.values - 150)
+
+
+def test_a_pleated_sheet_is_as_a_flat_one():
+    points, triangles = pleated(1200, 150, 3, 1, 1, 60)
+    start = "3.5*mM + " + PLANE.format("2*x - 150*um")
+    case = bistable([1], [1]).replace(
+        {"mesh": written("pleats.vtu", points, triangles) | {"adapt": True}, "ecs.initial.K": start}
+    )
+    result = edfem.simulate(case)
+    assert_on_time(result, 2 * result.fields.x.values - 150)
+
+
+def test_two_fronts_collide_and_leave_a_coarse_mesh():
+    start = f"3.5*mM + {PLANE.format('x - 150*um')} + {PLANE.format('1850*um - x')}"
+    result = edfem.simulate(bistable([2000], [5], ecs__initial__K=start, time__end="60 s"))
+    assert_on_time(result, 850 - abs(result.fields.x.values - 1000))
+    assert result.fields["ecs.K"][-1].values == pytest.approx(40, abs=1e-3)
+    assert result.summary["nodes"] < result.summary["most_nodes"] / 2
+
+
+def test_the_nodes_do_not_grow_with_the_way():
+    short, long = (
+        edfem.simulate(bistable([8000], [20], time__end=end)).summary for end in ("20 s", "200 s")
+    )
+    assert long["most_nodes"] < 1.5 * short["most_nodes"] < 250
+
+
+def assert_radial(result, name, starts, dimension, accuracy=0.01):
+    """`starts` has the place and the delay of each trigger."""
+    arrival = result.front("ecs.K", "10 mM").arrival
+    x = np.column_stack([arrival[axis] for axis in "xyz"[:dimension]])
+    radii, times = radial_arrivals(name, dimension, result.fields.time.values[-1])
+    own = [
+        delay + np.interp(np.linalg.norm(x - place, axis=1), radii, times, right=np.inf)
+        for place, delay in starts
+    ]
+    first, *later = np.sort([*own, np.full(len(x), np.inf)], axis=0)
+    # Where two fronts are about to meet, each hastens the other.
+    compared = (first > 2) & (first < result.fields.time.values[-1] - 0.5) & (later[0] > first + 2)
+    assert compared.sum() >= 2
+    assert arrival.values[compared] == pytest.approx(first[compared], rel=accuracy)
+
+
+def test_spreading_depression_on_a_line():
+    case = box(triggered("ellingsrud2021"), [1600], [4], adapt=True)
+    result = edfem.simulate(case.replace({"time.end": "10 s", "output.every": "5 s"}))
+    assert_radial(result, "ellingsrud2021", [(0, 0)], 1)
+    assert result.summary["conservation"]["ions"] < 1e-10
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ellingsrud2021", "ellingsrud2022", "tuttle2019"])
+def test_spreading_depression_on_a_sheet(name):
+    case = box(triggered(name), [1600, 1600], [4, 4], adapt=True)
+    result = edfem.simulate(case.replace({"time.end": "10 s", "output.every": "5 s"}))
+    assert_radial(result, name, [(0, 0)], 2)
+    assert result.summary["conservation"]["ions"] < 1e-10
+
+
+@pytest.mark.slow
+def test_a_second_front_starts_late_somewhere_else():
+    case = box(triggered("ellingsrud2021", late=((2130, 530), 4)), [2800, 1200], [7, 3], adapt=True)
+    result = edfem.simulate(case.replace({"time.end": "18 s", "output.every": "6 s"}))
+    assert_radial(result, "ellingsrud2021", [(0, 0), ([2130, 530], 4)], 2)
+
+
+@pytest.mark.slow
+def test_a_front_passes_a_lesion_as_on_a_fine_mesh():
+    changes = {"time.end": "18 s", "output.every": "0.1 s"}
+    changes["regions.lesion"] = {"x": ["470 um", "730 um"], "y": ["0 um", "330 um"]}
+    changes["cells.neuron.volume_fraction"] = {"default": 0.8, "lesion": 0}
+    case = box(triggered("ellingsrud2021"), [1, 1], [1, 1]).replace(changes)
+    fine, adapted = (
+        edfem.simulate(box(case, [1200, 800], n, adapt=adapt)).front("ecs.K", "10 mM").arrival
+        for n, adapt in (([180, 120], False), ([3, 2], True))
+    )
+    places = zip(adapted.x.values, adapted.y.values, strict=True)
+    same = [np.hypot(fine.x - x, fine.y - y).values.argmin() for x, y in places]
+    assert adapted.values[1:] == pytest.approx(fine.values[same][1:], rel=0.01, abs=0.02)
