@@ -129,7 +129,8 @@ class SplitStepper:
             growth = min(max(0.85 / max(error, 1e-9) ** (1 / 3), 0.2), 2.0)
             if error > 1:
                 self._counts["rejected_steps"] += 1
-                step, failures = taken * growth, failures + 1
+                # On very small cells the error falls far more slowly than its order says.
+                step, failures = taken * min(growth, 0.5 if failures > 1 else 1), failures + 1
                 if failures > _ATTEMPTS or step < 1e-13 * time:
                     raise Unsplittable
                 continue
