@@ -105,6 +105,15 @@ def depression():
     ]
 
 
+def tuttle():
+    """2d_CSD gives 3.913 mm/min with steps of 10 ms and 4.065 with 5 ms, so 4.22 in the limit."""
+    result = edfem.simulate(edfem.read_case("tuttle2019").replace({"mesh.divisions": [64, 64]}))
+    arrival = result.front("ecs.K", "10 mM").arrival
+    fitted = arrival[(arrival.y == 0) & (arrival.x >= 200) & (arrival.x <= 400)]
+    speed = 0.06 / np.polyfit(fitted.x, fitted, 1)[0]
+    return [("`tuttle2019`: speed (mm/min)", "", "4.22", f"{speed:.2f}")]
+
+
 def episodes(times, gap):
     """The first and the last of each run of times."""
     breaks = np.flatnonzero(np.diff(times) > gap)
@@ -163,7 +172,7 @@ def point():
     return [(name, "", *values) for name, *values in rows]
 
 
-TABLES = (buffering, swelling, depression, point)
+TABLES = (buffering, swelling, depression, tuttle, point)
 
 if __name__ == "__main__":
     for table in TABLES:

@@ -112,6 +112,7 @@ SECTIONS = {
     "FormulaMechanism": ["formula mechanism"],
     "Gate": ["gates"],
     "Grading": ["grading"],
+    "Adapt": ["adapt"],
     "StateKeys": ["states"],
     "Reaction": ["Reactions"],
     "Pulses": ["pulses"],
