@@ -95,7 +95,7 @@ class Quantities(dict[str, Derivation]):
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """The gradient of values by time and node. It is one-sided where a cell type ends."""
         grid, has = self.saved.grid, ~np.isnan(values).all(axis=0)
-        self.doubt("a gradient, a flux or a current")
+        self.doubt("a gradient, a flux or a current", "use the probes, or give a finer mesh")
         if grid.shape.dimension == 1 and len(grid.points) == len(grid.cells) + 1:
             slopes, order = np.zeros(values.shape), np.argsort(grid.points[:, 0])
             for run in np.split(order, np.flatnonzero(np.diff(has[order])) + 1):
@@ -110,13 +110,13 @@ class Quantities(dict[str, Derivation]):
             slopes = np.stack([(part @ np.where(has, values, 0).T).T for part in parts], axis=2)
         return 1e6 * np.where(has[:, None], slopes, np.nan)
 
-    def doubt(self, what: str) -> None:
+    def doubt(self, what: str, remedy: str = "give a finer mesh") -> None:
         """Warn of something that needs the values between the nodes, if those are not saved."""
         if "adaptive" in self.model:
             warn(
                 0,
                 f"mesh.adapt: {what} is found from the saved nodes alone, and may be far off where "
-                "the run had finer cells; use the probes, or give a finer mesh",
+                f"the run had finer cells; {remedy}",
             )
 
     def _add_constant(self, name: str, unit: str) -> None:

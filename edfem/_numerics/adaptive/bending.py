@@ -40,7 +40,7 @@ class Bending:
         self._gradient = sparse.kron(shares, sparse.eye_array(axes), "csr") @ in_cells
         self.tails, heads = sparse.csr_array(touching.T @ touching).nonzero()
         self.tails, heads = self.tails[self.tails != heads], heads[self.tails != heads]
-        spans = x[heads] - x[self.tails]
+        self.heads, spans = heads, x[heads] - x[self.tails]
         self.lengths, ones = np.linalg.norm(spans, axis=1), np.ones(len(heads))
         columns = [heads, self.tails, count + axes * self.tails[:, None] + np.arange(axes)]
         self._misses = sparse.csr_array(

@@ -13,6 +13,7 @@ _SHARE = 20  # the error allowed between two nodes, in tolerances and as a share
 _IN_3D = (
     4  # times as much, since a tetrahedron's longest edge is far longer than the nodes' spacing
 )
+_HIDDEN = 50  # times: how much a large cell is taken to dilute what enters a thin layer, at most
 _AIM = 0.45  # of the allowed error, in a new mesh
 _LOOSER = 4  # for a field that stays within its node, whose error does not spread
 _AHEAD = (12, 12, 6)  # cells, by dimension: how far a new mesh reaches ahead of what moves
@@ -46,13 +47,20 @@ class Gauge:
         coupled: Sequence[str],
         absent: Mapping[str, np.ndarray],
         from_sources: np.ndarray,
+        bathed: np.ndarray,
         tolerance: float,
         finest: float,
     ) -> None:
         """`from_sources` has each node's distance from the nearest point source."""
+        # What enters through the boundary is known to start in a layer, however large the cell.
+        self._least = np.where(bathed, 0, 1 / _HIDDEN)
+        for inflow in system.inflows:
+            self._least[np.flatnonzero(inflow.areas)] = 0
         self._system, self._tolerance, self._finest = system, tolerance, finest
         self._share = _SHARE * (_IN_3D if system.space.cell_dimension == 3 else 1)
         self.lenience = 1.0  # a factor on the allowed error
+        self.most_jump = np.inf  # between two nodes, as a share of a field's range
+        self.seeding = np.zeros(len(from_sources))  # an excess at each node; see seeding.py
         singular, self._groups = from_sources < _BESIDE * finest, list[_Group]()
         self._is_clear = from_sources > 8 * _BESIDE * finest
         alike: list[tuple[np.ndarray, list[str]]] = []
@@ -83,13 +91,23 @@ class Gauge:
         is_major = np.array([f.relative_up_to > 1 and not f.is_trace for f in fields])
         most = np.where(is_major, ranges[is_major].max(initial=0), ranges)
         sizes = np.clip(4 * abs(values), least, most)
-        allowed = (
-            self._tolerance
-            * (self.lenience * self._share * sizes + scales)
-            * (1 if group.is_coupled else _LOOSER)
+        bending, floors = group.bending, self._tolerance * scales
+        dilution = (self._finest / bending.lengths).clip(self._least[bending.tails], 1)
+        allowed = (self._tolerance * self.lenience * self._share * sizes).take(
+            bending.tails, axis=0
         )
-        errors = group.bending.errors(values)
-        return np.divide(errors, allowed.take(group.bending.tails, axis=0), out=errors)
+        allowed += np.outer(dilution, floors)
+        excesses = bending.errors(values) / allowed
+        if not group.is_coupled:
+            return excesses / _LOOSER
+        if np.isfinite(self.most_jump):
+            jumps = (values[bending.heads] - values[bending.tails]) / (
+                self.most_jump * ranges + floors
+            )
+            excesses = np.maximum(excesses, jumps**2)
+        if self.seeding.any():
+            excesses = np.maximum(excesses, self.seeding[bending.tails, None])
+        return excesses
 
     def _worst(self, state: np.ndarray) -> Iterator[tuple[Bending, np.ndarray]]:
         for group in self._groups:

@@ -16,6 +16,7 @@ from edfem._model.protocol.patterns import patterns_in_laws, patterns_in_values
 from edfem._numerics.adaptive.demands import Demands
 from edfem._numerics.adaptive.gauge import Gauge, Needs
 from edfem._numerics.adaptive.nested import Nested, Outgrown, edge_lengths
+from edfem._numerics.adaptive.seeding import growth_over_spread
 from edfem._numerics.adaptive.spaces import Coarse, FineSpace
 from edfem._numerics.mesh.space import Space
 from edfem._results.checkpoint import read_meshes
@@ -33,6 +34,7 @@ type Verdict = Literal["keep", "renew", "repeat"]
 _FAR_OFF = 4.0  # times the allowed error
 _LIFE = 100  # steps that a mesh should last
 _BRIEF = 5  # steps: a mesh that lasted fewer is only refined, so that the changes come to an end
+_WINDOW = 0.05  # of a field's range: the most between two nodes, if a law may act in a part of it
 _SPARSE = 3  # steps between two looks at the error, long after a switch
 _REVIEW = 25  # steps between two looks at whether a much coarser mesh would do
 # Gated channels put a kink into a front of tens of mM. Resolving that is costly and does little for
@@ -46,7 +48,7 @@ _BYTES_PER_FIELD, _BYTES_PER_RANK = 900, 1500  # at a node, while two meshes exi
 def default_finest(space: Space, tolerance: float) -> float:
     """In metres. Tissue is no continuum below a few micrometres, but a small piece may get less."""
     extent = (space.domain.high - space.domain.low).max() * space.domain.unit
-    across = (1000, 200, 100)[space.cell_dimension - 1]
+    across = (5000, 200, 100)[space.cell_dimension - 1]
     return min(4e-6, extent / across) * min((tolerance / 5e-4) ** 0.5, 1)
 
 
@@ -61,6 +63,7 @@ class Follower:
         self._case, self._comm, self._unit = case, space.comm, space.domain.unit
         spec = self._spec = spec_of(case)
         assert spec.mesh.adapt
+        self._is_gated = any(table.local_states for _, _, table in mechanisms_in(spec))
         self.layout = Layout(space, spec)
         self.coarse = Coarse(space, self.layout.places(), bool(spec.maps))
         finest = spec.mesh.adapt.finest or default_finest(space, spec.time.tolerance)
@@ -143,13 +146,34 @@ class Follower:
         away = KDTree(features.sources).query(self._space.nested.points[self._space.numbers])[0]
         absent = {name: problem.model.absent(name) for name in problem.system.columns}
         tolerance, coupled = self._spec.time.tolerance, coupled_fields(problem)
-        self._gauge = Gauge(problem.system, coupled, absent, away, tolerance, features.finest)
+        self._gauge = Gauge(
+            problem.system,
+            coupled,
+            absent,
+            away,
+            problem.tissue.in_a_bath,
+            tolerance,
+            features.finest,
+        )
         self._state = self._before = problem.points.state.copy()
+        tables = self._spec.tables.values()
+        if not self._is_gated and any(
+            table.formulas and table.may_have_a_window for table in tables
+        ):
+            self._gauge.most_jump = _WINDOW
+        self._look_for_seeds()
         self._steps, self._load, self._pace, self.time = 0, 0.0, 0.0, np.nan
+
+    def _look_for_seeds(self) -> None:
+        problem, time = self.problem, self._spec.time
+        coupled = coupled_fields(problem)
+        self._gauge.seeding = growth_over_spread(
+            problem.equations, coupled, time.tolerance, time.end
+        )
 
     def _allow_for_fronts(self, state: np.ndarray) -> None:
         problem = self.problem
-        if any(table.local_states for _, _, table in mechanisms_in(self._spec)):
+        if self._is_gated:
             columns = [problem.system.columns[f"{ECS}.{k}"] for k in self._spec.solutes(ECS)]
             change = abs(state.take(columns, axis=1) - problem.initial_state.take(columns, axis=1))
             height = problem.space.nodes.largest(change.max(initial=0))
@@ -169,6 +193,8 @@ class Follower:
         # After a switch, little is known of what comes in more than the time since then.
         self._began, pace = began, min(_LIFE, (now - began) / taken)
         is_steady = self._age > _LIFE and pace > _REVIEW
+        if self._age % _REVIEW == 0 or (self._age < _REVIEW and not self._is_gated):
+            self._look_for_seeds()
         if not is_steady or self._steps % _SPARSE == 0:
             self._allow_for_fronts(state)
             self._excess = self._gauge.excess(state)

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import erf, erfc, exp1
 
 import edfem
-from support import DATA
+from support import DATA, F, salt
 
 D = 500.0  # um^2/s
 SPOT = np.array([1130.0, 1710.0, 640.0])
@@ -87,3 +87,29 @@ def test_a_bath_on_a_tagged_side_washes_in():
     result = edfem.simulate(dye(2, mesh=mesh | {"adapt": {"finest": "0.2 mm"}}, **changes))
     exact = erfc(4000 / np.sqrt(4 * D * np.array([1e4, 2e4])))
     assert probed(result)[1:].values == pytest.approx(exact, abs=0.005)
+
+
+@pytest.mark.parametrize(("density", "width"), [(1, 0.01), (100, 0.001)])
+def test_a_brief_pulse_from_an_electrode(density, width):
+    """K+ is a trace in salt, so it stays in a layer of a few micrometres."""
+    electrode = {"type": "current", "side": "x_min", "ion": "K"}
+    electrode |= {"current_density": f"{density} A/m^2", "during": [f"{width} s", f"{2 * width} s"]}
+    case = salt(
+        ions__K={"valence": 1, "diffusivity": "1960 um^2/s"},
+        ecs__initial={"Na": "300 mM", "K": "3 mM", "Cl": "303 mM"},
+        mesh={"size": ["1 mm"], "divisions": [4], "adapt": True},
+        boundaries={"electrode": electrode, "far": {"type": "bath", "side": "x_max"}},
+        time__end=f"{2 * width} s",
+    )
+    exact = 2 * density / F / 0.2 * np.sqrt(width / np.pi / (1.96e-9 / 1.6**2))
+    assert edfem.simulate(case).fields["ecs.K"][-1, 0] - 3 == pytest.approx(exact, rel=0.03)
+
+
+def test_a_law_that_acts_in_a_window_of_a_straight_field():
+    case = dye(
+        1, ions__made={"valence": 0, "diffusivity": f"{D} um^2/s"}, ecs__initial__made="0 mM"
+    )
+    rate = "exp(-((dye - 0.37*mM) / (0.02*mM))**2) * mM/s"
+    changes = {"reactions.window": {"in": "ecs", "equation": "-> made", "rate": rate}}
+    result = edfem.simulate(case.replace(changes | {"ecs.initial.dye": "x / (3*mm) * mM"}))
+    assert result.mean("ecs.made")[-1] == pytest.approx(2 * 0.02 * np.sqrt(np.pi), rel=0.01)

@@ -112,3 +112,18 @@ def test_a_front_passes_a_lesion_as_on_a_fine_mesh():
     places = zip(adapted.x.values, adapted.y.values, strict=True)
     same = [np.hypot(fine.x - x, fine.y - y).values.argmin() for x, y in places]
     assert adapted.values[1:] == pytest.approx(fine.values[same][1:], rel=0.01, abs=0.02)
+
+
+@pytest.mark.parametrize("dimension", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_a_front_that_its_far_tail_pulls(dimension):
+    """Fisher's front lags behind 2 sqrt(D k) t by 1.5 sqrt(D / k) ln t (Bramson 1978)."""
+    changes = {"reactions__release__rate": "K * (1 - K/mM) / s", "time__end": "40 s"}
+    changes |= {
+        "ecs__initial__K": "where(x < 50*um, 1, 0) * mM",
+        "reactions__release__define": None,
+    }
+    case = bistable([2400, 60][:dimension], [6, 1][:dimension], **changes)
+    arrival = edfem.simulate(case).front("ecs.K", 0.5).arrival
+    first, last = (arrival[arrival.x == x].mean().item() for x in (1200, 2000))
+    way = np.sqrt(1960 / 1.6**2) * (2 * (last - first) - 1.5 * np.log(last / first))
+    assert way == pytest.approx(800, rel=0.02)
