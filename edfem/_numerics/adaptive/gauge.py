@@ -10,9 +10,9 @@ from edfem._numerics.adaptive.demands import rounded, thinned
 from edfem._numerics.system.system import System
 
 _SHARE = 20  # the error allowed between two nodes, in tolerances and as a share of a field's range
-_IN_3D = (
-    4  # times as much, since a tetrahedron's longest edge is far longer than the nodes' spacing
-)
+# Times as much, by dimension. Only halves of an interval exist, and a tetrahedron's longest edge is
+# far longer than the nodes' spacing.
+_BY_DIMENSION = (0.4, 1, 4)
 _HIDDEN = 50  # times: how much a large cell is taken to dilute what enters a thin layer, at most
 _AIM = 0.45  # of the allowed error, in a new mesh
 _LOOSER = 4  # for a field that stays within its node, whose error does not spread
@@ -57,7 +57,7 @@ class Gauge:
         for inflow in system.inflows:
             self._least[np.flatnonzero(inflow.areas)] = 0
         self._system, self._tolerance, self._finest = system, tolerance, finest
-        self._share = _SHARE * (_IN_3D if system.space.cell_dimension == 3 else 1)
+        self._share = _SHARE * _BY_DIMENSION[system.space.cell_dimension - 1]
         self.lenience = 1.0  # a factor on the allowed error
         self.most_jump = np.inf  # between two nodes, as a share of a field's range
         self.seeding = np.zeros(len(from_sources))  # an excess at each node; see seeding.py
@@ -92,7 +92,8 @@ class Gauge:
         most = np.where(is_major, ranges[is_major].max(initial=0), ranges)
         sizes = np.clip(4 * abs(values), least, most)
         bending, floors = group.bending, self._tolerance * scales
-        dilution = (self._finest / bending.lengths).clip(self._least[bending.tails], 1)
+        dilution = np.minimum(self._least[bending.tails], self._least[bending.heads])
+        dilution = (self._finest / bending.lengths).clip(dilution, 1)
         allowed = (self._tolerance * self.lenience * self._share * sizes).take(
             bending.tails, axis=0
         )

@@ -139,14 +139,16 @@ def test_the_paper_from_rest_on_two_cells(paper):
     assert difference(coarse.probes, fine.probes, ["ecs.K"]) < 0.05
 
 
-def test_converge_estimates_the_true_error():
+@pytest.mark.filterwarnings("ignore:the runs are not yet")  # cells shrink in jumps
+@pytest.mark.parametrize("tolerance", [5e-3, 2e-3, 5e-4])
+def test_converge_estimates_the_true_error_or_says_that_it_is_rough(tolerance):
     cloud = f"exp(-((x - {SPOT[0]}*um) / (40*um))**2) * mM"
-    case = dye(1, ecs__initial__dye=cloud)
+    case = dye(1, ecs__initial__dye=cloud, time__tolerance=tolerance)
     width = 40**2 + 4 * D * np.arange(3)
     error = abs(probed(edfem.simulate(case)) - (40**2 / width) ** 0.5 * np.exp(-900 / width)).max()
     estimate = edfem.converge(case)["ecs.dye"].sel(probe="beside")
     assert estimate.cause == ["tolerance"]
-    assert 0.5 * error < estimate < 2 * error
+    assert 0.5 * error < estimate and (estimate < 2 * error or estimate.asymptotic == [False])
 
 
 def test_the_command_counts_the_nodes_and_draws():

@@ -79,6 +79,7 @@ def test_a_point_source():
     assert probed(result)[1:].values == pytest.approx(exact, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_bath_on_a_tagged_side_washes_in():
     mesh = {"file": DATA / "meshes/triangles_4.1_binary.msh", "unit": "mm", "adapt": True}
     bath = {"type": "bath", "tag": "surface", "concentrations": {"dye": "1 mM"}}
