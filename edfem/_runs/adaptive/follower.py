@@ -212,7 +212,9 @@ class Follower:
 
     def _is_wasteful(self) -> bool:
         """Whether the state needs far fewer nodes than it has at some time on this mesh."""
-        is_due = self._steps % _REVIEW == 1 or 2 * self._pace < _REVIEW < self._steps  # long steps
+        is_due = self._steps % _REVIEW == 1 or self._steps > max(
+            3 * self._pace, _BRIEF
+        )  # long steps
         if not is_due or len(self._space.nested.points) < 1.5 * len(self.floor.points):
             return False
         space, sizes = self._space, self._gauge.needs(self._state, 0 * self._state).sizes
