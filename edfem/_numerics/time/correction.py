@@ -73,6 +73,10 @@ class Correction:
         self._right.setArray(excess)
         self._ksp.solve(self._right, self._step)
         iterations = self._ksp.getIterationNumber()
+        if self.linear.gave_up():  # `follow` gives a solver that has struggled more Krylov vectors
+            self.linear.follow(shift)
+            self._ksp.solve(self._right, self._step)
+            iterations += self._ksp.getIterationNumber()
         self._age += 1 if iterations < 8 else _SMOOTHER_LIFE
         self.counts["linear_solves"] += 1
         self.counts["krylov_iterations"] += iterations
