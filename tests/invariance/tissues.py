@@ -16,12 +16,12 @@ from curved import written
 FEATURES = (
     *("glia", "gates", "firing", "ramp", "reactions", "swelling"),
     *("regions", "pulses", "baths", "nmodl", "sheet", "process", "pool", "vessel"),
-    *("lesion", "end_feet", "map", "folded"),
+    *("lesion", "end_feet", "map", "folded", "adapt"),
 )
 # Each mixture compiles its own code, so they are drawn from a list, and the values afresh.
 MIXTURES = 23
 RARER = {"sheet": 0.25, "process": 0.3, "pool": 0.25, "vessel": 0.3}
-RARER |= {"lesion": 0.5, "end_feet": 0.45, "map": 0.3}
+RARER |= {"lesion": 0.5, "end_feet": 0.45, "map": 0.3, "adapt": 0.3}
 END = 4.0  # s
 CHANNEL = """NEURON {{ SUFFIX slow USEION k READ ek WRITE ik }}
 PARAMETER {{ gbar = 1 tau = 1 }}
@@ -321,6 +321,10 @@ class Tissue(Writer):
         triangles = np.vstack([first + [0, 3, 4], first + [0, 4, 1]])
         self.data["mesh"] = written(f"{self.name('roof')}.vtu", self.length * points, triangles)
         self.data["output"]["probes"]["near"].append(self.given(0, "um"))
+
+    def _adapt(self):
+        finest = self.length / (24 if "sheet" in self.features else 100)
+        self.data["mesh"]["adapt"] = {"finest": self.given(finest, "um")}
 
     def courses(self, result):
         """The solved quantities at the times that all styles save, by their plain names."""
