@@ -2,6 +2,7 @@
 BIN ?= .venv/bin
 ifeq ($(BIN),.venv/bin)
 READY := .venv/.ready
+CORTEX := .venv/.cortex
 endif
 
 .PHONY: demo test validate lint bench test-wheel test-image
@@ -16,7 +17,7 @@ test: $(READY)
 	$(BIN)/pytest -q -n 2 -m "not mpi and not slow"
 	$(BIN)/pytest -q -m "mpi and not slow"
 
-validate: $(READY)  ## the slow checks
+validate: $(READY) $(CORTEX)  ## the slow checks
 	$(BIN)/pytest -q -n 2 -m slow
 
 lint: $(READY)
@@ -25,7 +26,7 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: $(READY)
+bench: $(READY) $(CORTEX)
 	$(BIN)/python -m benchmarks
 
 test-wheel: $(READY)
@@ -36,4 +37,8 @@ test-image:
 
 .venv/.ready: pyproject.toml constraints.txt
 	@.ci/make-venv
+	@touch $@
+
+.venv/.cortex: .venv/.ready
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[cortex]'
 	@touch $@

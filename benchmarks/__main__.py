@@ -10,7 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # every contender gets one c
 
 from matplotlib.figure import Figure
 
-from benchmarks import block, fronts, kernels, line, point, release, sources, water
+from benchmarks import adaptive, block, fronts, kernels, line, point, release, sources, water
 
 SECTIONS = {
     "release": release.against_release,
@@ -26,6 +26,8 @@ SECTIONS = {
     "front-release": fronts.against_last_release,
     "front-scaling": fronts.scaling,
     "large-fronts": fronts.large,
+    "adaptive": adaptive.sheets,
+    "cortex": adaptive.cortex,
     "point": point.against_lsoda,
     "sources": sources.many,
     "bandwidth": kernels.bandwidth,

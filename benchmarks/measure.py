@@ -67,9 +67,12 @@ def timed[T](task: Callable[[], T]) -> tuple[float, T]:
     return time.perf_counter() - start, value
 
 
-def launch(case: str, changes: dict[str, Any], ranks: int = 1) -> subprocess.Popen[str]:
+def launch(
+    case: str, changes: dict[str, Any], ranks: int = 1, output: Path | None = None
+) -> subprocess.Popen[str]:
     launcher = [str(BIN / "mpiexec"), "-n", str(ranks)] if ranks > 1 else []
     words = [*launcher, sys.executable, "-m", "benchmarks.one_run", case, json.dumps(changes)]
+    words += [str(output)] * bool(output)
     return subprocess.Popen(words, cwd=ROOT, stdout=subprocess.PIPE, text=True, env=os.environ)
 
 

@@ -35,7 +35,7 @@ def peak_bytes() -> int:
 case = edfem.read_case(sys.argv[1]).replace(json.loads(sys.argv[2]))
 PETSc.Log.begin()
 imports, start = peak_bytes(), time.perf_counter()
-summary = edfem.simulate(case).summary
+summary = edfem.simulate(case, *sys.argv[3:], overwrite=len(sys.argv) > 3).summary
 summary["seconds"] = time.perf_counter() - start
 summary["bytes"] = MPI.COMM_WORLD.allreduce(peak_bytes() - imports)
 summary["events"] = {name: PETSc.Log.Event(name).getPerfInfo() for name in EVENTS}

@@ -42,7 +42,7 @@ _REVIEW = 25  # steps between two looks at whether a much coarser mesh would do
 # smaller while a front is young, since its launch is what sets the time of all its arrivals.
 _LOW_FRONT = 7.0  # mM, beyond which the factor grows
 _AGES, _MOST_LENIENCE = (200, 600), (4, 7)  # steps since the last switch, and the factor then
-_BYTES_PER_FIELD, _BYTES_PER_RANK = 900, 1500  # at a node, while two meshes exist
+_BYTES_PER_FIELD, _BYTES_PER_RANK = 1700, 3500  # at a node; on a cortex, while two meshes exist
 
 
 def default_finest(space: Space, tolerance: float) -> float:
