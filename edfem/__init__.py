@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from edfem._support.version import __version__ as __version__
 
 if _TYPE_CHECKING:
-    from edfem._api import clamp, converge, fit, plot, rest, simulate, steady, sweep, weak_form
+    from edfem._api.runs import plot, rest, simulate, steady, weak_form
+    from edfem._api.studies import clamp, converge, fit, sweep
     from edfem._case.case import Case, read_case
     from edfem._model.custom.public import Field, Law, Process
     from edfem._model.membranes.python import Mechanism
@@ -42,17 +43,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_api": (
-        "clamp",
-        "converge",
-        "fit",
-        "plot",
-        "rest",
-        "simulate",
-        "steady",
-        "sweep",
-        "weak_form",
-    ),
+    "_api.runs": ("plot", "rest", "simulate", "steady", "weak_form"),
+    "_api.studies": ("clamp", "converge", "fit", "sweep"),
     "_case.case": ("Case", "read_case"),
     "_model.custom.public": ("Field", "Law", "Process"),
     "_model.membranes.python": ("Mechanism",),

@@ -116,7 +116,7 @@ def rest(case: str, settings: tuple[str, ...]) -> None:
 @set_option
 def check(case: str, settings: tuple[str, ...]) -> None:
     """Validate and describe a case, without solving it."""
-    from edfem._api import world
+    from edfem._api.arguments import world
 
     ready = read(case, settings)
     try:

@@ -44,7 +44,7 @@ def read(source: str, settings: tuple[str, ...]) -> Case:
         changes[key.strip()] = parse_value(value)
     if not any(name in os.environ for name in RANK_VARIABLES):
         return read_changed(source, changes)
-    from edfem._api import world
+    from edfem._api.arguments import world
     from edfem._support.parallel import together
 
     with together(world()):  # a file may be missing on one machine only
@@ -56,7 +56,7 @@ def folder_for(output: Path | None, source: str, suffix: str = "") -> Path:
 
 
 def on_first_rank(task: Callable[[], object]) -> None:
-    from edfem._api import world
+    from edfem._api.arguments import world
     from edfem._support.parallel import on_root
 
     on_root(world(), task)

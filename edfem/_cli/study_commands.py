@@ -52,7 +52,7 @@ def clamp(
     duration: str,
 ) -> None:
     """Draw the currents and I-V curves of a cell's mechanisms under voltage clamp."""
-    from edfem._api import world
+    from edfem._api.arguments import world
 
     ready, folder = read(case, settings), folder_for(output, case, "-clamp")
     world()

@@ -1,0 +1,1 @@
+"""The public functions. Each imports the solver only when it is called."""

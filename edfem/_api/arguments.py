@@ -1,0 +1,62 @@
+"""What all public functions take: a case, a path and the ranks."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+from typing import TYPE_CHECKING
+
+from edfem._support.errors import CaseError, RunError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    import dolfinx
+
+    from edfem._case.case import Case
+
+type PathLike = str | os.PathLike[str]
+
+_HOW_TO_INSTALL = """\
+edfem needs DOLFINx 0.11 with PETSc and MPI to solve, and {problem}.
+  Linux x86-64:  in edfem's folder, pip install ".[binary]"  (not over a conda or system DOLFINx)
+  elsewhere:     conda env create -f environment.yml, or use the Docker image
+Reading and plotting results works without it. See docs/install.md."""
+
+
+def world() -> MPI.Intracomm:
+    """All ranks, once the solver's libraries are known to be there."""
+    try:
+        from mpi4py import MPI
+
+        import dolfinx
+        from petsc4py import PETSc
+    except (ImportError, RuntimeError) as error:
+        raise RunError(_HOW_TO_INSTALL.format(problem=f"importing it failed ({error})")) from None
+    if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
+        raise RunError(_HOW_TO_INSTALL.format(problem=f"this is DOLFINx {dolfinx.__version__}"))
+    if (version := PETSc.Sys.getVersion()) < (3, 23, 5):
+        found = f"this is PETSc {'.'.join(map(str, version))}, where it needs 3.23.5 or newer"
+        raise RunError(_HOW_TO_INSTALL.format(problem=found))
+    if PETSc.ScalarType.__name__ != "float64":
+        raise RunError(_HOW_TO_INSTALL.format(problem="this PETSc is not for real doubles"))
+    if threading.current_thread() is threading.main_thread():
+        # PETSc takes a closed pipe, as in `edfem check | head`, for a crash; Python knows better.
+        signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE) or signal.SIG_IGN)
+    return MPI.COMM_WORLD
+
+
+def as_case(case: Case | PathLike) -> Case:
+    from edfem._case.case import Case, read_case
+
+    if not isinstance(case, Case | str | os.PathLike):
+        raise CaseError("expected an edfem.Case, a case file or the name of a built-in case")
+    return case if isinstance(case, Case) else read_case(case)
+
+
+def communicator(
+    comm: MPI.Intracomm | None, mesh: dolfinx.mesh.Mesh | None = None
+) -> MPI.Intracomm:
+    everyone = world()
+    return getattr(mesh, "comm", everyone if comm is None else comm)

@@ -1,0 +1,165 @@
+"""The public functions that solve a case once, and draw it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from edfem._api.arguments import PathLike, as_case, communicator
+from edfem._support.errors import CaseError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    import dolfinx
+
+    from edfem._case.case import Case
+    from edfem._results.folder import Folder
+    from edfem._results.result import Result
+    from edfem._runs.exposed import WeakForm
+    from edfem._runs.meshing import Tags
+
+
+def _starting_from(case: Case, start: Result | PathLike | None) -> Case:
+    if start is None:
+        return case
+    if start not in ("initial", "rest"):
+        start = Path(getattr(start, "path", start)).absolute()  # type: ignore[arg-type]
+    return case.replace({"time.start": start})
+
+
+def simulate(
+    case: Case | PathLike,
+    output: PathLike | None = None,
+    *,
+    start: Result | PathLike | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    mesh: dolfinx.mesh.Mesh | None = None,
+    tags: Tags = (),
+    comm: MPI.Intracomm | None = None,
+    progress: bool = False,
+) -> Result:
+    """Run a case, into the folder `output` or else a temporary one.
+
+    `start` is "rest" or an earlier result, and stands for the key `time.start`. `mesh` is a
+    DOLFINx mesh, and `tags` its cell and facet MeshTags. All ranks of `comm` call this together.
+    """
+    case, comm = as_case(case), communicator(comm, mesh)
+    from edfem._runs.march import Interrupted
+    from edfem._runs.meshing import space_of
+    from edfem._runs.run import decide_start, run
+    from edfem._runs.surroundings import in_parallel, with_folder
+    from edfem._support.parallel import on_root
+
+    if resume and output is None:
+        raise CaseError("resume: name the output folder of the run to resume")
+    ready = _starting_from(case, start)
+
+    def task(folder: Folder) -> None:
+        resuming = on_root(comm, lambda: decide_start(ready, folder, overwrite, resume))
+        run(ready, lambda: space_of(ready, comm, mesh, tags), folder, resuming, progress)
+
+    try:
+        with in_parallel(comm):
+            return with_folder(comm, output, task)
+    except Interrupted as error:
+        # A script that catches RunError to skip a failed run should still stop on Ctrl-C.
+        if error.signal == 2:
+            raise KeyboardInterrupt(str(error)) from None
+        raise
+
+
+def steady(
+    case: Case | PathLike,
+    output: PathLike | None = None,
+    *,
+    at: float | str | None = None,
+    overwrite: bool = False,
+    mesh: dolfinx.mesh.Mesh | None = None,
+    tags: Tags = (),
+    comm: MPI.Intracomm | None = None,
+) -> Result:
+    """The steady state under the sources as they are at the time `at`, in seconds or with a unit.
+
+    By default that is the middle of the first stretch in which the most sources are on.
+    """
+    ready, comm = as_case(case), communicator(comm, mesh)
+    from edfem._formulas import units
+    from edfem._runs.meshing import space_of
+    from edfem._runs.run import decide_start, run_to_steady
+    from edfem._runs.surroundings import in_parallel, with_folder
+    from edfem._support.parallel import on_root
+
+    try:
+        time = None if at is None else units.seconds(at)
+    except ValueError as error:
+        raise CaseError(f"at: {error}") from None
+
+    def task(folder: Folder) -> None:
+        on_root(comm, lambda: decide_start(ready, folder, overwrite, False))
+        run_to_steady(ready, space_of(ready, comm, mesh, tags), folder, time)
+
+    with in_parallel(comm):
+        return with_folder(comm, output, task)
+
+
+def weak_form(
+    case: Case | PathLike,
+    *,
+    mesh: dolfinx.mesh.Mesh | None = None,
+    tags: Tags = (),
+    comm: MPI.Intracomm | None = None,
+) -> WeakForm:
+    """The case's UFL residual on its mixed space, in plain DOLFINx objects, to extend and step."""
+    case, comm = as_case(case), communicator(comm, mesh)
+    from edfem._case.case import spec_of
+    from edfem._runs.exposed import exposed_form
+    from edfem._runs.meshing import space_of
+    from edfem._runs.problem import Problem
+    from edfem._runs.surroundings import in_parallel
+
+    if spec_of(case).mesh.is_point and mesh is None:
+        raise CaseError("mesh: a weak form needs one; add [mesh] to the case")
+    if spec_of(case).mesh.adapt:
+        raise CaseError("mesh.adapt: a weak form stays on one mesh; remove this key")
+    if not spec_of(case).solver.closure:  # a user's term may carry a current
+        case = case.replace({"solver.closure": "potential"})
+    with in_parallel(comm):
+        return exposed_form(Problem(case, space_of(case, comm, mesh, tags)))
+
+
+def rest(case: Case | PathLike, *, comm: MPI.Intracomm | None = None) -> Case:
+    """The case with its initial values replaced by the state that it relaxes to with no sources."""
+    case, comm = as_case(case), communicator(comm)
+    from edfem._runs.resting import resting_changes
+    from edfem._runs.surroundings import in_parallel
+
+    with in_parallel(comm):
+        return case.replace(resting_changes(case, comm))
+
+
+def plot(
+    result: Result | PathLike | Sequence[Result | PathLike] | Mapping[str, Result | PathLike],
+    output: PathLike | None = None,
+    *,
+    ion: str | None = None,
+    time: float | None = None,
+    animate: bool = False,
+    quantities: Sequence[str] = (),
+    limits: Mapping[str, Sequence[float | str]] | None = None,
+    log: bool = False,
+    format: str | None = None,
+) -> list[Path]:
+    """Draw a result's figures into `output`, by default its own figures folder.
+
+    A list of results, or a dictionary with their labels, is overlaid. Maps show `ion` (by default
+    K, or the first) at `time` (by default that of its largest change). `limits` has the two ends of
+    the axis for a quantity, "time" or "x". `format` is "png", "pdf" or "svg".
+    """
+    from edfem._plots.figures import draw_all, labelled
+
+    names = [quantities] if isinstance(quantities, str) else list(quantities)
+    folder = None if output is None else Path(output)
+    return draw_all(labelled(result), folder, ion, time, animate, names, limits or {}, log, format)
