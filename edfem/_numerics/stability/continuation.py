@@ -1,0 +1,155 @@
+"""Follow a branch of steady states by pseudo-arclength steps, and find where modes cross.
+
+A point x has the unknowns, and last the parameter, which runs from 0 to 1.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from edfem._numerics.stability.deflation import growing, rates
+from edfem._numerics.stability.family import Family
+
+_LONGEST, _SHORTEST = 0.02, 1e-8  # steps, where the parameter's whole range is 1
+_LOCATED = 1e-7  # the step within which a crossing is found
+_TURN = 0.98  # the least cosine between the tangents at the two ends of a step
+_MOVE = 0.3  # of its size: how far an eigenvalue near the imaginary axis may move in a step
+_ROUGH = 1e-4  # how far the interpolation's last terms may move a point
+_ITERATIONS, _CONVERGED, _MOST_STEPS, _HUGE = 8, 1e-8, 5000, 1e9
+
+
+class Ended(Exception):
+    """The branch ends, for the reason in the message."""
+
+
+@dataclass(frozen=True)
+class Point:
+    x: np.ndarray
+    tangent: np.ndarray
+    rates: np.ndarray  # the eigenvalues, from right to left
+    kind: str = ""
+    frequency: float = np.nan
+
+    @property
+    def unstable(self) -> int:
+        return growing(self.rates)
+
+
+class Continuation:
+    def __init__(
+        self, family: Family, nodes: int, obstacle: Callable[[np.ndarray], str | None]
+    ) -> None:
+        """`obstacle` says why a point is not physical, if so."""
+        self._family, self._nodes, self._obstacle = family, nodes, obstacle
+        self._failure = ""
+
+    def _weights(self, x: np.ndarray) -> np.ndarray:
+        """Of each component in a step's length. An unknown far from its start counts by ratios."""
+        return np.append(0.3 / np.sqrt(self._nodes) / (1 + abs(x[:-1])), 1)
+
+    def _length(self, step: np.ndarray, x: np.ndarray) -> float:
+        return float(np.linalg.norm(step * self._weights(x)))
+
+    def at(self, guess: np.ndarray, normal: np.ndarray | None = None) -> Point | None:
+        """The point in the plane through `guess`; by default, that with the same parameter."""
+        family, x, weights = self._family, guess.copy(), self._weights(guess)
+        last = np.eye(1, len(x), len(x) - 1)[0]
+        row = last if normal is None else normal * weights**2
+        family.focus(x[-1])
+        self._failure, left = "Newton's method finds no steady state beyond it", _ITERATIONS
+        while left := left - 1:
+            with np.errstate(all="ignore"):
+                residual, jacobian, rough = family.linearised(x[:-1], x[-1])
+            sides = np.column_stack(
+                [np.append(-residual, 0), last, np.pad(rough, ((0, 1), (0, 0)))]
+            )
+            if not (np.isfinite(jacobian).all() and np.isfinite(sides).all()):
+                return None
+            try:
+                step, tangent, *errors = np.linalg.solve(np.vstack([jacobian, row]), sides).T
+            except np.linalg.LinAlgError:
+                return None
+            is_rough = max(self._length(error, x) for error in errors) > _ROUGH
+            if is_rough or len({member.modes for member in family.members}) > 1:
+                if not family.halve():
+                    raise Ended("the equations do not change smoothly with the key there")
+                family.focus(x[-1])
+                left += 1
+                continue
+            x += step
+            if self._length(step, x) < _CONVERGED and not (left > 2 and family.focus(x[-1])):
+                if reason := self._obstacle(x):
+                    self._failure = reason
+                    return None
+                storage = family.mixed([member.storage for member in family.members], x[-1])
+                found = rates(jacobian[:, :-1], storage, family.members[0].modes)
+                return Point(x, tangent / self._length(tangent, x), found)
+        return None
+
+    def onwards(self, start: Point, sign: int) -> Iterator[Point]:
+        """The points after `start`, at first with the parameter moving by `sign`. Raises Ended."""
+        point, step = replace(start, tangent=sign * start.tangent), _LONGEST / 8
+        for count in range(_MOST_STEPS):
+            if abs(point.x[-1] - 0.5) > 0.5 - 1e-12 and (point.x[-1] - 0.5) * point.tangent[-1] > 0:
+                raise Ended("the range ends there")
+            while not (following := self._after(point, step)):
+                if (step := step / 2) < _SHORTEST:
+                    raise Ended(self._failure)
+            gaps = [self._length(end.x - start.x, start.x) for end in (point, following)]
+            taken = self._length(following.x - point.x, start.x)
+            if is_closed := count > 2 and sum(gaps) < 1.05 * taken:
+                following = replace(start, tangent=sign * start.tangent)
+            yield from self._crossings(
+                point, following, point.tangent[-1] * following.tangent[-1] < 0
+            )
+            yield following
+            if is_closed:
+                raise Ended("the branch closes into a loop")
+            if abs(following.x).max() > _HUGE:
+                raise Ended("the steady state grows without bound")
+            point, step = following, min(1.5 * step, _LONGEST)
+        raise Ended(f"it has taken {_MOST_STEPS:,} steps; narrow the range")
+
+    def _after(self, point: Point, step: float) -> Point | None:
+        """The next point, if nothing can lie hidden before it."""
+        guess = point.x + step * point.tangent
+        found = self.at(guess, point.tangent) if 0 <= guess[-1] <= 1 else None
+        if not 0 <= (beyond := found.x if found else guess)[-1] <= 1:
+            way = beyond - point.x
+            found = self.at(point.x + way * (round(beyond[-1].clip(0, 1)) - point.x[-1]) / way[-1])
+            found = found and replace(found, tangent=found.tangent * np.sign(way[-1]))
+        if not found:
+            return None
+        weights = self._weights(point.x) * self._weights(found.x)
+        chord = (found.x - point.x) / (self._length(found.x - point.x, point.x) + 1e-300)
+        cosine = min(point.tangent @ (weights * other) for other in (found.tangent, chord))
+        if cosine < _TURN and step > 100 * _SHORTEST:  # else it is a kink, as `max` makes
+            return None
+        return None if step > _LONGEST / 200 and _may_hide_crossings(point, found) else found
+
+    def _crossings(self, first: Point, second: Point, turns: bool) -> Iterator[Point]:
+        if first.unstable == second.unstable:
+            return
+        chord = second.x - first.x
+        is_located = self._length(chord, first.x) < _LOCATED
+        if not is_located and (middle := self.at(first.x + chord / 2, chord)):
+            yield from self._crossings(first, middle, turns)
+            yield from self._crossings(middle, second, turns)
+            return
+        rate = second.rates[min(first.unstable, second.unstable)]
+        if rate.imag and abs(first.unstable - second.unstable) > 1:
+            yield replace(second, kind="hopf", frequency=abs(rate.imag) / (2 * np.pi))
+        else:
+            yield replace(second, kind="fold" if turns else "branch")
+
+
+def _may_hide_crossings(first: Point, second: Point) -> bool:
+    """Two crossings in one step could leave the number of growing modes as it was."""
+    for own, other in ((first.rates, second.rates), (second.rates, first.rates)):
+        if len(near := own[own.imag > 2 * abs(own.real)]):
+            gaps = abs(near[:, None] - other) / abs(near[:, None])
+            crossed = 2 * (near.real * other[gaps.argmin(axis=1)].real < 0).sum()
+            if gaps.min(axis=1).max() > _MOVE or crossed > abs(first.unstable - second.unstable):
+                return True
+    return False
