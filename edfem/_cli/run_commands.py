@@ -37,6 +37,10 @@ def _close(result: Result, folder: Path, no_plot: bool) -> None:
     )
     if changes := summary["solver"].get("mesh_changes"):
         say(f"The mesh changed {changes} times, and had up to {summary['most_nodes']:,} nodes.")
+    if "stability" in summary:
+        from edfem._runs.diagnosis.stability import in_words
+
+        say(in_words(summary["stability"]))
     checks = {name: error for name, error in summary["conservation"].items() if error is not None}
     if checks:
         say("Conservation errors: " + ", ".join(f"{n} {e:.0e}" for n, e in checks.items()))
@@ -105,10 +109,18 @@ def steady(
 @set_option
 def rest(case: str, settings: tuple[str, ...]) -> None:
     """Print the resting state, as TOML to paste into the case."""
+    from edfem._api.arguments import world
     from edfem._case.case import as_snippet
 
-    before = read(case, settings)
-    say(as_snippet(before, edfem.rest(before)), err=False)
+    before, comm = read(case, settings), world()
+    from edfem._runs.diagnosis.stability import in_words
+    from edfem._runs.resting import resting_changes
+    from edfem._runs.surroundings import in_parallel
+
+    with in_parallel(comm):
+        changes, verdict = resting_changes(before, comm)
+    say(as_snippet(before, before.replace(changes)), err=False)
+    say(in_words(verdict))
 
 
 @click.command()

@@ -266,7 +266,7 @@ class Recorder:
         write_checkpoint(self._folder, problem.layout.slabs, checkpoint, durable)
         self._fields.commit(record.outputs)
 
-    def summarise(self, status: str, message: str | None = None) -> None:
+    def summarise(self, status: str, message: str | None = None, **more: object) -> None:
         problem, record = self._problem, self.record
         summary = {
             "format": FORMAT,
@@ -282,6 +282,7 @@ class Recorder:
             "solver": self.solver | record.counts,
             "timings": record.seconds,
             "conservation": self._errors,
+            **more,
             "versions": {
                 "edfem": __version__,
                 "python": platform.python_version(),

@@ -9,7 +9,10 @@ import numpy as np
 from edfem._case.case import Case
 from edfem._formulas import units
 from edfem._model.keys.compartments import ECS, compartment_key
+from edfem._model.tissue.initial import Nodal
+from edfem._runs.diagnosis.stability import stability
 from edfem._runs.meshing import space_of
+from edfem._runs.problem import Problem
 from edfem._runs.run import started
 from edfem._runs.starting import relax
 from edfem._support.errors import CaseError
@@ -17,9 +20,17 @@ from edfem._support.errors import CaseError
 _UNIFORM = 1e-6  # relative
 
 
-def resting_changes(case: Case, comm: MPI.Intracomm) -> dict[str, Any]:
-    """New values by key, with which the case starts at rest and stays there."""
-    problem, rest, _ = started(case.replace({"time.start": "initial"}), space_of(case, comm), relax)
+def _relaxed(problem: Problem) -> tuple[Nodal, np.ndarray]:
+    rest, u = relax(problem)
+    problem.forcing.switch_off()
+    problem.points.move_to(u)
+    return rest, u
+
+
+def resting_changes(case: Case, comm: MPI.Intracomm) -> tuple[dict[str, Any], dict[str, Any]]:
+    """New values by key, with which the case starts at rest and stays there, and its stability."""
+    initial = case.replace({"time.start": "initial"})
+    problem, (rest, u), _ = started(initial, space_of(case, comm), _relaxed)
     spec, space = problem.spec, problem.space
 
     def uniform(name: str, values: np.ndarray) -> float:
@@ -44,4 +55,4 @@ def resting_changes(case: Case, comm: MPI.Intracomm) -> dict[str, Any]:
         changes[f"{compartment_key(n)}.initial"] = values
     for process in problem.model.processes:
         changes |= process.at_rest(rest, uniform)
-    return changes
+    return changes, stability(problem.points, u)

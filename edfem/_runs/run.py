@@ -27,6 +27,7 @@ from edfem._results.folder import (
 from edfem._runs.adaptive.follower import Follower
 from edfem._runs.diagnosis.advice import advise, advise_afterwards, advise_on_timing
 from edfem._runs.diagnosis.causes import explained
+from edfem._runs.diagnosis.stability import stability
 from edfem._runs.inputs import copies
 from edfem._runs.march import March
 from edfem._runs.problem import Problem
@@ -142,14 +143,20 @@ def _stepping(problem: Problem, start: float, stack: ExitStack) -> tuple[Tracer,
     return tracer, stepper
 
 
-def _solved(problem: Problem, at: float | None) -> tuple[float, np.ndarray, dict[str, int]]:
-    """The time that the sources are taken at, the steady unknowns, and the solver's counts."""
-    points = problem.points
+def hold_sources(problem: Problem, at: float | None) -> float:
+    """Set the start, and hold the sources as at a time. Returns that time."""
     for process in problem.model.processes:
         process.require_steady_state()
     start_afresh(problem)
-    at = problem.forcing.busiest_time(points) if at is None else at
-    problem.forcing.check_currents(points, at, at)
+    at = problem.forcing.busiest_time(problem.points) if at is None else at
+    problem.forcing.check_currents(problem.points, at, at)
+    problem.forcing.enter(at, at)
+    return at
+
+
+def solved(problem: Problem, at: float | None) -> tuple[float, np.ndarray, dict[str, int]]:
+    """The time that the sources are taken at, the steady unknowns, and the solver's counts."""
+    points, at = problem.points, hold_sources(problem, at)
     problem.forcing.switch_off()
     advise(problem.model, points, check_rest=False)
     problem.forcing.enter(at, at)
@@ -167,7 +174,8 @@ def run_to_steady(case: Case, space: Space, folder: Folder, at: float | None) ->
         raise CaseError(
             'time.start: with mesh.adapt, a steady state starts from "initial" or "rest"'
         )
-    problem, (at, u, counts), follower = started(case, space, partial(_solved, at=at))
+    problem, (at, u, counts), follower = started(case, space, partial(solved, at=at))
+    verdict = stability(problem.points, u)
     _make_room(problem, folder)
     record, tracer = Progress(time=at, steady=True), Tracer(problem)
     recorder = Recorder(
@@ -179,7 +187,7 @@ def run_to_steady(case: Case, space: Space, folder: Folder, at: float | None) ->
     if tracer.is_needed:
         tracer.add(at, u, {})
     recorder.checkpoint(at, u, durable=False)
-    recorder.summarise("complete")
+    recorder.summarise("complete", stability=verdict)
     advise_afterwards(problem.model)
 
 

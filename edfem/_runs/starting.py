@@ -19,8 +19,8 @@ from edfem._runs.recorder import Progress
 from edfem._support.errors import CaseError, RunError, warn
 
 
-def relax(problem: Problem) -> Nodal:
-    """The values that the tissue settles at with every source off."""
+def relax(problem: Problem) -> tuple[Nodal, np.ndarray]:
+    """The values that the tissue settles at with every source off, and their unknowns."""
     problem.forcing.switch_off()
     with explained(problem.model, problem.points, "found no resting state: "):
         u, _ = solve_steady(problem.equations, problem.settings, is_the_task=False)
@@ -34,14 +34,14 @@ def relax(problem: Problem) -> Nodal:
             "it is at t = 0. For rest without it, let it start a little later; for rest with it, "
             "let its window start before 0",
         )
-    return rest
+    return rest, u
 
 
 def start_afresh(problem: Problem) -> Progress:
     """Set the problem's start as `time.start` says."""
     start = problem.spec.time.start
     if start == "rest":
-        rest = relax(problem)
+        rest, _ = relax(problem)
         problem.begin_at(rest, rest)
     if not isinstance(start, Path):
         return Progress()
