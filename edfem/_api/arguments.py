@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import threading
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from edfem._support.errors import CaseError, RunError
@@ -60,3 +61,16 @@ def communicator(
 ) -> MPI.Intracomm:
     everyone = world()
     return getattr(mesh, "comm", everyone if comm is None else comm)
+
+
+def as_folder(output: PathLike | None) -> Path | None:
+    return None if output is None else Path(output)
+
+
+def as_time(given: object, name: str) -> float | None:
+    from edfem._formulas import units
+
+    try:
+        return None if given is None else units.seconds(given)
+    except ValueError as error:
+        raise CaseError(f"{name}: {error}") from None

@@ -26,6 +26,9 @@ set_option = click.option(
 )  # fmt: skip
 no_plot_option = click.option("--no-plot", is_flag=True, help="Draw no figures.")
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace earlier results in DIR.")
+resume_option = click.option(
+    "--resume", is_flag=True, help="Keep the runs that DIR holds, and do the rest."
+)
 
 
 def say(text: object, err: bool = True) -> None:

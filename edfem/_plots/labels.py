@@ -55,6 +55,7 @@ def pretty(unit: str) -> str:
         ("^2", "²"),
         ("^3", "³"),
         ("um", "µm"),
+        ("uA", "µA"),
         ("uF", "µF"),
         ("uM", "µM"),
         ("ohm", "Ω"),
@@ -77,3 +78,18 @@ def axis_name(axis: int, model: dict[str, Any]) -> str:
     if model.get("is_surface"):
         return "distance"
     return ("rz" if model.get("symmetry") else "xyz")[axis]
+
+
+def key_words(key: str, length: int = 32) -> str:
+    """A key of a case, without the names of its sections."""
+    sections = ("cells", "mechanisms", "parameters", "sources", "reactions", "boundaries", "ions")
+    *first, last = key.split(".")
+    parts = ["extracellular" if part == "ecs" else part for part in first if part not in sections]
+    text = " ".join([*parts, last]).replace("v_m", "potential").replace("_", " ")
+    return text if len(text) <= length else f"…{text[1 - length :]}"
+
+
+def key_label(axis: Any) -> str:
+    """For a coordinate that holds a key's values."""
+    unit = pretty(axis.attrs.get("units", ""))
+    return key_words(axis.long_name) + f" ({unit})" * bool(unit)

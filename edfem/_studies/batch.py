@@ -12,6 +12,7 @@ from edfem._results.folder import CHECKPOINT, Folder
 from edfem._results.result import Result
 from edfem._runs.inputs import copies
 from edfem._runs.inspection import inspect
+from edfem._studies.report import Tick
 from edfem._support.errors import CaseError, EdfemError
 from edfem._support.parallel import on_root, together
 
@@ -25,7 +26,7 @@ def run_name(index: int) -> str:
 
 
 def shared_out[T](
-    comm: MPI.Intracomm, task: Callable[[int], T], count: int
+    comm: MPI.Intracomm, task: Callable[[int], T], count: int, tick: Tick | None = None
 ) -> dict[int, T | EdfemError]:
     """Do each task on one rank, and tell all ranks. Those after a signal are left undone."""
     mine: dict[int, T | EdfemError] = {}
@@ -36,6 +37,8 @@ def shared_out[T](
             mine[index] = error
             if is_signal(error):
                 break
+        if tick:  # the other ranks go at about the same pace
+            tick(min(comm.size, count - index), "")
     return dict(sorted(item for part in comm.allgather(mine) for item in part.items()))
 
 
@@ -56,7 +59,7 @@ def study_folder(
     if overwrite and resume:
         raise CaseError("give either --overwrite or --resume")
     if resume and not output:
-        raise CaseError("resume: name the output folder of the sweep to resume")
+        raise CaseError("resume: name the output folder of the study to resume")
     if not output:
         yield None
         return

@@ -16,10 +16,10 @@ import xarray as xr
 
 from edfem._case.case import Case, spec_of
 from edfem._formulas import units
-from edfem._results.folder import as_csv_text
 from edfem._results.result import reader_of
 from edfem._studies.batch import Simulate, run_name, study_folder
 from edfem._studies.dataset import StudyTable
+from edfem._studies.report import aligned, as_csv
 from edfem._support.errors import CaseError, EdfemError, warn
 from edfem._support.parallel import on_root
 
@@ -101,7 +101,7 @@ def estimate_errors(
         stated = str(accuracy) if wanted.dimension else f"{100 * wanted.value:g} % of each change"
         table.attrs = {"accuracy": stated, "changes": _advice(case, estimates, goals)}
         if folder:
-            on_root(comm, lambda: folder.write_text(_TABLE, _csv(table)))
+            on_root(comm, lambda: folder.write_text(_TABLE, as_csv(_rows(table))))
     if any(np.any(e.total > _REACH * goals[name]) for name, e in estimates.items()):
         warn(
             comm.rank, "accuracy: it lies far beyond these runs, so the settings for it are a guess"
@@ -240,14 +240,8 @@ def _rows(table: xr.Dataset) -> list[list[str]]:
     return rows
 
 
-def _csv(table: xr.Dataset) -> str:
-    return "".join(",".join(c and as_csv_text(c) for c in row) + "\n" for row in _rows(table))
-
-
 def report(table: xr.Dataset) -> str:
-    rows = _rows(table)
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines = aligned(_rows(table))
     settings = " ".join(f"--set '{key}={value}'" for key, value in table.changes.items())
     if settings:
         return "\n".join([*lines, "", f"For an accuracy of {table.accuracy}, use: {settings}"])

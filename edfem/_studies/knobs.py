@@ -14,6 +14,10 @@ _FARTHEST = 1e15  # sizes of its first value, within which a key's limits are so
 _UNSIGNED = ("S/m^2", "mM")  # a parameter in one of these is a conductance or a concentration
 
 
+class Absent(CaseError):
+    """The case does not have the key."""
+
+
 class Knob:
     """A key that keeps its sign has its logarithm for a position, and any other its change.
 
@@ -39,7 +43,7 @@ class Knob:
         except ValueError:
             remedy = f"name an entry, as in {name}[0]" if isinstance(given, list) else None
             raise CaseError(
-                f"{name}: {brief(given)} is not one number; {remedy or 'fit a key that is'}"
+                f"{name}: {brief(given)} is not one number; {remedy or 'choose a key that is'}"
             ) from None
         one, none = (units.quantity(f"{number} {self.unit}").value for number in (1, 0))
         self._size = abs(self.start) or 1 / (one - none)
@@ -49,7 +53,9 @@ class Knob:
         far = 30 if self.by_factors else _FARTHEST
         self.bounds = self._edge(-far), self._edge(far)
         if self.bounds[1] - self.bounds[0] < 1e-9:
-            raise CaseError(f"{name}: it cannot vary smoothly from {brief(given)}; fit another key")
+            raise CaseError(
+                f"{name}: it cannot vary smoothly from {brief(given)}; choose another key"
+            )
 
     def value(self, x: float) -> float:
         if self.by_factors:
@@ -58,6 +64,12 @@ class Knob:
 
     def slope(self, x: float) -> float:
         return self.value(x) if self.by_factors else self._size
+
+    @property
+    def logarithmic(self) -> float:
+        """The change of position for a unit change of the key's logarithm in SI, at the start."""
+        one, none = (units.quantity(f"{number} {self.unit}").value for number in (1, 0))
+        return (self.start + none / (one - none)) / self.slope(0)
 
     def text(self, x: float, digits: int = 15) -> str | float:
         number = float(f"{self.value(x):.{digits}g}")
@@ -91,14 +103,51 @@ class Knob:
         return position(valid)
 
 
+class Span:
+    """A key between two values, in the unit of the first."""
+
+    def __init__(self, case: Case, name: str, low: object, high: object) -> None:
+        self.knob, self.name, self._case = Knob(case, name), name, case
+        try:
+            self.unit = units.as_written(low)[1]
+            self.low, self.high, self.own = map(self._number, (low, high, self.knob.text(0)))
+        except ValueError as error:
+            raise CaseError(f"{name}: {error}") from None
+        if not self.low < self.high:
+            raise CaseError(f"{name}: {brief(low)} is not below {brief(high)}; swap the two")
+        for end in (self.low, self.high):
+            self.case(end)
+
+    def _number(self, given: object) -> float:
+        one, none = (units.quantity(f"{number} {self.unit}").value for number in (1, 0))
+        like = units.as_written(self.knob.text(0))[1]
+        for own in (given, f"1 {self.unit}"):
+            units.magnitude(own, like and units.in_si(units.quantity(f"1 {like}").dimension))
+        return float(f"{(units.quantity(given).value - none) / (one - none):.14g}")
+
+    def text(self, value: float, digits: int = 15) -> str | float:
+        number = float(f"{value:.{digits}g}")
+        return f"{number} {self.unit}" if self.unit else number
+
+    def changes(self, value: float) -> dict[str, Any]:
+        return with_texts([self.knob], [self.text(value)])
+
+    def case(self, value: float) -> Case:
+        return self._case.replace(self.changes(value))
+
+
 def changes(knobs: Sequence[Knob], point: Sequence[float], digits: int = 15) -> dict[str, Any]:
+    return with_texts(knobs, [k.text(x, digits) for k, x in zip(knobs, point, strict=True)])
+
+
+def with_texts(knobs: Sequence[Knob], texts: Sequence[str | float]) -> dict[str, Any]:
     found: dict[str, Any] = {}
-    for knob, x in zip(knobs, point, strict=True):
+    for knob, text in zip(knobs, texts, strict=True):
         entries, last = found, list[Any]([knob.key, *knob.places])
         found.setdefault(knob.key, copy.deepcopy(knob.written))
         for place in last[:-1]:
             entries = entries[place]
-        entries[last[-1]] = knob.text(x, digits)
+        entries[last[-1]] = text
     return found
 
 
@@ -121,9 +170,7 @@ def _written(case: Case, key: str) -> tuple[Any, object]:
     owner = None
     for part in parents:
         if not isinstance(data, dict) or (part not in data and part not in _fields(table)):
-            raise CaseError(
-                f"{key}: {unknown('key', part, data if isinstance(data, dict) else ())}"
-            )
+            raise Absent(f"{key}: {unknown('key', part, data if isinstance(data, dict) else ())}")
         data, owner = data.get(part, {}), table
         table = table.get(part) if isinstance(table, dict) else getattr(table, part, None)
     known = {name: field.default for name, field in _fields(table).items()}
@@ -131,9 +178,9 @@ def _written(case: Case, key: str) -> tuple[Any, object]:
         known |= owner.defaults(parents[-1])
     known |= data if isinstance(data, dict) else {}
     if last not in known:
-        raise CaseError(f"{key}: {unknown('key', last, known)}")
+        raise Absent(f"{key}: {unknown('key', last, known)}")
     if known[last] is None:
-        raise CaseError(f"{key}: the case gives it no value to start from; set one")
+        raise Absent(f"{key}: the case gives it no value to start from; set one")
     return known[last], owner
 
 

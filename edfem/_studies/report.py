@@ -1,0 +1,46 @@
+"""How a study reports: its progress, and its table as a file and as text."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from edfem._results.folder import as_csv_text
+
+type Rows = Iterable[Sequence[str | float]]
+type Tick = Callable[[int, str], None]  # takes how many more are done, and a remark
+
+
+@contextmanager
+def counting(shown: bool, what: str, total: int | None = None) -> Iterator[Tick]:
+    """A progress bar. With no total it only counts."""
+    if not shown:
+        yield lambda count, remark: None
+        return
+    from tqdm import tqdm
+
+    start = "{percentage:3.0f}% |{bar}| {n} of {total}" if total else "{n}"
+    layout = f"{start} {what}{{postfix}} [{{elapsed}}]"
+    with tqdm(total=total, file=sys.stderr, leave=False, bar_format=layout) as bar:
+
+        def tick(count: int, remark: str) -> None:
+            bar.set_postfix_str(remark, refresh=False)
+            bar.update(count)
+
+        yield tick
+
+
+def headed(name: object, unit: str) -> str:
+    return f"{name} [{unit}]" if unit else str(name)
+
+
+def as_csv(rows: Rows, digits: int = 12) -> str:
+    def cell(value: str | float) -> str:
+        return (value and as_csv_text(value)) if isinstance(value, str) else f"{value:.{digits}g}"
+
+    return "".join(",".join(map(cell, row)) + "\n" for row in rows)
+
+
+def aligned(rows: Rows) -> list[str]:
+    texts = [[cell if isinstance(cell, str) else f"{cell:.6g}" for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*texts, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in texts]
