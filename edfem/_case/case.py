@@ -4,7 +4,7 @@ import copy
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -92,14 +92,21 @@ def directory_of(case: Case) -> Path:
     return case._directory  # noqa: SLF001
 
 
-def for_a_study(case: Case, times: Iterable[float] = (), after: float | None = None) -> Case:
+def for_a_study(
+    case: Case,
+    times: Iterable[float] = (),
+    after: float | None = None,
+    until: Callable[[dict[str, Any]], bool] | None = None,
+) -> Case:
     """The case with settings that do not become a part of its text.
 
-    Its run also saves these output times, and keeps its extremes from the time `after` on.
+    Its run also saves these output times, keeps its extremes from the time `after` on, and stops
+    once `until` is true of those.
     """
     other, spec = copy.copy(case), spec_of(case)
     output = spec.output.model_copy(update={"times": [*spec.output.times, *times]})
-    other._spec = spec.model_copy(update={"output": output, "extremes_after": after})  # noqa: SLF001
+    own = {"output": output, "extremes_after": after, "until": until}
+    other._spec = spec.model_copy(update=own)  # noqa: SLF001
     return other
 
 

@@ -16,6 +16,7 @@ from edfem._runs.recorder import Recorder
 from edfem._support.errors import EdfemError, RunError
 
 _FIRST_CHECKPOINT = 0.5  # seconds; until then, a reader of the running job finds nothing
+_LOOK = 0.02  # seconds between two looks at whether a study has its answer
 _WORTH_SYNCING = 5.0  # seconds of work
 
 
@@ -23,6 +24,10 @@ class Interrupted(RunError):
     """A signal stopped the run, after a checkpoint."""
 
     signal = 0
+
+
+class Decided(RunError):
+    """The run has shown what a study asked of it."""
 
 
 class March:
@@ -39,7 +44,7 @@ class March:
         self._caught, self._show = caught, show
         self.first = self.now = recorder.record.time
         self._index, self._planned = recorder.record.outputs, [*times.tolist(), np.inf]
-        self._began = self._saved_at = time.perf_counter()
+        self._began = self._saved_at = self._looked_at = time.perf_counter()
         self._wait = _FIRST_CHECKPOINT
 
     def advance(self, problem: Problem, stepper: Stepper, follower: Follower | None) -> Verdict:
@@ -55,6 +60,10 @@ class March:
                 if steepness:
                     steepness.note(problem.points, now)
                 self._record()
+                if self._is_decided():
+                    if steepness:
+                        steepness.advise()
+                    raise Decided(f"the outcome was known at t = {now:.6g} s")
             due = time.perf_counter() > self._saved_at + min(self._wait, every)
             # One number tells every rank both things: 1 for a checkpoint, or a signal's number.
             call = int(problem.space.nodes.largest(max([due, *self._caught])))
@@ -87,6 +96,14 @@ class March:
             recorder.add(when, stepper.unknowns_at(when))
             self._index += 1
         self._show(now, recorder.nodes)
+
+    def _is_decided(self) -> bool:
+        until, tracer = self._problem.spec.until, self._recorder.tracer
+        if not until or time.perf_counter() < self._looked_at + _LOOK:
+            return False
+        tracer.flush()
+        self._looked_at = time.perf_counter()
+        return bool(until(tracer.extremes))
 
     def _account(self) -> float:
         elapsed, stepper = time.perf_counter() - self._began, self._stepper

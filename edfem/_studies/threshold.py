@@ -1,0 +1,244 @@
+"""Bracket the value of a key at which the outcome of a run changes."""
+
+import math
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import xarray as xr
+
+from edfem._case.case import Case, for_a_study, spec_of
+from edfem._formulas import units
+from edfem._results.checkpoint import read_record
+from edfem._results.result import Result, in_unit
+from edfem._runs.march import Decided
+from edfem._runs.meshing import space_of
+from edfem._runs.problem import Problem
+from edfem._studies.batch import Simulate
+from edfem._studies.dataset import StudyTable
+from edfem._studies.knobs import Span
+from edfem._studies.report import as_csv, headed
+from edfem._studies.trials import Trials, trials_in
+from edfem._support.errors import CaseError, EdfemError, RunError, brief, unknown, warn
+from edfem._support.parallel import on_root, together
+
+type When = str | Callable[[Result], object]
+
+_TABLE, _FIGURE = "threshold.csv", "threshold.png"
+_CONDITION = re.compile(r"\s*([^<>]+?)\s*([<>])=?\s*([^<>]+?)\s*")
+_WIDE = 4  # ends that are further apart than this factor are divided by ratios
+_NARROWEST = 1e-9  # of the range, for a threshold that lies at zero
+
+
+class _Condition:
+    """A stored quantity passes a level at a probe, at some time from `after` on."""
+
+    def __init__(self, case: Case, text: str, probe: str | None, after: float) -> None:
+        if not (match := _CONDITION.fullmatch(text)):
+            raise CaseError(f"when: write {brief(text)} as one comparison, such as 'ecs.K > 10 mM'")
+        with warnings.catch_warnings(action="ignore"):
+            stored = Problem(case, space_of(case, MPI.COMM_SELF)).units
+        (self._name, sign, level), probes = match.groups(), list(spec_of(case).probes)
+        if self._name not in stored:
+            raise CaseError(f"when: {unknown('stored quantity', self._name, stored)}")
+        if not probes:
+            raise CaseError("output.probes: the outcome is read at a probe; add one")
+        if probe is None and len(probes) > 1:
+            raise CaseError(f"probe: name the one at which to look, from {', '.join(probes)}")
+        if probe is not None and probe not in probes:
+            raise CaseError(f"probe: {unknown('probe', probe, probes)}")
+        self._level = in_unit(level, stored[self._name], "when")
+        if stored[self._name] != "1" and not units.quantity(level).dimension:
+            raise CaseError(f"when: give {level} a unit, such as {stored[self._name]}")
+        self._probe, self._side, self._after = probe or probes[0], 1 if sign == ">" else -1, after
+        self._place = probes.index(self._probe), list(stored).index(self._name)
+
+    def _is_met(self, extremes: dict[str, Any]) -> bool:
+        extreme = np.array(extremes["max" if self._side > 0 else "min"])[self._place]
+        return bool(self._side * (extreme - self._level) > 0)
+
+    def outcome(self, case: Case, simulate: Simulate) -> bool:
+        if self._after > (end := spec_of(case).time.end):
+            raise CaseError(f"after: the run ends at {end:g} s; give an earlier time")
+        try:
+            ready = for_a_study(case, after=self._after, until=self._is_met)
+            result = simulate(ready, comm=MPI.COMM_SELF)
+        except Decided:
+            return True
+        course = result.probes[self._name].sel(probe=self._probe, time=slice(self._after, None))
+        if course.isnull().any():
+            raise CaseError(f"probe: {self._name} does not exist at {self._probe}; choose another")
+        is_passed = (self._side * (course - self._level) > 0).any()  # between two of its steps
+        return bool(is_passed) or self._is_met(read_record(result.path)["extremes"])
+
+
+def _judged(when: Callable[[Result], object], result: Result) -> bool:
+    try:
+        answer = np.asarray(when(result))
+    except Exception as error:
+        raise CaseError(f"when: the function raised {error!r}") from error
+    if answer.size != 1 or answer.dtype != bool:
+        raise CaseError(f"when: the function gave {brief(answer.tolist())}; return True or False")
+    return bool(answer.item())
+
+
+class _Search:
+    def __init__(self, span: Span, trials: Trials, outcome: Callable[[Case], bool]) -> None:
+        self._span, self._trials, self._outcome = span, trials, outcome
+        self.known: dict[float, bool] = {}
+        self.failed: dict[float, EdfemError] = {}
+
+    def _try(self, values: list[float]) -> bool:
+        """Returns whether any of the runs gave an outcome."""
+        found = self._trials.run(
+            values, lambda value: np.array(self._outcome(self._span.case(value))), warns=True
+        )
+        for value, outcome in zip(values, found, strict=True):
+            if isinstance(outcome, CaseError):
+                raise CaseError(f"with {self._named(value)}: {outcome}")
+            if isinstance(outcome, EdfemError):
+                self.failed[value] = outcome
+            else:
+                self.known[value] = bool(outcome)
+        return any(value in self.known for value in values)
+
+    def _named(self, value: float) -> str:
+        return f"{self._span.name} = {self._span.text(value, 6)}"
+
+    def _changes(self) -> list[tuple[float, float]]:
+        values = sorted(self.known)
+        pairs = zip(values, values[1:], strict=False)
+        return [(a, b) for a, b in pairs if self.known[a] != self.known[b]]
+
+    def bracket(self, accuracy: float) -> tuple[float, float]:
+        span, ranks = self._span, self._trials.comm.size
+        self._try([span.low, span.high])
+        for value, error in self.failed.items():
+            raise RunError(f"the run at one end, {self._named(value)}, failed: {error}")
+        if not self._changes():
+            word = "true" if self.known[span.low] else "false"
+            raise CaseError(
+                f"{span.name}: the outcome is the same at both ends: {word} at "
+                f"{span.text(span.low, 6)} and at {span.text(span.high, 6)}; give another range"
+            )
+        shares = np.arange(1, ranks + 1) / (ranks + 1)
+        while True:
+            low, high = self._changes()[0]
+            least = _NARROWEST * (span.high - span.low) * (low * high <= 0)
+            if high - low <= max(accuracy * min(abs(low), abs(high)), least):
+                break
+            self._trials.remark = f"between {span.text(low, 4)} and {span.text(high, 4)}"
+            # Beside a run that fails, others may still tell on which side the threshold lies.
+            attempts = shares, np.array([0.11, 0.89])
+            if not any(self._try(_between(low, high, own)) for own in attempts):
+                value, error = self.failed.popitem()
+                raise RunError(
+                    f"the threshold lies {self._trials.remark}, but the runs between those fail. "
+                    f"With {self._named(value)}: {error}"
+                )
+        for value, error in self.failed.items():
+            warn(
+                self._trials.comm.rank,
+                f"a run failed and is left out, {self._named(value)}: {error}",
+            )
+        if len(self._changes()) > 1:
+            warn(
+                self._trials.comm.rank,
+                f"{span.name}: the outcome changes more than once in the range; this is the lowest "
+                "change that was seen",
+            )
+        return low, high
+
+
+def _between(low: float, high: float, shares: np.ndarray) -> list[float]:
+    by_ratios = low * high > 0 and not 1 / _WIDE < high / low < _WIDE
+    values = low * (high / low) ** shares if by_ratios else low + (high - low) * shares
+    # Round numbers read better, and differ from the exact ones by little of the bracket.
+    digits = 3 + max(math.ceil(math.log10(max(abs(low), abs(high)) / (high - low))), 0)
+    return [float(f"{value:.{digits}g}") for value in values]
+
+
+def _share(accuracy: object) -> float:
+    try:
+        share = units.magnitude(accuracy, "")
+    except ValueError:
+        share = 0
+    if not 1e-9 <= share < 1:
+        raise CaseError(
+            f"accuracy: give a share of the value, such as '1 %', not {brief(accuracy)}"
+        )
+    return share
+
+
+def find_threshold(
+    case: Case,
+    key: str,
+    ends: tuple[object, object],
+    when: When,
+    probe: str | None,
+    after: float | None,
+    accuracy: object,
+    output: Path | None,
+    overwrite: bool,
+    resume: bool,
+    progress: bool,
+    comm: MPI.Intracomm,
+    simulate: Simulate,
+) -> xr.Dataset:
+    with together(comm):
+        span, share = Span(case, key, *ends), _share(accuracy)
+        condition = _Condition(case, when, probe, after or 0.0) if isinstance(when, str) else None
+        if not (condition or callable(when)):
+            raise CaseError("when: give a text such as 'ecs.K > 10 mM', or a function of a result")
+        if not condition and (probe, after) != (None, None):
+            raise CaseError("probe and after go with a text; a function chooses those itself")
+
+    def outcome(own: Case) -> bool:
+        if condition:
+            return condition.outcome(own, simulate)
+        assert callable(when)
+        return _judged(when, simulate(own, comm=MPI.COMM_SELF))
+
+    name = when if isinstance(when, str) else getattr(when, "__name__", "the function")
+    question = {"key": key, "unit": span.unit, "when": name, "probe": probe, "after": after}
+    with trials_in(comm, output, _TABLE, [case], question, overwrite, resume, progress) as trials:
+        search = _Search(span, trials, outcome)
+        below, above = search.bracket(share)
+        values, unit = [*search.known, *search.failed], {"long_name": key, "units": span.unit}
+        table = StudyTable(
+            {
+                "below": ((), below, unit),
+                "above": ((), above, unit),
+                "outcome": ("run", [float(search.known.get(value, np.nan)) for value in values]),
+            },
+            {"value": ("run", values, unit)},
+            {"when": name + f" at {probe}" * bool(probe), "above_it": search.known[above]},
+        )
+        if folder := trials.folder:
+
+            def save() -> None:
+                from edfem._plots.bracket import draw_bracket
+
+                words = [str(search.known.get(value, "failed")).lower() for value in values]
+                rows = sorted(zip(values, words, strict=True))
+                folder.write_text(_TABLE, as_csv([(headed(key, span.unit), "outcome"), *rows]))
+                draw_bracket(table, spec_of(case).title, folder.claim(_FIGURE))
+
+            on_root(comm, save)
+    return table
+
+
+def report(table: xr.Dataset) -> str:
+    below, above = (
+        f"{table[end].item():.10g} {table[end].units}".strip() for end in ("below", "above")
+    )
+    first, second = ("false", "true") if table.above_it else ("true", "false")
+    return (
+        f"The threshold of {table['value'].long_name} lies between {below} and {above}.\n"
+        f"'{table.when}' is {first} below it and {second} above it, from {table.sizes['run']} runs."
+    )
