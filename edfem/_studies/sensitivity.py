@@ -1,0 +1,198 @@
+"""How each quantity at the probes changes with the logarithm of each key, over time."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import xarray as xr
+
+from edfem._case.case import Case, spec_of
+from edfem._formulas import units
+from edfem._results.result import reader_of
+from edfem._studies.batch import Simulate
+from edfem._studies.dataset import StudyTable
+from edfem._studies.knobs import Knob, changes
+from edfem._studies.report import Rows, aligned, as_csv, headed
+from edfem._studies.response import Response
+from edfem._studies.trials import trials_in
+from edfem._support.errors import CaseError, key_of, warn
+from edfem._support.parallel import on_root, together
+
+_TABLE, _RANKING, _FIGURE = "sensitivity.csv", "ranking.csv", "sensitivity.png"
+_PHYSICAL = (
+    "temperature",
+    "ions",
+    "ecs",
+    "cells",
+    "reactions",
+    "sources",
+    "boundaries",
+    "processes",
+)
+# These count, time or place something, or say what it is.
+_NOT_PHYSICAL = (
+    "valence",
+    "ions",
+    "during",
+    "pulses",
+    "time_course",
+    "at",
+    "surface",
+    "tag",
+    "power",
+)
+
+
+def _numbers(value: Any, *path: str) -> Iterator[str]:
+    if isinstance(value, dict):
+        for name, part in value.items():
+            if name not in _NOT_PHYSICAL or path == ("ions",):
+                yield from _numbers(part, *path, name)
+    elif isinstance(value, list):
+        for index, entry in enumerate(value):
+            yield from (f"{key}[{index}]" for key in _numbers(entry, *path) if "[" not in key)
+    elif isinstance(value, str | int | float) and not isinstance(value, bool):
+        try:
+            if units.quantity(value).value:
+                yield key_of(path)
+        except ValueError:
+            return
+
+
+def _physical(case: Case) -> Iterator[Knob]:
+    data = case.to_dict()
+    for key in (key for name in _PHYSICAL for key in _numbers(data.get(name), name)):
+        try:
+            yield Knob(case, key)
+        except CaseError:  # such as a whole number
+            continue
+
+
+def _knobs(case: Case, keys: Iterable[str] | None) -> list[Knob]:
+    names = [keys] if isinstance(keys, str) else list(keys or ())
+    knobs = [Knob(case, str(name)) for name in names] or list(_physical(case))
+    if len({(knob.key, *knob.places) for knob in knobs}) < len(knobs):
+        raise CaseError("keys: name each key once")
+    for knob in knobs:
+        if not knob.start:
+            raise CaseError(f"{knob.name}: it is zero, and so has no logarithm; give it a value")
+        if knob.key.startswith(("time.", "output.", "solver.")):
+            raise CaseError(
+                f"{knob.name}: it is no part of the model; use `converge` for its effect"
+            )
+    if not spec_of(case).probes:
+        raise CaseError("output.probes: sensitivities are taken at the probes; add one")
+    return knobs
+
+
+def find_sensitivities(
+    case: Case,
+    keys: Iterable[str] | None,
+    output: Path | None,
+    overwrite: bool,
+    resume: bool,
+    progress: bool,
+    comm: MPI.Intracomm,
+    simulate: Simulate,
+) -> xr.Dataset:
+    with together(comm):
+        knobs = _knobs(case, keys)
+
+    def courses(x: list[float], tolerance: float) -> np.ndarray:
+        own = changes(knobs, x) | {"time.tolerance": tolerance}
+        result = simulate(case.replace(own), comm=MPI.COMM_SELF)
+        return np.nan_to_num([result.probes[name].values for name in model["units"]]).ravel()
+
+    def as_given() -> tuple[dict[str, Any], xr.Dataset]:
+        result = simulate(case, comm=MPI.COMM_SELF)
+        model = reader_of(result).model
+        return model, xr.Dataset(result.probes[list(model["units"])].load().data_vars)
+
+    question = {"keys": " ".join(knob.name for knob in knobs)}
+    with trials_in(comm, output, _TABLE, [case], question, overwrite, resume, progress) as trials:
+        model, given = on_root(comm, as_given)
+        given = given.drop_vars([name for name in given.coords if name not in given.dims])
+        response = Response(knobs, courses, [case], trials, warns=False)
+        x, shape = np.zeros(len(knobs)), (len(given), -1)
+        values = response.required(x).reshape(shape)
+        noise = np.sqrt(np.mean(response.noise_at(x).reshape(shape) ** 2, axis=1)) + 1e-11
+        over_time = values.reshape(len(given), given.sizes["time"], given.sizes["probe"])
+        ranges, sizes = np.ptp(over_time, axis=1).max(axis=1), abs(values).max(axis=1)
+        # A quantity counts by how much it changes in the run, unless that is mere noise.
+        spreads = np.where(
+            ranges > 1e3 * noise, ranges, np.where(sizes > 1e3 * noise, sizes, np.inf)
+        )
+        each = values.shape[1]
+        columns = response.slopes(x, spreads.repeat(each), noise.repeat(each))
+        table = _table(knobs, columns, given, spreads, model, comm.rank)
+        table.attrs["runs"] = trials.runs + 1
+        if folder := trials.folder:
+
+            def save() -> None:
+                from edfem._plots.sensitive import draw_sensitivities
+
+                folder.write_text(_TABLE, as_csv(_rows(table), 6))
+                folder.write_text(_RANKING, as_csv(_ranking(table), 6))
+                draw_sensitivities(table, model, folder.claim(_FIGURE))
+
+            on_root(comm, save)
+    return table
+
+
+def _table(
+    knobs: list[Knob],
+    columns: list[np.ndarray | None],
+    given: xr.Dataset,
+    spreads: np.ndarray,
+    model: dict[str, Any],
+    rank: int,
+) -> xr.Dataset:
+    from edfem._plots.curves import usual_quantities
+
+    found = np.full((len(knobs), len(given), given.sizes["time"], given.sizes["probe"]), np.nan)
+    for own, knob, column in zip(found, knobs, columns, strict=True):
+        if column is None:
+            warn(rank, f"{knob.name}: the runs fail beside its value, so it has no sensitivity")
+        else:
+            own[:] = column.reshape(own.shape) * knob.logarithmic
+    usual = np.isin(list(map(str, given)), usual_quantities(model))
+    sizes = np.sqrt(np.mean(found**2, axis=(2, 3))) / spreads * usual
+    importance = sizes.max(axis=1)
+    variables = {
+        name: (("key", *part.dims), found[:, index] + 0 * part.values, {"units": part.units})
+        for index, (name, part) in enumerate(given.items())
+    }
+    coordinates = {
+        "key": [knob.name for knob in knobs],
+        "importance": ("key", importance),
+        "rank": ("key", 1 + np.argsort(np.argsort(-importance, kind="stable"))),
+        "most_affected": (
+            "key",
+            np.where(importance > 0, np.array(list(given))[sizes.argmax(axis=1)], ""),
+        ),
+    }
+    return StudyTable(variables, {**coordinates, **given.coords})
+
+
+def _rows(table: xr.Dataset) -> Rows:
+    yield ["key", "time [s]", "probe", *(headed(name, part.units) for name, part in table.items())]
+    numbers = np.stack([part.values for part in table.values()], axis=-1)
+    axes = [table[name].values.tolist() for name in ("key", "time", "probe")]
+    for key, time, probe in np.ndindex(numbers.shape[:3]):
+        yield [axes[0][key], f"{axes[1][time]:.12g}", axes[2][probe], *numbers[key, time, probe]]
+
+
+def _ranking(table: xr.Dataset) -> Rows:
+    ranked = table.sortby("rank")
+    yield ["key", "importance", "most affected"]
+    for key, size, name in zip(
+        *(ranked[n].values.tolist() for n in ("key", "importance", "most_affected")), strict=True
+    ):
+        yield [key, float(f"{size:.3g}"), name]
+
+
+def report(table: xr.Dataset) -> str:
+    return "\n".join(aligned(_ranking(table)))
