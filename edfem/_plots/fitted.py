@@ -4,34 +4,59 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from matplotlib.colors import to_rgb
 
 from edfem._plots import style
-from edfem._plots.labels import fitting, place, short, words
+from edfem._plots.labels import fitting, key_words, place, pretty, short, words
 from edfem._results.result import Result, in_unit, reader_of
 
 
-def draw_fit(table: xr.Dataset, units: dict[str, str], result: Result, path: Path) -> None:
-    """`units` has those of the data, and `result` is the fitted case's run."""
-    model, probes = reader_of(result).model, list(dict.fromkeys(table["probe"].values))
+def _values(table: xr.Dataset) -> list[str]:
+    names = ("key", "value", "standard_error", "unit")
+    return [
+        f"{key_words(key, 44)} = {value:.4g} ± {error:.2g} {pretty(unit)}"
+        for key, value, error, unit in zip(*(table[n].values.tolist() for n in names), strict=True)
+    ]
+
+
+def draw_fit(table: xr.Dataset, units: dict[str, str], results: list[Result], path: Path) -> None:
+    """`units` has those of the data, and `results` the run of each fitted case."""
+    models, values = [reader_of(result).model for result in results], _values(table)
+    curves = list(
+        dict.fromkeys(zip(table["experiment"].values, table["probe"].values, strict=True))
+    )
     pace, time_label = fitting("time", "s", table["time"].values)
-    with style.styled():
-        size, foot = (6 if len(units) == 1 else 4.3, 2.4), style.foot_for(len(probes))
-        figure, axes = style.grid(2, len(units), model["title"], size, foot=foot)
+    titles = [model["title"] for model in models]
+    if len(set(titles)) < len(titles):
+        titles = [f"experiment {index + 1}" for index in range(len(titles))]
+    with style.styled(editable=True):
+        size, foot = (6 if len(units) == 1 else 4.3, 2.4), style.foot_for(len(curves))
+        title, room = titles[0] * (len(titles) == 1), foot + 0.17 * len(values)
+        figure, axes = style.grid(2, len(units), title, size, foot=room)
+        figure.text(0.5, foot / figure.get_figheight(), "\n".join(values), ha="center", va="bottom")
         for (above, below), (name, unit) in zip(axes.T, units.items(), strict=True):
-            own, courses = table.isel(row=table["quantity"].values == name), result.probes[name]
-            scale = in_unit(f"1 {unit}", courses.units, name)
+            own = table.isel(row=table["quantity"].values == name)
+            first = own["experiment"].values[0]
+            shown, what = results[first].probes[name].units, words(name, models[first])
+            scale = in_unit(f"1 {unit}", shown, name)
             measured, misfit = scale * np.array([own["measured"], own["measured"] - own["fitted"]])
-            large, label = fitting(words(name, model), courses.units, measured)
-            small, misfit_label = fitting(words(name, model), courses.units, misfit)
-            for index, probe in enumerate(probes):
-                if (rows := own["probe"].values == probe).any():
+            (large, label), (small, misfit_label) = (
+                fitting(what, shown, v) for v in (measured, misfit)
+            )
+            for index, (experiment, probe) in enumerate(curves):
+                rows = (own["probe"].values == probe) & (own["experiment"].values == experiment)
+                if rows.any():
                     t, shade = pace * own["time"].values[rows], style.series(index)["color"]
-                    above.plot(t, large * measured[rows], ".", color=shade, alpha=0.5, ms=5)
+                    above.plot(t, large * measured[rows], ".", color=_pale(shade), ms=5)
                     # The data may be denser than the run's outputs.
-                    times = np.append(pace * courses.time.values, t)
-                    curve = np.append(courses.sel(probe=probe), (measured - misfit)[rows])
-                    order = times.argsort(kind="stable")
-                    above.plot(times[order], large * curve[order], color=shade, label=short(probe))
+                    course = results[experiment].probes[name].sel(probe=probe)
+                    times = np.append(pace * course.time.values, t)
+                    curve, order = (
+                        np.append(course, (measured - misfit)[rows]),
+                        times.argsort(kind="stable"),
+                    )
+                    whose = f"{short(titles[experiment], 20)}: " * (len(titles) > 1) + short(probe)
+                    above.plot(times[order], large * curve[order], c=shade, label=whose, zorder=3)
                     below.plot(t, small * misfit[rows], ".", color=shade, ms=4)
             below.axhline(0, color="0.6", linewidth=0.8)
             above.set(ylabel=label, title=f"{place(name)}: data and fit", xmargin=0.02)
@@ -41,3 +66,8 @@ def draw_fit(table: xr.Dataset, units: dict[str, str], result: Result, path: Pat
         style.letter(axes.flat)
         style.legend_below(figure, axes[0])
         style.save(figure, path)
+
+
+def _pale(colour: str) -> np.ndarray:
+    """Dense dots that were merely transparent would add up to the line's own colour."""
+    return 0.6 + 0.4 * np.array(to_rgb(colour))

@@ -1,6 +1,9 @@
-"""Fit keys of a case to measured time courses, by least squares."""
+"""Fit keys to the measured time courses of one or several experiments, by least squares."""
 
-from collections.abc import Iterable, Mapping
+import hashlib
+import shutil
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from itertools import combinations
 from pathlib import Path
 
@@ -12,17 +15,20 @@ from scipy.optimize import least_squares
 
 from edfem._case.case import Case
 from edfem._files.columns import Renaming
-from edfem._results.folder import Folder, as_csv_text
-from edfem._studies.batch import Simulate
+from edfem._results.folder import Folder
+from edfem._studies.batch import Simulate, run_name
 from edfem._studies.dataset import StudyTable
-from edfem._studies.knobs import Knob, changes
+from edfem._studies.experiments import Experiments
+from edfem._studies.knobs import changes
 from edfem._studies.measurements import Measurements
 from edfem._studies.misfit import Misfit
+from edfem._studies.report import Rows, as_csv
+from edfem._studies.trials import Trials, trials_in
 from edfem._studies.uncertainty import Uncertainty
 from edfem._support.errors import CaseError, RunError, brief, warn
 from edfem._support.parallel import on_root, together
 
-_TABLE, _FIGURE = "fit.csv", "fit.png"
+_TABLE, _FIGURE, _UNFINISHED = "fit.csv", "fit.png", ".unfinished-fit"
 _TRIALS_PER_KEY, _ROUNDS = 30, 3
 
 
@@ -72,86 +78,124 @@ def _minimised(misfit: Misfit) -> Uncertainty:
     return found
 
 
+@contextmanager
+def _trials(
+    experiments: Experiments,
+    data: Measurements,
+    output: Path | None,
+    overwrite: bool,
+    resume: bool,
+    comm: MPI.Intracomm,
+) -> Iterator[Trials]:
+    """They have a folder of their own, so that earlier results stay until the fit is done."""
+    place = output and output / _UNFINISHED
+
+    def require_room(folder: Folder) -> None:
+        if not (overwrite or (resume and (folder.path / _UNFINISHED).exists())):
+            folder.require_free()
+        folder.require_ours([_TABLE, _FIGURE, "case.toml"])
+
+    def tidy() -> None:
+        if place and Folder(place).own_files():
+            shutil.rmtree(place)
+            with suppress(OSError):
+                place.parent.rmdir()
+
+    if output:  # now, and not when the work is done
+        on_root(comm, lambda: require_room(Folder(output)))
+    rows = [data.times, data.names, data.probes, data.experiments, list(data.units.items())]
+    digest = hashlib.sha256(str([np.asarray(own).tolist() for own in rows]).encode()).hexdigest()
+    question = {"keys": " ".join(knob.name for knob in experiments.knobs), "data": digest[:16]}
+    how = overwrite, resume, False
+    with trials_in(comm, place, _TABLE, experiments.cases, question, *how) as trials:
+        try:
+            yield trials
+        except CaseError:
+            on_root(comm, tidy)
+            raise
+    on_root(comm, tidy)
+
+
 def run_fit(
-    case: Case,
-    path: Path,
+    cases: Sequence[Case],
+    tables: Sequence[object],
     vary: Iterable[str],
     columns: Renaming,
     output: Path | None,
     overwrite: bool,
+    resume: bool,
     progress: bool,
     comm: MPI.Intracomm,
     simulate: Simulate,
 ) -> xr.Dataset:
-    names = [vary] if isinstance(vary, str) else list(vary)
     with together(comm):
-        knobs = [Knob(case, str(name)) for name in names]
-        if not knobs or len({(knob.key, *knob.places) for knob in knobs}) < len(knobs):
-            raise CaseError("vary: name each key to fit, once")
+        if not cases or len(cases) != len(tables):
+            raise CaseError("data: give one table of data for each case, in the same order")
+        experiments = Experiments(cases, [vary] if isinstance(vary, str) else list(vary))
         if not isinstance(columns, Mapping) or not all(
             isinstance(old, str | int) and isinstance(new, str | None)
             for old, new in columns.items()
         ):
             raise CaseError('columns: give new names, as in {"Trace #1": "ecs.K", "notes": None}')
-        data = Measurements(path, case, {str(old): new for old, new in columns.items()})
-        if len(data.values) <= len(knobs):
-            raise CaseError(f"{path.name}: a fit needs more measured values than it has keys")
-    if output:  # now, and not when the work is done
-        if not overwrite:
-            on_root(comm, Folder(output).require_free)
-        on_root(comm, lambda: Folder(output).require_ours([_TABLE, _FIGURE, "case.toml"]))
-    for name in data.skipped:
-        warn(comm.rank, f"{path.name}: the column {brief(name)} has no numbers, and is left out")
-    misfit = Misfit(case, knobs, data, progress, comm, simulate)
-    found = _minimised(misfit)
+        data = Measurements(tables, cases, {str(old): new for old, new in columns.items()})
+        if len(data.values) <= len(experiments.knobs):
+            raise CaseError("data: a fit needs more measured values than it has keys")
+    for file, name in data.skipped:
+        warn(comm.rank, f"{file}: the column {brief(name)} has no numbers, and is left out")
+    for message in experiments.doubts():
+        warn(comm.rank, message)
+    with _trials(experiments, data, output, overwrite, resume, comm) as trials:
+        misfit = Misfit(experiments, data, trials, progress, simulate)
+        found = _minimised(misfit)
+        table = _table(misfit, found).assign_attrs(runs=trials.runs * len(cases))
     for message in found.doubts():
         warn(comm.rank, message)
-    pairs = list(zip(knobs, found.x, strict=True))
-    table = StudyTable(
-        {
-            "value": ("key", [knob.value(x) for knob, x in pairs]),
-            "standard_error": ("key", found.errors * [knob.slope(x) for knob, x in pairs]),
-            "correlation": (("key", "other"), found.correlation),
-            "measured": ("row", data.values),
-            "fitted": ("row", misfit.model(found.x)),
-        },
-        {"key": names, "other": names, "unit": ("key", [knob.unit for knob in knobs])},
-        {
-            "changes": changes(knobs, found.x.tolist(), digits=12),
-            "runs": misfit.runs,
-            "failed_runs": misfit.failures,
-            "converged": found.is_converged,
-        },
-    ).assign_coords(
-        time=("row", data.times), probe=("row", data.probes), quantity=("row", data.names)
-    )
     if output:
-        result = simulate(case.replace(table.changes), output, overwrite=overwrite, comm=comm)
+        places = [output / run_name(index) for index in range(len(cases))]
+        results = [
+            simulate(case, place if len(cases) > 1 else output, overwrite=True, comm=comm)
+            for case, place in zip(experiments.at(found.x.tolist(), 12), places, strict=True)
+        ]
 
         def save() -> None:
             from edfem._plots.fitted import draw_fit
 
-            Folder(output).write_text(_TABLE, _csv(table))
-            draw_fit(table, data.units, result, Folder(output).claim(_FIGURE))
+            Folder(output).write_text(_TABLE, as_csv(_rows(table), 8))
+            draw_fit(table, data.units, results, Folder(output).claim(_FIGURE))
 
         on_root(comm, save)
     return table
 
 
-def _csv(table: xr.Dataset) -> str:
-    keys = [as_csv_text(str(key)) for key in table["key"].values]
-    lines = [
-        ",".join(
-            [
-                "key,unit,value,standard error",
-                *(as_csv_text(f"correlation with {key}") for key in table["key"].values),
-            ]
-        )
-    ]
+def _table(misfit: Misfit, found: Uncertainty) -> xr.Dataset:
+    knobs, data = misfit.knobs, misfit.data
+    pairs, names = list(zip(knobs, found.x, strict=True)), [knob.name for knob in knobs]
+    rows = {"time": data.times, "probe": data.probes, "quantity": data.names}
+    rows["experiment"] = data.experiments
+    return StudyTable(
+        {
+            "value": ("key", [knob.value(x) for knob, x in pairs]),
+            "standard_error": ("key", found.errors * [knob.slope(x) for knob, x in pairs]),
+            "correlation": (("key", "other"), found.correlation),
+            "measured": ("row", data.values),
+            "fitted": ("row", misfit.response.required(found.x)),
+        },
+        {"key": names, "other": names, "unit": ("key", [knob.unit for knob in knobs])}
+        | {name: ("row", values) for name, values in rows.items()},
+        {
+            "changes": changes(knobs, found.x.tolist(), digits=12),
+            "failed_runs": misfit.response.failures,
+            "converged": found.is_converged,
+        },
+    )
+
+
+def _rows(table: xr.Dataset) -> Rows:
+    keys = table["key"].values.tolist()
+    yield ["key", "unit", "value", "standard error", *(f"correlation with {key}" for key in keys)]
     numbers = np.column_stack([table["value"], table["standard_error"], table["correlation"]])
-    for key, unit, row in zip(keys, table["unit"].values, numbers, strict=True):
-        lines.append(",".join([key, as_csv_text(unit or "1"), *(f"{n:.8g}" for n in row)]))
-    return "\n".join(lines) + "\n"
+    for key, unit, row in zip(keys, table["unit"].values.tolist(), numbers, strict=True):
+        yield [key, unit or "1", *row]
 
 
 def report(table: xr.Dataset) -> str:

@@ -1,11 +1,12 @@
 """Measured time courses, laid out like probes.csv, and a run's values at the same points."""
 
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 
 from edfem._case.case import Case, spec_of
-from edfem._files.columns import Column, Renaming, read_columns
+from edfem._files.columns import Column, Renaming
+from edfem._files.frames import columns_of
 from edfem._formulas import units
 from edfem._results.result import Result, reader_of
 from edfem._support import limits
@@ -13,87 +14,106 @@ from edfem._support.errors import CaseError, brief, unknown
 
 _NAMING = "Name a column with --column 'NAME=ecs.K', or leave it out with --skip NAME"
 _ROUNDING = 1e-11  # in the unit of a result
+_OF_RESULTS = ("mM", "mV", "umol/m^2/s", "mM/s", "um/s", "mV/um")  # and else SI
+
+
+def _rounding_in(unit: str) -> float:
+    try:
+        size, dimension = units.quantity(f"1 {unit}")
+    except ValueError:  # the first run says what the unit should be
+        return _ROUNDING
+    own = (found.value for found in map(units.unit, _OF_RESULTS) if found.dimension == dimension)
+    return _ROUNDING * next(own, 1.0) / size
 
 
 class Measurements:
-    """A row for each measured number, in the unit of its quantity's first column."""
+    """A row for each measured number of all experiments, in its quantity's first unit."""
 
-    def __init__(self, path: Path, case: Case, renaming: Renaming) -> None:
-        self._file, probes, end = (
-            path.name,
-            list(spec_of(case).probes),
-            spec_of(case).time.end,
-        )
+    def __init__(self, tables: Sequence[object], cases: Sequence[Case], renaming: Renaming) -> None:
+        self.units: dict[str, str] = {}
+        self.skipped: list[tuple[str, str]] = []  # with the name of their file
+        self._files: list[str] = []
+        parts = [
+            self._read(table, case, renaming, "data" + f"[{index}]" * (len(cases) > 1))
+            for index, (table, case) in enumerate(zip(tables, cases, strict=True))
+        ]
+        joined = map(np.concatenate, zip(*parts, strict=True))
+        # The deviations are NaN where the file has none.
+        self.names, self.times, self.values, self.deviations, self.probes = joined
+        self.experiments = np.arange(len(parts)).repeat([len(part[0]) for part in parts])
+        self.rows = {name: self.names == name for name in self.units}
+        self.rounding = np.zeros(len(self.times))
+        for name, unit in self.units.items():
+            self.rounding[self.rows[name]] = _rounding_in(unit)
+
+    def _read(self, table: object, case: Case, renaming: Renaming, label: str) -> list[np.ndarray]:
+        probes, end = list(spec_of(case).probes), spec_of(case).time.end
         if not probes:
             raise CaseError("output.probes: data is compared at the probes; add one")
         try:
-            columns, self.skipped = read_columns(path, renaming, probes)
+            file, columns, skipped = columns_of(table, label, renaming, probes)
         except ValueError as error:
             raise CaseError(str(error)) from None
-        self.units: dict[str, str] = {}
-        sizes = [self._size_of(column) for column in columns]
-        pairs = list(zip(columns, sizes, strict=True))
-        self.names = np.concatenate([[column.name] * len(column.times) for column in columns])
-        self.times = np.concatenate([column.times for column in columns])
-        self.values = np.concatenate([size * column.values for column, size in pairs])
-        self.deviations = np.concatenate(  # NaN where the file has none
-            [
-                size * (np.nan * c.values if c.deviations is None else c.deviations)
-                for c, size in pairs
-            ]
-        )
-        self.rows = {name: self.names == name for name in self.units}
-        self.rounding = np.zeros(len(self.times))
-        for name in (name for name in self.units if name in probes):
+        self._files.append(file)
+        self.skipped += [(file, name) for name in skipped]
+        for name in (column.name for column in columns if column.name in probes):
             raise CaseError(
-                f"{self._file}: the column {name} is named for a probe; say what it measures, as "
+                f"{file}: the column {name} is named for a probe; say what it measures, as "
                 f"in the header 'ecs.K@{name} [mM]', or with --column '{name}=ecs.K'"
             )
         only = probes[0] if len(probes) == 1 else ""
-        self.probes = np.array([label or only for column in columns for label in column.probes])
-        for probe in sorted(set(self.probes.tolist()) - set(probes)):
+        places = np.array([own or only for column in columns for own in column.probes])
+        for probe in sorted(set(places.tolist()) - set(probes)):
             problem = unknown("probe", probe, probes) if probe else "each row needs a 'probe'"
-            raise CaseError(f"{self._file}: {problem}")
-        if self.times.max() > end * (1 + 1e-9):
-            raise CaseError(f"time.end: {self._file} goes on to {self.times.max():g} s; end later")
-        self.distinct_times = np.unique(self.times[self.times > 0])
-        if len(self.distinct_times) > limits.OUTPUT_TIMES:
-            raise CaseError(
-                f"{self._file}: it has over {limits.OUTPUT_TIMES:,} times; average some"
-            )
+            raise CaseError(f"{file}: {problem}")
+        times = np.concatenate([column.times for column in columns])
+        if times.max() > end * (1 + 1e-9):
+            raise CaseError(f"time.end: {file} goes on to {times.max():g} s; end later")
+        if len(np.unique(times)) > limits.OUTPUT_TIMES:
+            raise CaseError(f"{file}: it has over {limits.OUTPUT_TIMES:,} times; average some")
+        pairs = [(column, self._size_of(column, file)) for column in columns]
+        deviations = [
+            size * (np.nan * c.values if c.deviations is None else c.deviations)
+            for c, size in pairs
+        ]
+        names = np.concatenate([[column.name] * len(column.times) for column in columns])
+        values = np.concatenate([size * column.values for column, size in pairs])
+        return [names, times, values, np.concatenate(deviations), places]
 
-    def _size_of(self, column: Column) -> float:
+    def _size_of(self, column: Column, file: str) -> float:
         if (first := self.units.setdefault(column.name, column.unit)) == column.unit:
             return 1.0
         try:
             return units.magnitude(f"1 {column.unit}", first) / units.unit(first).value
         except ValueError as error:
-            raise CaseError(f"{self._file}: {brief(column.name)}: {error}") from None
+            raise CaseError(f"{file}: {brief(column.name)}: {error}") from None
 
-    def simulated(self, result: Result) -> np.ndarray:
-        """The run has saved each of the data's times."""
-        values, saved, probes = np.empty(len(self.times)), reader_of(result).times, result.probes
-        if self.times.min() < saved[0]:
-            raise CaseError(f"{self._file}: remove the rows before the start, at {saved[0]:g} s")
-        for name, unit in self.units.items():
-            scalars = [str(k) for k, part in probes.items() if part.ndim == 2]
+    def times_of(self, experiment: int) -> list[float]:
+        return np.unique(self.times[(self.experiments == experiment) & (self.times > 0)]).tolist()
+
+    def simulated(self, result: Result, experiment: int) -> np.ndarray:
+        """For each of the experiment's rows. The run has saved each of the data's times."""
+        own, file = self.experiments == experiment, self._files[experiment]
+        found, saved, probes = np.empty(len(own)), reader_of(result).times, result.probes
+        if self.times[own].min() < saved[0]:
+            raise CaseError(f"{file}: remove the rows before the start, at {saved[0]:g} s")
+        scalars = [str(k) for k, part in probes.items() if part.ndim == 2]
+        for name in dict.fromkeys(self.names[own].tolist()):
             if name not in scalars:
-                raise CaseError(f"{self._file}: {unknown('quantity', name, scalars)}\n{_NAMING}")
+                raise CaseError(f"{file}: {unknown('quantity', name, scalars)}\n{_NAMING}")
             courses = probes[name].load()
             try:
-                scale = (
-                    units.magnitude(f"1 {unit}", courses.units) / units.unit(courses.units).value
-                )
+                size = units.magnitude(f"1 {self.units[name]}", courses.units)
             except ValueError:
                 raise CaseError(
-                    f"{self._file}: head the column '{name} [{courses.units}]', or with a unit "
+                    f"{file}: head the column '{name} [{courses.units}]', or with a unit "
                     "that converts to it"
                 ) from None
-            self.rounding[self.rows[name]] = _ROUNDING / scale
+            scale = size / units.unit(courses.units).value
             for probe in courses["probe"].values:
-                rows = self.rows[name] & (self.probes == probe)
-                values[rows] = np.interp(self.times[rows], saved, courses.sel(probe=probe)) / scale
-        return values
+                rows = own & self.rows[name] & (self.probes == probe)
+                found[rows] = np.interp(self.times[rows], saved, courses.sel(probe=probe)) / scale
+        return found[own]
 
     def spreads(self, model: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """For each row, the size by which its quantity counts, so that its unit does not matter.
@@ -113,7 +133,8 @@ class Measurements:
 
     def scatter(self, values: np.ndarray) -> float:
         """The mean square of what changes from each row to the next of its curve, as noise does."""
-        order = np.lexsort((self.times, self.probes, self.names))
-        names, probes = self.names[order], self.probes[order]
-        steps = np.diff(values[order])[(names[1:] == names[:-1]) & (probes[1:] == probes[:-1])]
+        curves = self.probes, self.names, self.experiments
+        order = np.lexsort((self.times, *curves))
+        goes_on = np.all([own[order][1:] == own[order][:-1] for own in curves], axis=0)
+        steps = np.diff(values[order])[goes_on]
         return float(np.mean(steps**2) / 2) if len(steps) else np.inf
