@@ -11,7 +11,7 @@ from edfem._support.version import __version__ as __version__
 
 if _TYPE_CHECKING:
     from edfem._api.runs import plot, rest, simulate, steady, weak_form
-    from edfem._api.studies import clamp, converge, fit, sweep
+    from edfem._api.studies import bifurcation, clamp, converge, fit, sensitivity, sweep, threshold
     from edfem._case.case import Case, read_case
     from edfem._model.custom.public import Field, Law, Process
     from edfem._model.membranes.python import Mechanism
@@ -29,6 +29,7 @@ __all__ = [
     "Process",
     "Result",
     "RunError",
+    "bifurcation",
     "clamp",
     "converge",
     "fit",
@@ -36,15 +37,25 @@ __all__ = [
     "plot",
     "read_case",
     "rest",
+    "sensitivity",
     "simulate",
     "steady",
     "sweep",
+    "threshold",
     "weak_form",
 ]
 
 _HOMES = {
     "_api.runs": ("plot", "rest", "simulate", "steady", "weak_form"),
-    "_api.studies": ("clamp", "converge", "fit", "sweep"),
+    "_api.studies": (
+        "bifurcation",
+        "clamp",
+        "converge",
+        "fit",
+        "sensitivity",
+        "sweep",
+        "threshold",
+    ),
     "_case.case": ("Case", "read_case"),
     "_model.custom.public": ("Field", "Law", "Process"),
     "_model.membranes.python": ("Mechanism",),

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from edfem._api.arguments import PathLike, as_case, communicator
+from edfem._api.arguments import PathLike, as_case, as_time, communicator
 from edfem._support.errors import CaseError
 
 if TYPE_CHECKING:
@@ -86,16 +86,12 @@ def steady(
     By default that is the middle of the first stretch in which the most sources are on.
     """
     ready, comm = as_case(case), communicator(comm, mesh)
-    from edfem._formulas import units
     from edfem._runs.meshing import space_of
     from edfem._runs.run import decide_start, run_to_steady
     from edfem._runs.surroundings import in_parallel, with_folder
     from edfem._support.parallel import on_root
 
-    try:
-        time = None if at is None else units.seconds(at)
-    except ValueError as error:
-        raise CaseError(f"at: {error}") from None
+    time = as_time(at, "at")
 
     def task(folder: Folder) -> None:
         on_root(comm, lambda: decide_start(ready, folder, overwrite, False))
@@ -137,7 +133,7 @@ def rest(case: Case | PathLike, *, comm: MPI.Intracomm | None = None) -> Case:
     from edfem._runs.surroundings import in_parallel
 
     with in_parallel(comm):
-        return case.replace(resting_changes(case, comm))
+        return case.replace(resting_changes(case, comm)[0])
 
 
 def plot(

@@ -11,12 +11,12 @@ import warnings
 import click
 
 import edfem
-from edfem._cli import run_commands, study_commands
+from edfem._cli import question_commands, run_commands, study_commands
 from edfem._cli.shared import say
 from edfem._support.errors import CaseError, EdfemError, ModelWarning
 from edfem._support.parallel import is_first_rank
 
-_COMMANDS = [*run_commands.COMMANDS, *study_commands.COMMANDS]
+_COMMANDS = [*run_commands.COMMANDS, *study_commands.COMMANDS, *question_commands.COMMANDS]
 
 
 @click.group(commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]})

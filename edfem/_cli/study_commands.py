@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import sys
 from pathlib import Path
 
 import click
@@ -16,13 +17,14 @@ from edfem._cli.shared import (
     output_option,
     overwrite_option,
     read,
+    resume_option,
     say,
     set_option,
 )
-from edfem._support.errors import CaseError
+from edfem._support.errors import CaseError, unknown
 
 _KEY = re.compile(
-    r"temperature|(time|mesh|regions|ecs|cells|ions|reactions|sources|boundaries|solver|output)"
+    r"temperature|(time|mesh|regions|ecs|cells|ions|reactions|sources|boundaries|processes|solver|output)"
     r'(\.([\w-]+|".*"))+(\[\d+\])*'
 )
 
@@ -70,8 +72,17 @@ def clamp(
 @set_option
 @no_plot_option
 @overwrite_option
-@click.option("--resume", is_flag=True, help="Keep the runs that DIR holds, and do the rest.")
+@resume_option
 @click.option("--after", metavar="TIME", help="Take the minima and maxima from this time on.")
+@click.option(
+    "--quantity", "names", multiple=True, metavar="NAME", help="Draw this. May be repeated."
+)
+@click.option("--probe", metavar="NAME", help="Draw this probe alone.")
+@click.option(
+    "--statistic",
+    type=click.Choice(["final", "min", "max", "range"]),
+    help="Draw this of each run.",
+)
 def sweep(
     case: str,
     key: str,
@@ -82,14 +93,21 @@ def sweep(
     overwrite: bool,
     resume: bool,
     after: str | None,
+    names: tuple[str, ...],
+    probe: str | None,
+    statistic: str | None,
 ) -> None:
     """Run a case for each of a key's values, into one table and one figure.
 
     More keys, each followed by its values, make a grid.
     """
-    from edfem._case.case import directory_of, parse_value
+    from edfem._case.case import directory_of, parse_value, spec_of
 
     folder, ready = folder_for(output, case, "-sweep"), read(case, settings)
+    if probe and probe not in (probes := spec_of(ready).probes):
+        raise CaseError(f"--probe: {unknown('probe', probe, probes)}")
+    if no_plot and (names or probe or statistic):
+        raise CaseError("--quantity, --probe and --statistic choose the figure; remove --no-plot")
     grid: dict[str, list[object]] = {key: []}
     for word in values:
         if _KEY.fullmatch(word) and not (directory_of(ready) / word).exists():
@@ -99,11 +117,20 @@ def sweep(
         else:
             grid[key].append(parse_value(word))
     axes, only = (grid, None) if len(grid) > 1 else (key, grid[key])
-    table = edfem.sweep(ready, axes, only, folder, overwrite=overwrite, resume=resume, after=after)
+    table = edfem.sweep(
+        ready,
+        axes,
+        only,
+        folder,
+        overwrite=overwrite,
+        resume=resume,
+        after=after,
+        progress=sys.stderr.isatty(),
+    )
     if not no_plot:
-        from edfem._plots.swept import draw_sweep
+        from edfem._plots.swept import Choice, draw_sweep
 
-        on_first_rank(lambda: draw_sweep(table, folder))
+        on_first_rank(lambda: draw_sweep(table, folder, Choice(names, probe, statistic)))
     count, place = table["run"].size, folder / "sweep.csv"
     if failed := int(table.coords.get("failed", table["run"] == "").sum()):
         raise edfem.RunError(f"{failed} of {count} runs failed; they are marked in {place}")
@@ -136,7 +163,8 @@ def converge(
 @click.command()
 @case_argument
 @click.argument("data", metavar="DATA.csv")
-@click.argument("keys", metavar="", nargs=-1)  # click gives an option only a fixed number of values
+# More experiments, and then more keys, since click gives an option only a fixed number of values.
+@click.argument("words", metavar="[CASE DATA.csv]...", nargs=-1)
 @click.option("--vary", multiple=True, required=True, metavar="KEY...", help="The keys to fit.")
 @click.option(
     "--column", "headers", multiple=True, metavar="NAME=HEADER",
@@ -146,19 +174,27 @@ def converge(
 @output_option
 @set_option
 @overwrite_option
+@resume_option
 def fit(
     case: str,
     data: str,
-    keys: tuple[str, ...],
+    words: tuple[str, ...],
     vary: tuple[str, ...],
     headers: tuple[str, ...],
     skip: tuple[str, ...],
     output: Path | None,
     settings: tuple[str, ...],
     overwrite: bool,
+    resume: bool,
 ) -> None:
-    """Fit keys of a case to time courses, in a file laid out like probes.csv."""
-    folder, ready = folder_for(output, case, "-fit"), read(case, settings)
+    """Fit keys of a case to time courses, in a file laid out like probes.csv.
+
+    Further pairs of a case and its data are experiments that share the keys.
+    """
+    files, keys = [case, data], list(words)
+    while len(keys) > 1 and (Path(keys[0]).is_file() or Path(keys[1]).is_file()):
+        files, keys = files + keys[:2], keys[2:]
+    folder, ready = folder_for(output, case, "-fit"), [read(own, settings) for own in files[::2]]
     columns: dict[str, str | None] = dict.fromkeys(skip)
     for entry in headers:
         name, _, header = (part.strip() for part in entry.rpartition("="))
@@ -166,12 +202,20 @@ def fit(
             raise CaseError(f"--column {entry}: name each column once, as in 'Trace #1=ecs.K'")
         columns[name] = header
     table = edfem.fit(
-        ready, data, [*vary, *keys], folder, columns=columns, overwrite=overwrite, progress=True
+        ready,
+        files[1::2],
+        [*vary, *keys],
+        folder,
+        columns=columns,
+        overwrite=overwrite,
+        resume=resume,
+        progress=True,
     )
     from edfem._studies.fit import report
 
     say(report(table), err=False)
-    say(f"The fitted case is {folder / 'case.toml'}, and its figure {folder / 'fit.png'}")
+    fitted = folder / ("case.toml" if len(ready) == 1 else "run-*/case.toml")
+    say(f"The fitted case is {fitted}, and its figure {folder / 'fit.png'}")
     if not table.converged:
         raise edfem.RunError("the fit has not converged; start it from other values")
 

@@ -1,7 +1,7 @@
 """One run for each of a key's values, or each point of a grid over several keys."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,11 @@ import xarray as xr
 from edfem._case.case import Case, for_a_study, spec_of
 from edfem._formulas import units
 from edfem._results.checkpoint import read_record
-from edfem._results.folder import CHECKPOINT, SWEEP, Folder, as_csv_text
+from edfem._results.folder import CHECKPOINT, SWEEP, Folder
 from edfem._results.result import Result, reader_of
 from edfem._runs.starting import require_resumable
 from edfem._studies.batch import Simulate, is_signal, run_name, shared_out, study_folder
+from edfem._studies.report import Rows, as_csv, counting, headed
 from edfem._support.errors import CaseError, EdfemError, RunError, brief, warn
 from edfem._support.parallel import on_root, together
 
@@ -31,18 +32,18 @@ def run_sweep(
     case: Case,
     axes: Mapping[str, Iterable[Any] | None],
     is_grid: bool,
+    since: float,
+    measure: Callable[[Result], object] | None,
     output: Path | None,
     overwrite: bool,
     resume: bool,
-    after: object,
+    progress: bool,
     comm: MPI.Intracomm,
     simulate: Simulate,
 ) -> xr.Dataset:
     grid = _listed(axes)
-    try:
-        since = 0.0 if after is None else units.seconds(after)
-    except ValueError as error:
-        raise CaseError(f"after: {error}") from None
+    if not (measure is None or callable(measure)):
+        raise CaseError("measure: give a function that takes a result and returns a number")
     if not spec_of(case).probes:
         raise CaseError("output.probes: a sweep tabulates the probes; add one")
     cases = _GridOfCases(case, grid)
@@ -60,17 +61,19 @@ def run_sweep(
         begun = record.get("extremes", {}).get("after") == since
         ready = for_a_study(found, after=since)
         result = simulate(ready, place, comm=MPI.COMM_SELF, overwrite=not begun, resume=begun)
-        return _statistics(result, since)
+        table = _statistics(result, since)
+        return table.assign(_measured(measure, result, table)) if measure else table
 
     with study_folder(comm, output, SWEEP, cases.valid, overwrite, resume) as folder:
         if folder and resume:
             on_root(comm, lambda: _require_same_sweep(folder, cases))
-        outcomes = shared_out(comm, one, len(cases))
+        with counting(progress and comm.rank == 0, "runs", len(cases)) as tick:
+            outcomes = shared_out(comm, one, len(cases), tick)
         table = None
         if any(isinstance(outcome, xr.Dataset) for outcome in outcomes.values()):
             table = _over_grid(grid, outcomes) if is_grid else _over_values(grid, outcomes)
             if folder:
-                on_root(comm, lambda: folder.write_text(SWEEP, _csv(table)))
+                on_root(comm, lambda: folder.write_text(SWEEP, as_csv(_rows(table))))
     failed = {index: error for index, error in outcomes.items() if isinstance(error, EdfemError)}
     lines = [
         f"with {', '.join(f'{key} = {brief(v)}' for key, v in cases.point(index).items())}: {error}"
@@ -164,6 +167,25 @@ def _statistics(result: Result, since: float) -> xr.Dataset:
     return xr.Dataset(variables, {"probe": probes["probe"].values, "statistic": list(_STATISTICS)})
 
 
+def _measured(
+    measure: Callable[[Result], object], result: Result, table: xr.Dataset
+) -> dict[str, tuple[tuple[()], float, dict[str, str]]]:
+    try:
+        found = measure(result)
+    except Exception as error:
+        raise CaseError(f"measure: the function raised {error!r}") from error
+    variables = {}
+    for name, value in found.items() if isinstance(found, Mapping) else [("measure", found)]:
+        number = np.asarray(value)
+        if number.size != 1 or number.dtype.kind not in "biuf":
+            raise CaseError(f"measure: it gave {brief(number.tolist())}; return one number, or NaN")
+        if name in table.variables or name in ("value", "run", "failed", "error"):
+            raise CaseError(f"measure: the name {name} is taken in the table; choose another")
+        unit = value.attrs.get("units", "") if isinstance(value, xr.DataArray) else ""
+        variables[str(name)] = (), float(number.item()), {"units": unit}
+    return variables
+
+
 def _coordinate(dimension: str, key: str, values: list[Any]) -> tuple[str, list, dict[str, str]]:
     """The values as numbers, in the first one's unit, if they are quantities of one kind."""
     single = [v[0] if isinstance(v, list) and len(v) == 1 else v for v in values]
@@ -213,20 +235,21 @@ def _over_grid(grid: dict[str, list[Any]], outcomes: _Outcomes) -> xr.Dataset:
     )
 
 
-def _csv(table: xr.Dataset) -> str:
-    def cell(value: str | float) -> str:
-        return (value and as_csv_text(value)) if isinstance(value, str) else f"{value:.12g}"
-
+def _rows(table: xr.Dataset) -> Rows:
     axes = [table[dimension] for dimension in table["run"].dims]
-    columns = [a.long_name + (f" [{a.units}]" if a.attrs.get("units") else "") for a in axes]
-    columns += ["run", "probe"]
-    columns += [f"{name} {s} [{part.units}]" for name, part in table.items() for s in _STATISTICS]
+    probed = {name: part for name, part in table.items() if "probe" in part.dims}
+    own = {name: part for name, part in table.items() if name not in probed}
     marks = ["error"] if "error" in table.coords else []
-    numbers = np.concatenate([part.sel(statistic=[*_STATISTICS]) for part in table.values()], -1)
-    rows = [columns + marks]
+    yield [
+        *(headed(axis.long_name, axis.attrs.get("units", "")) for axis in axes),
+        *("run", "probe"),
+        *(f"{name} {s} [{part.units}]" for name, part in probed.items() for s in _STATISTICS),
+        *(headed(name, part.attrs.get("units", "")) for name, part in own.items()),
+        *marks,
+    ]
+    numbers = np.concatenate([part.sel(statistic=[*_STATISTICS]) for part in probed.values()], -1)
     for *point, probe in np.ndindex(numbers.shape[:-1]):
         row = [axis.values[index].item() for axis, index in zip(axes, point, strict=True)]
         row += [str(table["run"].values[*point]), str(table["probe"].values[probe])]
-        row += numbers[*point, probe].tolist()
-        rows.append(row + [" ".join(table[mark].values[*point].split()) for mark in marks])
-    return "".join(",".join(map(cell, row)) + "\n" for row in rows)
+        row += [*numbers[*point, probe].tolist(), *(part.values[*point] for part in own.values())]
+        yield row + [" ".join(table[mark].values[*point].split()) for mark in marks]

@@ -126,7 +126,7 @@ def test_a_failed_trial_is_survived(pipette, monkeypatch):
             raise edfem.RunError("no convergence")
         return simulate(case, *arguments, **options)
 
-    monkeypatch.setattr("edfem._api.simulate", unreliable)
+    monkeypatch.setattr("edfem._api.studies.simulate", unreliable)
     found = edfem.fit(pipette, noisy(3), KEYS)
     assert found.failed_runs == 2 and found["value"].values == pytest.approx(TRUE, rel=0.02)
 

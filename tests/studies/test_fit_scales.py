@@ -97,7 +97,7 @@ def test_trials_keep_the_steps_of_the_case(monkeypatch):
         intervals.add(case.to_dict()["output"]["every"])
         return simulate(case, *arguments, **options)
 
-    monkeypatch.setattr("edfem._api.simulate", watched)
+    monkeypatch.setattr("edfem._api.studies.simulate", watched)
     edfem.fit(fault("fit-from-zero", output__every="0.3 s"), data_of("fit-from-zero"), RATE)
     assert intervals == {"0.3 s"}
 
