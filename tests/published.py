@@ -172,7 +172,50 @@ def point():
     return [(name, "", *values) for name, *values in rows]
 
 
-TABLES = (buffering, swelling, depression, tuttle, point)
+# The kind, the key's value, v_m in mV and the growing modes after it, by an independent solver.
+BRANCHES = {
+    "pump": [
+        ("hopf", 1.0672, -56.878, 2),
+        ("fold", 1.0648, -56.557, 1),
+        ("hopf", 32.9056, -34.005, 3),
+        ("fold", 39.3781, -29.635, 4),
+        ("hopf", 38.5254, -28.300, 2),
+        ("hopf", 28.7324, -25.318, 0),
+    ],
+    "vessel": [
+        ("hopf", 6.7149, -56.261, 2),
+        ("fold", 7.2629, -51.913, 1),
+        ("fold", 7.0467, -47.422, 2),
+        ("hopf", 14.4062, -39.599, 4),
+        ("hopf", 17.9624, -37.459, 2),
+        ("hopf", 22.2250, -34.942, 0),
+    ],
+}
+
+
+def branch(name):
+    case, rho = edfem.read_case("hubel2014"), "cells.neuron.mechanisms.pump.parameters.rho"
+    if name == "pump":
+        found = edfem.bifurcation(case.replace({"sources": {}}), rho, "0 uA/cm^2", "50 uA/cm^2")
+    else:
+        found = edfem.bifurcation(case, "sources.vessel.towards", "4 mM", "30 mM")
+    return found.isel(step=found["kind"].values != "")
+
+
+def branches():
+    labels = {"pump": "the pump's rate (µA/cm²)", "vessel": "the vessels' K⁺ (mM)"}
+    rows = []
+    for name, known in BRANCHES.items():
+        found = branch(name)
+        for kind, words in (("fold", "folds"), ("hopf", "Hopf points")):
+            own = [value for own, value, *_ in known if own == kind]
+            ours = found["value"].values[found["kind"] == kind]
+            lists = (", ".join(f"{value:.4f}" for value in values) for values in (own, ours))
+            rows.append((f"{words} over {labels[name]}", "", *lists))
+    return rows
+
+
+TABLES = (buffering, swelling, depression, tuttle, point, branches)
 
 if __name__ == "__main__":
     for table in TABLES:
