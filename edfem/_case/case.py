@@ -104,7 +104,8 @@ def for_a_study(
     once `until` is true of those.
     """
     other, spec = copy.copy(case), spec_of(case)
-    output = spec.output.model_copy(update={"times": [*spec.output.times, *times]})
+    times = [*spec.output.times, *times, *([after] if after else [])]
+    output = spec.output.model_copy(update={"times": times})
     own = {"output": output, "extremes_after": after, "until": until}
     other._spec = spec.model_copy(update=own)  # noqa: SLF001
     return other

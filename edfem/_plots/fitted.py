@@ -27,7 +27,7 @@ def draw_fit(table: xr.Dataset, units: dict[str, str], results: list[Result], pa
     )
     pace, time_label = fitting("time", "s", table["time"].values)
     titles = [model["title"] for model in models]
-    if len(set(titles)) < len(titles):
+    if len(titles) > 1 and len({short(title, 20) for title in titles if title}) < len(titles):
         titles = [f"experiment {index + 1}" for index in range(len(titles))]
     with style.styled(editable=True):
         size, foot = (6 if len(units) == 1 else 4.3, 2.4), style.foot_for(len(curves))

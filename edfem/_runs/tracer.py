@@ -132,7 +132,6 @@ class Tracer:
     def _note_extremes(self, probe: int, times: np.ndarray, course: np.ndarray) -> None:
         assert self._after is not None
         if times[-1] >= self._after:
-            first = [np.interp(self._after, times, row) for row in course]
-            counted = np.column_stack([first, course[:, times >= self._after]])
+            counted = course[:, times >= self._after]  # that time itself is among the outputs
             self._low[probe] = np.fmin(self._low[probe], counted.min(axis=1))
             self._high[probe] = np.fmax(self._high[probe], counted.max(axis=1))

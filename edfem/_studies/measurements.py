@@ -42,6 +42,11 @@ class Measurements:
         self.names, self.times, self.values, self.deviations, self.probes = joined
         self.experiments = np.arange(len(parts)).repeat([len(part[0]) for part in parts])
         self.rows = {name: self.names == name for name in self.units}
+        # Each quantity of each experiment has a size of its own, as in a series of doses.
+        groups = (
+            rows & (self.experiments == e) for rows in self.rows.values() for e in range(len(parts))
+        )
+        self.groups = [rows for rows in groups if rows.any()]
         self.rounding = np.zeros(len(self.times))
         for name, unit in self.units.items():
             self.rounding[self.rows[name]] = _rounding_in(unit)
@@ -122,7 +127,7 @@ class Measurements:
         quantity that is such noise in both the data and the model says nothing.
         """
         spreads = np.empty(len(self.values))
-        for rows in self.rows.values():
+        for rows in self.groups:
             values, least = self.values[rows], noise[rows][0]
             sizes = abs(values).max(), abs(model[rows]).max()
             spread = values.std()

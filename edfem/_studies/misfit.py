@@ -46,7 +46,7 @@ class Misfit:
         """Measure the solver's noise at a point, by another tolerance, and weigh the rows."""
         data, model = self.data, self.response.required(x)
         noise = self._noise = self.response.noise_at(x) + data.rounding
-        for rows in data.rows.values():
+        for rows in data.groups:
             noise[rows] = np.sqrt(np.mean(noise[rows] ** 2))
         self._spreads = data.spreads(model, noise)
         sizes, is_given = self._spreads, np.isfinite(data.deviations)

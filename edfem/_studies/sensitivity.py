@@ -118,7 +118,8 @@ def find_sensitivities(
         response = Response(knobs, courses, [case], trials, warns=False)
         x, shape = np.zeros(len(knobs)), (len(given), -1)
         values = response.required(x).reshape(shape)
-        noise = np.sqrt(np.mean(response.noise_at(x).reshape(shape) ** 2, axis=1)) + 1e-11
+        noise = np.sqrt(np.mean(response.noise_at(x).reshape(shape) ** 2, axis=1))
+        noise += [1e-16 if part.units == "mM" else 1e-11 for part in given.values()]  # rounding
         over_time = values.reshape(len(given), given.sizes["time"], given.sizes["probe"])
         ranges, sizes = np.ptp(over_time, axis=1).max(axis=1), abs(values).max(axis=1)
         # A quantity counts by how much it changes in the run, unless that is mere noise.

@@ -96,7 +96,7 @@ class Uncertainty:
         """The share of the data's variance that is left, if it is more than noise could be."""
         data, weights = self._misfit.data, self._misfit.weights
         left, varying = np.mean(self._residuals**2), weights * data.values
-        for rows in data.rows.values():
+        for rows in data.groups:
             varying[rows] -= weights[rows] * data.values[rows].mean()
         if left < max(2 * data.scatter(self._residuals), (10 * self._misfit.weighted_noise) ** 2):
             return 0.0

@@ -60,6 +60,12 @@ def test_a_threshold_in_the_unit_of_low_after_a_transient():
     assert_brackets(found, 500 / (1 - np.exp(-1)))
 
 
+def test_the_value_at_the_end_of_a_transient_is_exact():
+    case = filling(0, ecs__initial__X="1 mM", output__every="4 s")
+    found = edfem.threshold(case, DECAY, "0.1 /s", "2 /s", "ecs.X > 0.5 mM", after=1, accuracy=1e-3)
+    assert_brackets(found, np.log(2), 1e-3)
+
+
 def test_a_run_stops_once_its_outcome_is_known():
     """At the upper end it would blow up later."""
     runaway = {"equation": "-> X", "rate": "k * X**2", "parameters": {"k": "1 /mM/s"}}
@@ -229,6 +235,16 @@ def test_a_shared_key_with_two_values_is_named():
     with pytest.warns(edfem.ModelWarning, match="gives them one value"):
         edfem.fit([filling(2), filling(3)], [data, data], MAKING)
     assert "one table of data for each" in refusal(edfem.fit, [filling()] * 2, data, MAKING)
+
+
+@pytest.mark.filterwarnings("ignore:the fit is poor")
+def test_an_experiment_with_a_small_dose_counts_too():
+    doses, rates = (1, 1e-3), (0.8, 0.5)
+    data = [
+        pd.DataFrame({"time [s]": TIMES, "ecs.X [mM]": level(*own)})
+        for own in zip(doses, rates, strict=True)
+    ]
+    assert 0.55 < edfem.fit(list(map(filling, doses)), data, DECAY)["value"].item() < 0.75
 
 
 def test_a_stopped_fit_resumes(monkeypatch):

@@ -57,7 +57,9 @@ def test_the_slowest_modes_are_those_of_diffusion(divisions):
 @pytest.mark.parametrize("divisions", [None, [500]], ids=["point", "ARPACK"])
 def test_a_growing_oscillation_is_found_and_warned_of(divisions):
     case = box(brusselator(3), [30], divisions) if divisions else brusselator(3)
-    with pytest.warns(edfem.ModelWarning, match="unstable.* in 2 s, and oscillates at 0.138 Hz"):
+    with pytest.warns(
+        edfem.ModelWarning, match="unstable.* within 2 s, and oscillates at 0.138 Hz"
+    ):
         result = edfem.steady(case)
     assert result.summary["stability"]["stable"] is False
     assert eigenvalues(result)[0] == pytest.approx(0.5 + 0.75**0.5 * 1j, rel=1e-4)
@@ -115,6 +117,20 @@ def test_two_folds_over_a_key_that_acts_through_its_inverse():
     found = special(edfem.bifurcation(cubic(), "reactions.r.parameters.tau", "100 ms", "10 s"))
     assert found["kind"].values.tolist() == ["fold", "fold"] and found["value"].units == "ms"
     assert found["value"].values == pytest.approx(1e3 / (1 + np.array([2, -2]) / 27**0.5), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("rate", "high", "crossings"),
+    [("1 / b - 0.2", 1000, [5]), ("exp(-(b - 5)**2) - exp(-1)", 20, [4, 6])],
+)
+def test_a_key_that_changes_the_growth_but_not_the_state(rate, high, crossings):
+    own = {"equation": "-> X", "parameters": {"b": 9.0}, "define": {"growth": rate}}
+    reactions = {
+        "y": own | {"rate": "(growth * (X - mM) - (Y - mM)) / s"},
+        "z": {"equation": "-> Y", "rate": "(X - mM) / s"},
+    }
+    found = special(edfem.bifurcation(chemistry(reactions, (1, 1)), B, 1, high))
+    assert sorted(found["value"].values) == pytest.approx(crossings, rel=1e-4)
 
 
 def test_a_key_that_sets_a_conserved_total():

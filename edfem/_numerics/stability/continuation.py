@@ -60,7 +60,7 @@ class Continuation:
         self._failure, left = "Newton's method finds no steady state beyond it", _ITERATIONS
         while left := left - 1:
             with np.errstate(all="ignore"):
-                residual, jacobian, rough = family.linearised(x[:-1], x[-1])
+                residual, jacobian, rough, is_rough = family.linearised(x[:-1], x[-1])
             sides = np.column_stack(
                 [np.append(-residual, 0), last, np.pad(rough, ((0, 1), (0, 0)))]
             )
@@ -70,8 +70,7 @@ class Continuation:
                 step, tangent, *errors = np.linalg.solve(np.vstack([jacobian, row]), sides).T
             except np.linalg.LinAlgError:
                 return None
-            is_rough = max(self._length(error, x) for error in errors) > _ROUGH
-            if is_rough or len({member.modes for member in family.members}) > 1:
+            if is_rough or max(self._length(error, x) for error in errors) > _ROUGH:
                 if not family.halve():
                     raise Ended("the equations do not change smoothly with the key there")
                 family.focus(x[-1])
@@ -95,7 +94,8 @@ class Continuation:
                 raise Ended("the range ends there")
             while not (following := self._after(point, step)):
                 if (step := step / 2) < _SHORTEST:
-                    raise Ended(self._failure)
+                    is_at_an_end = abs(point.x[-1] - 0.5) > 0.5 - 1e-6  # where a rate may be zero
+                    raise Ended("the range ends there" if is_at_an_end else self._failure)
             gaps = [self._length(end.x - start.x, start.x) for end in (point, following)]
             taken = self._length(following.x - point.x, start.x)
             if is_closed := count > 2 and sum(gaps) < 1.05 * taken:
@@ -132,7 +132,8 @@ class Continuation:
         if first.unstable == second.unstable:
             return
         chord = second.x - first.x
-        is_located = self._length(chord, first.x) < _LOCATED
+        # In a range of many decades, the low values are all crowded at its start.
+        is_located = self._length(chord, first.x) < _LOCATED * np.clip(100 * first.x[-1], 1e-5, 1)
         if not is_located and (middle := self.at(first.x + chord / 2, chord)):
             yield from self._crossings(first, middle, turns)
             yield from self._crossings(middle, second, turns)

@@ -16,6 +16,8 @@ _POINTS = chebyshev.chebpts1(_NODES)  # which leave out the ends, where a key ma
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, _NODES - 1))
 _TO_SLOPES = chebyshev.chebder(_TO_SERIES)
 _NARROWEST = 2.0**-30
+_FIRST_PANELS = 4  # so that a bump in the parameter does not fall between the points
+_ROUGH, _ROUNDING = 1e-4, 1e-8  # in a series' last terms: of a matrix's entry, and of its row
 
 
 class Member(Protocol):
@@ -34,7 +36,10 @@ class Family[M: Member]:
         def panel(low: float, high: float) -> list[M]:
             return [build(low + (high - low) * (point + 1) / 2) for point in _POINTS]
 
-        self._edges, self._panel = [0.0, 1.0], lru_cache(3)(panel)
+        self._edges, self._panel = (
+            np.linspace(0, 1, _FIRST_PANELS + 1).tolist(),
+            lru_cache(3)(panel),
+        )
 
     def focus(self, p: float) -> bool:
         """Use the panel that holds p. Returns whether that is another one."""
@@ -58,10 +63,22 @@ class Family[M: Member]:
         """From a value of each member to that at p."""
         return np.tensordot(self._polynomials(p) @ _TO_SERIES, values, 1)
 
-    def linearised(self, u: np.ndarray, p: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The residual; its Jacobian, with a last column for p; and its series' last two terms."""
+    def linearised(
+        self, u: np.ndarray, p: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+        """The residual; its Jacobian, with a last column for p; its series' last two terms; and
+        whether the matrices are rough. They can be so alone: a time constant moves no state."""
         residuals = np.array([member.residual(u) for member in self.members])
         slope = self._polynomials(p)[:-1] @ _TO_SLOPES @ residuals * 2 / np.ptp(self._ends)
-        jacobian = self.mixed([member.jacobian(u) for member in self.members], p)
-        last = _TO_SERIES[-2:] @ residuals
-        return self.mixed(list(residuals), p), np.column_stack([jacobian, slope]), last.T
+        jacobians = [member.jacobian(u) for member in self.members]
+        is_rough = _is_rough(jacobians) or _is_rough([member.storage for member in self.members])
+        is_rough |= len({member.modes for member in self.members}) > 1
+        jacobian, last = self.mixed(jacobians, p), _TO_SERIES[-2:] @ residuals
+        return self.mixed(list(residuals), p), np.column_stack([jacobian, slope]), last.T, is_rough
+
+
+def _is_rough(matrices: Sequence[np.ndarray]) -> bool:
+    sizes = abs(np.array(matrices)).max(axis=0)
+    rows = sizes.max(axis=1, keepdims=True)
+    allowed = _ROUGH * sizes + _ROUNDING * rows + 1e-14 * rows.max()
+    return bool((abs(np.tensordot(_TO_SERIES[-2:], matrices, 1)) > allowed).any())

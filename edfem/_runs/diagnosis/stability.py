@@ -27,7 +27,7 @@ def stability(points: CompiledPoints, u: np.ndarray) -> dict[str, Any]:
         turning = f", and oscillates at {abs(rates[0].imag) / (2 * np.pi):.3g} Hz"
         warn(
             system.nodes.comm.rank,
-            f"this stationary state is unstable: a small disturbance grows e-fold in "
+            f"this stationary state is unstable: a small disturbance grows e-fold within "
             f"{1 / rates[0].real:.3g} s{turning * bool(rates[0].imag)}. Tissue will not "
             "stay in it; see what it does with a run",
         )
