@@ -164,7 +164,7 @@ def converge(
 @case_argument
 @click.argument("data", metavar="DATA.csv")
 # More experiments, and then more keys, since click gives an option only a fixed number of values.
-@click.argument("words", metavar="[CASE DATA.csv]...", nargs=-1)
+@click.argument("keys", metavar="[CASE DATA.csv]...", nargs=-1)
 @click.option("--vary", multiple=True, required=True, metavar="KEY...", help="The keys to fit.")
 @click.option(
     "--column", "headers", multiple=True, metavar="NAME=HEADER",
@@ -178,7 +178,7 @@ def converge(
 def fit(
     case: str,
     data: str,
-    words: tuple[str, ...],
+    keys: tuple[str, ...],
     vary: tuple[str, ...],
     headers: tuple[str, ...],
     skip: tuple[str, ...],
@@ -191,9 +191,9 @@ def fit(
 
     Further pairs of a case and its data are experiments that share the keys.
     """
-    files, keys = [case, data], list(words)
+    files = [case, data]
     while len(keys) > 1 and (Path(keys[0]).is_file() or Path(keys[1]).is_file()):
-        files, keys = files + keys[:2], keys[2:]
+        files, keys = [*files, *keys[:2]], keys[2:]
     folder, ready = folder_for(output, case, "-fit"), [read(own, settings) for own in files[::2]]
     columns: dict[str, str | None] = dict.fromkeys(skip)
     for entry in headers:

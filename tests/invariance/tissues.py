@@ -21,7 +21,7 @@ FEATURES = (
 # Each mixture compiles its own code, so they are drawn from a list, and the values afresh.
 MIXTURES = 23
 RARER = {"sheet": 0.25, "process": 0.3, "pool": 0.25, "vessel": 0.3}
-RARER |= {"lesion": 0.5, "end_feet": 0.45, "map": 0.3, "adapt": 0.3}
+RARER |= {"lesion": 0.5, "end_feet": 0.45, "map": 0.3, "adapt": 0}
 END = 4.0  # s
 CHANNEL = """NEURON {{ SUFFIX slow USEION k READ ek WRITE ik }}
 PARAMETER {{ gbar = 1 tau = 1 }}
@@ -60,6 +60,8 @@ class Messenger(edfem.Process):
 def mixture(seed):
     generator = np.random.default_rng(seed % MIXTURES)
     chosen = {name for name in FEATURES if generator.random() < RARER.get(name, 0.5)}
+    if seed % 10 == 3:  # it compiles nothing of its own, so it goes with every mixture in turn
+        chosen |= {"adapt"}
     if "sheet" not in chosen:
         chosen -= {"folded"}
     return chosen - {"ramp"} if {"firing", "sheet"} & chosen else chosen

@@ -28,8 +28,9 @@ def test_a_state_that_no_run_settles_in_gets_a_warning():
         reactions={name: table | {"in": "ecs"} for name, table in reactions.items()},
         ecs__initial={"X": "1.5 mM", "Y": "2 mM", "Z": "100 mM"},
     )
-    with pytest.warns(edfem.ModelWarning, match="has not settled"):
+    with pytest.warns(edfem.ModelWarning) as caught:
         fields = edfem.steady(case).fields
+    assert "has not settled" in str(caught[0].message) and "unstable:" in str(caught[1].message)
     assert fields["ecs.Y"].values == pytest.approx(3, rel=1e-6)
 
 
