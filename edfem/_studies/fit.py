@@ -2,6 +2,7 @@
 
 import hashlib
 import shutil
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import combinations
@@ -85,6 +86,7 @@ def _trials(
     output: Path | None,
     overwrite: bool,
     resume: bool,
+    progress: bool,
     comm: MPI.Intracomm,
 ) -> Iterator[Trials]:
     """They have a folder of their own, so that earlier results stay until the fit is done."""
@@ -106,7 +108,7 @@ def _trials(
     rows = [data.times, data.names, data.probes, data.experiments, list(data.units.items())]
     digest = hashlib.sha256(str([np.asarray(own).tolist() for own in rows]).encode()).hexdigest()
     question = {"keys": " ".join(knob.name for knob in experiments.knobs), "data": digest[:16]}
-    how = overwrite, resume, False
+    how = overwrite, resume, progress and sys.stderr.isatty()
     with trials_in(comm, place, _TABLE, experiments.cases, question, *how) as trials:
         try:
             yield trials
@@ -144,7 +146,7 @@ def run_fit(
         warn(comm.rank, f"{file}: the column {brief(name)} has no numbers, and is left out")
     for message in experiments.doubts():
         warn(comm.rank, message)
-    with _trials(experiments, data, output, overwrite, resume, comm) as trials:
+    with _trials(experiments, data, output, overwrite, resume, progress, comm) as trials:
         misfit = Misfit(experiments, data, trials, progress, simulate)
         found = _minimised(misfit)
         table = _table(misfit, found).assign_attrs(runs=trials.runs * len(cases))

@@ -72,7 +72,11 @@ class Misfit:
         size = np.sqrt(np.mean(residuals**2))
         misfit = f"misfit {size:.4g}" if np.isfinite(size) else "failed"
         if self._progress:
-            print(f"Run {run or self._trials.runs}: {self.values(x)}: {misfit}", file=sys.stderr)
+            from tqdm import tqdm  # which keeps a progress bar below the line
+
+            tqdm.write(
+                f"Run {run or self._trials.runs}: {self.values(x)}: {misfit}", file=sys.stderr
+            )
 
     def derivatives(self, x: np.ndarray) -> np.ndarray:
         if x.tobytes() in self._slopes:
