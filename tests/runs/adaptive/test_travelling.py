@@ -96,7 +96,9 @@ def test_spreading_depression_on_a_sheet(name):
 def test_a_second_front_starts_late_somewhere_else():
     case = box(triggered("ellingsrud2021", late=((2130, 530), 4)), [2800, 1200], [7, 3], adapt=True)
     result = edfem.simulate(case.replace({"time.end": "18 s", "output.every": "6 s"}))
-    assert_radial(result, "ellingsrud2021", [(0, 0), ([2130, 530], 4)], 2)
+    # A sealed wall hastens a front as its mirror image would.
+    late = [(place, 4) for place in ([2130, 530], [2130, -530], [2130, 1870], [3470, 530])]
+    assert_radial(result, "ellingsrud2021", [(0, 0), ([0, 2400], 0), *late], 2)
 
 
 @pytest.mark.slow
@@ -116,14 +118,17 @@ def test_a_front_passes_a_lesion_as_on_a_fine_mesh():
 
 @pytest.mark.parametrize("dimension", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_front_that_its_far_tail_pulls(dimension):
-    """Fisher's front lags behind 2 sqrt(D k) t by 1.5 sqrt(D / k) ln t (Bramson 1978)."""
-    changes = {"reactions__release__rate": "K * (1 - K/mM) / s", "time__end": "40 s"}
+    """Fisher's front lags behind 2 sqrt(D k) t by 1.5 sqrt(D / k) ln t (Bramson 1978).
+
+    After some 35 e-foldings the rounding ahead of it has grown up too, so the run ends sooner.
+    """
+    changes = {"reactions__release__rate": "K * (1 - K/mM) / s", "time__end": "27 s"}
     changes |= {
         "ecs__initial__K": "where(x < 50*um, 1, 0) * mM",
         "reactions__release__define": None,
     }
     case = bistable([2400, 60][:dimension], [6, 1][:dimension], **changes)
     arrival = edfem.simulate(case).front("ecs.K", 0.5).arrival
-    first, last = (arrival[arrival.x == x].mean().item() for x in (1200, 2000))
+    first, last = (arrival[arrival.x == x].mean().item() for x in (800, 1200))
     way = np.sqrt(1960 / 1.6**2) * (2 * (last - first) - 1.5 * np.log(last / first))
-    assert way == pytest.approx(800, rel=0.02)
+    assert way == pytest.approx(400, rel=0.02)
