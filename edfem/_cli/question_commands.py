@@ -9,6 +9,8 @@ import click
 
 import edfem
 from edfem._cli.shared import (
+    SIGNED,
+    at_option,
     case_argument,
     folder_for,
     output_option,
@@ -19,19 +21,15 @@ from edfem._cli.shared import (
     set_option,
 )
 
-_SIGNED = {"ignore_unknown_options": True}  # a value may start with a minus
 
-
-@click.command(context_settings=_SIGNED)
+@click.command(context_settings=SIGNED)
 @case_argument
 @click.argument("key")
 @click.argument("low")
 @click.argument("high")
 @output_option
 @set_option
-@click.option(
-    "--at", metavar="TIME", help="Take the sources as at this time  [default: when most are on]"
-)
+@at_option
 @overwrite_option
 def bifurcation(
     case: str,
@@ -54,7 +52,7 @@ def bifurcation(
     say(f"The table and the figure are in {folder}")
 
 
-@click.command(context_settings=_SIGNED)
+@click.command(context_settings=SIGNED)
 @case_argument
 @click.argument("key")
 @click.argument("low")

@@ -11,6 +11,7 @@ import click
 
 import edfem
 from edfem._cli.shared import (
+    at_option,
     case_argument,
     folder_for,
     no_plot_option,
@@ -86,9 +87,7 @@ def run(
 @case_argument
 @output_option
 @set_option
-@click.option(
-    "--at", metavar="TIME", help="Take the sources as at this time  [default: when most are on]"
-)
+@at_option
 @no_plot_option
 @overwrite_option
 def steady(

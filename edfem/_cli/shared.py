@@ -26,6 +26,10 @@ set_option = click.option(
 )  # fmt: skip
 no_plot_option = click.option("--no-plot", is_flag=True, help="Draw no figures.")
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace earlier results in DIR.")
+SIGNED = {"ignore_unknown_options": True}  # for a command whose values may start with a minus
+at_option = click.option(
+    "--at", metavar="TIME", help="Take the sources as at this time  [default: when most are on]"
+)
 resume_option = click.option(
     "--resume", is_flag=True, help="Keep the runs that DIR holds, and do the rest."
 )

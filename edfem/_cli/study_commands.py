@@ -10,6 +10,7 @@ import click
 
 import edfem
 from edfem._cli.shared import (
+    SIGNED,
     case_argument,
     folder_for,
     no_plot_option,
@@ -64,7 +65,7 @@ def clamp(
     say(f"The figure is {folder / 'clamp.png'}, and its currents are in {folder / 'clamp.csv'}")
 
 
-@click.command(context_settings={"ignore_unknown_options": True})  # a value may start with a minus
+@click.command(context_settings=SIGNED)
 @case_argument
 @click.argument("key")
 @click.argument("values", metavar="VALUE...", nargs=-1, required=True)

@@ -45,8 +45,7 @@ class Knob:
             raise CaseError(
                 f"{name}: {brief(given)} is not one number; {remedy or 'choose a key that is'}"
             ) from None
-        one, none = (units.quantity(f"{number} {self.unit}").value for number in (1, 0))
-        self._size = abs(self.start) or 1 / (one - none)
+        self._size = abs(self.start) or 1 / _in_si(self.unit)[0]
         self._is_unsigned = self.start >= 0 and _is_unsigned(owner, self.key, given)
         self.by_factors = False  # so that the next line can try the opposite sign
         self.by_factors = self.start > 0 and not self._is_valid(-1.001)
@@ -68,8 +67,8 @@ class Knob:
     @property
     def logarithmic(self) -> float:
         """The change of position for a unit change of the key's logarithm in SI, at the start."""
-        one, none = (units.quantity(f"{number} {self.unit}").value for number in (1, 0))
-        return (self.start + none / (one - none)) / self.slope(0)
+        size, zero = _in_si(self.unit)
+        return (self.start + zero / size) / self.slope(0)
 
     def text(self, x: float, digits: int = 15) -> str | float:
         number = float(f"{self.value(x):.{digits}g}")
@@ -119,11 +118,11 @@ class Span:
             self.case(end)
 
     def _number(self, given: object) -> float:
-        one, none = (units.quantity(f"{number} {self.unit}").value for number in (1, 0))
+        size, zero = _in_si(self.unit)
         like = units.as_written(self.knob.text(0))[1]
         for own in (given, f"1 {self.unit}"):
             units.magnitude(own, like and units.in_si(units.quantity(f"1 {like}").dimension))
-        return float(f"{(units.quantity(given).value - none) / (one - none):.14g}")
+        return float(f"{(units.quantity(given).value - zero) / size:.14g}")
 
     def text(self, value: float, digits: int = 15) -> str | float:
         number = float(f"{value:.{digits}g}")
@@ -149,6 +148,12 @@ def with_texts(knobs: Sequence[Knob], texts: Sequence[str | float]) -> dict[str,
             entries = entries[place]
         entries[last[-1]] = text
     return found
+
+
+def _in_si(unit: str) -> tuple[float, float]:
+    """A unit's size, and its zero, which for degrees Celsius is not that of SI."""
+    one, zero = (units.quantity(f"{number} {unit}").value for number in (1, 0))
+    return one - zero, zero
 
 
 def _is_unsigned(owner: object, key: str, given: object) -> bool:

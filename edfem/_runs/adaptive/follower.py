@@ -212,9 +212,8 @@ class Follower:
 
     def _is_wasteful(self) -> bool:
         """Whether the state needs far fewer nodes than it has at some time on this mesh."""
-        is_due = self._steps % _REVIEW == 1 or self._steps > max(
-            3 * self._pace, _BRIEF
-        )  # long steps
+        has_long_steps = self._steps > max(3 * self._pace, _BRIEF)
+        is_due = self._steps % _REVIEW == 1 or has_long_steps
         if not is_due or len(self._space.nested.points) < 1.5 * len(self.floor.points):
             return False
         space, sizes = self._space, self._gauge.needs(self._state, 0 * self._state).sizes
