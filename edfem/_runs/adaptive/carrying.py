@@ -28,10 +28,11 @@ def carry(old: Problem, state: np.ndarray, space: FineSpace) -> tuple[Problem, n
     interpolation = Interpolation(old.space, space, absent(old.model))
 
     def settled(model: Model) -> Nodal:
+        """All other initial values come afresh from the case."""
         found = interpolation(
             np.column_stack([old.tissue.initial[name] for name in names]), absent(model)
         )
-        return dict(zip(names, found.T, strict=True))
+        return {f.name: own for f, own in zip(old.system.fields, found.T, strict=True) if f.settles}
 
     new = Problem(old.case, space, settled=settled)
     system, is_absent = new.system, absent(new.model)

@@ -109,11 +109,25 @@ def test_a_front_passes_a_lesion_as_on_a_fine_mesh():
     case = box(triggered("ellingsrud2021"), [1, 1], [1, 1]).replace(changes)
     fine, adapted = (
         edfem.simulate(box(case, [1200, 800], n, adapt=adapt)).front("ecs.K", "10 mM").arrival
-        for n, adapt in (([180, 120], False), ([3, 2], True))
+        for n, adapt in (([120, 80], False), ([3, 2], True))
     )
     places = zip(adapted.x.values, adapted.y.values, strict=True)
     same = [np.hypot(fine.x - x, fine.y - y).values.argmin() for x, y in places]
-    assert adapted.values[1:] == pytest.approx(fine.values[same][1:], rel=0.01, abs=0.02)
+    assert np.isnan(adapted.values).sum() == 1  # the corner in the lesion's shadow
+    assert adapted.values[1:] == pytest.approx(fine.values[same][1:], rel=0.01, nan_ok=True)
+
+
+def test_a_new_mesh_takes_its_volumes_from_the_case():
+    """Each mesh mixes the two sides of a lesion's edge in its own way. The neurons swell a little,
+    and what that concentrates must fall off steadily into the lesion."""
+    changes = {"time.end": "0.05 s", "regions.lesion": {"x": ["470 um", "730 um"]}}
+    changes["cells.neuron.volume_fraction"] = {"default": 0.8, "lesion": 0}
+    changes["output.probes"] = {f"at{x}": [f"{x} um"] for x in range(420, 530, 5)}
+    case = box(edfem.read_case("ellingsrud2021"), [1200], [3], adapt=True)
+    result = edfem.simulate(case.replace(changes | {"cells.neuron.mechanisms.trigger": None}))
+    assert result.summary["solver"]["mesh_changes"] > 2
+    assert np.all(np.diff(result.probes["ecs.Cl"][-1]) < 0)
+    assert result.probes["neuron.volume_fraction"][-1, :5].values == pytest.approx(0.8, abs=1e-3)
 
 
 @pytest.mark.parametrize("dimension", [1, pytest.param(2, marks=pytest.mark.slow)])
