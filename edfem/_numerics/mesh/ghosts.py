@@ -26,9 +26,18 @@ class Nodes:
             PETSc.IntType
         )
 
+    @cached_property
+    def _exchanges(self) -> dict[int, "Ghosted"]:
+        """By width. Setting one up costs far more than using it."""
+        return {}
+
     def summed(self, values: np.ndarray) -> np.ndarray:
         """Sum the ranks' values at each node, and give the sums to owners and ghosts alike."""
-        shared = Ghosted(self, int(np.prod(values.shape[1:])))
+        if self.comm.size == 1:
+            return values.astype(float, order="C")
+        if (width := int(np.prod(values.shape[1:]))) not in self._exchanges:
+            self._exchanges[width] = Ghosted(self, width)
+        shared = self._exchanges[width]
         shared.array[:] = values.reshape(shared.array.shape)
         shared.add_to_owners()
         shared.update_ghosts()
@@ -38,7 +47,11 @@ class Nodes:
         return values if self.comm.size == 1 else self.comm.allreduce(values)
 
     def largest(self, value: float) -> float:
-        return value if self.comm.size == 1 else float(np.max(self.comm.allgather(value)))
+        """NaN if any rank's is, which MPI's own maximum does not promise."""
+        if self.comm.size == 1:
+            return value
+        self.comm.Allgather(np.array(value, float), values := np.empty(self.comm.size))
+        return float(values.max())
 
 
 class Ghosted:
