@@ -91,3 +91,7 @@ def part_uses(part: Part, name: str) -> bool:
     if isinstance(part, FromFile):
         return name == "t"
     return isinstance(part, Formula) and name in part.variables
+
+
+def is_constant(part: Part) -> bool:
+    return all(map(is_constant, part)) if isinstance(part, tuple) else isinstance(part, float)

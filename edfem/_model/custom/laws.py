@@ -73,7 +73,7 @@ class UserProcess(TableProcess[UserTable]):
         media: dict[str, Conductance] = {
             f"{n} space": partial(materials.open_space, n) for n in conducting
         }
-        return media | {_OPEN: partial(np.tile, identity, (*space.cells.shape, 1, 1))}
+        return media | {_OPEN: partial(np.tile, identity, (1, 1, 1, 1))}
 
     def add_laws(self, site: Site) -> None:
         for given, law in self._laws(site).items():

@@ -120,5 +120,5 @@ class Materials:
         self._regions.note_leak(*next(iter(self._spec.per_volume(compartment).items())))
         fraction = self.by_cell(compartment)
         if presence := self.patchy.get(compartment):
-            fraction *= presence.conducting()[:, None]
+            fraction = fraction * presence.conducting()[:, None]
         return fraction[..., None, None] * np.eye(self._regions.space.ambient_dimension)

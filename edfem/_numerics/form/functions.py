@@ -5,7 +5,6 @@ import numpy as np
 import ufl
 
 from edfem._numerics.lawset import Expr
-from edfem._numerics.mesh.operators import tensor_function
 from edfem._numerics.system.system import System
 
 
@@ -53,7 +52,11 @@ class FormSymbols:
     def carry(self, medium: str, value: Expr = None) -> Expr:
         space = self._space
         if medium not in self._media:
-            tensor = tensor_function(space, self._system.media[medium]() / space.domain.unit**2)
+            shape = (space.ambient_dimension, space.ambient_dimension)
+            broken = dolfinx.fem.functionspace(space.mesh, ("DG", space.degree, shape))
+            tensor, cells = dolfinx.fem.Function(broken), broken.dofmap.list[: len(space.cells)]
+            values = self._system.media[medium]() / space.domain.unit**2
+            tensor.x.array.reshape(-1, *shape)[cells] = values
             self._media[medium] = tensor[0, 0] if space.ambient_dimension == 1 else tensor
         return self._media[medium] if value is None else self._media[medium] * value
 

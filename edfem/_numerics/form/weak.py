@@ -12,7 +12,7 @@ import ufl
 
 from edfem._numerics.form.functions import FormSymbols
 from edfem._numerics.lawset import Expr
-from edfem._numerics.mesh.operators import transport_measure
+from edfem._numerics.mesh.operators import transport_degree
 from edfem._numerics.mesh.space import Measure
 from edfem._numerics.system.system import System
 
@@ -74,8 +74,10 @@ class Form:
         it at the points of the form's other rules.
         """
         space = self.system.space
-        if space.degree > 1 or not space.simplex or space.radial_power:
-            return transport_measure(space)
+        if (degree := transport_degree(space)) is None:
+            return space.vertex_rule
+        if degree > 1:
+            return space.swept(ufl.dx(space.mesh, degree=degree))
         (middle,), (size,) = basix.make_quadrature(space.cell_type, 1)
         points = middle + np.outer([-1e-5, 1e-5], np.arange(1, space.cell_dimension + 1))
         rule = {"quadrature_points": points, "quadrature_weights": np.full(2, size / 2)}

@@ -1,4 +1,4 @@
-"""Mass and transport operators, assembled once by DOLFINx.
+"""Mass and transport operators, computed once for each mesh.
 
 Transport is linear in c and in v separately, so the tensor
 
@@ -9,21 +9,23 @@ over the pairs (i, j), called edges here, of an antisymmetric flux. That is also
 conserved to rounding.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import basix
-import dolfinx
 import numpy as np
-import ufl
 from petsc4py import PETSc
 
-from edfem._numerics.compiling import compile_form
 from edfem._numerics.mesh.ghosts import Nodes
-from edfem._numerics.mesh.space import Measure, Space
+from edfem._numerics.mesh.quadrature import Rule, pulled_back, stretch, vertex_rule
+from edfem._numerics.mesh.space import Space
 
 # Returns a medium's tensor at each cell's nodes, as (cell, node, axis, axis), for gradients in 1/m.
+# If it is the same everywhere, the first two axes may have length one.
 type Conductance = Callable[[], np.ndarray]
+
+_CHUNK = 2_000_000  # values that are worked on at a time
+_ROUNDING = 1e-13  # of a cell's largest entry
 
 
 @dataclass
@@ -59,56 +61,16 @@ class Stencils:
     weights: np.ndarray  # (entry, medium)
 
 
-def transport_measure(space: Space) -> Measure:
-    """The measure for transport terms, which is exact for degree 1 on simplices.
+def transport_degree(space: Space) -> int | None:
+    """The degree of the rule for transport, which is exact for degree 1 on simplices.
 
-    On boxes, degree 1 takes the vertex rule, which gives the compact stencil.
+    None stands for the vertex rule, which gives boxes the compact stencil. It must be exact for
+    linear fields, so hexahedra need parallel faces for it.
     """
-    if space.degree == 1 and not space.simplex and _keeps_linear_fields(space):
-        return space.vertex_rule
-    degree = 3 * space.degree - (2 if space.simplex else 1) + space.radial_power
-    return space.swept(ufl.dx(space.mesh, degree=degree))
-
-
-def _keeps_linear_fields(space: Space) -> bool:
-    """Whether the vertex rule is exact for linear fields. Hexahedra need parallel faces for it."""
-    if space.cell_dimension == 2:
-        return True
-    corners = space.corners()
-    offsets = corners - corners[:, :1]
-    twist = offsets - basix.geometry(space.cell_type) @ offsets[:, [1, 2, 4]]
-    return space.nodes.largest(abs(twist).max(initial=0)) < 1e-9 * space.nodes.largest(
-        abs(offsets).max(initial=0)
-    )
-
-
-def tensor_function(space: Space, values: np.ndarray | None = None) -> dolfinx.fem.Function:
-    shape = (space.ambient_dimension, space.ambient_dimension)
-    function = dolfinx.fem.Function(
-        dolfinx.fem.functionspace(space.mesh, ("DG", space.degree, shape))
-    )
-    if values is not None:
-        set_by_cell(function, values)
-    return function
-
-
-def set_by_cell(function: dolfinx.fem.Function, values: np.ndarray) -> None:
-    cells = function.function_space.dofmap.list[: len(values)]
-    function.x.array.reshape(-1, *values.shape[2:])[cells] = values
-
-
-class _CellMatrices:
-    """Chosen entries of each cell's own matrix, from a form on the discontinuous space."""
-
-    def __init__(self, space: Space, form: ufl.Form, rows: np.ndarray, columns: np.ndarray) -> None:
-        self._form = compile_form(form, space.comm)
-        self._matrix = dolfinx.fem.create_matrix(self._form)
-        order = space.broken_cells.argsort(axis=1).argsort(axis=1)
-        self._places = self._matrix.indptr[space.broken_cells[:, rows]] + order[:, columns]
-
-    def assemble(self) -> np.ndarray:
-        self._matrix.set_value(0)
-        return dolfinx.fem.assemble_matrix(self._matrix, self._form).data[self._places]
+    is_box = not space.simplex and (space.cell_dimension == 2 or space.geometry.is_affine)
+    if space.degree == 1 and is_box:
+        return None
+    return 3 * space.degree - (2 if space.simplex else 1) + space.radial_power
 
 
 def assemble_operators(space: Space, media: Sequence[Conductance]) -> tuple[Graph, Stencils]:
@@ -125,8 +87,9 @@ def assemble_operators(space: Space, media: Sequence[Conductance]) -> tuple[Grap
         mass_pairs, mass = np.arange(count) * (count + 1), space.on_nodes(space.cell_integrals)
     else:
         rows, columns = np.indices((width, width)).reshape(2, -1)
-        u, w = ufl.TrialFunction(space.broken), ufl.TestFunction(space.broken)
-        values = _CellMatrices(space, u * w * space.swept(ufl.dx), rows, columns).assemble()
+        rule = space.exact_rule(2 * space.degree)
+        basis = space.basis(rule)[0]
+        values = space.point_volumes(rule) @ (basis[:, rows] * basis[:, columns])
         keys = space.cells[:, rows].astype(np.int64) * count + space.cells[:, columns]
         mass_pairs, place = np.unique(keys.ravel(), return_inverse=True)
         mass = np.bincount(place, values.ravel()).astype(float)
@@ -147,26 +110,56 @@ def _transport_tensor(
     space: Space, media: Sequence[Conductance]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The non-zero -T_ijk of each cell: the pair (i, j) as one number, k, and the values."""
+    parts = [(np.empty(0, np.int64), np.empty(0, np.int32), np.empty((0, len(media))))]
+    for cells, (first, second, carrier), values in _by_cell(space, media) if media else ():
+        sizes = abs(values)
+        values[sizes < _ROUNDING * sizes.max(axis=2, keepdims=True, initial=0)] = 0
+        kept = values.any(axis=0)
+        i, j, k = (cells.take(local, axis=1)[kept] for local in (first, second, carrier))
+        pairs = np.minimum(i, j).astype(np.int64) * space.nodes.local + np.maximum(i, j)
+        parts.append((pairs, k, -np.column_stack([own[kept] for own in values])))
+    pairs, carriers, weights = map(np.concatenate, zip(*parts, strict=True))
+    return pairs, carriers, weights
+
+
+def _by_cell(
+    space: Space, media: Sequence[Conductance]
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Some cells, the local (i, j, k) that may matter there, and T_ijk as (medium, cell, entry)."""
     if not space.cell_dimension:
-        return np.empty(0, np.int64), np.empty(0, np.int32), np.empty((0, len(media)))
-    width = space.cells.shape[1]
-    first, second = np.triu_indices(width, 1)
-    c, conductance = dolfinx.fem.Function(space.broken), tensor_function(space)
-    v, w = ufl.TrialFunction(space.broken), ufl.TestFunction(space.broken)
-    form = c * ufl.dot(conductance * ufl.grad(v), ufl.grad(w)) * transport_measure(space)
-    matrices = _CellMatrices(space, form, first, second)
-    pairs, carriers = [np.empty(0, np.int64)], [np.empty(0, np.int32)]
-    weights = [np.empty((0, len(media)))]
-    for index, medium in enumerate(media):
-        set_by_cell(conductance, medium() / space.domain.unit**2)
-        for k in range(width):
-            c.x.array[:] = 0
-            c.x.array[space.broken_cells[:, k]] = 1
-            values = matrices.assemble()
-            cell, pair = np.nonzero(abs(values) > 1e-13 * abs(values).max(axis=1, keepdims=True))
-            i, j = space.cells[cell, first[pair]], space.cells[cell, second[pair]]
-            pairs.append(np.minimum(i, j).astype(np.int64) * space.nodes.local + np.maximum(i, j))
-            carriers.append(space.cells[cell, k])
-            weights.append(np.zeros((len(cell), len(media))))
-            weights[-1][:, index] = -values[cell, pair]
-    return np.concatenate(pairs), np.concatenate(carriers), np.concatenate(weights)
+        return
+    degree, width = transport_degree(space), space.cells.shape[1]
+    at_vertices = degree is None
+    rule = (
+        vertex_rule(space.cell_type)
+        if at_vertices
+        else Rule(*basix.make_quadrature(space.cell_type, degree))
+    )
+    basis, (first, second) = space.basis(rule), np.triu_indices(width, 1)
+    basis[abs(basis) < _ROUNDING] = 0
+    slopes = basis[1:, :, first], basis[1:, :, second]
+    table = np.einsum("q,rqp,sqp,qk->qrspk", rule.weights, *slopes, basis[0])
+    table = table.reshape(len(rule.weights), space.cell_dimension**2, -1)
+    entries = np.array(
+        [first.repeat(width), second.repeat(width), np.tile(range(width), len(first))]
+    )
+    tensors = [medium() / space.domain.unit**2 for medium in media]
+    radial = space.vertex_sweep if at_vertices and space.radial_power else None
+    size = max(_CHUNK // max(table[0].size // 9, table[..., 0].size), 1)
+    for start in range(0, len(space.cells), size):
+        own = slice(start, start + size)
+        cells, jacobians = space.cells[own], space.geometry.jacobians(rule, own)
+        volumes = stretch(jacobians) * (space.sweep(rule, own) if radial is None else radial[cells])
+        at_points = (
+            k if k.shape[1] == 1 else np.einsum("qn,cnab->cqab", basis[0], k[own], optimize=True)
+            for k in tensors
+        )
+        metrics = (volumes[..., None, None] * pulled_back(k, jacobians) for k in at_points)
+        metric = np.stack(np.broadcast_arrays(*metrics))
+        rows = table.sum(axis=0) if metric.shape[2] == 1 else table.reshape(-1, table.shape[-1])
+        metric = metric.reshape(len(media), len(cells), -1)
+        # On a box most of the metric is zero, and with it most of the entries.
+        sizes = abs(metric)
+        matters = (sizes > _ROUNDING * sizes.max(axis=2, keepdims=True)).any(axis=(0, 1))
+        used = rows[matters].any(axis=0)
+        yield cells, entries[:, used], metric[..., matters] @ rows[matters][:, used]

@@ -7,7 +7,7 @@ import numpy as np
 
 from edfem._formulas.formula import INITIAL, Formula
 from edfem._formulas.mapped import FromMap
-from edfem._formulas.varying import FromFile, IsPositive, Part, Varying
+from edfem._formulas.varying import FromFile, IsPositive, Part, Varying, is_constant
 from edfem._numerics.grid import OUTSIDE, Grid
 from edfem._numerics.mesh.outlines import Outline
 from edfem._numerics.mesh.sampling import Sampler
@@ -228,8 +228,13 @@ class Regions:
     ) -> np.ndarray:
         """Evaluate a value at each cell's nodes and apply `convert`. It may jump between cells.
 
-        `others` gives the values, at those nodes, of the other names in the value's formulas.
+        `others` gives the values, at those nodes, of the other names in the value's formulas. For
+        a value that is the same everywhere, the first two axes have length one.
         """
+        if not value.regions and is_constant(value.default):
+            origin = np.zeros((1, 3))
+            return convert(self._evaluate(value.default, origin), origin)[None]
+        others = {name: np.broadcast_to(v, self.space.cells.shape) for name, v in others.items()}
         result = np.zeros(())
         for shares, part in self._layers(value):
             weight = np.repeat(shares, self.space.cells.shape[1])

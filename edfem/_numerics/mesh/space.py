@@ -11,11 +11,11 @@ import dolfinx
 import numpy as np
 import ufl
 
-from edfem._numerics.compiling import compile_form
 from edfem._numerics.grid import VTK_TYPES, Grid, Shape
 from edfem._numerics.mesh.domain import Domain
 from edfem._numerics.mesh.ghosts import Nodes
 from edfem._numerics.mesh.pieces import hats
+from edfem._numerics.mesh.quadrature import Geometry, Rule, stretch, vertex_rule
 from edfem._support.errors import CaseError
 from edfem._support.parallel import together
 
@@ -54,15 +54,13 @@ class Space:
         self.cell_dimension = domain.cell_dimension
         self.ambient_dimension = domain.ambient_dimension
         self.V = dolfinx.fem.functionspace(self.mesh, ("Lagrange", self.degree))
-        # In the discontinuous space, assembly keeps each cell's contribution separate.
-        self.broken = dolfinx.fem.functionspace(self.mesh, ("DG", self.degree))
         index_map = self.V.dofmap.index_map
         self.nodes = Nodes(
             self.comm, index_map.local_range[0], index_map.size_local, index_map.ghosts
         )
         count = self.mesh.topology.index_map(self.cell_dimension).size_local
         self.cells = self.V.dofmap.list[:count]
-        self.broken_cells = self.broken.dofmap.list[:count]
+        self.geometry = Geometry(self.mesh, self.nodes)
         self.x = self.V.tabulate_dof_coordinates() * domain.unit + [0, 0, domain.height]
         self.cell_type = self.mesh.basix_cell()
         self.vertices = self.cells[:, : len(basix.geometry(self.cell_type))]
@@ -72,17 +70,38 @@ class Space:
         self.swept_dimension = self.cell_dimension + self.radial_power
         if symmetry and domain.low[0] < -1e-9 * domain.high[0]:
             raise CaseError("mesh.symmetry: x is the radius, so move the mesh to x = 0 and above")
-        self.cell_integrals = self._integrals(self.swept(ufl.dx))
+        self.cell_integrals = self._integrals(self.exact_rule(self.degree))
         self.volume = self.nodes.summed(self.on_nodes(self.cell_integrals))
         self.whole_volume = self.integral(np.ones(self.nodes.owned))
         with together(self.comm):
             if not np.all(self.cell_integrals.sum(axis=1) > 0):
                 raise CaseError("mesh.file: a cell has no volume; mesh the geometry again")
 
-    def _integrals(self, measure: Measure) -> np.ndarray:
+    def exact_rule(self, degree: int) -> Rule:
+        """The rule that integrates polynomials of this degree over the cells, as they are swept."""
+        order = self.geometry.degree
+        bent = 0 if self.geometry.is_affine else self.cell_dimension * order - 1
+        return Rule(
+            *basix.make_quadrature(self.cell_type, degree + self.radial_power * order + bent)
+        )
+
+    def basis(self, rule: Rule) -> np.ndarray:
+        """The basis functions and then their reference slopes, as (1 + axis, point, node)."""
+        return self.V.element.basix_element.tabulate(1, rule.points)[..., 0]
+
+    def sweep(self, rule: Rule, cells: slice = slice(None)) -> np.ndarray | float:
+        """The symmetry's factor on a volume, as (cell, point)."""
+        if not self.radial_power:
+            return 1.0
+        return self.angle * self.geometry.places(rule, cells)[..., 0] ** self.radial_power
+
+    def point_volumes(self, rule: Rule) -> np.ndarray:
+        """The volume that each point of the rule stands for, as (cell, point)."""
+        return stretch(self.geometry.jacobians(rule)) * self.sweep(rule) * rule.weights
+
+    def _integrals(self, rule: Rule) -> np.ndarray:
         """The integral of each basis function over each cell, with shape (cell, node)."""
-        form = compile_form(ufl.TestFunction(self.broken) * measure, self.comm)
-        return dolfinx.fem.assemble_vector(form).array[self.broken_cells]
+        return self.point_volumes(rule) @ self.basis(rule)[0]
 
     def swept(self, measure: ufl.Measure) -> Measure:
         if not self.radial_power:
@@ -92,17 +111,21 @@ class Space:
         )
 
     @cached_property
-    def vertex_rule(self) -> Measure:
-        """The vertex quadrature rule, as a measure.
+    def vertex_sweep(self) -> np.ndarray:
+        """`sweep` for the vertex rule: the mean around each node, as its own may be zero."""
+        rule = vertex_rule(self.cell_type)
+        plain = stretch(self.geometry.jacobians(rule)) * rule.weights
+        return self.volume / self.nodes.summed(self.on_nodes(plain))
 
-        With a symmetry a vertex takes the mean weight around it, as its own may be zero.
-        """
+    @cached_property
+    def vertex_rule(self) -> Measure:
+        """The vertex quadrature rule, as a measure."""
         rule = {"quadrature_rule": "vertex" if self.simplex else "GLL", "quadrature_degree": 1}
         measure = ufl.dx(self.mesh, metadata=rule)
         if not self.radial_power:
             return measure
         weight = dolfinx.fem.Function(self.V)
-        weight.x.array[:] = self.volume / self.nodes.summed(self.on_nodes(self._integrals(measure)))
+        weight.x.array[:] = self.vertex_sweep
         return Weighted(weight, measure)
 
     @cached_property
@@ -152,6 +175,9 @@ class Space:
 
     def at_nodes(self, by_cell: np.ndarray) -> np.ndarray:
         """Average values at each cell's nodes by volume, giving shape (node, component)."""
+        if by_cell.shape[1] < self.cells.shape[1]:  # it is the same everywhere
+            return np.tile(by_cell.ravel(), (self.nodes.local, 1))
+        by_cell = np.broadcast_to(by_cell, self.cells.shape + by_cell.shape[2:])
         components = by_cell.reshape(*self.cells.shape, int(np.prod(by_cell.shape[2:]))).T
         sizes = self.cell_integrals.mean(axis=1)
         sums = np.column_stack([self.on_nodes((values * sizes).T) for values in components])
