@@ -42,7 +42,7 @@ def bandwidth(scratch: Path, curves: Curves) -> Iterator[Row]:
     least = 4 * system.start.nbytes + 24 * x.size + 3 * (graph.ends.nbytes + graph.weights.nbytes)
     zeros, product = np.zeros(x.size), equations.product(part)
     for name, size, task in (
-        ("Jacobian product", least + 2 * part.storage.nbytes, lambda: product(x.array_r, 1.0)),
+        ("Jacobian product", least + part.reaction.nbytes, lambda: product(x.array_r, 1.0)),
         ("smoother", blocks, lambda: smoother.apply(x, y)),
         ("residual", least, lambda: equations.residual(zeros, zeros)),
     ):

@@ -30,7 +30,10 @@ def growth_over_spread(
     high, low = np.max(nodes.comm.allgather(ends), axis=0) * [[1], [-1]]
     is_untouched = np.minimum(values - low, high - values) < _UNTOUCHED * (high - low)
     part = points.linearise(system.held)
-    growth, storage = (own[: nodes.owned, slots, slots] for own in (-part.reaction, part.storage))
+    growth, storage = (
+        -part.reaction[: nodes.owned, slots, slots],
+        part.storage[: nodes.owned, slots],
+    )
     is_seeded = (
         is_untouched & (growth * end > _FOLDS * storage) & ~system.held[: nodes.owned, slots]
     )

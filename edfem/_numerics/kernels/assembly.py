@@ -20,7 +20,7 @@ class FastAssembly(FastJacobian):
         parts = (
             points.nodes,
             graph_structure(graph),
-            structure("Stencils", **vars(stencils)),
+            structure("Stencils", entries=len(stencils.nodes), **vars(stencils)),
             self._work,
         )
         self._residual, self._transport = (

@@ -44,8 +44,8 @@ void edge_blocks(const Values *values, const Graph *graph, const Linearisation *
 }
 
 /* The Jacobian times a vector, with no matrix. */
-void product(const Values *values, const Graph *graph, const Linearisation *part,
-             const Work *work) {
+WIDEST void product(const Values *values, const Graph *graph, const Linearisation *part,
+                    const Work *work) {
   LOCAL_MODEL;
   const double *x = work->given, *around = part->values, shift = *work->shift;
   double *restrict change = work->quantities, *restrict balances = work->balances;
@@ -70,8 +70,8 @@ void product(const Values *values, const Graph *graph, const Linearisation *part
   const double *reaction = part->reaction, *storage = part->storage;
   EACH(i, part->count) EACH(r, UNKNOWNS) {
     const int64_t row = i * BLOCK + r * UNKNOWNS;
-    double sum = 0;
-    EACH(c, UNKNOWNS) sum += (reaction[row + c] + shift * storage[row + c]) * x[i * UNKNOWNS + c];
+    double sum = shift * storage[i * UNKNOWNS + r] * x[i * UNKNOWNS + r];
+    EACH(c, UNKNOWNS) sum += reaction[row + c] * x[i * UNKNOWNS + c];
     terms[i * UNKNOWNS + r] = sum;
   }
   EACH(e, graph->entries) {

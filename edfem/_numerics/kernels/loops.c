@@ -27,8 +27,7 @@ void tally(const Values *values, const Nodes *nodes, double *restrict tallies) {
   }
 }
 
-static __attribute__((noinline)) void find_sources(const Values *values, const Nodes *nodes,
-                                                   double *restrict sources) {
+WIDEST static void find_sources(const Values *values, const Nodes *nodes, double *restrict sources) {
   LOCAL_MODEL;
   const double *state = nodes->state;
   const int64_t count = nodes->count;
@@ -41,8 +40,11 @@ void point_terms(const Values *values, const Nodes *nodes, double *storage, doub
   find_sources(values, nodes, sources);
 }
 
-static void add_transport(const Model *m, const Nodes *nodes, const Graph *graph,
-                          const Stencils *stencils, double *restrict q, double *restrict balances) {
+WIDEST static void add_transport(const Values *values, const Nodes *nodes, const Graph *graph,
+                                 const Stencils *stencils, const Work *work) {
+  LOCAL_MODEL;
+  double *restrict q = work->quantities, *restrict balances = work->balances;
+  const int is_compact = !stencils->entries;
   EACH(i, nodes->count) quantities_at(m, i, nodes->state + i * FIELDS, q + i * QUANTITIES);
   EACH(e, graph->edges) {
     const int64_t i = graph->ends[2 * e], j = graph->ends[2 * e + 1];
@@ -50,21 +52,24 @@ static void add_transport(const Model *m, const Nodes *nodes, const Graph *graph
     double flux[FIELDS + GRADIENTS];
     Edge edge;
     between(q + i * QUANTITIES, q + j * QUANTITIES, w, 1, &edge);
-    memset(edge.carried, 0, sizeof edge.carried);
-    for (int64_t k = stencils->starts[e]; k < stencils->starts[e + 1]; ++k) {
-      const double *at = q + (int64_t)stencils->nodes[k] * QUANTITIES;
-      const double *weights = stencils->weights + k * MEDIA;
+    if (!is_compact) {
+      memset(edge.carried, 0, sizeof edge.carried);
+      for (int64_t k = stencils->starts[e]; k < stencils->starts[e + 1]; ++k) {
+        const double *at = q + (int64_t)stencils->nodes[k] * QUANTITIES;
+        const double *weights = stencils->weights + k * MEDIA;
 #define ADD(c, medium, quantity) edge.carried[c] += weights[medium] * at[quantity];
-      CARRYING(ADD)
+        CARRYING(ADD)
 #undef ADD
+      }
     }
     along_an_edge(m, w, &edge, flux);
     exchange(balances, i, j, flux);
   }
+  combine(m, nodes->count, balances, work->equations);
 }
 
-void residual(const Values *values, const Nodes *nodes, const Graph *graph,
-              const Stencils *stencils, const Work *work) {
+WIDEST void residual(const Values *values, const Nodes *nodes, const Graph *graph,
+                     const Stencils *stencils, const Work *work) {
   LOCAL_MODEL;
   double *restrict terms = work->terms, *restrict balances = work->balances;
   find_sources(values, nodes, terms);
@@ -79,17 +84,14 @@ void residual(const Values *values, const Nodes *nodes, const Graph *graph,
     const int64_t i = graph->mass_ends[2 * e], j = graph->mass_ends[2 * e + 1];
     EACH(s, FIELDS) balances[i * FIELDS + s] += graph->mass[e] * terms[j * FIELDS + s];
   }
-  add_transport(m, nodes, graph, stencils, work->quantities, balances);
-  combine(m, nodes->count, balances, work->equations);
+  add_transport(values, nodes, graph, stencils, work);
 }
 
 /* Transport's part of the residual alone. */
 void transport(const Values *values, const Nodes *nodes, const Graph *graph,
                const Stencils *stencils, const Work *work) {
-  LOCAL_MODEL;
   memset(work->balances, 0, nodes->count * FIELDS * sizeof(double));
-  add_transport(m, nodes, graph, stencils, work->quantities, work->balances);
-  combine(m, nodes->count, work->balances, work->equations);
+  add_transport(values, nodes, graph, stencils, work);
 }
 
 /* What transport's part of the Jacobian is computed from. */
@@ -103,26 +105,36 @@ void linearise_transport(const Values *values, const Nodes *nodes, double *restr
   }
 }
 
-/* A node's derivatives with respect to the unknowns and to their rates. The two arrays by field
-   are work space that starts as zeros. */
-static __attribute__((noinline)) void blocks_at(const Model *m, int64_t i, const double *state,
-                                                const double *factors, double *by_field,
-                                                double *by_rate, double *reaction, double *mass) {
-  double storage[FIELDS];
+/* A node's derivatives with respect to the unknowns. `by_field` is work space that starts as
+   zeros. */
+WIDEST static void reaction_at(const Model *m, int64_t i, const double *state,
+                               const double *factors, double *by_field, double *reaction) {
   losses_by_field(m, i, state, by_field);
-  storage_at(m, i, storage);
-  EACH(s, FIELDS) by_rate[s * FIELDS + s] = storage[s];
   transform(m, factors, by_field, reaction);
-  transform(m, factors, by_rate, mass);
+}
+
+/* Each equation's derivative with respect to the rate of its own unknown. */
+INLINE void mass_at(const Model *m, int64_t i, const double *factors, double *restrict mass) {
+  double storage[FIELDS], stored[UNKNOWNS * FIELDS] = {0};
+  storage_at(m, i, storage);
+#define ADD(e, row, column, factor) stored[column * FIELDS + row] += EXPANDING(e, factor) * storage[row];
+  EXPANSION(ADD)
+#undef ADD
+  EACH(r, UNKNOWNS) mass[r] = 0;
+#define ADD(e, row, column, factor) mass[row] += m->combination[e] * stored[row * FIELDS + column];
+  COMBINATION(ADD)
+#undef ADD
 }
 
 void linearise(const Values *values, const Nodes *nodes, const Linearisation *part) {
   LOCAL_MODEL;
-  double by_field[FIELDS * FIELDS] = {0}, by_rate[FIELDS * FIELDS] = {0};
+  double by_field[FIELDS * FIELDS] = {0};
   linearise_transport(values, nodes, part->values);
-  EACH(i, nodes->count)
-    blocks_at(m, i, nodes->state + i * FIELDS, nodes->factors + i * FACTORS, by_field, by_rate,
-              part->reaction + i * BLOCK, part->storage + i * BLOCK);
+  EACH(i, nodes->count) {
+    const double *factors = nodes->factors + i * FACTORS;
+    reaction_at(m, i, nodes->state + i * FIELDS, factors, by_field, part->reaction + i * BLOCK);
+    mass_at(m, i, factors, part->storage + i * UNKNOWNS);
+  }
 }
 
 /* Look for growth after a step of all nodes. `step` has the time reached and the step's size, and
@@ -131,21 +143,23 @@ void watch(const Values *values, const Nodes *nodes, const Allowances *limits, c
            const uint8_t *held, double *step) {
   LOCAL_MODEL;
   const double time = step[0], h = step[1];
-  double by_field[FIELDS * FIELDS] = {0}, by_rate[FIELDS * FIELDS] = {0};
-  double jacobian[BLOCK], masses[BLOCK], mass[UNKNOWNS], active[UNKNOWNS];
-  step[2] = INFINITY;
+  double by_field[FIELDS * FIELDS] = {0}, jacobian[BLOCK], mass[UNKNOWNS], active[UNKNOWNS];
+  double longest = INFINITY;
   EACH(i, nodes->owned) {
     const double *state = nodes->state + i * FIELDS, *factors = nodes->factors + i * FACTORS;
     Note *note = (Note *)g->notes + i;
     const int due = is_due(g, limits, note, nodes->u + i * UNKNOWNS, state, h, time);
     if (due) {
-      blocks_at(m, i, state, factors, by_field, by_rate, jacobian, masses);
-      EACH(r, UNKNOWNS) mass[r] = masses[AT(r, r)], active[r] = !held[i * UNKNOWNS + r];
+      reaction_at(m, i, state, factors, by_field, jacobian);
+      mass_at(m, i, factors, mass);
+      EACH(r, UNKNOWNS) active[r] = !held[i * UNKNOWNS + r];
       look(g, note, nodes->u + i * UNKNOWNS, jacobian, mass, active, due, h, time);
-      if (stepped_over(note, h)) step[2] = 0;
+      if (stepped_over(note, h)) longest = 0;
     }
-    step[2] = fmin(step[2], longest_step(note, time));
+    const double own = longest_step(note, time);
+    longest = own < longest ? own : longest;
   }
+  step[2] = longest;
 }
 
 /* What is observed at the nodes, and how much each field that is not solved for rises along each

@@ -40,10 +40,7 @@ class CompiledNodewise:
             self.jacobian = FastJacobian(moved, Library(moved, source, "edges.c"), points.spare)
         self._uses_time = source.sources_use("t")
 
-        mass = (
-            np.einsum("nuu->nu", points.linearise(system.held).storage)
-            * ~system.variables.algebraic
-        )
+        mass = points.linearise(system.held).storage * ~system.variables.algebraic
         held = system.not_local()
         self._mass, self._held = mass.take(groups.order, axis=1), held.take(groups.order, axis=1)
         count = len(groups.moved)
@@ -52,7 +49,7 @@ class CompiledNodewise:
             system.graph,
             points.around,
             self._reaction.array[:, : count**2].reshape(nodes.local, count, count),
-            np.ascontiguousarray(mass[:, groups.moved, None] * np.eye(count)),
+            mass.take(groups.moved, axis=1),
             system.held.take(groups.moved, axis=1),
         )
         self.losses, self._steps = np.zeros((nodes.owned, count)), np.full(nodes.owned, 1e-5)

@@ -44,14 +44,15 @@ class CompiledPoints:
             for i in system.inflows
         ]
         self.around = np.empty((nodes.local, library.source.around))
-        self._blocks = np.empty((2, *self.u.shape, len(system.variables)))
+        self._blocks = np.empty((*self.u.shape, len(system.variables))), np.empty_like(self.u)
 
     def move_to(self, u: np.ndarray | float) -> None:
         self._ghosted.set(u)
         self._expand()
 
-    def tally(self, u: np.ndarray | float) -> None:
-        self.move_to(u)
+    def tally(self, u: np.ndarray | float | None = None) -> None:
+        if u is not None:
+            self.move_to(u)
         self._tally()
         for control, supplies in self._inflows:
             self.supplies += self.system.controls[control] * supplies

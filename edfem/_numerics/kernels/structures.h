@@ -28,6 +28,7 @@ typedef struct {
 } Graph;
 
 typedef struct {
+  int64_t entries; /* none, where every edge carries the mean of its ends */
   const int64_t *starts;
   const int32_t *nodes;
   const double *weights; /* (entry, medium) */
@@ -37,7 +38,7 @@ typedef struct {
   int64_t count;
   double *values;      /* (node, its quantities, factors and slopes) */
   double *reaction;    /* (node, equation, unknown) */
-  double *storage;
+  double *storage;     /* (node, unknown) */
   const uint8_t *held; /* (node, equation) */
   int64_t with_gradients;
 } Linearisation;

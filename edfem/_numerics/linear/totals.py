@@ -37,8 +37,10 @@ class TotalsCorrection:
         volume = self._points.system.space.volume[: nodes.owned, None]
         # Each total is corrected in its first field, in proportion to that field's value.
         self._shapes = abs(self._points.state[: nodes.owned, self._columns]) / self._scales + 1e-9
-        for rows, part in zip(self._rows, (jacobian.reaction, jacobian.storage), strict=True):
-            np.multiply(np.tensordot(self._ledger, part[: nodes.owned], (1, 1)), volume, out=rows)
+        reaction, storage = self._rows
+        np.matmul(self._ledger, jacobian.reaction[: nodes.owned], out=reaction.swapaxes(0, 1))
+        np.multiply(self._ledger[:, None], jacobian.storage[: nodes.owned], out=storage)
+        self._rows *= volume
         columns = [self._rows[..., slot] @ self._shapes[:, i] for i, slot in enumerate(self._slots)]
         self._coarse = nodes.total(
             np.moveaxis(np.reshape(columns, (len(columns), 2, len(columns))), 0, 2)

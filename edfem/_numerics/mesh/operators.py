@@ -54,7 +54,10 @@ class Graph:
 
 @dataclass
 class Stencils:
-    """The weight -T_ijk of each node k in what edge (i, j) carries, as one CSR row per edge."""
+    """The weight -T_ijk of each node k in what edge (i, j) carries, as one CSR row per edge.
+
+    They are empty where every edge carries the mean of its ends, as on a uniform box.
+    """
 
     starts: np.ndarray
     nodes: np.ndarray
@@ -98,7 +101,17 @@ def assemble_operators(space: Space, media: Sequence[Conductance]) -> tuple[Grap
         return np.column_stack(np.divmod(keys, max(count, 1))).astype(np.int32)
 
     edge_weights = _sums(edge_of, weights, len(edges))
-    return Graph(space.nodes, ends(edges), edge_weights, ends(mass_pairs), mass), stencils
+    graph = Graph(space.nodes, ends(edges), edge_weights, ends(mass_pairs), mass)
+    if _carries_means(graph, stencils):
+        stencils = Stencils(np.empty(0, np.int64), np.empty(0, np.int32), np.empty((0, len(media))))
+    return graph, stencils
+
+
+def _carries_means(graph: Graph, stencils: Stencils) -> bool:
+    if not np.array_equal(stencils.nodes, graph.ends.ravel()):
+        return False
+    uneven = abs(stencils.weights[::2] - stencils.weights[1::2])
+    return bool((np.diff(stencils.starts) == 2).all() and (uneven <= 1e-12 * graph.weights).all())
 
 
 def _sums(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:

@@ -41,7 +41,7 @@ def _suspects(equations: Equations) -> list[complex]:
     system = equations.system
     held = system.not_local()[: system.nodes.owned, :, None]
     part = equations.points.linearise(np.zeros_like(system.held))
-    storage = np.where(held, 0, part.storage[: len(held)])
+    storage = np.where(held, 0, part.storage[: len(held), :, None] * np.eye(held.shape[1]))
     reaction = np.where(held, np.eye(held.shape[1]), part.reaction[: len(held)])
     inverses = np.linalg.eigvals(np.linalg.pinv(reaction + storage) @ storage).ravel()
     own = 1 - 1 / inverses[abs(inverses) > 1e-9].astype(complex)

@@ -24,7 +24,7 @@ class Linearisation:
     graph: Graph
     values: np.ndarray  # a row for each node, from which transport's part is computed
     reaction: np.ndarray  # the derivatives of the point terms, as (node, equation, unknown)
-    storage: np.ndarray
+    storage: np.ndarray  # as (node, unknown): each equation stores its own unknown alone
     held: np.ndarray  # a mask of shape (node, equation): rows that keep only their diagonal
     with_gradients: bool = True
 
@@ -66,8 +66,8 @@ class PointTerms(Protocol):
 
     def move_to(self, u: np.ndarray | float) -> None: ...
 
-    def tally(self, u: np.ndarray | float) -> None:
-        """Move to `u`, and bring the supplies and the laws' integrals up to date."""
+    def tally(self, u: np.ndarray | float | None = None) -> None:
+        """Move to `u` if it is given, and bring the supplies and the laws' integrals up to date."""
 
     def integral(self, name: str) -> float:
         """This rank's part of one of `laws.integrals`, at the last tally."""

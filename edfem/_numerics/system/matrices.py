@@ -37,9 +37,8 @@ def add_point_terms(
     for first in range(0, len(graph.mass), chunk):
         rows, columns = graph.mass_ends[first : first + chunk].T
         mass = graph.mass[first : first + chunk]
-        blocks = part.storage[columns] * shift
-        if with_reaction:
-            blocks += part.reaction[columns]
+        blocks = part.reaction[columns] if with_reaction else np.zeros((len(mass), width, width))
+        blocks.reshape(len(mass), -1)[:, :: width + 1] += part.storage[columns] * shift
         blocks *= mass[:, None, None]
         if any_held:
             entry, slot = np.nonzero(part.held[rows])

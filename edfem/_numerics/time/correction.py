@@ -52,7 +52,9 @@ class Correction:
     def solve_global(self, u: np.ndarray, excess: np.ndarray, is_first: bool) -> np.ndarray | None:
         """Like `solve`, but for the unknowns that transport alone determines, holding the rest."""
         part = self._nodewise.part
-        part = replace(part, reaction=0 * part.storage, held=part.held | ~self._is_global)
+        part = replace(
+            part, reaction=np.zeros_like(part.reaction), held=part.held | ~self._is_global
+        )
         step = self._centred(u, self._solved(part, excess, 0.0, is_first))
         self._age = _SMOOTHER_LIFE
         return step

@@ -197,7 +197,8 @@ class SplitStepper:
         whole[:, self._moved] = change
         whole[:, self._followers] = np.einsum("nfm,nm->nf", nodewise.response, change)
         u += whole
-        more = np.einsum("nrm,nm->nr", part.reaction[:owned] + shift * part.storage[:owned], change)
+        more = np.einsum("nrm,nm->nr", part.reaction[:owned], change)
+        more += shift * part.storage[:owned] * change
         delivery[0] += more
         # Set the slope so that the parabola matches what transport brought in the last two steps.
         before = self._last_step
