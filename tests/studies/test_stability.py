@@ -52,6 +52,9 @@ def test_the_slowest_modes_are_those_of_diffusion(divisions):
     result = edfem.steady(box(exchange(), [300, 100][: len(divisions)], divisions))
     exact = -500 * (np.pi * np.array([1, 2]) / 300) ** 2
     assert eigenvalues(result)[:2] == pytest.approx(exact, rel=5e-3)
+    cell = 300 / divisions[0]
+    on_the_stencil = -500 * (2 / cell * np.sin(np.pi * np.array([1, 2]) * cell / 600)) ** 2
+    assert eigenvalues(result)[:2] == pytest.approx(on_the_stencil, rel=1e-4)
 
 
 @pytest.mark.parametrize("divisions", [None, [500]], ids=["point", "ARPACK"])

@@ -63,17 +63,20 @@ def _near(jacobian: sparse.csr_array, storage: sparse.csr_array, shift: complex)
     )
     start = operator @ np.random.default_rng(0).standard_normal(matrix.shape[0])
     try:
-        vectors = linalg.eigs(operator, _NEAR_EACH, v0=start, ncv=40, maxiter=30, tol=1e-6)[1]
+        values, vectors = linalg.eigs(operator, _NEAR_EACH, v0=start, ncv=40, maxiter=30, tol=1e-6)
     except linalg.ArpackNoConvergence as error:
-        vectors = error.eigenvectors
+        values, vectors = error.eigenvalues, error.eigenvectors
     except linalg.ArpackError:
         return np.empty(0)
     found = []
-    for vector in vectors.T:
+    for value, vector in zip(values, vectors.T, strict=True):
         stored = storage @ vector
         image = solve(stored.real.astype(matrix.dtype)) + 1j * solve(
             stored.imag.astype(matrix.dtype)
         )
-        rate = shift - np.vdot(vector, vector) / np.vdot(vector, image)
+        # Two rates give each value. The vector tells which, though rounding in the totals blurs it.
+        rough = shift - np.vdot(vector, vector) / np.vdot(vector, image)
+        both = np.roots([value, 1 - 2 * value * shift, value * shift**2])
+        rate = both[abs(both - rough).argmin()]
         found.append(rate if abs(rate.imag) > 1e-5 * abs(rate) else complex(rate.real))
     return np.array(found)
