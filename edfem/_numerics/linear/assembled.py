@@ -34,8 +34,10 @@ class LinearSolver:
     """Solves by LU or the user's preconditioner. The matrix keeps the shift it was assembled at."""
 
     reach = 1.3  # the factor by which the shift may move before the Jacobian is made again
+    smoother_reach = 3.0  # the same, before a smoother is factorised again
     looseness = 0.01  # the share of a Newton update that a solve may get wrong
     exact = False
+    is_matrix_free = False  # whether the operator reads the linearisation in place
 
     def __init__(self, jacobian: Jacobian, settings: Settings, method: str) -> None:
         self.jacobian, self.system, self.settings = jacobian, jacobian.system, settings
@@ -94,6 +96,10 @@ class LinearSolver:
     def _pinned(self, part: Linearisation) -> Linearisation:
         numbers = part.graph.nodes.global_indices
         return replace(part, held=self.system.variables.pinned(part.held, numbers))
+
+    def wear(self) -> float:
+        """How much the last solve has aged the Jacobian, in solves."""
+        return 1.0
 
     def gave_up(self) -> bool:
         reasons = PETSc.KSP.ConvergedReason

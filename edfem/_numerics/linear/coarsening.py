@@ -30,7 +30,7 @@ _AGGREGATION = {
     "mg_coarse_pc_type": "jacobi",
     "mg_levels_ksp_type": "richardson",
 }
-_WEAK = 0.035
+_WEAK = 0.07
 
 
 @dataclass

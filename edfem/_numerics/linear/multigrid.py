@@ -10,7 +10,9 @@ from petsc4py import PETSc
 
 from edfem._numerics.linear.assembled import LinearSolver
 from edfem._numerics.linear.coarsening import Level
+from edfem._numerics.linear.memory import release_memory
 from edfem._numerics.system.interface import Jacobian, Linearisation
+from edfem._numerics.system.matrices import add_point_terms
 from edfem._numerics.system.settings import Settings
 
 _FEW, _MANY = 5, 30  # Krylov vectors: most problems never need the memory for many
@@ -38,9 +40,10 @@ class _Product:
 
 
 class Multigrid(LinearSolver):
-    reach, looseness = 2.5, 0.05  # Newton's iteration makes up for these loose limits
+    reach, looseness, is_matrix_free = 200.0, 0.02, True
 
     def __init__(self, jacobian: Jacobian, settings: Settings, levels: list[Level]) -> None:
+        release_memory(jacobian.system.nodes.comm)  # that of the coarsening, before the peak
         super().__init__(jacobian, settings, "mg")
         self._levels, self._product = levels, _Product()
         self.operator = PETSc.Mat().createPython(self.matrix.sizes, self._product, self.matrix.comm)
@@ -80,22 +83,32 @@ class Multigrid(LinearSolver):
 
     def assemble(self, part: Linearisation, shift: float) -> None:
         matrix, volume = self.matrix, self.system.space.node_sizes
+        self._parts, self._smoothed_at = [], shift
         for level in self._levels:
             self.jacobian.fill(matrix, part, shift)
+            self._parts.append((matrix, part))
             diagonal = matrix.getDiagonal().array
             if matrix is self.matrix:
                 self._product.take(self.jacobian.product(part), part.held, diagonal)
             part = level.restricted(part, volume, diagonal)
             matrix, volume = level.matrix, np.ones(level.graph.nodes.owned)
-        self.jacobian.fill(matrix, self._pinned(part), shift)
+        self._parts.append((matrix, self._pinned(part)))
+        self.jacobian.fill(*self._parts[-1], shift)
         self.follow(shift)
-        # Under MPI, petsc4py frees the temporary vectors above only when all ranks ask it to.
-        PETSc.garbage_cleanup(self.matrix.comm)
+        release_memory(self.matrix.comm)
 
     def follow(self, shift: float) -> None:
         self.shift = self._product.shift = shift
+        if not shift / self.smoother_reach <= self._smoothed_at <= shift * self.smoother_reach:
+            for matrix, part in self._parts:
+                add_point_terms(matrix, part, shift - self._smoothed_at, with_reaction=False)
+            self._smoothed_at = shift
         if self._ksp.getIterationNumber() > 2 * _FEW and self._may_grow:
             self._ksp.setGMRESRestart(_MANY)
+
+    def wear(self) -> float:
+        """The product is always up to date, so only more iterations show the smoothers' age."""
+        return max(self._ksp.getIterationNumber(), 1) / _FEW
 
     def destroy(self) -> None:
         super().destroy()

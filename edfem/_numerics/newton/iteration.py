@@ -104,7 +104,10 @@ class Newton:
             if self._totals:
                 self._totals.update(part)
             self.counts["jacobians"] += 1
-        elif shift != self.linear.shift:
+            return
+        if self.linear.is_matrix_free and not self.convergence.iteration:
+            self.points.linearise(self._held)  # so one iteration is mostly enough
+        if shift != self.linear.shift:
             self.linear.follow(shift)
 
     def _amend(self, u: PETSc.Vec, update: PETSc.Vec) -> bool:

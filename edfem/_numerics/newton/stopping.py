@@ -20,7 +20,7 @@ class Convergence:
         self._linear, self.most_iterations = linear, 0
         self.verdict, self.is_reached = Reason.ITERATING, False
         self._assembled_at, self._last_size, self.contraction = math.nan, math.nan, 0.5
-        self._accuracy = _ACCURACY
+        self._accuracy, self.iteration = _ACCURACY, 0
         self.forget_jacobian()
 
     def polish(self, wanted: bool) -> None:
@@ -28,7 +28,7 @@ class Convergence:
         self._accuracy = _ACCURACY / (200 if wanted and self._linear.method != "lu" else 1)
 
     def forget_jacobian(self) -> None:
-        self._age = _JACOBIAN_LIFE
+        self._age: float = _JACOBIAN_LIFE
 
     def needs_jacobian(self, shift: float) -> bool:
         """Whether a new Jacobian is needed. If so, the caller must assemble one."""
@@ -40,24 +40,25 @@ class Convergence:
 
     def begin(self) -> None:
         self._linear.tighten(0.9)
-        self._age, self._iteration, self.verdict = self._age + 1, 0, Reason.ITERATING
+        self._age += self._linear.wear()
+        self.iteration, self.verdict = 0, Reason.ITERATING
 
     def weigh(self, size: float, shift: float) -> None:
         """Judge an update, whose `size` is in units of the allowed error, and set the verdict."""
-        self._iteration += 1
-        if self._iteration > 1:
+        self.iteration += 1
+        if self.iteration > 1:
             self.contraction = max(0.3 * self.contraction, size / self._last_size)
         self._last_size, self.verdict = size, Reason.ITERATING
         lag = abs(1 - shift / self._linear.shift) if shift else 0.0
         rate = min(max(self.contraction, self._linear.looseness, lag), 0.9)
         self.is_reached = size * rate / (1 - rate) < self._accuracy
-        if self.is_reached or self._iteration == 1:
+        if self.is_reached or self.iteration == 1:
             return
-        if self._iteration >= self.most_iterations:
+        if self.iteration >= self.most_iterations:
             self.verdict = Reason.DIVERGED_MAX_IT
-        elif self.contraction > 2 and self._age == 0 and self._iteration > 2:
+        elif self.contraction > 2 and self._age == 0 and self.iteration > 2:
             self.verdict = Reason.DIVERGED_DTOL
-        elif self.contraction > 0.3 or self._iteration > 3:
+        elif self.contraction > 0.3 or self.iteration > 3:
             if self._age == 0:  # the Jacobian is new, so the linear solves may be to blame
                 self._linear.tighten(5)
             self.forget_jacobian()

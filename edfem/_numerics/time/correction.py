@@ -14,6 +14,7 @@ from edfem._numerics.system.interface import Linearisation, Nodewise, PointTerms
 from edfem._numerics.system.settings import Settings
 
 _SMOOTHER_LIFE = 40  # solves
+_LOOSENESS = 0.05  # of a Krylov solve; the next step corrects what it leaves
 _DIRECT_UP_TO = 400  # unknowns in 2D and 3D; a direct solver here factorises at every step
 
 
@@ -22,6 +23,8 @@ class Correction:
         assert nodewise.jacobian
         self._nodewise, system = nodewise, nodewise.jacobian.system
         self.linear = choose_solver(nodewise.jacobian, settings, _DIRECT_UP_TO)
+        if self.linear.method == "mg":
+            self.linear.looseness = _LOOSENESS
         self._gauge, self._settings = Gauge(system), settings
         inexact = system.is_closed and not self.linear.exact
         self._totals = TotalsCorrection(points, nodewise.groups.moved) if inexact else None
@@ -40,7 +43,7 @@ class Correction:
 
     def solve(self, u: np.ndarray, excess: np.ndarray, shift: float) -> np.ndarray | None:
         """The change of the moved unknowns `u` that removes `excess`, or None on failure."""
-        reach, part = self.linear.reach, self._nodewise.part
+        reach, part = self.linear.smoother_reach, self._nodewise.part
         is_near = shift / reach <= self._assembled_at <= shift * reach
         is_stale = self.linear.method != "mg" or self._age >= _SMOOTHER_LIFE or not is_near
         step = self._solved(part, excess, shift, is_stale)
