@@ -22,21 +22,16 @@ from edfem._numerics.system.interface import Nodewise, OwnSteps, PointTerms
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.correction import Correction
 from edfem._numerics.time.forcing import Forcing
+from edfem._numerics.time.landing import ATTEMPTS, FIRST_STEP, Pace, Unsuited, end_of_step
 
-_FIRST_STEP = 1e-3  # s
 # A node that takes n steps makes up to n times the allowed error. The splitting may do the same,
 # up to this factor.
 _MOST_LENIENCE = 30
 _SHARE = 0.25  # the share of the correction that is BDF2's error
-_ATTEMPTS, _HOPELESS = 20, 1e8  # the most attempts at a step, and the most steps still to go
 _COUNTED = (
     *("steps", "rejected_steps", "node_steps", "failed_newton_solves"),
     *("residuals", "jacobians", "linear_solves", "krylov_iterations"),
 )
-
-
-class Unsplittable(Exception):
-    """The split method cannot go on from the last step."""
 
 
 class SplitStepper:
@@ -91,13 +86,13 @@ class SplitStepper:
         u, nodes, settings = self._u, self._system.nodes, self._settings
         self._nodewise.restart(self._accuracy.limits, settings.tolerance, settings.end)
         slots = [self._moved[place] for place in self._global]
-        for attempt in range(_ATTEMPTS if slots else 0):
+        for attempt in range(ATTEMPTS if slots else 0):
             assert self._correction
             change = self._correction.solve_global(
                 u[:, self._moved], self._residual(u), not attempt
             )
             if change is None:
-                raise Unsplittable
+                raise Unsuited
             u[:, self._moved] += change
             if (
                 nodes.largest(abs(change / self._accuracy.by_node[:, self._moved]).max(initial=0))
@@ -117,32 +112,25 @@ class SplitStepper:
         return self._nodewise.transport(u.ravel()).reshape(u.shape).take(self._moved, axis=1)
 
     def _segment(self, time: float, stop: float, outputs: np.ndarray) -> Iterator[float]:
-        forcing, step, failures, mark = self._forcing, _FIRST_STEP, 0, -np.inf
+        forcing, step, failures, pace = self._forcing, FIRST_STEP, 0, Pace(outputs[-1])
         while time < stop:
-            landing = outputs[outputs.searchsorted(time, "right")]
-            goal = min(forcing.next_corner(time), stop)
-            goal = landing if landing < goal * (1 - 1e-12) else goal
             step = min(step, self._settings.max_step, forcing.longest_step(time))
-            count = np.ceil((goal - time) / step - 0.1)
-            end = goal if count <= 1 else time + (goal - time) / count  # even steps, with no sliver
+            end, _ = end_of_step(forcing, time, step, stop, outputs)
             error, taken = self._try(time, end), end - time
             growth = min(max(0.85 / max(error, 1e-9) ** (1 / 3), 0.2), 2.0)
             if error > 1:
                 self._counts["rejected_steps"] += 1
                 # On very small cells the error falls far more slowly than its order says.
                 step, failures = taken * min(growth, 0.5 if failures > 1 else 1), failures + 1
-                if failures > _ATTEMPTS or step < 1e-13 * time:
-                    raise Unsplittable
+                if failures > ATTEMPTS or step < 1e-13 * time:
+                    raise Unsuited
                 continue
             step = taken * growth if growth < 2 else max(taken * growth, step)
             time, failures = end, 0
             self._counts["steps"] += 1
             forcing.after_step(self._points, time)
             yield time
-            if self._counts["steps"] % 100 == 0:
-                if 100 * (outputs[-1] - time) > _HOPELESS * (time - mark):
-                    raise Unsplittable
-                mark = time
+            pace.require_hope(time)
 
     def _try(self, start: float, end: float) -> float:
         """Try a step and return its error. The step is kept only if that is at most one."""
@@ -166,7 +154,7 @@ class SplitStepper:
             return np.nan_to_num(error, nan=np.inf)
         self._points.tally(u.ravel())
         if self._accuracy.inspect()[1]:
-            raise Unsplittable
+            raise Unsuited
         self._accuracy.rescale()
         self.supplied += span * self._points.supplies
         for dose, gain in doses:

@@ -1,4 +1,4 @@
-"""A run in time, by whichever of the two methods suits it."""
+"""A run in time, by whichever method suits it."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -12,20 +12,34 @@ from edfem._numerics.newton.relaxation import Relaxation
 from edfem._numerics.newton.settling import settle_potentials
 from edfem._numerics.system.interface import Equations, Nodewise, OwnSteps
 from edfem._numerics.system.settings import Settings
+from edfem._numerics.time.choice import BEHIND, Choice
 from edfem._numerics.time.coupled import CoupledStepper
+from edfem._numerics.time.explicit import ExplicitStepper
 from edfem._numerics.time.forcing import Forcing
-from edfem._numerics.time.split import SplitStepper, Unsplittable
+from edfem._numerics.time.landing import Unsuited
+from edfem._numerics.time.split import SplitStepper
 
-# The split method gets a trial of _TRIAL steps once the coupled one has taken _BEHIND steps and
-# has more than _AHEAD to go.
-_BEHIND, _AHEAD, _TRIAL = 400, 2000, 60
-_WORTH_IT = 3  # the split method stays if its steps are this many times as long
+# A summary has these counts whatever the method.
+_COUNTED = ("failed_newton_solves", "jacobians", "linear_solves", "krylov_iterations")
+
+
+def _may_be_explicit(equations: Equations, settings: Settings) -> bool:
+    """In 1D a linear solve is too cheap to save, and an adaptive mesh always has stiff cells."""
+    system, space = equations.system, equations.system.space
+    return (
+        not (settings.method or settings.linear or settings.petsc)
+        and equations.takes_any_graph
+        and space.degree == 1
+        and space.cell_dimension > 1
+        and not space.adapts
+        and not system.nodes.total(int(system.variables.algebraic.any()))
+    )
 
 
 class Stepper:
     """Steps in time, beginning with `settings.method`, and changes method where needed.
 
-    If the split method cannot go on, the coupled one takes over, and either gets through or shows
+    If another method cannot go on, the coupled one takes over, and either gets through or shows
     why not.
     """
 
@@ -39,7 +53,8 @@ class Stepper:
         """Give `nodewise` if the split method may be used."""
         self._equations, self._settings, self._forcing = equations, settings, forcing
         self._nodewise, self._stack = nodewise, ExitStack()
-        self._counts: Counter[str] = Counter()
+        self._choice = Choice(bool(nodewise), _may_be_explicit(equations, settings))
+        self._counts = Counter(dict.fromkeys(_COUNTED, 0))
         self._supplied = np.zeros(len(equations.system.totals))
         self._u = np.zeros(equations.system.nodes.owned * len(equations.system.variables))
         self.methods: list[str] = []
@@ -49,18 +64,22 @@ class Stepper:
         if self._settings.method == "split":
             self._u = self._settled(self._u, start, self._settings.end)
         with self._stack:
-            self._begin(self._settings.method or "coupled")
+            self._begin(self._settings.method or self._choice.first())
             yield
 
     def _begin(self, method: str) -> None:
         if self.methods:
             self._counts.update(self._own.counts())
             self._supplied += self._own.supplied
+            if self._own.method == "explicit" and not self._own.counts()["steps"]:
+                self.methods.pop()  # it only found out that the run is stiff
             self._stack.close()
         equations, settings = self._equations, self._settings
-        self._own: CoupledStepper | SplitStepper
+        self._own: CoupledStepper | SplitStepper | ExplicitStepper
         if method == "split" and self._nodewise:
             self._own = SplitStepper(self._nodewise(), equations.points, settings, self._forcing)
+        elif method == "explicit":
+            self._own = ExplicitStepper(equations, settings, self._forcing)
         else:
             self._own = CoupledStepper(equations, settings, self._forcing)
         self._stack.enter_context(self._own.prepared())
@@ -92,37 +111,31 @@ class Stepper:
 
     def advance(self, start: float, outputs: np.ndarray) -> Iterator[float]:
         """Yield the start, and then the time after each step up to the last output."""
-        time, u, pace, is_first = start, self._u, 0.0, True
+        time, u, is_first = start, self._u, True
         while True:
             times, following = [time], None
             try:
                 for time in self._own.advance(u, times[0], outputs):
                     if is_first or time > times[-1]:
                         is_first = False
-                        times = [*times[-_BEHIND:], time]
+                        times = [*times[-BEHIND:], time]
                         yield time
-                        following, pace = self._better(times, outputs[-1], pace)
-                        if following:
-                            break
-            except Unsplittable:
+                    if following := self._better(times, outputs[-1]):
+                        break
+            except Unsuited:
+                self._choice.rule_out(self._own.method)
                 following = "coupled"
             if not following:
                 return
             u = self.unknowns_at(np.inf).copy()
             self._begin(following)
 
-    def _better(self, times: list[float], end: float, pace: float) -> tuple[str | None, float]:
-        """The method that should take over, or None, and the coupled method's mean step."""
-        steps = self._own.counts()["steps"]
-        if self._settings.method or not self._nodewise or times[-1] >= end:
-            return None, pace
-        if self.methods == ["coupled"] and steps % _BEHIND == 0 and steps:
-            pace = (times[-1] - times[-_BEHIND]) / _BEHIND
-            return "split" if end - times[-1] > _AHEAD * pace else None, pace
-        if self.methods == ["coupled", "split"] and steps == _TRIAL:
-            own = (times[-1] - times[-_TRIAL // 2]) / (_TRIAL // 2)
-            return "coupled" if own < _WORTH_IT * pace else None, pace
-        return None, pace
+    def _better(self, times: list[float], end: float) -> str | None:
+        own = self._own
+        if self._settings.method or times[-1] >= end:
+            return None
+        stable_step = own.stable_step if isinstance(own, ExplicitStepper) else np.inf
+        return self._choice.better(own.method, own.counts()["steps"], times, end, stable_step)
 
     def _settled(self, u: np.ndarray, start: float, end: float) -> np.ndarray:
         """Solve for the nodes' own potentials that store nothing, before the split method."""

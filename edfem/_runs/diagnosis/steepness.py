@@ -90,4 +90,4 @@ def _needed(edges: np.ndarray, degree: int) -> float | None:
     is_as_high = abs(np.log(change / height)) < -np.log(_ALIKE) / 2
     if len(np.unique(when[is_coarse & is_as_high] // (transit / 2))) < 3:
         return None
-    return float(_FINE * degree * np.quantile((length / steepness)[is_coarse], 0.25))
+    return float(_FINE * degree * np.quantile(length[is_coarse] / steepness[is_coarse], 0.25))
