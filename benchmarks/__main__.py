@@ -10,9 +10,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # every contender gets one c
 
 from matplotlib.figure import Figure
 
-from benchmarks import adaptive, block, fronts, kernels, line, point, release, sources, water
+from benchmarks import adaptive, block, fronts, kernels, line, peers, point, release, sources, water
 
 SECTIONS = {
+    "peers": peers.against_peers,
     "release": release.against_release,
     "line": line.against_baselines,
     "start": line.start_up,
