@@ -1,19 +1,24 @@
 """The steps of a run, with its outputs, its checkpoints and the signals that stop it."""
 
+from __future__ import annotations
+
 import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from edfem._numerics.time.stepper import Stepper
-from edfem._runs.adaptive.follower import Follower, Verdict
 from edfem._runs.diagnosis.causes import explained
 from edfem._runs.diagnosis.steepness import Steepness
 from edfem._runs.problem import Problem
 from edfem._runs.recorder import Recorder
 from edfem._support.errors import EdfemError, RunError
+
+if TYPE_CHECKING:
+    from edfem._runs.adaptive.follower import Follower, Verdict
 
 _FIRST_CHECKPOINT = 0.5  # seconds; until then, a reader of the running job finds nothing
 _LOOK = 0.02  # seconds between two looks at whether a study has its answer

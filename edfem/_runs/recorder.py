@@ -1,11 +1,13 @@
 """Put a run's outputs, checkpoints and summary on disk as it goes."""
 
+from __future__ import annotations
+
 import json
 import platform
 import shutil
 import time
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -24,9 +26,6 @@ from edfem._results.checkpoint import Checkpoint, write_checkpoint
 from edfem._results.fieldfile import FieldReader, FieldWriter
 from edfem._results.folder import CHECKPOINT, FIELDS, PASSAGES, PROBES, SUMMARY, TRACES, Folder
 from edfem._results.hdf import FORMAT
-from edfem._runs.adaptive.follower import Follower
-from edfem._runs.adaptive.passages import Passages
-from edfem._runs.adaptive.saving import FineSaving
 from edfem._runs.header import header_of
 from edfem._runs.inputs import fingerprint, save_inputs
 from edfem._runs.problem import Problem
@@ -34,6 +33,9 @@ from edfem._runs.tracer import Tracer
 from edfem._support.errors import CaseError, RunError
 from edfem._support.parallel import on_root
 from edfem._support.version import __version__
+
+if TYPE_CHECKING:
+    from edfem._runs.adaptive.follower import Follower
 
 _BATCH_VALUES = 600_000  # small problems save many output times at once
 _CHECKS_PER_BATCH = 6  # of conservation: checking every output would slow small runs
@@ -121,8 +123,8 @@ class Recorder:
         save_inputs(problem, (follower or problem).layout.space, folder)
         slabs = (follower or problem).layout.slabs
         self._fields = FieldWriter(folder, slabs, header, times, record.outputs)
-        self._passages = follower and Passages(
-            problem, folder.path / PASSAGES, record.passage_bytes
+        self._passages = follower and follower.passages(
+            folder.path / PASSAGES, record.passage_bytes
         )
         self._begin_probes(tracer, record.probe_bytes, record.trace_bytes, record.extremes)
 
@@ -132,8 +134,8 @@ class Recorder:
             Charges(problem.tissue, origin),
             Conservation(problem.points),
         )
-        self._fine = self._follower and FineSaving(
-            problem, header_of(problem, self._charges, self.record.run), self._follower.layout
+        self._fine = self._follower and self._follower.saving(
+            header_of(problem, self._charges, self.record.run)
         )
         self.nodes = problem.space.nodes.total(problem.space.nodes.owned)
         self.record.most_nodes = max(self.record.most_nodes, self.nodes)

@@ -1,10 +1,13 @@
 """A run in time, and the steady state."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from petsc4py import PETSc
@@ -24,7 +27,6 @@ from edfem._results.folder import (
     TRACES,
     Folder,
 )
-from edfem._runs.adaptive.follower import Follower
 from edfem._runs.diagnosis.advice import advise, advise_afterwards, advise_on_timing
 from edfem._runs.diagnosis.causes import explained
 from edfem._runs.diagnosis.stability import stability
@@ -37,6 +39,9 @@ from edfem._runs.surroundings import caught_signals, progress_bar
 from edfem._runs.tracer import Tracer
 from edfem._support.errors import CaseError, RunError, warn
 from edfem._support.parallel import on_root
+
+if TYPE_CHECKING:
+    from edfem._runs.adaptive.follower import Follower
 
 
 def _make_room(problem: Problem, folder: Folder) -> None:
@@ -83,6 +88,8 @@ def started[T](
     if not spec.mesh.adapt:
         problem = Problem(case, space)
         return problem, start(problem), None
+    from edfem._runs.adaptive.follower import Follower  # SciPy is slow to import
+
     follower = Follower(case, space)
     earlier = resumed or (spec.time.start if isinstance(spec.time.start, Path) else None)
     return *follower.first(start, earlier, bool(resumed)), follower

@@ -42,6 +42,13 @@ def test_version_and_help_import_nothing_heavy():
     assert "click" in imports and "numpy" not in imports
 
 
+def test_a_small_run_imports_nothing_that_it_does_not_need():
+    program = [sys.executable, "-X", "importtime", "-m", "edfem"]
+    imports = succeed("run", "halnes2013", "--no-plot", program=program).stderr.split()
+    assert "dolfinx" in imports
+    assert not {"scipy.sparse", "scipy.spatial", "xarray", "matplotlib", "meshio"} & set(imports)
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

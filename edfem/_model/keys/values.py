@@ -66,7 +66,8 @@ def context(info: ValidationInfo) -> Context:
 class Table(BaseModel):
     """A table of the case file."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    # A case uses few of the tables, and building them all would slow every start.
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
