@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from pydantic_core import to_json
 
 from edfem._numerics.grid import Grid, interpolated
 from edfem._results.folder import as_csv_text
@@ -14,6 +15,15 @@ from edfem._support.parallel import on_root
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+
+def _printed(rows: np.ndarray) -> list[str]:
+    """Rows of numbers to 11 digits. Python's own printing would take a tenth of a small run."""
+    with np.errstate(all="ignore"):
+        scale = 10 ** (10 - np.floor(np.log10(abs(rows))))
+        rounded = np.rint(rows * scale) / scale
+    text = to_json(np.where(np.isfinite(rounded), rounded, rows).tolist()).decode()
+    return text[2:-2].replace("NaN", "nan").split("],[")
 
 
 class Probes:
@@ -68,12 +78,10 @@ class Probes:
         values = np.asarray(self._comm.reduce(self.sampled(fields)[self._order]))
 
         def append() -> int:
-            labels, numbers = list(map(as_csv_text, self.names)), ",%.11g" * len(fields)
-            rows = [
-                f"{time:.15g},{label}{numbers % tuple(row)}\n"
-                for time, by_probe in zip(times, values.transpose(1, 2, 0).tolist(), strict=True)
-                for label, row in zip(labels, by_probe, strict=True)
-            ]
+            labels = list(map(as_csv_text, self.names))
+            starts = (f"{time:.15g},{label}," for time in times for label in labels)
+            numbers = _printed(values.reshape(len(values), -1).T)
+            rows = [f"{start}{row}\n" for start, row in zip(starts, numbers, strict=False)]
             with self._path.open("ab") as file:
                 return file.write("".join(rows).encode(errors="replace"))
 

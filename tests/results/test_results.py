@@ -13,6 +13,7 @@ from vtkmodules.vtkIOHDF import vtkHDFReader
 
 import edfem
 from curved import sphere, written
+from edfem._results.probes import _printed
 from support import box, difference, refusal, salt
 
 
@@ -148,3 +149,15 @@ def test_vtk_reads_a_surface():
     sizes.Update()
     area = vtk_to_numpy(sizes.GetOutput().GetCellData().GetArray("Area")).sum()
     assert area == pytest.approx(4 * np.pi * 100**2, rel=0.01)
+
+
+def test_the_table_of_probes_has_eleven_digits():
+    random = np.random.default_rng(0)
+    rows = random.standard_normal((500, 3)) * 10.0 ** random.integers(-11, 10, (500, 3))
+    rows[0], rows[1] = (0, np.nan, 5e-324), (1e300, -1e-300, 100)
+    found = np.array([row.split(",") for row in _printed(rows)])
+    assert found.astype(float) == pytest.approx(rows, rel=5e-11, abs=0, nan_ok=True)
+    assert (
+        found[0, 1] == "nan"
+        and max(map(len, found[abs(np.log10(abs(rows) + 1e-99)) < 11])) <= len("-0.0000") + 11
+    )

@@ -164,8 +164,8 @@ void watch(const Values *values, const Nodes *nodes, const Allowances *limits, c
 
 /* What is observed at the nodes, and how much each field that is not solved for rises along each
    edge. `state` is work space. */
-void observe(const Values *values, const Nodes *nodes, const Graph *graph, const Snapshots *shots,
-             double *restrict state) {
+WIDEST void observe(const Values *values, const Nodes *nodes, const Graph *graph,
+                    const Snapshots *shots, double *restrict state) {
   LOCAL_MODEL;
   const int64_t times = shots->times, count = nodes->count, edges = GRADIENTS ? graph->edges : 0;
   double *restrict out = shots->values;

@@ -1,5 +1,7 @@
 """The state at the nodes, and all that is evaluated there one node at a time."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from edfem._numerics.kernels.growth import Notes
@@ -45,6 +47,7 @@ class CompiledPoints:
         ]
         self.around = np.empty((nodes.local, library.source.around))
         self._blocks = np.empty((*self.u.shape, len(system.variables))), np.empty_like(self.u)
+        self._linearise: Callable[[], None] | None = None
 
     def move_to(self, u: np.ndarray | float) -> None:
         self._ghosted.set(u)
@@ -72,7 +75,9 @@ class CompiledPoints:
     def linearise(self, held: np.ndarray) -> Linearisation:
         reaction, storage = self._blocks
         part = Linearisation(self.system.graph, self.around, reaction, storage, held)
-        self.library.bind("linearise", self.nodes, part_structure(part))()
+        if not self._linearise:  # the loop does not read what is held
+            self._linearise = self.library.bind("linearise", self.nodes, part_structure(part))
+        self._linearise()
         return part
 
     def watch(self, limits: Allowances, tolerance: float, end: float) -> "CompiledWatch":

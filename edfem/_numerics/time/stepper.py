@@ -1,6 +1,6 @@
 """A run in time, by whichever method suits it."""
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -113,12 +113,12 @@ class Stepper:
         """Yield the start, and then the time after each step up to the last output."""
         time, u, is_first = start, self._u, True
         while True:
-            times, following = [time], None
+            times, following = deque([time], BEHIND + 1), None
             try:
                 for time in self._own.advance(u, times[0], outputs):
                     if is_first or time > times[-1]:
                         is_first = False
-                        times = [*times[-BEHIND:], time]
+                        times.append(time)
                         yield time
                     if following := self._better(times, outputs[-1]):
                         break
@@ -130,7 +130,7 @@ class Stepper:
             u = self.unknowns_at(np.inf).copy()
             self._begin(following)
 
-    def _better(self, times: list[float], end: float) -> str | None:
+    def _better(self, times: deque[float], end: float) -> str | None:
         own = self._own
         if self._settings.method or times[-1] >= end:
             return None

@@ -14,7 +14,7 @@ from edfem._support.errors import warn
 
 _COARSE, _FINE = 0.23, 0.14  # h / w: where it warns, and what it advises
 _EDGES = 2000  # on each rank. A front that crosses three of them is seen
-_BATCH = 64  # steps
+_BATCH = 100_000  # values, which stay in the cache
 _ALIKE = 0.75  # the least ratio of the two ends' changes, and of their paces
 _ACROSS = 0.85  # a quantile of the edges, since only some of them point the front's way
 
@@ -29,26 +29,29 @@ class Steepness:
         columns = np.array([system.columns[field.name] for field in self._fields], int)
         self._places = self._ends.T[:, None] * len(system.fields) + columns[:, None]
         self._first = system.start.take(self._places)  # (end, field, edge)
-        self._values, self._times = np.empty((_BATCH, *self._places.shape)), list[float]()
+        steps = _BATCH // max(self._places.size, _BATCH // 64) + 4
+        self._values, self._times = np.empty((steps, *self._places.shape)), list[float]()
         self._change, self._pace = np.zeros((2, *self._places.shape))
         self._gap, self._when = np.zeros((2, *self._places.shape[1:]))
 
     def note(self, points: PointTerms, time: float) -> None:
         points.state.take(self._places, out=self._values[len(self._times)], mode="clip")
         self._times.append(time)
-        if len(self._times) == _BATCH:
+        if len(self._times) == len(self._values):
             self._digest()
 
     def _digest(self) -> None:
         if len(self._times) < 2:
             return
-        times, changes = np.array(self._times), self._values[: len(self._times)] - self._first
-        steps = np.maximum(np.diff(times), 1e-300)[:, None, None, None]
-        self._change = np.maximum(self._change, abs(changes).max(axis=0))
-        self._pace = np.maximum(self._pace, (abs(np.diff(changes, axis=0)) / steps).max(axis=0))
-        gaps = abs(changes[:, 0] - changes[:, 1])
-        widest = gaps.max(axis=0)
-        self._when = np.where(widest > self._gap, times[gaps.argmax(axis=0)], self._when)
+        times, values = np.array(self._times), self._values[: len(self._times)]
+        change = np.maximum(values.max(axis=0) - self._first, self._first - values.min(axis=0))
+        self._change = np.maximum(self._change, change)
+        paces = np.abs(values[1:] - values[:-1])
+        paces *= 1 / np.maximum(np.diff(times), 1e-300)[:, None, None, None]
+        self._pace = np.maximum(self._pace, paces.max(axis=0))
+        gaps = abs(values[:, 0] - values[:, 1] - (self._first[0] - self._first[1]))
+        is_wider = (widest := gaps.max(axis=0)) > self._gap
+        self._when[is_wider] = times[gaps[:, is_wider].argmax(axis=0)]
         self._gap = np.maximum(self._gap, widest)
         self._values[0], self._times = self._values[len(times) - 1], self._times[-1:]
 
