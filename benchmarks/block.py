@@ -7,7 +7,18 @@ from typing import Any
 import edfem
 from benchmarks import plain_dolfinx
 from benchmarks.line import Curves
-from benchmarks.measure import TOLERANCES, Row, at_probes, error, launch, loosest, outcome, timed
+from benchmarks.measure import (
+    ROOT,
+    TOLERANCES,
+    Row,
+    at_probes,
+    error,
+    launch,
+    loosest,
+    outcome,
+    timed,
+)
+from benchmarks.release import LAST_RELEASE, released
 
 
 def _octant() -> edfem.Case:
@@ -32,14 +43,14 @@ def _octant() -> edfem.Case:
 
 
 def cube(scratch: Path, curves: Curves) -> Iterator[Row]:
-    yield _against_c("cube", edfem.read_case("cube"), "10 times", curves)
+    yield _against_c("cube", edfem.read_case("cube"), 30, curves)
 
 
 def gmsh(scratch: Path, curves: Curves) -> Iterator[Row]:
-    yield _against_c("Gmsh tetrahedra, two cell compartments", _octant(), "", {})
+    yield _against_c("Gmsh tetrahedra, two cell compartments", _octant(), 10, {})
 
 
-def _against_c(name: str, case: edfem.Case, target: str, curves: Curves) -> Row:
+def _against_c(name: str, case: edfem.Case, target: int, curves: Curves) -> Row:
     cells, points = len(case.to_dict()["cells"]), curves.setdefault("edfem, cube", [])
     tight = at_probes(edfem.simulate(case.replace({"time.tolerance": 3e-6})))
 
@@ -51,7 +62,9 @@ def _against_c(name: str, case: edfem.Case, target: str, curves: Curves) -> Row:
 
     # C steps as edfem does, so the fast path finds where to start looking for its loosest setting.
     start = loosest(TOLERANCES[2:], miss)
-    seconds, result = timed(lambda: edfem.simulate(case))
+    seconds, result = min(
+        (timed(lambda: edfem.simulate(case)) for _ in range(2)), key=lambda r: r[0]
+    )
     ours = error(at_probes(result), tight, cells)
     points.append((ours.share, seconds))
     plain_dolfinx.gmres_with_ilu(case.replace({"time.end": "1 us"}), start)  # compile first
@@ -64,9 +77,9 @@ def _against_c(name: str, case: edfem.Case, target: str, curves: Curves) -> Row:
     ratio = their_seconds / seconds
     return Row(
         f"{name}, {result.summary['unknowns']:,} unknowns, against C",
-        target,
+        f"{target} times",
         f"{ratio:.1f} times",
-        ratio >= 10 and ours.share <= 1 if target else None,
+        ratio >= target and ours.share <= 1,
         f"edfem {seconds:.1f} s ({ours}; {_conserved(result.summary)}). C {their_seconds:.0f} s at "
         f"tolerance {tolerance:g} ({their_error})",
     )
@@ -146,12 +159,20 @@ def _memory(run: dict[str, Any], where: str) -> Row:
 
 
 def million(scratch: Path, curves: Curves) -> Iterator[Row]:
-    run = outcome(_cube(55, ranks=2))
+    old = released(scratch, LAST_RELEASE)
+    for code in (ROOT, old):  # compile first
+        outcome(launch("cube", {"time.end": "1 ms"}, code=code))
+    run, theirs = (
+        outcome(launch("cube", {"mesh.divisions": [55] * 3}, 2, code=c)) for c in (ROOT, old)
+    )
+    costs = [f"{own['seconds']:.0f} s and {own['bytes'] / 1e9:.2f} GB" for own in (run, theirs)]
+    share, size = run["seconds"] / theirs["seconds"], run["bytes"] / run["unknowns"] / 1e3
     yield Row(
-        f"cube, {run['unknowns']:,} unknowns, all 600 s, two ranks",
-        "completes",
-        f"{run['seconds']:.0f} s, {run['bytes'] / 1e9:.2f} GB",
-        run["status"] == "complete",
-        f"{run['solver']['steps']} steps, {run['solver']['linear_solves']} solves of "
-        f"{_iterations(run):.2f} iterations; {_conserved(run)}",
+        f"cube, {run['unknowns']:,} unknowns, two ranks, against release {LAST_RELEASE}",
+        "half its time, within 2 kB per unknown",
+        f"{share:.2f} times its time; {size:.2f} kB per unknown",
+        share <= 0.5 and size <= 2,
+        f"{costs[0]}, against {costs[1]}; {run['solver']['steps']} steps, "
+        f"{run['solver']['linear_solves']} solves of {_iterations(run):.2f} iterations; "
+        f"{_conserved(run)}",
     )

@@ -1,7 +1,6 @@
 """The paper's 1D case: against baselines A and B, and as a whole process."""
 
 import math
-import os
 import subprocess
 import sys
 import tempfile
@@ -17,6 +16,7 @@ from benchmarks.measure import (
     Row,
     at_probes,
     error,
+    keeping_bytecode,
     launch,
     loosest,
     outcome,
@@ -27,11 +27,11 @@ type Curves = dict[str, list[tuple[float, float]]]  # (share of the allowed erro
 
 
 def against_baselines(scratch: Path, curves: Curves) -> Iterator[Row]:
-    for divisions in (100, 1000):
-        yield from _on_mesh(divisions, scratch, curves)
+    for divisions, target in ((100, 2), (1000, 3)):
+        yield from _on_mesh(divisions, target, scratch, curves)
 
 
-def _on_mesh(divisions: int, scratch: Path, curves: Curves) -> Iterator[Row]:
+def _on_mesh(divisions: int, target: int, scratch: Path, curves: Curves) -> Iterator[Row]:
     case = edfem.read_case("halnes2013").replace({"mesh.divisions": [divisions]})
     tight = at_probes(edfem.simulate(case.replace({"time.tolerance": 1e-8})))
     own_tight = finite_volumes.solve(divisions, 1e-8)
@@ -47,9 +47,9 @@ def _on_mesh(divisions: int, scratch: Path, curves: Curves) -> Iterator[Row]:
     ours, ratio = error(at_probes(result), tight), median(theirs) / median(solving)
     yield Row(
         f"1D, {divisions} divisions, solve with output, against B",
-        "2 times",
+        f"{target} times",
         f"{ratio:.1f} times; {median(theirs) / median(whole):.1f} with set-up",
-        ratio >= 2 and ours.share <= 1,
+        ratio >= target and ours.share <= 1,
         f"edfem {median(solving):.3f} s, or {median(whole):.3f} s ({ours}; ions conserved to "
         f"{result.summary['conservation']['ions']:.0e}). B {median(theirs):.3f} s at tolerance "
         f"{setting:g} ({error(found, own_tight)})",
@@ -87,7 +87,7 @@ def _on_mesh(divisions: int, scratch: Path, curves: Curves) -> Iterator[Row]:
 
 def start_up(scratch: Path, curves: Curves) -> Iterator[Row]:
     def seconds(*words: object, cache: str | None = None) -> float:
-        environment = os.environ | ({"EDFEM_CACHE": cache} if cache else {})
+        environment = keeping_bytecode(scratch) | ({"EDFEM_CACHE": cache} if cache else {})
         command = list(map(str, words))
         return timed(
             lambda: subprocess.run(command, check=True, capture_output=True, env=environment)
@@ -112,7 +112,7 @@ def start_up(scratch: Path, curves: Curves) -> Iterator[Row]:
     rounds = [{name: task() for name, task in tasks.items()} for _ in range(7)]
     found = {name: median(times[name] for times in rounds) for name in tasks}
     bare = found.pop("import")
-    for (name, time), limit in zip(found.items(), (2.5, 10, 0.5, 0.5), strict=True):
+    for (name, time), limit in zip(found.items(), (1.8, 10, 0.5, 0.5), strict=True):
         details = f"{time:.2f} s; importing `dolfinx.fem.petsc` takes {bare:.2f} s"
         yield Row(
             f"1D, {name}",

@@ -67,13 +67,24 @@ def timed[T](task: Callable[[], T]) -> tuple[float, T]:
     return time.perf_counter() - start, value
 
 
+def keeping_bytecode(scratch: Path) -> dict[str, str]:
+    """An environment in which Python keeps its bytecode, as it does for an installed package."""
+    kept = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(scratch / "bytecode")}
+    return os.environ | kept
+
+
 def launch(
-    case: str, changes: dict[str, Any], ranks: int = 1, output: Path | None = None
+    case: str,
+    changes: dict[str, Any],
+    ranks: int = 1,
+    output: Path | None = None,
+    code: Path = ROOT,
 ) -> subprocess.Popen[str]:
+    """`code` is a folder with the packages edfem and benchmarks."""
     launcher = [str(BIN / "mpiexec"), "-n", str(ranks)] if ranks > 1 else []
     words = [*launcher, sys.executable, "-m", "benchmarks.one_run", case, json.dumps(changes)]
     words += [str(output)] * bool(output)
-    return subprocess.Popen(words, cwd=ROOT, stdout=subprocess.PIPE, text=True, env=os.environ)
+    return subprocess.Popen(words, cwd=code, stdout=subprocess.PIPE, text=True, env=os.environ)
 
 
 def outcome(process: subprocess.Popen[str]) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import subprocess
 import sys
 import tarfile
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.line import Curves
-from benchmarks.measure import ROOT, Row, timed
+from benchmarks.measure import ROOT, Row, keeping_bytecode, timed
 
 RELEASE, LAST_RELEASE = "3cc9e2d", "bc85ae0"
 _SIMULATE = """
@@ -26,18 +25,18 @@ print(min(times))
 
 
 def released(scratch: Path, release: str = RELEASE) -> Path:
-    """A folder that holds the release's package."""
+    """A folder that holds the release's package and its benchmarks."""
     if not (folder := scratch / release).exists():
-        archive = subprocess.check_output(["git", "archive", release, "edfem"], cwd=ROOT)
+        archive = subprocess.check_output(
+            ["git", "archive", release, "edfem", "benchmarks"], cwd=ROOT
+        )
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
     return folder
 
 
 def python(code: Path, scratch: Path, *words: object) -> str:
-    """Both contenders keep their bytecode, as an installed package does."""
-    bytecode = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(scratch / "bytecode")}
-    environment = os.environ | bytecode | {"PYTHONPATH": str(code)}
+    environment = keeping_bytecode(scratch) | {"PYTHONPATH": str(code)}
     command = [sys.executable, *map(str, words)]
     return subprocess.check_output(
         command, cwd=scratch, env=environment, text=True, stderr=subprocess.DEVNULL
@@ -59,7 +58,7 @@ def against_release(scratch: Path, curves: Curves) -> Iterator[Row]:
         return timed(lambda: python(code, scratch, *words))[0]
 
     tasks = {
-        "the paper's case": (lambda code: simulate(code, scratch, "halnes2013", {}, 15), 5, 1.1),
+        "the paper's case": (lambda code: simulate(code, scratch, "halnes2013", {}, 15), 5, 1.0),
         "start-up: the whole process": (lambda code: process(code, "--no-plot"), 7, 1.1),
         "the same, with its figures": (process, 5, 0.6),
         "the cube": (lambda code: simulate(code, scratch, "cube", {}), 2, 1.1),
