@@ -97,7 +97,7 @@ class Boundaries(TissueProcess):
                 for k in (k for k, value in bath.concentrations.items() if value is None):
                     changes[k] = -sum(charged) / ions[k].valence
             for entry, change in changes.items():
-                is_on = ufl.gt(site.symbols.marked(self._nodes[key]), 0.5)
+                is_on = ufl.gt(site.symbols.bathed(self._nodes[key]), 0.5)
                 site.values[f"{ECS}.{entry}"] += ufl.conditional(is_on, change, 0.0)
 
     def require_sound(self, times: np.ndarray) -> None:

@@ -91,6 +91,10 @@ class CaseSymbols:
             return terms[0]
         return sum(in_slot(i, "weight", lambda m: m.weights) * t for i, t in enumerate(terms))
 
+    def bathed(self, on: np.ndarray) -> Expr:
+        """Like `marked`, for the nodes of a bath, which the search for pulses leaves out."""
+        return self.marked(on)
+
     def marked(self, on: np.ndarray) -> Expr:
         """One at the nodes of a mask, and zero elsewhere."""
         self._masks.append(on)  # so that no other array gets its id

@@ -111,7 +111,7 @@ class Water(TissueProcess):
                 site.laws.of[f"{n}.{FRACTION}"] = Balance(filling)
             ratio = held = self._concentrating(site, n)
             if n == ECS and not (self.spec.closed or self.spec.ecs.clamped):
-                is_bathed = ufl.gt(site.symbols.marked(self.tissue.in_a_bath), 0.5)
+                is_bathed = ufl.gt(site.symbols.bathed(self.tissue.in_a_bath), 0.5)
                 held = ufl.conditional(is_bathed, 1.0, ratio)
             for k, solute in self.spec.solutes(n).items():
                 site.values[f"{n}.{k}"] *= ratio if solute.immobile else held
