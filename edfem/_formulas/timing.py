@@ -9,7 +9,7 @@ import numpy as np
 
 from edfem._formulas.formula import COMPARISONS
 from edfem._formulas.intervals import Bounds, Values, bounds, branch, size
-from edfem._formulas.signal import TIME, Signal, Step
+from edfem._formulas.signal import STATE, TIME, Signal, Step
 from edfem._support import limits
 
 _INSTANT = 1e-20  # s
@@ -33,6 +33,7 @@ class _Survey:
         self.sides: list[Values] = []
         self.curves: list[Bounds] = []
         found: dict[Step, Bounds] = {}
+        self.found = found
         uses: dict[Step, int] = {}
         for step in signal.steps:
             if step in places:
@@ -97,6 +98,18 @@ def _cut(time: Bounds, chosen: np.ndarray, pieces: int) -> Bounds:
 def is_zero(signal: Signal, within: Bounds) -> bool:
     """Whether the signal is certain to be zero throughout the given stretches of time."""
     return bool(np.all(_Survey(signal, within).level == 0))
+
+
+def imposed(signal: Signal, times: np.ndarray) -> np.ndarray:
+    """The largest parts of a signal that follow time but not the state, as (row, time).
+
+    Each part has two rows: its least and its greatest value in the tissue.
+    """
+    users = [step for step in signal.steps if step.depends_on & STATE]
+    parts = {signal.steps[-1], *(operand for step in users for operand in step.operands)}
+    found = _Survey(signal, Bounds(times, times)).found
+    timed = (step for step in parts if step.depends_on & (TIME | STATE) == TIME)
+    return np.reshape([end + 0 * times for step in timed for end in found[step]], (-1, len(times)))
 
 
 def switches(signal: Signal, within: Bounds, row: np.ndarray | None) -> np.ndarray:

@@ -17,6 +17,7 @@ import numpy as np
 import petsc4py
 import ufl
 
+from edfem._model.protocol.episodes import episodes
 from edfem._model.tissue.charge import CHECKS, Charges
 from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.quantities import from_si
@@ -108,6 +109,8 @@ class Recorder:
             reader, rows = FieldReader(folder.path / FIELDS), header.file_indices
             header.model = reader.model
             header.properties = {name: reader.constant(name)[rows].T for name in header.properties}
+        if not record.steady:
+            header.model["episodes"] = episodes(problem.spec, problem.model.schedule)
         record.run, record.state_names = header.model["run"], list(problem.system.columns)
         record.case = on_root(self._comm, lambda: fingerprint(problem.case))
         self._symmetry_is_solved = problem.tissue.closure == "local" and not record.steady

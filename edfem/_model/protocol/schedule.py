@@ -50,7 +50,7 @@ class Schedule:
     def _stretches(self, key: str, edges: np.ndarray, start: float, end: float) -> Bounds:
         """Those between the edges in which the key's table is on."""
         ends = np.unique([start, *edges[(edges > start) & (edges < end)], end])
-        on = self._is_on(key, (ends[:-1] + ends[1:]) / 2)
+        on = self.is_on(key, (ends[:-1] + ends[1:]) / 2)
         return Bounds(ends[:-1][on], ends[1:][on])
 
     def _doubt(self, signal: Signal, reason: str) -> None:
@@ -118,7 +118,12 @@ class Schedule:
     def last_switch(self) -> float:
         return float(self._switches.max(initial=0))
 
-    def _is_on(self, key: str, times: np.ndarray) -> np.ndarray:
+    @property
+    def landmarks(self) -> np.ndarray:
+        """Times between which nothing jumps or changes fast."""
+        return np.concatenate([self._switches, self._corners, self._pieces.ravel()])
+
+    def is_on(self, key: str, times: np.ndarray) -> np.ndarray:
         on = np.ones(len(times), bool)
         for starts, ends in self._windows.get(key, ()):
             on &= starts.searchsorted(times, "right") > ends.searchsorted(times, "left")
@@ -126,7 +131,7 @@ class Schedule:
 
     def switched_on(self, time: float) -> dict[str, bool]:
         """A window holds both its ends."""
-        return {key: bool(self._is_on(key, np.array([time]))[0]) for key in self._windows}
+        return {key: bool(self.is_on(key, np.array([time]))[0]) for key in self._windows}
 
     def never_on(self, start: float, end: float) -> Iterator[str]:
         """The keys of the sources and electrodes that are timed to do nothing between two times."""
