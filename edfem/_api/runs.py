@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from edfem._api.arguments import PathLike, as_case, as_time, communicator
+from edfem._api.arguments import PathLike, as_case, as_folder, as_time, communicator
 from edfem._support.errors import CaseError
 
 if TYPE_CHECKING:
@@ -155,7 +156,25 @@ def plot(
     the axis for a quantity, "time" or "x". `format` is "png", "pdf" or "svg".
     """
     from edfem._plots.figures import draw_all, labelled
+    from edfem._plots.options import Options
+    from edfem._results.folder import FIELDS, FIGURE
 
     names = [quantities] if isinstance(quantities, str) else list(quantities)
-    folder = None if output is None else Path(output)
-    return draw_all(labelled(result), folder, ion, time, animate, names, limits or {}, log, format)
+    options, folder = Options(names, limits or {}, log, format), as_folder(output)
+    only = result[0] if isinstance(result, list | tuple) and len(result) == 1 else result
+    if not (isinstance(only, str | os.PathLike) and Path(only, FIGURE).is_file()):
+        return draw_all(labelled(result), folder, ion, time, animate, options)
+    from edfem._plots.studies import draw_study, kept_in
+
+    if not Path(only, FIELDS).exists():
+        if ion or animate or time is not None:
+            raise CaseError("--ion, --time and --animate: a study has no maps; leave them out")
+        return [draw_study(Path(only), folder, options)]
+    # The folder of a fit to one experiment is a run as well.
+    paths = draw_all(labelled(result), folder, ion, time, animate, options)
+    measured = kept_in(Path(only))[2].get("measured", {})
+    fitted = [name for name in names if name in measured]
+    if (names and not fitted) or paths[0].suffix == ".mp4":
+        return paths
+    own = {name: ends for name, ends in options.limits.items() if name in ("time", *measured)}
+    return [*paths, draw_study(Path(only), folder, Options(fitted, own, log, format))]

@@ -157,10 +157,15 @@ def check(case: str, settings: tuple[str, ...]) -> None:
 @click.option("--quantity", multiple=True, help="Draw this alone, as in ecs.K. May be repeated.")
 @click.option(
     "--limit", multiple=True, nargs=3, metavar="NAME LOW HIGH",
-    help="The ends of the axis for a quantity, time or x: with units, or in mM, mV, s and um.",
+    help="The ends of the axis for a quantity, time, x or a key: with units, or in mM, mV, s, um.",
 )  # fmt: skip
 @click.option("--log", is_flag=True, help="Draw what is positive on a logarithmic scale.")
-@click.option("--format", "kind", metavar="png|pdf|svg", help="The files' format  [default: png]")
+@click.option(
+    "--format",
+    "kind",
+    metavar="png|pdf|svg|mp4",
+    help="The files' format; mp4 is a movie  [default: png]",
+)
 def plot(
     folder: tuple[Path, ...],
     output: Path | None,
@@ -172,7 +177,7 @@ def plot(
     log: bool,
     kind: str | None,
 ) -> None:
-    """Draw figures from saved results. Several are overlaid."""
+    """Draw figures from saved results, or from a study. Several results are overlaid."""
     if is_first_rank():
         for path in edfem.plot(
             folder,

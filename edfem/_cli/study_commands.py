@@ -22,7 +22,7 @@ from edfem._cli.shared import (
     say,
     set_option,
 )
-from edfem._support.errors import CaseError, unknown
+from edfem._support.errors import CaseError, unknown, warn
 
 _KEY = re.compile(
     r"temperature|(time|mesh|regions|ecs|cells|ions|reactions|sources|boundaries|processes|solver|output)"
@@ -63,6 +63,24 @@ def clamp(
 
     on_first_rank(lambda: step_family(ready, cell, hold, steps, duration, folder))
     say(f"The figure is {folder / 'clamp.png'}, and its currents are in {folder / 'clamp.csv'}")
+
+
+def _draw_sweep(folder: Path, names: tuple[str, ...], choices: dict[str, str | None]) -> None:
+    from edfem._plots.options import Options
+    from edfem._plots.studies import draw_study, keep, kept_in
+    from edfem._results.folder import Folder
+
+    study, table, model = kept_in(folder)
+    if table["run"].ndim > 2:
+        warn(0, "a figure shows at most two keys, so none is drawn")
+        return
+    keep(Folder(folder), study, table, model | choices)
+    for name in (name for name in names if name not in table.data_vars):
+        raise CaseError(
+            f"--quantity: {unknown('stored quantity', name, map(str, table))}\n"
+            "The runs are kept; draw again with --resume"
+        )
+    draw_study(folder, options=Options(names))
 
 
 @click.command(context_settings=SIGNED)
@@ -129,9 +147,7 @@ def sweep(
         progress=sys.stderr.isatty(),
     )
     if not no_plot:
-        from edfem._plots.swept import Choice, draw_sweep
-
-        on_first_rank(lambda: draw_sweep(table, folder, Choice(names, probe, statistic)))
+        on_first_rank(lambda: _draw_sweep(folder, names, {"probe": probe, "statistic": statistic}))
     count, place = table["run"].size, folder / "sweep.csv"
     if failed := int(table.coords.get("failed", table["run"] == "").sum()):
         raise edfem.RunError(f"{failed} of {count} runs failed; they are marked in {place}")

@@ -1,6 +1,7 @@
 """Time courses, profiles and space-time maps, for any case."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from edfem._plots import scales, style
-from edfem._plots.labels import axis_name, fitting, short, words
+from edfem._plots.episodes import draw_episodes, episodes_in, room_for
+from edfem._plots.labels import axis_name, short
 from edfem._plots.scales import Look
 from edfem._plots.views import path_from
 from edfem._results.result import Result, reader_of
@@ -60,35 +62,27 @@ def _panels(
     if not look.names:  # what is zero throughout is absent
         present = {n: own for n, own in lines.items() if any(abs(v).max() > 1e-12 for _, v in own)}
         lines = present or lines
-    figure, panels = style.arranged(
-        list(lines), title, (3.0, 2.3), foot=style.foot_for(len(curves))
-    )
-    what, unit = ("time", "s") if along == "time" else (axis_name(0, model), "um")
-    stretch, label = fitting(what, unit, *(curve.data[along].values for curve in curves))
+    episodes = episodes_in(dict(zip(results, models, strict=True))) if along == "time" else {}
+    room = {"foot": style.foot_for(len(curves)), "head": room_for(episodes)}
+    figure, panels = style.arranged(list(lines), title, (3.0, 2.3), **room)
+    places = [curve.data[along].values for curve in curves]
     for name, panel in panels.items():
-        everything = np.concatenate([values.values for _, values in lines[name]])
-        ends = look.limits.get(name)
-        factor, text = fitting(words(name, model), lines[name][0][1].units, ends or everything)
+        if along == "time":
+            stretch = scales.measure_time(panel.xaxis, look, *places)
+        else:
+            stretch = scales.measure_x(panel.xaxis, model, look, *places)
+        drawn = [values for _, values in lines[name]]
+        factor = scales.measure_quantity(panel.yaxis, name, drawn[0].units, model, look, *drawn)
         for curve, values in lines[name]:
             x, y = stretch * values[along].values, factor * values.values
             if len(x) > 1:
                 panel.plot(x, y, label=curve.label, **curve.style)
             else:  # a steady state
                 panel.axhline(y[0], label=curve.label, **curve.style)
-        panel.set(xlabel=label, ylabel=text)
         panel.relim()
         panel.autoscale_view()
         scales.keep_readable(panel)
-        positive = scales.positive_range(everything) if look.log else None
-        if positive := positive if not ends or ends[0] > 0 else None:
-            panel.set_yscale("log")
-            ends = ends or (positive[0] / 1.1, positive[1] * 1.1)
-        if ends:
-            panel.set_ylim(factor * np.array(ends))
-        if positive:
-            scales.plain_numbers(panel.yaxis)
-        if along in look.limits:
-            panel.set_xlim(stretch * np.array(look.limits[along]))
+        draw_episodes(panel, episodes, stretch)
     if len(curves) > 1 or model["dimension"]:
         style.legend_below(figure, panels.values())
     return figure
@@ -154,18 +148,25 @@ def space_time(result: Result, focus: np.ndarray, ion: str, look: Look) -> Figur
     line, where = along_x(result, focus)
     potentials = [f"{n}.v_m" for n in model["compartments"][1:]] or ["ecs.potential"]
     names = look.names or [style.mapped(ion, model), *potentials, *model.get("own_fields", [])]
-    figure, panels = style.arranged(names, f"{model['title']} {where}".strip(), (4.4, 3), bars=True)
+    title, episodes = f"{model['title']} {where}".strip(), episodes_in({"": model})
+    figure, panels = style.arranged(names, title, (4.4, 3), bars=True, head=room_for(episodes))
     for name, panel in panels.items():
-        values = scales.scalar(line[name][:: len(line.time) // 2000 + 1]).load()
-        shading = scales.Shading(name, values.units, values.values, model, look)
-        t, x = values.time.values, values.x.values
-        (pace, t_label), (stretch, x_label) = (
-            fitting("time", "s", t),
-            fitting(axis_name(0, model), "um", x),
-        )
-        shown = shading.factor * values.values.T
-        image = panel.pcolormesh(pace * t, stretch * x, shown, rasterized=True, **shading.style)
-        shading.bar(panel, image)
-        panel.set(xlabel=t_label, xlim=pace * np.array(look.limits.get("time", t[[0, -1]])))
-        panel.set(ylabel=x_label, ylim=stretch * np.array(look.limits.get("x", x[[0, -1]])))
+        draw_episodes(panel, episodes, over_x_and_time(panel, line[name], model, look)[0])
     return figure
+
+
+def over_x_and_time(
+    panel: Any, values: xr.DataArray, model: dict[str, Any], look: Look
+) -> tuple[float, float]:
+    """Draw a map of a quantity. Returns the factors of its times and of its places."""
+    name, values = str(values.name), scales.scalar(values[:: len(values.time) // 2000 + 1]).load()
+    shading = scales.Shading(name, values.units, values.values, model, look)
+    t, x = values.time.values, values.x.values
+    look = replace(look, limits={"time": (t[0], t[-1]), "x": (x[0], x[-1])} | dict(look.limits))
+    pace = scales.measure_time(panel.xaxis, look, t)
+    stretch = scales.measure_x(panel.yaxis, model, look, x)
+    shown = shading.factor * values.values.T
+    shading.bar(
+        panel, panel.pcolormesh(pace * t, stretch * x, shown, rasterized=True, **shading.style)
+    )
+    return pace, stretch

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from edfem._plots import curves, front, maps, paper, point, swelling
+from edfem._plots import curves, front, maps, movie, paper, point, swelling
+from edfem._plots.options import Options
+from edfem._plots.saving import save
 from edfem._plots.scales import Look
-from edfem._plots.style import mapped, save, styled
+from edfem._plots.style import mapped, styled
 from edfem._results.folder import Folder
-from edfem._results.result import Result, in_unit, load, quantities_of, reader_of
+from edfem._results.result import Result, load, quantities_of, reader_of
 from edfem._support.errors import CaseError, unknown, warn
 
 _TIMES_SEARCHED = 700
-_FORMATS = ("png", "pdf", "svg")
 # mM of K+: where a front is, and what only a depolarisation reaches.
 _FRONT, _SPREADING = 10.0, 25.0
 
@@ -71,36 +72,14 @@ def labelled(given: object) -> dict[str, Result]:
     return dict(zip(labels, results, strict=True))
 
 
-def _look(
-    results: dict[str, Result], names: list[str], limits: Mapping[str, Sequence[object]], log: bool
-) -> Look:
+def _look(results: dict[str, Result], options: Options) -> Look:
     known = {name: q.unit for r in results.values() for name, q in quantities_of(r).items()}
-    for name in names:
-        if name not in known:
-            raise CaseError(f"quantities: {unknown('quantity', name, known)}")
-    usual = [
-        n for result in results.values() for n in curves.usual_quantities(reader_of(result).model)
-    ]
-    shown = {"time": "s"} | {name: known[name] for name in names or usual}
-    readers, ends = [reader_of(result) for result in results.values()], {}
-    axes = {"time": [r.times for r in readers]}
+    readers = [reader_of(result) for result in results.values()]
+    usual = [name for reader in readers for name in curves.usual_quantities(reader.model)]
+    axes = {"time": ("s", np.concatenate([reader.times for reader in readers]))}
     if readers[0].model["dimension"]:
-        axes["x"], shown["x"] = [r.grid.points[:, 0] for r in readers], "um"
-    spans = {axis: np.sort(np.concatenate(parts))[[0, -1]] for axis, parts in axes.items()}
-    for name, pair in limits.items():
-        if name not in shown:
-            raise CaseError(f"limits: {unknown('drawn quantity', name, shown)}")
-        given = list(pair) if isinstance(pair, list | tuple | np.ndarray) else []
-        numbers = [in_unit(end, shown[name], f"limits of {name}") for end in given]
-        if len(numbers) != 2 or numbers[0] >= numbers[1]:
-            raise CaseError(f"limits of {name}: give a lower and a higher end")
-        if name in spans and (numbers[0] >= spans[name][1] or numbers[1] <= spans[name][0]):
-            span = f"{spans[name][0]:g} to {spans[name][1]:g} {shown[name]}"
-            raise CaseError(f"limits of {name}: the results reach from {span}; stay within that")
-        if log and name not in spans and shown[name] == "mM" and numbers[0] <= 0:
-            raise CaseError(f"limits of {name}: a logarithmic scale needs a lower end above zero")
-        ends[name] = (numbers[0], numbers[1])
-    return Look(list(dict.fromkeys(names)), ends, log)
+        axes["x"] = "um", np.concatenate([reader.grid.points[:, 0] for reader in readers])
+    return options.checked(known, usual, axes)
 
 
 def _figures(
@@ -125,9 +104,9 @@ def _figures(
     if look.names:
         return
     if swelling.has_water(result):
-        yield "water", swelling.water(result, focus, index)
+        yield "water", swelling.water(result, focus, index, look)
     if name := _travelling(result, focus):
-        yield "front", front.front(result, result.front(name, _FRONT), focus)
+        yield "front", front.front(result, result.front(name, _FRONT), focus, look)
 
 
 def draw_all(
@@ -136,11 +115,10 @@ def draw_all(
     ion: str | None,
     time: float | None,
     animated: bool,
-    names: list[str],
-    limits: Mapping[str, Sequence[object]],
-    log: bool,
-    kind: str | None,
+    options: Options,
 ) -> list[Path]:
+    look = _look(results, options)
+    names, kind, animated = look.names, look.format, animated or look.format == "mp4"
     result, alone = next(iter(results.values())), len(results) == 1
     model, times = reader_of(result).model, reader_of(result).times
     chosen = [k for name in names if (k := name.partition(".")[2]) in model["ions"]]
@@ -149,15 +127,14 @@ def draw_all(
         raise CaseError(f"--ion: {unknown('ion', ion, model['ions'])}")
     if time is not None and not times[0] <= time <= times[-1]:
         raise CaseError(f"--time: choose a time from {times[0]:g} to {times[-1]:g} s")
-    if (kind := kind and str(kind).lower().lstrip(".")) not in (None, *_FORMATS):
-        raise CaseError(f"format: {unknown('format', kind, _FORMATS)}")
     if animated and not alone:
         raise CaseError("--animate: an animation shows one result; give one")
     if not model["dimension"] and (animated or time is not None):
         raise CaseError(f"--{'animate' if animated else 'time'}: a point has no maps; leave it out")
     if animated and len(times) == 1:
         warn(0, "the result has one time, so its animation has one frame")
-    look = _look(results, names, limits, log)
+    if kind == "mp4":
+        movie.require_ffmpeg()
     written: list[Path] = []
 
     def place(name: str) -> Path:
@@ -169,14 +146,16 @@ def draw_all(
 
     leading = next((n for n in names if n in quantities_of(result)), mapped(ion, model))
     index, focus = _largest_change(result, leading, time)
-    with styled(editable=kind == "pdf"), reader_of(result).kept_open():
-        if alone and not names and (case := paper.recognise(result)):
-            for draw in (paper.dynamics, paper.fluxes, paper.membrane):
-                figure = draw(case)
-                for suffix in [kind] if kind else ["png", "pdf"]:
-                    save(figure, place(f"{draw.__name__}.{suffix}"))
-        for name, figure in _figures(results, focus, ion, index, look):
-            save(figure, place(f"{name}.{kind or 'png'}"))
+    with styled(), reader_of(result).kept_open():
+        if kind != "mp4":
+            if alone and not names and (case := paper.recognise(result, look)):
+                for draw in (paper.dynamics, paper.fluxes, paper.membrane):
+                    figure = draw(case)
+                    for suffix in [kind] if kind else ["png", "pdf"]:
+                        save(figure, place(f"{draw.__name__}.{suffix}"))
+            for name, figure in _figures(results, focus, ion, index, look):
+                save(figure, place(f"{name}.{kind or 'png'}"))
         if animated:
-            maps.animate(result, focus, ion, place("animation.gif"), look)
+            path = place(f"animation.{'mp4' if kind == 'mp4' else 'gif'}")
+            movie.animate(result, focus, ion, path, look)
     return written

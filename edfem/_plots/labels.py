@@ -1,5 +1,6 @@
 """Words and symbols for the quantities of a result, and units that fit their size."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,21 @@ _WORDS = {
     "potential.volume_conductor": "volume-conductor potential",
     "unit_charge": "charge",
 }
+_CAPITALS = "AMPA ATP GABA GHK HH KA KCC KCC2 Kdr Kir NKCC NKCC1 NMDA NaP NaT"
+_SPELT = {word.lower(): word for word in _CAPITALS.split()} | {"ecs": "extracellular"}
+_CHEMICAL = re.compile(r"(?:(?:Ca|Cl|Mg|Na|[CHINOPS])[2-9]?)+")
+_LOWERED, _RAISED = (str.maketrans("0123456789", own) for own in ("₀₁₂₃₄₅₆₇₈₉", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
+_SECTIONS = (
+    *("cells", "mechanisms", "parameters", "sources", "reactions", "boundaries", "ions"),
+    *("processes", "concentrations"),
+)
 # Each unit's alternatives: used when the values stay under a size, with their factor.
 _SMALLER = {
     "mM": ((1e-3, 1e6, "nM"), (0.2, 1e3, "µM")),
     "mV": ((0.1, 1e3, "µV"),),
     "s": ((5e-4, 1e6, "µs"), (0.9, 1e3, "ms")),
-    "mM/s": ((0.1, 1e3, "µM/s"),),
+    "mM/s": ((1e-4, 1e6, "nM/s"), (0.1, 1e3, "µM/s")),
+    "umol/m^2/s": ((1e-4, 1e6, "pmol/m²/s"), (0.02, 1e3, "nmol/m²/s")),
 }
 _LARGER = {"um": (3000, "mm"), "Pa": (3000, "kPa")}
 
@@ -25,16 +35,44 @@ def short(text: str, length: int = 30) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"
 
 
+def _formula(name: str) -> str:
+    return name.translate(_LOWERED) if _CHEMICAL.fullmatch(name) else name
+
+
 def symbol(ion: str, model: dict[str, Any]) -> str:
+    """As a chemist writes it: Ca²⁺, HCO₃⁻ or O₂."""
     valence = model["ions"][ion][0]
-    count = str(abs(valence)).translate(str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
-    return ion + ("" if abs(valence) < 2 else count) + ("", "⁺", "⁻")[int(np.sign(valence))]
+    if re.fullmatch(f"[A-Z][a-z]{abs(valence)}", ion):  # its name has the charge already
+        ion = ion[:-1]
+    count = str(abs(valence)).translate(_RAISED) * (abs(valence) > 1)
+    return " ".join(map(_formula, ion.split("_"))) + count + ("", "⁺", "⁻")[int(np.sign(valence))]
+
+
+def typeset(title: str) -> str:
+    """With the commonest ions and gases of a title set right."""
+    raised = str.maketrans("2+-", "²⁺⁻")
+    charges = r"(?:(?<=\bK)|(?<=\bNa)|(?<=\bTMA))\+|(?<=\bCl)-|(?:(?<=\bCa)|(?<=\bMg))2\+"
+    title = re.sub(rf"(?:{charges})(?![\w+])", lambda found: found[0].translate(raised), title)
+    return re.sub(r"\bC?O2\b", lambda found: _formula(found[0]), title)
+
+
+def spoken(name: str, model: dict[str, Any]) -> str:
+    """A name from a case in words: k_leak is "K⁺ leak"."""
+    ions, said = model["ions"], []
+    for part in name.split("."):
+        pieces = [part] if part in ions else part.replace("v_m", "potential").split("_")
+        # A lone letter is more often a gate, such as h, than an ion.
+        lower = {k.lower(): k for k in ions if ions[k][0] and (len(pieces) > 1 or len(k) > 1)}
+        for word in filter(None, pieces):
+            ion = word if word in ions else lower.get(word)
+            said.append(symbol(ion, model) if ion else _SPELT.get(word) or _formula(word))
+    return short(" ".join(said), 60)
 
 
 def place(name: str) -> str:
     """Where a quantity belongs, in words."""
     first = name.partition(".")[0]
-    return "extracellular" if first == "ecs" else short(first.replace("_", " "), 20)
+    return "extracellular" if first == "ecs" else short(_formula(first).replace("_", " "))
 
 
 def words(name: str, model: dict[str, Any]) -> str:
@@ -45,23 +83,17 @@ def words(name: str, model: dict[str, Any]) -> str:
         return "Δ" * bool(last) + f"[{short(symbol(first, model))}]"
     if first == "E" and last in model["ions"]:
         return f"{symbol(last, model)} reversal potential"
-    if first in model["ions"]:
-        rest = f"{symbol(first, model)} {last}"
-    return short(_WORDS.get(rest) or rest.replace("_", " ").replace(".", " "))
+    if pooled := [k for k in model["ions"] if last == f"{k.lower()}i"]:
+        return f"[{symbol(pooled[0], model)}] in the pool"
+    return _WORDS.get(rest) or spoken(rest, model)
 
 
 def pretty(unit: str) -> str:
-    for code, sign in (
-        ("^2", "²"),
-        ("^3", "³"),
-        ("um", "µm"),
-        ("uA", "µA"),
-        ("uF", "µF"),
-        ("uM", "µM"),
-        ("ohm", "Ω"),
-    ):
-        unit = unit.replace(code, sign)
-    return unit
+    unit = re.sub(
+        r"(?:\^|\*\*)(-?\d)", lambda power: power[1].translate(_RAISED).replace("-", "⁻"), unit
+    )
+    unit = re.sub(r"\bu(?=(?:m|mol|[AFMSVsL])(?![a-z]))", "µ", unit)
+    return unit.replace("ohm", "Ω").replace("degC", "°C").replace("*", " ")
 
 
 def fitting(what: str, unit: str, *values: Any) -> tuple[float, str]:
@@ -80,16 +112,13 @@ def axis_name(axis: int, model: dict[str, Any]) -> str:
     return ("rz" if model.get("symmetry") else "xyz")[axis]
 
 
-def key_words(key: str, length: int = 32) -> str:
+def key_words(key: str, model: dict[str, Any]) -> str:
     """A key of a case, without the names of its sections."""
-    sections = ("cells", "mechanisms", "parameters", "sources", "reactions", "boundaries", "ions")
     *first, last = key.split(".")
-    parts = ["extracellular" if part == "ecs" else part for part in first if part not in sections]
-    text = " ".join([*parts, last]).replace("v_m", "potential").replace("_", " ")
-    return text if len(text) <= length else f"…{text[1 - length :]}"
+    return spoken(".".join([*(part for part in first if part not in _SECTIONS), last]), model)
 
 
-def key_label(axis: Any) -> str:
-    """For a coordinate that holds a key's values."""
-    unit = pretty(axis.attrs.get("units", ""))
-    return key_words(axis.long_name) + f" ({unit})" * bool(unit)
+def sentence(text: str, model: dict[str, Any]) -> str:
+    """A text that names quantities, such as "ecs.K > 10 mM", with those in words."""
+    name = re.compile(r"[^\W\d]\w*(?:\.\w+)+")
+    return short(pretty(name.sub(lambda n: f"{place(n[0])} {words(n[0], model)}", text)), 70)

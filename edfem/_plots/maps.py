@@ -1,21 +1,19 @@
 """Maps of 2D tissue, slices of 3D tissue and sides of a surface, with a flux as arrows."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
 from edfem._plots.labels import axis_name, fitting, place, pretty
 from edfem._plots.scales import Look, Shading, scalar
-from edfem._plots.style import colour, grid, letter, mapped
+from edfem._plots.style import grid, letter, mapped
 from edfem._plots.views import View, useful_views
 from edfem._results.fine import ADAPTIVE
 from edfem._results.result import Result, reader_of
 
-_PIXELS, _ARROWS, _FRAMES = 140, 13, 100
+_PIXELS, _ARROWS = 200, 13
 
 
 class _Plane:
@@ -50,6 +48,7 @@ class _Plane:
             shading.factor * self.values(name, index),
             extent=self._stretch * np.array(self.extent),
             origin="lower",
+            interpolation="bilinear",
             aspect="equal" if self._to_scale else "auto",
             **shading.style,
         )
@@ -99,7 +98,7 @@ def _draw_arrows(panel: Any, x: Any, y: Any, u: Any, v: Any, unit: str) -> None:
         panel.set_title(f"{panel.get_title('left')}\n{note}", fontsize=8)
 
 
-def _planes(result: Result, focus: np.ndarray, name: str, index: int) -> Iterator[_Plane | _Side]:
+def planes_of(result: Result, focus: np.ndarray, name: str, index: int) -> Iterator[_Plane | _Side]:
     """The first is the best for the change of that quantity."""
     if not (mesh := reader_of(result).grid).is_surface:
         pairs = [(0, 1)] if len(focus) == 2 else [(0, 1), (0, 2), (1, 2)]
@@ -114,7 +113,7 @@ def maps(
 ) -> Figure:
     """In 3D, a row for each of three slices through the focus, or for each side of a surface."""
     model, look = reader_of(result).model, look or Look()
-    planes = list(_planes(result, focus, (*look.names, mapped(ion, model))[0], index))
+    planes = list(planes_of(result, focus, (*look.names, mapped(ion, model))[0], index))
     names = look.names or [
         *(f"{n}.{ion}" for n in model["compartments"] if ion in model["solutes"][n]),
         *(f"{n}.{'potential' if n == 'ecs' else 'v_m'}" for n in model["compartments"]),
@@ -138,36 +137,3 @@ def maps(
         panel.remove()
     letter(panels)
     return figure
-
-
-def animate(result: Result, focus: np.ndarray, ion: str, path: Path, look: Look) -> None:
-    model, times = reader_of(result).model, reader_of(result).times
-    name = look.names[0] if look.names else mapped(ion, model)
-    first, last = np.searchsorted(times, look.limits.get("time", times[[0, -1]]))
-    frames = np.unique(
-        np.linspace(first, last, _FRAMES).round().astype(int).clip(0, len(times) - 1)
-    )
-    field = result.fields[name]
-    extremes = np.array([(part.min(), part.max()) for i in frames for part in [scalar(field[i])]])
-    shading = Shading(name, field.units, extremes, model, look)
-    figure, ((panel,),) = grid(1, 1, model["title"], (6, 4), bars=len(focus) > 1)
-    if len(focus) == 1:
-        (line,) = panel.plot(field.x, shading.factor * field[0], color=colour(ion, model))
-        panel.set(xlabel=f"{axis_name(0, model)} (µm)", ylabel=shading.label, title=place(name))
-        low, high = shading.factor * np.array(
-            look.limits.get(name, (extremes.min(), extremes.max()))
-        )
-        margin = 0.05 * (high - low) + 1e-9
-        panel.set(ylim=(low - margin, high + margin), xlim=look.limits.get("x"))
-    else:
-        plane = next(_planes(result, focus, name, frames[len(frames) // 2]))
-        image = plane.draw(panel, name, 0, shading, look)
-    writer = PillowWriter(fps=10)
-    with writer.saving(figure, path, dpi=90):
-        for index in frames:
-            if len(focus) == 1:
-                line.set_ydata(shading.factor * field[index])
-            else:
-                image.set_data(shading.factor * plane.values(name, index))
-            panel.set_title(f"t = {times[index]:g} s", loc="right")
-            writer.grab_frame()

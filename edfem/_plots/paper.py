@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 from matplotlib.patches import FancyArrow, Rectangle
 
-from edfem._plots.labels import place, short, symbol
-from edfem._plots.style import TIME_LABEL, X_LABEL, colour, grid, legend, letter, sheet
+from edfem._plots.episodes import draw_episodes, episodes_in, room_for
+from edfem._plots.labels import place, pretty, symbol
+from edfem._plots.scales import Look, measure, measure_time, measure_x
+from edfem._plots.style import colour, grid, legend, letter, sheet
 from edfem._results.result import Result, reader_of
 
-_FLUX = "µmol/m²/s"
+_FLUX = "umol/m^2/s"
 _VISIBLE = 0.08  # of the longest arrow: a shorter one is left out, with its label
+
+type _Lines = list[tuple[str, Any, str, str]]  # each one's label, values, ion if any, and dashes
 
 
 @dataclass
@@ -26,6 +30,7 @@ class Buffering:
     supply: str
     removal: str
     time: float  # the last output while the input is on
+    look: Look
 
     @property
     def model(self) -> dict[str, Any]:
@@ -39,22 +44,32 @@ class Buffering:
     def profile(self) -> Any:
         return self.result.fields.sel(time=self.time)
 
-    @property
-    def views(self) -> list[tuple[Any, str, str]]:
-        """A figure's two columns: the data, its coordinate and that axis's label."""
-        return [(self.at_probe, "time", TIME_LABEL), (self.profile, "x", X_LABEL)]
+    def draw(
+        self, panel: Any, data: Any, what: str, unit: str, lines: _Lines, name: str = ""
+    ) -> float:
+        """Over time at the probe, or along x. Returns the factor of the horizontal axis."""
+        if "time" in data.dims:
+            x = data.time.values
+            stretch = measure_time(panel.xaxis, self.look, x)
+        else:
+            x = data.x.values
+            stretch = measure_x(panel.xaxis, self.model, self.look, x)
+        factor = measure(panel.yaxis, name, what, unit, self.look, *(line[1] for line in lines))
+        for label, values, ion, dashes in lines:
+            shade = colour(ion, self.model) if ion else "black"
+            panel.plot(stretch * x, factor * np.asarray(values), dashes, color=shade, label=label)
+        return stretch
 
-    def ion_lines(self, panel: Any, x: Any, pattern: str, data: Any, factor: Any = 1.0) -> None:
-        for k in self.model["ions"]:
-            values = factor * data[pattern.format(k=k)]
-            panel.plot(x, values, color=colour(k, self.model), label=symbol(k, self.model))
+    def by_ion(self, pattern: str, data: Any, factor: Any = 1.0) -> _Lines:
+        ions = self.model["ions"]
+        return [(symbol(k, self.model), factor * data[pattern.format(k=k)], k, "-") for k in ions]
 
     def sourced(self, data: Any, ion: str, *sources: str) -> Any:
         moved = self.model.get("sources", {})
         return sum(moved[s]["ions"].get(ion, 0) * data[f"sources.{s}.flux"] for s in sources)
 
 
-def recognise(result: Result) -> Buffering | None:
+def recognise(result: Result, look: Look) -> Buffering | None:
     model, times = reader_of(result).model, reader_of(result).times
     kinds = {kind: name for name, kind in model.get("mechanism_types", {}).items()}
     sources = {source["type"]: name for name, source in model.get("sources", {}).items()}
@@ -79,36 +94,35 @@ def recognise(result: Result) -> Buffering | None:
     if not len(on) or not flux.sel(time=on[-1]).values.any():
         return None
     parts = (kinds["kir"], kinds["na_k_pump"], sources["constant"], sources["decay"])
-    return Buffering(result, model["compartments"][1], *parts, on[-1])
+    return Buffering(result, model["compartments"][1], *parts, on[-1], look)
 
 
 def dynamics(case: Buffering) -> Any:
     """Time courses at the first probe (A-E), and profiles at the end of the input (F-J)."""
-    model, cell = case.model, case.cell
-    figure, axes = grid(5, 2, model["title"], (4.3, 1.95))
-    for column, (data, along, label) in zip(axes.T, case.views, strict=True):
-        x, (flow, outside, inside, voltage, resistance) = data[along], column
-        potassium = {"color": colour("K", model)}
-        flow.plot(x, case.sourced(data, "K", case.supply), label="input", **potassium)
-        flow.plot(x, -case.sourced(data, "K", case.removal), "--", label="output", **potassium)
-        case.ion_lines(outside, x, "ecs.{k}.deviation", data)
-        case.ion_lines(inside, x, cell + ".{k}.deviation", data)
-        voltage.plot(x, data[f"{cell}.v_m"], color="black")
-        rest = (case.at_probe if along == "time" else case.result.fields).isel(time=0)
+    cell, episodes, paces = case.cell, episodes_in({"": case.model}), []
+    figure, axes = grid(5, 2, case.model["title"], (4.3, 1.95), head=room_for(episodes))
+    for column, data in zip(axes.T, (case.at_probe, case.profile), strict=True):
+        flow, outside, inside, voltage, resistance = column
+        given, taken = (case.sourced(data, "K", source) for source in (case.supply, case.removal))
+        lines = [("input", given, "K", "-"), ("output", -taken, "K", "--")]
+        paces.append(case.draw(flow, data, "K⁺ flux", _FLUX, lines))
+        for panel, n in ((outside, "ecs"), (inside, cell)):
+            case.draw(panel, data, "change", "mM", case.by_ion(n + ".{k}.deviation", data))
+        v_m = f"{cell}.v_m"
+        case.draw(voltage, data, "potential", "mV", [("", data[v_m], "", "-")], v_m)
+        rest, lines = (case.result.fields if "x" in data.dims else data).isel(time=0), []
         for n, dashes in (("ecs", "-"), (cell, "--")):
             name = f"{n}.resistivity"
             text = f"{place(n)}, from {float(rest[name].mean()):.3g} Ω m"
-            resistance.plot(x, data[name] / rest[name], dashes, color="black", label=text)
-        units = (_FLUX, "Δc (mM)", "Δc (mM)", "mV", "r / r₀")
-        for panel, unit in zip(column, units, strict=True):
-            panel.set_ylabel(unit)
-            panel.set_xlabel(label)
+            lines.append((text, data[name] / rest[name], "", dashes))
+        case.draw(resistance, data, "relative to rest", "1", lines)
     for panel in axes[[0, 1, 2, 4], 1]:
         legend(panel, ncols=3 if len(panel.lines) > 2 else 1)
-    titles = ["K⁺ into and out of the system", "Extracellular ions", f"Ions in {short(cell)}"]
+    titles = ["K⁺ into and out of the system", "Extracellular ions", f"Ions in {place(cell)}"]
     titles += ["Membrane potential", "Resistivities"]
     where = f", at x = {float(case.at_probe.x):g} µm", f", at t = {case.time:g} s"
     letter(axes.T.flat, [title + place for place in where for title in titles])
+    draw_episodes(axes[0, 0], episodes, paces[0])
     return figure
 
 
@@ -120,19 +134,17 @@ def fluxes(case: Buffering) -> Any:
     panels["G"] = figure.add_subplot(places[3:, :])
     routes = [(part, n) for part in ("field", "diffusive") for n in ("ecs", cell)]
     for mark, (part, n) in zip("ABCD", routes, strict=True):
-        fraction = data[f"{n}.volume_fraction"]
-        case.ion_lines(panels[mark], data.x, f"{n}.{{k}}.{part}_flux", data, fraction)
-    for k in model["ions"]:
-        net = case.sourced(data, k, case.supply, case.removal)
-        panels["E"].plot(data.x, net, color=colour(k, model))
-    case.ion_lines(panels["F"], data.x, cell + ".{k}.membrane_flux", data)
+        lines = case.by_ion(f"{n}.{{k}}.{part}_flux", data, data[f"{n}.volume_fraction"])
+        case.draw(panels[mark], data, "per tissue area", _FLUX, lines)
+    net = [("", case.sourced(data, k, case.supply, case.removal), k, "-") for k in model["ions"]]
+    for mark, lines in (("E", net), ("F", case.by_ion(cell + ".{k}.membrane_flux", data))):
+        case.draw(panels[mark], data, "per membrane area", _FLUX, lines)
     for mark in "ABCDEF":
-        panels[mark].set(xlabel=X_LABEL, ylabel=f"{'a j' if mark < 'E' else 'j'} ({_FLUX})")
         panels[mark].locator_params(nbins=5)
     legend(panels["B"], ncols=3)
     titles = [f"{part.capitalize()} flux, {place(n)}" for part, n in routes]
     titles += ["Input less output", "Membrane flux, outwards"]
-    letter(panels.values(), [*titles, f"Main routes ({_FLUX} of tissue cross-section)"])
+    letter(panels.values(), [*titles, f"Main routes ({pretty(_FLUX)} of tissue cross-section)"])
     _flow_chart(panels["G"], case)
     return figure
 
@@ -162,7 +174,7 @@ def _flow_chart(panel: Any, case: Buffering) -> None:
             (k, (4.5, 1 - 0.35 * shift), (1, 0), -outwards),
         ]
     largest = max(abs(total) for *_, total in arrows) or 1.0
-    for bottom, name, shade in ((2, "extracellular space", "#F2F2F2"), (0, short(cell), "#FCEFD9")):
+    for bottom, name, shade in ((2, "extracellular space", "#F2F2F2"), (0, place(cell), "#FCEFD9")):
         panel.add_patch(Rectangle((0, bottom), 12, 2, facecolor=shade, edgecolor="grey"))
         panel.text(11.9, bottom + 1, name, ha="right", va="center", color="dimgrey")
     panel.plot([4.5, 4.5], [0, 4], ":", color="grey")
@@ -188,17 +200,17 @@ def _flow_chart(panel: Any, case: Buffering) -> None:
 
 def membrane(case: Buffering) -> Any:
     """v_M beside e_K, and the K+ that Kir lets out beside what the pump takes up."""
-    model, cell = case.model, case.cell
-    figure, axes = grid(2, 2, model["title"], (4.3, 2.4))
-    for (potentials, flows), (data, along, label) in zip(axes.T, case.views, strict=True):
-        x, potassium = data[along], {"color": colour("K", model)}
-        potentials.plot(x, data[f"{cell}.v_m"], color="black", label="membrane potential")
-        potentials.plot(x, data[f"{cell}.E.K"], label="K⁺ reversal potential", **potassium)
-        flows.plot(x, data[f"{case.kir}.flux"], label="out through Kir", **potassium)
-        flows.plot(x, 2 * data[f"{case.pump}.flux"], "--", label="in through the pump", **potassium)
-        potentials.set(xlabel=label, ylabel="mV")
-        flows.set(xlabel=label, ylabel=f"K⁺ flux ({_FLUX})")
+    v_m, episodes, paces = f"{case.cell}.v_m", episodes_in({"": case.model}), []
+    figure, axes = grid(2, 2, case.model["title"], (4.3, 2.4), head=room_for(episodes))
+    for (potentials, flows), data in zip(axes.T, (case.at_probe, case.profile), strict=True):
+        lines = [("membrane potential", data[v_m], "", "-")]
+        lines += [("K⁺ reversal potential", data[f"{case.cell}.E.K"], "K", "-")]
+        paces.append(case.draw(potentials, data, "potential", "mV", lines, v_m))
+        lines = [("out through Kir", data[f"{case.kir}.flux"], "K", "-")]
+        lines += [("in through the pump", 2 * data[f"{case.pump}.flux"], "K", "--")]
+        case.draw(flows, data, "K⁺ flux", _FLUX, lines)
     for panel in axes[:, 1]:
         legend(panel)
     letter(axes.flat, [f"x = {float(case.at_probe.x):g} µm", f"t = {case.time:g} s"] * 2)
+    draw_episodes(axes[0, 0], episodes, paces[0])
     return figure

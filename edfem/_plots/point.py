@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
-from edfem._plots import style
-from edfem._plots.labels import fitting, place, short, symbol
+from edfem._plots import scales, style
+from edfem._plots.episodes import draw_episodes, episodes_in, room_for
+from edfem._plots.labels import place, spoken, symbol
 from edfem._plots.scales import Look
 from edfem._results.result import Result, reader_of
 
@@ -32,23 +32,26 @@ def fluxes_in(model: dict[str, Any]) -> dict[tuple[str, str], Parts]:
 def fluxes(result: Result, panels: dict[tuple[str, str], Parts], look: Look) -> Figure:
     model, fields = reader_of(result).model, result.fields
     columns = min(len(panels), 2)
-    figure, axes = style.grid(-(-len(panels) // columns), columns, model["title"], (4.6, 2.6))
-    pace, time_label = fitting("time", "s", fields.time.values)
-    for panel, ((title, what), parts) in zip(axes.flat, panels.items(), strict=False):
+    rows, episodes = -(-len(panels) // columns), episodes_in({"": model})
+    figure, axes = style.grid(rows, columns, model["title"], (4.6, 2.6), head=room_for(episodes))
+    for spare in axes.flat[len(panels) :]:
+        spare.remove()
+    style.letter(figure.axes, [title for title, _ in panels])
+    for panel, ((_, what), parts) in zip(axes.flat, panels.items(), strict=False):
         lines = {
             label: count * (result.trace(name) if name in model["traces"] else fields[name])
             for label, (count, name) in parts.items()
         }
         unit = model["units"][next(iter(parts.values()))[1]]
-        factor, text = fitting(what, unit, *(line.values for line in lines.values()))
+        pace = scales.measure_time(panel.xaxis, look, fields.time)
+        factor = scales.measure(panel.yaxis, "", what, unit, look, *lines.values())
         for index, (label, line) in enumerate(lines.items()):
-            looks = style.series(index) | {"label": short(label), "marker": "o" * (line.size == 1)}
+            looks = style.series(index) | {
+                "label": spoken(label, model),
+                "marker": "o" * (line.size == 1),
+            }
             panel.plot(pace * line.time.values, factor * line.values, **looks)
-        panel.set(title=title, xlabel=time_label, ylabel=text)
         panel.margins(y=0.25)  # room for the legend
-        panel.legend(loc="upper left", ncols=3, frameon=False)
-        if "time" in look.limits:
-            panel.set_xlim(pace * np.array(look.limits["time"]))
-    for spare in axes.flat[len(panels) :]:
-        spare.remove()
+        style.legend(panel, loc="upper left", ncols=3)
+        draw_episodes(panel, episodes, pace)
     return figure

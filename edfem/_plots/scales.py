@@ -1,7 +1,7 @@
 """The scales of axes and colours: their ends, and whether they are logarithmic or diverge."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import matplotlib
@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
-from edfem._plots.labels import fitting, words
+from edfem._plots.labels import axis_name, fitting, key_words, words
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Look:
     names: Sequence[str] = ()
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     log: bool = False
+    format: str | None = None
 
 
 def scalar(values: Any) -> Any:
@@ -34,7 +35,7 @@ def positive_range(values: np.ndarray) -> tuple[float, float] | None:
     return (max(low, 1e-6 * high), high) if high > 0 and low > -0.02 * high else None
 
 
-def plain_numbers(axis: Any) -> None:
+def _plain_numbers(axis: Any) -> None:
     """Label a logarithmic axis without mathtext, which is switched off."""
     low, high = axis.get_view_interval()
     axis.set_major_formatter("{x:g}")
@@ -47,11 +48,53 @@ def plain_numbers(axis: Any) -> None:
     axis.set_minor_formatter(FuncFormatter(minor) if 5 <= high / low < 50 else NullFormatter())
 
 
+def measure(axis: Any, name: str, what: str, unit: str, look: Look, *values: Any) -> float:
+    """Label and scale an axis for these values of `name`, which may have the user's limits.
+
+    Returns the factor that the values must be drawn with.
+    """
+    everything = np.concatenate([np.ravel(part) for part in values])
+    ends = look.limits.get(name)
+    factor, label = fitting(what, unit, ends or everything)
+    axis.set_label_text(label)
+    is_logged = look.log and name not in ("time", "x") and not (ends and ends[0] <= 0)
+    if positive := positive_range(everything) if is_logged else None:
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+        ends = ends or (positive[0] / 1.1, positive[1] * 1.1)
+    if ends:
+        axis.axes.set(**{f"{axis.axis_name}lim": factor * np.array(ends)})
+    if positive:
+        _plain_numbers(axis)
+    return factor
+
+
+def measure_quantity(
+    axis: Any, name: str, unit: str, model: dict[str, Any], look: Look, *values: Any
+) -> float:
+    return measure(axis, name, words(name, model), unit, look, *values)
+
+
+def measure_time(axis: Any, look: Look, *times: Any) -> float:
+    return measure(axis, "time", "time", "s", look, *times)
+
+
+def measure_x(axis: Any, model: dict[str, Any], look: Look, *places: Any) -> float:
+    return measure(axis, "x", axis_name(0, model), "um", look, *places)
+
+
+def measure_key(axis: Any, values: Any, model: dict[str, Any], look: Look) -> float:
+    """For a coordinate with the values of a key. Over several decades it is logarithmic."""
+    key, numbers = values.long_name, values.values
+    is_wide = bool(numbers.min() > 0 and numbers.max() > 50 * numbers.min())
+    own = replace(look, log=is_wide)
+    return measure(axis, key, key_words(key, model), values.units, own, numbers)
+
+
 class Shading:
     """A colour scale that spans the values: diverging about zero if the quantity has a sign."""
 
     def __init__(
-        self, name: str, unit: str, values: Any, model: dict[str, Any], look: Look
+        self, name: str, unit: str, values: Any, model: dict[str, Any], look: Look, what: str = ""
     ) -> None:
         finite = np.asarray(values)[np.isfinite(values)]
         low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
@@ -63,10 +106,11 @@ class Shading:
         low, high = (
             look.limits.get(name) or positive or ((-reach, reach) if signed else (low, high))
         )
-        self.factor, self.label = fitting(words(name, model), unit, low, high)
+        self.factor, self.label = fitting(what or words(name, model), unit, low, high)
         self._log = bool(positive and low > 0)
-        margin = max(1e-6 * abs(high), 1e-12) * (high - low < 1e-9 * abs(high) or high == low)
-        ends = self.factor * (low - margin), self.factor * (high + margin)
+        if high - low < (noise := max(1e-6 * abs(high), 1e-12)):  # mere rounding gets one colour
+            low, high = max(low - 500 * noise, 0 if low >= 0 else -np.inf), high + 500 * noise
+        ends = self.factor * low, self.factor * high
         signed &= low < 0 < high
         self.style = {
             "norm": LogNorm(*ends, clip=True) if self._log else Normalize(*ends),
@@ -80,7 +124,7 @@ class Shading:
             image, ax=panel, label=self.label, fraction=0.06, pad=0.07, shrink=0.85
         )
         if self._log:
-            plain_numbers(bar.ax.yaxis)
+            _plain_numbers(bar.ax.yaxis)
 
 
 def keep_readable(axes: Any) -> None:

@@ -3,15 +3,14 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
 
 import matplotlib
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.transforms import offset_copy
 
-from edfem._plots.labels import place, short
+from edfem._plots.labels import place, short, typeset
 
 _SETTINGS = {
     "text.parse_math": False,  # users' names are text, dollar signs and all
@@ -30,7 +29,8 @@ _SETTINGS = {
     "legend.frameon": False,
     "legend.fontsize": 8,
     "lines.linewidth": 1.5,
-    "savefig.dpi": 130,
+    "savefig.dpi": 200,
+    "pdf.fonttype": 42,  # TrueType, which journals ask for
     "svg.fonttype": "none",
 }
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
@@ -38,16 +38,13 @@ _USUAL = {"K": "#D55E00", "Na": "#0072B2", "Cl": "#009E73", "Ca": "#CC79A7"}
 _SPARE = ("#E69F00", "#56B4E9", "#7F3C8D", "#8C6D31", "#999999")
 _SERIES = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#8C6D31")
 DASHES = ("-", "--", ":", "-.")
-X_LABEL, TIME_LABEL = "x (µm)", "time (s)"
 # Inches around each panel. They are fixed, since a layout engine doubles the time of drawing.
-_LEFT, _RIGHT, _ABOVE, _BELOW, _BAR, _HEADING = 0.88, 0.15, 0.3, 0.48, 0.65, 0.3
+_LEFT, _RIGHT, _ABOVE, _BELOW, _BAR, _HEADING = 0.88, 0.22, 0.3, 0.48, 0.65, 0.3
 
 
 @contextmanager
-def styled(editable: bool = False) -> Iterator[None]:
-    """Journals want TrueType fonts in a PDF, but embedding them takes longer than drawing it."""
-    fonts = {"pdf.fonttype": 42 if editable else 3}
-    with matplotlib.rc_context(_SETTINGS | fonts), warnings.catch_warnings():
+def styled() -> Iterator[None]:
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
@@ -59,13 +56,14 @@ def sheet(
     size: tuple[float, float],
     bars: bool = False,
     foot: float = 0,
+    head: float = 0,
 ) -> tuple[Figure, Any]:
-    """A figure and its grid, with room for colour bars, and for a legend at the foot."""
-    heading, right = _HEADING * bool(title), _RIGHT + _BAR * bars
+    """A figure and its grid, with room for colour bars, and for more at the foot and the head."""
+    heading, right = _HEADING * bool(title) + head, _RIGHT + _BAR * bars
     width, height = max(columns * size[0], 4.5), rows * size[1] + heading + foot
     figure = Figure((width, height))
-    points = 10 if len(title) < 12 * width else 7.5
-    figure.suptitle(short(title, int(width * 17)), fontsize=points, y=1 - 0.1 / height)
+    FigureCanvasAgg(figure)  # which measures its texts
+    figure.suptitle(short(typeset(title), int(width * 17)), fontsize=10, y=1 - 0.1 / height)
     return figure, figure.add_gridspec(
         rows,
         columns,
@@ -147,18 +145,3 @@ def mapped(ion: str, model: dict[str, Any]) -> str:
     """The concentration that maps show: the ion's, in the first compartment where it moves."""
     places = [*model["conducting"], *model["compartments"]]
     return next(f"{n}.{ion}" for n in places if ion in model["solutes"][n])
-
-
-def save(figure: Figure, path: Path) -> None:
-    for panel in (axes for axes in figure.axes if axes.get_label() != "<colorbar>"):
-        # Counting the ticks' digits is much quicker than having Matplotlib measure them.
-        ticks = panel.yaxis.get_major_formatter().format_ticks(list(panel.get_yticks()))
-        panel.yaxis.get_offset_text().set_horizontalalignment("right")  # clear of the title
-        left = 9 + 5.5 * max([4, *map(len, ticks)])
-        for axis, spot, shift in (
-            (panel.xaxis, (0.5, 0), (0, -19)),
-            (panel.yaxis, (0, 0.5), (-left, 0)),
-        ):
-            axis.set_label_coords(*spot, offset_copy(panel.transAxes, figure, *shift, "points"))
-    quick = {"pil_kwargs": {"compress_level": 1}} if path.suffix == ".png" else {}
-    figure.savefig(path, **quick)

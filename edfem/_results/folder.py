@@ -11,7 +11,7 @@ from edfem._support.locks import exclusive
 
 FIELDS, PROBES, SUMMARY = "fields.vtkhdf", "probes.csv", "summary.json"
 CASE, CHECKPOINT, SWEEP = "case.toml", "checkpoint.h5", "sweep.csv"
-TRACES, PASSAGES = "traces.f8", "passages.f8"
+TRACES, PASSAGES, FIGURE = "traces.f8", "passages.f8", "figure.json"
 _MANIFEST, _LOCK, _DRAFT = ".edfem-files", ".edfem-lock", ".draft"
 
 

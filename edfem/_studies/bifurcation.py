@@ -29,7 +29,7 @@ from edfem._studies.report import Rows, Tick, aligned, as_csv, counting, headed
 from edfem._support.errors import CaseError, EdfemError, RunError, warn
 from edfem._support.parallel import on_root, together
 
-_TABLE, _FIGURE = "bifurcation.csv", "bifurcation.png"
+_TABLE = "bifurcation.csv"
 _MOST_UNKNOWNS = 1500  # every eigenvalue is found at every point
 _USUAL_ENDS = ("the range ends there", "the branch closes into a loop")
 
@@ -198,10 +198,11 @@ def follow_branch(
             with counting(progress, "points") as tick:
                 table, model = _tabulated(case, span, at, tick)
             if folder:
-                from edfem._plots.branch import draw_branch
+                from edfem._plots.studies import draw_study, keep
 
                 folder.write_text(_TABLE, as_csv(_rows(table, range(table.sizes["step"]))))
-                draw_branch(table, model, folder.claim(_FIGURE))
+                keep(folder, "bifurcation", table, model)
+                draw_study(folder.path)
             return table
 
         table = on_root(comm, task)

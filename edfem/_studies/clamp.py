@@ -15,7 +15,7 @@ from edfem._formulas import units
 from edfem._model.tissue.quantities import from_si
 from edfem._numerics.time.steady import solve_steady
 from edfem._numerics.time.stepper import Stepper
-from edfem._results.folder import Folder, as_csv_text
+from edfem._results.folder import FIGURE, Folder, as_csv_text
 from edfem._runs.diagnosis.advice import advise_on_keys
 from edfem._runs.diagnosis.causes import explained
 from edfem._runs.meshing import space_of
@@ -163,8 +163,7 @@ def step_family(
     case: Case, cell: str | None, hold: str, steps: Sequence[str], duration: str, output: Path
 ) -> None:
     """Step from the holding potential to a range of others, and save a figure and a table."""
-    from edfem._plots.currents import clamp
-    from edfem._plots.style import styled
+    from edfem._plots.studies import draw_study, keep, outline
 
     cells = [n for n, own in spec_of(case).cells.items() if own.mechanisms]
     if cell not in cells and (cell or len(cells) != 1):
@@ -188,10 +187,11 @@ def step_family(
         for row in np.transpose([run.time, *run.values()]):
             lines.append(",".join(f"{number:.8g}" for number in (1e3 * v, *row)))
     folder = Folder(output)
-    with folder.locked(), styled():
-        folder.require_ours(["clamp.csv", "clamp.png"])
+    table = xr.concat(runs, xr.DataArray(1e3 * potentials, dims="step"), join="outer")
+    title = f"{cell.replace('_', ' ')} under voltage clamp, from {hold}"
+    with folder.locked():
+        folder.require_ours(["clamp.csv", "clamp.png", FIGURE])
         folder.write_text("clamp.csv", "\n".join(lines) + "\n")
-        figure = clamp(
-            runs, cell, (time / 10, 1.1 * time), f"{cell} under voltage clamp, from {hold}"
-        )
-        figure.savefig(folder.claim("clamp.png"))
+        table = table.assign_attrs(during=[time / 10, 1.1 * time])
+        keep(folder, "clamp", table, outline(spec_of(case)) | {"title": title})
+        draw_study(output)

@@ -16,7 +16,8 @@ from scipy.optimize import least_squares
 
 from edfem._case.case import Case
 from edfem._files.columns import Renaming
-from edfem._results.folder import Folder
+from edfem._results.folder import FIGURE, Folder
+from edfem._results.result import reader_of
 from edfem._studies.batch import Simulate, run_name
 from edfem._studies.dataset import StudyTable
 from edfem._studies.experiments import Experiments
@@ -95,7 +96,7 @@ def _trials(
     def require_room(folder: Folder) -> None:
         if not (overwrite or (resume and (folder.path / _UNFINISHED).exists())):
             folder.require_free()
-        folder.require_ours([_TABLE, _FIGURE, "case.toml"])
+        folder.require_ours([_TABLE, _FIGURE, FIGURE, "case.toml"])
 
     def tidy() -> None:
         if place and Folder(place).own_files():
@@ -160,10 +161,16 @@ def run_fit(
         ]
 
         def save() -> None:
-            from edfem._plots.fitted import draw_fit
+            from edfem._plots.studies import draw_study, keep
 
             Folder(output).write_text(_TABLE, as_csv(_rows(table), 8))
-            draw_fit(table, data.units, results, Folder(output).claim(_FIGURE))
+            models = [reader_of(result).model for result in results]
+            model = {
+                key: {k: v for m in models for k, v in m[key].items()} for key in ("ions", "units")
+            }
+            runs = [place.name for place in places] if len(cases) > 1 else ["."]
+            keep(Folder(output), "fit", table, model | {"measured": data.units, "runs": runs})
+            draw_study(output)
 
         on_root(comm, save)
     return table

@@ -21,7 +21,7 @@ from edfem._studies.trials import trials_in
 from edfem._support.errors import CaseError, key_of, warn
 from edfem._support.parallel import on_root, together
 
-_TABLE, _RANKING, _FIGURE = "sensitivity.csv", "ranking.csv", "sensitivity.png"
+_TABLE, _RANKING = "sensitivity.csv", "ranking.csv"
 _PHYSICAL = (
     "temperature",
     "ions",
@@ -133,11 +133,12 @@ def find_sensitivities(
         if folder := trials.folder:
 
             def save() -> None:
-                from edfem._plots.sensitive import draw_sensitivities
+                from edfem._plots.studies import draw_study, keep
 
                 folder.write_text(_TABLE, as_csv(_rows(table), 6))
                 folder.write_text(_RANKING, as_csv(_ranking(table), 6))
-                draw_sensitivities(table, model, folder.claim(_FIGURE))
+                keep(folder, "sensitivity", table, model)
+                draw_study(folder.path)
 
             on_root(comm, save)
     return table

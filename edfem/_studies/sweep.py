@@ -73,7 +73,7 @@ def run_sweep(
         if any(isinstance(outcome, xr.Dataset) for outcome in outcomes.values()):
             table = _over_grid(grid, outcomes) if is_grid else _over_values(grid, outcomes)
             if folder:
-                on_root(comm, lambda: folder.write_text(SWEEP, as_csv(_rows(table))))
+                on_root(comm, lambda: _save(table, folder))
     failed = {index: error for index, error in outcomes.items() if isinstance(error, EdfemError)}
     lines = [
         f"with {', '.join(f'{key} = {brief(v)}' for key, v in cases.point(index).items())}: {error}"
@@ -91,6 +91,14 @@ def run_sweep(
     failure = kind("\n".join(lines))
     failure.table = table
     raise failure
+
+
+def _save(table: xr.Dataset, folder: Folder) -> None:
+    from edfem._plots.studies import keep
+
+    folder.write_text(SWEEP, as_csv(_rows(table)))
+    done = table["run"].values[table.get("error", table["run"].str[:0]).values == ""]
+    keep(folder, "sweep", table, reader_of(Result(folder.path / done[0])).model)
 
 
 def _listed(axes: Mapping[str, Iterable[Any] | None]) -> dict[str, list[Any]]:

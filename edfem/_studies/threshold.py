@@ -29,7 +29,7 @@ from edfem._support.parallel import on_root, together
 
 type When = str | Callable[[Result], object]
 
-_TABLE, _FIGURE = "threshold.csv", "threshold.png"
+_TABLE = "threshold.csv"
 _CONDITION = re.compile(r"\s*([^<>]+?)\s*([<>])=?\s*([^<>]+?)\s*")
 _WIDE = 4  # ends that are further apart than this factor are divided by ratios
 _NARROWEST = 1e-9  # of the range, for a threshold that lies at zero
@@ -222,12 +222,13 @@ def find_threshold(
         if folder := trials.folder:
 
             def save() -> None:
-                from edfem._plots.bracket import draw_bracket
+                from edfem._plots.studies import draw_study, keep, outline
 
                 words = [str(search.known.get(value, "failed")).lower() for value in values]
                 rows = sorted(zip(values, words, strict=True))
                 folder.write_text(_TABLE, as_csv([(headed(key, span.unit), "outcome"), *rows]))
-                draw_bracket(table, spec_of(case).title, folder.claim(_FIGURE))
+                keep(folder, "threshold", table, outline(spec_of(case)))
+                draw_study(folder.path)
 
             on_root(comm, save)
     return table
