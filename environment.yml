@@ -9,9 +9,11 @@ dependencies:
   - petsc >=3.23.5 real_*
   - mpich
   - click>=8.1
+  - ffmpeg  # for movies
   - h5py>=3.10
   - matplotlib-base>=3.10
   - meshio>=5.3.5
+  - netcdf4>=1.7
   - nibabel>=5.2
   - numpy>=2
   - lark>=1.1

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from edfem._support.version import __version__ as __version__
 
 if _TYPE_CHECKING:
-    from edfem._api.runs import plot, rest, simulate, steady, weak_form
+    from edfem._api.runs import export, plot, rest, simulate, steady, weak_form
     from edfem._api.studies import bifurcation, clamp, converge, fit, sensitivity, sweep, threshold
     from edfem._case.case import Case, read_case
     from edfem._model.custom.public import Field, Law, Process
@@ -32,6 +32,7 @@ __all__ = [
     "bifurcation",
     "clamp",
     "converge",
+    "export",
     "fit",
     "load",
     "plot",
@@ -46,7 +47,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_api.runs": ("plot", "rest", "simulate", "steady", "weak_form"),
+    "_api.runs": ("export", "plot", "rest", "simulate", "steady", "weak_form"),
     "_api.studies": (
         "bifurcation",
         "clamp",

@@ -178,3 +178,24 @@ def plot(
         return paths
     own = {name: ends for name, ends in options.limits.items() if name in ("time", *measured)}
     return [*paths, draw_study(Path(only), folder, Options(fitted, own, log, format))]
+
+
+def export(
+    result: Result | PathLike,
+    path: PathLike,
+    *,
+    quantities: Sequence[str] = (),
+    probes: bool = False,
+    overwrite: bool = False,
+) -> Path:
+    """Write a result as a NetCDF file."""
+    from edfem._results.export import export as write
+    from edfem._results.result import Result, load
+
+    if not isinstance(result, Result | str | os.PathLike):
+        raise CaseError("export takes a result or its folder")
+    names = [quantities] if isinstance(quantities, str) else list(quantities)
+    write(
+        result if isinstance(result, Result) else load(result), Path(path), names, probes, overwrite
+    )
+    return Path(path)

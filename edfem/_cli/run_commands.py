@@ -194,6 +194,21 @@ def plot(
 
 
 @click.command()
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.argument("file", metavar="FILE.nc", type=click.Path(path_type=Path))
+@click.option("--quantity", multiple=True, help="Write this alone, as in ecs.K. May be repeated.")
+@click.option("--probes", is_flag=True, help="Write the values at the probes, not at every node.")
+@click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
+def export(
+    folder: Path, file: Path, quantity: tuple[str, ...], probes: bool, overwrite: bool
+) -> None:
+    """Write a result as NetCDF, which opens without edfem."""
+    if is_first_rank():
+        edfem.export(folder, file, quantities=quantity, probes=probes, overwrite=overwrite)
+        say(f"Wrote {file}, of {file.stat().st_size / 1e6:.3g} MB.")
+
+
+@click.command()
 @click.argument("name", required=False)
 @click.argument("file", required=False, type=click.Path(path_type=Path))
 def init(name: str | None, file: Path | None) -> None:
@@ -216,4 +231,4 @@ def init(name: str | None, file: Path | None) -> None:
         say(f"Wrote {file}. Edit it, then: edfem run {file}")
 
 
-COMMANDS = [run, steady, rest, check, plot, init]
+COMMANDS = [run, steady, rest, check, plot, export, init]
