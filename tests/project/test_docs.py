@@ -24,7 +24,7 @@ BLOCKS = re.compile(
 )  # `bash` blocks install things
 
 
-QUICK = ("README.md", "case-file.md", "whole-cell.md", "05_applied_current.py", "14_own_process.py")
+QUICK = ("README.md", "whole-cell.md", "05_applied_current.py", "14_own_process.py")
 
 
 def each(paths):
@@ -32,7 +32,7 @@ def each(paths):
         pytest.param(
             path,
             id=path.name,
-            marks=[pytest.mark.slow] * (path.name not in QUICK)
+            marks=[pytest.mark.slow] * (path.name not in QUICK and path.parent.name != "keys")
             + [pytest.mark.mpi] * ("mpi" in path.name),
         )
         for path in paths
@@ -155,9 +155,8 @@ def test_reference_has_every_key_with_its_unit_and_default():
         "PythonMechanism",
         "UserTable",
     }
-    parts = re.split(
-        r"^#+ (.*)\n", (ROOT / "docs/case-file.md").read_text("utf-8"), flags=re.MULTILINE
-    )
+    pages = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/keys/*.md"))
+    parts = re.split(r"^#+ (?!or:|with your)(.*)\n", pages, flags=re.MULTILINE)
     text, units_checked = dict(zip(parts[1::2], parts[2::2], strict=True)), 0
     for name, headings in SECTIONS.items():
         table = tables[name]
