@@ -11,6 +11,7 @@ from edfem._numerics.linear.gauge import Gauge
 from edfem._numerics.linear.options import PREFIX, users_options
 from edfem._numerics.linear.totals import TotalsCorrection
 from edfem._numerics.newton.accuracy import Accuracy
+from edfem._numerics.newton.drift import Drift
 from edfem._numerics.newton.stall import Stall
 from edfem._numerics.newton.stopping import Convergence, Reason
 from edfem._numerics.system.interface import Equations
@@ -34,6 +35,7 @@ class Newton:
         self.linear = choose_solver(equations, settings)
         self.accuracy, self.convergence = Accuracy(self.points, settings), Convergence(self.linear)
         self._gauge, self.counts = Gauge(system), dict.fromkeys(_COUNTED, 0)
+        self._drift = Drift(system)
         inexact = system.is_closed and not self.linear.exact
         self._totals = TotalsCorrection(self.points) if inexact else None
         self._last_step = np.zeros_like(self.accuracy.by_node)
@@ -98,16 +100,20 @@ class Newton:
     def jacobian(self, shift: float) -> None:
         """Update the Jacobian if needed. Only a changed matrix renews PETSc's preconditioner."""
         self._shift = shift
-        if self.convergence.needs_jacobian(shift):
+        convergence, part = self.convergence, None
+        if not convergence.iteration and not convergence.needs_jacobian(shift):
+            # A product with no matrix reads this in place, so one iteration is mostly enough.
             part = self.points.linearise(self._held)
+            convergence.note_drift(self._drift.of(part, shift))
+        if convergence.needs_jacobian(shift):
+            part = part or self.points.linearise(self._held)
             self.linear.assemble(part, shift)
+            self._drift.start_from(part)
+            convergence.note_jacobian(shift)
             if self._totals:
                 self._totals.update(part)
             self.counts["jacobians"] += 1
-            return
-        if self.linear.is_matrix_free and not self.convergence.iteration:
-            self.points.linearise(self._held)  # so one iteration is mostly enough
-        if shift != self.linear.shift:
+        elif shift != self.linear.shift:
             self.linear.follow(shift)
 
     def _amend(self, u: PETSc.Vec, update: PETSc.Vec) -> bool:

@@ -20,7 +20,7 @@ class Convergence:
         self._linear, self.most_iterations = linear, 0
         self.verdict, self.is_reached = Reason.ITERATING, False
         self._assembled_at, self._last_size, self.contraction = math.nan, math.nan, 0.5
-        self._accuracy, self.iteration = _ACCURACY, 0
+        self._accuracy, self.iteration, self._drift = _ACCURACY, 0, 0.0
         self.forget_jacobian()
 
     def polish(self, wanted: bool) -> None:
@@ -31,12 +31,20 @@ class Convergence:
         self._age: float = _JACOBIAN_LIFE
 
     def needs_jacobian(self, shift: float) -> bool:
-        """Whether a new Jacobian is needed. If so, the caller must assemble one."""
         reach = self._linear.reach
-        if self._age < _JACOBIAN_LIFE and shift / reach <= self._assembled_at <= shift * reach:
-            return False
-        self._age, self._assembled_at, self.contraction = 0, shift, 0.5
-        return True
+        return (
+            self._age >= _JACOBIAN_LIFE or not shift / reach <= self._assembled_at <= shift * reach
+        )
+
+    def note_jacobian(self, shift: float) -> None:
+        self._age, self._assembled_at, self.contraction, self._drift = 0, shift, 0.5, 0.0
+
+    def note_drift(self, drift: float) -> None:
+        """With no matrix, only the preconditioner has drifted, which matters far less."""
+        is_free = self._linear.is_matrix_free
+        self._drift = 0.0 if is_free else drift
+        if not drift < (0.9 if is_free else 0.3):
+            self.forget_jacobian()
 
     def begin(self) -> None:
         self._linear.tighten(0.9)
@@ -50,7 +58,7 @@ class Convergence:
             self.contraction = max(0.3 * self.contraction, size / self._last_size)
         self._last_size, self.verdict = size, Reason.ITERATING
         lag = abs(1 - shift / self._linear.shift) if shift else 0.0
-        rate = min(max(self.contraction, self._linear.looseness, lag), 0.9)
+        rate = min(max(self.contraction, self._linear.looseness, lag, self._drift), 0.9)
         self.is_reached = size * rate / (1 - rate) < self._accuracy
         if self.is_reached or self.iteration == 1:
             return
