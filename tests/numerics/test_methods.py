@@ -60,3 +60,34 @@ def test_eisenstat_and_walker_set_the_krylov_tolerance(short):
 
     strict = iterations(snes_ksp_ew=True, snes_ksp_ew_rtol0=1e-8)
     assert strict > 1.3 * iterations(snes_ksp_ew=True, snes_ksp_ew_rtol0=0.1)
+
+
+@pytest.mark.parametrize("speed", [1e5, 1e8])
+@pytest.mark.parametrize("mesh", [None, {"size": ["100 um"], "divisions": [4]}])
+def test_a_fast_reaction_that_fades_lets_go(speed, mesh):
+    """The Jacobian of its fast days would make every update of Newton's method seem tiny."""
+    rate = f"{speed}/s * exp(-t/s)"
+    case = salt(
+        ions={name: {"valence": 0, "diffusivity": "1e-9 m^2/s"} for name in "AB"},
+        ecs__initial={"A": "1 uM", "B": "1 uM"},
+        reactions={"swap": {"in": "ecs", "equation": "A <-> B", "forward": rate, "backward": rate}},
+        sources={"feed": {"type": "constant", "ions": {"A": 1}, "flux": "1 nM/s"}},
+        time__end="100 s",
+        mesh=mesh,
+    )
+    fields = edfem.simulate(case).fields
+    right = 5e-6 * (100 - np.log(2 * speed) - np.euler_gamma)
+    assert (fields["ecs.A"] - fields["ecs.B"])[-1].values == pytest.approx(right, rel=0.01)
+
+
+def test_multigrid_resolves_the_potential_of_a_weak_source():
+    pipette = {"type": "current", "ion": "Na", "at": ["100 um"] * 2, "during": ["0.1 s", "0.5 s"]}
+    case = box(salt(boundaries={"ground": {"type": "bath", "side": "x_max"}}), [200] * 2, [16] * 2)
+    case = case.replace({"sources.tip": pipette | {"current": "1e-8 A/m"}})
+    found, right = (
+        edfem.simulate(case.replace({"solver.linear": linear})).fields["ecs.potential"].values
+        for linear in ("multigrid", "direct")
+    )
+    krylov_tolerance = 0.02
+    assert abs(right).max() < 1e-4  # mV, which is far below the time steps' tolerance
+    assert found == pytest.approx(right, abs=krylov_tolerance * abs(right).max())

@@ -48,10 +48,10 @@ class LinearSolver:
         self.operator = self.matrix
 
     def options(self) -> dict[str, str]:
-        """Default PETSc options. The unknowns are scaled, so the tolerance can be absolute."""
+        """Default PETSc options. The absolute tolerance is tiny, so that weak sources count too."""
         if self.method != "lu":
             krylov = {"ksp_type": "gmres", "ksp_rtol": "1e-4", "pc_type": self.method}
-            return krylov | {"ksp_atol": repr(0.01 * self.settings.tolerance)}
+            return krylov | {"ksp_atol": repr(1e-5 * self.settings.tolerance)}
         if self._package == "redundant":  # each rank factorises the whole matrix
             return {"ksp_type": "preonly", "pc_type": "redundant"}
         return {

@@ -42,7 +42,7 @@ class Conservation:
         sizes = np.maximum(self._largest, 1e-12 * self._largest.max(initial=1e-280))
         error, turnover = imbalance / sizes, self._turnover / sizes[:, None]
         if turnover.size:
-            turnover /= np.linalg.norm(turnover, axis=0)
+            turnover /= abs(turnover).max(axis=0)  # a square could overflow
             error -= turnover @ np.linalg.lstsq(turnover, error)[0]
         return {
             check: float(abs(error[rows]).max())

@@ -4,6 +4,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 
@@ -86,7 +87,10 @@ class Stepper:
         self.methods.append(self._own.method)
 
     def description(self) -> dict[str, str]:
-        return {"method": ", then ".join(self.methods), "linear": self._own.linear_method}
+        return {
+            "method": ", then ".join(method for method, _ in groupby(self.methods)),
+            "linear": self._own.linear_method,
+        }
 
     def counts(self) -> dict[str, int]:
         counts = self._counts.copy()
