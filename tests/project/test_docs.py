@@ -17,7 +17,7 @@ from edfem._formulas import units
 from edfem._model.keys.values import Table
 from support import ROOT, refusal, succeed
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), ROOT / "demos/README.md"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 DEMOS = sorted(ROOT.glob("demos/*.py"))
 BLOCKS = re.compile(
     r"```(python|sh|toml|csv|nmodl)\n(.*?)```", re.DOTALL
@@ -90,7 +90,7 @@ def test_demo_ends_in_a_figure(demo):
     done = succeed(demo, "--quick", program=[sys.executable], ranks=ranks, env=environment)
     assert "Warning" not in done.stderr
     assert max(path.stat().st_size for path in Path().rglob("*.png")) > 20_000
-    assert demo.name in (ROOT / "demos/README.md").read_text("utf-8")
+    assert demo.name in (ROOT / "docs/gallery.md").read_text("utf-8")
 
 
 SECTIONS = {
