@@ -62,7 +62,7 @@ def fit_texts(figure: Figure) -> Bbox:
         _fit(panel._left_title, beside - box.x0)  # noqa: SLF001 (it has no public name)
         outer += [panel.yaxis.label] * bool(box.x0 < 1.5 * inch and panel.axison)
     boxes = [part.get_tightbbox() for part in outer]
-    whole = Bbox.union([figure.bbox, *(box.padded(3) for box in boxes if box and box.width)])
+    whole = Bbox.union([figure.bbox, *(box.padded(3) for box in boxes if box and box.width > 0)])
     return whole.transformed(figure.dpi_scale_trans.inverted())
 
 

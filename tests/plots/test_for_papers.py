@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.text import Text
+from PIL import Image
 
 import edfem
 from edfem._plots import figures, labels, saving, studies
@@ -199,3 +200,8 @@ def test_an_mp4_fills_a_projector(axes):
     (path,) = edfem.plot(edfem.simulate(case), "-figures", format="mp4")
     words = ["ffprobe", "-show_entries", "stream=codec_name,width,height,pix_fmt", "-of", "csv"]
     assert "h264,1920,1080,yuv420p" in subprocess.check_output([*words, path.absolute()], text=True)
+
+
+def test_a_case_with_no_title_is_drawn():
+    for path in edfem.plot(edfem.simulate(salt()), "figures", quantities="ecs.Na"):
+        assert Image.open(path).width >= 900
