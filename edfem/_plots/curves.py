@@ -63,7 +63,8 @@ def _panels(
         present = {n: own for n, own in lines.items() if any(abs(v).max() > 1e-12 for _, v in own)}
         lines = present or lines
     episodes = episodes_in(dict(zip(results, models, strict=True))) if along == "time" else {}
-    room = {"foot": style.foot_for(len(curves)), "head": room_for(episodes)}
+    has_legend = len(curves) > 1 or bool(model["dimension"])
+    room = {"foot": style.foot_for(len(curves)) * has_legend, "head": room_for(episodes)}
     figure, panels = style.arranged(list(lines), title, (3.0, 2.3), **room)
     places = [curve.data[along].values for curve in curves]
     for name, panel in panels.items():
@@ -83,7 +84,7 @@ def _panels(
         panel.autoscale_view()
         scales.keep_readable(panel)
         draw_episodes(panel, episodes, stretch)
-    if len(curves) > 1 or model["dimension"]:
+    if has_legend:
         style.legend_below(figure, panels.values())
     return figure
 

@@ -85,6 +85,11 @@ def words(name: str, model: dict[str, Any]) -> str:
         return f"{symbol(last, model)} reversal potential"
     if pooled := [k for k in model["ions"] if last == f"{k.lower()}i"]:
         return f"[{symbol(pooled[0], model)}] in the pool"
+    if (
+        name.rpartition(".")[0] in model.get("mechanism_types", {})
+        and model["units"].get(name) == "1"
+    ):
+        return f"{spoken(first, model)} gate {spoken(last, model)}"
     return _WORDS.get(rest) or spoken(rest, model)
 
 

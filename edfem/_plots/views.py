@@ -60,10 +60,11 @@ class View:
         shadow[self._seen, 3] = 0.6 * (1 - self._light)
         panel.imshow(shadow, **where)
         panel.axis("off")
+        panel.set(xlim=self.extent[:2], ylim=self.extent[2:])  # so that arrows do not widen it
         width = self.extent[1] - self.extent[0]
         length = 10 ** np.floor(np.log10(0.4 * width))
         factor, label = fitting("", "um", width)
-        x, y = self.extent[0], self.extent[2] - 0.03 * width
+        x, y = self.extent[0], self.extent[2] - 0.05 * width
         panel.plot(
             [x, x + length], [y, y], color="black", clip_on=False, scaley=False, scalex=False
         )
