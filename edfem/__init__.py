@@ -1,7 +1,6 @@
 """Finite-element simulation of ion electrodiffusion in brain tissue.
 
-The names in ``__all__`` are the whole public interface. Each is imported on first use, so that
-reading results needs no DOLFINx and the command line starts quickly.
+These names are the whole public interface.
 """
 
 from importlib import import_module as _import_module
@@ -46,6 +45,7 @@ __all__ = [
     "weak_form",
 ]
 
+# Each name is imported on first use, so that reading results needs no DOLFINx.
 _HOMES = {
     "_api.runs": ("export", "plot", "rest", "simulate", "steady", "weak_form"),
     "_api.studies": (

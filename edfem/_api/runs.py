@@ -42,10 +42,21 @@ def simulate(
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> Result:
-    """Run a case, into the folder `output` or else a temporary one.
+    """Run a case in time.
 
-    `start` is "rest" or an earlier result, and stands for the key `time.start`. `mesh` is a
-    DOLFINx mesh, and `tags` its cell and facet MeshTags. All ranks of `comm` call this together.
+    Args:
+        case: A Case, a case file or the name of a built-in case.
+        output: The folder for the results. With none, they last for as long as you hold them.
+        start: "rest", or an earlier result to go on from. It stands for the key `time.start`.
+        overwrite: Replace the results that the folder holds.
+        resume: Go on from what the folder holds.
+        mesh: A DOLFINx mesh, in place of the case's own.
+        tags: Its MeshTags of cells, of facets, or both.
+        comm: The MPI ranks that share the work, by default all. They all call this together.
+        progress: Show a progress bar.
+
+    Returns:
+        A Result.
     """
     case, comm = as_case(case), communicator(comm, mesh)
     from edfem._runs.march import Interrupted
@@ -82,9 +93,18 @@ def steady(
     tags: Tags = (),
     comm: MPI.Intracomm | None = None,
 ) -> Result:
-    """The steady state under the sources as they are at the time `at`, in seconds or with a unit.
+    """Find the state that the tissue settles in, while its sources are held constant.
 
-    By default that is the middle of the first stretch in which the most sources are on.
+    You get a warning if that state is unstable, or if the tissue never settles.
+
+    Args:
+        case: A Case, a case file or the name of a built-in case.
+        at: The time whose sources are held, in seconds or with a unit. By default it is the
+            middle of the first stretch in which the most sources are on.
+        output, overwrite, mesh, tags, comm: As in `simulate`.
+
+    Returns:
+        A Result with one time. Its `summary["stability"]` has the leading eigenvalues.
     """
     ready, comm = as_case(case), communicator(comm, mesh)
     from edfem._runs.meshing import space_of
@@ -109,7 +129,16 @@ def weak_form(
     tags: Tags = (),
     comm: MPI.Intracomm | None = None,
 ) -> WeakForm:
-    """The case's UFL residual on its mixed space, in plain DOLFINx objects, to extend and step."""
+    """Give the case's equations as plain DOLFINx objects, to extend and to step yourself.
+
+    Args:
+        case: A Case, a case file or the name of a built-in case.
+        mesh, tags, comm: As in `simulate`.
+
+    Returns:
+        An object with `space`, `u`, `rate`, `residual`, `bcs`, `fields`, `tests`, `dx` and
+        `set_time`, which the manual's page on Python explains.
+    """
     case, comm = as_case(case), communicator(comm, mesh)
     from edfem._case.case import spec_of
     from edfem._runs.exposed import exposed_form
@@ -128,7 +157,15 @@ def weak_form(
 
 
 def rest(case: Case | PathLike, *, comm: MPI.Intracomm | None = None) -> Case:
-    """The case with its initial values replaced by the state that it relaxes to with no sources."""
+    """Find the state that the tissue settles in with no sources.
+
+    Args:
+        case: A Case, a case file or the name of a built-in case.
+        comm: As in `simulate`.
+
+    Returns:
+        The Case, with that state as its initial values.
+    """
     case, comm = as_case(case), communicator(comm)
     from edfem._runs.resting import resting_changes
     from edfem._runs.surroundings import in_parallel
@@ -149,11 +186,22 @@ def plot(
     log: bool = False,
     format: str | None = None,
 ) -> list[Path]:
-    """Draw a result's figures into `output`, by default its own figures folder.
+    """Draw the figures of a result or of a study.
 
-    A list of results, or a dictionary with their labels, is overlaid. Maps show `ion` (by default
-    K, or the first) at `time` (by default that of its largest change). `limits` has the two ends of
-    the axis for a quantity, "time" or "x". `format` is "png", "pdf" or "svg".
+    Args:
+        result: A Result, its folder, or a study's folder. A list of results, or a dictionary of
+            them by label, is drawn together.
+        output: The folder for the figures, by default the result's own.
+        ion: The ion that maps show, by default K or the first.
+        time: The time that maps and profiles show, by default that of the largest change.
+        animate: Write a GIF as well.
+        quantities: The names of the quantities to draw, in place of the usual ones.
+        limits: The two ends of the axis for a quantity, "time", "x" or a study's key.
+        log: Draw what is positive on a logarithmic scale.
+        format: "png", "pdf" or "svg", or "mp4" for a movie in place of the figures.
+
+    Returns:
+        The paths of the files.
     """
     from edfem._plots.figures import draw_all, labelled
     from edfem._plots.options import Options
@@ -188,7 +236,18 @@ def export(
     probes: bool = False,
     overwrite: bool = False,
 ) -> Path:
-    """Write a result as a NetCDF file."""
+    """Write a result as NetCDF, with units and coordinates.
+
+    Args:
+        result: A Result or its folder.
+        path: The file, which ends in .nc.
+        quantities: The names of the quantities to write, by default all.
+        probes: Write the values at the probes, and not at every node.
+        overwrite: Replace the file if it exists.
+
+    Returns:
+        The path.
+    """
     from edfem._results.export import export as write
     from edfem._results.result import Result, load
 

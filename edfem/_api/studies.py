@@ -24,10 +24,21 @@ type Data = PathLike | pd.DataFrame | xr.Dataset | xr.DataArray
 def clamp(
     case: Case | PathLike, cell: str, steps: Iterable[Sequence[object]], *, every: object = None
 ) -> xr.Dataset:
-    """The currents and states of a cell's mechanisms under a voltage clamp, over time.
+    """Put a cell under a voltage clamp.
 
-    `steps` has pairs of a potential and a duration. The concentrations keep their initial values,
-    and the states start from their steady state at the first potential.
+    The concentrations keep their initial values, and gates and states start from their steady
+    state at the first potential.
+
+    Args:
+        case: A Case, a case file or the name of a built-in case.
+        cell: The cell type's name.
+        steps: Pairs of a potential and a duration, such as `[("-80 mV", "5 ms"), ("0 mV", "1
+            s")]`.
+        every: The time between two outputs, by default a 400th of the whole.
+
+    Returns:
+        A dataset over `time`, with `CELL.MECHANISM.current` in A/m², each ion's part of it, and
+        each state.
     """
     case = as_case(case)
     world()
@@ -49,17 +60,24 @@ def sweep(
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Run the case with each value at `key`, each run on one rank.
+    """Run a case once for each value of a key, or for each point of a grid.
 
-    Returns the final, least and greatest value of each stored quantity at each probe. The last
-    two are over all of the solver's steps, or over those from the time `after` on. If some runs
-    fail, the error has the table of the others as `error.table`.
+    If a run over one key fails, the error's `table` has the others. In a grid, it gives a
+    warning and NaN, and is marked in the coordinates `failed` and `error`.
 
-    `measure` is a function of a run's result. The number that it gives joins the table as
-    "measure", or a dictionary of numbers under their own names.
+    Args:
+        case: A Case, a case file or the name of a built-in case.
+        key: A key, or for a grid a dictionary of keys and their values.
+        values: The values of one key.
+        output: The folder for the runs and the table, if you want those.
+        after: Take the least and the greatest value from this time on.
+        measure: A function of a Result. The number that it returns joins the table as
+            "measure", or a dictionary of numbers under their own names.
+        overwrite, resume, comm, progress: As in `simulate`.
 
-    A dictionary of keys and their values gives a grid, with a dimension for each key. There a run
-    that fails gives a warning, NaN, and its message in the coordinate `error`.
+    Returns:
+        A dataset of each stored quantity over `value`, `probe` and `statistic`, which is
+        "final", "min" or "max". A grid has a dimension for each key in place of `value`.
     """
     case, comm = as_case(case), communicator(comm)
     from edfem._runs.surroundings import in_parallel
@@ -82,10 +100,19 @@ def converge(
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """The estimated largest error of the case as given, for each stored quantity and probe.
+    """Estimate a run's errors at the probes, by refining its mesh and its tolerance.
 
-    `accuracy` is a share of each quantity's largest change, or an error with a unit. The table's
-    `changes` are the settings that would meet it, for `case.replace`.
+    Args:
+        case: A Case, a case file or the name of a built-in case.
+        output: The folder for the runs and the table, if you want those.
+        accuracy: The error to meet. It is a share of each quantity's largest change, or one
+            such as "0.01 mM".
+        overwrite, comm, progress: As in `simulate`.
+
+    Returns:
+        A dataset of each stored quantity's largest error, over `probe`. Each has the attributes
+        `mesh`, `time`, `cause` and `asymptotic`. The dataset's `changes` are the settings that
+        would meet the accuracy, for `case.replace`.
     """
     case, comm = as_case(case), communicator(comm)
     from edfem._runs.surroundings import in_parallel
@@ -108,13 +135,21 @@ def fit(
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Fit the keys in `vary` to a file or a DataFrame like probes.csv, or to an xarray dataset.
+    """Fit keys of a case to measured time courses.
 
-    Lists of cases and of data are experiments that share the keys. `columns` gives a column
-    another header, or None to leave it out.
+    Args:
+        case: A case, or a list with one for each experiment. They share the keys.
+        data: A file or a DataFrame laid out like probes.csv, or an xarray dataset. With several
+            cases, a list of those.
+        vary: The keys to fit.
+        output: The folder for the fitted case, its run and a figure, if you want those.
+        columns: Another header for a column, or None to leave it out.
+        overwrite, resume, comm, progress: As in `simulate`.
 
-    Returns each key's `value` and `standard_error`, and their `correlation`. The table's `changes`
-    are the fitted values, for `case.replace`. `output` gets the fitted case, its run and a figure.
+    Returns:
+        A dataset with `value` and `standard_error` over `key`, their `correlation`, and
+        `measured` and `fitted` over `row`. Its `changes` are the fitted values, for
+        `case.replace`. They are a result only if its `converged` is true.
     """
     cases = list(
         map(as_case, [case] if isinstance(case, str) or not isinstance(case, Sequence) else case)
@@ -140,11 +175,21 @@ def bifurcation(
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Follow the steady state from the case's own value of `key`, both ways and round folds.
+    """Follow the steady state over a range of one key, and find where its stability changes.
 
-    Returns, over `step`, the `value` in the unit of `low`, whether it is `stable`, the `kind` of a
-    special point, a Hopf point's `frequency`, and the quantities at the probes. The table's `ends`
-    say where and why the branch ends. The sources are taken at the time `at`, as in `steady`.
+    Args:
+        case: A Case, a case file or the name of a built-in case.
+        key: The key to vary.
+        low, high: The ends of the range, which must hold the case's own value.
+        output: The folder for the table and the figure, if you want those.
+        at: As in `steady`.
+        overwrite, comm, progress: As in `simulate`.
+
+    Returns:
+        A dataset over `step`, with the `value` in the unit of `low`, whether it is `stable`,
+        the number of `unstable` modes, the `kind` of a special point, a Hopf point's
+        `frequency`, and the quantities at the probes. Its `ends` say where and why the branch
+        ends.
     """
     case, comm = as_case(case), communicator(comm)
     from edfem._runs.surroundings import in_parallel
@@ -171,11 +216,23 @@ def threshold(
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Bracket the value of `key` at which the outcome of a run changes.
+    """Find the value of a key at which the outcome of a run changes.
 
-    `when` is a text such as "ecs.K > 10 mM", which is true if it ever holds at the probe from the
-    time `after` on. Or it is a function that gives True or False for a result. Returns `below` and
-    `above`, in the unit of `low`, and each run's `value` and `outcome`.
+    Args:
+        case: A Case, a case file or the name of a built-in case.
+        key: The key to vary.
+        low, high: A value on either side of the threshold.
+        when: The outcome. A text such as "ecs.K > 10 mM" is true if it ever holds. A function
+            must return True or False for a Result.
+        output: The folder for the table and the figure, if you want those.
+        probe: Where to look, if the case has several probes.
+        after: Look only from this time on.
+        accuracy: How narrow the final range must be, as a share of the key's value.
+        overwrite, resume, comm, progress: As in `simulate`.
+
+    Returns:
+        A dataset with the ends of that range, `below` and `above`, in the unit of `low`, and
+        each run's `value` and `outcome`. Its `above_it` is the outcome above the threshold.
     """
     case, comm = as_case(case), communicator(comm)
     from edfem._runs.surroundings import in_parallel
@@ -197,9 +254,17 @@ def sensitivity(
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Each stored quantity's change per unit of ln(key), over `key`, `time` and `probe`.
+    """Find how much each key matters.
 
-    With no keys named, it takes all the physical ones. Each key has an `importance` and a `rank`.
+    Args:
+        case: A Case, a case file or the name of a built-in case.
+        keys: The keys to compare, by default all the physical parameters.
+        output: The folder for the table and the figure, if you want those.
+        overwrite, resume, comm, progress: As in `simulate`.
+
+    Returns:
+        A dataset of each stored quantity's change per unit of ln(key), over `key`, `time` and
+        `probe`, with each key's `importance` and `rank`.
     """
     case, comm = as_case(case), communicator(comm)
     from edfem._runs.surroundings import in_parallel

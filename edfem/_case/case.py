@@ -27,9 +27,11 @@ _BUILT_IN = Path(__file__).with_name("builtin")
 
 
 class Case:
-    """An immutable, validated case, from a dictionary laid out like a case file.
+    """The description of one simulation. It is checked when it is made, and never changes.
 
-    Files that it names are found relative to `directory`.
+    Args:
+        data: A dictionary laid out like a case file. Quantities are text or pint quantities.
+        directory: The folder that the names of files are relative to.
     """
 
     def __init__(self, data: Mapping[str, Any], directory: str | os.PathLike[str] = ".") -> None:
@@ -40,7 +42,12 @@ class Case:
         self._spec = validate(self._data, self._directory)
 
     def replace(self, changes: Mapping[str, Any]) -> "Case":
-        """A copy with new values at dotted keys, or at entries: during[1]. None removes one."""
+        """Give a copy with other values at some keys.
+
+        Args:
+            changes: The new values by their dotted keys, such as `{"time.end": "5 s"}`. An entry
+                of a list is named as in `during[1]`. None removes a key.
+        """
         return Case(_changed(self._data, changes), self._directory)
 
     def to_dict(self) -> dict[str, Any]:
@@ -148,7 +155,11 @@ def built_in_cases() -> dict[str, Path]:
 
 
 def read_case(source: str | os.PathLike[str]) -> Case:
-    """Read a TOML case file, or a built-in case by its name."""
+    """Read a Case.
+
+    Args:
+        source: A file in TOML, or the name of a built-in case.
+    """
     return read_changed(source, {})
 
 

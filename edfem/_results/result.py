@@ -30,7 +30,14 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """The results in a folder, read only where they are used. Lengths are in micrometres."""
+    """The results in a folder. Lengths are in µm, and times in seconds.
+
+    Only the part that you select is read from disk.
+
+    Attributes:
+        path: The folder.
+        summary: The contents of its summary.json.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).absolute()
@@ -47,7 +54,7 @@ class Result:
 
     @property
     def partial(self) -> bool:
-        """Whether the run has not reached its end: it failed, was stopped or is still going."""
+        """Whether the run failed, was stopped or is still going."""
         return len(self._reader.times) < len(self._reader.planned)
 
     @cached_property
@@ -120,20 +127,20 @@ class Result:
         return found.assign({name: exact[name].variable for name in exact})
 
     def sample(self, points: ArrayLike) -> xr.Dataset:
-        """Every quantity over (time, point). It is NaN at a point outside the mesh.
+        """Every quantity over (time, point), at a list of `points`.
 
-        A point near a curved surface moves onto it.
+        It is NaN outside the mesh. A point near a curved surface moves onto it.
         """
         return self._sampled("point", self._points(points))
 
     def line(self, start: ArrayLike, end: ArrayLike, count: int = 101) -> xr.Dataset:
-        """Every quantity over (time, distance), at evenly spaced points."""
+        """Every quantity over (time, distance), at `count` points from `start` to `end`."""
         points = np.linspace(self._points(start)[0], self._points(end)[0], count)
         distance = ("distance", np.linalg.norm(points - points[0], axis=1), {"units": "um"})
         return self._sampled("distance", points, distance=distance)
 
     def integral(self, name: str, region: str | None = None) -> xr.DataArray:
-        """A quantity's integral over the tissue or a region, at each time. Lengths are in um.
+        """The integral of the quantity `name` over the tissue or a `region`, at each time.
 
         It leaves out the places where the quantity's cell is absent. For a mechanism that sits
         on a surface, it is the integral over that surface.
@@ -144,7 +151,7 @@ class Result:
         return values.assign_attrs(units=unit if power else values.units)
 
     def mean(self, name: str, region: str | None = None) -> xr.DataArray:
-        """A quantity's mean by volume over the tissue or a region, at each time.
+        """The mean by volume of the quantity `name` over the tissue or a `region`, at each time.
 
         It leaves out the places where the quantity's cell is absent, and is NaN if that is all.
         """
@@ -171,10 +178,16 @@ class Result:
         return found.load(), size, power
 
     def front(self, name: str, threshold: float | str) -> xr.Dataset:
-        """At each node: the `arrival` time at which a quantity first passes the threshold, the
-        `speed` of that front, and the `duration` until it returns. NaN where there is none.
+        """Follow a front through the tissue.
 
-        The threshold is a number in the quantity's unit, or text with a unit.
+        Args:
+            name: The quantity that marks it.
+            threshold: Its level at the front, as a number in its unit or as text with a unit.
+
+        Returns:
+            A dataset over the nodes. `arrival` is when the quantity first passes the level,
+            `speed` is in mm/min, and `duration` is the time until it returns. They are NaN
+            where that does not happen.
         """
         import xarray as xr
 
@@ -210,9 +223,9 @@ class Result:
         return xr.Dataset(variables, place.coords, {"quantity": name, "threshold": level})
 
     def trace(self, name: str, probe: str | None = None) -> xr.DataArray:
-        """A quantity of `output.trace` at each of the solver's own steps, over time.
+        """The quantity `name` of `output.trace` over time, at each of the solver's own steps.
 
-        The probe may be left out if there is only one.
+        The `probe` may be left out if there is only one.
         """
         import xarray as xr
 
@@ -237,9 +250,9 @@ class Result:
         return xr.DataArray(values, coordinates, "time", name, {"units": model["units"][name]})
 
     def crossings(self, name: str, threshold: float | str, probe: str | None = None) -> np.ndarray:
-        """The times in seconds at which a trace rises through a threshold, such as spike times.
+        """The times at which the trace of `name` at a `probe` rises through a level, as spikes do.
 
-        The threshold is a number in the quantity's unit, or text with a unit.
+        The `threshold` is a number in the quantity's unit, or text with a unit.
         """
         trace = self.trace(name, probe)
         level = in_unit(threshold, trace.units, "threshold")
@@ -251,8 +264,11 @@ class Result:
     def settling_time(
         self, name: str, probe: str, start: float, end: float, fraction: float = 0.99
     ) -> float:
-        """The seconds from `start` until a quantity has, for good, made `fraction` of the change
-        that it makes by `end`. It is interpolated between the output times."""
+        """How many seconds the quantity `name` takes to settle at a `probe`.
+
+        That is the time from `start` until it has, for good, made the `fraction` of the change
+        that it makes by `end`. It is interpolated between the output times.
+        """
         probes, saved = self._reader.model["probes"], self._reader.times
         if probe not in probes:
             raise CaseError(unknown("probe", probe, probes))
@@ -318,7 +334,11 @@ def in_unit(given: object, unit: str, key: str) -> float:
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """Open a results folder. This needs neither MPI nor DOLFINx."""
+    """Open the results of a run. This needs neither MPI nor DOLFINx.
+
+    Args:
+        path: The folder that the run wrote.
+    """
     result = Result(path)
     if result.partial:
         saved, planned = reader_of(result).times, reader_of(result).planned

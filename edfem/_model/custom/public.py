@@ -9,9 +9,14 @@ from typing import Any
 class Field:
     """A quantity that a process adds to those that are solved for.
 
-    Results give it in `unit`. `initial` is a number in that unit, a quantity, a formula in x, y and
-    z, or a dictionary of those by region. `scale` is its typical size, to which `time.tolerance`
-    is relative. By default that is its largest initial value.
+    Args:
+        name: Results put the process's name before it.
+        unit: The unit that results give it in.
+        initial: A number in that unit, a quantity, a formula in x, y and z, or a dictionary of
+            those by region.
+        scale: Its typical size. `time.tolerance` is relative to that, or to the field's value
+            where that is larger. By default it is the largest initial value, or 1e-4 of the
+            unit if that is zero.
     """
 
     name: str
@@ -22,7 +27,7 @@ class Field:
 
 @dataclass(frozen=True, kw_only=True)
 class Law:
-    """Terms in the law of a field u, as numbers or UFL expressions in SI units:
+    """Terms in the law of a field u, as numbers or UFL expressions in SI units::
 
         du/dt + div(velocity * u - diffusivity * grad(u)) = source
 
