@@ -18,10 +18,11 @@ for panel, name in zip(axes, ("ecs", "astrocyte"), strict=False):
     ohmic = field.cumulative_integrate("x")
     panel.plot(steady.x, potential - potential[-1], label="electrodiffusion")
     panel.plot(steady.x, ohmic - ohmic[-1], "--", label="cable theory")
-    panel.set(xlabel="x (µm)", ylabel=f"{name} potential, from the far end (mV)")
+    label = "extracellular" if name == "ecs" else name
+    panel.set(xlabel="x (µm)", ylabel="potential, from the far end (mV)", title=label)
     share = abs(steady[f"{name}.diffusive_current"] / steady[f"{name}.field_current"])
     axes[2].plot(
-        steady.x[1:-1], 100 * share[1:-1], color="k", ls=":" if name == "ecs" else "-", label=name
+        steady.x[1:-1], 100 * share[1:-1], color="k", ls=":" if name == "ecs" else "-", label=label
     )
 axes[2].set(xlabel="x (µm)", ylabel="diffusive current (% of the field current)", ylim=0)
 axes[0].legend()

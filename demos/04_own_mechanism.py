@@ -21,6 +21,6 @@ for rate in (0, 0.1, 1):  # a parameter is set at run time, so this compiles onc
     changes = {"cells.astrocyte.mechanisms.mine.parameters.rate": f"{rate} umol/m^2/s"}
     result = edfem.simulate(case.replace(changes), start="rest")
     result.probes["astrocyte.Cl"].sel(probe="input").plot(ax=panel, label=f"{rate} µmol/m²/s")
-panel.set_title("Cl⁻ in the astrocyte, with a cotransporter")
+panel.set(title="The astrocyte with a cotransporter", xlabel="time (s)", ylabel="[Cl⁻] (mM)")
 panel.legend()
 figure.savefig("04_own_mechanism.png")

@@ -22,9 +22,9 @@ fields = edfem.simulate(case).fields
 figure, (change, share) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 for time in (1, 5, 20):
     change.plot(fields.x, fields["ecs.K.deviation"].sel(time=time), label=f"{time} s")
-for name in ("ecs", "astrocyte"):
+for name, label in (("ecs", "extracellular"), ("astrocyte", "astrocyte")):
     current = fields[f"{name}.volume_fraction"] * fields[f"{name}.K.current"]
-    share.plot(fields.x, 100 * current.sel(time=5) / 10, label=f"in {name}")
+    share.plot(fields.x, 100 * current.sel(time=5) / 10, label=label)
 change.set(xlabel="x (µm)", ylabel="change of extracellular K⁺ (mM)")
 share.set(xlabel="x (µm)", ylabel="share of the current that K⁺ carries, at 5 s (%)")
 change.legend()

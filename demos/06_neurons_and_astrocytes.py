@@ -45,7 +45,13 @@ case = edfem.read_case("halnes2013").replace(
 probes = edfem.simulate(case).probes
 
 figure, axes = plt.subplots(3, sharex=True, figsize=(8, 7), layout="constrained")
-for panel, name in zip(axes, ("neuron.v_m", "ecs.K", "astrocyte.v_m"), strict=True):
+labels = {
+    "neuron.v_m": "neuron's potential (mV)",
+    "ecs.K": "extracellular [K⁺] (mM)",
+    "astrocyte.v_m": "astrocyte's potential (mV)",
+}
+for panel, (name, label) in zip(axes, labels.items(), strict=True):
     probes[name].plot.line(x="time", ax=panel, add_legend=name == "ecs.K")
+    panel.set(xlabel="time (s)", ylabel=label)
     panel.label_outer()
 figure.savefig("06_neurons_and_astrocytes.png")

@@ -1,28 +1,17 @@
 """The manual's examples and the demos run, and the reference agrees with the schema."""
 
 import inspect
-import os
 import re
-import shlex
-import sys
-import tomllib
-from pathlib import Path
 
-import matplotlib
 import pytest
+from examples import BLOCKS, DEMOS, PAGES, PICTURES, run_demo, run_page
 
 import edfem
+from edfem._case.case import built_in_cases
 from edfem._case.schema import Spec
 from edfem._formulas import units
 from edfem._model.keys.values import Table
-from support import ROOT, refusal, succeed
-
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-DEMOS = sorted(ROOT.glob("demos/*.py"))
-BLOCKS = re.compile(
-    r"```(python|sh|toml|csv|nmodl)\n(.*?)```", re.DOTALL
-)  # `bash` blocks install things
-
+from support import ROOT
 
 QUICK = ("README.md", "whole-cell.md", "05_applied_current.py", "14_own_process.py")
 
@@ -40,57 +29,36 @@ def each(paths):
 
 
 @pytest.mark.parametrize("page", each(p for p in PAGES if BLOCKS.search(p.read_text("utf-8"))))
-def test_examples_run(page, paper):
-    matplotlib.use("agg")
-    names = {}
-    Path("demos").symlink_to(ROOT / "demos")
-    for language, text in BLOCKS.findall(page.read_text("utf-8")):
-        if language == "python":
-            exec(text, names)
-        elif language == "sh":
-            for line in text.splitlines():
-                succeed(*shlex.split(line.removeprefix("edfem ")))
-        elif target := re.match(r"[#:] (?:add to|save as) (\S+)", text):
-            with open(target[1], "a") as file:
-                file.write(f"\n{text}")
-        elif text.startswith("# with your own file"):
-            problems = refusal(edfem.Case, merged(paper.to_dict(), tomllib.loads(text)))
-            assert (
-                "\n" not in problems
-                and tomllib.loads(re.search("file = .*", text)[0])["file"] in problems
-            )
-        else:
-            assert edfem.Case(merged(paper.to_dict(), tomllib.loads(text)))
-
-
-def merged(case, changes):
-    """A table with a type, or of initial values, stands whole."""
-    for key, value in changes.items():
-        is_part = isinstance(value, dict) and "type" not in value and key != "initial"
-        case[key] = (
-            merged(case[key], value) if is_part and isinstance(case.get(key), dict) else value
-        )
-    return case
+def test_examples_run_and_draw_the_pictures_beside_them(page):
+    pictures = run_page(page)
+    assert all(drawn.stat().st_size > 10_000 for _, drawn in pictures)
+    assert pictures or not (page.parent.name == "how-to" or page.stem == "tutorial")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+    for path, anchor in re.findall(
+        r'\]\((?!http)([^)# ]*)#?([^) ]*)(?: ".*?")?\)', page.read_text("utf-8")
+    ):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[^\w-]", "", own.lower().replace(" ", "-")) for own in headings
+            ]
 
 
 @pytest.mark.parametrize("demo", each(DEMOS))
 def test_demo_ends_in_a_figure(demo):
-    environment = os.environ | {"MPLBACKEND": "agg"}
-    ranks = 2 if "mpi" in demo.stem else 1
-    done = succeed(demo, "--quick", program=[sys.executable], ranks=ranks, env=environment)
-    assert "Warning" not in done.stderr
-    assert max(path.stat().st_size for path in Path().rglob("*.png")) > 20_000
-    assert demo.name in (ROOT / "docs/gallery.md").read_text("utf-8")
+    ((_, drawn),) = run_demo(demo, "--quick")
+    assert drawn.stat().st_size > 20_000
+
+
+def test_each_built_in_case_has_an_entry():
+    entries = (ROOT / "docs/cases.md").read_text("utf-8").split("\n## ")[1:]
+    assert {entry.split()[0] for entry in entries} == set(built_in_cases())
+    assert all(PICTURES.search(own) and re.search(r"time:\*\* [\d.]+ s", own) for own in entries)
 
 
 SECTIONS = {
@@ -183,6 +151,17 @@ def test_reference_has_every_key_with_its_unit_and_default():
     assert [h for headings in SECTIONS.values() for h in headings if "```" not in text[h]] == []
 
 
-def test_python_page_names_the_whole_interface():
-    page = (ROOT / "docs/python.md").read_text("utf-8")
-    assert [name for name in edfem.__all__ if f"`{name}" not in page] == []
+def test_each_public_function_explains_its_arguments():
+    public = [getattr(edfem, name) for name in edfem.__all__]
+    members = [m for c in (edfem.Case, edfem.Result) for n, m in vars(c).items() if n[0] != "_"]
+    for thing in public + members:
+        names = inspect.signature(thing).parameters if inspect.isfunction(thing) else ()
+        assert thing.__doc__
+        assert not [
+            n for n in names if n != "self" and not re.search(rf"\b{n}[:,`]", thing.__doc__)
+        ]
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f"\nversion: {edfem.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"version {edfem.__version__}" in (ROOT / "docs/upgrading.md").read_text("utf-8")
