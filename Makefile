@@ -5,7 +5,7 @@ READY := .venv/.ready
 CORTEX := .venv/.cortex
 endif
 
-.PHONY: demo test validate lint bench test-wheel test-image
+.PHONY: demo test validate lint docs pictures bench test-wheel test-image
 
 demo: $(READY)  ## the paper's case and its figures
 	$(BIN)/edfem run halnes2013 --overwrite
@@ -25,6 +25,12 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(READY)  ## the manual, as a site in build/docs
+	$(BIN)/sphinx-build --quiet --fresh-env --nitpicky --fail-on-warning docs build/docs
+
+pictures: $(READY) $(CORTEX)  ## the manual's, from its own examples and the demos
+	$(BIN)/python tests/examples.py
 
 bench: $(READY) $(CORTEX)
 	$(BIN)/python -m benchmarks
