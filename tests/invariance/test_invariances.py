@@ -113,11 +113,15 @@ INVARIANCES = {
 # Without the features that it lacks, release bc85ae0 fails five of these.
 QUICK = (247, 27, 145, 3, 4, 5, 6, 7, 8, 191, 10, 24, 12)
 
+# After a slow ramp through a Hopf point, the steps' own errors decide when firing begins.
+KNOWN = {171: "firing begins at 2.5 s with one clock, and at 3.3 s with the other"}
+
 
 def each_seed():
     for seed in range(500):
         name = list(INVARIANCES)[seed % len(INVARIANCES)]
         marks = [pytest.mark.slow] * (seed not in QUICK) + [pytest.mark.mpi] * (name == "ranks")
+        marks += [pytest.mark.xfail(reason=KNOWN[seed])] if seed in KNOWN else []
         yield pytest.param(name, seed, marks=marks, id=f"{name}-{seed}")
 
 
