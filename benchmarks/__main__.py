@@ -10,10 +10,23 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # every contender gets one c
 
 from matplotlib.figure import Figure
 
-from benchmarks import adaptive, block, fronts, kernels, line, peers, point, release, sources, water
+from benchmarks import (
+    adaptive,
+    block,
+    cases,
+    fronts,
+    kernels,
+    line,
+    peers,
+    point,
+    release,
+    sources,
+    water,
+)
 
 SECTIONS = {
     "peers": peers.against_peers,
+    "cases": cases.running_times,
     "release": release.against_release,
     "line": line.against_baselines,
     "start": line.start_up,
