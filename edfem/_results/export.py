@@ -31,6 +31,7 @@ def export(
     for name in (name for name in names if name not in data.data_vars):
         raise CaseError(f"quantities: {unknown('quantity', name, map(str, data))}")
     data = data[list(dict.fromkeys(names or map(str, data)))]
+    data = data.assign(_traces(result, [str(name) for name in data]))
     if "node" in data.dims:
         note = {"long_name": "the nodes of each cell, in VTK's order"}
         data = data.assign_coords(cells=(("cell", "corner"), reader.grid.cells.astype("i4"), note))
@@ -48,6 +49,17 @@ def export(
         ) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _traces(result: Result, names: list[str]) -> dict[str, xr.DataArray]:
+    """Each probe has times of its own, and a number if there are several."""
+    model, found = reader_of(result).model, {}
+    for name in (name for name in names if name in model.get("traces", [])):
+        for number, probe in enumerate(model["probes"]):
+            suffix = f"_{number}" * (len(model["probes"]) > 1)
+            trace = result.trace(name, probe).drop_vars("probe").rename(time=f"trace_time{suffix}")
+            found[f"{name}.trace{suffix}"] = trace.assign_attrs(probe=probe)
+    return found
 
 
 def _require_room(path: Path, size: int, overwrite: bool) -> None:

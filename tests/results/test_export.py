@@ -58,3 +58,16 @@ def test_memory_does_not_grow_with_the_result():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < Path("long.nc").stat().st_size / 3
+
+
+def test_traces_keep_what_lies_between_the_outputs():
+    blip = {"type": "formula", "ions": {"Na": 1, "Cl": 1}, "flux": "mM/s * sin(2 * pi * t/s)"}
+    output = {"every": "1 s", "trace": ["ecs.Na"], "probes": {"a": ["0 um"], "b": ["9 um"]}}
+    edfem.export(edfem.simulate(salt(sources={"blip": blip}, output=output)), "blip.nc")
+    with xr.open_dataset("blip.nc", engine="scipy") as found:
+        trace = found["ecs.Na.trace_1"]
+        assert (trace.probe, trace.units, trace.trace_time_1.units) == ("b", "mM", "s")
+        assert (
+            trace.max() == pytest.approx(140 + 5 / np.pi, abs=0.01)
+            and found["ecs.Na"].max() < 140.01
+        )
