@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from edfem._plots import scales, style
-from edfem._plots.labels import pretty, sentence
+from edfem._plots.labels import number, pretty, sentence
 
 
 def bracket(table: xr.Dataset, model: dict[str, Any], look: scales.Look) -> Figure:
@@ -24,7 +24,8 @@ def bracket(table: xr.Dataset, model: dict[str, Any], look: scales.Look) -> Figu
     for chosen, label, marks in kinds:
         if chosen.any():
             panel.plot(factor * values[chosen], runs[chosen], ls="", label=label, **marks)
-    found = f"The threshold lies between {below:.6g} and {above:.6g} {pretty(table['value'].units)}"
+    ends = f"{number(below, 6)} and {number(above, 6)} {pretty(table['value'].units)}"
+    found = f"The threshold lies between {ends}"
     panel.set(ylabel="run", title=found, xmargin=0.05)
     panel.locator_params(axis="y", integer=True)
     panel.invert_yaxis()

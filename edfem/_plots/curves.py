@@ -58,7 +58,9 @@ def _panels(
     models = [reader_of(result).model for result in results.values()]
     model = models[0] | {"ions": {k: v for m in models for k, v in m["ions"].items()}}
     names = look.names or dict.fromkeys(name for m in models for name in usual_quantities(m))
-    lines = {name: [(c, c.values(name)) for c in curves if name in c.data] for name in names}
+    lines = {
+        name: [(c, look.within(c.values(name))) for c in curves if name in c.data] for name in names
+    }
     if not look.names:  # what is zero throughout is absent
         present = {n: own for n, own in lines.items() if any(abs(v).max() > 1e-12 for _, v in own)}
         lines = present or lines
@@ -136,9 +138,11 @@ def profiles(results: Mapping[str, Result], focus: np.ndarray, time: float, look
     for run, result in results.items():
         times = reader_of(result).times
         line, where = along_x(result, focus)
-        shown = {int(abs(times - time).argmin()), *([0, len(times) - 1] * (len(results) == 1))}
+        ends = [*look.limits.get("time", times[[0, -1]])] * (len(results) == 1)
+        shown = {int(abs(times - own).argmin()) for own in (time, *ends)}
         for index in sorted(shown):
-            label = f"{short(run, 18)}, " * (len(results) > 1) + f"t = {times[index]:g} s"
+            when = "steady state" if "stability" in result.summary else f"t = {times[index]:g} s"
+            label = f"{short(run, 18)}, " * (len(results) > 1) + when
             look_of = style.series(len(curves), len(curves) * (len(results) == 1))
             curves.append(_Curve(label, line.isel(time=index), look_of))
     return _panels(results, curves, "x", f"{_title(results)} {where}".strip(), look)
@@ -160,6 +164,7 @@ def over_x_and_time(
     panel: Any, values: xr.DataArray, model: dict[str, Any], look: Look
 ) -> tuple[float, float]:
     """Draw a map of a quantity. Returns the factors of its times and of its places."""
+    values = look.within(values)
     name, values = str(values.name), scales.scalar(values[:: len(values.time) // 2000 + 1]).load()
     shading = scales.Shading(name, values.units, values.values, model, look)
     t, x = values.time.values, values.x.values

@@ -13,7 +13,7 @@ from edfem._plots.options import Options
 from edfem._plots.saving import save
 from edfem._plots.scales import Look
 from edfem._plots.style import mapped, styled
-from edfem._results.folder import Folder
+from edfem._results.folder import FIELDS, FIGURE, Folder
 from edfem._results.result import Result, load, quantities_of, reader_of
 from edfem._support.errors import CaseError, unknown, warn
 
@@ -22,7 +22,9 @@ _TIMES_SEARCHED = 700
 _FRONT, _SPREADING = 10.0, 25.0
 
 
-def _largest_change(result: Result, name: str, time: float | None) -> tuple[int, np.ndarray]:
+def _largest_change(
+    result: Result, name: str, time: float | None, look: Look
+) -> tuple[int, np.ndarray]:
     """The output time and the point at which a quantity has changed most."""
     reader = reader_of(result)
 
@@ -31,7 +33,10 @@ def _largest_change(result: Result, name: str, time: float | None) -> tuple[int,
         return np.linalg.norm(values, axis=2) if values.ndim > 2 else values
 
     first = read(np.array([0]))[0]
-    indices = np.arange(len(reader.times))[:: -(len(reader.times) // _TIMES_SEARCHED + 1)][::-1]
+    start, end = (
+        abs(reader.times - own).argmin() for own in look.limits.get("time", reader.times[[0, -1]])
+    )
+    indices = np.arange(start, end + 1)[:: -((end - start) // _TIMES_SEARCHED + 1)][::-1]
     if time is not None:
         indices = np.array([abs(reader.times - time).argmin()])
     # With one output, the change is from the typical value.
@@ -59,6 +64,9 @@ def labelled(given: object) -> dict[str, Result]:
     entries: Sequence[Any] = listed if isinstance(listed, list | tuple) else [listed]
     if not entries or not all(isinstance(e, Result | str | os.PathLike) for e in entries):
         raise CaseError("plot takes a result or its folder, or a list or a dictionary of them")
+    for entry in (entry for entry in entries if not isinstance(entry, Result)):
+        if Path(entry, FIGURE).exists() and not Path(entry, FIELDS).exists():
+            raise CaseError(f"{entry} is a study, which is drawn alone; overlay only runs")
     results = [entry if isinstance(entry, Result) else load(entry) for entry in entries]
     labels = list(map(str, given)) if isinstance(given, Mapping) else [r.path.name for r in results]
     unnamed = not isinstance(given, Mapping) and any(n.startswith("edfem-") for n in labels)
@@ -77,8 +85,9 @@ def _look(results: dict[str, Result], options: Options) -> Look:
     readers = [reader_of(result) for result in results.values()]
     usual = [name for reader in readers for name in curves.usual_quantities(reader.model)]
     axes = {"time": ("s", np.concatenate([reader.times for reader in readers]))}
-    if readers[0].model["dimension"]:
-        axes["x"] = "um", np.concatenate([reader.grid.points[:, 0] for reader in readers])
+    has_maps = len(readers) == 1 and not readers[0].model.get("is_surface")
+    for index, axis in enumerate(("xyz" if has_maps else "x")[: readers[0].model["dimension"]]):
+        axes[axis] = "um", np.concatenate([reader.grid.points[:, index] for reader in readers])
     return options.checked(known, usual, axes)
 
 
@@ -122,15 +131,18 @@ def draw_all(
     result, alone = next(iter(results.values())), len(results) == 1
     model, times = reader_of(result).model, reader_of(result).times
     chosen = [k for name in names if (k := name.partition(".")[2]) in model["ions"]]
+    if ion and names:
+        warn(0, "--ion: it has no effect beside --quantity, which chooses what is mapped")
     ion = ion or next(k for k in (*chosen, "K", *model["ions"]) if k in model["ions"])
     if ion not in model["ions"]:
         raise CaseError(f"--ion: {unknown('ion', ion, model['ions'])}")
     if time is not None and not times[0] <= time <= times[-1]:
         raise CaseError(f"--time: choose a time from {times[0]:g} to {times[-1]:g} s")
+    moving = "--format mp4" if kind == "mp4" else "--animate"
     if animated and not alone:
-        raise CaseError("--animate: an animation shows one result; give one")
+        raise CaseError(f"{moving}: an animation shows one result; give one")
     if not model["dimension"] and (animated or time is not None):
-        raise CaseError(f"--{'animate' if animated else 'time'}: a point has no maps; leave it out")
+        raise CaseError(f"{moving if animated else '--time'}: a point has no maps; leave it out")
     if animated and len(times) == 1:
         warn(0, "the result has one time, so its animation has one frame")
     if kind == "mp4":
@@ -145,7 +157,7 @@ def draw_all(
         return written[-1]
 
     leading = next((n for n in names if n in quantities_of(result)), mapped(ion, model))
-    index, focus = _largest_change(result, leading, time)
+    index, focus = _largest_change(result, leading, time, look)
     with styled(), reader_of(result).kept_open():
         if kind != "mp4":
             if alone and not names and (case := paper.recognise(result, look)):
@@ -158,4 +170,5 @@ def draw_all(
         if animated:
             path = place(f"animation.{'mp4' if kind == 'mp4' else 'gif'}")
             movie.animate(result, focus, ion, path, look)
+    look.require_effect()
     return written

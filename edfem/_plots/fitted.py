@@ -9,14 +9,14 @@ from matplotlib.figure import Figure
 
 from edfem._plots import scales, style
 from edfem._plots.episodes import draw_episodes, episodes_in, room_for
-from edfem._plots.labels import key_words, place, pretty, short, words
+from edfem._plots.labels import key_words, number, place, pretty, short, words
 from edfem._results.result import Result, in_unit, reader_of
 
 
 def _values(table: xr.Dataset, model: dict[str, Any]) -> list[str]:
     names = ("key", "value", "standard_error", "unit")
     return [
-        f"{key_words(key, model)} = {value:.4g} ± {error:.2g} {pretty(unit)}"
+        f"{key_words(key, model)} = {number(value, 4)} ± {number(error, 2)} {pretty(unit)}"
         for key, value, error, unit in zip(*(table[n].values.tolist() for n in names), strict=True)
     ]
 

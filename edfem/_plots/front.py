@@ -77,7 +77,11 @@ def _in_a_plane(
     panels: Any, result: Result, found: xr.Dataset, focus: np.ndarray, look: Look
 ) -> None:
     mesh, model = reader_of(result).grid, reader_of(result).model
-    x, y = (np.linspace(axis.min(), axis.max(), _PIXELS) for axis in mesh.points.T[:2])
+    whole = {name: (own.min(), own.max()) for name, own in zip("xy", mesh.points.T, strict=False)}
+    x, y = (
+        np.linspace(low, high, _PIXELS)
+        for low, high in (look.limits.get(*own) for own in whole.items())
+    )
     targets = np.tile(focus, (_PIXELS**2, 1))
     targets[:, :2] = np.reshape(np.meshgrid(x, y), (2, -1)).T
     nodes, weights, excess = mesh.locate(targets)
@@ -86,7 +90,7 @@ def _in_a_plane(
         raster = raster.reshape(_PIXELS, _PIXELS)
         stretch = scales.measure(panel.yaxis, "y", axis_name(1, model), "um", Look(), x, y)
         scales.measure_x(panel.xaxis, model, Look(), x, y)
-        ends = stretch * np.array([look.limits.get("x", x[[0, -1]]), y[[0, -1]]])
+        ends = stretch * np.array([x[[0, -1]], y[[0, -1]]])
         panel.set(aspect="equal", facecolor="0.85", xlim=ends[0], ylim=ends[1])
         if not np.isfinite(raster).any():
             panel.text(0.5, 0.5, "not within the run", ha="center", transform=panel.transAxes)

@@ -101,14 +101,27 @@ def pretty(unit: str) -> str:
     return unit.replace("ohm", "Ω").replace("degC", "°C").replace("*", " ")
 
 
-def fitting(what: str, unit: str, *values: Any) -> tuple[float, str]:
+def _power(exponent: int) -> str:
+    return "10" + str(exponent).translate(_RAISED).replace("-", "⁻")
+
+
+def number(value: float, digits: int) -> str:
+    first, _, exponent = f"{value:.{digits}g}".partition("e")
+    return f"{first} × {_power(int(exponent))}" if exponent else first
+
+
+def fitting(what: str, unit: str, *values: Any, noise: float = 1e-9) -> tuple[float, str]:
     """The factor that brings values to a unit of their size, and the label of their axis."""
     largest, factor = max(np.nan_to_num(np.abs(part), posinf=0).max() for part in values), 1.0
     if unit in _LARGER and largest >= _LARGER[unit][0]:
         factor, unit = 1e-3, _LARGER[unit][1]
-    elif smaller := [other for size, *other in _SMALLER.get(unit, ()) if 1e-9 < largest < size]:
+    elif smaller := [other for size, *other in _SMALLER.get(unit, ()) if noise < largest < size]:
         factor, unit = smaller[0]  # type: ignore[assignment]
-    return factor, what if unit in ("", "1") else f"{what} ({pretty(unit)})"
+    unit = "" if unit == "1" else pretty(unit)
+    if largest > noise and not 1e-3 <= factor * largest < 1e5:
+        exponent = int(np.floor(np.log10(factor * largest)))
+        factor, unit = factor / 10.0**exponent, f"{_power(exponent)} {unit}".strip()
+    return factor, f"{what} ({unit})" if unit else what
 
 
 def axis_name(axis: int, model: dict[str, Any]) -> str:
@@ -119,6 +132,7 @@ def axis_name(axis: int, model: dict[str, Any]) -> str:
 
 def key_words(key: str, model: dict[str, Any]) -> str:
     """A key of a case, without the names of its sections."""
+    key = re.sub(r"during(?:\[\d+\])?\[([01])\]$", lambda own: ("start", "end")[int(own[1])], key)
     *first, last = key.split(".")
     return spoken(".".join([*(part for part in first if part not in _SECTIONS), last]), model)
 

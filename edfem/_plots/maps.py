@@ -19,10 +19,13 @@ _PIXELS, _ARROWS = 200, 13
 class _Plane:
     """A raster over two axes, through the focus."""
 
-    def __init__(self, result: Result, focus: np.ndarray, axes: tuple[int, int]) -> None:
+    def __init__(
+        self, result: Result, focus: np.ndarray, axes: tuple[int, int], look: Look
+    ) -> None:
         points, self.axes = reader_of(result).grid.points, axes
         names = [axis_name(axis, reader_of(result).model) for axis in axes]
-        low, high = points.min(axis=0)[list(axes)], points.max(axis=0)[list(axes)]
+        whole = {"xyz"[axis]: (points[:, axis].min(), points[:, axis].max()) for axis in axes}
+        low, high = np.transpose([look.limits.get(name, ends) for name, ends in whole.items()])
         self.extent = (low[0], high[0], low[1], high[1])
         self._stretch = fitting("", "um", self.extent)[0]
         self._labels = [fitting(name, "um", self.extent)[1] for name in names]
@@ -43,7 +46,7 @@ class _Plane:
     def values(self, name: str, index: int) -> np.ndarray:
         return scalar(self._pixels[name].isel(time=index)).values.reshape(_PIXELS, _PIXELS)
 
-    def draw(self, panel: Any, name: str, index: int, shading: Shading, look: Look) -> Any:
+    def draw(self, panel: Any, name: str, index: int, shading: Shading) -> Any:
         image = panel.imshow(
             shading.factor * self.values(name, index),
             extent=self._stretch * np.array(self.extent),
@@ -54,8 +57,6 @@ class _Plane:
         )
         shading.bar(panel, image)
         panel.set(xlabel=self._labels[0], ylabel=self._labels[1])
-        if self.axes[0] == 0 and "x" in look.limits:
-            panel.set_xlim(self._stretch * np.array(look.limits["x"]))
         panel.set_title(", ".join(filter(None, [place(name), self.title])))
         return image
 
@@ -75,7 +76,7 @@ class _Side:
     def values(self, name: str, index: int) -> np.ndarray:
         return self._view.raster(scalar(self._fields[name].isel(time=index)).values)
 
-    def draw(self, panel: Any, name: str, index: int, shading: Shading, look: Look) -> Any:
+    def draw(self, panel: Any, name: str, index: int, shading: Shading) -> Any:
         nodal = scalar(self._fields[name].isel(time=index)).values
         image = self._view.show(panel, shading.factor * nodal, **shading.style)
         shading.bar(panel, image)
@@ -98,11 +99,13 @@ def _draw_arrows(panel: Any, x: Any, y: Any, u: Any, v: Any, unit: str) -> None:
         panel.set_title(f"{panel.get_title('left')}\n{note}", fontsize=8)
 
 
-def planes_of(result: Result, focus: np.ndarray, name: str, index: int) -> Iterator[_Plane | _Side]:
+def planes_of(
+    result: Result, focus: np.ndarray, name: str, index: int, look: Look
+) -> Iterator[_Plane | _Side]:
     """The first is the best for the change of that quantity."""
     if not (mesh := reader_of(result).grid).is_surface:
         pairs = [(0, 1)] if len(focus) == 2 else [(0, 1), (0, 2), (1, 2)]
-        return (_Plane(result, focus, pair) for pair in pairs)
+        return (_Plane(result, focus, pair, look) for pair in pairs)
     now, first = (scalar(result.fields[name].isel(time=i)).values for i in (index, 0))
     change = abs(now - (first if index else np.nanmedian(first)))
     return (_Side(result, view) for view in useful_views(mesh, change))
@@ -113,7 +116,7 @@ def maps(
 ) -> Figure:
     """In 3D, a row for each of three slices through the focus, or for each side of a surface."""
     model, look = reader_of(result).model, look or Look()
-    planes = list(planes_of(result, focus, (*look.names, mapped(ion, model))[0], index))
+    planes = list(planes_of(result, focus, (*look.names, mapped(ion, model))[0], index, look))
     names = look.names or [
         *(f"{n}.{ion}" for n in model["compartments"] if ion in model["solutes"][n]),
         *(f"{n}.{'potential' if n == 'ecs' else 'v_m'}" for n in model["compartments"]),
@@ -129,7 +132,7 @@ def maps(
         field = scalar(result.fields[name].isel(time=index))
         shading = Shading(name, field.units, field.values, model, look)
         for plane, panel in zip(planes, own, strict=True):
-            plane.draw(panel, name, index, shading, look)
+            plane.draw(panel, name, index, shading)
             has_flux = name.partition(".")[2] in model["ions"] and f"{name}.flux" in result.fields
             if has_flux and ADAPTIVE not in model:  # the saved nodes are too few for its gradients
                 plane.draw_flux(panel, f"{name}.flux", index)

@@ -57,8 +57,8 @@ def animate(result: Result, focus: np.ndarray, ion: str, path: Path, look: scale
         scales.keep_readable(panel)
     else:
         shading = scales.Shading(name, field.units, extremes, model, look)
-        plane = next(planes_of(result, focus, name, frames[len(frames) // 2]))
-        image = plane.draw(panel, name, 0, shading, look)
+        plane = next(planes_of(result, focus, name, frames[len(frames) // 2], look))
+        image = plane.draw(panel, name, 0, shading)
     fit_texts(figure)
     pace, unit = fitting("", "s", times[frames])
     clock, writer = figure.text(0.02, 0.03, ""), _writer(path, len(frames))

@@ -38,7 +38,7 @@ class Buffering:
 
     @cached_property
     def at_probe(self) -> Any:
-        return self.result.probes.isel(probe=0)
+        return self.look.within(self.result.probes.isel(probe=0))
 
     @cached_property
     def profile(self) -> Any:
@@ -110,7 +110,8 @@ def dynamics(case: Buffering) -> Any:
             case.draw(panel, data, "change", "mM", case.by_ion(n + ".{k}.deviation", data))
         v_m = f"{cell}.v_m"
         case.draw(voltage, data, "potential", "mV", [("", data[v_m], "", "-")], v_m)
-        rest, lines = (case.result.fields if "x" in data.dims else data).isel(time=0), []
+        whole = case.result.fields if "x" in data.dims else case.result.probes.isel(probe=0)
+        rest, lines = whole.isel(time=0), []
         for n, dashes in (("ecs", "-"), (cell, "--")):
             name = f"{n}.resistivity"
             text = f"{place(n)}, from {float(rest[name].mean()):.3g} Ω m"

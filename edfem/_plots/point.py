@@ -39,7 +39,8 @@ def fluxes(result: Result, panels: dict[tuple[str, str], Parts], look: Look) -> 
     style.letter(figure.axes, [title for title, _ in panels])
     for panel, ((_, what), parts) in zip(axes.flat, panels.items(), strict=False):
         lines = {
-            label: count * (result.trace(name) if name in model["traces"] else fields[name])
+            label: count
+            * look.within(result.trace(name) if name in model["traces"] else fields[name])
             for label, (count, name) in parts.items()
         }
         unit = model["units"][next(iter(parts.values()))[1]]

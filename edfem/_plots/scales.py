@@ -7,9 +7,10 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from edfem._plots.labels import axis_name, fitting, key_words, words
+from edfem._support.errors import warn
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,21 @@ class Look:
     limits: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     log: bool = False
     format: str | None = None
+    logged: list[str] = field(default_factory=list)  # what has got a logarithmic scale so far
+
+    def within(self, values: Any) -> Any:
+        """The part of some data that the limits of time and x show, with a point beyond each."""
+        for axis in (
+            axis for axis in ("time", "x") if axis in self.limits and axis in values.coords
+        ):
+            if values[axis].ndim:
+                first, last = np.searchsorted(values[axis].values, self.limits[axis])
+                values = values.isel({values[axis].dims[0]: slice(max(first - 1, 0), last + 1)})
+        return values
+
+    def require_effect(self) -> None:
+        if self.log and not self.logged:
+            warn(0, "--log: it has no effect, since nothing that is drawn is positive throughout")
 
 
 def scalar(values: Any) -> Any:
@@ -29,23 +45,23 @@ def scalar(values: Any) -> Any:
     return np.sqrt((values**2).sum("axis", skipna=False)).assign_attrs(values.attrs)
 
 
-def positive_range(values: np.ndarray) -> tuple[float, float] | None:
+def positive_range(values: np.ndarray, unit: str) -> tuple[float, float] | None:
     """For a logarithmic scale: at most six decades, or None if the values are signed."""
     low, high = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
-    return (max(low, 1e-6 * high), high) if high > 0 and low > -0.02 * high else None
+    undershoot = 0.02 if unit == "mM" else 1e-9  # of a concentration on a coarse mesh
+    return (max(low, 1e-6 * high), high) if high > 0 and low > -undershoot * high else None
 
 
 def _plain_numbers(axis: Any) -> None:
     """Label a logarithmic axis without mathtext, which is switched off."""
     low, high = axis.get_view_interval()
     axis.set_major_formatter("{x:g}")
-
-    def minor(value: float, _: int) -> str:
-        return f"{value:g}" if f"{value:e}"[0] in "25" else ""
-
-    if high < 5 * low:
+    axis.set_minor_formatter(NullFormatter())
+    if high < 3 * low:
         axis.set_major_locator(MaxNLocator(5))
-    axis.set_minor_formatter(FuncFormatter(minor) if 5 <= high / low < 50 else NullFormatter())
+        axis.set_minor_locator(NullLocator())
+    elif high < 100 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7) if high < 8 * low else (1, 2, 5)))
 
 
 def measure(axis: Any, name: str, what: str, unit: str, look: Look, *values: Any) -> float:
@@ -55,10 +71,12 @@ def measure(axis: Any, name: str, what: str, unit: str, look: Look, *values: Any
     """
     everything = np.concatenate([np.ravel(part) for part in values])
     ends = look.limits.get(name)
-    factor, label = fitting(what, unit, ends or everything)
+    is_key = axis.axis_name == "x" and name not in ("time", "x")  # which has no rounding noise
+    factor, label = fitting(what, unit, ends or everything, noise=0 if is_key else 1e-9)
     axis.set_label_text(label)
     is_logged = look.log and name not in ("time", "x") and not (ends and ends[0] <= 0)
-    if positive := positive_range(everything) if is_logged else None:
+    if positive := positive_range(everything, unit) if is_logged else None:
+        look.logged.append(name)
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})
         ends = ends or (positive[0] / 1.1, positive[1] * 1.1)
     if ends:
@@ -86,7 +104,7 @@ def measure_key(axis: Any, values: Any, model: dict[str, Any], look: Look) -> fl
     """For a coordinate with the values of a key. Over several decades it is logarithmic."""
     key, numbers = values.long_name, values.values
     is_wide = bool(numbers.min() > 0 and numbers.max() > 50 * numbers.min())
-    own = replace(look, log=is_wide)
+    own = replace(look, log=is_wide or (look.log and numbers.min() > 0))
     return measure(axis, key, key_words(key, model), values.units, own, numbers)
 
 
@@ -101,13 +119,14 @@ class Shading:
         is_solute = name.partition(".")[2] in model["ions"]
         signed = any(word in name for word in ("ecs.potential", "deviation")) or low < 0 < high
         signed &= not is_solute and not name.endswith("v_m")
-        positive = positive_range(finite) if look.log and not signed and finite.size else None
+        positive = positive_range(finite, unit) if look.log and not signed and finite.size else None
         reach = max(-low, high, 1e-9)
         low, high = (
             look.limits.get(name) or positive or ((-reach, reach) if signed else (low, high))
         )
         self.factor, self.label = fitting(what or words(name, model), unit, low, high)
         self._log = bool(positive and low > 0)
+        look.logged.extend([name] * self._log)
         if high - low < (noise := max(1e-6 * abs(high), 1e-12)):  # mere rounding gets one colour
             low, high = max(low - 500 * noise, 0 if low >= 0 else -np.inf), high + 500 * noise
         ends = self.factor * low, self.factor * high

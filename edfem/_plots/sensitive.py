@@ -1,5 +1,6 @@
 """The figure of sensitivities: the keys by rank, and the courses of the first few."""
 
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -30,11 +31,12 @@ def sensitivities(table: xr.Dataset, model: dict[str, Any], look: scales.Look) -
     panels = [figure.add_subplot(places[row, 1]) for row in range(len(names))]
     for name, panel in zip(names, panels, strict=True):
         panel.locator_params(nbins=5)
-        part = ranked[name].isel(key=slice(_CURVES))
+        part = look.within(ranked[name].isel(key=slice(_CURVES)))
         probe = int(abs(part).fillna(0).max(("key", "time")).argmax("probe"))
         part = part.isel(probe=probe)
         pace = scales.measure_time(panel.xaxis, look, part["time"])
-        factor = scales.measure_quantity(panel.yaxis, name, part.units, model, look, part)
+        own = replace(look, log=look.log and not (part < 0).any())
+        factor = scales.measure_quantity(panel.yaxis, name, part.units, model, own, part)
         for course, shade in zip(part.values, shades, strict=False):
             panel.plot(pace * part["time"].values, factor * course, color=shade)
         panel.axhline(0, color="0.6", linewidth=0.8)

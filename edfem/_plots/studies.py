@@ -67,4 +67,5 @@ def draw_study(folder: Path, output: Path | None = None, options: Options | None
         if output:
             output.mkdir(parents=True, exist_ok=True)
         save(figure, path := output / name if output else Folder(folder).claim(name))
+    look.require_effect()
     return path

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from edfem._plots import scales, style
 from edfem._plots.curves import usual_quantities
-from edfem._plots.labels import key_words, pretty, short, words
+from edfem._plots.labels import key_words, number, pretty, short, words
 from edfem._support.errors import CaseError
 
 _TITLES = {
@@ -39,8 +39,24 @@ def _statistic(part: xr.DataArray, name: str) -> np.ndarray:
     return part.sel(statistic=name).values
 
 
+def _is_numbered(axis: xr.DataArray) -> bool:
+    """Values that are long texts do not fit beside their ticks."""
+    return axis.dtype.kind != "f" and max(len(str(value)) for value in axis.values) > 10
+
+
 def _ticks(axis: xr.DataArray) -> list[str]:
-    return [f"{v:g}" if axis.dtype.kind == "f" else short(str(v), 10) for v in axis.values]
+    if _is_numbered(axis):
+        return [f"#{place + 1}" for place in range(len(axis))]
+    return [number(v, 6) if axis.dtype.kind == "f" else short(str(v)) for v in axis.values]
+
+
+def _arranged(axes: list[xr.DataArray], *layout: Any, foot: float = 0, bars: bool = False) -> Any:
+    """With a list of the numbered values at its foot."""
+    numbered = [zip(_ticks(own), own.values, strict=True) for own in axes if _is_numbered(own)]
+    notes = [f"{tick}: {short(str(value), 90)}" for pairs in numbered for tick, value in pairs]
+    figure, panels = style.arranged(*layout, foot=foot + 0.16 * len(notes), bars=bars)
+    figure.text(0.04, (foot + 0.05) / figure.get_figheight(), "\n".join(notes), fontsize=8)
+    return figure, panels
 
 
 def _curves(
@@ -49,7 +65,9 @@ def _curves(
     (axis,), probes, statistic = axes, table["probe"].values, model.get("statistic")
     marks = {statistic: "o"} if statistic else {"max": "^", "min": "v"}
     title = _TITLES[statistic] if statistic else "The greatest (▲) and the least (▼) over each run"
-    figure, panels = style.arranged(look.names, title, (3.0, 2.3), foot=style.foot_for(len(probes)))
+    figure, panels = _arranged(
+        axes, look.names, title, (3.0, 2.3), foot=style.foot_for(len(probes))
+    )
     for name, panel in panels.items():
         values = np.array([_statistic(table[name], own) for own in marks])
         if axis.dtype.kind == "f":
@@ -76,7 +94,7 @@ def _maps(
     first = table.isel(probe=0)
     statistic = model.get("statistic") or "range"
     title = f"{_TITLES[statistic]}, at {short(first['probe'].item())}"
-    figure, panels = style.arranged(look.names, title, (3.9, 2.8), bars=True)
+    figure, panels = _arranged(axes, look.names, title, (3.9, 2.8), bars=True)
     for name, panel in panels.items():
         values, what = _statistic(first[name], statistic).T, words(name, model)
         ends = colour_limits(values, float(abs(first[name]).max()), statistic == "range")

@@ -205,3 +205,33 @@ def test_an_mp4_fills_a_projector(axes):
 def test_a_case_with_no_title_is_drawn():
     for path in edfem.plot(edfem.simulate(salt()), "figures", quantities="ecs.Na"):
         assert Image.open(path).width >= 900
+
+
+def test_limits_zoom_in_and_the_other_scales_follow(drawn, short):
+    control = {
+        "type": "constant",
+        "ions": {"K": 1, "Cl": 1},
+        "flux": "0 mM/s",
+        "during": ["0 s", "1 s"],
+    }
+    result = edfem.simulate(short.replace({"sources.control": control}))
+    edfem.plot(result, "figures", quantities="ecs.K", limits={"time": (0, 0.9)})
+    (panel,) = drawn["time_courses"].axes
+    assert panel.get_ylim()[1] < 3.2 and not bars(panel)
+    assert [line.get_label() for line in drawn["profiles"].axes[0].lines][-1] == "t = 1 s"
+    sheet = edfem.simulate(box(salt(), [100, 100], [4, 4]))
+    edfem.plot(sheet, "figures", quantities="ecs.Na", limits={"x": (0, 10), "y": (20, 40)})
+    assert drawn["maps"].axes[0].images[0].get_extent() == pytest.approx([0, 10, 20, 40])
+    with pytest.warns(edfem.ModelWarning, match="--log: it has no effect"):
+        edfem.plot(result, "figures", quantities="astrocyte.v_m", log=True)
+
+
+@doubtful
+def test_tiny_values_and_long_texts_of_a_key_can_be_read(drawn, short):
+    edfem.sweep(short, "ions.K.diffusivity", ["1e-10 m^2/s", "9e-10 m^2/s"], "tiny")
+    edfem.plot("tiny", quantities="ecs.K")
+    assert drawn["sweep"].axes[0].get_xlabel() == "K⁺ diffusivity (10⁻¹⁰ m²/s)"
+    texts = [f"where(t < 2*s, 16.96, {level}) * S/m**2" for level in (5, 10)]
+    edfem.sweep(short, f"{MECHANISMS}.kir.conductance", texts, "texts")
+    edfem.plot("texts", quantities="ecs.K")
+    assert drawn["sweep"].texts[-1].get_text() == f"#1: {texts[0]}\n#2: {texts[1]}"

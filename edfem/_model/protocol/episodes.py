@@ -4,9 +4,11 @@ import numpy as np
 
 from edfem._formulas import timing
 from edfem._model.keys.spec import TissueSpec
+from edfem._model.keys.tables import ProcessTable
 from edfem._model.protocol.schedule import Schedule
 
 _NOTICED = 0.02  # of a value's largest departure
+_STRENGTHS = ("flux", "current", "current_density", "conductance")
 _PIECES = 2000  # of a run, and the most episodes of one key: a figure shows no finer detail
 
 
@@ -36,9 +38,15 @@ def episodes(spec: TissueSpec, schedule: Schedule) -> dict[str, list[list[float]
             on &= (departures > _NOTICED * departures.max(axis=1, keepdims=True)).any(axis=0)
             if not table.is_stimulus and len(names := varying.get(key, [])) == 1:
                 label = f"{key}.{names[0]}"
-        if on.any() and not on.all():
+        if on.any() and not on.all() and not _is_zero(table):
             found[label] = _joined(edges[np.flatnonzero(np.diff(on, prepend=False, append=False))])
     return found
+
+
+def _is_zero(table: ProcessTable) -> bool:
+    """As in a control run."""
+    strengths = (getattr(table, name, None) for name in _STRENGTHS)
+    return any(getattr(strength, "uniform", strength) == 0 for strength in strengths)
 
 
 def _joined(ends: np.ndarray) -> list[list[float]]:
