@@ -114,7 +114,7 @@ INVARIANCES = {
 QUICK = (247, 27, 145, 3, 4, 5, 6, 7, 8, 191, 10, 24, 12)
 
 # After a slow ramp through a Hopf point, the steps' own errors decide when firing begins.
-KNOWN = {171: "firing begins at 2.5 s with one clock, and at 3.3 s with the other"}
+KNOWN = {171: "it begins at 2.5 or 3.3 s", 470: "it begins at 2.3 or 3.7 s"}
 
 
 def each_seed():
