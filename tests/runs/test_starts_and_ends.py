@@ -112,7 +112,7 @@ def test_no_healthy_rest_blames_the_pump_and_not_the_mesh(paper):
     assert "mesh" not in str(caught.value)
 
 
-@pytest.mark.parametrize("seed", [*range(20, 40), 532])
+@pytest.mark.parametrize("seed", [*range(20, 40), 403, 532])
 @pytest.mark.slow
 def test_variations_of_the_paper(seed):
     assert outcome(seed) in ("finished", "ran out", "jumped")

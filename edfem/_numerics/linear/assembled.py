@@ -111,6 +111,9 @@ class LinearSolver:
     def follow(self, shift: float) -> None:
         """Bring the shift up to date, if that costs little beside a solve."""
 
+    def refine(self, solution: PETSc.Vec) -> None:
+        """Remove rounding errors from the last solve, if they may be large."""
+
     def destroy(self) -> None:
         self._ksp.destroy()
         self.operator.destroy()
@@ -125,12 +128,16 @@ class Banded(LinearSolver):
     def __init__(self, jacobian: Jacobian, settings: Settings) -> None:
         super().__init__(jacobian, settings, "lu")
         self._storage: PETSc.Mat = None
+        self._has_growth = False
 
     def options(self) -> dict[str, str]:
         return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "natural"}
 
     def assemble(self, part: Linearisation, shift: float) -> None:
         super().assemble(part, shift)
+        self._has_growth = bool(
+            (part.reaction.diagonal(axis1=1, axis2=2) < -1e-9 * abs(part.storage)).any()
+        )
         self._storage = self._storage or self.matrix.duplicate()
         self._storage.zeroEntries()
         add_point_terms(self._storage, self._pinned(part), 1.0, with_reaction=False)
@@ -143,3 +150,11 @@ class Banded(LinearSolver):
             shift - self.shift, self._storage, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
         )
         self.shift = shift
+
+    def refine(self, solution: PETSc.Vec) -> None:
+        """The factors do not pivot between nodes, which loses digits where something grows."""
+        if self._has_growth and self._ksp.getType() == "preonly":
+            excess, correction = self.matrix @ solution, solution.duplicate()
+            excess.axpy(-1, self._ksp.getRhs())
+            self._ksp.getPC().apply(excess, correction)
+            solution.axpy(-1, correction)

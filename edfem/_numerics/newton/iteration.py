@@ -121,6 +121,7 @@ class Newton:
         self.counts["krylov_iterations"] += self._ksp.getIterationNumber()
         if self._adapts and self.linear.method != "lu":
             self.linear.looseness = self._ksp.getTolerances()[0]
+        self.linear.refine(update)
         step = update.array.reshape(self._last_step.shape)
         if self._held_rows.size:
             step.ravel()[self._held_rows] = 0
