@@ -224,7 +224,7 @@ def test_cold_cache_survives_a_kill_and_a_crowd(short):
     saved(short)
     environment = os.environ | {"EDFEM_CACHE": os.path.abspath("cache")}
     process = start(env=environment, start_new_session=True)
-    wait_until(lambda: any(Path("cache").glob("*/libffcx*.c")), process)
+    wait_until(lambda: any(Path("cache").glob("*/kernels.c")), process)
     os.killpg(process.pid, signal.SIGKILL)
     process.communicate()
     crowd = [start("-o", f"out{i}", env=environment) for i in range(3)]

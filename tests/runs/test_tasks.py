@@ -112,8 +112,10 @@ def test_sweep_gives_one_table_and_one_figure(short, ranks):
     succeed("sweep", saved(short), key, *values, "-o", "sweep", ranks=ranks)
     rows = table("sweep/sweep.csv")
     assert rows[key].tolist() == [17, 17, 15, 15, 20, 20]
-    alone = edfem.simulate(short.replace({key: values[1]})).probes["ecs.K"]
-    assert rows["ecs.K max"][2:4] == pytest.approx(alone.max("time").values)
+    result = edfem.simulate(short.replace({key: values[1], "output.trace": ["ecs.K"]}))
+    alone = result.probes["ecs.K"]
+    peaks = [result.trace("ecs.K", probe).max().item() for probe in ("input", "middle")]
+    assert rows["ecs.K max"][2:4] == pytest.approx(peaks)
     assert rows["ecs.K final"][2:4] == pytest.approx(alone[-1].values)
     assert Path("sweep/sweep.png").exists()
 
