@@ -99,6 +99,7 @@ def test_all_ranks_end_with_one_message(short, setting, status):
 
 def test_vectors_pile_up_neither_within_a_run_nor_over_runs():
     Path("script.py").write_text("""
+import gc
 from mpi4py import MPI
 from petsc4py import PETSc
 import edfem
@@ -109,6 +110,7 @@ march._FIRST_CHECKPOINT = 1e9
 PETSc.Log.begin()
 Recorder.checkpoint = lambda *_: PETSc.Log.view()
 for end in ("1 ms", "1 ms", "1 ms", "600 s"):
+    gc.collect()  # or the count depends on when Python last freed an earlier run's cycles
     edfem.simulate(edfem.read_case("cube").replace({"mesh.divisions": [7] * 3, "time.end": end}))
 """)
     log = succeed("script.py", program=[sys.executable], ranks=2).stdout
