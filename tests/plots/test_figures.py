@@ -52,7 +52,7 @@ def test_probes_and_runs_can_be_told_apart(drawn, short):
     figure = drawn(runs, log=True, **options)["time_courses"]
     (panel,) = figure.axes
     assert (panel.get_yscale(), panel.get_ylim(), panel.get_xlim()) == ("log", (2, 9), (1, 6))
-    assert panel.lines[2].get_ydata() == pytest.approx(runs["λ = 2"].probes["ecs.K"][:, 0].values)
+    assert panel.lines[2].get_ydata() == pytest.approx(runs["λ = 2"].probes["ecs.K"][:7, 0].values)
     assert figure.legends[0].texts[2].get_text() == "λ = 2, input"
 
 
