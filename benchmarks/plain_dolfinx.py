@@ -53,16 +53,15 @@ def gmres_with_ilu(case: edfem.Case, tolerance: float) -> edfem.Result:
 
     It keeps edfem's change of variables, error control and early Newton stop, all in its favour.
     """
-    lagged = Convergence.needs_jacobian
+    noted = Convergence.note_jacobian
 
-    def fresh(self: Convergence, shift: float) -> bool:
+    def keeping_its_rate(self: Convergence, shift: float) -> None:
         contraction = self.contraction
-        self.forget_jacobian()
-        lagged(self, shift)
+        noted(self, shift)
         self.contraction = contraction
-        return True
 
-    options = {"pc_type": "ilu", "ksp_rtol": 1e-3}
+    options = {"pc_type": "ilu", "ksp_rtol": 1e-3, "ksp_atol": 0.01 * tolerance}
     changes = {"solver.assembly": "plain", "solver.petsc": options, "time.tolerance": tolerance}
-    with mock.patch.object(Convergence, "needs_jacobian", fresh):
+    fresh = {"needs_jacobian": lambda *_: True, "note_jacobian": keeping_its_rate}
+    with mock.patch.multiple(Convergence, **fresh):
         return edfem.simulate(case.replace(changes))
