@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from edfem._runs.adaptive.follower import Follower
 
 _BATCH_VALUES = 600_000  # small problems save many output times at once
-_CHECKS_PER_BATCH = 6  # of conservation: checking every output would slow small runs
+_CHECK_EVERY = 70  # outputs of a batch, for conservation: checking all would slow small runs
 
 
 @dataclass
@@ -199,7 +199,7 @@ class Recorder:
                 f"{list(problem.units)[name]} is not finite at t = {times[when]:g} s; check its "
                 "formula, and that no concentration in a logarithm or a root reaches zero"
             )
-        for index in range(len(times))[:: -max(len(self._unknowns) // _CHECKS_PER_BATCH, 1)]:
+        for index in range(len(times))[::-_CHECK_EVERY]:
             self._check(dict(zip(problem.units, fields[:, index], strict=True)))
         saved = dict(zip(problem.units, fields, strict=True))
         for process in problem.model.processes:

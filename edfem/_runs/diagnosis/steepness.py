@@ -13,7 +13,7 @@ from edfem._numerics.system.interface import PointTerms
 from edfem._support.errors import warn
 
 _COARSE, _FINE = 0.23, 0.14  # h / w: where it warns, and what it advises
-_EDGES = 2000  # on each rank. A front that crosses three of them is seen
+_EDGES = 0, 250, 2000, 2000  # on each rank, by dimension. A front that crosses three is seen
 _BATCH = 100_000  # values, which stay in the cache
 _ALIKE = 0.75  # the least ratio of the two ends' changes, and of their paces
 _ACROSS = 0.85  # a quantile of the edges, since only some of them point the front's way
@@ -25,7 +25,9 @@ class Steepness:
         conducted = {f"{n}.v_m" for n, cell in tissue.spec.cells.items() if cell.conducts}
         self._fields = [f for f in system.fields if f.name in {*points.laws.moved, *conducted}]
         ends = system.graph.ends[(system.graph.weights > 0).any(axis=1)]
-        self._ends = ends[np.random.default_rng(0).permutation(len(ends))[:_EDGES]]
+        self._ends = ends[
+            np.random.default_rng(0).permutation(len(ends))[: _EDGES[self._space.cell_dimension]]
+        ]
         columns = np.array([system.columns[field.name] for field in self._fields], int)
         self._places = self._ends.T[:, None] * len(system.fields) + columns[:, None]
         self._first = system.start.take(self._places)  # (end, field, edge)
