@@ -13,6 +13,7 @@ from benchmarks.measure import (
     Row,
     at_probes,
     error,
+    fastest,
     launch,
     loosest,
     outcome,
@@ -62,9 +63,7 @@ def _against_c(name: str, case: edfem.Case, target: int, curves: Curves) -> Row:
 
     # C steps as edfem does, so the fast path finds where to start looking for its loosest setting.
     start = loosest(TOLERANCES[2:], miss)
-    seconds, result = min(
-        (timed(lambda: edfem.simulate(case)) for _ in range(2)), key=lambda r: r[0]
-    )
+    seconds, result = fastest(lambda: edfem.simulate(case), 2)
     ours = error(at_probes(result), tight, cells)
     points.append((ours.share, seconds))
     plain_dolfinx.gmres_with_ilu(case.replace({"time.end": "1 us"}), start)  # compile first

@@ -1,6 +1,6 @@
 """How near the main kernels come to the memory's bandwidth, on the cube at 40 divisions."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI
@@ -10,20 +10,16 @@ from petsc4py import PETSc
 
 import edfem
 from benchmarks.line import Curves
-from benchmarks.measure import Row, timed
+from benchmarks.measure import Row, fastest
 from edfem._runs.meshing import space_of
 from edfem._runs.problem import Problem
-
-
-def _best(task: Callable[[], object]) -> float:
-    return min(timed(task)[0] for _ in range(7))
 
 
 def bandwidth(scratch: Path, curves: Curves) -> Iterator[Row]:
     first, second = (PETSc.Vec().createSeq(30_000_000) for _ in range(2))
     first.set(1)
     second.set(2)
-    available = 16 * first.size / _best(lambda: first.dot(second))  # the kernels mostly read
+    available = 16 * first.size / fastest(lambda: first.dot(second), 7)[0]  # kernels mostly read
 
     case = edfem.read_case("cube").replace({"mesh.divisions": [40] * 3})
     problem = Problem(case, space_of(case, MPI.COMM_SELF))
@@ -46,7 +42,7 @@ def bandwidth(scratch: Path, curves: Curves) -> Iterator[Row]:
         ("smoother", blocks, lambda: smoother.apply(x, y)),
         ("residual", least, lambda: equations.residual(zeros, zeros)),
     ):
-        seconds = _best(task)
+        seconds = fastest(task, 7)[0]
         details = (
             f"{size / seconds / 1e9:.1f} of {available / 1e9:.1f} GB/s; {1e3 * seconds:.0f} ms"
         )

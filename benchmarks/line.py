@@ -16,6 +16,7 @@ from benchmarks.measure import (
     Row,
     at_probes,
     error,
+    fastest,
     keeping_bytecode,
     launch,
     loosest,
@@ -59,9 +60,7 @@ def _on_mesh(divisions: int, target: int, scratch: Path, curves: Curves) -> Iter
 
     for tolerance in (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5):
         changed = case.replace({"time.tolerance": tolerance})
-        seconds, result = min(
-            (timed(lambda c=changed: edfem.simulate(c)) for _ in range(3)), key=lambda r: r[0]
-        )
+        seconds, result = fastest(lambda c=changed: edfem.simulate(c), 3)
         curves.setdefault("edfem", []).append((error(at_probes(result), tight).share, seconds))
         seconds, found = timed(lambda t=tolerance: finite_volumes.solve(divisions, t, scratch))
         curves.setdefault("B: SciPy", []).append((error(found, own_tight).share, seconds))

@@ -67,6 +67,11 @@ def timed[T](task: Callable[[], T]) -> tuple[float, T]:
     return time.perf_counter() - start, value
 
 
+def fastest[T](task: Callable[[], T], turns: int) -> tuple[float, T]:
+    """Other load on the machine only ever adds time."""
+    return min((timed(task) for _ in range(turns)), key=lambda turn: turn[0])
+
+
 def keeping_bytecode(scratch: Path) -> dict[str, str]:
     """An environment in which Python keeps its bytecode, as it does for an installed package."""
     kept = {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(scratch / "bytecode")}

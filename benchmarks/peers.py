@@ -11,7 +11,7 @@ import numpy as np
 import edfem
 from benchmarks import stencil
 from benchmarks.line import Curves
-from benchmarks.measure import ROOT, TOLERANCES, Row, timed
+from benchmarks.measure import ROOT, TOLERANCES, Row, fastest, timed
 
 _NODES, _ALLOWED = 41, 0.01  # along an edge; mM at any node and output
 _TARGETS = {"bolus": 3, "bistable": 20}
@@ -23,7 +23,7 @@ def _with_edfem(problem: str) -> tuple[float, np.ndarray, str]:
         case = edfem.read_case(ROOT / f"tests/data/{problem}.toml")
         return edfem.simulate(case.replace({"mesh.divisions": [_NODES - 1] * 3}))
 
-    seconds, result = min((timed(run) for _ in range(3)), key=lambda pair: pair[0])
+    seconds, result = fastest(run, 3)
     found = result.fields["ecs.K"]
     order = np.lexsort([found[axis].values.round(6) for axis in "zyx"])
     return seconds, found.values[:, order], result.summary["solver"]["method"]
