@@ -35,7 +35,7 @@ class Pattern(NamedTuple):
             if step.operands:
                 known[step] = bounds(step.operation, [known[own] for own in step.operands])
             elif step not in known:
-                known[step] = Bounds(0.0, 0.0) if step.depends_on else step.bounds
+                known[step] = Bounds(0.0, 0.0) if step.depends_on == TIME else step.bounds
         low, high = np.broadcast_arrays(*known[self.step])
         return low, high
 
@@ -92,6 +92,7 @@ def _patterns(key: str, root: Step) -> Iterator[Pattern]:
             uses[step] = {"place" if step in _AXES else "time" if is_clock else "more"}
         else:
             uses[step] = set()
+    yield from _with_the_state(key, uses)
     stack, seen = [(root, True)], set()
     while stack:
         step, is_whole = stack.pop()
@@ -109,6 +110,20 @@ def _patterns(key: str, root: Step) -> Iterator[Pattern]:
             yield Pattern(key, step, moves=True)
         else:
             stack += [(part, True) for part in step.operands]
+
+
+def _with_the_state(key: str, uses: Mapping[Step, set[str]]) -> Iterator[Pattern]:
+    """Where place and state meet inside a function, the start shows what shape to expect."""
+    quotients = [step for step in uses if step.operation == "/"]
+    # What is below a fraction's bar may be vast, and counts only as a part of that fraction.
+    below = set(leading_to(*(step.operands[1] for step in quotients)))
+    for step in uses:
+        inner = step.operands[1] if step.operation == "/" else step
+        is_bent = step.operation in (*COMPARISONS, *CURVED, "min", "max", "/")
+        if is_bent and uses[inner] >= {"place", "more"} and step not in below:
+            inputs = (own for own in leading_to(step) if uses[own] == {"more"} and not own.operands)
+            if all(np.isfinite(own.bounds.low) for own in inputs):
+                yield Pattern(key, step, moves="time" in uses[inner])
 
 
 def _moves(step: Step, uses: Mapping[Step, set[str]]) -> bool:

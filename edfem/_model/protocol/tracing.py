@@ -67,6 +67,7 @@ def terms_in_space(
     """The terms that follow time or the coordinates, with their keys.
 
     `axes` stand for the coordinates. They must be marked as TIME, so that the reading keeps them.
+    The bounds of an input that follows the state are its value at the start, where that is known.
     """
     inputs = _Inputs(tissue, [])
 
@@ -74,8 +75,11 @@ def terms_in_space(
         def position(self, axis: int) -> Expr:
             return inputs.symbol(axes[axis])
 
-    state = {name: inputs.field(values) for name, values in tissue.initial.items()}
-    terms, reader = laws(Symbols(tissue, inputs), state).terms, _Reader(tissue, inputs.values)
+    state = {
+        name: inputs.symbol(_starting_at(_typical(tissue, values)))
+        for name, values in tissue.initial.items()
+    }
+    terms, reader = laws(Symbols(tissue, inputs), state).terms, _AtTheStart(tissue, inputs.values)
     roots = [(term.key, reader.value(ufl.as_ufl(term.value))) for term in terms]
     return [(key, root) for key, root in roots if isinstance(root, Step)]
 
@@ -182,7 +186,7 @@ class _Reader:
             return operands[1] if operands[0] else operands[2]
         if operation == "-" and isinstance(operands[1], float) and not operands[1]:
             return operands[0]
-        steps = [operand for operand in operands if isinstance(operand, Step)]
+        steps = _steps(operands)
         if not steps:
             given = [operand for operand in operands if not isinstance(operand, Step)]
             value = numeric(operation, given)
@@ -209,6 +213,38 @@ class _Reader:
         step = Step(PLACE, bounds=Bounds(low, high) if low < high else Bounds(-np.inf, np.inf))
         self._at_nodes[step] = np.broadcast_to(value, self._space.nodes.local)
         return step
+
+
+class _AtTheStart(_Reader):
+    """Keeps, for what follows the state alone, the value that it has in the typical start."""
+
+    def __init__(self, tissue: Tissue, inputs: dict[int, _Value]) -> None:
+        super().__init__(tissue, inputs)
+        self._tissue = tissue
+
+    def _apply(self, operation: str, *operands: _Value) -> _Value:
+        found = super()._apply(operation, *operands)
+        if not isinstance(found, Step) or found.depends_on != STATE or found in _steps(operands):
+            return found
+        with np.errstate(all="ignore"):
+            return _starting_at(float(numeric(operation, list(map(self._start, operands)))))
+
+    def _start(self, value: _Value) -> float:
+        if not isinstance(value, Step):
+            return _typical(self._tissue, value) if np.ndim(value) else float(value)
+        return float(value.bounds.low) if value.bounds.low == value.bounds.high else np.nan
+
+
+def _steps(values: Sequence[_Value]) -> list[Step]:
+    return [value for value in values if isinstance(value, Step)]
+
+
+def _typical(tissue: Tissue, values: np.ndarray | float) -> float:
+    return float(tissue.space.mean(np.broadcast_to(values, tissue.space.nodes.local)))
+
+
+def _starting_at(value: float) -> Step:
+    return Step(STATE, bounds=Bounds(value, value)) if np.isfinite(value) else Step(STATE)
 
 
 def _distinct(rows: np.ndarray) -> np.ndarray:

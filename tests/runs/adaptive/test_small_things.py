@@ -114,3 +114,19 @@ def test_a_law_that_acts_in_a_window_of_a_straight_field():
     changes = {"reactions.window": {"in": "ecs", "equation": "-> made", "rate": rate}}
     result = edfem.simulate(case.replace(changes | {"ecs.initial.dye": "x / (3*mm) * mM"}))
     assert result.mean("ecs.made")[-1] == pytest.approx(2 * 0.02 * np.sqrt(np.pi), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("shape", "width"),
+    [
+        ("exp(-({away} / 10)**2 * {one})", 10 * np.sqrt(np.pi)),
+        ("1 / (1 + exp(({away} - 10) / 2 + {one} - 1))", 4 * np.log1p(np.exp(5))),
+        ("max(0, 1 - {away} * {one} / 10)", 10),
+    ],
+)
+def test_a_spot_whose_shape_follows_the_solution(shape, width):
+    shape = shape.format(away=f"abs(x / um - {SPOT[0]})", one="ecs.even / mM")
+    spot = {"type": "formula", "ions": {"dye": 1}, "flux": f"0.2*mM/s * {shape}"}
+    even = {"valence": 0, "diffusivity": f"{D} um^2/s"}
+    result = edfem.simulate(dye(1, ions__even=even, ecs__initial__even="1 mM", sources__spot=spot))
+    assert result.integral("ecs.dye")[-1] == pytest.approx(2 * width, rel=0.02)
