@@ -106,15 +106,24 @@ class Boundaries(TissueProcess):
                 for time in times:
                     self._values(key, time)
 
+    def _hold(self, key: str, values: Nodal, time: float) -> None:
+        on, solutes = self._nodes[key], outside(self.spec, values)
+        for k, c in self._values(key, time).items():
+            solutes[k][on] = c[on]
+        given = self._baths[key].potential
+        values[POTENTIAL][on] = self.tissue.regions.pointwise(f"{key}.potential", given, time)[on]
+
+    def impose(self, state: Nodal, time: float) -> None:
+        for key, bath in self._baths.items():
+            if any(value.uses("t") for value in bath.values.values()):
+                self._hold(key, state, time)
+
     def begin(self, values: Nodal, system: System) -> None:
         spec, tissue, names = self.spec, self.tissue, system.variables.names
         solutes = outside(spec, values)
         gained = net_charge(spec, solutes) - net_charge(spec, outside(spec, tissue.initial))
-        for key, on in self._nodes.items():
-            for k, c in self._values(key).items():
-                solutes[k][on] = c[on]
-            potential = tissue.regions.pointwise(f"{key}.potential", self._baths[key].potential)
-            values[POTENTIAL][on] = potential[on]
+        for key in self._baths:
+            self._hold(key, values, 0.0)
         on, held = tissue.in_a_bath, {POTENTIAL, *(f"{ECS}.{k}" for k in solutes)}
         system.held[on] |= [name in held for name in names]
         # With degree 2, the ion that is no unknown keeps the counter-charge of the membranes.

@@ -95,6 +95,9 @@ class TissueProcess:
     def require_sound(self, times: np.ndarray) -> None:
         """Raise a CaseError if its values are not physical at one of these times."""
 
+    def impose(self, state: Nodal, time: float) -> None:
+        """Write what it holds at this time into a copy of the state, which has that of t = 0."""
+
     def why_unsettled(self, own: Solved) -> str:
         """The message for a field of its own that should start at a steady state, and has none."""
         raise NotImplementedError

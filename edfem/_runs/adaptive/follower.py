@@ -188,6 +188,9 @@ class Follower:
         problem = self.problem
         problem.points.move_to(u)
         state, taken = problem.points.state.copy(), now - self.time
+        fields = dict(zip(problem.system.columns, state.T, strict=True))
+        for process in problem.model.processes:  # a jump at this time has had no effect yet
+            process.impose(fields, now * (1 - 1e-12))
         if np.isnan(taken):
             self._state, self.time = state, now
             return "keep"
