@@ -18,6 +18,7 @@ _AIM = 0.45  # of the allowed error, in a new mesh
 _LOOSER = 4  # for a field that stays within its node, whose error does not spread
 _AHEAD = (12, 12, 6)  # cells, by dimension: how far a new mesh reaches ahead of what moves
 _BESIDE = 2  # of the finest cells: so near to a point source, no mesh would do
+_TIP = 8e-6  # m: so near to a point source, a peak says more of the mesh than of the tissue
 
 
 class Needs(NamedTuple):
@@ -62,6 +63,8 @@ class Gauge:
         self.most_jump = np.inf  # between two nodes, as a share of a field's range
         self.seeding = np.zeros(len(from_sources))  # an excess at each node; see seeding.py
         singular, self._groups = from_sources < _BESIDE * finest, list[_Group]()
+        self._off_the_tips = from_sources >= _TIP / system.space.domain.unit
+        self._has_tips = bool(system.nodes.total(int((~self._off_the_tips).any())))
         self._is_clear = from_sources > 8 * _BESIDE * finest
         alike: list[tuple[np.ndarray, list[str]]] = []
         for name, mask in absent.items():
@@ -77,26 +80,32 @@ class Gauge:
                 if columns := [system.columns[n] for n in names if (n in coupled) == kind]:
                     self._groups.append(_Group(columns, bending, ~mask & ~singular, kind))
 
+    def _ranges(self, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        counted = np.ascontiguousarray(values[nodes].T)
+        ends = [counted.max(axis=1, initial=-np.inf), -counted.min(axis=1, initial=np.inf)]
+        return np.maximum(np.max(self._system.nodes.comm.allgather(ends), axis=0).sum(axis=0), 0)
+
     def _excesses(self, state: np.ndarray, group: _Group) -> np.ndarray:
         """Each error over what is allowed, as (edge, field)."""
         values = state.take(group.columns, axis=1)
         fields = [self._system.fields[column] for column in group.columns]
-        counted = np.ascontiguousarray(values[group.counted].T)
-        ends = [counted.max(axis=1, initial=-np.inf), -counted.min(axis=1, initial=np.inf)]
-        ranges = np.maximum(np.max(self._system.nodes.comm.allgather(ends), axis=0).sum(axis=0), 0)
+        ranges = beyond = self._ranges(values, group.counted)
+        if self._has_tips:
+            beyond = self._ranges(values, group.counted & self._off_the_tips)
         scales = np.array([field.scale for field in fields])
         # An amount is held tighter where it is far below its range, as at the foot of a front. One
         # that changes little beside others of its size is held looser.
-        least = ranges * [0.25 if field.relative_up_to else 1 for field in fields]
+        least = beyond * [0.25 if field.relative_up_to else 1 for field in fields]
         is_major = np.array([f.relative_up_to > 1 and not f.is_trace for f in fields])
         most = np.where(is_major, ranges[is_major].max(initial=0), ranges)
         sizes = np.clip(4 * abs(values), least, most)
         bending, floors = group.bending, self._tolerance * scales
-        dilution = np.minimum(self._least[bending.tails], self._least[bending.heads])
-        dilution = (self._finest / bending.lengths).clip(dilution, 1)
+        lowest = np.minimum(self._least[bending.tails], self._least[bending.heads])
+        dilution = (self._finest / bending.lengths).clip(lowest, 1)
         allowed = (self._tolerance * self.lenience * self._share * sizes).take(
             bending.tails, axis=0
         )
+        allowed[lowest == 0] *= dilution[lowest == 0, None]  # or a weak inlet hides by a strong one
         allowed += np.outer(dilution, floors)
         excesses = bending.errors(values) / allowed
         if not group.is_coupled:

@@ -1,0 +1,56 @@
+"""What is weak beside a field's range, or beside its level, is resolved too."""
+
+import numpy as np
+import pytest
+from scipy.special import erfc
+
+import edfem
+
+D, END = 400.0, 10.0  # um^2/s, and s
+DEPTHS = np.array([20, 50, 100])  # um
+
+
+def probed(changes):
+    """The dye, as (time, depth)."""
+    data = {
+        "temperature": "300 K",
+        "mesh": {"size": ["5 mm"], "divisions": [10], "adapt": True},
+        "ions": {"dye": {"valence": 0, "diffusivity": f"{D} um^2/s"}},
+        "ecs": {"volume_fraction": 0.2, "tortuosity": 1, "initial": {"dye": "0 mM"}},
+        "time": {"end": f"{END} s"},
+        "output": {"every": "0.5 s", "probes": {f"at_{x}": [f"{x} um"] for x in DEPTHS}},
+    }
+    return edfem.simulate(edfem.Case(data).replace(changes)).probes["ecs.dye"]
+
+
+def bath(side, dye):
+    return {"type": "bath", "side": side, "concentrations": {"dye": dye}}
+
+
+def washed_in(time):
+    return erfc(DEPTHS / np.sqrt(4 * D * time))
+
+
+@pytest.mark.parametrize("weak", [0.3, 0.02])
+def test_a_weak_bath_opposite_a_strong_one(weak):
+    baths = {"weak": bath("x_min", f"{weak} mM"), "strong": bath("x_max", "100 mM")}
+    found = probed({"boundaries": baths})[-1].values
+    assert found / weak == pytest.approx(washed_in(END), abs=0.02)
+
+
+@pytest.mark.parametrize("step", [0.01, 0.1, 50])
+def test_a_late_step_of_a_bath(step):
+    late = bath("x_min", f"where(t > 8*s, {3 + step}, 3) * mM")
+    found = probed({"ecs.initial.dye": "3 mM", "boundaries.late": late})
+    for time in (8.5, 9, 10):
+        share = (found.sel(time=time).values - 3) / step
+        assert share == pytest.approx(washed_in(time - 8), abs=0.01)
+
+
+@pytest.mark.parametrize(("tolerance", "allowed"), [(5e-4, 0.03), (3e-5, 0.005)])
+def test_far_from_the_tip_of_a_pipette(tolerance, allowed):
+    pipette = {"type": "constant", "ions": {"dye": 1}, "at": ["0 um"], "flux": "1e-13 mol/s"}
+    changes = {"mesh.symmetry": "spherical", "mesh.size": ["1 mm"], "sources.pipette": pipette}
+    found = probed(changes | {"time.tolerance": tolerance})[-1].values
+    exact = 1e5 / (4 * np.pi * 0.2 * D * DEPTHS) * washed_in(END)
+    assert found == pytest.approx(exact, rel=allowed)
