@@ -4,7 +4,8 @@ import math
 import os
 import shutil
 import uuid
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Final
 
@@ -12,8 +13,10 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from edfem._results.folder import TRACES
 from edfem._results.hdf import FORMAT
 from edfem._results.result import Result, reader_of
+from edfem._results.traces import rows_in
 from edfem._support.errors import CaseError, RunError, unknown
 
 _VALUES_AT_ONCE = 1_000_000
@@ -31,17 +34,17 @@ def export(
     for name in (name for name in names if name not in data.data_vars):
         raise CaseError(f"quantities: {unknown('quantity', name, map(str, data))}")
     data = data[list(dict.fromkeys(names or map(str, data)))]
-    data = data.assign(_traces(result, [str(name) for name in data]))
+    traces = _Traces(result, [str(name) for name in data])
     if "node" in data.dims:
         note = {"long_name": "the nodes of each cell, in VTK's order"}
         data = data.assign_coords(cells=(("cell", "corner"), reader.grid.cells.astype("i4"), note))
     data.attrs |= {"source": f"edfem {result.summary['versions']['edfem']}", "format": FORMAT}
     data.attrs["status"] = "partial" if result.partial else "complete"
-    _require_room(path, data.nbytes, overwrite)
+    _require_room(path, data.nbytes + traces.nbytes, overwrite)
     draft = path.with_name(f".{uuid.uuid4().hex}.draft")
     try:
         with reader.kept_open(), netCDF4.Dataset(draft.absolute(), "w", format=_KIND) as file:
-            _write(file, data)
+            _write(file, data, traces)
         os.replace(draft, path)
     except (OSError, RuntimeError) as error:  # netCDF4 raises both
         raise RunError(
@@ -51,15 +54,53 @@ def export(
         draft.unlink(missing_ok=True)
 
 
-def _traces(result: Result, names: list[str]) -> dict[str, xr.DataArray]:
+class _Traces:
     """Each probe has times of its own, and a number if there are several."""
-    model, found = reader_of(result).model, {}
-    for name in (name for name in names if name in model.get("traces", [])):
-        for number, probe in enumerate(model["probes"]):
-            suffix = f"_{number}" * (len(model["probes"]) > 1)
-            trace = result.trace(name, probe).drop_vars("probe").rename(time=f"trace_time{suffix}")
-            found[f"{name}.trace{suffix}"] = trace.assign_attrs(probe=probe)
-    return found
+
+    def __init__(self, result: Result, names: list[str]) -> None:
+        self._path, self._model = result.path / TRACES, reader_of(result).model
+        self._traced = self._model.get("traces", [])
+        self._names = [name for name in names if name in self._traced]
+        self._lengths: Counter[int] = Counter()
+        try:
+            for number, rows in self._parts():
+                self._lengths[number] += len(rows)
+        except OSError as error:
+            raise CaseError(f"{self._path}: {error.strerror}; run the case again") from None
+        self.nbytes = 8 * self._lengths.total() * (1 + len(self._names))
+
+    def _parts(self) -> Iterator[tuple[int, np.ndarray]]:
+        """A probe's number with some rows of its times and values."""
+        columns = [0, *(2 + self._traced.index(name) for name in self._names)]
+        for rows in rows_in(self._path, 2 + len(self._traced)) if self._names else ():
+            for number in range(len(self._model["probes"])):
+                if (own := rows[:, 1] == number).any():
+                    yield number, rows[own][:, columns]
+
+    def declare(self, file: Any) -> dict[int, list[Any]]:
+        """Each probe's variables, with its times first."""
+        probes, found = list(self._model["probes"]), {}
+        for number, length in self._lengths.items():
+            suffix = f"_{number}" * (len(probes) > 1)
+            time = file.createDimension(f"trace_time{suffix}", length).name
+            notes = {time: {"units": "s"}} | {
+                f"{name}.trace{suffix}": {"units": self._model["units"][name]}
+                | {"probe": probes[number]}
+                for name in self._names
+            }
+            found[number] = [file.createVariable(name, "f8", (time,)) for name in notes]
+            for variable in found[number]:
+                variable.setncatts(notes[variable.name])
+        return found
+
+    def fill(self, variables: dict[int, list[Any]]) -> None:
+        written: Counter[int] = Counter()
+        for number, rows in self._parts():
+            first = written[number]
+            own = rows[: self._lengths[number] - first]  # a run that still goes on has added more
+            written[number] += len(own)
+            for variable, values in zip(variables[number], own.T, strict=True) if len(own) else ():
+                variable[first : written[number]] = values
 
 
 def _require_room(path: Path, size: int, overwrite: bool) -> None:
@@ -91,7 +132,7 @@ def _declared(file: Any, name: str, part: xr.DataArray) -> Any:
     return variable
 
 
-def _write(file: Any, data: xr.Dataset) -> None:
+def _write(file: Any, data: xr.Dataset, traces: _Traces) -> None:
     file.set_fill_off()
     others = [str(name) for name in data.coords if name not in data.dims]
     file.setncatts(data.attrs | ({"coordinates": " ".join(others)} if others else {}))
@@ -99,6 +140,7 @@ def _write(file: Any, data: xr.Dataset) -> None:
         file.createDimension(dimension, None if dimension == "time" else size)
     # All are declared first, since each later one would move what has been written.
     variables = {name: _declared(file, str(name), data[name]) for name in data.variables}
+    traces.fill(traces.declare(file))
     for name, variable in variables.items():
         part = data[name].variable
         if "time" not in part.dims:

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import edfem
+from edfem._results import traces
 from support import box, command, refusal, salt, succeed
 
 SLOPE = {"Na": "140*mM + x * mM/um", "Cl": "electroneutral"}
@@ -71,3 +72,20 @@ def test_traces_keep_what_lies_between_the_outputs():
             trace.max() == pytest.approx(140 + 5 / np.pi, abs=0.01)
             and found["ecs.Na"].max() < 140.01
         )
+
+
+def test_memory_does_not_grow_with_the_traces():
+    output = {"every": "1 s", "trace": ["ecs.Cl", "ecs.Na"]}
+    output["probes"] = {"a": ["0 um"], "b": ["9 um"]}
+    result, count = edfem.simulate(salt(output=output), "out"), np.arange(4e6)
+    traces.cut_back(result.path / "traces.f8", 0)
+    traces.append(result.path / "traces.f8", np.column_stack([count, count % 2, count, -count]))
+    tracemalloc.start()
+    edfem.export(result, "long.nc", quantities="ecs.Na")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < Path("long.nc").stat().st_size / 2
+    with xr.open_dataset("long.nc", engine="scipy") as found:
+        assert list(found) == ["ecs.Na", "ecs.Na.trace_0", "ecs.Na.trace_1"]
+        assert np.array_equal(found.trace_time_0, count[::2])
+        assert np.array_equal(found["ecs.Na.trace_1"], -count[1::2])
