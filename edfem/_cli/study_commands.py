@@ -66,7 +66,6 @@ def clamp(
 
 
 def _draw_sweep(folder: Path, names: tuple[str, ...], choices: dict[str, str | None]) -> None:
-    from edfem._plots.options import Options
     from edfem._plots.studies import draw_study, keep, kept_in
     from edfem._results.folder import Folder
 
@@ -74,13 +73,13 @@ def _draw_sweep(folder: Path, names: tuple[str, ...], choices: dict[str, str | N
     if table["run"].ndim > 2:
         warn(0, "a figure shows at most two keys, so none is drawn")
         return
-    keep(Folder(folder), study, table, model | choices)
     for name in (name for name in names if name not in table.data_vars):
         raise CaseError(
             f"--quantity: {unknown('stored quantity', name, map(str, table))}\n"
             "The runs are kept; draw again with --resume"
         )
-    draw_study(folder, options=Options(names))
+    keep(Folder(folder), study, table, model | choices | {"quantities": names})
+    draw_study(folder)
 
 
 @click.command(context_settings=SIGNED)

@@ -1,6 +1,7 @@
 """The figure of a study. Its folder keeps what it shows, so that it can be drawn again."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +59,9 @@ def draw_study(folder: Path, output: Path | None = None, options: Options | None
     if "value" in table.variables and "long_name" in table["value"].attrs:
         value = table["value"]
         axes |= {value.long_name: (value.units, value.values)} if value.dtype == np.float64 else {}
-    look = (options or Options()).checked(known, list(known), axes)
+    options = options or Options()
+    options = replace(options, names=options.names or model.get("quantities", ()))
+    look = options.checked(known, list(known), axes)
     if look.format == "mp4":
         raise CaseError("format: a study has no movie; choose from png, pdf, svg")
     name = f"{study}.{look.format or 'png'}"

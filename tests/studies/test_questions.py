@@ -284,7 +284,8 @@ def test_the_sweep_command_draws_what_is_chosen():
     succeed(*words)
     usual = Path("out/sweep.png").read_bytes()
     succeed(*words, "--resume", "--quantity", "ecs.Y", "--statistic", "final", "--probe", "point")
-    assert Path("out/sweep.png").read_bytes() != usual
+    assert (chosen := Path("out/sweep.png").read_bytes()) != usual
+    assert edfem.plot("out", "again")[0].read_bytes() == chosen
     assert "unknown probe" in command(*words, "--resume", "--probe", "far").stderr
 
 
