@@ -22,6 +22,7 @@ class Look:
     log: bool = False
     format: str | None = None
     logged: list[str] = field(default_factory=list)  # what has got a logarithmic scale so far
+    drawn: dict[str, list[float]] = field(default_factory=dict)  # the extremes so far, by name
 
     def within(self, values: Any) -> Any:
         """The part of some data that the limits of time and x show, with a point beyond each."""
@@ -33,7 +34,18 @@ class Look:
                 values = values.isel({values[axis].dims[0]: slice(max(first - 1, 0), last + 1)})
         return values
 
+    def note(self, name: str, values: np.ndarray) -> None:
+        if (finite := values[np.isfinite(values)]).size:
+            self.drawn.setdefault(name, []).extend((finite.min(), finite.max()))
+
     def require_effect(self) -> None:
+        for name, (low, high) in self.limits.items():
+            if (own := self.drawn.get(name)) and (max(own) < low or min(own) > high):
+                warn(
+                    0,
+                    f"limits of {name}: no value lies between {low:g} and {high:g}, since those "
+                    f"drawn reach from {min(own):.4g} to {max(own):.4g}; give other limits",
+                )
         if self.log and not self.logged:
             warn(0, "--log: it has no effect, since nothing that is drawn is positive throughout")
 
@@ -70,6 +82,7 @@ def measure(axis: Any, name: str, what: str, unit: str, look: Look, *values: Any
     Returns the factor that the values must be drawn with.
     """
     everything = np.concatenate([np.ravel(part) for part in values])
+    look.note(name, everything)
     ends = look.limits.get(name)
     is_key = axis.axis_name == "x" and name not in ("time", "x")  # which has no rounding noise
     factor, label = fitting(what, unit, ends or everything, noise=0 if is_key else 1e-9)
@@ -115,6 +128,7 @@ class Shading:
         self, name: str, unit: str, values: Any, model: dict[str, Any], look: Look, what: str = ""
     ) -> None:
         finite = np.asarray(values)[np.isfinite(values)]
+        look.note(name, finite)
         low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
         is_solute = name.partition(".")[2] in model["ions"]
         signed = any(word in name for word in ("ecs.potential", "deviation")) or low < 0 < high

@@ -226,6 +226,14 @@ def test_limits_zoom_in_and_the_other_scales_follow(drawn, short):
         edfem.plot(result, "figures", quantities="astrocyte.v_m", log=True)
 
 
+@pytest.mark.parametrize("axes", [1, 2])
+def test_limits_that_hide_every_value_are_warned_of(drawn, axes):
+    result = edfem.simulate(box(salt(), [100] * axes, [4] * axes))
+    edfem.plot(result, "figures", quantities="ecs.Na", limits={"ecs.Na": (100, 141)})
+    with pytest.warns(edfem.ModelWarning, match="limits of ecs.Na: .* from 140 to 140"):
+        edfem.plot(result, "figures", quantities="ecs.Na", limits={"ecs.Na": ("0 uM", "150 uM")})
+
+
 @doubtful
 def test_tiny_values_and_long_texts_of_a_key_can_be_read(drawn, short):
     edfem.sweep(short, "ions.K.diffusivity", ["1e-10 m^2/s", "9e-10 m^2/s"], "tiny")
