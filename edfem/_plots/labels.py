@@ -83,6 +83,8 @@ def words(name: str, model: dict[str, Any]) -> str:
         return "Δ" * bool(last) + f"[{short(symbol(first, model))}]"
     if first == "E" and last in model["ions"]:
         return f"{symbol(last, model)} reversal potential"
+    if reaction := re.fullmatch(r"reactions\.([^.]+)\.([^.]+)\.rate", name):
+        return f"{place(reaction[2])} {spoken(reaction[1], model)} rate"
     if pooled := [k for k in model["ions"] if last == f"{k.lower()}i"]:
         return f"[{symbol(pooled[0], model)}] in the pool"
     if (

@@ -70,6 +70,7 @@ def assert_nothing_is_clipped_or_raw(figure):
         ("neuron.nmda.h", "NMDA h"),
         ("neuron.cad.cai", "[Ca²⁺] in the pool"),
         ("blood.CO2", "CO₂"),
+        ("reactions.ca_buffer.ecs.rate", "extracellular Ca²⁺ buffer rate"),
     ],
 )
 def test_a_quantity_is_named_in_words_and_symbols(name, label):
