@@ -175,3 +175,13 @@ def million(scratch: Path, curves: Curves) -> Iterator[Row]:
         f"{run['solver']['linear_solves']} solves of {_iterations(run):.2f} iterations; "
         f"{_conserved(run)}",
     )
+    lean = {"mesh.divisions": [55] * 3, "solver.petsc": {"mg_levels_pc_type": "bjacobi"}}
+    apart = outcome(launch("cube", lean, 2))
+    yield Row(
+        "the same, with smoothers that do not overlap",
+        "",
+        f"{apart['seconds'] / run['seconds']:.2f} times the default's time; "
+        f"{apart['bytes'] / apart['unknowns'] / 1e3:.2f} kB per unknown",
+        None,
+        f"{_iterations(apart):.2f} iterations per solve",
+    )
