@@ -124,6 +124,25 @@ def of_results():
         rows = [f"{t},input,{float(result.probes['ecs.K'][t, 0])}" for t in (1, 2, 3)]
         data.write_text("\n".join(["time [s],probe,ecs.K [mM]", *rows]))
         yield from of_dataset("fit", edfem.fit(case, data, "ecs.tortuosity"))
+    if hasattr(edfem, "threshold"):
+        yield from of_third_release(case)
+
+
+def of_third_release(case):
+    key, coarse = "sources.activity.flux", case.replace({"mesh.divisions": [4]})
+    point = edfem.read_case("hubel2014").replace({"time.end": "1 s"})
+    traced = edfem.simulate(point.replace({"output.trace": ["neuron.v_m"]}))
+    yield from of_result("point", traced)
+    yield from of_dataset("trace", traced.trace("neuron.v_m").to_dataset())
+    yield from of_result("adaptive", edfem.simulate(case.replace({"mesh.adapt": True})))
+    short_slice = edfem.read_case("slice").replace({"time.end": "1 s", "mesh.divisions": [25]})
+    yield from of_result("absent", edfem.simulate(short_slice))
+    ends = "1e-7 mol/m^2/s", "1e-6 mol/m^2/s"
+    found = edfem.threshold(case, key, *ends, "ecs.K > 5 mM", probe="input", accuracy="30 %")
+    yield from of_dataset("threshold", found)
+    yield from of_dataset("sensitivity", edfem.sensitivity(coarse, [key]))
+    branch = edfem.bifurcation(point, "sources.vessel.towards", "4 mM", "5 mM")
+    yield from of_dataset("bifurcation", branch)
 
 
 def interface():

@@ -13,7 +13,11 @@ import edfem
 from support import DATA, difference, doubtful, refusal, table
 
 # The checksum of each release's interface. A release adds a line here, and none ever changes.
-RELEASES = {"3cc9e2d": "987fafae6d30bd0d", "bc85ae0": "e24f8242e67957d1"}
+RELEASES = {
+    "3cc9e2d": "987fafae6d30bd0d",
+    "bc85ae0": "e24f8242e67957d1",
+    "959dce7": "a3b83b78b6a19e9a",
+}
 
 
 def test_the_interface_has_only_grown():
@@ -79,3 +83,29 @@ def test_results_of_the_second_release_open_and_resume(name, end):
             assert difference(found, fresh.sel(time=found.time), [n]) < 0.02 * np.ptp(
                 fresh[n].values
             )
+
+
+@doubtful
+@pytest.mark.parametrize(
+    ("name", "end"),
+    [("point", "0.4 s"), ("adaptive", "4 s"), ("absent", "20 s"), ("explicit", "1.6 s")],
+)
+def test_results_of_the_third_release_open_and_resume(name, end):
+    folder = Path(shutil.copytree(DATA / f"stored/959dce7-{name}", "old"))
+    old, rows = edfem.load(folder), table(folder / "probes.csv")
+    for n in rows.keys() - {"time", "probe"}:
+        assert old.probes[n].values.ravel() == pytest.approx(rows[n], rel=1e-9, nan_ok=True)
+    assert not old.partial and old.fields.load() and edfem.plot(old, "figures", quantities="ecs.K")
+
+    case = edfem.read_case(folder / "case.toml").replace({"time.end": end})
+    fresh, resumed = edfem.simulate(case), edfem.simulate(case, folder, resume=True)
+    for n in [n for n in rows if n.endswith((".K", ".v_m"))]:
+        found, expected = resumed.probes[n].values, fresh.probes[n].values
+        assert found == pytest.approx(expected, abs=0.02 * np.nanmax(abs(expected)), nan_ok=True)
+    if name == "point":
+        found, expected = (r.crossings("neuron.v_m", "-20 mV") for r in (resumed, fresh))
+        assert len(found) and found == pytest.approx(expected, rel=0.01)
+    else:
+        level = float(fresh.fields["ecs.K"].mean())
+        found, expected = (r.front("ecs.K", level).arrival.values for r in (resumed, fresh))
+        assert found == pytest.approx(expected, abs=0.1 * fresh.fields.time[-1].item(), nan_ok=True)
