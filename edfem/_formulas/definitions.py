@@ -1,9 +1,9 @@
 """Named sub-expressions, which are written out wherever a formula uses them."""
 
 import ast
-import copy
 from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
+from typing import Any
 
 from edfem._formulas.formula import dotted
 from edfem._support import limits
@@ -35,7 +35,7 @@ def written_out(tree: ast.expr, definitions: Trees) -> ast.expr:
 
     class Writer(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.expr:
-            return copy.deepcopy(definitions.get(node.id, node))
+            return _copied(definitions.get(node.id, node))
 
         def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
             return node
@@ -54,6 +54,13 @@ def written_out(tree: ast.expr, definitions: Trees) -> ast.expr:
     if level:
         raise ValueError(f"written out, it is nested over {limits.FORMULA_DEPTH} deep; simplify it")
     return tree
+
+
+def _copied(node: Any) -> Any:
+    """A deep copy would also follow the links that IPython leaves in syntax trees."""
+    if isinstance(node, ast.AST):
+        return type(node)(**{name: _copied(part) for name, part in ast.iter_fields(node)})
+    return list(map(_copied, node)) if isinstance(node, list) else node
 
 
 def _names(node: ast.AST) -> list[str]:

@@ -1,11 +1,13 @@
 """The formula parser."""
 
+import ast
 import math
 import random
 
 import numpy as np
 import pytest
 
+import edfem
 from edfem._formulas.dimensions import Term, check, variable
 from edfem._model.tissue.expressions import to_ufl
 from support import refusal
@@ -159,3 +161,12 @@ def test_fuzz_raises_only_edfems_errors(paper):
                 paper.replace, {"cells.astrocyte.mechanisms.mine": mechanism}
             ).startswith("cells.astrocyte.mechanisms.mine.flux: ")
     assert accepted > 50
+
+
+def test_links_that_a_notebook_leaves_in_syntax_trees_are_not_copied(monkeypatch):
+    class Uncopyable:
+        def __deepcopy__(self, memo):
+            raise AssertionError
+
+    monkeypatch.setattr(ast.parse("x").body[0].value.ctx, "parent", Uncopyable(), raising=False)
+    assert "define" in edfem.read_case("hubel2014").to_toml()
