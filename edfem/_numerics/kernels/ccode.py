@@ -6,6 +6,8 @@ import ufl
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
 
 from edfem._numerics.lawset import Expr
 from edfem._numerics.placeholder import Placeholder
@@ -90,6 +92,15 @@ class Printer:
         )
 
 
+class _SafeTanh(MultiFunction):
+    """UFL's slope of a steep tanh is inf / inf. Beyond 20, the function is 1 to rounding."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def tanh(self, node: Expr, argument: Expr) -> Expr:
+        return ufl.tanh(ufl.min_value(ufl.max_value(argument, -20), 20))
+
+
 def present(expression: Expr, variables: Sequence[Expr]) -> list[int]:
     """The indices of those variables that appear in the expression."""
     found = set(ufl.algorithms.extract_coefficients(expression))
@@ -102,7 +113,7 @@ def derivatives(
     """The non-zero entries of a Jacobian, by row and column."""
     entries = {}
     for row, expression in enumerate(expressions):
-        lowered = apply_algebra_lowering(ufl.as_ufl(expression))
+        lowered = map_expr_dag(_SafeTanh(), apply_algebra_lowering(ufl.as_ufl(expression)))
         for column in present(lowered, variables):
             entries[row, column] = apply_derivatives(ufl.diff(lowered, variables[column]))
     return entries
