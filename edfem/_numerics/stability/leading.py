@@ -9,14 +9,20 @@ from edfem._numerics.stability.pencil import Pencil
 from edfem._numerics.system.interface import Equations
 
 _ALL_UP_TO = 700  # unknowns, for which LAPACK finds every eigenvalue
-MOST_UNKNOWNS = (np.inf, np.inf, 50_000, 8_000)  # by dimension: what is factorised within seconds
+_MOST_UNKNOWNS = (np.inf, np.inf, 50_000, 8_000)  # by dimension: what is factorised within seconds
 _SLOW = 1e-4  # 1/s
+_CLEAR = 1e-11  # of the stiffest rate
+_RUNG = 50  # the ratio of two shifts. Between them, a mode that merely decays shrinks to 0.6
+_NEARLY_ONE = 0.7
 _NEAR_EACH = 6  # eigenvalues near each shift
 
 
 def leading_rates(equations: Equations, u: np.ndarray) -> np.ndarray | None:
-    """In 1/s and from right to left, or None if they cannot be found."""
-    pencil, comm = Pencil(equations), equations.system.nodes.comm
+    """In 1/s and from right to left, or None if they cannot be found in good time."""
+    system, comm = equations.system, equations.system.nodes.comm
+    if system.nodes.total(len(u)) > _MOST_UNKNOWNS[system.space.cell_dimension]:
+        return None
+    pencil = Pencil(equations)
     if not pencil.dynamic:
         return np.empty(0, complex)
     if len(pencil.free) <= _ALL_UP_TO:
@@ -27,8 +33,11 @@ def leading_rates(equations: Equations, u: np.ndarray) -> np.ndarray | None:
         except np.linalg.LinAlgError:
             return None
     jacobian, storage = pencil.jacobian(u), pencil.storage
+    suspects = comm.bcast(_least_damped(jacobian, storage, *_bounds(equations, jacobian, storage)))
+    if suspects is None:
+        return None
     found: list[complex] = []
-    for shift in [_SLOW, *_suspects(equations)]:
+    for shift in [_SLOW, *suspects]:
         if not len(near := comm.bcast(_near(jacobian, storage, shift))):
             return None
         new = [rate for rate in near if not np.isclose(rate, found, 1e-4, 0).any()]
@@ -36,19 +45,67 @@ def leading_rates(equations: Equations, u: np.ndarray) -> np.ndarray | None:
     return from_the_right(np.array(found))
 
 
-def _suspects(equations: Equations) -> list[complex]:
-    """A fast mode grows only if it would at some node alone. This gives one of each size."""
+def _bounds(
+    equations: Equations, jacobian: sparse.csr_array, storage: sparse.csr_array
+) -> tuple[float, float]:
+    """The slowest rate that rounding leaves clear, and the fastest at which a mode might grow.
+
+    Transport only spreads, so no mode grows faster than the nodes' own terms can act.
+    """
     system = equations.system
     held = system.not_local()[: system.nodes.owned, :, None]
     part = equations.points.linearise(np.zeros_like(system.held))
-    storage = np.where(held, 0, part.storage[: len(held), :, None] * np.eye(held.shape[1]))
+    stored = np.where(held, 0, part.storage[: len(held), :, None] * np.eye(held.shape[1]))
     reaction = np.where(held, np.eye(held.shape[1]), part.reaction[: len(held)])
-    inverses = np.linalg.eigvals(np.linalg.pinv(reaction + storage) @ storage).ravel()
-    own = 1 - 1 / inverses[abs(inverses) > 1e-9].astype(complex)
-    own = own[(own.real > _SLOW) & (own.imag >= 0)]
-    suspects = from_the_right(np.concatenate(system.nodes.comm.allgather(own)))
-    kinds = 2 * np.rint(np.log(abs(suspects))) + (suspects.imag > 0)
-    return [1.01 * rate for rate in suspects[np.unique(kinds, return_index=True)[1]].tolist()]
+    inverses = np.linalg.eigvals(np.linalg.pinv(reaction + stored) @ stored).ravel()
+    own = abs(1 - 1 / inverses[abs(inverses) > 1e-13]).max(initial=_SLOW)
+    fastest, masses = system.nodes.largest(float(own)), abs(storage.diagonal())
+    stiffest = (abs(jacobian.diagonal())[masses > 0] / masses[masses > 0]).max(initial=fastest)
+    return min(_CLEAR * stiffest, _SLOW), fastest
+
+
+def _least_damped(
+    jacobian: sparse.csr_array, storage: sparse.csr_array, slowest: float, fastest: float
+) -> list[complex] | None:
+    """Shifts near the modes that grow, or else decay least for their speed. None if not known.
+
+    A Cayley transform, (s + rate) / (s - rate), is above one in size just for the rates that grow.
+    A product of them over a ladder of shifts s also shrinks all that merely decays, so ARPACK
+    finds the rest as its largest eigenvalues, however many slower modes there are.
+    """
+    count = 1 + int(np.ceil(np.log(10 * fastest / slowest) / np.log(_RUNG)))
+    shifts = np.geomspace(slowest, 10 * fastest, count)
+    try:
+        solves = [linalg.splu((jacobian + shift * storage).tocsc()).solve for shift in shifts]
+    except RuntimeError:  # it is singular
+        return None
+
+    def filtered(x: np.ndarray) -> np.ndarray:
+        x = solves[0](jacobian @ x)  # this takes out the totals, whose rate is zero
+        for shift, solve in zip(shifts[1:-1], solves[1:-1], strict=True):
+            x = 2 * shift * solve(storage @ x) - x
+        return shifts[-1] * solves[-1](storage @ x)  # and this the stiff modes and constraints
+
+    operator = linalg.LinearOperator(jacobian.shape, filtered, dtype=float)
+    start = filtered(np.random.default_rng(0).standard_normal(jacobian.shape[0]))
+    is_sure = True
+    try:
+        values, vectors = linalg.eigs(operator, 4, v0=start, ncv=40, maxiter=10, tol=1e-2)
+    except linalg.ArpackNoConvergence as error:
+        values, vectors, is_sure = error.eigenvalues, error.eigenvectors, False
+    except linalg.ArpackError:
+        return None
+    rates = []
+    for vector in vectors.T[abs(values) > _NEARLY_ONE]:
+        image = solves[-1](storage @ vector.real) + 1j * solves[-1](storage @ vector.imag)
+        change = solves[-1](jacobian @ vector.real) + 1j * solves[-1](jacobian @ vector.imag)
+        rates.append(complex(-np.vdot(image, change) / np.vdot(image, image)))
+    if not is_sure and not any(rate.real > 0 for rate in rates):
+        return None
+    upper = {
+        complex(rate.real, abs(rate.imag) * (abs(rate.imag) > 1e-3 * abs(rate))) for rate in rates
+    }
+    return [1.01 * rate for rate in upper]
 
 
 def _near(jacobian: sparse.csr_array, storage: sparse.csr_array, shift: complex) -> np.ndarray:

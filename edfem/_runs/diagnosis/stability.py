@@ -15,11 +15,10 @@ def stability(points: CompiledPoints, u: np.ndarray) -> dict[str, Any]:
     """`stable`, which is None if it is not known, and `eigenvalues` as pairs in 1/s."""
     # SciPy is slow to import.
     from edfem._numerics.stability.deflation import growing
-    from edfem._numerics.stability.leading import MOST_UNKNOWNS, leading_rates
+    from edfem._numerics.stability.leading import leading_rates
 
     system = points.system
-    is_small = system.nodes.total(len(u)) <= MOST_UNKNOWNS[system.space.cell_dimension]
-    rates = leading_rates(FastAssembly(points), u) if is_small else None
+    rates = leading_rates(FastAssembly(points), u)
     points.move_to(u)
     if rates is None:
         return {"stable": None, "eigenvalues": []}
@@ -40,7 +39,7 @@ def stability(points: CompiledPoints, u: np.ndarray) -> dict[str, Any]:
 
 def in_words(found: dict[str, Any]) -> str:
     if found["stable"] is None:
-        return "Its stability is not known: the mesh is too large, or no eigenvalue converged."
+        return "Its stability is not known: the mesh is too large, or the search was not sure."
     rates = [f"{a:.3g}" + f" ± {b:.3g}i" * bool(b) for a, b in found["eigenvalues"] if b >= 0]
     listed = f" Its leading eigenvalues are {', '.join(rates)} per second." * bool(rates)
     return f"The state is {'stable' if found['stable'] else 'unstable'}.{listed}"
