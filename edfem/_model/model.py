@@ -29,6 +29,7 @@ from edfem._model.water.laws import Water
 from edfem._numerics.lawset import FieldSymbols, LawSet, Solved
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.ranges import Ranges
 from edfem._numerics.system.system import Controls, System
 from edfem._support.errors import CaseError
 from edfem._support.parallel import together
@@ -150,6 +151,7 @@ class Model:
         for process in self.processes:
             process.to_state(state)
         self.system.start[:] = np.column_stack(list(state.values()))
+        self.system.ranges = Ranges(len(state))
         self.has_own_baseline = baseline is not None
         for name, array in tissue.baseline.items():
             array[:] = (baseline or tissue.initial)[name]

@@ -25,12 +25,13 @@ class Solved:
 
     name: str
     unit: str
-    scale: float  # what the tolerance is relative to
+    scale: float  # what the tolerance is relative to, until the run shows a smaller range
     is_potential: bool = False  # it stores nothing, and has no law of its own
     bounds: tuple[float, float] = (-math.inf, math.inf)
     # For an amount, which can run out: its error is relative to its own size up to this value.
     relative_up_to: float = 0.0
     may_grow: bool = False  # above `scale`, its error is relative to its own size
+    may_vanish: bool = False  # like an amount, it stays accurate as it falls towards zero
     settles: bool = False  # it starts at its steady state
 
     @property
@@ -84,6 +85,10 @@ class LawSet:
     gradients: dict[str, Expr] = field(default_factory=dict)  # in 1D, gradients of unsolved fields
     under_logarithms: set[str] = field(default_factory=set)  # amounts under a logarithm
     terms: list[TimedTerm] = field(default_factory=list)  # searched for edges and pulses
+    # Warnings, each with a term. It is given if that is above zero at any node after any step.
+    alarms: dict[str, Expr] = field(default_factory=dict)
+    # The keys of the terms that are known to have no narrow window in the state.
+    smooth: set[str] = field(default_factory=set)
     # Changes that the supplies leave out, such as a reaction's. Each has an amount for each total.
     turnover: list[Mapping[str, float]] = field(default_factory=list)
     # Changes by supplies that follow the state. The split method counts them as turnover.

@@ -12,6 +12,7 @@ import numpy as np
 
 from edfem._numerics.time.stepper import Stepper
 from edfem._runs.diagnosis.causes import explained
+from edfem._runs.diagnosis.regrowth import Regrowth
 from edfem._runs.diagnosis.steepness import Steepness
 from edfem._runs.problem import Problem
 from edfem._runs.recorder import Recorder
@@ -58,16 +59,19 @@ class March:
         recorder, every = self._recorder, problem.spec.output.checkpoint_every
         recorder.describe(stepper.description())
         steepness = None if follower else Steepness(problem.tissue, problem.points)
+        regrowth = Regrowth(problem.points)
         for now in self._steps():
             verdict = follower.judge(now, stepper.unknowns_at(now)) if follower else "keep"
             if verdict != "repeat":
                 self.now, self._kept = now, stepper.unknowns_at(now).copy() if follower else None
                 if steepness:
                     steepness.note(problem.points, now)
+                regrowth.note(now)
                 self._record()
                 if self._is_decided():
                     if steepness:
                         steepness.advise()
+                    regrowth.advise()
                     raise Decided(f"the outcome was known at t = {now:.6g} s")
             due = time.perf_counter() > self._saved_at + min(self._wait, every)
             # One number tells every rank both things: 1 for a checkpoint, or a signal's number.
@@ -80,10 +84,12 @@ class March:
             if verdict != "keep" and self.now < self._times[-1]:
                 self._account()
                 recorder.leave()
+                regrowth.advise()
                 return verdict
         self._save("complete")
         if steepness:
             steepness.advise()
+        regrowth.advise()
         return "keep"
 
     def _steps(self) -> Iterator[float]:

@@ -75,8 +75,6 @@ class Problem:
         usual = np.inf
         if any(signal.uses_the_clock for signal in self.model.schedule.signals):
             usual = min(spec.output.every or np.inf, time.end / 100)
-        elif any(table.may_have_a_window for table in spec.tables.values()):
-            usual = time.end / 100
         longest = time.max_step or usual
         # Fast gates in cells that do not conduct are what holds the coupled method back.
         is_gated = any(
@@ -98,7 +96,18 @@ class Problem:
         may_split = self.settings.method == "split" or (
             has_states and not split_obstacle(self.spec)
         )
-        return Stepper(self.equations, self.settings, self.forcing, nodewise if may_split else None)
+        is_stable = self.is_stable if self.space.cell_dimension == 1 else None  # where it is cheap
+        return Stepper(
+            self.equations, self.settings, self.forcing, nodewise if may_split else None, is_stable
+        )
+
+    def is_stable(self, u: np.ndarray) -> bool:
+        """Whether it is known that no disturbance of this state grows within the run."""
+        from edfem._numerics.stability.leading import leading_rates  # SciPy is slow to import
+
+        rates = leading_rates(FastAssembly(self.points), u)
+        self.points.move_to(u)
+        return rates is not None and bool(rates.real.max(initial=0) * self.spec.time.end < 1)
 
     def begin_at(self, values: Nodal, baseline: Nodal | None = None) -> None:
         self.model.begin_at(values, baseline)

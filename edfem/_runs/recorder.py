@@ -205,9 +205,11 @@ class Recorder:
         for process in problem.model.processes:
             process.note(saved, problem.system)
         # Within the tolerance an amount is zero. Deeper undershoot stays, to keep the totals.
-        for declared, values in zip(problem.system.fields, fields, strict=False):
+        system = problem.system
+        errors = problem.spec.time.tolerance * np.minimum(system.scales, system.ranges.highest)
+        for declared, error, values in zip(system.fields, errors, fields, strict=False):
             if declared.relative_up_to and values.min(initial=0) < 0:
-                values[(values < 0) & (values > -problem.spec.time.tolerance * declared.scale)] = 0
+                values[(values < 0) & (values > -error)] = 0
         for values, unit in zip(fields, problem.units.values(), strict=True):
             if from_si(unit) != 1:
                 values *= from_si(unit)

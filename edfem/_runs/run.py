@@ -127,7 +127,7 @@ def run(
                     PETSc.garbage_cleanup(comm)
                 if follower:
                     follower.advise(march.now - march.first)
-                advise_afterwards(problem.model)
+                advise_afterwards(problem.model, problem.points)
 
 
 def _planned(problem: Problem, record: Progress, resumed: Folder | None) -> np.ndarray:
@@ -195,7 +195,7 @@ def run_to_steady(case: Case, space: Space, folder: Folder, at: float | None) ->
         tracer.add(at, u, {})
     recorder.checkpoint(at, u, durable=False)
     recorder.summarise("complete", stability=verdict)
-    advise_afterwards(problem.model)
+    advise_afterwards(problem.model, problem.points)
 
 
 def _supplies(problem: Problem, u: np.ndarray) -> np.ndarray:

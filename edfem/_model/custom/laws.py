@@ -49,7 +49,9 @@ class UserProcess(TableProcess[UserTable]):
             largest = tissue.space.nodes.largest(float(abs(values).max(initial=0)))
             scale = own.scale or largest or _ABSENT / from_si(own.unit)
             self._initial[self.prefix + name] = values
-            self._fields.append(Solved(self.prefix + name, own.unit, scale, may_grow=True))
+            self._fields.append(
+                Solved(self.prefix + name, own.unit, scale, may_grow=True, may_vanish=True)
+            )
         self._moved: dict[str, str] = {}  # the fields that it moves, and how its outputs name them
         self._unmoved: set[str] = set()  # those that it would move, if the case had a mesh
         self._read: set[str] = set()  # the parameters that its laws have used
@@ -230,14 +232,11 @@ class UserProcess(TableProcess[UserTable]):
         own = (name for name in seen if name.startswith(self.prefix) and name.endswith(".rate"))
         return {name.removeprefix(self.prefix).removesuffix(".rate"): seen[name] for name in own}
 
-    def breakdown(self, points: PointTerms) -> None:
-        self._resolution.follow(points)
-
     def note(self, saved: Nodal, system: System) -> None:
         self._resolution.note(saved, self._moved, system.graph.ends)
 
-    def findings(self) -> Iterator[str]:
-        return (f"{self.key}: {finding}" for finding in self._resolution.findings())
+    def findings(self, system: System) -> Iterator[str]:
+        return (f"{self.key}: {finding}" for finding in self._resolution.findings(system))
 
     def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
         return {

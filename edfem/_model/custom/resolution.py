@@ -10,9 +10,9 @@ from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.tissue import Tissue
 from edfem._model.transport.media import hindrance
 from edfem._numerics.lawset import Solved
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.newton.accuracy import least_resolved
+from edfem._numerics.system.system import System
 
-_LOST = 0.01  # of its scale: a field that stays smaller may have errors of several per cent
 # The Peclet number of a cell at which upwinding raises the diffusivity by a tenth.
 _SMEARING = 2 * math.sqrt(1.1**2 - 1)
 
@@ -20,15 +20,8 @@ _SMEARING = 2 * math.sqrt(1.1**2 - 1)
 class Resolution:
     def __init__(self, tissue: Tissue, fields: Sequence[Solved]) -> None:
         self._tissue, self._fields = tissue, fields
-        self._largest = dict.fromkeys(fields, 0.0)
         self._peclet: dict[str, tuple[float, float]] = {}  # the largest, and that edge's length
         self._besides: dict[str, np.ndarray | float] = {}
-
-    def follow(self, points: PointTerms) -> None:
-        """Note the size of each field after a step, since it may peak between two outputs."""
-        for field, before in self._largest.items():
-            values = points.state[:, points.system.columns[field.name]]
-            self._largest[field] = float(abs(values).max(initial=before))
 
     def note(self, saved: Nodal, moved: Mapping[str, str], ends: np.ndarray) -> None:
         """`moved` gives the name under which each moved field has its velocity saved."""
@@ -52,10 +45,11 @@ class Resolution:
             self._besides[name] = spec.ions[k].diffusivity_in(n) * nodal
         return self._besides.get(name, 0.0)
 
-    def findings(self) -> Iterator[str]:
-        space = self._tissue.space
-        for field, mine in self._largest.items():
-            if 0 < (largest := space.nodes.largest(mine)) < _LOST * field.scale:
+    def findings(self, system: System) -> Iterator[str]:
+        space, least = self._tissue.space, least_resolved(system)
+        for field in self._fields:
+            column = system.columns[field.name]
+            if 0 < (largest := system.ranges.highest[column]) < least[column]:
                 yield (
                     f"{field.name} stays far below its scale, so time.tolerance does not hold its "
                     f"error; give its Field scale={units.written(largest, field.unit, 1)!r}"

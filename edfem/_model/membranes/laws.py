@@ -188,6 +188,7 @@ class ByType(OnMembrane[BuiltIn]):
     table_type = BuiltIn
 
     def flux(self, site: Site, part: str) -> Expr:
+        site.laws.smooth.add(self.key)
         return FLUXES[self.table.type](self.scope(site))
 
     def gate_rates(self, site: Site) -> Rates:

@@ -139,7 +139,7 @@ class TissueProcess:
     def note(self, saved: Nodal, system: System) -> None:
         """See the values that the run saves, in SI and by time and node."""
 
-    def findings(self) -> Iterable[str]:
+    def findings(self, system: System) -> Iterable[str]:
         """Warnings from what it has noted, once the run is complete."""
         return ()
 

@@ -179,6 +179,12 @@ OUTLINED void look(const Growth *g, Note *note, const double *u, const double *j
     note->rate = rate, note->period = period, note->doubted = doubted;
 }
 
+INLINE void sound_alarms(const Model *m, int64_t i, const double *state, uint8_t *alarms) {
+  double terms[(ALARMS + 1) * STRIDE];
+  alarms_at(m, i, state, terms);
+  EACH(k, ALARMS) alarms[k] |= terms[k * STRIDE] > 0;
+}
+
 /* Whether a step of size h, which led to this note, has damped what should have grown. */
 INLINE int stepped_over(const Note *note, double h) {
   return h * note->rate > 1 && h > 2 * note->longest;

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from edfem._numerics.kernels.library import structure
-from edfem._numerics.system.interface import Allowances
+from edfem._numerics.system.interface import Allowances, PointTerms
 
 _WIDEST = 0.3  # the most radians of an oscillation that one step may span
 _DAMPING = 1 / 48  # in Rodas3, a step of a radians loses this times a^4 of the amplitude
@@ -17,8 +17,11 @@ _NOTED = 7  # how many numbers a Note of growth.c has before its unknowns
 class Notes:
     """What growth.c keeps: `rows` has each node's Note; `growth` and `limits` are C structures."""
 
-    def __init__(self, nodes: int, limits: Allowances, tolerance: float, end: float) -> None:
-        width = len(limits.columns)
+    def __init__(
+        self, points: PointTerms, tracked: int, limits: Allowances, tolerance: float, end: float
+    ) -> None:
+        nodes, width = points.system.nodes.owned, len(limits.columns)
+        self._tracks = np.zeros((nodes, tracked))
         self.rows, matrix = np.zeros((nodes, _NOTED + width)), np.zeros(max(width**2, 3))
         self._callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)(partial(_examine, matrix, 1 / end))
         self.limits = structure("Allowances", **limits._asdict())
@@ -28,12 +31,17 @@ class Notes:
             slowest=1 / end,
             follows_time=0,
             notes=self.rows,
+            tracks=self._tracks,
+            alarms=points.alarms,
             matrix=matrix,
             examine=ctypes.cast(self._callback, ctypes.c_void_p).value or 0,
         )
 
+    def dismiss(self) -> None:
+        self.rows[:, :4] = 0  # a Note's rate, longest, period and doubted
+
     def forget(self) -> None:
-        self.rows[:] = 0
+        self.rows[:], self._tracks[:] = 0, 0
 
 
 def _examine(matrix: np.ndarray, slowest: float, size: int) -> None:

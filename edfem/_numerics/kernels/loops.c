@@ -27,6 +27,29 @@ void tally(const Values *values, const Nodes *nodes, double *restrict tallies) {
   }
 }
 
+/* See PointTerms.extremes. */
+WIDEST void extremes(const Values *values, const Nodes *nodes, double *restrict out) {
+  double most[3][FIELDS] = {{0}};
+  EACH(i, nodes->owned) EACH(s, FIELDS) {
+    const double value = nodes->state[i * FIELDS + s];
+    const double here[] = {fabs(value), -value, fabs(value - nodes->start[i * FIELDS + s])};
+    EACH(k, 3) most[k][s] = here[k] > most[k][s] ? here[k] : most[k][s];
+  }
+  memcpy(out, most, sizeof most);
+}
+
+void alarms_now(const Values *values, const Nodes *nodes, uint8_t *alarms) {
+  LOCAL_MODEL;
+  memset(alarms, 0, ALARMS);
+  EACH(i, nodes->owned) sound_alarms(m, i, nodes->state + i * FIELDS, alarms);
+}
+
+void allowed_errors(const Values *values, const Nodes *nodes, const Allowances *limits,
+                    double *restrict out) {
+  EACH(i, nodes->owned) EACH(r, UNKNOWNS)
+    out[i * UNKNOWNS + r] = allowed_error(limits, r, nodes->state + i * FIELDS);
+}
+
 WIDEST static void find_sources(const Values *values, const Nodes *nodes, double *restrict sources) {
   LOCAL_MODEL;
   const double *state = nodes->state;
@@ -137,10 +160,11 @@ void linearise(const Values *values, const Nodes *nodes, const Linearisation *pa
   }
 }
 
-/* Look for growth after a step of all nodes. `step` has the time reached and the step's size, and
-   gets the longest next step, or zero if this one must be taken again. */
+/* Look for growth and windows after a step of all nodes. `step` has the time reached, the step's
+   size, and whether it was blind to its start. That last becomes the longest next step, or zero if
+   this one must be taken again. */
 void watch(const Values *values, const Nodes *nodes, const Allowances *limits, const Growth *g,
-           const uint8_t *held, double *step) {
+           const uint8_t *held, const double *before, double *step) {
   LOCAL_MODEL;
   const double time = step[0], h = step[1];
   double by_field[FIELDS * FIELDS] = {0}, jacobian[BLOCK], mass[UNKNOWNS], active[UNKNOWNS];
@@ -156,6 +180,11 @@ void watch(const Values *values, const Nodes *nodes, const Allowances *limits, c
       look(g, note, nodes->u + i * UNKNOWNS, jacobian, mass, active, due, h, time);
       if (stepped_over(note, h)) longest = 0;
     }
+    sound_alarms(m, i, state, g->alarms);
+    if (WINDOWED && longest &&
+        passes_a_window(m, i, limits, (Track *)g->tracks + i, factors, before + i * UNKNOWNS,
+                        nodes->u + i * UNKNOWNS, state, time - h, h, step[2]))
+      longest = 0;
     const double own = longest_step(note, time);
     longest = own < longest ? own : longest;
   }

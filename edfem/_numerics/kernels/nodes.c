@@ -221,7 +221,7 @@ void step_nodes(const Values *values, const Nodes *nodes, const Stepping *s,
   while (left) {
     Lanes h, u[UNKNOWNS], error[UNKNOWNS], sources[UNKNOWNS];
     double worst[LANES];
-    int is_last[LANES], is_condensed = 0, is_differentiated = 0;
+    int is_last[LANES], is_condensed = 0, is_differentiated = 0, is_expanded = 0;
     EACH(l, LANES) {
       const double remaining = s->span - b->now[l];
       is_last[l] = 1.05 * b->next[l] >= remaining;
@@ -244,6 +244,13 @@ void step_nodes(const Values *values, const Nodes *nodes, const Stepping *s,
         return;
       }
       if (worst[l] > 1) continue;
+      if (WINDOWED && !is_expanded++) expand_lanes(m, b, u);
+      if (WINDOWED &&
+          passes_a_window(m, l, limits, (Track *)g->tracks + b->node[l], IN_LANE(b->factors),
+                          IN_LANE(b->u), IN_LANE(u), IN_LANE(b->state), s->start + b->now[l], h[l], 0)) {
+        b->next[l] = h[l] / 4;
+        continue;
+      }
       Note *note = (Note *)g->notes + b->node[l];
       const double time = s->start + b->now[l] + h[l];
       const int due = is_due(g, limits, note, IN_LANE(u), IN_LANE(b->state), h[l], time);
@@ -255,6 +262,7 @@ void step_nodes(const Values *values, const Nodes *nodes, const Stepping *s,
       b->next[l] = fmin(b->next[l], longest_step(note, time));
       if (due && stepped_over(note, h[l])) continue;
       EACH(r, UNKNOWNS) b->u[r][l] = u[r][l];
+      sound_alarms(m, l, IN_LANE(b->state), g->alarms);
       if (logs[b->node[l]]) keep(logs, logged, b, l, b->now[l] + h[l]);
       if (!is_last[l]) {
         b->now[l] += h[l];

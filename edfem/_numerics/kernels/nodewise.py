@@ -33,7 +33,7 @@ class CompiledNodewise:
         sizes = {"LANES": _LANES, "FROZEN": len(groups.frozen), "FOLLOWERS": len(groups.followers)}
         sizes["MOST_STEPS"] = _MOST_STEPS
         ordered = system.with_only(groups.order)
-        self._library = Library(ordered, source, "growth.c", "nodes.c", **sizes)
+        self._library = Library(ordered, source, "growth.c", "windows.c", "nodes.c", **sizes)
         self.jacobian: Jacobian | None = None
         if groups.moved:
             moved = system.with_only(groups.moved)
@@ -80,7 +80,9 @@ class CompiledNodewise:
 
     def restart(self, limits: Allowances, tolerance: float, end: float) -> None:
         ordered = Allowances(*(part[self.groups.order] for part in limits))
-        self._notes = Notes(len(self._steps), ordered, tolerance, end)
+        self._limits = limits, ordered
+        tracked = self._points.library.source.tracked
+        self._notes = Notes(self._points, tracked, ordered, tolerance, end)
         self._notes.growth.follows_time = self._points.library.source.follows_time
         arguments = self._points.nodes, self._stepping, self._notes.limits, self._notes.growth
         self._step_nodes = self._library.bind(
@@ -101,6 +103,8 @@ class CompiledNodewise:
         stepping.follows_time = int(self._uses_time or np.count_nonzero(slopes) > 1)
         self._slopes[:], self._delivery[:] = slopes, delivery
         u.take(order, axis=1, out=self._u, mode="clip")
+        limits, ordered = self._limits
+        ordered.low[:], ordered.high[:] = limits.low[order], limits.high[order]
         self._logged[list(self._logs)] = 0
         self._at_start = self._points.system.controls.values.copy()
         with PETSc.Log.Event("NodeSteps"):

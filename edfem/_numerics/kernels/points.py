@@ -18,9 +18,10 @@ class CompiledPoints:
     def __init__(self, system: System) -> None:
         self.system, nodes = system, system.nodes
         library = self.library = Library(
-            system, PrintedLaws(system), "growth.c", "loops.c", "edges.c"
+            system, PrintedLaws(system), "growth.c", "windows.c", "loops.c", "edges.c"
         )
-        self.laws = library.source.laws
+        self.laws, self.read = library.source.laws, library.source.read
+        self.alarms = np.zeros(len(self.laws.alarms), bool)
         self._ghosted = Ghosted(nodes, len(system.variables))
         self.u, self.state = self._ghosted.array, system.start.copy()
         self.nodes = structure(
@@ -40,6 +41,8 @@ class CompiledPoints:
         self.storage, self.spare = np.empty_like(self.state), np.empty_like(self.state)
         self._find_terms = library.bind("point_terms", self.nodes, self.storage, self.spare)
         self._find_terms()
+        self._extremes = np.zeros((3, len(system.fields)))
+        self._find_extremes = library.bind("extremes", self.nodes, self._extremes)
         membership = system.membership()
         self._inflows = [
             (i.control, membership[:, system.columns[i.field]] * i.density * i.areas.sum())
@@ -80,8 +83,20 @@ class CompiledPoints:
         self._linearise()
         return part
 
+    def sound_alarms(self) -> None:
+        """Set `alarms` by the present state alone."""
+        self.library.bind("alarms_now", self.nodes, self.alarms)()
+
+    def extremes(self) -> np.ndarray:
+        self._find_extremes()
+        return self._extremes
+
+    def allowed_errors(self, limits: Allowances, out: np.ndarray) -> Callable[[], None]:
+        in_c = structure("Allowances", **limits._asdict())
+        return self.library.bind("allowed_errors", self.nodes, in_c, out)
+
     def watch(self, limits: Allowances, tolerance: float, end: float) -> "CompiledWatch":
-        return CompiledWatch(self, Notes(self.system.nodes.owned, limits, tolerance, end))
+        return CompiledWatch(self, Notes(self, self.library.source.tracked, limits, tolerance, end))
 
     def observe(self, u: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate the outputs at several times, from the unknowns (ghosts too) at each time.
@@ -121,12 +136,16 @@ class CompiledWatch:
 
     def __init__(self, points: CompiledPoints, notes: Notes) -> None:
         system, self._step, self.forget = points.system, np.zeros(3), notes.forget
-        self._notes, self._nodes = notes, system.nodes
-        notes.growth.follows_time = points.library.source.follows_time
-        arguments = notes.limits, notes.growth, system.not_local(), self._step
+        self._notes, self._nodes, self.dismiss = notes, system.nodes, notes.dismiss
+        source = points.library.source
+        notes.growth.follows_time = source.follows_time
+        self._before = np.zeros(system.nodes.owned * len(system.variables) * bool(source.tracked))
+        arguments = notes.limits, notes.growth, system.not_local(), self._before, self._step
         self._watch = points.library.bind("watch", points.nodes, *arguments)
 
-    def longest_step(self, time: float, taken: float) -> float:
-        self._step[:2] = time, taken
+    def longest_step(self, time: float, taken: float, before: np.ndarray, is_blind: bool) -> float:
+        if len(self._before):
+            self._before[:] = before
+        self._step[:] = time, taken, is_blind
         self._watch()
         return -self._nodes.largest(-self._step[2])

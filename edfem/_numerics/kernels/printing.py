@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from edfem._numerics.kernels.ccode import Printer, changes, derivatives, present
+from edfem._numerics.kernels.windows import windows_in
 from edfem._numerics.lawset import Balance, Expr
 from edfem._numerics.system.system import System
 from edfem._numerics.system.variables import Variables
@@ -89,6 +90,13 @@ class PrintedLaws:
         observed |= {f"steady {name}": value for name, value in laws.steady.items()}
         self.observed, self.tallies = list(observed), len(tallied)
 
+        terms = (term.value for term in laws.terms if term.key not in laws.smooth)
+        windows = windows_in(terms, self._state)
+        # The numbers in a Track of windows.c.
+        self.tracked = 3 + 2 * len(state) + len(windows.terms) if windows.terms else 0
+        # The fields on which any source depends.
+        everything = ufl.as_vector([ufl.as_ufl(source) for source in self._sources])
+        self.read = {list(state)[column] for column in present(everything, self._state)}
         self.arrays = list(symbols.arrays.values())
         # Whether the sources may change between two switches while the state does not.
         self.follows_time = any(map(self.sources_use, system.controls.gradual))
@@ -107,6 +115,10 @@ class PrintedLaws:
             "TALLIES": len(tallied),
             "OBSERVED": len(observed),
             "GRADIENTS": len(laws.gradients),
+            "ALARMS": len(laws.alarms),
+            "WINDOWED": len(windows.terms),
+            "SHARP_LEVELS": len(windows.sharp),
+            "LEVELS": len(windows.sharp + windows.smooth),
         }
         self.macros = defined(sizes)
         self.macros += _list("DEPENDENCE", dependence)
@@ -120,6 +132,9 @@ class PrintedLaws:
             + self._function("quantities_at", _POINT, symbols.quantities.keys())
             + self._function("tallied", _POINT, tallied)
             + self._function("observed", _POINT, observed.values())
+            + self._function("alarms_at", _POINT, laws.alarms.values())
+            + self._function("levels_at", _POINT, windows.sharp + windows.smooth)
+            + self._function("windowed_at", _POINT, windows.terms)
             + self._function("along_an_edge", _EDGE, self._fluxes | rises)
         )
 

@@ -75,6 +75,8 @@ typedef struct {
   double slowest;       /* the least rate of growth that counts */
   int64_t follows_time;
   double *notes;        /* a Note of growth.c for each owned node */
+  double *tracks;       /* a Track of windows.c for each, if any term may have a window */
+  uint8_t *alarms;      /* whether each of LawSet.alarms has gone off */
   double *matrix;       /* work space, in which `examine` finds a matrix and leaves its findings */
   int64_t examine;      /* the address of a function of the matrix's size */
 } Growth;

@@ -53,6 +53,13 @@ class Nodes:
         self.comm.Allgather(np.array(value, float), values := np.empty(self.comm.size))
         return float(values.max())
 
+    def largest_of_each(self, values: np.ndarray) -> np.ndarray:
+        if self.comm.size == 1:
+            return values
+        everyone = np.empty((self.comm.size, *values.shape))
+        self.comm.Allgather(np.ascontiguousarray(values, float), everyone)
+        return everyone.max(axis=0)
+
 
 class Ghosted:
     """An array with a row for each local node, whose ghost rows PETSc can update."""

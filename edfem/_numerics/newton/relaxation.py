@@ -42,7 +42,7 @@ class Relaxation:
         shortest = 1e-8 * step
         for _ in range(_ATTEMPTS):
             if self.attempt(step, stride):
-                self._newton.accuracy.rescale()
+                self._newton.accuracy.rescale(by_change=False)
                 if step >= longest and self._is_still:
                     return True
                 step = min(step * 0.7 / max(self._strides, 0.14), longest)

@@ -46,12 +46,17 @@ class Allowances(NamedTuple):
 
 
 class Watch(Protocol):
-    """Looks for nodes at which a small disturbance would grow, which a long step would damp."""
+    """Looks for what a long step would hide: a disturbance that should grow, or a term's window."""
 
     forget: Callable[[], None]  # discards what the watch has seen; call it when the laws change
+    dismiss: Callable[[], None]  # takes the growth that it has seen for none, until it looks again
 
-    def longest_step(self, time: float, taken: float) -> float:
-        """The longest next step, from the state just reached. Zero if `taken` was too long."""
+    def longest_step(self, time: float, taken: float, before: np.ndarray, is_blind: bool) -> float:
+        """The longest next step, from the state just reached. Zero if `taken` was too long.
+
+        `before` has the unknowns at the start of that step. A step `is_blind` if its estimate of
+        the error has not used the terms there, as after a restart of BDF.
+        """
 
 
 class PointTerms(Protocol):
@@ -63,6 +68,8 @@ class PointTerms(Protocol):
     storage: np.ndarray  # each law's storage coefficient, as (local node, field)
     supplies: np.ndarray  # the rate of supply to this rank's part of each total, at the last tally
     laws: LawSet
+    alarms: np.ndarray  # whether each of `laws.alarms` has gone off on this rank
+    read: set[str]  # the fields on which any source depends
 
     def move_to(self, u: np.ndarray | float) -> None: ...
 
@@ -80,6 +87,13 @@ class PointTerms(Protocol):
 
     def linearise(self, held: np.ndarray) -> Linearisation:
         """The parts of the Jacobian at the present state. They are valid until the next call."""
+
+    def extremes(self) -> np.ndarray:
+        """Three rows, by field and over the owned nodes: the largest absolute value, the largest
+        depth below zero, and the largest change since the start. Valid until the next call."""
+
+    def allowed_errors(self, limits: Allowances, out: np.ndarray) -> Callable[[], None]:
+        """A function that fills `out`, which is by owned node and unknown, from the state."""
 
     def watch(self, limits: Allowances, tolerance: float, end: float) -> Watch: ...
 

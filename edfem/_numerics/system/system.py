@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from edfem._numerics.lawset import FieldSymbols, LawSet, Solved, Symbols, Total
 from edfem._numerics.mesh.operators import Conductance, Graph, Stencils, assemble_operators
 from edfem._numerics.mesh.space import Measure, Space
+from edfem._numerics.system.ranges import Ranges
 from edfem._numerics.system.variables import Variables
 
 
@@ -60,6 +61,8 @@ class System:
     def __post_init__(self) -> None:
         self.nodes, self.columns = self.space.nodes, self.variables.columns
         self.held = np.zeros_like(self.variables.algebraic)  # unknowns that keep their start
+        self.scales = np.array([field.scale for field in self.fields])
+        self.ranges = Ranges(len(self.fields))
 
     @cached_property
     def operators(self) -> tuple[Graph, Stencils]:

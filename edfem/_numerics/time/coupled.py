@@ -1,7 +1,7 @@
 """The coupled method: PETSc's adaptive BDF on all unknowns, restarted at every switch."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -12,8 +12,10 @@ from edfem._numerics.newton.relaxation import Relaxation
 from edfem._numerics.newton.settling import settle_potentials
 from edfem._numerics.system.interface import Equations
 from edfem._numerics.system.settings import Settings
+from edfem._numerics.time import ringing
 from edfem._numerics.time.forcing import Forcing
 from edfem._numerics.time.ledger import Ledger
+from edfem._numerics.time.order import Order, Standstill, set_order
 from edfem._support.errors import CaseError
 
 _OPTIONS = {
@@ -31,6 +33,7 @@ _FIRST_STEP = 1e-3  # seconds; error control shortens it where it must
 _AFTER_A_CORNER = 2.0
 # While each step is 1.3 times the last or more, BDF4 amplifies rounding about as the steps grow.
 _STABLE_RATIO, _MOST_AMPLIFIED = 1.3, 1e5
+_INSTANT = 1e-9  # of the time since the last switch
 _MARK_EVERY = 100  # steps
 _HOPELESS, _HOPELESS_IF_FAILING = 1e10, 1e4  # steps still to go, at the present pace
 
@@ -43,7 +46,16 @@ class CoupledStepper:
 
     method = "coupled"
 
-    def __init__(self, equations: Equations, settings: Settings, forcing: Forcing) -> None:
+    def __init__(
+        self,
+        equations: Equations,
+        settings: Settings,
+        forcing: Forcing,
+        is_stable: Callable[[np.ndarray], bool] | None = None,
+    ) -> None:
+        """`is_stable` says whether all modes of the whole system are known to decay, at a state."""
+        self._is_stable, self._is_held, self._is_due = is_stable, False, False
+        self._standstill = Standstill(equations.system.nodes)
         self.system, self._points, self._forcing = equations.system, equations.points, forcing
         self.newton, self._max_step = Newton(equations, settings), settings.max_step
         self._watch = self._points.watch(
@@ -54,6 +66,8 @@ class CoupledStepper:
         self._work = self.system.vector()  # a residual during a solve, an interpolant after it
         self.linear_method = self.newton.linear.method
         self._restarted, self._amplified, self._last_taken = True, 1.0, np.inf
+        self._end, self._looked_at = settings.end, np.zeros(self._u.local_size)
+        self._shortened = 0  # steps that the watch refused, which PETSc counts as failed solves
         self._marks: deque[tuple[float, int]] = deque(maxlen=20)  # time and failed solves
 
     @contextmanager
@@ -77,9 +91,9 @@ class CoupledStepper:
                 )
             options = PETSc.Options(ts.getOptionsPrefix())
             order, self._is_monitored = options.getInt("ts_bdf_order"), "ts_monitor" in options
-            self._doses = Ledger(
-                self._points, self._forcing, order * (ts.getType() == "bdf") or None
-            )
+            self._is_bdf = ts.getType() == "bdf"
+            self._order = Order(order if self._is_bdf else 1, self.system.nodes)
+            self._doses = Ledger(self._points, self._forcing, self._is_bdf)
             self._settler = Relaxation(newton)
             self._settler.snes.setOptionsPrefix(ts.getOptionsPrefix())
             self._settler.snes.setFromOptions()
@@ -123,6 +137,8 @@ class CoupledStepper:
         for origin, stop in forcing.segments(start, end):
             forcing.enter(origin, stop)
             self._time = self._origin = origin
+            self._points.move_to(self._u.array_r)
+            self.newton.accuracy.rescale()
             self._u.setArray(settle_potentials(self.newton, self._settler, self._u.array, origin))
             if origin == start:
                 yield start
@@ -131,10 +147,11 @@ class CoupledStepper:
     def _segment(self, stop: float, end: float) -> Iterator[float]:
         ts, snes, newton, origin = self._ts, self._ts.getSNES(), self.newton, self._origin
         ts.setTime(0.0)
+        self._order.reset()
         self._restart()
         newton.convergence.forget_jacobian()
         self._watch.forget()
-        step, clock, self._for_growth = _FIRST_STEP, 0.0, np.inf
+        step, clock, self._for_growth, self._for_ringing = _FIRST_STEP, 0.0, np.inf, np.inf
         forcing, accuracy = self._forcing, newton.accuracy
         while self._time < stop:
             corner = min(forcing.next_corner(self._time), stop)
@@ -142,7 +159,11 @@ class CoupledStepper:
             goal = landing if landing < corner * (1 - 1e-12) else corner
             remaining = goal - origin - clock
             step *= 1.4 if self._restarted and clock else 1  # no history limits its growth
-            step = min(step, self._max_step, self._for_growth, forcing.longest_step(self._time))
+            longest = min(self._max_step, self._for_growth, forcing.longest_step(self._time))
+            is_free, step = (
+                min(step, self._for_ringing) < longest,
+                min(step, longest, self._for_ringing),
+            )
             # Two even steps are better than a long one and a sliver.
             ts.setTimeStep(remaining if step >= remaining else min(step, remaining / 2))
             accuracy.shortage = None
@@ -161,13 +182,12 @@ class CoupledStepper:
             if self._is_monitored:
                 ts.monitor(self.steps_taken, self._time, self._u)
             forcing.after_step(self._points, self._time)
-            if accuracy.has_traces or self.steps_taken % 3 == 0:
-                accuracy.rescale()
             yield self._time
             ratio, self._last_taken = taken / self._last_taken, taken
             self._amplified = max(self._amplified * (ratio if ratio > _STABLE_RATIO else 0.7), 1)
+            is_new = self._review(taken, is_free)
             # Restart at a corner, since BDF's history from before it would hide the error.
-            if self._time == corner or self._amplified > _MOST_AMPLIFIED:
+            if is_new or self._time == corner or self._amplified > _MOST_AMPLIFIED:
                 self._restart()
 
     def _is_hopeless(self, taken: float, end: float) -> bool:
@@ -177,7 +197,7 @@ class CoupledStepper:
         if self.steps_taken % _MARK_EVERY:
             return False
         marks = self._marks
-        marks.append((self._time, self._ts.getSNESFailures()))
+        marks.append((self._time, self._ts.getSNESFailures() - self._shortened))
 
         def steps_to_go(count: int) -> float:
             pace = (self._time - marks[-1 - count][0]) / (count * _MARK_EVERY)
@@ -189,24 +209,66 @@ class CoupledStepper:
         return len(marks) == 20 and marks[0][0] > self._origin and steps_to_go(19) > _HOPELESS
 
     def _step(self, lenience: float) -> None:
-        newton = self.newton
-        newton.admits = self._damps_no_growth
-        if lenience != 1:
-            newton.accuracy.allowed.scale(lenience)
-        self._ts.step()
-        if lenience != 1:
-            newton.accuracy.allowed.scale(1 / lenience)
-        newton.admits = None
+        def admits() -> bool:
+            # PETSc weighs the step's error next, so that is relative to where the step has led.
+            accuracy.rescale()
+            # Where a field begins to grow at a jump, no step is accurate beside its own change.
+            if self._ts.getTimeStep() < _INSTANT * self._ts.getTime():
+                accuracy.use_scales()
+            if lenience != 1:
+                accuracy.by_node *= lenience
+            return self._hides_nothing()
 
-    def _damps_no_growth(self) -> bool:
-        """Whether the step resolved all growing modes. If not, PETSc tries a shorter one."""
+        accuracy, self.newton.admits = self.newton.accuracy, admits
+        self._ts.step()
+        self.newton.admits = None
+
+    def _hides_nothing(self) -> bool:
+        """Whether the step resolved all growing modes and windows. If not, PETSc shortens it."""
         step = self._ts.getTimeStep()
-        self._for_growth = self._watch.longest_step(self._time + step, step)
+        before, is_blind = self._u.array_r, self._restarted
+        self._for_growth = self._watch.longest_step(self._time + step, step, before, is_blind)
+        if not self._for_growth and self._is_held:  # the refusal may be for such a node
+            self._watch.dismiss()
+            self._for_growth = self._watch.longest_step(self._time + step, step, before, is_blind)
+            self._is_due = True
+        self._shortened += not self._for_growth
         return self._for_growth > 0
+
+    def _review(self, taken: float, is_free: bool) -> bool:
+        """Look at what bounds the steps besides their error. Returns whether the order is new."""
+        accuracy, u, is_new = self.newton.accuracy, self._u.array_r, False
+        if self._for_growth < np.inf:  # a lower order would damp what should grow
+            is_new = self._order.reset()
+            self._is_held |= self._standstill.is_seen(self._time, u, accuracy.allowed.array_r)
+        elif is_free:
+            is_new = self._order.changes(self._time, u, accuracy.allowed.array_r)
+        if self._is_held and (self._is_due or self._for_growth < np.inf):
+            self._ask_the_whole_tissue()
+        if self._order.value not in (3, 4):
+            self._for_ringing = np.inf
+        elif self.steps_taken % ringing.LOOK_EVERY == 0:
+            activity, self._looked_at = abs(u - self._looked_at), u.copy()
+            activity = activity.reshape(accuracy.by_node.shape) / accuracy.by_node
+            self._for_ringing = ringing.step_for_ringing(self._points, activity, taken, self._end)
+        return is_new
+
+    def _ask_the_whole_tissue(self) -> None:
+        """A node that would oscillate by itself may be held still by its neighbours."""
+        self._is_due = False
+        self._is_held = bool(self._is_stable and self._is_stable(self._u.array_r))
+        if self._is_held:
+            self._watch.dismiss()
+            self._for_growth = np.inf
+        else:
+            self._watch.forget()
+            self._standstill.wait_longer()
 
     def _restart(self) -> None:
         self._ts.restartStep()
-        self._doses.restart(self._origin, self._ts.getTime())
+        if self._is_bdf:
+            set_order(self._ts, self._order.value)
+        self._doses.restart(self._origin, self._ts.getTime(), self._order.value)
         self._restarted, self._amplified, self._last_taken = True, 1.0, np.inf
 
     def unknowns_at(self, time: float) -> np.ndarray:

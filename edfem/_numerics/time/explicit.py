@@ -72,6 +72,7 @@ class ExplicitStepper:
         for origin, stop in self._forcing.segments(start, outputs[-1]):
             self._forcing.enter(origin, stop)
             self._points.move_to(self._u)
+            self._accuracy.rescale()
             self._find_stable_step()
             self._watch.forget()
             if origin == start:
@@ -142,7 +143,9 @@ class ExplicitStepper:
         self._forcing.set_time(time)
         if self._accuracy.inspect()[1]:
             raise Unsuited
-        return self._watch.longest_step(time, taken)
+        if self._accuracy.rescale():
+            return 0.0
+        return self._watch.longest_step(time, taken, self._u, is_blind=False)
 
     def _keep(self, start: float, end: float) -> None:
         self._u[:] = self._tried.array_r
@@ -150,7 +153,6 @@ class ExplicitStepper:
         for dose, gain in self._gains:
             self.supplied += dose.supplied(start, end, gain)
         self._counts["steps"] += 1
-        self._accuracy.rescale()
 
     def _find_stable_step(self) -> None:
         """By power iteration at the points' state, from the mode that was last the fastest."""

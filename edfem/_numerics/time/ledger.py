@@ -19,19 +19,16 @@ class Ledger:
     `supplied` is the amount that they have added to this rank's part of each total.
     """
 
-    def __init__(self, points: PointTerms, forcing: Forcing, order: int | None) -> None:
-        """`order` is BDF's order, or None for another method.
-
-        Another method samples the sources at its own times, and the account shows the error.
-        """
-        self._points, self._forcing, self._is_bdf = points, forcing, order is not None
+    def __init__(self, points: PointTerms, forcing: Forcing, is_bdf: bool) -> None:
+        """Another method samples the sources at its own times, and the account shows the error."""
+        self._points, self._forcing, self._is_bdf = points, forcing, is_bdf
         self._doses = forcing.doses
-        self._history = History(order or 1, 1 + len(self._doses))
         self.supplied = np.zeros(len(points.supplies))
 
-    def restart(self, origin: float, clock: float) -> None:
+    def restart(self, origin: float, clock: float, order: int) -> None:
         """Restart the history at `clock`. The run's time is `origin` plus the clock."""
         self._origin, self._stage, self._in_half_step = origin, np.nan, False
+        self._history = History(order, 1 + len(self._doses))
         self._history.restart(clock)
         self._on = [self._forcing.is_on(dose.control) for dose in self._doses]
 

@@ -84,6 +84,8 @@ class SplitStepper:
     def _restart(self) -> None:
         """Solve for the potentials, and take the forcing from transport as it is."""
         u, nodes, settings = self._u, self._system.nodes, self._settings
+        self._points.move_to(u.ravel())
+        self._accuracy.rescale()
         self._nodewise.restart(self._accuracy.limits, settings.tolerance, settings.end)
         slots = [self._moved[place] for place in self._global]
         for attempt in range(ATTEMPTS if slots else 0):
@@ -155,7 +157,8 @@ class SplitStepper:
         self._points.tally(u.ravel())
         if self._accuracy.inspect()[1]:
             raise Unsuited
-        self._accuracy.rescale()
+        if self._accuracy.rescale():
+            return self._try(start, end)
         self.supplied += span * self._points.supplies
         for dose, gain in doses:
             self.supplied += dose.supplied(start, end, gain)

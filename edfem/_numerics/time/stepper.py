@@ -50,8 +50,10 @@ class Stepper:
         settings: Settings,
         forcing: Forcing,
         nodewise: Callable[[], Nodewise] | None = None,
+        is_stable: Callable[[np.ndarray], bool] | None = None,
     ) -> None:
-        """Give `nodewise` if the split method may be used."""
+        """Give `nodewise` if the split method may be used, and `is_stable` for the coupled one."""
+        self._is_stable = is_stable
         self._equations, self._settings, self._forcing = equations, settings, forcing
         self._nodewise, self._stack = nodewise, ExitStack()
         self._choice = Choice(bool(nodewise), _may_be_explicit(equations, settings))
@@ -82,7 +84,7 @@ class Stepper:
         elif method == "explicit":
             self._own = ExplicitStepper(equations, settings, self._forcing)
         else:
-            self._own = CoupledStepper(equations, settings, self._forcing)
+            self._own = CoupledStepper(equations, settings, self._forcing, self._is_stable)
         self._stack.enter_context(self._own.prepared())
         self.methods.append(self._own.method)
 

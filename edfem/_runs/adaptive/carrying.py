@@ -61,4 +61,5 @@ def carry(old: Problem, state: np.ndarray, space: FineSpace) -> tuple[Problem, n
     kept |= {*new.points.laws.moved, *(charge.field for charge in new.model.charges)}
     restore(new.points, state, first, before, kept)
     new.begin_at(new.model.values_of(state), baseline)
+    system.ranges, new.points.alarms[:] = old.system.ranges, old.points.alarms
     return new, system.membership() @ (amounts(new.points, system.start) - before)

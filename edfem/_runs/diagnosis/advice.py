@@ -1,6 +1,7 @@
 """Warn of set-ups that give doubtful answers, or in which a key comes to nothing."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -65,9 +66,16 @@ def advise(model: Model, points: PointTerms, check_rest: bool) -> None:
         warn(rank, f"{key}: {remark}")
 
 
-def advise_afterwards(model: Model) -> None:
+def advise_of_alarms(points: PointTerms, rank: int) -> None:
+    counts = points.system.nodes.total(1 * points.alarms)
+    for message in compress(points.laws.alarms, counts):
+        warn(rank, message)
+
+
+def advise_afterwards(model: Model, points: PointTerms) -> None:
+    advise_of_alarms(points, model.tissue.space.comm.rank)
     for process in model.processes:
-        for message in process.findings():
+        for message in process.findings(model.system):
             warn(model.tissue.space.comm.rank, message)
 
 

@@ -196,7 +196,7 @@ def test_a_law_that_breaks_during_the_run_is_named():
     ("case", "words"),
     [
         (with_process(lambda m: {"level": Law()}, LEVEL, k="1 /s"), "k: it has no effect"),
-        (with_process(lambda m: {"u": Law(source=1e-4)}, Field("u", scale=1)), "scale=0.0001"),
+        (with_process(lambda m: {"u": Law(source=1e-12)}, Field("u", scale=1)), "scale=1e-12"),
         (carried(cells=10), "use cells of 11 um or less"),
     ],
 )

@@ -39,7 +39,8 @@ def test_a_spike_smaller_than_the_tolerance():
 def test_the_ion_check_shows_a_wrong_dose(monkeypatch):
     monkeypatch.setattr(doses.CourseDose, "feed", lambda *_: None)
     spike = with_course([0, 0.1, 0.101, 0.104, 1], [0, 0, 1, 0, 0])  # lopsided, or errors cancel
-    assert edfem.simulate(spike).summary["conservation"]["ions"] > 1e-7
+    result = edfem.simulate(spike.replace({"time.tolerance": 0.01}))
+    assert result.summary["conservation"]["ions"] > 1e-7
 
 
 @pytest.mark.parametrize("height", [1e-3, 1, 1e3])

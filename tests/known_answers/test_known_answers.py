@@ -1,0 +1,27 @@
+from collections import Counter
+
+import pytest
+from known_answers.judging import Answer, judged
+from known_answers.kinds import KINDS
+
+SEEDS = range(20)
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_one_case_is_right_or_warned_of(name):
+    verdict, evidence = judged(name, list(KINDS).index(name))
+    assert verdict != "wrong", evidence
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", KINDS)
+def test_every_case_is_right_or_warned_of_and_few_right_ones_warn(name):
+    outcomes = {seed: judged(name, seed) for seed in SEEDS}
+    assert not {seed: own for seed, (verdict, own) in outcomes.items() if verdict == "wrong"}
+    counts = Counter(verdict for verdict, _ in outcomes.values())
+    assert counts["right, but warned"] <= len(SEEDS) / 5 and counts["right"] >= len(SEEDS) / 4
+
+
+def test_a_wrong_answer_is_noticed():
+    assert Answer([1.01, 2], [1, 2]).is_right()
+    assert not any(Answer(found, [1, 2]).is_right() for found in ([1.1, 2], [1], [float("nan"), 2]))
