@@ -16,7 +16,7 @@ from edfem._model.tissue.quantities import from_si
 from edfem._numerics.time.steady import solve_steady
 from edfem._numerics.time.stepper import Stepper
 from edfem._results.folder import FIGURE, Folder, as_csv_text
-from edfem._runs.diagnosis.advice import advise_on_keys
+from edfem._runs.diagnosis.advice import advise_of_alarms, advise_on_keys
 from edfem._runs.diagnosis.causes import explained
 from edfem._runs.meshing import space_of
 from edfem._runs.problem import Problem
@@ -122,6 +122,9 @@ class Clamp:
                 values, start = problem.values_at(stepper.unknowns_at(end)), end
         return self._dataset(times, dict(zip(problem.units, np.transpose(rows), strict=True)))
 
+    def advise(self) -> None:
+        advise_of_alarms(self._problem.points, rank=int(not is_first_rank()))
+
     def _dataset(self, times: np.ndarray, stored: dict[str, np.ndarray]) -> xr.Dataset:
         cell, ions, total = self._cell, self._problem.spec.ions, np.zeros(len(times))
         found = {f"{cell}.v_m": (1e3 * stored[f"{cell}.v_m"], "mV")}
@@ -156,7 +159,9 @@ def clamped(
     except ValueError as error:
         raise CaseError(f"every: {error}") from None
     clamp = Clamp(case, cell, protocols[0][0][0], end)
-    return [clamp.run(steps, interval) for steps in protocols]
+    runs = [clamp.run(steps, interval) for steps in protocols]
+    clamp.advise()
+    return runs
 
 
 def step_family(

@@ -6,7 +6,14 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import PlainValidator, PrivateAttr, StrictStr, ValidationInfo, model_validator
+from pydantic import (
+    PlainValidator,
+    PrivateAttr,
+    StrictBool,
+    StrictStr,
+    ValidationInfo,
+    model_validator,
+)
 
 from edfem._formulas.dimensions import Term, variable
 from edfem._formulas.varying import ANY, Varying
@@ -48,6 +55,7 @@ class NmodlMechanism(MechanismTable):
     tables: dict[StrictStr, FunctionTable] = {}
     carrier: ChargedIon | None = None
     initial: Literal["steady", "file"] | None = None
+    usetable: StrictBool | None = None
     _included: list[str] = PrivateAttr()
     _channel: Channel = PrivateAttr()
     _carriers: dict[str, str] = PrivateAttr()
@@ -65,7 +73,6 @@ class NmodlMechanism(MechanismTable):
 
         text, ions = Text(self.file), context(info).known("ion")
         self._included = text.included
-        points = {name: read_points(t.file, t.column) for name, t in self.tables.items()}
 
         def ion_named(name: str) -> str | None:
             alike = [k for k in ions if k == name] or [k for k in ions if k.lower() == name.lower()]
@@ -75,10 +82,16 @@ class NmodlMechanism(MechanismTable):
             declared = Declarations(parse(text.whole))
             for name in set(self.ions) - {ion.name for ion in declared.ions}:
                 raise ValueError(unknown("ion", name, (ion.name for ion in declared.ions)))
+            points = {
+                name: read_points(t.file, t.column, declared.table_units.get(name, ["", ""]))
+                for name, t in self.tables.items()
+            }
             given = {name: value.uniform for name, value in self.parameters.items()}
             timed = [name for name, value in self.parameters.items() if value.uses("t")]
             self._require_protons_are_meant(declared, ion_named("h"))
-            channel = self._channel = Channel(declared, ion_named, given, timed, points)
+            channel = self._channel = Channel(
+                declared, ion_named, given, timed, points, bool(self.usetable)
+            )
             self._carriers = self._carried(
                 declared,
                 {ion.name: ion_named(ion.name) for ion in declared.ions},
@@ -132,10 +145,12 @@ class NmodlMechanism(MechanismTable):
                 raise Refusal(ion.line, no_such_ion(ion.name))
             if own and is_written:
                 if not valences.get(own) or ion.valence not in (None, valences[own]):
+                    given = "a current" if ion.valence is None else f"VALENCE {ion.valence:g}"
                     raise Refusal(
                         ion.line,
-                        f"{own} has valence {valences.get(own)} in the case, which does not fit "
-                        f"{ion.name}",
+                        f"{own} has valence {valences.get(own)} in the case, and the file gives "
+                        f"{ion.name} {given}; mend ions.{own}.valence, or match {ion.name} with "
+                        "another ion under `ions`",
                     )
                 carriers[f"i{ion.name}"] = own
         for name in declared.nonspecific:
@@ -190,6 +205,8 @@ class NmodlMechanism(MechanismTable):
         from edfem._model.nmodl.reader.tape import CURRENT
 
         yield from self._channel.doubts(self.parameters)
+        if self.usetable is not None and not self._channel.beyond_tables:
+            yield "usetable has no effect: no TABLE of the file reaches a current"
         for own, k in self.ions.items():
             if own.lower() != k.lower() and CURRENT + k in self._channel.inputs:
                 yield (

@@ -163,6 +163,17 @@ class Imported(OnMembrane[NmodlMechanism]):
         channel, outputs = self.table.channel, site.laws.outputs
         for name, term in channel.derived.items():
             outputs[self.prefix + result_name(name)] = Observable(self.value(site, term), "1")
+        for line, term in channel.beyond_tables.items():
+            if self.table.usetable is None:
+                message = (
+                    f"{self.key}: the run leaves the range of the TABLE in line {line} of "
+                    f"{self.table.file.name}. NEURON then keeps the table's last row, and edfem "
+                    "has followed the formulas; set usetable = true to do as NEURON does, or false "
+                    "to keep this"
+                )
+                site.laws.alarms[message] = site.switched(
+                    self.key, self.value(site, term), self.extent
+                )
         for name, pool in channel.concentrations().items():
             if name not in self.table.local_states:
                 value = self.value(site, channel.pools[pool])
@@ -175,6 +186,13 @@ class Imported(OnMembrane[NmodlMechanism]):
         )
 
     def advise(self, points: PointTerms, check_rest: bool) -> Iterator[str]:
+        for name, k in self.table.channel.fixed_reversals().items():
+            for pool in filter(None, (self._pool(f"{side}.{k}") for side in ("inside", "outside"))):
+                yield (
+                    f"{self.key}.parameters.{name}: it keeps this value, though {pool.key} changes "
+                    f"{k}. NEURON would compute {name} from that pool, unless ion_style forbids "
+                    "it; remove the parameter to do the same"
+                )
         is_chosen = self.table.initial or self.table.channel.pools
         if self.spec.time.start == "initial" and not is_chosen:
             yield from self._lasting_start(points)

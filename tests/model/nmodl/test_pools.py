@@ -7,7 +7,7 @@ import pytest
 from model.nmodl.test_nmodl import K, case_with
 
 import edfem
-from support import F, R, refusal, succeed
+from support import DATA, F, R, doubtful, fault, refusal, succeed
 
 INFLOW = "NEURON { SUFFIX inflow USEION ca WRITE ica }  BREAKPOINT { ica = -0.002 }"
 READER = """NEURON { SUFFIX reader USEION ca READ cai, eca USEION k WRITE ik }
@@ -138,8 +138,6 @@ def test_a_function_table():
     clamped = edfem.clamp(case, "cell", [(f"{v} mV", "1 ms") for v in steps], every="1 ms")
     expected = 0.01 * np.exp(np.clip(steps, -100, 20) / 40)
     assert clamped["cell.a.current"][1:].values == pytest.approx(expected, rel=2e-4)
-    Path("volts.csv").write_text("v [V],open\n-0.1,0\n0,1\n")
-    assert "is in V" in refusal(case_with, TABLED, tables={"open": {"file": "volts.csv"}})
     assert "tables.open = " in refusal(case_with, TABLED)
     assert "did you mean 'open'" in refusal(case_with, TABLED, tables={"opn": {"file": "open.csv"}})
 
@@ -151,3 +149,70 @@ def test_a_table_keeps_its_small_values():
     case = case_with(TABLED, tables={"open": {"file": "open.csv"}})
     clamped = edfem.clamp(case, "cell", [("-90 mV", "1 ms"), ("-70 mV", "1 ms")], every="1 ms")
     assert clamped["cell.a.current"][1:].values == pytest.approx(0.01 * opening[[10, 30]], rel=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("declared", "header", "rows"),
+    [
+        ("(v (mV)) (1)", "v [V],open [%]", "-0.1,0\n0,100"),
+        ("(v)", "v [uV],open", "-1e5,0\n0,1"),
+        ("(v (mV)) (ms)", "v,open [sec]", "-100,0\n0,1e-3"),
+        ("(v) (s)", "v,open [us]", "-100,0\n0,1e6"),
+        ("(v)", "v,open [Hz]", "-100,0\n0,1000"),
+        ("(v)", "v,open [nM]", "-100,0\n0,1e6"),
+    ],
+)
+def test_a_table_is_converted_to_the_files_units(declared, header, rows):
+    Path("open.csv").write_text(f"{header}\n{rows}\n")
+    text = TABLED.replace("(v (mV)) (1)", declared)
+    case = case_with(text, tables={"open": {"file": "open.csv"}})
+    clamped = edfem.clamp(case, "cell", [("-25 mV", "1 ms")], every="1 ms")
+    assert clamped["cell.a.current"][-1] == pytest.approx(0.0075)
+
+
+def test_beyond_its_range_a_table_keeps_its_last_row_or_warns():
+    def current(volts, **keys):
+        case = fault("table-range-ignored")
+        case = case.replace({f"cells.neuron.mechanisms.capped.{k}": v for k, v in keys.items()})
+        found = edfem.clamp(case, "neuron", [(f"{volts} mV", "1 ms")], every="1 ms")
+        return found["neuron.capped.current"].values[-1] / (0.01 * (volts + 80))
+
+    def opened(volts):
+        return pytest.approx(-np.expm1(-0.02 * np.exp(volts / 15)), rel=1e-3)
+
+    assert current(30) == opened(30)
+    assert current(55, usetable=True) == opened(30)
+    assert current(55, usetable=False) == opened(55)
+    with pytest.warns(edfem.ModelWarning, match="range of the TABLE in line 16.*usetable"):
+        assert current(55) == opened(55)
+
+
+@pytest.mark.parametrize("method", ["coupled", "split"])
+def test_a_brief_stay_beyond_a_table_is_noticed(method):
+    leak = {"type": "leak", "ion": "Cl", "conductance": "1000 S/m^2", "reversal": "-70 mV"}
+    case = fault("table-range-ignored", solver__method=method, cells__neuron__mechanisms__leak=leak)
+    with pytest.warns(edfem.ModelWarning) as caught:
+        edfem.simulate(case.replace({"output.every": "1 ms"}))
+    assert any("TABLE" in str(warning.message) for warning in caught)
+
+
+def test_a_fixed_reversal_beside_a_pool_gets_a_warning():
+    with pytest.warns(edfem.ModelWarning) as caught:
+        edfem.simulate(fault("eca-beside-pool", time__end="1 ms"))
+    assert any("eca: it keeps this value" in str(warning.message) for warning in caught)
+
+
+@doubtful
+@pytest.mark.parametrize("floor", ["if (c < lowest) { c = lowest }", "c = fmax(c, lowest)"])
+def test_a_stepped_pool_on_its_floor_costs_no_more_than_a_derivative(floor):
+    case = fault("pool-floor-crawls")
+    text = (DATA / "faults/pool-floor-crawls/shell.mod").read_text()
+    Path("shell.mod").write_text(text.replace("if (c < lowest) { c = lowest }", floor))
+    stepped, derived = (
+        edfem.simulate(case.replace({"cells.neuron.mechanisms.shell.file": file})).trace(
+            "neuron.shell.c"
+        )
+        for file in (Path("shell.mod").absolute(), "shell_ode.mod")
+    )
+    assert len(stepped) < 2 * len(derived)
+    assert stepped.max().item() == pytest.approx(derived.max().item(), rel=0.02)

@@ -25,6 +25,7 @@ from edfem._support.errors import unknown
 
 PARAMETER = "parameters."
 _SIZES = {"diam": "um", "area": "um^2"}  # NEURON takes these from a section
+_MARGIN = 1e-3  # of a TABLE's range, so that a clamp at its very end does not count as beyond
 _MS = 1e3  # NEURON's times are in ms, its potentials in mV, and its currents in mA/cm^2
 
 
@@ -41,6 +42,7 @@ class Channel:
         given: Mapping[str, float | None],
         timed: Collection[str] = (),
         tables: Mapping[str, np.ndarray] = {},
+        uses_tables: bool = False,
     ) -> None:
         """`given` has the parameters that the case sets: their values, or None where they vary.
 
@@ -72,7 +74,7 @@ class Channel:
             PARAMETER + name: value for name, value in values.items() if value is not None
         }
         self._machine = Schemes(declared, self.tape, self.known)
-        self._machine.tables = tables
+        self._machine.tables, self._machine.uses_tables = tables, uses_tables
         self._start = Start(self._machine, self._before_initial())
         self._follow()
 
@@ -101,6 +103,10 @@ class Channel:
                         raise Refusal(ion.line, no_such_ion(ion.name))
                     found[ion.name + end] = f"{side}.{own}"
         return found
+
+    def fixed_reversals(self) -> dict[str, str | None]:
+        """The reversal potentials that the case sets, each with the case's ion."""
+        return {name: self._ion_named(name[1:]) for name in self._fixed}
 
     def _summed_currents(self, at_start: bool) -> dict[str, Slot]:
         """The cell's whole current of each ion whose current the file reads."""
@@ -186,6 +192,7 @@ class Channel:
         machine, tape, changing = self._machine, self.tape, set(self._declared.states)
         machine.lines, at_start = {}, self._start.variables
         while True:  # until it is known which variables a step may set
+            machine.tabulated = []
             after = self._one_step(at_start | {name: tape.put(EARLIER + name) for name in changing})
             if (more := set(machine.lines) & set(at_start)) <= changing:
                 break
@@ -218,6 +225,20 @@ class Channel:
         self._require_sound([*used, *(self.guesses.values() if written else ())])
         inputs = tape.inputs(*used, *self.guesses.values())
         self.inputs = [*inputs, *machine.in_counts]
+        self.beyond_tables = self._beyond_tables(limit)
+
+    def _beyond_tables(self, limit: SmallSteps) -> dict[int, Slot]:
+        """By the line of each TABLE, a term that is above zero while its range is left."""
+        tape, found, known = self.tape, dict[int, Slot](), {*self.inputs, *self.known}
+        for line, *parts in dict.fromkeys(self._machine.tabulated):
+            argument, low, high = self._start.solved(map(limit.resolved, parts))
+            beyond = tape.apply(
+                "max", tape.apply("-", argument, high), tape.apply("-", low, argument)
+            )
+            beyond = tape.apply("-", beyond, tape.scaled(tape.apply("-", high, low), _MARGIN))
+            if set(tape.inputs(beyond)) <= known:
+                found[line] = tape.apply("max", beyond, found[line]) if line in found else beyond
+        return found
 
     def _is_fixed(self, name: str) -> bool:
         """Whether an input keeps its value during a run."""

@@ -48,6 +48,7 @@ class Declarations:
         self.states: dict[str, float] = {}  # each state's START value
         self.routines: dict[str, tuple[str, list[str], Tree]] = {}  # kind, arguments, body
         self.locals: list[str] = []  # those of `assigned` that NEURON's users cannot set
+        self.table_units: dict[str, list[str]] = {}  # of each one's argument and value, if stated
         self.tables: dict[str, int] = {}  # each FUNCTION_TABLE, with its number of arguments
         self.blocks: dict[str, list[Tree]] = {"INITIAL": [], "BREAKPOINT": []}
         for block in tree.children:
@@ -116,7 +117,9 @@ class Declarations:
         self.routines[name] = kind, [str(a) for a in arguments.children if a.type == "NAME"], body
 
     def _tabled(self, block: Tree) -> None:
-        name, arguments, _ = block.children
+        name, arguments, unit = block.children
+        units = [*(a for a in arguments.children if a.type == "UNIT"), ""][0], unit or ""
+        self.table_units[str(name)] = [str(own)[1:-1] for own in units]
         self.tables[str(name)] = sum(argument.type == "NAME" for argument in arguments.children)
 
     def _named(self, block: Tree) -> None:

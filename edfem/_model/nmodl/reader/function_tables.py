@@ -1,11 +1,14 @@
 """The table of a FUNCTION_TABLE: linear between its rows, and constant beyond them."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from edfem._files.table import read_tables
 from edfem._files.timeseries import numbers_in
+from edfem._formulas import units
 from edfem._model.nmodl.reader.tape import Slot, Tape
 from edfem._support import limits
 from edfem._support.errors import unknown
@@ -13,11 +16,15 @@ from edfem._support.errors import unknown
 # Each row becomes code. So a row is left out if the line between its neighbours is this close to
 # it, relative to its value. A long table takes the first of these that leaves few enough rows.
 _CLOSE = (1e-4, 1e-3, 3e-3)
+_NEURONS = ("1", "mV", "ms", "1/ms", "mM", "mM/ms", "1/mM/ms", "mA/cm^2", "S/cm^2", "um")
 
 
-def read_points(path: Path, column: str | None) -> np.ndarray:
-    """The arguments, which are the file's first column, and the values, as two rows."""
-    (_, names, units, rows), *others = read_tables(path)
+def read_points(path: Path, column: str | None, declared: Sequence[str]) -> np.ndarray:
+    """The arguments, which are the file's first column, and the values, as two rows.
+
+    `declared` has the units that the NMODL file states for those two, or empty texts.
+    """
+    (_, names, stated, rows), *others = read_tables(path)
     if others:
         raise ValueError(f"{path.name} holds several tables; save the one that is meant by itself")
     if column is not None and column not in names[1:]:
@@ -26,12 +33,8 @@ def read_points(path: Path, column: str | None) -> np.ndarray:
         raise ValueError(f"{path.name} has {len(names)} columns; name the one to use with 'column'")
     try:
         place = 1 if column is None else names.index(column, 1)
-        for unit in {units[0], *units[place : place + 1]} & {"V", "s", "1/s", "/s", "M", "uM"}:
-            raise ValueError(
-                f"a column is in {unit}, but the numbers go to the NMODL file as they are, and "
-                "NEURON has mV, ms and mM; convert them, or take the unit out of the header"
-            )
         x, y = numbers_in(rows, 0, place)
+        x, y = x * _factor(stated[0], declared[0]), y * _factor(stated[place], declared[1])
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
     x, y = (x[::-1], y[::-1]) if x[0] > x[-1] else (x, y)
@@ -44,6 +47,16 @@ def read_points(path: Path, column: str | None) -> np.ndarray:
         f"{path.name}: it takes over {limits.NMODL_TABLE_ROWS} of its rows to follow it; "
         "smooth it, or write it as a FUNCTION"
     )
+
+
+def _factor(stated: str | None, declared: str) -> float:
+    """From the unit in a column's header to the NMODL file's, or else to NEURON's usual one."""
+    for wanted in (declared.replace("milli", "m").replace("micro", "u"), *_NEURONS):
+        with suppress(ValueError):  # either may be a mere label
+            given, goal = units.unit(stated or "?"), units.unit(wanted or "?")
+            if given.dimension == goal.dimension:
+                return given.value / goal.value
+    return 1.0
 
 
 def _needed(x: np.ndarray, y: np.ndarray, close: float) -> np.ndarray:

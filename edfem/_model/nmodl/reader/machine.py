@@ -14,7 +14,7 @@ from lark import Token, Tree
 from edfem._model.nmodl.reader.declarations import Declarations, c_code, statements_of_c
 from edfem._model.nmodl.reader.facts import Facts
 from edfem._model.nmodl.reader.function_tables import interpolated
-from edfem._model.nmodl.reader.syntax import Refusal, line_of, number
+from edfem._model.nmodl.reader.syntax import TABLE, Refusal, line_of, number
 from edfem._model.nmodl.reader.tape import Slot, Tape, TooLong
 from edfem._support import limits
 
@@ -42,6 +42,8 @@ class Machine:
         self.on_solve: Callable[[Tree], None] = self.solves.append
         self.in_counts: set[str] = set()  # the inputs of indices and of loops' bounds
         self.tables: Mapping[str, np.ndarray] = {}  # the points of each FUNCTION_TABLE
+        self.uses_tables = False  # whether a TABLE's argument is kept within its range
+        self.tabulated: list[tuple[int, Slot, Slot, Slot]] = []  # the line, argument and two ends
         self._work, self._depth = 0, 0
 
     def doubt(self, line: int, reason: str) -> Slot:
@@ -117,10 +119,13 @@ class Machine:
     def _call(self, node: Tree) -> Slot:
         (name, *given), line = node.children, line_of(node)
         arguments = list(map(self.value, given))
+        if name == TABLE:
+            return self.tape.zero
         if name in self.declared.routines:
             _, names, body = self.declared.routines[name]
             if len(names) != len(arguments):
                 raise Refusal(line, f"{name} takes {len(names)} values")
+            arguments = self._as_tabulated(body, arguments)
             own = {str(name): self.tape.zero} | dict(zip(names, arguments, strict=True))
             return self.enter(line, body, own)[name]
         if name in self.declared.tables:
@@ -134,12 +139,26 @@ class Machine:
             return self.tape.apply(_FUNCTIONS[name][0], *arguments)
         return self.doubt(line, f"edfem has no function {name}; write it with those of formulas")
 
+    def _as_tabulated(self, body: Tree, arguments: list[Slot]) -> list[Slot]:
+        """Beyond the range of a routine's TABLE, NEURON gives the first or the last row."""
+        tables = [s for s in body.children if s.data == "call" and s.children[0] == TABLE]
+        if not tables or len(arguments) != 1:
+            return arguments
+        outer, self.frames = self.frames, self.frames[:1]
+        low, high = map(self.value, tables[0].children[1:])
+        self.frames = outer
+        self.tabulated.append((line_of(tables[0]), arguments[0], low, high))
+        if not self.uses_tables:
+            return arguments
+        return [self.tape.apply("min", self.tape.apply("max", arguments[0], low), high)]
+
     def _body(self, node: Tree, is_routine: bool = False) -> None:
         self.frames.append({})
         for statement in node.children:
             if statement.data == "call" and statement.children[0] not in (
                 *self.declared.routines,
                 *_FUNCTIONS,
+                TABLE,
                 "printf",
                 "at_time",
             ):

@@ -81,31 +81,57 @@ class SmallSteps:
             "or set it on every path through the IFs",
         )
         if name in self.conserved:
-            value = self._resolved(self.conserved[name])
+            value = self.resolved(self.conserved[name])
         elif name in self._rates:
             value = self._of_a_state(name, line)
+        elif self._is_stepped_within_bounds(name):
+            value = self._bounded(name, self._without_step(self._after[name]))
         elif (rate := self._rate_by_steps(name)) is not None:
             self._rates[name], value = rate, tape.put(STATE + name)
         else:
-            value = self._resolved(self._without_past(name))
+            value = self.resolved(self._without_past(name))
         self._values[name] = value
         return value
 
     def _of_a_state(self, name: str, line: int) -> Slot:
         """A state with a derivative. BREAKPOINT may hold it above a floor or below a ceiling."""
-        tape, state, after = self._tape, self._tape.put(STATE + name), self._after[name]
         if self._stays(name):
-            return state
-        if not self._is_bounded(after, name):
+            return self._tape.put(STATE + name)
+        if not self._is_bounded(self._after[name], name):
             both = f"{name} has a derivative, and is also set, not only to a bound; drop one"
             return self._machine.doubt(line, both)
+        return self._bounded(name, self._after[name])
+
+    def _is_stepped_within_bounds(self, name: str) -> bool:
+        """Whether a variable moves a little with dt, and is then put back within its bounds.
+
+        If so, this notes the rate that it has within those.
+        """
+        tape, after = self._tape, self._after[name]
+        if "dt" not in tape.inputs(after) or self._stays(name):
+            return False
+        if not self._is_bounded(self._without_step(after), name):
+            return False
+        while True:
+            match tape.entries[after]:
+                case ("min" | "max" | "where", (*_, one, other)):
+                    after = one if self._involves(one, name) else other
+                case _:
+                    break
+        if not self._facts.are_equal(self._without_step(after), tape.put(EARLIER + name)):
+            return False
+        self._rates[name] = self._without_step(tape.slope(after, "dt"))
+        return True
+
+    def _bounded(self, name: str, after: Slot) -> Slot:
+        tape, state = self._tape, self._tape.put(STATE + name)
         # Everything reads the bounded value, and the state itself stops just beyond it. Pulling
         # it back fast would be stiff on one side only, which misleads Newton's iteration.
         (bounded,) = tape.replace([after], {EARLIER + name: state})
         rate, beyond = self._rates[name], tape.apply("-", state, bounded)
         is_held = tape.apply(">", tape.apply("*", beyond, rate), tape.zero)
         self._rates[name] = tape.apply("where", is_held, tape.zero, rate)
-        self.bounded[name] = self._resolved(bounded)
+        self.bounded[name] = self.resolved(bounded)
         return self.bounded[name]
 
     def _is_bounded(self, term: Slot, name: str) -> bool:
@@ -159,7 +185,7 @@ class SmallSteps:
             past = tape.substitute(cases.from_below(), {earlier: past})
         return tape.substitute(after, {earlier: past})
 
-    def _resolved(self, term: Slot) -> Slot:
+    def resolved(self, term: Slot) -> Slot:
         names = [name for name in self._tape.inputs(term) if name.startswith(EARLIER)]
         values = {name: self.value(name.removeprefix(EARLIER)) for name in names}
         (term,) = self._tape.replace([term], values)
@@ -192,5 +218,5 @@ class SmallSteps:
             if len(states) == len(rates):
                 return {name: rates[name] for name in self._at_start if name in rates}
             rates |= {
-                name: self._resolved(self._rates[name]) for name in states if name not in rates
+                name: self.resolved(self._rates[name]) for name in states if name not in rates
             }

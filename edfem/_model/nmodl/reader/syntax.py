@@ -15,9 +15,12 @@ ASIDE = re.compile(
     re.DOTALL,
 )
 _IGNORED = re.compile(
-    r"\bTABLE\b[^{}]{0,2000}?\bWITH\s+\w+|\bINDEPENDENT\s*{[^{}]*}|\bUNITS(?:ON|OFF)\b"
-    r"|\bMUTEX(?:UN)?LOCK\b|\bPROTECT\b"
+    r"\bINDEPENDENT\s*{[^{}]*}|\bUNITS(?:ON|OFF)\b|\bMUTEX(?:UN)?LOCK\b|\bPROTECT\b"
 )
+_TABLE = re.compile(
+    r"\bTABLE\b[^{}]{0,2000}?\bFROM\b([^{}]{1,200}?)\bTO\b([^{}]{1,200}?)\bWITH\s+\w+"
+)
+TABLE = "edfem_table"  # the call that stands for a TABLE, with the two ends of its range
 _REFUSED = {
     "POINT_PROCESS|ARTIFICIAL_CELL|NET_RECEIVE": "it is a point process; edfem takes density "
     "mechanisms, so write its mean flux as a formula",
@@ -53,10 +56,16 @@ def _aside(match: re.Match[str]) -> str:
     return '""' if match[0].startswith('"') else "\n" * match[0].count("\n")
 
 
+def _as_call(table: re.Match[str]) -> str:
+    ends = " ".join(f"{table[1]}, {table[2]}".split())
+    return f"{TABLE}({ends}) " + "\n" * table[0].count("\n")
+
+
 @lru_cache(maxsize=32)
 def parse(text: str) -> lark.Tree:
     text = ASIDE.sub(_aside, re.sub(r"\r\n?", "\n", text).replace("\x1a", ""))
     text = _IGNORED.sub(lambda match: " " + "\n" * match[0].count("\n"), text)
+    text = _TABLE.sub(_as_call, text)
     for words, reason in _REFUSED.items():
         if found := re.search(rf"\b({words})\b", text):
             raise Refusal(text.count("\n", 0, found.start()) + 1, f"{found[0]}: {reason}")
