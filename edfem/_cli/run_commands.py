@@ -42,6 +42,8 @@ def _close(result: Result, folder: Path, no_plot: bool) -> None:
         from edfem._runs.diagnosis.stability import in_words
 
         say(in_words(summary["stability"]))
+    if held := summary.get("held"):
+        say(f"No flux depends on {', '.join(held)}, which would drift, and were held instead.")
     checks = {name: error for name, error in summary["conservation"].items() if error is not None}
     if checks:
         say("Conservation errors: " + ", ".join(f"{n} {e:.0e}" for n, e in checks.items()))

@@ -7,7 +7,6 @@ import numpy as np
 
 from edfem._formulas.course import Course
 from edfem._model.model import Model
-from edfem._model.protocol.schedule import Schedule
 from edfem._model.tissue.site import GROSS_CHARGE, NET_CHARGE
 from edfem._model.tissue.symbols import FED_AT
 from edfem._numerics.system.interface import PointTerms
@@ -16,7 +15,6 @@ from edfem._runs.runaway import Runaway
 from edfem._support.errors import CaseError, EdfemError, RunError
 
 _QUADRATURE = 2e-3  # of the currents: a smaller imbalance is put down to the mesh
-_EVER = 1e7  # s
 
 
 class Stretch:
@@ -120,20 +118,3 @@ class Drive(Forcing):
                 "equal return current, balance the ions, draw them from elsewhere with out_of, or "
                 'give a source counter_charge = "static"'
             )
-
-    def busiest_time(self, points: PointTerms) -> float:
-        """The middle of the first stretch in which the most sources give a flux."""
-        spec = self._spec
-
-        def busy(time: float) -> int:
-            self.enter(time, time)
-            seen = points.look()
-            fluxes = (seen[f"{key}.flux"] for key in self._on if f"{key}.flux" in seen)
-            flowing = np.array([flux.any() for flux in fluxes], int)
-            strengths = [self.controls[key] for key in self._on]
-            return int(np.count_nonzero([*points.system.nodes.total(flowing), *strengths]))
-
-        schedule = Schedule(spec, self._schedule.signals, _EVER)
-        schedule = self._schedule if schedule.doubts else schedule  # a formula may repeat for ever
-        stretches = schedule.segments(0.0, max(spec.time.end, schedule.last_switch))
-        return max((sum(stretch) / 2 for stretch in islice(stretches, 200)), key=busy)

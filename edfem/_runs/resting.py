@@ -15,22 +15,23 @@ from edfem._runs.meshing import space_of
 from edfem._runs.problem import Problem
 from edfem._runs.run import started
 from edfem._runs.starting import relax
+from edfem._runs.stationary import Stationary, held
 from edfem._support.errors import CaseError
 
 _UNIFORM = 1e-6  # relative
 
 
-def _relaxed(problem: Problem) -> tuple[Nodal, np.ndarray]:
-    rest, u = relax(problem)
+def _relaxed(problem: Problem) -> tuple[Nodal, Stationary]:
+    rest, found = relax(problem)
     problem.forcing.switch_off()
-    problem.points.move_to(u)
-    return rest, u
+    problem.points.move_to(found.u)
+    return rest, found
 
 
 def resting_changes(case: Case, comm: MPI.Intracomm) -> tuple[dict[str, Any], dict[str, Any]]:
     """New values by key, with which the case starts at rest and stays there, and its stability."""
     initial = case.replace({"time.start": "initial"})
-    problem, (rest, u), _ = started(initial, space_of(case, comm), _relaxed)
+    problem, (rest, found), _ = started(initial, space_of(case, comm), _relaxed)
     spec, space = problem.spec, problem.space
 
     def uniform(name: str, values: np.ndarray) -> float:
@@ -55,4 +56,5 @@ def resting_changes(case: Case, comm: MPI.Intracomm) -> tuple[dict[str, Any], di
         changes[f"{compartment_key(n)}.initial"] = values
     for process in problem.model.processes:
         changes |= process.at_rest(rest, uniform)
-    return changes, stability(problem.points, u)
+    with held(problem, found.held):
+        return changes, stability(problem.points, found.u)

@@ -14,7 +14,6 @@ from petsc4py import PETSc
 
 from edfem._case.case import Case, spec_of
 from edfem._numerics.mesh.space import Space
-from edfem._numerics.time.steady import solve_steady
 from edfem._numerics.time.stepper import Stepper
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import (
@@ -32,12 +31,14 @@ from edfem._runs.diagnosis.causes import explained
 from edfem._runs.diagnosis.stability import stability
 from edfem._runs.inputs import copies
 from edfem._runs.march import March
+from edfem._runs.moment import fullest_moment
 from edfem._runs.problem import Problem
 from edfem._runs.recorder import Progress, Recorder, require_disk
 from edfem._runs.starting import require_resumable, resume, start_afresh
+from edfem._runs.stationary import Stationary, held, stationary
 from edfem._runs.surroundings import caught_signals, progress_bar
 from edfem._runs.tracer import Tracer
-from edfem._support.errors import CaseError, RunError, warn
+from edfem._support.errors import CaseError, warn
 from edfem._support.parallel import on_root
 
 if TYPE_CHECKING:
@@ -155,24 +156,19 @@ def hold_sources(problem: Problem, at: float | None) -> float:
     for process in problem.model.processes:
         process.require_steady_state()
     start_afresh(problem)
-    at = problem.forcing.busiest_time(problem.points) if at is None else at
+    at = fullest_moment(problem) if at is None else at
     problem.forcing.check_currents(problem.points, at, at)
     problem.forcing.enter(at, at)
     return at
 
 
-def solved(problem: Problem, at: float | None) -> tuple[float, np.ndarray, dict[str, int]]:
-    """The time that the sources are taken at, the steady unknowns, and the solver's counts."""
-    points, at = problem.points, hold_sources(problem, at)
+def solved(problem: Problem, at: float | None) -> tuple[float, Stationary]:
+    """The time that the sources are taken at, and the steady state."""
+    at = hold_sources(problem, at)
     problem.forcing.switch_off()
-    advise(problem.model, points, check_rest=False)
+    advise(problem.model, problem.points, check_rest=False)
     problem.forcing.enter(at, at)
-    with explained(problem.model, points, "found no steady state: "):
-        u, counts = solve_steady(problem.equations, problem.settings)
-    if finding := problem.model.breakdown(points):
-        raise RunError(f"found no steady state: {finding}")
-    points.move_to(u)
-    return at, u, counts
+    return at, stationary(problem, "found no steady state: ", is_the_task=True)
 
 
 def run_to_steady(case: Case, space: Space, folder: Folder, at: float | None) -> None:
@@ -181,8 +177,9 @@ def run_to_steady(case: Case, space: Space, folder: Folder, at: float | None) ->
         raise CaseError(
             'time.start: with mesh.adapt, a steady state starts from "initial" or "rest"'
         )
-    problem, (at, u, counts), follower = started(case, space, partial(solved, at=at))
-    verdict = stability(problem.points, u)
+    problem, (at, (u, counts, fixed)), follower = started(case, space, partial(solved, at=at))
+    with held(problem, fixed):
+        verdict = stability(problem.points, u)
     _make_room(problem, folder)
     record, tracer = Progress(time=at, steady=True), Tracer(problem)
     recorder = Recorder(
@@ -194,7 +191,7 @@ def run_to_steady(case: Case, space: Space, folder: Folder, at: float | None) ->
     if tracer.is_needed:
         tracer.add(at, u, {})
     recorder.checkpoint(at, u, durable=False)
-    recorder.summarise("complete", stability=verdict)
+    recorder.summarise("complete", stability=verdict, held=fixed)
     advise_afterwards(problem.model, problem.points)
 
 

@@ -7,26 +7,22 @@ import numpy as np
 
 from edfem._case.case import Case, spec_of
 from edfem._model.tissue.initial import Nodal, counter_charge
-from edfem._numerics.time.steady import solve_steady
 from edfem._results.checkpoint import read_checkpoint, read_record
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CHECKPOINT, FIELDS, PASSAGES, PROBES, SWEEP, TRACES, Folder
-from edfem._runs.diagnosis.causes import explained
 from edfem._runs.diagnosis.onset import brief_at_rest
 from edfem._runs.inputs import differences, fingerprint
 from edfem._runs.problem import Problem
 from edfem._runs.recorder import Progress
-from edfem._support.errors import CaseError, RunError, warn
+from edfem._runs.stationary import Stationary, stationary
+from edfem._support.errors import CaseError, warn
 
 
-def relax(problem: Problem) -> tuple[Nodal, np.ndarray]:
-    """The values that the tissue settles at with every source off, and their unknowns."""
+def relax(problem: Problem) -> tuple[Nodal, Stationary]:
+    """The values that the tissue settles at with every source off, and that state."""
     problem.forcing.switch_off()
-    with explained(problem.model, problem.points, "found no resting state: "):
-        u, _ = solve_steady(problem.equations, problem.settings, is_the_task=False)
-    if finding := problem.model.breakdown(problem.points):
-        raise RunError(f"found no resting state: {finding}")
-    rest = problem.values_at(u)
+    found = stationary(problem, "found no resting state: ", is_the_task=False)
+    rest = problem.values_at(found.u)
     for key in brief_at_rest(problem.model, problem.points, problem.forcing):
         warn(
             problem.comm.rank,
@@ -34,7 +30,7 @@ def relax(problem: Problem) -> tuple[Nodal, np.ndarray]:
             "it is at t = 0. For rest without it, let it start a little later; for rest with it, "
             "let its window start before 0",
         )
-    return rest, u
+    return rest, found
 
 
 def start_afresh(problem: Problem) -> Progress:

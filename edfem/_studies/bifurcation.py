@@ -86,10 +86,13 @@ class _Branch:
             )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the state that was found is stationary")
-            self.at, self._u, _ = solved(problem, at)
+            self.at, (self._u, _, self._held) = solved(problem, at)
+        self._hold(problem)
         self.model = header_of(problem, Charges(problem.tissue, problem.tissue.start), "-").model
+        self._known = np.empty(0), np.empty(0)  # the last point whose state was asked for, and that
         self._first, self._family = _Steady(problem, self._u), Family(self._built)
-        self._continuation = Continuation(self._family, problem.space.nodes.owned, self._obstacle)
+        nodes = problem.space.nodes.owned
+        self._continuation = Continuation(self._family, nodes, self._obstacle, self._sizes)
 
     def value(self, p: float) -> float:
         return self._span.low + p * (self._span.high - self._span.low)
@@ -102,13 +105,31 @@ class _Branch:
                 hold_sources(problem, self.at)
         except EdfemError as error:
             raise Ended(f"with {self._span.text(self.value(p), 6)}: {error}") from None
+        self._hold(problem)
         return _Steady(problem, self._u, self._first)
 
+    def _hold(self, problem: Problem) -> None:
+        problem.system.held |= [name in self._held for name in problem.system.variables.names]
+
+    def _state(self, x: np.ndarray) -> np.ndarray:
+        if not np.array_equal(x, self._known[0]):
+            self._family.focus(x[-1])
+            states = [member.state(x[:-1]) for member in self._family.members]
+            self._known = x.copy(), self._family.mixed(states, x[-1])
+        return self._known[1]
+
+    def _sizes(self, x: np.ndarray) -> np.ndarray:
+        system = self._first.problem.system
+        peaks, sizes = abs(self._state(x)).max(axis=0), np.full(len(system.variables), np.inf)
+        for name, slot in system.variables.plain.items():
+            if (field := system.fields[system.columns[name]]).relative_up_to or field.may_vanish:
+                sizes[slot] = peaks[system.columns[name]] / field.scale
+        return np.tile(sizes, system.nodes.owned)[self._first.free]
+
     def _obstacle(self, x: np.ndarray) -> str | None:
-        states = [member.state(x[:-1]) for member in self._family.members]
-        lowest = self._family.mixed(states, x[-1]).min(axis=0)
+        lowest = self._state(x).min(axis=0)
         for field, low in zip(self._first.problem.system.fields, lowest, strict=True):
-            if field.relative_up_to and low < -1e-6 * field.scale:
+            if field.relative_up_to and low < -1e-10 * field.scale:
                 return f"{field.name} falls to zero"
         return None
 

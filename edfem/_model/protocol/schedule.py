@@ -119,6 +119,11 @@ class Schedule:
         return float(self._switches.max(initial=0))
 
     @property
+    def fast_changes(self) -> np.ndarray:
+        """Times at which a formula is curved, or a table has a corner."""
+        return np.sort(np.concatenate([self._knots, self._corners[self._corners >= 0]]))
+
+    @property
     def landmarks(self) -> np.ndarray:
         """Times between which nothing jumps or changes fast."""
         return np.concatenate([self._switches, self._corners, self._pieces.ravel()])

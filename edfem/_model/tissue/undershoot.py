@@ -39,6 +39,10 @@ def without_undershoot(
             return node
         if isinstance(node, classes.Ln):
             under = "log"
+        elif (
+            isinstance(node, classes.Sum) and under == "log"
+        ):  # which one term's zero does not empty
+            under = "root"
         elif isinstance(node, classes.Sqrt) or (
             isinstance(node, classes.Power)
             and not isinstance(node.ufl_operands[1], classes.IntValue)

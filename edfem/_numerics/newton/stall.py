@@ -14,6 +14,7 @@ class Stall(RunError):
     last_step: np.ndarray  # the last update, as (owned node, unknown), in units of allowed error
     shortage: np.ndarray | None  # the lack, as (owned node, field), if an amount has run out
     linear_solver_gave_up: bool
+    unsettled: str | None = None  # in the search for a steady state, the field that kept moving
 
     def __str__(self) -> str:
         return "the solver does not converge" + f" at t = {self.time} s" * (self.time is not None)

@@ -16,6 +16,8 @@ _LOCATED = 1e-7  # the step within which a crossing is found
 _TURN = 0.98  # the least cosine between the tangents at the two ends of a step
 _MOVE = 0.3  # of its size: how far an eigenvalue near the imaginary axis may move in a step
 _ROUGH = 1e-4  # how far the interpolation's last terms may move a point
+# Of an amount's scale: the least size that steps follow, and that which rounding leaves clear.
+_LEAST, _CLEAR = 1e-10, 1e-6
 _ITERATIONS, _CONVERGED, _MOST_STEPS, _HUGE = 8, 1e-8, 5000, 1e9
 
 
@@ -38,26 +40,35 @@ class Point:
 
 class Continuation:
     def __init__(
-        self, family: Family, nodes: int, obstacle: Callable[[np.ndarray], str | None]
+        self,
+        family: Family,
+        nodes: int,
+        obstacle: Callable[[np.ndarray], str | None],
+        sizes: Callable[[np.ndarray], np.ndarray],
     ) -> None:
-        """`obstacle` says why a point is not physical, if so."""
-        self._family, self._nodes, self._obstacle = family, nodes, obstacle
-        self._failure = ""
+        """`obstacle` says why a point is not physical, if so. `sizes` gives how large each
+        unknown's field is at a point, if it is an amount, and else infinity."""
+        self._family, self._nodes, self._obstacle, self._sizes = family, nodes, obstacle, sizes
+        self._failure, self._is_blocked = "", False
 
-    def _weights(self, x: np.ndarray) -> np.ndarray:
-        """Of each component in a step's length. An unknown far from its start counts by ratios."""
-        return np.append(0.3 / np.sqrt(self._nodes) / (1 + abs(x[:-1])), 1)
+    def _weights(self, x: np.ndarray, least: float = _LEAST) -> np.ndarray:
+        """Of each component in a step's length. An unknown counts by ratios if it is far from its
+        start, or if it is an amount that has become small, down to the size `least`."""
+        sizes = np.minimum(1 + abs(x[:-1]), 2 * self._sizes(x) + least)
+        return np.append(0.3 / np.sqrt(self._nodes) / sizes, 1)
 
-    def _length(self, step: np.ndarray, x: np.ndarray) -> float:
-        return float(np.linalg.norm(step * self._weights(x)))
+    def _length(self, step: np.ndarray, x: np.ndarray, least: float = _LEAST) -> float:
+        return float(np.linalg.norm(step * self._weights(x, least)))
 
     def at(self, guess: np.ndarray, normal: np.ndarray | None = None) -> Point | None:
         """The point in the plane through `guess`; by default, that with the same parameter."""
-        family, x, weights = self._family, guess.copy(), self._weights(guess)
-        last = np.eye(1, len(x), len(x) - 1)[0]
-        row = last if normal is None else normal * weights**2
+        family, x = self._family, guess.copy()
         family.focus(x[-1])
+        last = np.eye(1, len(x), len(x) - 1)[0]
+        row = last if normal is None else normal * self._weights(x) ** 2
+        weights = self._weights(x, _CLEAR)
         self._failure, left = "Newton's method finds no steady state beyond it", _ITERATIONS
+        self._is_blocked = False
         while left := left - 1:
             with np.errstate(all="ignore"):
                 residual, jacobian, rough, is_rough = family.linearised(x[:-1], x[-1])
@@ -70,16 +81,17 @@ class Continuation:
                 step, tangent, *errors = np.linalg.solve(np.vstack([jacobian, row]), sides).T
             except np.linalg.LinAlgError:
                 return None
-            if is_rough or max(self._length(error, x) for error in errors) > _ROUGH:
+            if is_rough or np.linalg.norm(errors * weights, axis=1).max() > _ROUGH:
                 if not family.halve():
                     raise Ended("the equations do not change smoothly with the key there")
                 family.focus(x[-1])
                 left += 1
                 continue
             x += step
-            if self._length(step, x) < _CONVERGED and not (left > 2 and family.focus(x[-1])):
+            is_converged = np.linalg.norm(step * weights) < _CONVERGED
+            if is_converged and not (left > 2 and family.focus(x[-1])):
                 if reason := self._obstacle(x):
-                    self._failure = reason
+                    self._failure, self._is_blocked = reason, True
                     return None
                 storage = family.mixed([member.storage for member in family.members], x[-1])
                 found = rates(jacobian[:, :-1], storage, family.members[0].modes)
@@ -93,7 +105,8 @@ class Continuation:
             if abs(point.x[-1] - 0.5) > 0.5 - 1e-12 and (point.x[-1] - 0.5) * point.tangent[-1] > 0:
                 raise Ended("the range ends there")
             while not (following := self._after(point, step)):
-                if (step := step / 2) < _SHORTEST:
+                # Near zero, an amount counts by ratios, so steps would creep on for ever.
+                if (step := step / 2) < (_ROUGH if self._is_blocked else _SHORTEST):
                     is_at_an_end = abs(point.x[-1] - 0.5) > 0.5 - 1e-6  # where a rate may be zero
                     raise Ended("the range ends there" if is_at_an_end else self._failure)
             gaps = [self._length(end.x - start.x, start.x) for end in (point, following)]
@@ -133,7 +146,10 @@ class Continuation:
             return
         chord = second.x - first.x
         # In a range of many decades, the low values are all crowded at its start.
-        is_located = self._length(chord, first.x) < _LOCATED * np.clip(100 * first.x[-1], 1e-5, 1)
+        within = _LOCATED * np.clip(100 * first.x[-1], 1e-5, 1)
+        is_located = self._length(chord, first.x, 1.0) < within and (
+            self._length(chord, first.x) < _ROUGH
+        )
         if not is_located and (middle := self.at(first.x + chord / 2, chord)):
             yield from self._crossings(first, middle, turns)
             yield from self._crossings(middle, second, turns)

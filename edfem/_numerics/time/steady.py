@@ -2,13 +2,12 @@
 
 The steady equations alone are singular: they leave open how much of each total there is, and where
 reactions compete, the way there decides the outcome. So the run itself is followed, under error
-control. Pseudo-transient continuation then makes the result exact.
+control, for as long as it moves. Pseudo-transient continuation then makes the result exact.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -24,7 +23,9 @@ from edfem._support.errors import warn
 
 _TOLERANCE = 1e-6
 _SLOWEST = 1e-11  # m^2/s: the slowest diffusivity, which sets how long settling may take
-_MOST_STEPS = 2000  # at a tolerance of 5e-4; settling takes a few hundred
+_ROUND = 2000  # steps at a tolerance of 5e-4; settling takes a few hundred
+_EVER = 1e13  # s. Over longer steps, rounding alone would move the totals
+_SMALL = 0.05  # of a field's size: a swing within which the equations are nearly linear
 
 
 class _Frozen(Forcing):
@@ -35,32 +36,38 @@ class _Frozen(Forcing):
 
 
 def solve_steady(
-    equations: Equations, settings: Settings, is_the_task: bool = True
+    equations: Equations,
+    settings: Settings,
+    is_the_task: bool = True,
+    is_stable: Callable[[np.ndarray], bool] | None = None,
 ) -> tuple[np.ndarray, dict[str, int]]:
     """The unknowns at steady state under the present controls, and the solver's counts."""
     system, domain = equations.system, equations.system.space.domain
-    longest = max(1e6, ((domain.high - domain.low).max(initial=0) * domain.unit) ** 2 / _SLOWEST)
+    first = max(1e6, ((domain.high - domain.low).max(initial=0) * domain.unit) ** 2 / _SLOWEST)
     with _invariants_held(system):
-        u, before, doubt = _followed(equations, replace(settings, end=longest, max_step=np.inf))
+        run = _Run(equations, replace(settings, end=first, max_step=np.inf), is_stable)
+        doubt, longest = run.follow(), max(run.time, first)
         tolerance = min(settings.tolerance, _TOLERANCE)
         newton = Newton(equations, replace(settings, tolerance=tolerance))
         relaxation = Relaxation(newton)
-        relaxation.last[:] = u
+        relaxation.last[:] = run.u if run.is_near or not doubt else 0.0
         with newton.driving(relaxation.snes, {}, is_the_task):
-            is_found = relaxation.settle(1e-4 if doubt else longest / 100, longest)
+            equations.points.move_to(relaxation.last)
+            newton.accuracy.rescale(by_change=False)
+            is_found = relaxation.settle(*((1e-4, first) if doubt else (longest / 100, longest)))
             if not is_found or _is_drained(newton):
-                stall = newton.stall(relaxation.last, None)
+                stall = replace(newton.stall(relaxation.last, None), unsettled=run.unsettled)
                 is_found = False
     if not is_found:
         raise stall
-    if doubt:
+    if doubt and not (run.is_near and is_stable and is_stable(relaxation.last)):
         warn(
             system.nodes.comm.rank,
             f"the state that was found is stationary, but a run from the initial values {doubt}. "
             "It may be unstable, or not the one that the tissue reaches; check it with a run",
         )
     counts = {"steps": relaxation.steps, **newton.counts}
-    return relaxation.last, {name: n + before.get(name, 0) for name, n in counts.items()}
+    return relaxation.last, {name: n + run.counts.get(name, 0) for name, n in counts.items()}
 
 
 def _is_drained(newton: Newton) -> bool:
@@ -78,28 +85,81 @@ def _invariants_held(system: System) -> Iterator[None]:
         system.held[:] = before
 
 
-def _followed(
-    equations: Equations, settings: Settings
-) -> tuple[np.ndarray | float, dict[str, int], str | None]:
-    """Run to the end, and return the unknowns there, the solver's counts and None.
+class _Run:
+    """The run under frozen controls. It is at the unknowns `u` at `time`."""
 
-    If the run fails or does not settle, return the starting unknowns, the counts and the reason.
-    """
-    options = {name: value for name, value in settings.petsc.items() if not name.startswith("ts_")}
-    system, end = equations.system, settings.end
-    stepper = CoupledStepper(equations, replace(settings, petsc=options), _Frozen(system.controls))
-    steps = stepper.advance(np.zeros(system.vector().local_size), 0.0, np.array([end]))
-    # The steps of a method of order 4 shorten with the fifth root of the tolerance.
-    most = int(_MOST_STEPS * max(5e-4 / settings.tolerance, 1) ** 0.2)
-    time = 0.0
-    with stepper.prepared(is_the_task=False):
-        with suppress(Stall):
-            for reached in islice(steps, most):
-                time = reached
-        counts = stepper.counts()
-        u, is_drained = stepper.unknowns_at(np.inf).copy(), _is_drained(stepper.newton)
-    if time >= end:
-        return (0.0, counts, "uses up an ion") if is_drained else (u, counts, None)
-    if counts["steps"] < most - 1:
-        return 0.0, counts, f"cannot go on after {time:.3g} s"
-    return 0.0, counts, f"has not settled after {most:,} steps, which cover {time:.3g} s"
+    def __init__(
+        self,
+        equations: Equations,
+        settings: Settings,
+        is_stable: Callable[[np.ndarray], bool] | None,
+    ) -> None:
+        system = self._system = equations.system
+        options = {k: value for k, value in settings.petsc.items() if not k.startswith("ts_")}
+        settings, frozen = replace(settings, petsc=options), _Frozen(system.controls)
+        is_cheap = system.space.cell_dimension == 1
+        self._stepper = CoupledStepper(equations, settings, frozen, is_stable if is_cheap else None)
+        self._state, self._end = equations.points.state[: system.nodes.owned], settings.end
+        # The steps of a method of order 4 shorten with the fifth root of the tolerance.
+        self._round = int(_ROUND * max(5e-4 / settings.tolerance, 1) ** 0.2)
+        self.u, self.time = np.zeros(system.nodes.owned * len(system.variables)), 0.0
+        self.counts: dict[str, int] = {}
+        self.is_near = False  # whether it swings only a little, or ever less, about some state
+        self.unsettled: str | None = None  # the field that moved most, if it did not settle
+
+    def follow(self) -> str | None:
+        """Run until nothing moves. Returns what the run does, if it does not come to that."""
+        with self._stepper.prepared(is_the_task=False):
+            try:
+                doubt = self._follow()
+            except Stall:
+                doubt = f"cannot go on after {self.time:.3g} s"
+            self.counts = self._stepper.counts()
+            return doubt or ("uses up an ion" if _is_drained(self._stepper.newton) else None)
+
+    def _follow(self) -> str | None:
+        """In stages that each end ten times later, since a slow process may have just begun."""
+        end, moved = self._end, 0.0
+        while end <= max(_EVER, self._end):
+            earlier = None
+            for time in self._steps(end):
+                if earlier is None or time <= end / 10:
+                    earlier = self._state.copy()
+            if self.time < end:
+                steps = self._stepper.steps_taken
+                return f"has not settled after {steps:,} steps, which cover {self.time:.3g} s"
+            assert earlier is not None
+            before, moved = moved, self._size_of(self._state - earlier)
+            if moved < _TOLERANCE / 10 or moved < min(before, 10 * _TOLERANCE):
+                self.unsettled = None
+                return None
+            end *= 10
+        return f"is still changing after {self.time:.3g} s"
+
+    def _steps(self, end: float) -> Iterator[float]:
+        """Up to that time, or until a round of steps swings nearly as widely as the last."""
+        stepper, swings = self._stepper, [np.inf, np.inf]
+        for count, time in enumerate(stepper.advance(self.u, self.time, np.array([end]))):
+            self.time = time
+            yield time
+            if count % self._round == 0:
+                low, high = self._state.copy(), self._state.copy()
+            np.minimum(low, self._state, out=low)
+            np.maximum(high, self._state, out=high)
+            if (count + 1) % self._round == 0:
+                *_, first, before, swing = swings = [*swings, self._size_of(high - low)]
+                if swing > 0.9 * before and first < np.inf:
+                    # An oscillation that dies away loses the same share in each round.
+                    lost = np.log([first / before, before / swing])
+                    self.is_near = swing < _SMALL or abs(lost[0] - lost[1]) < 0.2 * lost[1]
+                    break
+        self.u = stepper.unknowns_at(np.inf).copy()
+
+    def _size_of(self, change: np.ndarray) -> float:
+        """The largest, beside the most that its field has been. That field counts as unsettled."""
+        system = self._system
+        least = [1e-11 if f.relative_up_to or f.may_vanish else 1.0 for f in system.fields]
+        largest = system.nodes.largest_of_each(abs(change).max(axis=0, initial=0))
+        shares = largest / np.maximum(system.ranges.highest, least * system.scales)
+        self.unsettled = system.fields[shares.argmax()].name
+        return float(shares.max())

@@ -69,6 +69,11 @@ def _cause(model: Model, points: PointTerms, stall: Stall) -> str:
             "zero, or takes the root or logarithm of a value that is not positive, as a Nernst "
             "potential does of a concentration of zero"
         )
+    if stall.unsettled:
+        return (
+            f"{stall.unsettled} never stops changing. Look for a source or a flux of it that "
+            "nothing balances, or see what the tissue does with a run"
+        )
     names = system.variables.names
     _, name, place = space.peak(dict(zip(names, abs(stall.last_step).T, strict=True)))
     bare = system.variables.algebraic[:, names.index(name)]
