@@ -4,6 +4,7 @@ import math
 import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,14 @@ import xarray as xr
 
 from edfem._case.case import Case, for_a_study, spec_of
 from edfem._formulas import units
+from edfem._model.tissue.quantities import from_si
+from edfem._numerics.newton.accuracy import least_resolved
 from edfem._results.checkpoint import read_record
 from edfem._results.result import Result, in_unit
 from edfem._runs.march import Decided
 from edfem._runs.meshing import space_of
 from edfem._runs.problem import Problem
-from edfem._studies.batch import Simulate
+from edfem._studies.batch import Simulate, is_signal
 from edfem._studies.dataset import StudyTable
 from edfem._studies.knobs import Span
 from edfem._studies.report import as_csv, headed
@@ -32,17 +35,21 @@ type When = str | Callable[[Result], object]
 _TABLE = "threshold.csv"
 _CONDITION = re.compile(r"\s*([^<>]+?)\s*([<>])=?\s*([^<>]+?)\s*")
 _WIDE = 4  # ends that are further apart than this factor are divided by ratios
+_TIGHTER, _TIGHTEST = 30, 1e-10  # the tolerance of the runs that check a bracket
 _NARROWEST = 1e-9  # of the range, for a threshold that lies at zero
 
 
 class _Condition:
     """A stored quantity passes a level at a probe, at some time from `after` on."""
 
+    is_too_low = False  # whether the level is lost in rounding
+
     def __init__(self, case: Case, text: str, probe: str | None, after: float) -> None:
         if not (match := _CONDITION.fullmatch(text)):
             raise CaseError(f"when: write {brief(text)} as one comparison, such as 'ecs.K > 10 mM'")
         with warnings.catch_warnings(action="ignore"):
-            stored = Problem(case, space_of(case, MPI.COMM_SELF)).units
+            problem = Problem(case, space_of(case, MPI.COMM_SELF))
+        stored, system = problem.units, problem.system
         (self._name, sign, level), probes = match.groups(), list(spec_of(case).probes)
         if self._name not in stored:
             raise CaseError(f"when: {unknown('stored quantity', self._name, stored)}")
@@ -55,6 +62,10 @@ class _Condition:
         self._level = in_unit(level, stored[self._name], "when")
         if stored[self._name] != "1" and not units.quantity(level).dimension:
             raise CaseError(f"when: give {level} a unit, such as {stored[self._name]}")
+        if self._name in system.columns:
+            system.ranges.note(system.nodes, problem.points.extremes())
+            least = least_resolved(system)[system.columns[self._name]] * from_si(stored[self._name])
+            self.is_too_low = 0 < abs(self._level) < least
         self._probe, self._side, self._after = probe or probes[0], 1 if sign == ">" else -1, after
         self._place = probes.index(self._probe), list(stored).index(self._name)
 
@@ -88,16 +99,28 @@ def _judged(when: Callable[[Result], object], result: Result) -> bool:
 
 
 class _Search:
-    def __init__(self, span: Span, trials: Trials, outcome: Callable[[Case], bool]) -> None:
+    """With runs at one tolerance. None stands for the case's own."""
+
+    def __init__(
+        self, span: Span, trials: Trials, outcome: Callable[[Case], bool], tolerance: float | None
+    ) -> None:
         self._span, self._trials, self._outcome = span, trials, outcome
+        self._tolerance = tolerance
         self.known: dict[float, bool] = {}
         self.failed: dict[float, EdfemError] = {}
 
     def _try(self, values: list[float]) -> bool:
         """Returns whether any of the runs gave an outcome."""
-        found = self._trials.run(
-            values, lambda value: np.array(self._outcome(self._span.case(value))), warns=True
-        )
+
+        values = [value for value in values if value not in self.known]
+
+        def run(setting: Any) -> np.ndarray:
+            value, changes = setting if self._tolerance else (setting, {})
+            return np.array(self._outcome(self._span.case(value).replace(changes)))
+
+        changes = {"time.tolerance": self._tolerance}
+        settings = [(value, changes) if self._tolerance else value for value in values]
+        found = self._trials.run(settings, run, warns=True)
         for value, outcome in zip(values, found, strict=True):
             if isinstance(outcome, CaseError):
                 raise CaseError(f"with {self._named(value)}: {outcome}")
@@ -115,8 +138,18 @@ class _Search:
         pairs = zip(values, values[1:], strict=False)
         return [(a, b) for a, b in pairs if self.known[a] != self.known[b]]
 
+    def confirms(self, other: "_Search", low: float, high: float) -> bool:
+        """Whether these runs give the other search's outcomes at the ends of its bracket."""
+        self._try([low, high])
+        if [*map(self.known.get, (low, high))] == [other.known[low], other.known[high]]:
+            return True
+        # The threshold has mostly moved but little, so these spare the next search many runs.
+        self._try([max(2 * low - high, self._span.low), min(2 * high - low, self._span.high)])
+        return False
+
     def bracket(self, accuracy: float) -> tuple[float, float]:
         span, ranks = self._span, self._trials.comm.size
+        self.failed.clear()
         self._try([span.low, span.high])
         for value, error in self.failed.items():
             raise RunError(f"the run at one end, {self._named(value)}, failed: {error}")
@@ -153,6 +186,33 @@ class _Search:
                 "change that was seen",
             )
         return low, high
+
+
+def _verified(
+    search_at: Callable[[float | None], _Search], tolerance: float, accuracy: float, rank: int
+) -> tuple[_Search, float, float]:
+    """A bracket that more accurate runs confirm, and its search. The outcome may hang on a level
+    that the case's tolerance does not resolve, and the search then goes again with a lower one."""
+    search = search_at(None)
+    low, high = search.bracket(accuracy)
+    while (tolerance := float(f"{tolerance / _TIGHTER:.2g}")) >= _TIGHTEST:
+        tighter = search_at(tolerance)
+        if tighter.confirms(search, low, high):
+            return search, low, high
+        try:
+            search, (low, high) = tighter, tighter.bracket(accuracy)
+        except EdfemError as error:
+            if is_signal(error):
+                raise
+            warn(rank, f"the bracket is in doubt. With time.tolerance = {tolerance:g}: {error}")
+            return search, low, high
+        if tolerance < _TIGHTER * _TIGHTEST:
+            warn(
+                rank,
+                "the bracket is in doubt, since it still moves at the lowest time.tolerance; ask "
+                "for less accuracy, or for an outcome that rounding does not decide",
+            )
+    return search, low, high
 
 
 def _between(low: float, high: float, shares: np.ndarray) -> list[float]:
@@ -198,6 +258,9 @@ def find_threshold(
         if not condition and (probe, after) != (None, None):
             raise CaseError("probe and after go with a text; a function chooses those itself")
 
+    if condition and condition.is_too_low:
+        warn(comm.rank, "when: the level is lost in the rounding of the initial value; raise it")
+
     def outcome(own: Case) -> bool:
         if condition:
             return condition.outcome(own, simulate)
@@ -207,8 +270,8 @@ def find_threshold(
     name = when if isinstance(when, str) else getattr(when, "__name__", "the function")
     question = {"key": key, "unit": span.unit, "when": name, "probe": probe, "after": after}
     with trials_in(comm, output, _TABLE, [case], question, overwrite, resume, progress) as trials:
-        search = _Search(span, trials, outcome)
-        below, above = search.bracket(share)
+        search_at, tolerance = partial(_Search, span, trials, outcome), spec_of(case).time.tolerance
+        search, below, above = _verified(search_at, tolerance, share, comm.rank)
         values, unit = [*search.known, *search.failed], {"long_name": key, "units": span.unit}
         table = StudyTable(
             {

@@ -1,6 +1,6 @@
 """Every kind of case. Importing a module adds its kinds to the list."""
 
-from known_answers import in_time
+from known_answers import in_time, searches
 from known_answers.judging import KINDS
 
-__all__ = ["KINDS", "in_time"]
+__all__ = ["KINDS", "in_time", "searches"]

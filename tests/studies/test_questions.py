@@ -106,7 +106,10 @@ def test_a_failed_run_is_no_outcome(monkeypatch):
 def test_a_threshold_resumes_with_no_run_made_twice(counted):
     edfem.threshold(filling(), *HOW, "ecs.X > 2 mM", "out", accuracy="10 %")
     found = edfem.threshold(filling(), *HOW, "ecs.X > 2 mM", "out", resume=True)
-    assert len(counted) == found.sizes["run"] and Path("out/threshold.png").exists()
+    assert (
+        len({case.to_toml() for case in counted}) == len(counted)
+        and Path("out/threshold.png").exists()
+    )
     assert_brackets(found, DOSE)
     for case, when in ((filling(decay=1), "ecs.X > 2 mM"), (filling(), "ecs.X > 1 mM")):
         assert "another study" in refusal(edfem.threshold, case, *HOW, when, "out", resume=True)
