@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from edfem._formulas.enclosures import Enclosure, enclosure
 from edfem._formulas.mapped import FromMap, Image
 from edfem._numerics.grid import Grid, interpolated
 from edfem._numerics.mesh.outlines import ON_A_PLANE
@@ -15,16 +16,70 @@ from edfem._numerics.mesh.space import Space
 from edfem._support.errors import CaseError, brief
 from edfem._support.parallel import together
 
+_TRIES = 50_000  # points within the cells at which a Python function is tried, if they are few
+
 
 class Sampler:
     """All ranks must call its methods together. Places are in metres, with three coordinates."""
 
     def __init__(self, space: Space) -> None:
         self._space = space
+        self._pooled: dict[FromMap, list[np.ndarray]] = {}
 
     def value(self, found: FromMap, x: np.ndarray) -> np.ndarray:
         """In SI. It is linear between the centres of voxels, and between vertices."""
         return found.offset + found.factor * self.stored(found, x)
+
+    def enclosure(self, found: FromMap, x: np.ndarray) -> Enclosure:
+        """Within cells or their pieces, whose corners `x` has as (corner, cell, axis)."""
+        source, count = found.source, x.shape[1]
+        corners = self.value(found, x.reshape(-1, 3)).reshape(x.shape[:2])
+        if not isinstance(source, Image):  # a function has no bounds, and can only be tried
+            tries = np.clip(_TRIES // max(self._space.nodes.total(count), 1), len(x), 1000)
+            weights = np.random.default_rng(0).dirichlet(np.full(len(x), 2 / len(x)), tries)
+            inner = self.value(found, np.tensordot(weights, x, 1).reshape(-1, 3))
+            return enclosure(
+                corners, abs(inner.reshape(tries, count) - weights @ corners).max(axis=0)
+            )
+        if source.kind == "vertices":
+            return enclosure(corners)
+        affine, last = self.to_voxels(found, source), np.array(source.values.shape) - 1
+        at = (x[..., : affine.shape[1] - 1] @ affine[:, :-1].T + affine[:, -1]).clip(0, last)
+        first, final = np.floor(at.min(axis=0)).astype(int), np.ceil(at.max(axis=0)).astype(int)
+        low, high = np.sort(
+            found.offset + found.factor * self._extremes(found, first, final), axis=0
+        )
+        # Nodes that are about as close as the voxels see them all.
+        is_coarse = np.ptp(at, axis=0).max(axis=1, initial=0) > 1.5
+        own = enclosure(corners)
+        low, high = np.where(is_coarse, [np.fmin(low, own.low), np.fmax(high, own.high)], own[2:])
+        return Enclosure(corners, is_coarse * (high - low), low, high)
+
+    def _extremes(self, found: FromMap, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """The least and the most of a map's own numbers in blocks of voxels, or in wider ones."""
+        assert isinstance(found.source, Image)
+        values = found.source.values
+        pools = self._pooled.setdefault(found, [np.broadcast_to(values, (2, *values.shape))])
+        levels = np.ceil(np.log2(np.maximum((last - first).max(axis=1, initial=0), 2) / 2)).astype(
+            int
+        )
+        extremes = np.zeros((2, len(first)))
+        for level in np.unique(levels):
+            while len(pools) <= level:
+                low, high = pools[-1]
+                for axis, size in enumerate(low.shape):
+                    starts = np.arange(0, size, 2)
+                    low, high = (
+                        np.fmin.reduceat(low, starts, axis),
+                        np.fmax.reduceat(high, starts, axis),
+                    )
+                pools.append(np.stack([low, high]))
+            rows = levels == level
+            steps = np.array(list(itertools.product(range(3), repeat=3)))[:, None]
+            around = np.minimum((first[rows] >> level) + steps, last[rows] >> level).T
+            low, high = (pool[*around].astype(float) for pool in pools[level])
+            extremes[:, rows] = np.fmin.reduce(low, axis=1), np.fmax.reduce(high, axis=1)
+        return extremes
 
     def stored(self, found: FromMap, x: np.ndarray) -> np.ndarray:
         """The map's own numbers."""
