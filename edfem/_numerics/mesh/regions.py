@@ -1,22 +1,25 @@
 """A case's regions, and its values that vary in space, laid onto the nodes and the cells."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from edfem._formulas.formula import INITIAL, Formula
 from edfem._formulas.mapped import FromMap
+from edfem._formulas.profile import Profile, has_detail, in_zone, part_in, regions_of
 from edfem._formulas.varying import FromFile, IsPositive, Part, Varying, is_constant
 from edfem._numerics.grid import OUTSIDE, Grid
+from edfem._numerics.mesh.layers import LEAKY
+from edfem._numerics.mesh.means import mixture_of
 from edfem._numerics.mesh.outlines import Outline
+from edfem._numerics.mesh.samples import InZone, Quadrature, Samples
 from edfem._numerics.mesh.sampling import Sampler
 from edfem._numerics.mesh.space import Space
+from edfem._numerics.mesh.subcells import Subcells
 from edfem._numerics.mesh.zones import NOTHING, Mixture, Zone, Zones
 from edfem._support.errors import CaseError
 from edfem._support.parallel import together
-
-_LEAKY = 4.0  # the ratio of a cut cell's conductances along and across the edge
 
 
 class Regions:
@@ -26,22 +29,86 @@ class Regions:
     concentration is per volume of its compartment, and a flux per area of its membrane.
     """
 
-    def __init__(self, space: Space, outlines: Mapping[str, Outline], sampler: Sampler) -> None:
+    def __init__(
+        self,
+        space: Space,
+        outlines: Mapping[str, Outline],
+        sampler: Sampler,
+        related: Sequence[Varying] = (),
+    ) -> None:
+        """The `related` values are averaged over the same points, so that their sums stay true."""
         self.space, self.zones, self.sampler = space, Zones(space, outlines), sampler
         self.remarks: dict[str, str] = {}  # warnings about the case's values, by key
+        self.subcells, self._related = Subcells(space, sampler), related
+        self._quadrature = Quadrature(space, self.zones, self.subcells)
+        self._samples: dict[Hashable, Samples | None] = {}
+
+    def samples(
+        self,
+        key: str,
+        label: Hashable,
+        functions: InZone,
+        regions: Iterable[str],
+        also: np.ndarray | bool = False,
+    ) -> Samples | None:
+        """Points in the cells where the nodes do not resolve these functions, if there are any."""
+        names = tuple(sorted(set(regions)))
+        if (label := (label, names, also is False)) not in self._samples:
+            is_needed = self.space.cell_dimension > 0
+            self._samples[label] = (
+                self._quadrature.samples(functions, names, also) if is_needed else None
+            )
+        if (found := self._samples[label]) and not found.is_whole and key:
+            self.remarks[key] = (
+                "it has more detail between the nodes than can be integrated, so its total may be "
+                "off; refine the mesh, smooth it, or give its thin parts as regions"
+            )
+        return found
+
+    def samples_of(
+        self, key: str, profiles: Iterable[Profile], regions: Iterable[str]
+    ) -> Samples | None:
+        if not (own := tuple(dict.fromkeys(filter(has_detail, profiles)))):
+            return None
+        regions = {*regions, *regions_of(*own)}
+        return self.samples(key, own, lambda zone: [in_zone(p, zone) for p in own], regions)
 
     def mixture(
-        self, regions: Iterable[str], per: Mapping[str, Varying] = {}, within: str | None = None
+        self,
+        regions: Iterable[str],
+        per: Mapping[str, Varying] = {},
+        within: str | None = None,
+        profiles: Sequence[Profile] = (),
+        key: str = "",
     ) -> Mixture:
-        """The zones of these regions at each node, confined to the region `within` if given."""
-        names = {*regions, *([within] if within else [])}
-        per = {key: value for key, value in per.items() if value.regions}
-        mixture = self.zones.mixture(names.union(*(value.regions for value in per.values())))
+        """The zones of these regions at each node, confined to the region `within` if given.
+
+        Where `profiles` have detail within cells, the zones are divided further. `key` is theirs.
+        """
+        names = {*regions, *([within] if within else [])} | regions_of(*per.values(), *profiles)
+        everything = [*per.values(), *profiles]
+        if any(profile in self._related for profile in profiles):
+            everything = [*self._related, *everything]
+        if samples := self.samples_of(key, everything, names):
+            every = sorted(names | regions_of(*filter(has_detail, everything)))
+            weights = [value for value in per.values() if value.uniform is None]
+            return mixture_of(self.zones, self.subcells, samples, every, weights, within, profiles)
+        mixture = self.zones.mixture(names)
         if within:
             mixture = self.zones.confined(mixture, within)
-        for key, value in per.items():
-            mixture = mixture.weighted(self.in_slots(key, value, mixture))
+        for own, value in per.items():
+            if value.regions:
+                mixture = mixture.weighted(self.in_slots(own, value, mixture))
         return mixture
+
+    def in_slots_of(self, profile: Profile, mixture: Mixture) -> np.ndarray:
+        if mixture.entries:
+            return mixture.entries.means(mixture.entries.values(profile), len(mixture.which))
+        result = np.zeros(mixture.which.shape)
+        for index, zone in enumerate(mixture.zones):
+            held = mixture.which == index
+            result[held] = self.subcells.at(in_zone(profile, zone), self.space.x[held.nonzero()[1]])
+        return result
 
     def coverage(
         self,
@@ -53,7 +120,7 @@ class Regions:
 
         `needs` has values that are one or zero. Tissue in which any is zero does not count.
         """
-        mixture = self.mixture(bounding(region, needs), per)
+        mixture = self.mixture(bounding(region, needs), per, profiles=[*needs.values()])
         return (mixture.weights * self.covered(region, needs, mixture)).sum(axis=0)
 
     def covered(
@@ -161,6 +228,13 @@ class Regions:
                 )
 
     def in_slots(self, key: str, value: Varying, mixture: Mixture, time: float = 0.0) -> np.ndarray:
+        if entries := mixture.entries:
+            x, rows_in = entries.points.x, entries.points.of_zones
+            values = rows_in(
+                lambda zone, rows: self._evaluate(part_in(value, zone), x[rows], t=time)
+            )
+            self.require(_at_time(key, time), value, values, x)
+            return entries.means(values[entries.point], len(mixture.which))
         result = np.zeros(mixture.which.shape)
         for index, part in enumerate(value.parts):
             held = self.holds(value, index, mixture)
@@ -176,13 +250,13 @@ class Regions:
         if value.uniform is not None:
             return np.full(self.space.nodes.local, value.uniform)
         self.note_hidden(key, value)
-        mixture = self.mixture(value.regions, per if value.regions else {})
+        mixture = self.mixture(value.regions, per, profiles=[value], key=key)
         return (mixture.weights * self.in_slots(key, value, mixture, time)).sum(axis=0)
 
     def pointwise(self, key: str, value: Varying, time: float = 0.0) -> np.ndarray:
         """The value exactly at each node, not averaged over nearby regions, as a surface needs."""
         if not value.regions:
-            return self.nodal(key, value, time)
+            return self.in_slots(key, value, self.zones.mixture(()), time)[0]
         cells = self.space.cells
         holding, result = np.zeros(cells.shape, int), np.zeros(cells.shape)
         for index, region in enumerate(value.regions, 1):
@@ -204,11 +278,30 @@ class Regions:
                 self.by_cell(value, lambda v, x, p=sign * power: v**p)  # type: ignore[misc]
                 for sign in (1, -1)
             )
-            if (ratio := self.space.nodes.largest((along * across).max(initial=0))) > _LEAKY:
-                self.remarks[key] = (
-                    f"it jumps within cells of the mesh, which then let up to {ratio:.2g} times "
-                    "too much across the edge; put the region's edges on nodes, or refine the mesh"
-                )
+            if (ratio := self.space.nodes.largest((along * across).max(initial=0))) > LEAKY:
+                self.remark_on_leak(key, ratio)
+
+    def remark_on_leak(self, key: str, ratio: float) -> None:
+        if ratio > 1:
+            self.remarks[key] = (
+                f"it jumps within cells of the mesh, which then let up to {ratio:.2g} times too "
+                "much across the edge; put its edges on nodes, or refine the mesh"
+            )
+
+    def converted(
+        self,
+        value: Varying,
+        samples: Samples,
+        convert: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        **others: np.ndarray,
+    ) -> np.ndarray:
+        """Like `by_cell`, at the points of samples. `others` are by point."""
+
+        def in_a_zone(zone: Zone, rows: np.ndarray) -> np.ndarray:
+            x, own = samples.x[rows], {name: values[rows] for name, values in others.items()}
+            return convert(self._evaluate(part_in(value, zone), x, **own), x)
+
+        return samples.of_zones(in_a_zone)
 
     def require_throughout(self, key: str, value: Varying, times: np.ndarray) -> None:
         """Check the range of a value that depends on time, at these times and sampled nodes."""
@@ -246,7 +339,12 @@ class Regions:
             layer = np.zeros((len(weight), *converted.shape[1:]))
             layer[held] = (converted.T * weight[held]).T
             result = result + layer
-        return result.reshape(*self.space.cells.shape, *result.shape[1:])
+        result = result.reshape(*self.space.cells.shape, *result.shape[1:])
+        is_plain = not (others or any(isinstance(part, tuple) for part in value.parts))
+        if is_plain and (samples := self.samples_of("", [value], ())):
+            cells, means = samples.means(self.converted(value, samples, convert))
+            result[cells] = means[:, None]
+        return result
 
 
 def bounding(region: str | None, needs: Mapping[str, Varying]) -> list[str]:

@@ -6,7 +6,7 @@ averaged, since the product of the averages would get the total wrong.
 """
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Mixture(NamedTuple):
     zones: list[Zone]
     which: np.ndarray  # the index into `zones`, as (slot, node)
     weights: np.ndarray  # the zones' shares, as (slot, node); a node's shares sum to one
+    entries: Any = None  # the `Entries` of means.py, if values vary within a slot
 
     def inside(self, region: str) -> np.ndarray:
         return np.array([region in zone for zone in self.zones])[self.which]
@@ -42,7 +43,7 @@ class Mixture(NamedTuple):
 
 class Zones:
     def __init__(self, space: Space, outlines: Mapping[str, Outline]) -> None:
-        self._space, self.shapes = space, outlines
+        self.space, self.shapes = space, outlines
         cutter = self.cutter() if outlines else None
         self._shares = {n: cutter.inside(shape) for n, shape in self.shapes.items() if cutter}
         self._mixtures: dict[Zone, Mixture] = {}
@@ -54,17 +55,17 @@ class Zones:
                 )
 
     def cutter(self) -> Cutter:
-        return Cutter(self._space.corners(), self._space.cell_type, self._space.radial_power)
+        return Cutter(self.space.corners(), self.space.cell_type, self.space.radial_power)
 
     def holds_nodes(self, region: str) -> np.ndarray:
         """Whether each node lies in the region or on its edge."""
         if isinstance(shape := self.shapes[region], Tagged | Contour | Voxels):
             return self.mixture([region]).inside(region).any(axis=0)
-        return shape.sides(self._space.x[:, None, : self._space.ambient_dimension])[0]
+        return shape.sides(self.space.x[:, None, : self.space.ambient_dimension])[0]
 
     def holds_corners(self, region: str) -> np.ndarray:
         """Whether each cell lies in the region just beside each of its nodes, as (cell, node)."""
-        space = self._space
+        space = self.space
         if isinstance(shape := self.shapes[region], Tagged):
             return self._shares[region].any(axis=1)[:, None].repeat(space.cells.shape[1], axis=1)
         if isinstance(shape, Contour):
@@ -75,7 +76,7 @@ class Zones:
 
     def in_cells(self, regions: Iterable[str]) -> dict[Zone, np.ndarray]:
         """Each zone's share of each cell and vertex. All ranks list the same zones."""
-        names, shape = sorted(set(regions)), self._space.vertices.shape
+        names, shape = sorted(set(regions)), self.space.vertices.shape
         parts, edges = {frozenset[str](): np.ones(shape)}, np.zeros(shape[0], int)
         for name in names:
             cells = np.flatnonzero(self._shares[name].any(axis=1))
@@ -90,7 +91,7 @@ class Zones:
             for zone in {*parts, *exact}:
                 parts.setdefault(zone, np.zeros(shape))[shared] = exact.get(zone, 0.0)
         mine = [zone for zone, shares in parts.items() if shares.max(initial=0) > NOTHING]
-        zones = sorted(set().union(*self._space.comm.allgather(mine)), key=sorted)
+        zones = sorted(set().union(*self.space.comm.allgather(mine)), key=sorted)
         return {zone: parts[zone] if zone in parts else np.zeros(shape) for zone in zones}
 
     def mixture(self, regions: Iterable[str]) -> Mixture:
@@ -98,7 +99,7 @@ class Zones:
         if (names := frozenset(regions)) not in self._mixtures:
             # With degree 2 and a symmetry the shares are shifted to fit the volumes, so every
             # mixture must come from the one of all regions.
-            is_shifted = self._space.degree > 1 and self._space.radial_power and names
+            is_shifted = self.space.degree > 1 and self.space.radial_power and names
             finest = self.in_cells(self.shapes if is_shifted else names)
             parts: dict[Zone, np.ndarray] = {}
             for zone, shares in zip(finest, self._around_nodes([*finest.values()]), strict=True):
@@ -115,18 +116,18 @@ class Zones:
         first = np.arange(len(inside))[:, None] == 0
         within = mixture.weighted(np.where((inside * mixture.weights).any(axis=0), inside, first))
         order = np.argsort(-within.weights, axis=0, kind="stable")
-        which, weights = (np.take_along_axis(a, order, axis=0) for a in within[1:])
+        which, weights = (np.take_along_axis(a, order, axis=0) for a in within[1:3])
         return self._trimmed(Mixture(mixture.zones, which, weights))
 
     def _trimmed(self, mixture: Mixture) -> Mixture:
         used = mixture.weights > NOTHING
-        slots = max(int(self._space.nodes.largest(int(used.sum(axis=0).max(initial=0)))), 1)
+        slots = max(int(self.space.nodes.largest(int(used.sum(axis=0).max(initial=0)))), 1)
         which = np.where(used, mixture.which, mixture.which[0])[:slots]
         return Mixture(mixture.zones, which, mixture.weights[:slots]).weighted(used[:slots])
 
     def _around_nodes(self, parts: list[np.ndarray]) -> np.ndarray:
         """Turn the zones' shares of cells into shares of nodes, keeping each zone's volume."""
-        space, sizes = self._space, self._space.cell_integrals
+        space, sizes = self.space, self.space.cell_integrals
         if space.degree > 1:  # its basis functions may integrate to zero or less
             hats, sizes = sizes @ space.hats, sizes.sum(axis=1, keepdims=True)
             volumes = [(shares * hats).sum(axis=1) for shares in parts]
