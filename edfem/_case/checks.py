@@ -15,6 +15,7 @@ from edfem._formulas import units
 from edfem._formulas.dimensions import Term
 from edfem._model.custom.keys import offered_names
 from edfem._model.keys.compartments import ECS
+from edfem._model.keys.map_tables import is_a_map
 from edfem._model.keys.names import compartment_names, table_at
 from edfem._model.keys.values import Context
 from edfem._model.membranes.keys import MechanismTable
@@ -195,7 +196,7 @@ def axis_problems(data: Mapping[str, Any], dimension: int) -> Iterator[str]:
             yield f"{key_of([*path, 'side'])}: {remedy}; choose a side that it has"
     for owner in [(ECS,), *(("cells", name) for name in table_at(data, "cells"))]:
         given = table_at(data, *owner).get("tortuosity")
-        values = given.values() if isinstance(given, dict) else [given]
+        values = given.values() if isinstance(given, dict) and not is_a_map(given) else [given]
         if any(isinstance(value, list) and len(value) != dimension for value in values):
             yield f"{key_of([*owner, 'tortuosity'])}: {remedy}; give one entry per axis"
     if dimension > 1 and table_at(data, "solver").get("closure") == "local":

@@ -67,11 +67,12 @@ class Model:
             return laws_of(processes, Site(spec, fields, symbols, state))
 
         self.laws = laws
+        tissue.media |= {name: medium for p in processes for name, medium in p.media().items()}
         self.system = System(
             space,
             fields,
             laws=lambda symbols, state: laws(CaseSymbols(tissue, symbols), state),
-            media={name: medium for p in processes for name, medium in p.media().items()},
+            media=tissue.media,
             start=np.column_stack(list(tissue.initial.values())),
             variables=self.variables,
             totals=[*tissue.totals(), *(total for p in processes for total in p.totals())],

@@ -83,4 +83,8 @@ def test_maps_span_a_narrow_peak():
     case = salt(ecs__initial={"Na": peak, "Cl": "electroneutral"}, time__end="1 us")
     result = edfem.simulate(box(case, (100, 100), [100, 100]))
     figure = maps.maps(result, np.array([50.0, 50.0]), "Na", 0)
-    assert figure.axes[0].images[0].get_clim() == pytest.approx((140, 190))
+    # The node at the peak has the whole amount, spread over its square micrometre.
+    peak = 50 * np.pi * 0.1**2
+    assert np.subtract(figure.axes[0].images[0].get_clim(), 140) == pytest.approx(
+        [0, peak], abs=0.15 * peak
+    )

@@ -281,12 +281,12 @@ def test_check_prints_ranges_and_a_resume_sees_a_changed_map():
     assert "ecs.tortuosity.map" in refusal(edfem.simulate, "case.toml", "out", resume=True)
 
 
-def test_a_spot_between_the_nodes_gets_a_warning():
+def test_a_spot_between_the_nodes_counts():
     pixels = np.full((80, 100), 50, "u1")
     pixels[33:36, 43:46] = 200
     Image.fromarray(pixels).save("a.png")
-    with pytest.warns(edfem.ModelWarning, match="near x = [45]0 um.*between the nodes"):
-        edfem.simulate(tissue([100, 80], [10, 8], {ALPHA: {"map": "a.png"}}))
+    result = edfem.simulate(tissue([100, 80], [10, 8], {ALPHA: {"map": "a.png"}}))
+    assert 255 * result.integral(ALPHA)[0].item() - 50 * 8000 == pytest.approx(150 * 9, rel=0.01)
 
 
 def test_what_does_not_fit_is_refused_with_its_place(monkeypatch):

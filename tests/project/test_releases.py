@@ -76,6 +76,12 @@ def test_results_of_the_second_release_open_and_resume(name, end):
     case = edfem.read_case(folder / "case.toml").replace({"time.end": end})
     solved = [n for n in names if n.endswith((".K", ".Na", ".v_m", ".volume_fraction"))]
     fresh = edfem.simulate(case).fields
+    if name == "split":  # that release read the trigger at the nodes alone, where it is a ramp
+        ramp = {"cells.neuron.mechanisms.trigger.parameters.g": "max(1 - x/(20*um), 0) * 5*S/m**2"}
+        before = edfem.simulate(case.replace(ramp | {"time.end": "1 s"}))
+        fresh = before.fields[solved].combine_first(
+            edfem.simulate(case, start=before).fields[solved]
+        )
     continued = edfem.simulate(case, start=old).fields
     resumed = edfem.simulate(case, folder, resume=True).fields
     for found in (resumed, continued):

@@ -8,6 +8,8 @@ import numpy as np
 import ufl
 
 from edfem._formulas import units
+from edfem._formulas.profile import applied, regions_of
+from edfem._formulas.varying import Varying
 from edfem._model.custom.keys import UserTable, failure_of
 from edfem._model.custom.public import Law
 from edfem._model.custom.resolution import Resolution
@@ -73,7 +75,7 @@ class UserProcess(TableProcess[UserTable]):
             return {}
         conducting = (n for n, part in self.spec.compartments.items() if part.conducts)
         media: dict[str, Conductance] = {
-            f"{n} space": partial(materials.open_space, n) for n in conducting
+            f"{n} space": partial(materials.medium, n) for n in conducting
         }
         return media | {_OPEN: partial(np.tile, identity, (1, 1, 1, 1))}
 
@@ -174,7 +176,7 @@ class UserProcess(TableProcess[UserTable]):
 
     def _add_transport(self, site: Site, name: str, label: str, law: Law) -> None:
         symbols, value, outputs = site.symbols, site.values[name], site.laws.outputs
-        medium, swollen, own_diffusion = _OPEN, 1.0, None
+        medium, swollen, own_diffusion, n = _OPEN, 1.0, None, ""
         if name.partition(".")[0] in self.spec.compartments:
             n, k = self._solute(name) or ("", "")
             if not (n and self.spec.compartments[n].conducts) or self.spec.ions[k].immobile:
@@ -184,7 +186,8 @@ class UserProcess(TableProcess[UserTable]):
         given = 0.0 if law.diffusivity is None else law.diffusivity
         diffusivity = self._term(site, name, "diffusivity", given)
         outputs[f"{label}.diffusivity"] = Observable(diffusivity, "m^2/s")
-        conductance = symbols.carry(medium, swollen * diffusivity)
+        own_medium, rest = self._as_medium(site, label, n, given) or (medium, diffusivity)
+        conductance = symbols.carry(own_medium, swollen * rest)
         site.add(name, flux=-conductance * symbols.gradient(value))
         self._moved[name] = label
         if law.velocity is None:
@@ -198,6 +201,33 @@ class UserProcess(TableProcess[UserTable]):
             flows.append(symbols.carry(medium, swollen * speed) * along)
         conductance = conductance if own_diffusion is None else conductance + own_diffusion
         site.add(name, flux=symbols.advect(sum(flows[1:], flows[0]), value, conductance))
+
+    def _as_medium(self, site: Site, label: str, n: str, given: Expr) -> tuple[str, Expr] | None:
+        """A medium for what a diffusivity has of the place, and the rest of it.
+
+        A barrier acts in the cells that hold it, where a mean around each node would hide it.
+        """
+        term, tissue, region = site.guarded(given), self.tissue, self.table.region
+        if not (factors := site.symbols.shapes.factors(term)):
+            shapes = [profile for _, profile in site.symbols.shapes.within(term)[0]]
+            if regions_of(*shapes) or tissue.regions.samples_of("", shapes, ()):
+                tissue.regions.remarks[self.key] = (
+                    f"the diffusivity of {label} jumps in space, and is averaged around each node, "
+                    "which weakens a thin barrier; write it as a product, with one factor that "
+                    "depends on the place alone"
+                )
+            return None
+        profile, rest = factors
+        if region:
+            profile = applied("*", [profile, Varying(0.0, {region: 1.0})])
+        if isinstance(profile, float):
+            return None
+        factor = tissue.materials.factor_of(f"{self.key} ({label})", profile)
+        # Multigrid weighs the media, so they are kept of one size.
+        size = tissue.space.nodes.largest(float(abs(factor.nodal).max(initial=0))) or 1.0
+        materials = tissue.materials  # a closure over the tissue itself would make a cycle
+        tissue.media[f"{label} path"] = lambda: materials.medium(n or None, factor) / size
+        return f"{label} path", site.switched(self.key, site.constant(size) * rest, Extent())
 
     def _components(self, name: str, velocity: Any) -> list[object]:
         is_list = isinstance(velocity, list | tuple) or getattr(velocity, "ndim", 0) > 0

@@ -22,6 +22,7 @@ from edfem._formulas.signal import (
     leading_to,
     places_that_matter,
 )
+from edfem._model.tissue.expressions import as_operation
 from edfem._model.tissue.symbols import CaseSymbols
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.lawset import Expr, FieldSymbols, LawSet, Solved, TimedTerm
@@ -29,14 +30,6 @@ from edfem._numerics.placeholder import Placeholder
 
 # A value that follows neither time nor the state is a number, or an array over the nodes.
 type _Value = float | np.ndarray | Step
-
-_OPERATIONS = {
-    classes.Sum: "+", classes.Product: "*", classes.Division: "/", classes.Power: "**",
-    classes.Abs: "abs", classes.Conditional: "where", classes.MinValue: "min",
-    classes.MaxValue: "max", classes.LT: "<", classes.LE: "<=", classes.GT: ">", classes.GE: ">=",
-    classes.AndCondition: "and", classes.OrCondition: "or",
-    classes.Erf: "tanh",  # which has its shape, and only the shape counts here
-}  # fmt: skip
 
 
 def signals_of(
@@ -167,18 +160,14 @@ class _Reader:
                 return self._inputs.get(node.count(), Step(STATE))
             case classes.Zero() | classes.RealValue():
                 return float(node)
-            case _ if type(node) in _OPERATIONS:
-                return self._apply(_OPERATIONS[type(node)], *operands)
-            case classes.MathFunction():
-                return self._apply(type(node).__name__.lower(), *operands)
+            case classes.Erf():  # which has its shape, and only the shape counts here
+                return self._apply("tanh", *operands)
             case classes.NE():  # a test holds if it is not zero
                 return self._apply("-", *operands)
-            case classes.EQ():
-                return self._apply("where", self._apply("-", *operands), 0.0, 1.0)
-            case classes.NotCondition():
-                return self._apply("where", operands[0], 0.0, 1.0)
             case classes.Atan2():
                 return self._apply("atan", self._apply("/", *operands))
+        if (found := as_operation(node, operands, self._apply)) is not None:
+            return found
         return operands[0] if operands else Step(STATE)
 
     def _apply(self, operation: str, *operands: _Value) -> _Value:

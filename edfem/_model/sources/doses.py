@@ -10,6 +10,8 @@ import numpy as np
 
 from edfem._formulas.course import Course
 from edfem._formulas.formula import INITIAL
+from edfem._formulas.profile import Profile, applied, evaluate, in_space
+from edfem._formulas.varying import Varying
 from edfem._model.keys.compartments import FRACTION
 from edfem._model.sources.keys import FormulaSource
 from edfem._model.tissue.materials import Extent
@@ -65,32 +67,32 @@ class FormulaDose:
         line: Sequence[np.ndarray],
     ) -> None:
         self.control, self._reach, self._tissue, self._line = reach.key, reach, tissue, line
-        self._flux, self._nodes = source.flux, reach.nodes
-        spec, regions, nodes, key = tissue.spec, tissue.regions, reach.nodes, reach.key
-        values = {name: (f"{key}.parameters.{name}", v) for name, v in source.parameters.items()}
-        for n in spec.compartments:
-            values[f"{n}.{FRACTION}"] = next(iter(spec.per_volume(n).items()))
-        used = {name.removeprefix(INITIAL) for name in source.variables}
-        values = {name: keyed for name, keyed in values.items() if name in used}
-        names = (name for _, value in values.values() for name in value.regions)
-        mixture = tissue.materials.mixture(names, extent)
-        self._weights = mixture.weights[:, None, nodes]
-        self._fields = {a: tissue.space.x[nodes, index] for index, a in enumerate("xyz")}
-        for name, keyed in values.items():
-            self._fields[name] = regions.in_slots(*keyed, mixture)[:, None, nodes]
+        spec, regions, self._nodes = tissue.spec, tissue.regions, reach.nodes
+        names: dict[str, Profile] = {"T": spec.temperature, f"{INITIAL}t": 0.0}
+        names |= {f"{n}.{FRACTION}": own.volume_fraction for n, own in spec.compartments.items()}
+        names |= source.parameters
+
+        def lookup(name: str) -> Profile:
+            found = names.get(name, names.get(bare := name.removeprefix(INITIAL), bare))
+            return (
+                found.uniform if isinstance(found, Varying) and found.uniform is not None else found
+            )
+
+        self._flux: Profile = source.flux.evaluate(lookup, applied)
+        shapes = list(in_space(self._flux))
+        mixture = tissue.materials.mixture((), extent, shapes, reach.key)
+        self._weights = mixture.weights[:, None, self._nodes]
+        self._shapes = {
+            id(shape): regions.in_slots_of(shape, mixture)[:, None, self._nodes] for shape in shapes
+        }
 
     def _at(self, times: np.ndarray) -> np.ndarray:
         """The flux by time and node. It has one column if it is the same everywhere."""
-        fixed, baseline = {"T": self._tissue.spec.temperature, "t": 0.0}, self._tissue.baseline
 
-        def lookup(name: str) -> Amount:
-            if name == "t":
-                return times[:, None]
-            if (bare := name.removeprefix(INITIAL)) in baseline:
-                return baseline[bare][self._nodes]
-            return self._fields[bare] if bare in self._fields else fixed[bare]
+        def leaf(name: str) -> np.ndarray:
+            return times[:, None] if name == "t" else self._tissue.baseline[name][self._nodes]
 
-        flux = self._flux.evaluate(lookup)
+        flux = evaluate(self._flux, leaf, known=dict(self._shapes)) + 0 * times[:, None]
         return flux if flux.ndim == 2 else (self._weights * flux).sum(axis=0)
 
     def _sampled(self, start: float, end: float) -> np.ndarray:

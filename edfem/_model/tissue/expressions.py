@@ -3,7 +3,7 @@
 import ast
 import math
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import ufl
 from ufl import classes
@@ -17,6 +17,12 @@ _POINTWISE = (
     *(classes.Conditional, classes.Condition, classes.Zero, classes.RealValue),
     *(classes.Coefficient, classes.Constant),
 )
+_OPERATIONS = {
+    classes.Sum: "+", classes.Product: "*", classes.Division: "/", classes.Power: "**",
+    classes.Abs: "abs", classes.Conditional: "where", classes.MinValue: "min",
+    classes.MaxValue: "max", classes.LT: "<", classes.LE: "<=", classes.GT: ">", classes.GE: ">=",
+    classes.AndCondition: "and", classes.OrCondition: "or",
+}  # fmt: skip
 
 
 def exprel(x: Expr) -> Expr:
@@ -106,3 +112,23 @@ def is_pointwise(expression: Expr) -> bool:
                 return False
             stack += [] if is_symbol else node.ufl_operands
     return True
+
+
+def as_operation[T](node: Expr, operands: Sequence[T], apply: Callable[..., T]) -> T | None:
+    """A node of UFL in the operations of formulas, or None if they have none for it."""
+    match node:
+        case _ if type(node) in _OPERATIONS:
+            return apply(_OPERATIONS[type(node)], *operands)
+        case classes.Erf():  # within 4e-4 of it
+            (x,) = operands
+            cubic = apply("+", 1.12838, apply("*", 0.10277, apply("**", x, 2.0)))
+            return apply("tanh", apply("*", x, cubic))
+        case classes.MathFunction():
+            return apply(type(node).__name__.lower(), *operands)
+        case classes.NE():
+            return apply("where", apply("-", *operands), 1.0, 0.0)
+        case classes.EQ():
+            return apply("where", apply("-", *operands), 0.0, 1.0)
+        case classes.NotCondition():
+            return apply("where", operands[0], 0.0, 1.0)
+    return None

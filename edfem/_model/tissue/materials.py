@@ -1,18 +1,22 @@
 """The compartments' volumes and membranes on the mesh."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from edfem._formulas.profile import Profile, applied, in_zone, regions_of
 from edfem._formulas.varying import Varying
 from edfem._model.keys.compartments import FRACTION, Composition, compartment_key
 from edfem._model.tissue.presence import Presence
+from edfem._numerics.mesh.layers import LEAKY, can_hold_layers, is_steep, layered
 from edfem._numerics.mesh.regions import Regions
-from edfem._numerics.mesh.zones import Mixture
+from edfem._numerics.mesh.samples import InZone, Samples
+from edfem._numerics.mesh.zones import NOTHING, Mixture, Zone
 from edfem._support.errors import CaseError
 from edfem._support.parallel import together
 
+_LAYERED = 0.02  # of a cell's conductance
 _CAPACITANCE = 0.01  # F/m^2, of the stand-in for an absent cell
 
 
@@ -25,11 +29,23 @@ class Extent(NamedTuple):
     nodes: np.ndarray | None = None  # a mask of the nodes of its surface, if it has one
 
 
+class Factor(NamedTuple):
+    """A factor of a medium, besides the volume fraction."""
+
+    key: str
+    nodal: np.ndarray  # tensors by cell and node, as `Regions.by_cell` gives them
+    regions: Iterable[str]
+    profiles: InZone  # the functions that it is made of
+    at: Callable[[Samples, np.ndarray], np.ndarray]  # its tensors, given the volume fractions too
+    leaks: Callable[[], None] = lambda: None  # remarks on the cells that its regions cut
+
+
 class Materials:
     """`patchy` has the cell types that are absent in places."""
 
     def __init__(self, spec: Composition, regions: Regions) -> None:
         self._spec, self._regions, space = spec, regions, regions.space
+        self.is_layered = np.zeros(len(space.cells), bool)  # the cells with a jump within a medium
         self.fractions = {n: self.nodal(n, FRACTION) for n in spec.compartments}
         total = np.sum(list(self.fractions.values()), axis=0)
         with together(space.comm):
@@ -88,10 +104,16 @@ class Materials:
         share = self._regions.coverage(extent.region, extent.per, needs)
         return share * ~self.absent(*extent.compartments)
 
-    def mixture(self, regions: Iterable[str], extent: Extent) -> Mixture:
+    def mixture(
+        self,
+        regions: Iterable[str],
+        extent: Extent,
+        profiles: Sequence[Profile] = (),
+        key: str = "",
+    ) -> Mixture:
         """The zones of these regions at each node, weighted by how much a term acts in each."""
         needs = self._spec.presence(*self.among(extent.compartments))
-        return self._regions.mixture(regions, {**extent.per, **needs}, extent.region)
+        return self._regions.mixture(regions, {**extent.per, **needs}, extent.region, profiles, key)
 
     def fraction(self, compartment: str, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """The volume fraction among the values, if it is a field, and else the fixed one."""
@@ -115,10 +137,83 @@ class Materials:
         around = (self.fractions[compartment] / presence.filling)[self._regions.space.cells]
         return np.divide(fraction, shares := presence.in_cells(), around, where=shares > 0)
 
-    def open_space(self, compartment: str) -> np.ndarray:
-        """The initial volume fraction as an isotropic tensor, at each cell's nodes."""
-        self._regions.note_leak(*next(iter(self._spec.per_volume(compartment).items())))
-        fraction = self.by_cell(compartment)
-        if presence := self.patchy.get(compartment):
-            fraction = fraction * presence.conducting()[:, None]
-        return fraction[..., None, None] * np.eye(self._regions.space.ambient_dimension)
+    def medium(self, compartment: str | None, factor: Factor | None = None) -> np.ndarray:
+        """The tensor that a flux passes through, at each cell's nodes, as it is at the start.
+
+        It is the factor times the compartment's volume fraction, or either alone.
+        """
+        regions, identity = self._regions, np.eye(self._regions.space.ambient_dimension)
+        key, value = "", Varying(1.0)
+        if compartment:
+            ((key, value),) = self._spec.per_volume(compartment).items()
+        tensors = regions.by_cell(value, lambda values, x: values)[..., None, None] * identity
+        if factor:
+            tensors = tensors @ factor.nodal
+
+        def profiles(zone: Zone) -> list[Profile]:
+            """With their logarithms, since a small conductance is a large resistance."""
+            own = [in_zone(value, zone), *(factor.profiles(zone) if factor else ())]
+            return [*own, *(applied("log", [applied("max", [part, 1e-30])]) for part in own)]
+
+        names = {*value.regions, *(factor.regions if factor else ())}
+        label, is_exact = (key, factor and factor.key), can_hold_layers(regions.space)
+        if tensors.shape[1] == 1:  # it is the same everywhere
+            return tensors
+        zones = regions.zones.in_cells(names).values()
+        is_cut = sum(1 * (shares.max(axis=1) > NOTHING) for shares in zones) > 1
+        also = is_cut | is_steep(tensors) if is_exact else False
+        self.is_layered |= is_cut & (not is_exact)
+        samples = regions.samples("", label, profiles, names, also)
+        if not is_exact or (samples and not samples.is_whole):
+            samples = regions.samples(factor.key if factor else key, label, profiles, names)
+            regions.note_leak(key, value)
+            if factor:
+                factor.leaks()
+        if samples:
+            fractions = regions.converted(value, samples, lambda values, x: values)
+            # Where a cell type ends, `Presence` decides which cells of the mesh conduct.
+            is_whole = ~np.isin(samples.cells, samples.cells[fractions <= 0])
+            samples, fractions = samples.only(is_whole), fractions[is_whole]
+            at = fractions[:, None, None] * (factor.at(samples, fractions) if factor else identity)
+            tensors, leak = layered(regions.space, tensors, samples, at)
+            self._note_cuts(samples, np.trace(at, axis1=1, axis2=2))
+            regions.remark_on_leak(factor.key if factor and value.uniform else key, leak)
+        if presence := self.patchy.get(compartment or ""):
+            tensors = tensors * presence.conducting()[:, None, None, None]
+        return tensors
+
+    def _note_cuts(self, samples: Samples, values: np.ndarray) -> None:
+        cells, means = samples.means(values)
+        spreads = samples.means(abs(values - means[cells.searchsorted(samples.cells)]))[1]
+        self.is_layered[cells] |= spreads > _LAYERED * means
+
+    def factor_of(self, key: str, profile: Profile) -> Factor:
+        """An isotropic one."""
+        regions, space = self._regions, self._regions.space
+        identity, at = np.eye(space.ambient_dimension), regions.subcells.at
+        nodal, inverses = np.zeros((2, *space.cells.shape))
+        for zone, shares in regions.zones.in_cells(regions_of(profile)).items():
+            cells = np.flatnonzero(shares.max(axis=1) > NOTHING)
+            values = at(in_zone(profile, zone), space.x[space.cells[cells].ravel()])
+            values, share = values.reshape(nodal[cells].shape), shares[cells].mean(axis=1)[:, None]
+            nodal[cells] += share * values
+            inverses[cells] += share / np.maximum(values, 1e-100) * (values > 0)
+
+        def at_samples(samples: Samples, fractions: np.ndarray) -> np.ndarray:
+            values = samples.of_zones(
+                lambda zone, rows: at(in_zone(profile, zone), samples.x[rows])
+            )
+            return values[:, None, None] * identity
+
+        def leaks() -> None:
+            if (ratio := space.nodes.largest((nodal * inverses).max(initial=0))) > LEAKY:
+                regions.remark_on_leak(key, ratio)
+
+        return Factor(
+            key,
+            nodal[..., None, None] * identity,
+            regions_of(profile),
+            lambda zone: [in_zone(profile, zone)],
+            at_samples,
+            leaks,
+        )

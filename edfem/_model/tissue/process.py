@@ -31,6 +31,8 @@ class Description:
 
     model: dict[str, Any] = field(default_factory=lambda: defaultdict(dict))  # saved as JSON
     properties: dict[str, np.ndarray] = field(default_factory=dict)  # (component, node)
+    # Those of them that a flux depends on, by cell and node, so that they can jump between cells.
+    by_cell: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 class TissueProcess:

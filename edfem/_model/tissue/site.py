@@ -41,6 +41,7 @@ class Site:
         self.spec, self.symbols, self.constant = spec, symbols, symbols.constant
         self.values, self._timed = dict(state), spec.timed
         self.laws = LawSet({}, values=self.values)
+        symbols.note_state(state)
         self.ions = {
             n: {
                 k: Carrier(solute.valence, symbols.constant(solute.diffusivity_in(n)))
@@ -138,7 +139,7 @@ class Site:
 
     def averaged(self, key: str, term: Expr, extent: Extent) -> Expr:
         """A term that no switch or region turns off, such as the rate of a gate."""
-        term = self.symbols.averaged(term, extent)
+        term = self.symbols.averaged(key, term, extent)
         self.laws.terms.append(TimedTerm(key, term, is_switched=False))
         return term
 
@@ -148,7 +149,7 @@ class Site:
 
     def acting(self, key: str, flux: Expr, extent: Extent) -> Expr:
         """A flux as the laws take it. Times the product of `extent.per`, it has the exact total."""
-        flux = self.symbols.averaged(flux, extent)
+        flux = self.symbols.averaged(key, flux, extent)
         self.laws.terms.append(TimedTerm(key, flux, is_switched=True))
         return self.switched(key, flux, extent)
 

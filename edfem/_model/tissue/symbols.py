@@ -1,17 +1,19 @@
 """The UFL symbols that stand for the values of a case."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import ufl
 
+from edfem._formulas.profile import Profile, applied, evaluate, in_zone, regions_of
 from edfem._formulas.varying import Part, Varying
 from edfem._model.keys.compartments import FRACTION
 from edfem._model.tissue.expressions import leaves, replaced
 from edfem._model.tissue.materials import Extent
+from edfem._model.tissue.shapes import Shapes
 from edfem._model.tissue.tissue import Tissue
-from edfem._numerics.lawset import Expr, Symbols
+from edfem._numerics.lawset import Expr, FieldSymbols, Symbols
 from edfem._numerics.mesh.regions import bounding
 from edfem._numerics.mesh.zones import Mixture
 
@@ -31,6 +33,18 @@ class CaseSymbols:
         self._masks: list[np.ndarray] = []
         # For each symbol that is a mean over zones: its regions, and its value in each zone.
         self._means: dict[int, tuple[Expr, Iterable[str], _InSlots]] = {}
+        self.shapes = Shapes()
+
+    def constant(self, value: float) -> Expr:
+        return self.shapes.known(self._symbols.constant(value), float(value))
+
+    def control(self, key: str) -> Expr:
+        symbol = self._symbols.control(key)
+        return self.shapes.known(symbol, "t") if key == "t" else symbol
+
+    def note_state(self, state: FieldSymbols) -> None:
+        for name, symbol in state.items():
+            self.shapes.starts_at(symbol, self._tissue.typical[name])
 
     def __getattr__(self, name: str) -> Callable[..., Expr]:
         return getattr(self._symbols, name)
@@ -46,7 +60,7 @@ class CaseSymbols:
         Where regions meet it is their mean, weighted by the product of the values in `per`.
         """
         if value.uniform is not None and key not in self._known:
-            self._known[key] = self._symbols.constant(value.uniform)
+            self._known[key] = self.constant(value.uniform)
         return self._once(key, lambda: self._tissue.regions.nodal(key, value, per=per))
 
     def _mean(self, symbol: Expr, regions: Iterable[str], in_slots: _InSlots) -> Expr:
@@ -55,10 +69,13 @@ class CaseSymbols:
 
     def parameter(self, key: str, value: Varying) -> Expr:
         """Like `coefficient`, but `averaged` can later take it region by region."""
-        if not value.regions:
+        if value.uniform is not None:
             return self.coefficient(key, value)
         regions = self._tissue.regions
         symbol = self._once(f"{key} by zone", lambda: regions.nodal(key, value))
+        self.shapes.known(symbol, value)
+        if not value.regions:
+            return symbol
         return self._mean(symbol, value.regions, partial(regions.in_slots, key, value))
 
     def layers(self, key: str, value: Varying) -> list[tuple[Expr, Part]]:
@@ -71,25 +88,65 @@ class CaseSymbols:
             for index, (weight, part) in enumerate(regions.weights(key, value))
         ]
 
-    def averaged(self, term: Expr, extent: Extent) -> Expr:
+    def averaged(self, key: str, term: Expr, extent: Extent) -> Expr:
         """A term's mean over the tissue around a node, or over the part in which it acts."""
+        regions, (shapes, mixed) = self._tissue.regions, self.shapes.within(term)
+        self._check_at_nodes(key, mixed)
+        profiles = [profile for _, profile in shapes]
         means = [self._means[id(leaf)] for leaf in leaves(term) if id(leaf) in self._means]
-        if not means:
+        names = sorted({name for _, own, _ in means for name in own})
+        if not (means or regions.samples_of(key, profiles, ())):
             return term
-        names = sorted({name for _, regions, _ in means for name in regions})
-        mixture = self._tissue.materials.mixture(names, extent)
+        mixture = self._tissue.materials.mixture(names, extent, profiles, key)
         label = f"{names} in {extent.region} per {list(extent.per)} of {extent.compartments}"
+        parts: list[tuple[Expr, _InSlots]] = [(mean, values) for mean, _, values in means]
+        if mixture.entries:
+            label += f" of term {len(self._known)}"
+            parts += [(part, partial(regions.in_slots_of, profile)) for part, profile in shapes]
 
-        def in_slot(slot: int, name: object, values: _InSlots) -> Expr:
-            return self._once(f"{name} in {slot} of {label}", lambda: 1.0 * values(mixture)[slot])
+        def in_slots(name: object, values: _InSlots) -> list[Expr]:
+            found = cache(lambda: 1.0 * values(mixture))
+            return [
+                self._once(f"{name} in {slot} of {label}", partial(lambda s: found()[s], slot))
+                for slot in range(len(mixture.weights))
+            ]
 
+        symbols = {id(part): in_slots(id(part), values) for part, values in parts}
+        for part in (part for part, _ in shapes if isinstance(part, ufl.classes.Condition)):
+            if id(part) in symbols:
+                symbols[id(part)] = [ufl.gt(share, 0.5) for share in symbols[id(part)]]
         terms = [
-            replaced(term, {id(mean): in_slot(slot, id(mean), values) for mean, _, values in means})
+            replaced(term, {part: own[slot] for part, own in symbols.items()})
             for slot in range(len(mixture.weights))
         ]
         if len(terms) == 1:
             return terms[0]
-        return sum(in_slot(i, "weight", lambda m: m.weights) * t for i, t in enumerate(terms))
+        weights = in_slots("weight", lambda m: m.weights)
+        return sum(weight * own for weight, own in zip(weights, terms, strict=True))
+
+    def _check_at_nodes(self, key: str, mixed: list[Profile]) -> None:
+        """A shape that moves with time or with the state is read at the nodes alone."""
+        tissue, space = self._tissue, self._tissue.space
+        cells = np.arange(len(space.cells))
+        for profile in mixed if self.has_space and not space.adapts else ():
+            for time in tissue.spec.time.end * np.array([0, 0.03, 0.37, 0.71]):
+                then = evaluate(
+                    profile,
+                    partial(lambda t, leaf: t if leaf == "t" else leaf, float(time)),
+                    applied,
+                )
+                for zone in tissue.regions.zones.in_cells(regions_of(then)):
+                    own = in_zone(then, zone)
+                    missed = (
+                        not isinstance(own, float)
+                        and tissue.regions.subcells.unresolved(own, cells)[1].any()
+                    )
+                    if space.nodes.total(int(missed)):
+                        tissue.regions.remarks[key] = (
+                            "it has a peak that is thinner than the cells and moves with time or "
+                            "the state, so the nodes see it only by chance; refine the mesh"
+                        )
+                        return
 
     def bathed(self, on: np.ndarray) -> Expr:
         """Like `marked`, for the nodes of a bath, which the search for pulses leaves out."""
@@ -101,7 +158,8 @@ class CaseSymbols:
         return self._once(f"mask {id(on)}", lambda: 1.0 * on)
 
     def position(self, axis: int) -> Expr:
-        return self._once("xyz"[axis], lambda: self._tissue.space.x[:, axis])
+        symbol = self._once("xyz"[axis], lambda: self._tissue.space.x[:, axis])
+        return self.shapes.known(symbol, "xyz"[axis])
 
     def material(self, n: str, key: str) -> Expr:
         """A cell's volume fraction, membrane density or filling, if it is absent in places."""

@@ -1,5 +1,7 @@
 """A case's compartments on a mesh, with the fields that every model has."""
 
+from functools import cached_property
+
 import numpy as np
 
 from edfem._model.keys.compartments import ECS
@@ -9,6 +11,7 @@ from edfem._model.tissue.materials import Materials
 from edfem._model.tissue.placing import outline_of
 from edfem._model.tissue.supports import Support
 from edfem._numerics.lawset import Solved, Total
+from edfem._numerics.mesh.operators import Conductance
 from edfem._numerics.mesh.regions import Regions
 from edfem._numerics.mesh.sampling import Sampler
 from edfem._numerics.mesh.space import Space
@@ -31,7 +34,14 @@ class Tissue:
         self.spec, self.space, self.closure = spec, space, closure
         sampler = Sampler(space)
         outlines = {name: outline_of(name, r, space, sampler) for name, r in spec.regions.items()}
-        self.regions = Regions(space, outlines, sampler)
+        related = [
+            value
+            for own in spec.compartments.values()
+            for value in (own.volume_fraction, own.static_charge, *own.initial.values())
+            if value and value.uniform is None
+        ]
+        self.regions = Regions(space, outlines, sampler, related)
+        self.media: dict[str, Conductance] = {}  # a process may add to these while it adds laws
         self.materials = Materials(spec, self.regions)
         self.initial = initial_values(spec, self.regions, self.materials)
         self.baseline: Nodal = {}
@@ -41,6 +51,12 @@ class Tissue:
             name: space.nodes.largest(values.max(initial=0))
             for name, values in self.initial.items()
         }
+
+    @cached_property
+    def typical(self) -> dict[str, float]:
+        """Each field's mean at the start."""
+        means = self.space.mean(np.array(list(self.initial.values())))
+        return dict(zip(self.initial, means.tolist(), strict=True))
 
     def fields(self) -> list[Solved]:
         """The concentrations and the potentials."""

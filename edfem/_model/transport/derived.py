@@ -55,7 +55,9 @@ def _hindrance(q: Quantities, n: str, times: np.ndarray) -> np.ndarray:
 def _hindered_gradient(q: Quantities, n: str, name: str, times: np.ndarray) -> np.ndarray:
     tensor, grid = _hindrance(q, n, times), q.saved.grid
     if grid.is_surface and not np.allclose(tensor, tensor[..., :1, :1] * np.eye(3)):
-        tensor = q.slopes(1e-6 * grid.points.T).transpose(1, 0, 2) @ tensor  # nothing leaves it
+        along = q.slopes(1e-6 * grid.points.T).transpose(1, 0, 2)
+        normals = np.linalg.eigh(np.nan_to_num(along.mT @ along))[1][..., 0]
+        tensor = equations.within_sheet(tensor, normals)
     return np.einsum("...ab,...b->...a", tensor, q.gradient(f"{n}.{name}", times))
 
 

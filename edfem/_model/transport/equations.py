@@ -6,6 +6,8 @@ per area of tissue, and weighted by 1 / lambda^2, per area of the compartment.
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from edfem._formulas.units import FARADAY
 from edfem._model.tissue.equations import Carrier
 from edfem._numerics.lawset import Expr
@@ -31,3 +33,13 @@ def local_closure(diffusive_current: Expr, sigma_ecs: Expr, cells: list[tuple[Ex
     """The grad v_E at which no net current flows. Each cell gives (sigma, grad v_M)."""
     driven = sum(sigma * grad_v_m for sigma, grad_v_m in cells)
     return (diffusive_current - driven) / (sigma_ecs + sum(sigma for sigma, _ in cells))
+
+
+def within_sheet(tensors: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """What is left of tensors in a sheet whose faces are sealed: the Schur complement.
+
+    A gradient along the normal builds up until nothing crosses, and that hinders the flux too.
+    """
+    across = tensors @ normals[..., None]
+    size = normals[..., None, :] @ across
+    return tensors - across @ across.mT / np.where(size > 0, size, 1)

@@ -67,7 +67,9 @@ class Transport(TissueProcess):
     def describe(self, description: Description) -> None:
         description.model["conducting"] = self._conducting
         for n in self._conducting:
-            nodal = self.tissue.space.at_nodes(hindrance(self.tissue, n))
+            own = description.by_cell[f"{n}.hindrance"] = hindrance(self.tissue, n)
+            description.by_cell[f"{n}.{FRACTION}"] = self.tissue.materials.by_cell(n)
+            nodal = self.tissue.space.at_nodes(own)
             description.properties[f"{n}.hindrance"] = nodal.T
 
 

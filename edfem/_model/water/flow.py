@@ -31,7 +31,7 @@ class Flow:
                 self._scaled[key] = name, size
             elif value:  # uniform values share one medium
                 name = f"{compartment} space"
-                self.media[name] = partial(tissue.materials.open_space, compartment)
+                self.media[name] = partial(tissue.materials.medium, compartment)
                 self._scaled[key] = name, value.uniform
 
     def add_laws(self, site: Site, pressure: Expr, impermeant: Expr) -> None:
@@ -58,6 +58,7 @@ class Flow:
 def _tensor(tissue: Tissue, n: str, key: str, value: Varying) -> np.ndarray:
     materials = tissue.materials
     materials.nodal(n, key)  # this checks the value's range
+    factor = materials.factor_of(f"{compartment_key(n)}.{key}", value)
     if key == "hydraulic_conductivity":
-        tissue.regions.note_leak(f"{compartment_key(n)}.{key}", value)
-    return materials.open_space(n) * materials.by_cell(n, key)[..., None, None] / SIZES[key]
+        return materials.medium(n, factor) / SIZES[key]
+    return materials.medium(n) @ factor.nodal / SIZES[key]  # a mobility may have either sign

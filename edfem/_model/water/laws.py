@@ -196,6 +196,8 @@ class Water(TissueProcess):
             description.model["flowing"][n] = {"osmotic": self._fluids[n].osmotic_flow}
             for key in SIZES:
                 description.properties[f"{n}.{key}"] = self.tissue.materials.nodal(n, key)[None]
+                if getattr(self._fluids[n], key):
+                    description.by_cell[f"{n}.{key}"] = self.tissue.materials.by_cell(n, key)
 
     def breakdown(self, points: PointTerms) -> str | None:
         space = self.tissue.space

@@ -53,13 +53,9 @@ def advise(model: Model, points: PointTerms, check_rest: bool) -> None:
     for process in model.processes if tissue.materials.patchy else ():
         for message in _beyond_the_cells(process):
             warn(rank, f"{process.key}: {message}")
-    for found, survey in surveys(tissue):
-        if survey.missed_at:
-            warn(
-                rank,
-                f"{found.key}: near {survey.missed_at}, {found.name} has detail that lies between "
-                "the nodes and is lost; refine the mesh, or smooth the map",
-            )
+    for message in (*_of_potentials(spec, points), *_of_the_finest_cells(spec, tissue.space)):
+        warn(rank, message)
+    list(surveys(tissue))  # this refuses a map with a gap that no node sees
     advise_on_keys(tissue.spec, rank)
     _ = model.system.operators  # some remarks arise only when the media are assembled
     for key, remark in tissue.regions.remarks.items():

@@ -67,11 +67,12 @@ def test_totals_are_exact_wherever_the_edge_lies(edge, method, water):
 
 @doubtful
 @pytest.mark.parametrize(
-    ("size", "divisions", "cell"),
-    [([250, 40], [25, 4], "triangle"), ([250, 40, 40], [25, 3, 3], "hexahedron")],
+    ("size", "divisions", "cell", "edge"),
+    [([250, 40], [25, 4], "triangle", 160), ([250, 40, 40], [25, 3, 3], "hexahedron", 153.7)],
 )
-def test_a_slice_is_the_same_in_more_dimensions_with_multigrid(size, divisions, cell):
-    line = sealed(153.7, **WATER)
+def test_a_slice_is_the_same_in_more_dimensions_with_multigrid(size, divisions, cell, edge):
+    """A triangle cannot hold two layers in series, as a line and a box do."""
+    line = sealed(edge, **WATER)
     block = box(line, size, divisions, cell=cell).replace({"solver.linear": "multigrid"})
     places = np.array([[15.0], [100], [150]])
     found = edfem.simulate(block).sample(

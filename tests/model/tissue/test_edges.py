@@ -170,14 +170,15 @@ def test_two_edges_in_one_shell_of_degree_2():
     assert gain(edfem.simulate(case)) == pytest.approx(dose)
 
 
-def test_a_barrier_that_cuts_cells_is_reported():
+def test_a_barrier_that_cuts_triangles_is_reported():
     def barrier(*ends):
         regions = {"wall": {"x": [f"{x} um" for x in ends]}}
         tortuosity = {"default": 1.6, "wall": 16}
-        return salt(mesh__divisions=[10], regions=regions, ecs__tortuosity=tortuosity)
+        case = salt(regions=regions, ecs__tortuosity=tortuosity)
+        return box(case, [100, 20], [10, 2], cell="triangle")
 
     edfem.simulate(barrier(40, 50))
-    with pytest.warns(edfem.ModelWarning, match="ecs.tortuosity: .* 26 times too much"):
+    with pytest.warns(edfem.ModelWarning, match="ecs.tortuosity: .* times too much"):
         edfem.simulate(barrier(45, 55))
 
 

@@ -1,0 +1,216 @@
+"""Features from a tenth of a cell to the whole tissue, as regions, formulas, maps and processes."""
+
+import tempfile
+from pathlib import Path
+
+import meshio
+import nibabel
+import numpy as np
+import ufl
+from known_answers.judging import Answer, D, kind, line, solutes
+from scipy.integrate import quad
+
+import edfem
+
+WRITINGS = ("region", "formula", "Gaussian", "function", "volume", "process")
+FOLDER = tempfile.TemporaryDirectory()
+MESH = "cells of the mesh|between the nodes|smaller than the cells"
+
+
+class Layer:
+    """A layer across x, within a line of cells. Lengths are in um."""
+
+    def __init__(self, draw, writings=WRITINGS):
+        self.length, self.cells = draw.decades(10, 1e4), draw.one_of(10, 25)
+        self.writing, self.dimension = draw.in_turn(*writings), draw.one_of(1, 1, 2, 3)
+        self.width = self.length * draw.decades(0.1 / self.cells, 0.5)
+        self.middle = self.length * draw.between(0.3, 0.6)
+        self.mesh = line(self.length, self.cells, self.dimension)
+        if self.writing == "volume":  # of whole voxels, a twentieth of a cell long
+            self.voxel = self.length / self.cells / 20
+            self.centres = self.voxel * (np.arange(20 * self.cells) + 0.5)
+        ends = [f"{self.middle + side * self.width / 2} um" for side in (-1, 1)]
+        self.regions = {"layer": {"x": ends}} if self.writing in ("region", "process") else {}
+
+    def shape(self, x):
+        """From 0 outside to 1 inside."""
+        if self.writing == "Gaussian":
+            return np.exp(-(((x - self.middle) / (self.width / 2)) ** 2))
+        if self.writing == "volume":
+            return np.interp(x, self.centres, abs(self.centres - self.middle) < self.width / 2)
+        return 1.0 * (abs(x - self.middle) < self.width / 2)
+
+    def integral(self, function):
+        x = self.length * (np.arange(400_000) + 0.5) / 400_000
+        return function(self.shape(x)).mean() * self.length
+
+    def value(self, outside, inside, unit=""):
+        z = f"((x - {self.middle}*um) / ({self.width / 2}*um))"
+        if self.regions:
+            return {"default": f"{outside} {unit}", "layer": f"{inside} {unit}"}
+        if self.writing in ("formula", "Gaussian"):
+            shape = f"(abs({z}) < 1)" if self.writing == "formula" else f"exp(-{z}**2)"
+            return f"({outside} + {inside - outside} * {shape}) * {unit or 1}"
+        source = lambda x: self.shape(x[0])  # noqa: E731
+        if self.writing == "volume":
+            source = str(Path(FOLDER.name, f"{self.middle}.nii"))
+            affine = np.diag([self.voxel, 4 * self.length, 4 * self.length, 1])
+            affine[0, 3] = self.voxel / 2
+            image = nibabel.Nifti1Image(self.shape(self.centres)[:, None, None], affine)
+            image.header.set_xyzt_units("micron")
+            nibabel.save(image, source)
+        return {"map": source, "range": [f"{outside} {unit}", f"{inside} {unit}"]}
+
+    def case(self, initial, end, **keys):
+        return solutes(initial, end, mesh=self.mesh, regions=self.regions, **keys)
+
+
+def baths(level):
+    return {
+        "a": {"type": "bath", "side": "x_min", "concentrations": {"X": f"{level} mM"}},
+        "b": {"type": "bath", "side": "x_max", "concentrations": {"X": "0 mM"}},
+    }
+
+
+@kind
+def barrier(draw):
+    """The steady level beyond a layer that is up to a thousand times as hard to cross."""
+    layer, level, ratio = Layer(draw), draw.amount(), draw.decades(1.5, 30)
+    keys = {"boundaries": baths(level), "ecs__tortuosity": layer.value(1, ratio)}
+    if layer.writing == "process":
+
+        class Hindered(edfem.Process):
+            parameters = {"D": layer.value(D, D / ratio**2, "um^2/s")}
+
+            def laws(self, m):
+                return {"ecs.X": edfem.Law(diffusivity=m.D)}
+
+        keys |= {"ecs__tortuosity": 1e3, "processes": {"p": Hindered()}}
+    result = edfem.steady(layer.case({"X": 0}, 1, **keys))
+    x = layer.length * (1 - 1 / layer.cells)
+    found = result.sample([[x, 0, 0][: layer.dimension]])["ecs.X"].item()
+    resistance = layer.integral(lambda shape: (1 + (ratio - 1) * shape) ** 2)
+    beyond = quad(lambda x: (1 + (ratio - 1) * layer.shape(x)) ** 2, x, layer.length)[0]
+    return Answer(found, level * beyond / resistance, 0.03, MESH)
+
+
+@kind
+def thin_source(draw):
+    """Its dose, also where it follows time or the state."""
+    layer, dose, end = Layer(draw), draw.amount(), draw.decades(1e-6, 1e3)
+    parameters = {"g": layer.value(0, dose / end, "mM/s")}
+    flux = draw.one_of("g", f"g * 2 * t / ({end}*s)", "g * ecs.Y / mM")
+    source = {"type": "formula", "ions": {"X": 1}, "flux": flux, "parameters": parameters}
+    keys = {"sources": {"s": source}}
+    if layer.writing == "formula":
+        keys["sources"]["s"] = {
+            **source,
+            "flux": flux.replace("g", parameters["g"]),
+            "parameters": {},
+        }
+    if layer.writing == "process":
+
+        class Source(edfem.Process):
+            def laws(self, m):
+                is_in = ufl.lt(abs(1e6 * m.x - layer.middle), layer.width / 2)
+                return {
+                    "ecs.X": edfem.Law(source=ufl.conditional(is_in, 5 * dose / end * m.ecs.Y, 0))
+                }
+
+        keys = {"processes": {"p": Source()}}
+    result = edfem.simulate(layer.case({"X": 0, "Y": 1}, end, **keys))
+    right = dose * layer.integral(lambda shape: shape) / layer.length
+    return Answer(result.mean("ecs.X.amount")[-1].item(), right, 0.015, MESH)
+
+
+@kind
+def thin_pool(draw):
+    """The amount that a layer starts with, where its volume fraction differs too."""
+    layer, level = Layer(draw, WRITINGS[:-1]), draw.amount()
+    keys = {"ecs__volume_fraction": layer.value(0.2, 0.9)}
+    result = edfem.simulate(layer.case({"X": layer.value(0, level, "mM")}, 1e-9, **keys))
+    right = level * layer.integral(lambda shape: shape * (0.2 + 0.7 * shape)) / layer.length
+    return Answer(result.mean("ecs.X.amount")[0].item(), right, 0.015, MESH)
+
+
+@kind
+def small_spot(draw):
+    """A round source or a ring, on triangles or tetrahedra."""
+    dimension, radius = draw.in_turn(2, 3), draw.decades(1, 30)
+    squares = " + ".join(f"({a} - {draw.between(40, 60)}*um)**2" for a in "xyz"[:dimension])
+    ball = np.pi * radius**dimension * (1, 4 / 3)[dimension - 2]
+    shape, volume = draw.one_of(
+        (f"({squares} < ({radius}*um)**2)", ball),
+        (f"exp(-({squares}) / ({radius / 3}*um)**2)", (np.sqrt(np.pi) * radius / 3) ** dimension),
+        (f"(abs(sqrt({squares}) / ({radius}*um) - 0.9) < 0.1)", ball * (1 - 0.8**dimension)),
+    )
+    mesh = {
+        "size": ["100 um"] * dimension,
+        "divisions": [7] * dimension,
+        "cell": ("triangle", "tetrahedron")[dimension - 2],
+    }
+    source = {"type": "constant", "ions": {"X": 1}, "flux": f"{shape} * mM/s"}
+    result = edfem.simulate(solutes({"X": 0}, 0.01, mesh=mesh, sources={"s": source}))
+    return Answer(result.integral("ecs.X.amount")[-1].item(), 0.01 * volume, 0.015, MESH)
+
+
+@kind
+def flux_beside_an_edge(draw):
+    """The steady flux from saline into tissue, at a point within a cell of their border."""
+    length, cells, level = draw.decades(10, 1e4), draw.one_of(10, 50), draw.amount()
+    dimension, cell = draw.one_of(1, 2), length / cells
+    edge = 0.4 * length + cell * draw.one_of(0, 0, 0, draw.between(0, 1))
+    x = edge + cell * draw.between(-1, 1)
+    keys = {
+        "mesh": line(length, cells, dimension) | {"adapt": draw.one_of(False, False, True)},
+        "boundaries": baths(level),
+        "output__probes": {"p": [f"{x} um", "0 um"][:dimension]},
+        "ecs__volume_fraction": f"where(x < {edge}*um, 1, 0.2)",
+        "ecs__tortuosity": f"where(x < {edge}*um, 1, 1.6)",
+    }
+    if draw.in_turn("region", "formula") == "region":
+        keys["regions"] = {"saline": {"x": ["0 um", f"{edge} um"]}}
+        keys["ecs__volume_fraction"] = {"default": 0.2, "saline": 1}
+        keys["ecs__tortuosity"] = {"default": 1.6, "saline": 1}
+    found = edfem.steady(solutes({"X": 0}, 1, **keys)).probes["ecs.X.flux"].values.ravel()[0]
+    right = D * level / (edge + (length - edge) * 1.6**2 / 0.2) / (1 if x < edge else 0.2)
+    return Answer(found, right, cause="cuts? (through )?(its|the) cell")
+
+
+@kind
+def tilted_sheet(draw):
+    """A cosine decays along a sheet that is tilted in tissue whose tortuosity differs by axis."""
+    tilt, along, across = draw.between(0.2, 1.4), draw.between(1, 2), draw.between(1, 3)
+    s, y = (a.ravel() for a in np.meshgrid(np.linspace(0, 400, 41), [0, 20], indexing="ij"))
+    first = 2 * np.arange(40)[:, None]
+    path = Path(FOLDER.name, f"{tilt}.vtu")
+    points, triangles = (
+        np.c_[s * np.cos(tilt), y, s * np.sin(tilt)],
+        [first + [0, 2, 3], first + [0, 3, 1]],
+    )
+    meshio.write_points_cells(path, points, [("triangle", np.vstack(triangles))])
+    initial = f"(1 + cos(pi * x / ({400 * np.cos(tilt)}*um))) * mM"
+    keys = {"mesh": {"file": str(path), "unit": "um"}, "ecs__tortuosity": [along, along, across]}
+    middle = edfem.simulate(solutes({"X": initial}, 20, **keys)).sample(
+        [[0, 10, 0], points[40] + [0, 10, 0]]
+    )
+    effective = D / ((along * np.cos(tilt)) ** 2 + (across * np.sin(tilt)) ** 2)
+    left, wave = np.exp(-20 * effective * (np.pi / 400) ** 2), np.pi / 400
+    flux = np.linalg.norm(middle["ecs.X.flux"].values[-1, 1]) / (effective * wave)
+    return Answer([middle["ecs.X"].values[-1, 0] - 1, flux], [left, left], 0.01)
+
+
+@kind
+def manufactured(draw):
+    """A source is chosen so that a smooth wave is the solution, in a graded tortuosity."""
+    length, level = draw.decades(1, 1e4), draw.amount()
+    end = length**2 / D * draw.decades(1e-3, 3)
+    k, c = f"(pi / ({length}*um))", f"{level}*mM"
+    u, own = f"({k} * x)", f"{D}*um**2/s"
+    # c = level * (t / end) * (2 + cos u), where 1 / tortuosity^2 = (3 + cos u) / 4
+    spread = f"{own} * {k}**2 * (3 * cos{u} + cos(2 * {u})) / 4"
+    flux = f"0.2 * {c} / ({end}*s) * (2 + cos{u} + t * {spread})"
+    keys = {"mesh": line(length, 40), "ecs__tortuosity": f"2 / sqrt(3 + cos{u})"}
+    source = {"type": "formula", "ions": {"X": 1}, "flux": flux}
+    fields = edfem.simulate(solutes({"X": 0}, end, sources={"s": source}, **keys)).fields
+    return Answer(fields["ecs.X"][-1].values, level * (2 + np.cos(np.pi * fields.x / length)))
