@@ -141,6 +141,14 @@ class Grid:
         weights[hit] = self.shape.values(inside)
         return nodes, weights, excess
 
+    def way_off(self, targets: np.ndarray) -> np.ndarray:
+        """How far each target is from a surface, if it is near, but further than a facet sags."""
+        nodes, weights, excess = self.locate(targets)
+        corners = self.points[nodes]
+        ways = np.linalg.norm(targets - np.einsum("pn,pnx->px", weights, corners), axis=1)
+        sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
+        return np.where((excess <= OUTSIDE) & (ways > OUTSIDE * sizes), ways, 0)
+
     @cached_property
     def _triangles(self) -> Triangles:
         return Triangles(self.points[self.cells[:, :3]])

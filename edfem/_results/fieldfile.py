@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from edfem._support.errors import CaseError
 from edfem._support.parallel import on_root, together
 
 _DATA, _TIMES = "VTKHDF/PointData/", "VTKHDF/Steps/Values"
-_PLANNED = "edfem/planned_times"
+_PLANNED, _EDGE_CELLS = "edfem/planned_times", "edge_cells"
 
 
 @dataclass
@@ -33,6 +33,8 @@ class Header:
     properties: Mapping[str, np.ndarray]  # (component, node), constant in time
     # The shapes of further arrays, which the first rank writes at each time.
     extras: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    # Of this rank's cells that touch a jump in the tissue; see edges.py. Each has a row for each.
+    edge_cells: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 class FieldWriter:
@@ -47,7 +49,13 @@ class FieldWriter:
             self._places = on_root(self._comm, self._existing_places)
             self.commit(kept)
         else:
-            draft = folder.draft(FIELDS)
+            draft, parts = folder.draft(FIELDS), slabs.comm.gather(header.edge_cells) or []
+            whole = (
+                {name: np.concatenate([own[name] for own in parts]) for name in parts[0]}
+                if parts
+                else {}
+            )
+            header = replace(header, edge_cells=whole)
             self._places = on_root(
                 self._comm, lambda: self._lay_out(draft, header, times, sum(cells))
             )
@@ -72,6 +80,8 @@ class FieldWriter:
             root.attrs.update(Version=[2, 0], Type=np.bytes_("UnstructuredGrid"))
             own.attrs.update(format=FORMAT, cell_type=shape.vtk_type)
             own["model"] = json.dumps(header.model)
+            if header.edge_cells:
+                own.create_group(_EDGE_CELLS).update(header.edge_cells)
             root["NumberOfPoints"], root["NumberOfCells"] = [nodes], [cells]
             root["NumberOfConnectivityIds"] = [cells * len(shape.nodes)]
             steps, data = root.create_group("Steps"), root.create_group("PointData")
@@ -223,6 +233,10 @@ class FieldReader:
         """(node, component)"""
         with self._open() as file:
             return file[f"edfem/{name}"][:]
+
+    def edge_cells(self) -> dict[str, np.ndarray]:
+        with self._open() as file:
+            return {name: data[:] for name, data in file["edfem"].get(_EDGE_CELLS, {}).items()}
 
     def extra(self, name: str, *place: int | slice) -> np.ndarray:
         """A part of one of the further arrays, at all times."""

@@ -1,13 +1,13 @@
 """Quantities as xarray data that is read, and derived, only where it is indexed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from xarray.core import indexing  # as xarray's guide to backends prescribes
 
-from edfem._model.tissue.quantities import Derivation, Quantities
+from edfem._model.tissue.quantities import Derivation
 from edfem._results.fieldfile import FieldReader
 from edfem._support.errors import unknown
 
@@ -61,7 +61,7 @@ class ResultDataset(xr.Dataset):
 
 
 def dataset(
-    quantities: Quantities,
+    quantities: Mapping[str, Derivation],
     reader: FieldReader,
     place: str,
     points: np.ndarray,

@@ -2,7 +2,7 @@
 
 import csv
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -62,6 +62,10 @@ class Probes:
         values = np.zeros((*fields.shape[:-1], len(self.names)))
         values[..., self._mine] = interpolated(fields[..., self._nodes], self._weights)
         return values
+
+    def cells(self) -> Iterator[tuple[int, np.ndarray]]:
+        """The index of each of this rank's probes, and the nodes of its cell."""
+        return zip(np.flatnonzero(self._mine).tolist(), self._nodes, strict=True)
 
     def weights(self, numbers: np.ndarray) -> list[dict[int, float]]:
         """For each probe, the weight of each node that it reads, by these numbers of the nodes."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
@@ -25,7 +25,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from numpy.typing import ArrayLike
 
-    from edfem._model.tissue.quantities import Quantities
+    from edfem._model.tissue.quantities import Derivation, Quantities
+    from edfem._results.edges import EdgeCells
     from edfem._results.lazy import Pick
 
 
@@ -61,7 +62,17 @@ class Result:
     def _quantities(self) -> Quantities:
         from edfem._results.gathering import quantities_in
 
-        return quantities_in(self._reader)
+        quantities = quantities_in(self._reader)
+        if self._edge_cells:
+            quantities |= self._edge_cells.at_nodes(quantities)
+        return quantities
+
+    @cached_property
+    def _edge_cells(self) -> EdgeCells | None:
+        from edfem._results.edges import EdgeCells
+
+        cells = self._reader.edge_cells()
+        return EdgeCells(self._reader, cells) if cells else None
 
     def _dataset(
         self, place: str, points: np.ndarray, pick: Pick, **coordinates: object
@@ -71,14 +82,31 @@ class Result:
         return dataset(self._quantities, self._reader, place, points, pick, **coordinates)
 
     def _sampled(self, place: str, points: np.ndarray, **coordinates: object) -> xr.Dataset:
+        from edfem._results.lazy import dataset
+
         nodes, weights, excess = self._reader.grid.locate(points)
         weights[excess > OUTSIDE] = np.nan
+        quantities: Mapping[str, Derivation] = self._quantities
+        of_vectors = nodes
+        if self._edge_cells:
+            quantities, of_vectors = self._edge_cells.at_points(self._quantities, nodes)
 
         def pick(values: np.ndarray) -> np.ndarray:
-            around = np.moveaxis(values[:, nodes], 2, -1)  # a vector's axis comes before it
-            return interpolated(around, weights[:, None] if values.ndim > 2 else weights)
+            if values.ndim == 2:
+                return interpolated(values[:, nodes], weights)
+            # A vector's axis comes before the cell's nodes.
+            return interpolated(np.moveaxis(values[:, of_vectors], 2, -1), weights[:, None])
 
-        return self._dataset(place, points, pick, **coordinates)
+        return dataset(quantities, self._reader, place, points, pick, **coordinates)
+
+    def _moved_onto_the_surface(self, points: np.ndarray) -> np.ndarray:
+        if self._reader.grid.is_surface and (way := self._reader.grid.way_off(points).max()):
+            warn(
+                0,
+                f"points: one lies {way:.3g} um off the surface, and gets the value of the nearest "
+                "tissue. A sheet has no conductor or bath around it; put the points on it",
+            )
+        return points
 
     def _dimension(self, task: str) -> int:
         if not (dimension := self._reader.model["dimension"]):
@@ -118,26 +146,30 @@ class Result:
         found = self._sampled("probe", points, probe=list(probes))
         if ADAPTIVE not in self._reader.model or not probes:
             return found
+        from edfem._results.edges import with_warnings_of_a_cut
         from edfem._results.gathering import quantities_in
         from edfem._results.lazy import dataset
 
         fine = AtProbes(self._reader)
         own = fine.grid.cells[:, 0]
-        exact = dataset(quantities_in(fine), self._reader, "probe", points, lambda v: v[:, own])
+        quantities = quantities_in(fine)
+        if self._reader.model[ADAPTIVE].get("is_cut"):
+            quantities |= with_warnings_of_a_cut(quantities)
+        exact = dataset(quantities, self._reader, "probe", points, lambda v: v[:, own])
         return found.assign({name: exact[name].variable for name in exact})
 
     def sample(self, points: ArrayLike) -> xr.Dataset:
         """Every quantity over (time, point), at a list of `points`.
 
-        It is NaN outside the mesh. A point near a curved surface moves onto it.
+        It is NaN outside the mesh. A point near a curved surface moves onto it, with a warning.
         """
-        return self._sampled("point", self._points(points))
+        return self._sampled("point", self._moved_onto_the_surface(self._points(points)))
 
     def line(self, start: ArrayLike, end: ArrayLike, count: int = 101) -> xr.Dataset:
         """Every quantity over (time, distance), at `count` points from `start` to `end`."""
         points = np.linspace(self._points(start)[0], self._points(end)[0], count)
         distance = ("distance", np.linalg.norm(points - points[0], axis=1), {"units": "um"})
-        return self._sampled("distance", points, distance=distance)
+        return self._sampled("distance", self._moved_onto_the_surface(points), distance=distance)
 
     def integral(self, name: str, region: str | None = None) -> xr.DataArray:
         """The integral of the quantity `name` over the tissue or a `region`, at each time.
@@ -279,7 +311,7 @@ class Result:
                 f"{saved[-1]:g} s, and a fraction between 0 and 1"
             )
         times = np.concatenate([[start], saved[(saved > start) & (saved < end)], [end]])
-        values = np.interp(times, saved, self.probes[name].sel(probe=probe))
+        values = np.interp(times, saved, course)
         band = (1 - fraction) * abs(values[0] - values[-1])
         left = values - values[-1]
         if not (outside := np.flatnonzero(abs(left) > band)).size:

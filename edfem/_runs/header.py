@@ -2,11 +2,15 @@
 
 import uuid
 
+import numpy as np
+
 from edfem._model.model import Model
 from edfem._model.tissue.charge import Charges
 from edfem._model.tissue.process import Description
 from edfem._model.tissue.tissue import Tissue
+from edfem._results.edges import CUT, JUMPS, NODES
 from edfem._results.fieldfile import Header
+from edfem._runs.jumps import at_jumps
 from edfem._runs.problem import Problem
 
 
@@ -21,6 +25,7 @@ def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
         "probes": layout.probe_points,
         "reference": spec.output.reference,
         "units": problem.units,
+        "tolerance": spec.time.tolerance,
         "traces": list(dict.fromkeys(spec.output.trace)),
     }
     _describe_compartments(problem.tissue, charges, description)
@@ -28,7 +33,34 @@ def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
     _describe_supports(problem.model, description)
     for process in problem.model.processes:
         process.describe(description)
-    return Header(dict(description.model), layout.grid, layout.places(), description.properties)
+    header = Header(dict(description.model), layout.grid, layout.places(), description.properties)
+    header.edge_cells = _edge_cells(problem, description, header.file_indices)
+    return header
+
+
+def _edge_cells(
+    problem: Problem, description: Description, places: np.ndarray
+) -> dict[str, np.ndarray]:
+    space, grid, is_layered = (
+        problem.space,
+        problem.layout.grid,
+        problem.tissue.materials.is_layered,
+    )
+    if not space.cell_dimension:
+        return {}
+    is_at_a_jump = at_jumps(space, description.by_cell)
+    if not space.nodes.total(int(is_at_a_jump.any())):
+        return {}
+    cells = np.flatnonzero(is_at_a_jump[grid.cells].any(axis=1))
+    # The grid has each cell's nodes in another order.
+    order = (grid.cells[cells, :, None] == space.cells[cells, None]).argmax(axis=2)
+    own = {
+        name: values[cells[:, None], order]
+        for name, values in description.by_cell.items()
+        if values.shape[1] > 1
+    }
+    nodes = grid.cells[cells]
+    return own | {NODES: places[nodes], JUMPS: 1 * is_at_a_jump[nodes], CUT: 1 * is_layered[cells]}
 
 
 def _describe_compartments(tissue: Tissue, charges: Charges, description: Description) -> None:

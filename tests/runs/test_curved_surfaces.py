@@ -43,7 +43,9 @@ def test_a_spherical_harmonic_decays_at_its_rate():
     junction = 1e3 * R * 300 / F * (D["Cl"] - D["Na"]) / (D["Cl"] + D["Na"]) * 3 * size / 140
     for name in ("ecs.potential", "ecs.potential.diffusion"):
         assert -result.probes[name][-1].diff("probe") == pytest.approx(junction, rel=0.01)
-    assert result.sample([[0, 0, 0], [0, 0, 101]])["ecs.Na"][0].isnull().values.tolist() == [1, 0]
+    with pytest.warns(edfem.ModelWarning, match="one lies 1.* um off the surface"):
+        found = result.sample([[0, 0, 0], [0, 0, 101]])["ecs.Na"][0]
+    assert found.isnull().values.tolist() == [1, 0]
 
 
 @pytest.mark.parametrize("name", ["lh.pial", "a.surf.gii", "a.gii.gz", "a.stl", "a.ply", "a.obj"])

@@ -10,6 +10,7 @@ import numpy as np
 from edfem._model.tissue.quantities import Quantities
 from edfem._numerics.adaptive.spaces import FineSpace, Picker
 from edfem._numerics.grid import Grid, interpolated
+from edfem._results.edges import CUT, JUMPS, NODES
 from edfem._results.fieldfile import Header
 from edfem._results.fine import ADAPTIVE, AT_PROBES, INTEGRALS
 from edfem._results.gathering import quantities_in
@@ -66,13 +67,14 @@ class FineSaving:
         properties["volume"] = (
             space.volume[None] * (1e6 * space.domain.unit) ** space.swept_dimension
         )
+        constants = {name: probes.sampled(values) for name, values in fine.properties.items()}
+        is_cut = self._take_own_cells(constants)
+        constants = {name: space.nodes.total(values) for name, values in constants.items()}
         own = {
             "integrated": self._integrated,
             "tangents": [self._tangents(point).tolist() for point in self._points],
-            "constants": {
-                name: space.nodes.total(probes.sampled(values)).T.tolist()
-                for name, values in fine.properties.items()
-            },
+            "constants": {name: values.T.tolist() for name, values in constants.items()},
+            "is_cut": is_cut,
         }
         model, count = fine.model | {ADAPTIVE: own}, len(fine.model["units"])
         extras = {
@@ -86,7 +88,24 @@ class FineSaving:
             file_indices=self._given.places(),
             properties=properties,
             extras=extras,
+            edge_cells={},
         )
+
+    def _take_own_cells(self, constants: dict[str, np.ndarray]) -> bool:
+        """Beside a jump, a probe has the values of its side. Returns whether a cell is cut."""
+        cells, is_cut = self._fine.edge_cells, False
+        for probe, nodes in self._problem.layout.probes.cells() if cells else ():
+            for row in np.flatnonzero((cells[NODES] == self._fine.file_indices[nodes]).all(axis=1)):
+                is_cut |= bool(cells[CUT][row])
+                for name in cells.keys() & constants.keys():
+                    constants[name][:, probe] = cells[name][row].mean(axis=0).ravel()
+        return bool(self._space.nodes.total(int(is_cut)))
+
+    @cached_property
+    def _at_jumps(self) -> np.ndarray:
+        cells, places = self._fine.edge_cells, self._fine.file_indices
+        marks = np.isin(places, cells[NODES][cells[JUMPS] > 0] if cells else [])
+        return 1.0 * (self._space.nodes.summed(1.0 * marks) > 0)
 
     def given(self, values: np.ndarray) -> np.ndarray:
         """From the fine mesh's local nodes to those of the user's mesh, along the last axis."""
@@ -142,7 +161,9 @@ class FineSaving:
             nodes, shares, _ = alone.locate(point[None])
             weights = np.bincount(nodes[0], shares[0], len(vertices))
             wide, narrow = (axes @ [weights @ g for g in own.gradient] for own in (others, alone))
-            found.append((Picker(self._space, vertices), weights, wide, narrow))
+            picker = Picker(self._space, vertices)
+            is_beside_a_jump = picker(self._at_jumps)[nodes[0]].any()
+            found.append((picker, weights, narrow if is_beside_a_jump else wide, narrow))
         return found
 
     @cached_property

@@ -1,0 +1,101 @@
+"""Gradients and fluxes beside a jump in the tissue, where a mean around a node would mix two sides.
+
+A result keeps the cells of the mesh that touch such a jump, each with its own values.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from edfem._model.tissue.quantities import Derivation, Quantities
+from edfem._numerics.grid import Grid, stretch
+from edfem._results.fieldfile import FieldReader
+from edfem._results.gathering import quantities_in
+from edfem._support.errors import warn
+
+NODES, JUMPS, CUT = "nodes", "jumps", "cut"  # by cell; the last is 1 where a jump lies within it
+
+
+class EdgeCells:
+    """Meets `Saved`, with nodes of its own for each cell, so that no gradient reaches beyond it."""
+
+    def __init__(self, reader: FieldReader, cells: dict[str, np.ndarray]) -> None:
+        self._reader, self._cells, self._nodes = reader, cells, cells[NODES].ravel()
+        self.model, self.radial_power = reader.model, reader.radial_power
+        self.node_count, whole = len(self._nodes), reader.grid
+        own = np.arange(self.node_count).reshape(cells[NODES].shape)
+        self.grid = Grid(whole.shape, whole.points[self._nodes], own)
+        self._places = {tuple(nodes): place for place, nodes in enumerate(cells[NODES].tolist())}
+        self._own = quantities_in(self)
+
+    def read(self, name: str, times: np.ndarray) -> np.ndarray:
+        return self._reader.read(name, times)[:, self._nodes]
+
+    def constant(self, name: str) -> np.ndarray:
+        if name in self._cells:
+            return self._cells[name].reshape(self.node_count, -1)
+        return self._reader.constant(name)[self._nodes]
+
+    def at_nodes(self, quantities: Quantities) -> dict[str, Derivation]:
+        """The quantities, with a vector at a jump as the mean of what its cells have."""
+        return {
+            name: replace(own, compute=partial(self._mended, name, own)) if self._has(name) else own
+            for name, own in quantities.items()
+        }
+
+    def at_points(
+        self, quantities: Quantities, nodes: np.ndarray
+    ) -> tuple[dict[str, Derivation], np.ndarray]:
+        """For points in the cells with these `nodes`: vectors with the values of this object's own
+        nodes after the others, and the nodes to read those from."""
+        nodes, width, is_cut = nodes.copy(), nodes.shape[1], False
+        for point in np.flatnonzero(np.isin(nodes, self._nodes).all(axis=1)):
+            if (place := self._places.get(tuple(nodes[point].tolist()))) is not None:
+                nodes[point] = self._reader.node_count + place * width + np.arange(width)
+                is_cut |= bool(self._cells[CUT][place])
+
+        def joined(name: str, own: Derivation, times: np.ndarray) -> np.ndarray:
+            beside = self._own[name].compute(times) if self._has(name) else None
+            whole = own.compute(times)
+            return np.concatenate([whole, whole[:, self._nodes] if beside is None else beside], 1)
+
+        found = {
+            name: replace(own, compute=partial(joined, name, own)) if own.is_vector else own
+            for name, own in quantities.items()
+        }
+        return with_warnings_of_a_cut(found) if is_cut else found, nodes
+
+    def _has(self, name: str) -> bool:
+        return name in self._own and self._own[name].is_vector
+
+    def _mended(self, name: str, whole: Derivation, times: np.ndarray) -> np.ndarray:
+        values, own = whole.compute(times).copy(), self._own[name].compute(times)
+        corners, shape = self.grid.points[self.grid.cells], self.grid.shape
+        weights = stretch(shape.slopes(shape.nodes) @ corners[:, None]).ravel()
+        if not name.endswith((".gradient", ".water_flux")):  # it is per area of its compartment
+            weights = weights * self.constant(f"{name.partition('.')[0]}.volume_fraction")[:, 0]
+        weights = weights * self._cells[JUMPS].ravel() * ~np.isnan(own).any(axis=(0, 2))
+        sums, sizes = np.zeros(values.shape), np.bincount(self._nodes, weights, values.shape[1])
+        parts = np.nan_to_num(own) * weights[:, None]
+        np.add.at(sums.swapaxes(0, 1), self._nodes, parts.swapaxes(0, 1))
+        values[:, sizes > 0] = sums[:, sizes > 0] / sizes[sizes > 0, None]
+        return values
+
+
+def with_warnings_of_a_cut(quantities: dict[str, Derivation]) -> dict[str, Derivation]:
+    """Each vector warns when it is read."""
+
+    def compute(own: Derivation, times: np.ndarray) -> np.ndarray:
+        warn(
+            0,
+            "at one of these points, an edge in the tissue cuts through the cell of the mesh, so a "
+            "flux or a gradient is a mean over both sides; put the edge on nodes, or read further "
+            "from it",
+        )
+        return own.compute(times)
+
+    return {
+        name: replace(own, compute=partial(compute, own)) if own.is_vector else own
+        for name, own in quantities.items()
+    }
