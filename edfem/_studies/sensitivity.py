@@ -128,6 +128,13 @@ def find_sensitivities(
         )
         each = values.shape[1]
         columns = response.slopes(x, spreads.repeat(each), noise.repeat(each))
+        for knob, step in zip(knobs, response.steps, strict=True):
+            if step.is_bent and not step.is_idle:
+                warn(
+                    comm.rank,
+                    f"{knob.name}: the run has a kink or a jump at its value, so its sensitivity "
+                    "is a mean over both sides; sweep it instead",
+                )
         table = _table(knobs, columns, given, spreads, model, comm.rank)
         table.attrs["runs"] = trials.runs + 1
         if folder := trials.folder:

@@ -7,6 +7,7 @@ tells where that is: an onset at 100 s may matter on the scale of a millisecond.
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -18,6 +19,19 @@ _CLEAR = 100  # times the noise: an effect that is known to 1 %
 _BENT = 0.03  # of the effect: the most that may be of second order
 
 
+class _Difference(NamedTuple):
+    size: float
+    slope: np.ndarray
+    effect: float
+    bend: float
+    is_bent: bool
+
+    def denies(self, longer: Self, noise: float) -> bool:
+        """A long step can reach what the key does not do here, such as a distant threshold."""
+        gap = _size(longer.slope - self.slope) * self.size
+        return longer.size > self.size and gap > 5 * noise + 3 * _BENT * self.effect
+
+
 class Increment:
     """The search for one key's step, which starts from the last one that it found."""
 
@@ -26,12 +40,13 @@ class Increment:
         self._first = 1e-2 if knob.by_factors else 1e-5 if knob.start else 1e-15
         self._longest = 7.0 if knob.by_factors else 100.0 if knob.start else 1e4
         self._bounds, self.size = knob.bounds, self._first
-        self.is_idle = False
+        self.is_idle = self.is_bent = False
         self.reach = 1.0  # about how far the key moves the values in a straight line
 
     def begin(self) -> None:
         self._too_short, self._too_long, self.is_found = 0.0, math.inf, False
         self.slope: np.ndarray | None = None
+        self._tried: list[_Difference] = []
 
     def ends(self, x: float) -> list[float]:
         """On both sides, or at a limit of the key two on the same side."""
@@ -51,17 +66,26 @@ class Increment:
         slope = (first * b / a - second * a / b) / (b - a)
         bend = _size((second / b - first / a) / (b - a)) * self.size**2
         effect = _size(slope) * self.size
-        is_bent = bend > _BENT * effect + 2 * noise
-        if self.slope is None or self.is_idle or effect > 10 * noise:
-            self.slope, self.is_idle = slope, effect < 5 * noise and not is_bent
-            straight = min(1 / max(effect, noise), effect / bend if bend > 2 * noise else math.inf)
-            self.reach = self.size * max(straight, 1)
-        if is_bent:
+        new = _Difference(self.size, slope, effect, bend, bend > _BENT * effect + 2 * noise)
+        self._tried.append(new)
+        self._choose(noise)
+        if new.is_bent:
             self._move(min(max(_BENT * effect / bend / 2, 0.01), 0.4))
+        elif any(other.denies(new, noise) for other in self._tried):
+            self._move(0.2)
         elif effect < _CLEAR * noise:
             self._move(3 * _CLEAR * noise / effect if effect > 3 * noise else 1e3)
         else:
             self.is_found = True
+
+    def _choose(self, noise: float) -> None:
+        """The longest step that no shorter one denies: a straight one, if any shows an effect."""
+        sound = [d for d in self._tried if not any(own.denies(d, noise) for own in self._tried)]
+        best = max(sound, key=lambda d: (not d.is_bent and d.effect > 10 * noise, d.size))
+        size, self.slope, effect, bend, self.is_bent = best
+        self.is_idle = effect < (_CLEAR if bend > effect / 2 else 5) * noise
+        straight = min(1 / max(effect, noise), effect / bend if bend > 2 * noise else math.inf)
+        self.reach = size * max(straight, 1)
 
     def _move(self, factor: float) -> None:
         if factor > 1:
