@@ -1,31 +1,69 @@
-"""When a quantity passes a threshold at each node, and how fast that front travels."""
+"""When a quantity passes a threshold at each node, from the outputs and the notes between them."""
 
-from collections.abc import Callable
+import heapq
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 
+from edfem._results.traces import rows_in
+
+NOTED = "passages"  # in the model's description: the quantities that passages.f8 follows
+ENDED = -1  # in place of a node: the quantity has no more room in that file
 _VALUES_AT_ONCE = 2_000_000
+
+type Moment = tuple[float, np.ndarray, np.ndarray]  # a time, some nodes and their values
+
+
+def outputs_of(read: Callable[[np.ndarray], np.ndarray], times: np.ndarray) -> Iterator[Moment]:
+    """`read` gives (time, node) for indices of times."""
+    nodes = np.arange(read(np.array([0])).shape[1])
+    count = min(len(times) * len(nodes) // _VALUES_AT_ONCE + 1, len(times))
+    for chunk in np.array_split(np.arange(len(times)), count):
+        yield from ((time, nodes, own) for time, own in zip(times[chunk], read(chunk), strict=True))
+
+
+def notes_of(path: Path, column: int, until: float) -> tuple[np.ndarray, float]:
+    """A quantity's rows of a time, a node and a value, and the time up to which they go."""
+    parts = [rows[rows[:, 1] == column][:, [0, 2, 3]] for rows in rows_in(path, 4)]
+    rows = np.concatenate([np.empty((0, 3)), *parts])
+    has_ended = rows[:, 1] == ENDED
+    return rows[~has_ended & (rows[:, 0] < until)], rows[has_ended, 0].min(initial=np.inf)
+
+
+def with_notes(outputs: Iterator[Moment], rows: np.ndarray) -> Iterator[Moment]:
+    rows = rows[np.argsort(rows[:, 0], kind="stable")]
+    parts = np.split(rows, 1 + np.flatnonzero(np.diff(rows[:, 0]))) if len(rows) else []
+    notes = ((own[0, 0], own[:, 1].astype(int), own[:, 2]) for own in parts)
+    return heapq.merge(outputs, notes, key=lambda moment: moment[0])
 
 
 def crossings(
-    read: Callable[[np.ndarray], np.ndarray], times: np.ndarray, threshold: float
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """Each node's first time past the threshold, that of its first return, and the sign of past.
+    moments: Iterator[Moment], threshold: float, side: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each node's first time past the threshold, that of its first return, and the whole range.
 
-    Past means on the other side from where most nodes begin. `read` gives (time, node) for indices
-    of times. Both are linear between the outputs, and NaN where the crossing is not in the run.
+    `side` is the sign of past. The times are NaN where the crossing is not in the run.
     """
-    before = read(np.array([0]))[0] - threshold
-    side = -1 if np.nanmedian(before) > 0 else 1
-    before, end = side * before, np.full(len(before), np.nan)
-    arrival = np.where(before > 0, times[0], np.nan)
-    for chunk in np.array_split(
-        np.arange(1, len(times)), len(times) * len(end) // _VALUES_AT_ONCE + 1
-    ):
-        for index, after in zip(chunk, side * (read(chunk) - threshold), strict=True):
-            for found, crosses in ((arrival, after > 0), (end, (before > 0) & (after <= 0))):
-                nodes = np.flatnonzero(crosses & np.isnan(found))
-                share = before[nodes] / (before[nodes] - after[nodes])
-                found[nodes] = times[index - 1] + share * (times[index] - times[index - 1])
-            before = after
-    return arrival, end, side
+    start, _, first = next(moments)
+    last, since = side * (first - threshold), np.full(len(first), start)
+    arrival, end = np.where(last > 0, start, np.nan), np.full(len(first), np.nan)
+    low, high = last.copy(), last.copy()
+    for time, nodes, values in moments:
+        before, after = last[nodes], side * (values - threshold)
+        for found, crosses in ((arrival, after > 0), (end, (before > 0) & (after <= 0))):
+            new = np.flatnonzero(crosses & np.isnan(found[nodes]))
+            then, share = since[nodes[new]], before[new] / (before[new] - after[new])
+            found[nodes[new]] = then + share * (time - then)
+        last[nodes], since[nodes] = after, time
+        low[nodes], high[nodes] = np.fmin(low[nodes], after), np.fmax(high[nodes], after)
+    return arrival, end, np.fmax.reduce(high) - np.fmin.reduce(low)
+
+
+def most_notes_between(path: Path, times: np.ndarray, node_count: int) -> int:
+    """The most notes that one quantity needed at one node, between two outputs."""
+    most = 0
+    for rows in rows_in(path, 4):
+        keys = (rows[:, 1] * node_count + rows[:, 2]) * len(times) + times.searchsorted(rows[:, 0])
+        most = max(most, int(np.unique(keys, return_counts=True)[1].max()))
+    return most

@@ -1,12 +1,9 @@
 """What a result with an adaptive mesh holds of its fine meshes, beside its own fields."""
 
-from pathlib import Path
-
 import numpy as np
 
 from edfem._numerics.grid import Grid
 from edfem._results.fieldfile import FieldReader
-from edfem._results.traces import rows_in
 
 ADAPTIVE = "adaptive"  # in the model's description
 AT_PROBES = "at_probes"  # (time, stored quantity, probe, the value and its slopes per um)
@@ -52,25 +49,3 @@ def integral_of(reader: FieldReader, name: str, region: str | None) -> np.ndarra
     found = reader.extra(INTEGRALS, slice(None), known.index(base), place).T
     found[0] -= found[0, :1] * (base != name)
     return found
-
-
-def arrivals(path: Path, column: int, first: np.ndarray, threshold: float, side: int) -> np.ndarray:
-    """Each node's first time past the threshold, or NaN.
-
-    `first` has the time and the value at the start, as (node, 2). The file has rows of a time, the
-    column of a stored quantity, a node and a value, in the order of time.
-    """
-    last, found = first.copy(), np.full(len(first), np.nan)
-    for rows in rows_in(path, 4):
-        rows = rows[rows[:, 1] == column]
-        nodes, is_past = rows[:, 2].astype(int), side * (rows[:, 3] - threshold) > 0
-        passing = np.full(len(first), len(rows))  # each node's first row past the threshold
-        np.minimum.at(passing, nodes[is_past], np.flatnonzero(is_past))
-        before = np.flatnonzero(np.arange(len(rows)) < passing[nodes])[::-1]
-        latest, places = np.unique(nodes[before], return_index=True)
-        last[latest] = rows[before[places]][:, [0, 3]]
-        new = np.flatnonzero((passing < len(rows)) & np.isnan(found))
-        (then, low), (now, high) = last[new].T, rows[passing[new]][:, [0, 3]].T
-        with np.errstate(all="ignore"):
-            found[new] = then + (now - then) * (threshold - low) / (high - low)
-    return np.where(side * (first[:, 1] - threshold) <= 0, found, np.nan)

@@ -14,7 +14,7 @@ import numpy as np
 
 from edfem._numerics.grid import OUTSIDE, interpolated
 from edfem._results.fieldfile import FieldReader
-from edfem._results.fine import ADAPTIVE, AtProbes, arrivals, integral_of
+from edfem._results.fine import ADAPTIVE, AtProbes, integral_of
 from edfem._results.folder import FIELDS, PASSAGES, SUMMARY, TRACES
 from edfem._results.integrals import weights_of
 from edfem._results.traces import read_trace
@@ -209,12 +209,14 @@ class Result:
             self._quantities.doubt(f"the integral of {name}")
         return found.load(), size, power
 
-    def front(self, name: str, threshold: float | str) -> xr.Dataset:
+    def front(self, name: str, threshold: float | str, *, rising: bool | None = None) -> xr.Dataset:
         """Follow a front through the tissue.
 
         Args:
             name: The quantity that marks it.
             threshold: Its level at the front, as a number in its unit or as text with a unit.
+            rising: Whether the quantity rises at the front. By default it does if most of the
+                tissue begins below the level.
 
         Returns:
             A dataset over the nodes. `arrival` is when the quantity first passes the level,
@@ -223,7 +225,7 @@ class Result:
         """
         import xarray as xr
 
-        from edfem._results.crossings import crossings
+        from edfem._results.fronts import passing_times, side_of
 
         self._dimension("a front")
         if name not in self._quantities or self._quantities[name].is_vector:
@@ -233,15 +235,13 @@ class Result:
             raise CaseError(f"front: {unknown('scalar quantity', name, scalars)}")
         quantity, grid = self._quantities[name], self._reader.grid
         level = in_unit(threshold, quantity.unit, "threshold")
-        arrival, end, side = crossings(quantity.at, self._reader.times, level)
         exists = ~np.isnan(first := quantity.at(np.array([0]))[0])
-        if ADAPTIVE in self._reader.model and name in (stored := [*self._reader.model["units"]]):
-            start = np.column_stack([np.full(len(first), self._reader.times[0]), first])
-            try:
-                noted = arrivals(self.path / PASSAGES, stored.index(name), start, level, side)
-            except OSError as error:
-                raise CaseError(f"{error.filename}: {error.strerror}; run the case again") from None
-            arrival = np.where(noted <= self._reader.times[-1], noted, arrival)
+        side = side_of(weights_of(self._reader, name, None).weights, first, level, rising)
+        path = self.path / PASSAGES
+        try:
+            arrival, end = passing_times(self._reader, path, self._quantities, name, level, side)
+        except OSError as error:
+            raise CaseError(f"{error.filename}: {error.strerror}; run the case again") from None
         duration = end - arrival
         slowness = np.linalg.norm([part @ arrival for part in grid.within(exists).gradient], axis=0)
         speed = np.divide(0.06, slowness, out=np.full(len(arrival), np.nan), where=slowness > 1e-12)
@@ -299,7 +299,7 @@ class Result:
         """How many seconds the quantity `name` takes to settle at a `probe`.
 
         That is the time from `start` until it has, for good, made the `fraction` of the change
-        that it makes by `end`. It is interpolated between the output times.
+        that it makes by `end`. It is read from the trace, or else from the output times.
         """
         probes, saved = self._reader.model["probes"], self._reader.times
         if probe not in probes:
@@ -310,6 +310,9 @@ class Result:
                 f"settling_time: give a start and a later end as numbers from {saved[0]:g} to "
                 f"{saved[-1]:g} s, and a fraction between 0 and 1"
             )
+        is_traced = name in self._reader.model.get("traces", ())
+        course = self.trace(name, probe) if is_traced else self.probes[name].sel(probe=probe)
+        saved = course.time.values
         times = np.concatenate([[start], saved[(saved > start) & (saved < end)], [end]])
         values = np.interp(times, saved, course)
         band = (1 - fraction) * abs(values[0] - values[-1])
@@ -318,7 +321,16 @@ class Result:
             return 0.0
         last = outside[-1]
         share = (left[last] - np.sign(left[last]) * band) / (left[last] - left[last + 1])
-        return float(times[last] + share * (times[last + 1] - times[last]) - start)
+        gap = times[last + 1] - times[last]
+        taken = float(times[last] + share * gap - start)
+        # Over an exponential, a line is late by about an eighth of the gap for each e-fold in it.
+        if gap * min(np.log(abs(left[last] / (left[last + 1] or band))) / 8, 1) > 0.05 * taken:
+            warn(
+                0,
+                f"settling_time: {name} settles between two outputs, {gap:.3g} s apart, so the "
+                "time is rough; name it in output.trace, or lower output.every",
+            )
+        return taken
 
     def _description(self) -> Iterator[tuple[str, str]]:
         model, times = self._reader.model, self._reader.times

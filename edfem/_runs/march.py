@@ -99,13 +99,15 @@ class March:
 
     def _record(self) -> None:
         recorder, stepper, now = self._recorder, self._stepper, self.now
-        recorder.note_step(now)
         if recorder.tracer.is_needed:
             recorder.tracer.add(now, stepper.unknowns_at(now), stepper.own_steps())
         while (when := self._planned[self._index]) <= now:
             self._problem.forcing.set_time(when)
             recorder.add(when, stepper.unknowns_at(when))
             self._index += 1
+        if recorder.notes_steps and now > self._planned[self._index - 1]:
+            self._problem.forcing.set_time(now)
+            recorder.add(now, stepper.unknowns_at(now), is_output=False)
         self._show(now, recorder.nodes)
 
     def _is_decided(self) -> bool:

@@ -7,6 +7,7 @@ import platform
 import shutil
 import time
 from dataclasses import asdict, dataclass, field
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
@@ -24,11 +25,13 @@ from edfem._model.tissue.quantities import from_si
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.time.conservation import Conservation
 from edfem._results.checkpoint import Checkpoint, write_checkpoint
+from edfem._results.crossings import NOTED
 from edfem._results.fieldfile import FieldReader, FieldWriter
 from edfem._results.folder import CHECKPOINT, FIELDS, PASSAGES, PROBES, SUMMARY, TRACES, Folder
 from edfem._results.hdf import FORMAT
 from edfem._runs.header import header_of
 from edfem._runs.inputs import fingerprint, save_inputs
+from edfem._runs.passages import Passages, noted_in
 from edfem._runs.problem import Problem
 from edfem._runs.tracer import Tracer
 from edfem._support.errors import CaseError, RunError
@@ -111,6 +114,11 @@ class Recorder:
             header.properties = {name: reader.constant(name)[rows].T for name in header.properties}
         if not record.steady:
             header.model["episodes"] = episodes(problem.spec, problem.model.schedule)
+        has_passages = not (record.steady or problem.spec.mesh.is_point)
+        if record.outputs:  # an earlier release may have begun the run, and noted less
+            has_passages = bool(follower) or NOTED in FieldReader(folder.path / FIELDS).model
+        if has_passages:
+            header.model[NOTED] = noted_in(problem)
         record.run, record.state_names = header.model["run"], list(problem.system.columns)
         record.case = on_root(self._comm, lambda: fingerprint(problem.case))
         self._symmetry_is_solved = problem.tissue.closure == "local" and not record.steady
@@ -121,14 +129,15 @@ class Recorder:
         self._seconds_writing, self._planned = 0.0, len(times)
 
         names = [FIELDS, PROBES, SUMMARY, CHECKPOINT, *[TRACES] * bool(tracer.names)]
-        on_root(self._comm, lambda: folder.claim(*names, *[PASSAGES] * bool(follower)))
+        on_root(self._comm, lambda: folder.claim(*names, *[PASSAGES] * has_passages))
         self.summarise("running")
         save_inputs(problem, (follower or problem).layout.space, folder)
         slabs = (follower or problem).layout.slabs
         self._fields = FieldWriter(folder, slabs, header, times, record.outputs)
-        self._passages = follower and follower.passages(
-            folder.path / PASSAGES, record.passage_bytes
-        )
+        self._passages = None
+        if has_passages:
+            path, kept = folder.path / PASSAGES, record.passage_bytes
+            self._passages = Passages(problem, path, kept, header.file_indices, len(times))
         self._begin_probes(tracer, record.probe_bytes, record.trace_bytes, record.extremes)
 
     def _attach(self, problem: Problem, origin: Nodal) -> None:
@@ -147,6 +156,7 @@ class Recorder:
         self._unknowns = np.empty((size, *self._ghosted.array.shape))
         self._controls = np.empty((size, len(system.controls.values)))
         self._waiting: list[float] = []
+        self._is_output = np.zeros(size, bool)
 
     def _begin_probes(
         self, tracer: Tracer, probe_bytes: int, trace_bytes: int, extremes: dict[str, Any]
@@ -171,11 +181,13 @@ class Recorder:
         self._attach(problem, problem.tissue.start)
         self._begin_probes(tracer, probe_bytes, old.bytes_written, old.extremes)
 
-    def note_step(self, time: float) -> None:
-        if self._passages and self._fine:
-            self._passages.add(self._problem, self._fine.at_given, time)
+    @property
+    def notes_steps(self) -> bool:
+        return self._passages is not None
 
-    def add(self, when: float, u: np.ndarray) -> None:
+    def add(self, when: float, u: np.ndarray, is_output: bool = True) -> None:
+        """An output, or the end of a step for the passages."""
+        self._is_output[len(self._waiting)] = is_output
         self._ghosted.set(u)
         self._unknowns[len(self._waiting)] = self._ghosted.array
         self._controls[len(self._waiting)] = self._problem.system.controls.values
@@ -189,11 +201,24 @@ class Recorder:
             return
         started = time.perf_counter()
         fields = problem.stored(self._unknowns[: len(times)], self._controls[: len(times)])
+        is_output = self._is_output[: len(times)]
+        if self._passages:
+            shown = self._as_saved(fields.copy() if is_output.any() else fields)
+            given = self._fine.given(shown) if self._fine else shown
+            self._passages.add(problem, times, is_output, given)
+        if not is_output.all():
+            times, fields = list(compress(times, is_output)), fields[:, is_output]
+        if times:
+            self._write(times, fields)
+        self._seconds_writing += time.perf_counter() - started
+
+    def _write(self, times: list[float], fields: np.ndarray) -> None:
+        problem = self._problem
         if problem.space.nodes.total(int(not np.isfinite(fields.sum()))):
             broken = problem.space.nodes.total(~np.isfinite(fields).all(axis=2) * 1)
             when, name = np.argwhere(broken.T)[0]
-            self._waiting = times[:when]  # keep the sound ones
-            self._flush()
+            if when:
+                self._write(times[:when], fields[:, :when])  # keep the sound ones
             self._fields.commit(self.record.outputs)
             raise RunError(
                 f"{list(problem.units)[name]} is not finite at t = {times[when]:g} s; check its "
@@ -204,6 +229,17 @@ class Recorder:
         saved = dict(zip(problem.units, fields, strict=True))
         for process in problem.model.processes:
             process.note(saved, problem.system)
+        fields = self._as_saved(fields)
+        given, extras = (
+            (self._fine.given(fields), self._fine.extras(fields)) if self._fine else (fields, {})
+        )
+        self._fields.write(self.record.outputs, given, extras)
+        problem.layout.probes.write(times, fields)
+        self.record.outputs += len(times)
+
+    def _as_saved(self, fields: np.ndarray) -> np.ndarray:
+        """From SI, in place."""
+        problem = self._problem
         # Within the tolerance an amount is zero. Deeper undershoot stays, to keep the totals.
         system = problem.system
         errors = problem.spec.time.tolerance * np.minimum(system.scales, system.ranges.highest)
@@ -214,13 +250,7 @@ class Recorder:
             if from_si(unit) != 1:
                 values *= from_si(unit)
         problem.blank_out(fields)
-        given, extras = (
-            (self._fine.given(fields), self._fine.extras(fields)) if self._fine else (fields, {})
-        )
-        self._fields.write(self.record.outputs, given, extras)
-        problem.layout.probes.write(times, fields)
-        self.record.outputs += len(times)
-        self._seconds_writing += time.perf_counter() - started
+        return fields
 
     def _check(self, values: Nodal) -> None:
         errors = self._conservation.errors(values, self._imbalance)

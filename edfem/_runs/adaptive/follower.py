@@ -23,7 +23,6 @@ from edfem._results.checkpoint import read_meshes
 from edfem._results.fieldfile import Header
 from edfem._runs.adaptive.carrying import carry, coupled_fields
 from edfem._runs.adaptive.features import Features
-from edfem._runs.adaptive.passages import Passages
 from edfem._runs.adaptive.saving import FineSaving
 from edfem._runs.layout import Layout
 from edfem._runs.meshing import memory
@@ -269,9 +268,6 @@ class Follower:
 
     def saving(self, header: Header) -> FineSaving:
         return FineSaving(self.problem, header, self.layout)
-
-    def passages(self, path: Path, kept_bytes: int) -> Passages:
-        return Passages(self.problem, path, kept_bytes)
 
     def meshes(self) -> dict[str, dict[str, np.ndarray]]:
         """For a checkpoint."""

@@ -1,0 +1,61 @@
+"""A front's times of arrival and of return, with warnings where the result cannot give them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from edfem._model.tissue.quantities import Quantities
+from edfem._results import crossings
+from edfem._results.fieldfile import FieldReader
+from edfem._results.fine import ADAPTIVE
+from edfem._support.errors import warn
+
+_START = np.array([0])
+_SPARSE = 4  # notes between two outputs: a line then misses by 25 times the tolerance
+
+
+def side_of(sizes: np.ndarray, first: np.ndarray, level: float, rising: bool | None) -> int:
+    """The sign of past. Unless it is given, most of the tissue begins on the other side."""
+    if rising is not None:
+        return 1 if rising else -1
+    above, below = sizes @ (first > level), sizes @ (first <= level)
+    if 3 * min(above, below) > max(above, below):
+        warn(
+            0,
+            f"front: {above / (above + below):.0%} of the tissue begins above the threshold, and "
+            f"the front is taken to {'fall' if above > below else 'rise'}; say which with "
+            "rising=True or rising=False",
+        )
+    return -1 if above > below else 1
+
+
+def passing_times(
+    reader: FieldReader, path: Path, quantities: Quantities, name: str, level: float, side: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """By node. `path` is that of the notes between the outputs."""
+    model, times, base = reader.model, reader.times, name.removesuffix(".deviation")
+    first, ended = quantities[name].at(_START)[0], np.inf
+    moments = crossings.outputs_of(quantities[name].at, times)
+    if base in model.get(crossings.NOTED, model["units"] if ADAPTIVE in model else ()):
+        rows, ended = crossings.notes_of(path, list(model["units"]).index(base), times[-1])
+        rows[:, 2] += (first - quantities[base].at(_START)[0])[rows[:, 1].astype(int)]
+        moments = crossings.with_notes(moments, rows)
+    elif crossings.NOTED in model:
+        most = crossings.most_notes_between(path, times, reader.node_count)
+        ended = -np.inf if most >= _SPARSE else np.inf
+    arrival, end, span = crossings.crossings(moments, level, side)
+    if ended < times[-1] and not np.all((end <= ended) | np.isnan(first)):
+        since = f" after {ended:.3g} s" if np.isfinite(ended) else ""
+        warn(
+            0,
+            f"front: {name} is known only at the outputs{since}, and the tissue changes faster "
+            "than they show, so times may be off or missed; lower output.every",
+        )
+    ahead = abs(first - level)[arrival > times[0]]
+    if ahead.size and np.median(ahead) < 10 * model.get("tolerance", 0) * span:
+        warn(
+            0,
+            f"front: the threshold is so near where {name} begins that the run's error decides "
+            "when it is passed; choose one further off, or lower time.tolerance",
+        )
+    return arrival, end
