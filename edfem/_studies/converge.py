@@ -1,11 +1,13 @@
-"""Estimate a case's error at its probes, by refining the tolerance and the mesh, each alone.
+"""Estimate a case's error, by refining the tolerance and the mesh, each alone.
 
 A mesh that adapts follows the tolerance, so there both are refined together.
 """
 
 import math
+import re
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +18,12 @@ import xarray as xr
 
 from edfem._case.case import Case, spec_of
 from edfem._formulas import units
-from edfem._results.result import reader_of
+from edfem._results.result import Result, reader_of
 from edfem._studies.batch import Simulate, run_name, study_folder
+from edfem._studies.comparison import courses_of, error_in_tissue
 from edfem._studies.dataset import StudyTable
 from edfem._studies.report import aligned, as_csv
-from edfem._support.errors import CaseError, EdfemError, warn
+from edfem._support.errors import CaseError, EdfemError, ModelWarning, warn
 from edfem._support.parallel import on_root
 
 _TABLE = "converge.csv"
@@ -65,33 +68,44 @@ def estimate_errors(
     plan = [{}, {"time.tolerance": spec.time.tolerance / _TIGHTER}, tight]
     plan += [tight | _finer(case, factor) for factor in (2, 4) if not spec.mesh.is_point]
     if adapts := bool(spec.mesh.adapt):
-        plan = [{}, _finer(case, 2), _finer(case, 4)]
-    courses: list[dict[str, np.ndarray]] = []
+        # The given mesh too, since what it loses no tolerance brings back.
+        plan = [{}, *(_finer(case, n) | _finer(case, n, is_given=True) for n in (2, 4))]
+    results: list[Result] = []
+    said: list[list[warnings.WarningMessage]] = []
     with study_folder(comm, output, _TABLE, lambda share: [case][share], overwrite) as folder:
         for index, changes in enumerate(plan):
             what = ", ".join(f"{key} = {value}" for key, value in changes.items()) or "the case"
             if progress and comm.rank == 0:
                 print(f"Run {index + 1} of {len(plan)}: {what}", file=sys.stderr)
             try:
-                with warnings.catch_warnings(action="ignore" if index else None):
+                with warnings.catch_warnings(record=True, action="always") as caught:
                     place = output and output / run_name(index)
                     result = simulate(case.replace(changes), place, comm=comm, overwrite=True)
             except EdfemError as error:
                 raise type(error)(f"with {what}: {error}" if index else str(error)) from None
+            finally:
+                for remark in () if index else caught:
+                    warnings.warn_explicit(
+                        remark.message, remark.category, remark.filename, remark.lineno
+                    )
             model = reader_of(result).model
-            courses.append({name: result.probes[name].values for name in model["units"]})
+            results.append(result)
+            said.append(caught)
             if not index:
                 _require_applicable(accuracy, wanted, model["units"])
             halved = result.summary["unknowns"] * 2 ** reader_of(result).grid.shape.dimension
             if index == 3 and halved > _MOST_UNKNOWNS:
                 warn(comm.rank, "the mesh is too large to halve twice, so its order is assumed")
                 break
+        courses = courses_of(results)
         courses += courses[-1:] * spec.mesh.is_point  # as if a finer mesh had changed nothing
         courses = courses[:1] * 2 * adapts + courses  # as if the mesh made all of the error
         # With an adaptive mesh the error in time is part of the order, and falls more slowly.
         orders = (0.9 if adapts else 1.3), spec.mesh.degree + 1.0
+        floors = _floors(courses[0], model["units"])
         estimates = {
-            name: _estimate([run[name] for run in courses], *orders) for name in model["units"]
+            name: _estimate([run[name] for run in courses], floors[name], *orders)
+            for name in model["units"]
         }
         goals = {name: _goal(wanted, e, model["units"][name]) for name, e in estimates.items()}
         # At its point a source's own flux is a delta function, which no mesh converges to.
@@ -100,8 +114,12 @@ def estimate_errors(
         table = _table(estimates, goals, model["units"], list(spec.probes), adapts)
         stated = str(accuracy) if wanted.dimension else f"{100 * wanted.value:g} % of each change"
         table.attrs = {"accuracy": stated, "changes": _advice(case, estimates, goals)}
+        judged = {name: goal for name, goal in goals.items() if name not in points}
+        doubts = on_root(comm, lambda: list(_doubts(results, estimates, judged, wanted)))
         if folder:
             on_root(comm, lambda: folder.write_text(_TABLE, as_csv(_rows(table))))
+    for doubt in [*doubts, *_news(said[0], said[-1])]:
+        warn(comm.rank, doubt)
     if any(np.any(e.total > _REACH * goals[name]) for name, e in estimates.items()):
         warn(
             comm.rank, "accuracy: it lies far beyond these runs, so the settings for it are a guess"
@@ -117,9 +135,58 @@ def estimate_errors(
     return table
 
 
-def _finer(case: Case, factor: float) -> dict[str, Any]:
+def _doubts(
+    results: list[Result],
+    estimates: dict[str, _Estimate],
+    goals: dict[str, float],
+    wanted: units.Quantity,
+) -> Iterator[str]:
+    """What the errors at the probes do not show."""
+    given, finest = results[0], results[-1]
+    if faint := [
+        name
+        for name, e in estimates.items()
+        if not wanted.dimension and wanted.value * e.change < e.rounding < e.change
+        if name in goals and np.any(e.total > wanted.value * e.change)
+    ]:
+        yield (
+            f"{', '.join(faint)}: the change is so small beside the value that its error cannot be "
+            "told from rounding, so it is not judged"
+        )
+    missed = {}
+    for name in goals if reader_of(given).model["dimension"] else ():
+        error, change, size = error_in_tissue(given, finest, name)
+        allowed = goals[name] if wanted.dimension else wanted.value * change
+        # Where the probes miss too, the table has said so.
+        is_calm = not np.any(estimates[name].total > goals[name])
+        if is_calm and error > max(allowed, estimates[name].rounding, _ROUNDING * size):
+            missed[name] = f"{name} by {100 * error / max(change, error):.2g} %"
+    if missed:
+        yield (
+            "the probes meet the accuracy, but the tissue as a whole does not: against the finest "
+            f"run, the mean error is, as a share of the mean change, {', '.join(missed.values())}; "
+            "add probes where those change, and estimate again"
+        )
+
+
+def _news(
+    first: list[warnings.WarningMessage], finest: list[warnings.WarningMessage]
+) -> Iterator[str]:
+    """The finest run may meet what the case as given was too coarse to see."""
+
+    def gist(remark: warnings.WarningMessage) -> str:
+        return re.sub(r"[-+.\de]*\d", "", str(remark.message))
+
+    known = set(map(gist, first))
+    for remark in finest:
+        if issubclass(remark.category, ModelWarning) and gist(remark) not in known:
+            yield f"in the finest run, {remark.message}"
+
+
+def _finer(case: Case, factor: float, is_given: bool = False) -> dict[str, Any]:
+    """With `is_given`, the changes are to the mesh that an adaptive one starts from."""
     mesh, tolerance = spec_of(case).mesh, spec_of(case).time.tolerance
-    if mesh.adapt:
+    if mesh.adapt and not is_given:
         changes: dict[str, Any] = {
             "time.tolerance": max(float(f"{tolerance / factor**2:.2e}"), 1e-10)
         }
@@ -156,7 +223,16 @@ def _goal(wanted: units.Quantity, estimate: _Estimate, unit: str) -> float:
     return wanted.value / scale if dimension == wanted.dimension else math.inf
 
 
-def _estimate(runs: list[np.ndarray], least_order: float, due_order: float) -> _Estimate:
+def _floors(course: dict[str, np.ndarray], unit: dict[str, str]) -> dict[str, float]:
+    """Added to each size for its rounding. A flux that is zero has that of the amounts in it."""
+    sizes = [np.nan_to_num(abs(course[name])).max() for name in unit if unit[name] == "mM"]
+    least = min([1.0, *filter(None, sizes)])
+    return {name: 0.01 * (1 if own == "mV" else least) for name, own in unit.items()}
+
+
+def _estimate(
+    runs: list[np.ndarray], floor: float, least_order: float, due_order: float
+) -> _Estimate:
     """Richardson's extrapolation, with the order that the runs show."""
 
     def largest(values: np.ndarray) -> np.ndarray:
@@ -164,7 +240,7 @@ def _estimate(runs: list[np.ndarray], least_order: float, due_order: float) -> _
 
     exists = ~np.isnan(runs).any(axis=(0, 1))  # a cell may be absent at a probe
     given, tighter, tight, *finer = np.where(exists, runs, 0)
-    rounding = _ROUNDING * (abs(given).max() + 0.01)
+    rounding = _ROUNDING * (abs(given).max() + floor)
     steps = np.diff([tight, *finer], axis=0)
     order = np.full(given.shape[1], due_order)
     if len(steps) > 1:
