@@ -6,12 +6,13 @@ import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from edfem._numerics.time.stepper import Stepper
 from edfem._runs.diagnosis.causes import explained
+from edfem._runs.diagnosis.pinning import Pinning
 from edfem._runs.diagnosis.regrowth import Regrowth
 from edfem._runs.diagnosis.steepness import Steepness
 from edfem._runs.problem import Problem
@@ -36,6 +37,19 @@ class Decided(RunError):
     """The run has shown what a study asked of it."""
 
 
+class _Watcher(Protocol):
+    """Looks at the points after each step, and warns at the end of what it has seen."""
+
+    def note(self, time: float) -> None: ...
+
+    def advise(self) -> None: ...
+
+
+def _advise(watchers: list[_Watcher]) -> None:
+    for watcher in watchers:
+        watcher.advise()
+
+
 class March:
     def __init__(
         self,
@@ -58,20 +72,18 @@ class March:
         self._problem, self._stepper, self._kept = problem, stepper, None
         recorder, every = self._recorder, problem.spec.output.checkpoint_every
         recorder.describe(stepper.description())
-        steepness = None if follower else Steepness(problem.tissue, problem.points)
-        regrowth = Regrowth(problem.points)
+        watchers: list[_Watcher] = [Regrowth(problem.points)]
+        if not follower and not problem.spec.mesh.is_point:
+            watchers += [kind(problem.tissue, problem.points) for kind in (Steepness, Pinning)]
         for now in self._steps():
             verdict = follower.judge(now, stepper.unknowns_at(now)) if follower else "keep"
             if verdict != "repeat":
                 self.now, self._kept = now, stepper.unknowns_at(now).copy() if follower else None
-                if steepness:
-                    steepness.note(problem.points, now)
-                regrowth.note(now)
+                for watcher in watchers:
+                    watcher.note(now)
                 self._record()
                 if self._is_decided():
-                    if steepness:
-                        steepness.advise()
-                    regrowth.advise()
+                    _advise(watchers)
                     raise Decided(f"the outcome was known at t = {now:.6g} s")
             due = time.perf_counter() > self._saved_at + min(self._wait, every)
             # One number tells every rank both things: 1 for a checkpoint, or a signal's number.
@@ -84,12 +96,10 @@ class March:
             if verdict != "keep" and self.now < self._times[-1]:
                 self._account()
                 recorder.leave()
-                regrowth.advise()
+                _advise(watchers)
                 return verdict
         self._save("complete")
-        if steepness:
-            steepness.advise()
-        regrowth.advise()
+        _advise(watchers)
         return "keep"
 
     def _steps(self) -> Iterator[float]:

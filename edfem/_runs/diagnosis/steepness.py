@@ -21,7 +21,7 @@ _ACROSS = 0.85  # a quantile of the edges, since only some of them point the fro
 
 class Steepness:
     def __init__(self, tissue: Tissue, points: PointTerms) -> None:
-        system, self._space = points.system, tissue.space
+        system, self._space, self._points = points.system, tissue.space, points
         conducted = {f"{n}.v_m" for n, cell in tissue.spec.cells.items() if cell.conducts}
         self._fields = [f for f in system.fields if f.name in {*points.laws.moved, *conducted}]
         ends = system.graph.ends[(system.graph.weights > 0).any(axis=1)]
@@ -36,8 +36,8 @@ class Steepness:
         self._change, self._pace = np.zeros((2, *self._places.shape))
         self._gap, self._when = np.zeros((2, *self._places.shape[1:]))
 
-    def note(self, points: PointTerms, time: float) -> None:
-        points.state.take(self._places, out=self._values[len(self._times)], mode="clip")
+    def note(self, time: float) -> None:
+        self._points.state.take(self._places, out=self._values[len(self._times)], mode="clip")
         self._times.append(time)
         if len(self._times) == len(self._values):
             self._digest()

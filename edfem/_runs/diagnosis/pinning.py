@@ -1,0 +1,85 @@
+"""A front that the cells of the mesh hold still, since it is narrower than one of them.
+
+It shows as a jump that stays on one edge, while values between its two sides would run away.
+"""
+
+import numpy as np
+
+from edfem._model.tissue.tissue import Tissue
+from edfem._numerics.system.interface import PointTerms
+from edfem._support.errors import warn
+
+_JUMP = 0.4  # of the field's range over the tissue
+_FOLDS = 3  # of growth: a front that is free crosses a cell sooner
+_NOISE = 1e-5  # of a field's size: a smaller range over the tissue is no front
+_SHARES = np.linspace(0, 1, 9)
+
+
+class Pinning:
+    def __init__(self, tissue: Tissue, points: PointTerms) -> None:
+        system, self._points, self._space = points.system, points, tissue.space
+        conducted = {f"{n}.v_m" for n, cell in tissue.spec.cells.items() if cell.conducts}
+        self._names = [n for n in system.columns if n in {*points.laws.moved, *conducted}]
+        self._columns = [system.columns[name] for name in self._names]
+        ends = system.graph.ends[(system.graph.weights > 0).any(axis=1)]
+        ends = np.where(ends[:, :1] < system.nodes.owned, ends, ends[:, ::-1])
+        self._ends = ends[ends[:, 0] < system.nodes.owned]
+        self._steps, self._due = 0, 4.0
+        self._since = np.full((len(self._ends), len(self._names)), np.inf, np.float32)
+        self._widest, self._now = np.zeros(len(self._names)), 0.0
+        self._found: tuple[str, float] | None = None
+
+    def note(self, time: float) -> None:
+        """See a step. A look costs as much as one, so the looks get rarer as the run goes on."""
+        self._steps, self._now = self._steps + 1, time
+        if self._steps >= self._due:
+            self._due *= 1.3
+            self._look()
+
+    def _look(self) -> None:
+        if self._found or not self._space.cell_dimension or not self._names:
+            return
+        comm, values = self._space.comm, self._points.state[:, self._columns]
+        own = [(sign * values).max(axis=0, initial=-np.inf) for sign in (-1, 1)]
+        spans = np.max(comm.allgather(own), axis=0).sum(axis=0)
+        noise = _NOISE * self._points.system.ranges.highest[self._columns]
+        self._widest = np.maximum(self._widest, np.maximum(spans, noise))
+        gaps = values[self._ends[:, 1]] - values[self._ends[:, 0]]
+        jumps = abs(gaps) > _JUMP * np.maximum(spans, _JUMP * self._widest)
+        self._since = np.where(jumps, np.minimum(self._since, np.float32(self._now)), np.inf)
+        edges, fields = np.nonzero(self._since < np.float32(self._now))
+        if not self._space.nodes.total(len(edges)):
+            return
+        rates = self._growth(self._ends[edges], np.take(self._columns, fields), gaps[edges, fields])
+        held = np.flatnonzero(rates * (self._now - self._since[edges, fields]) > _FOLDS)[:1]
+        lengths = np.linalg.norm(np.diff(self._space.x[self._ends[edges[held]]], axis=1), axis=2)
+        found = [(self._names[k], h) for k, h in zip(fields[held], lengths.ravel(), strict=True)]
+        self._found = min((own for part in comm.allgather(found) for own in part), default=None)
+
+    def _growth(self, ends: np.ndarray, columns: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        """How fast each field would run away at an edge's first node, on its way to the second."""
+        points, system = self._points, self._points.system
+        u, state, nodes = points.u[: system.nodes.owned].copy(), points.state.copy(), ends[:, 0]
+        gains = []
+        for share in _SHARES:
+            moved = u.copy()
+            for name, slot in system.variables.plain.items():
+                own = state[:, system.columns[name]] / system.fields[system.columns[name]].scale
+                moved[nodes, slot] += share * (own[ends[:, 1]] - own[nodes])
+            points.move_to(moved.ravel())
+            gains.append(-points.drains()[nodes, columns] / gaps)
+        points.move_to(u.ravel())
+        slopes = np.nan_to_num(np.diff(gains, axis=0)) / _SHARES[1]
+        # Plain release or uptake is no front, and has a slope of one sign.
+        return np.minimum(slopes.max(axis=0), -10 * slopes.min(axis=0))
+
+    def advise(self) -> None:
+        self._look()
+        if self._found:
+            name, length = self._found
+            warn(
+                self._space.comm.rank,
+                f"mesh: a front in {name} is narrower than the cells of {1e6 * length:.3g} um, "
+                "which slow it or hold it still; unless a barrier stops it there, use far smaller "
+                "cells, or set mesh.adapt = true",
+            )
