@@ -16,6 +16,7 @@ dependencies:
   - netcdf4>=1.7
   - nibabel>=5.2
   - numpy>=2
+  - imagecodecs>=2024.6
   - lark>=1.1
   - openpyxl>=3.1
   - pillow>=10.1
@@ -23,6 +24,7 @@ dependencies:
   - pydantic>=2.8
   - scipy>=1.13
   - threadpoolctl>=3.4
+  - tifffile>=2024.6
   - tomli-w>=1
   - tqdm>=4.66
   - xarray>=2024.7

@@ -1,21 +1,23 @@
 """Read a map: a NIfTI or MGH volume, a PNG or TIFF picture, or values by vertex."""
 
+import itertools
 import math
 import warnings
+from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from edfem._files.neuroimaging import GIFTI, has_freesurfer_values, read_gifti
+from edfem._files.neuroimaging import GIFTI, annotation_names, has_freesurfer_values, read_gifti
+from edfem._files.pictures import read_picture
 from edfem._files.textfile import require_file
 from edfem._formulas.mapped import Image
 from edfem._support import limits
 
 _VOLUMES, _PICTURES = (".nii", ".nii.gz", ".mgh", ".mgz"), (".png", ".tif", ".tiff")
 _METRES = {"meter": 1.0, "mm": 1e-3, "micron": 1e-6, "unknown": 1e-3}
-_COLOURS = 256  # a picture with more of them is no atlas
 
 
 class _Unfit(ValueError):
@@ -47,7 +49,7 @@ def _read(path: Path, name: str) -> Image:
     if name.endswith(_VOLUMES):
         return _volume(path)
     if name.endswith(_PICTURES):
-        return _picture(path)
+        return read_picture(path, _require_one_picture)
     if name.endswith(GIFTI):
         return _from_gifti(path)
     if name.endswith(".npy"):
@@ -55,14 +57,13 @@ def _read(path: Path, name: str) -> Image:
     from nibabel import freesurfer
 
     if name.endswith(".annot"):
-        values, table, names = freesurfer.read_annot(path, orig_ids=True)
-        labels = {
-            n.decode(errors="replace"): int(v) for n, v in zip(names, table[:, -1], strict=False)
-        }
-        return _by_vertex(path, values, labels)
+        values = freesurfer.read_annot(path, orig_ids=True)[0]
+        return _by_vertex(path, values, annotation_names(path))
+    if name.endswith(".label"):
+        return _from_label(path)
     if has_freesurfer_values(path):
         return _by_vertex(path, freesurfer.read_morph_data(path))
-    endings = " ".join((*_VOLUMES, *_PICTURES, *GIFTI, ".npy", ".annot"))
+    endings = " ".join((*_VOLUMES, *_PICTURES, *GIFTI, ".npy", ".annot", ".label"))
     raise _Unfit(f"a map is FreeSurfer's values by vertex, or a file that ends in one of {endings}")
 
 
@@ -74,21 +75,23 @@ def _require_size(shape: tuple[int, ...]) -> None:
         )
 
 
-def _by_vertex(path: Path, values: np.ndarray, labels: dict[str, int] | None = None) -> Image:
+def _by_vertex(path: Path, values: np.ndarray, names: Iterable[tuple[str, int]] = ()) -> Image:
     _require_size(values.shape)
     if values.size != max(values.shape, default=1):
         raise _Unfit(f"it has the shape {values.shape}; give one value for each vertex of the mesh")
-    return Image(path, "vertices", np.array(values).ravel(), None, labels or {}, bool(labels))
+    labels: dict[str, tuple[int, ...]] = {}
+    for name, value in names:
+        labels[name] = (*labels.get(name, ()), value)
+    return Image(path, "vertices", np.array(values).ravel(), None, labels, bool(labels))
 
 
 def _from_gifti(path: Path) -> Image:
     image = read_gifti(path)
     if len(image.darrays) != 1:
         raise _Unfit(f"it holds {len(image.darrays)} arrays; save the one that is meant by itself")
-    labels = {name: key for key, name in image.labeltable.get_labels_as_dict().items() if name}
-    return _by_vertex(
-        path, image.darrays[0].data, labels if image.get_arrays_from_intent("label") else {}
-    )
+    names = [(name, key) for key, name in image.labeltable.get_labels_as_dict().items() if name]
+    is_atlas = image.get_arrays_from_intent("label")
+    return _by_vertex(path, image.darrays[0].data, names if is_atlas else ())
 
 
 def _volume(path: Path) -> Image:
@@ -100,38 +103,52 @@ def _volume(path: Path) -> Image:
         raise _Unfit(
             f"it holds {math.prod(shape[3:])} volumes; save the one that is meant by itself"
         )
+    if math.prod(shape) * image.get_data_dtype().itemsize + image.dataobj.offset > limits.MAP_BYTES:
+        raise _Unfit(
+            f"unpacked, it is larger than the limit of {limits.MAP_BYTES / 1e6:g} MB; crop it, or "
+            "lower its resolution"
+        )
     values, metres = np.asanyarray(image.dataobj).reshape(*shape[:3], *[1] * (3 - len(shape))), 1e-3
+    doubt = ""
     if path.suffix.lower() in (".mgh", ".mgz"):
         if values.size == len(values):  # FreeSurfer keeps values by vertex so
             return _by_vertex(path, values)
     elif image.header["sform_code"] or image.header["qform_code"]:
-        metres = _METRES[image.header.get_xyzt_units()[0]]
+        metres, doubt = _METRES[image.header.get_xyzt_units()[0]], _disagreement(image)
+    elif values.shape[1] == 1:
+        return _by_vertex(path, values.ravel("F"))
     else:
         raise _Unfit("it does not say where it lies; save it with an affine (sform or qform)")
-    return Image(path, "volume", values, np.linalg.inv(np.diag([metres] * 3 + [1]) @ image.affine))
+    to_voxels = np.linalg.inv(np.diag([metres] * 3 + [1]) @ image.affine)
+    return Image(path, "volume", values, to_voxels, doubt=doubt)
 
 
-def _picture(path: Path) -> Image:
-    from PIL import Image as Pillow
-    from PIL import ImageOps
+def _disagreement(image: Any) -> str:
+    """NIfTI has room for two placements, and programs differ in which they take."""
+    if not (image.header["sform_code"] and image.header["qform_code"]):
+        return ""
+    corners = list(itertools.product(*((0, n - 1) for n in (*image.shape, 1, 1)[:3]), [1]))
+    moved = np.linalg.solve(image.header.get_sform(), image.header.get_qform()) - np.eye(4)
+    if (voxels := np.linalg.norm(corners @ moved.T, axis=1).max()) < 0.5:
+        return ""
+    return (
+        f"its sform and its qform place it up to {voxels:.3g} voxels apart, and the sform is used; "
+        "if the qform is meant, save the file with both alike"
+    )
 
-    with Pillow.open(path, formats=["PNG", "TIFF"]) as picture:
-        _require_size(picture.size)
-        if getattr(picture, "n_frames", 1) > 1:
-            raise _Unfit("it is a stack of pictures; save one of them, or all as NIfTI")
-        upright: Any = ImageOps.exif_transpose(picture)
 
-    def placed(rows: np.ndarray) -> np.ndarray:
-        return rows[::-1].T[..., None]  # the top row has the largest y
+def _require_one_picture(shape: tuple[int, ...], count: int) -> None:
+    _require_size(shape)
+    if count > 1:
+        raise _Unfit("it is a stack of pictures; save one of them, or all as NIfTI")
 
-    if upright.mode.startswith(("F", "I")):
-        white = 65535.0 if "16" in upright.mode else 1.0
-        return Image(path, "picture", placed(np.asarray(upright)), white=white)
-    red, green, blue, alpha = np.asarray(upright.convert("RGBA")).transpose(2, 0, 1)
-    is_grey = np.array_equal(red, green) and np.array_equal(red, blue)
-    values = red if is_grey else red.astype("i4") << 16 | green.astype("i4") << 8 | blue
-    used = np.unique(values[alpha > 0]).tolist()
-    labels = {f"#{value * (0x010101 if is_grey else 1):06x}": value for value in used}
-    values = values if alpha.all() else np.where(alpha, values.astype("f4"), np.nan)
-    labels = labels if len(used) <= _COLOURS else {}
-    return Image(path, "picture", placed(values), None, labels, not is_grey, 255.0)
+
+def _from_label(path: Path) -> Image:
+    """FreeSurfer's list of the vertices in one area."""
+    from nibabel.freesurfer import read_label
+
+    vertices = np.atleast_1d(read_label(path))
+    if not len(vertices) or vertices.min() < 0:
+        raise _Unfit("it names no vertices; give a label that was drawn on a surface")
+    _require_size((vertices.max(),))
+    return Image(path, "vertices", 1 * (np.bincount(vertices) > 0), ends_early=True)

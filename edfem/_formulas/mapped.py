@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
@@ -16,9 +17,16 @@ class Image:
     kind: Literal["volume", "picture", "vertices"]
     values: np.ndarray  # with three axes, unless they are by vertex
     to_voxels: np.ndarray | None = None  # a volume's affine map from metres to indices
-    labels: Mapping[str, int] = field(default_factory=dict)
+    labels: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     only_labels: bool = False  # its values are names or colours, and no amounts
     white: float = 1.0  # the stored value that counts as 1
+    ends_early: bool = False  # the vertices beyond its last value have zero
+    doubt: str = ""  # a warning for the run that uses it
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether it holds whole numbers, which a file's scaling may have left a little off."""
+        return not (abs(self.values - np.rint(self.values)) > 0.25).any()
 
 
 @dataclass(eq=False)

@@ -17,7 +17,8 @@ from edfem._case.case import Case, spec_of
 from edfem._case.checks import axis_problems
 from edfem._case.geometry import CELL_TYPES, EXTENT
 from edfem._case.schema import Spec
-from edfem._files.neuroimaging import scanner_offset
+from edfem._files.neuroimaging import to_scanner
+from edfem._formulas.mapped import Image
 from edfem._numerics.mesh.domain import Domain, GivenMesh
 from edfem._numerics.mesh.point import PointSpace
 from edfem._numerics.mesh.space import Space
@@ -190,10 +191,29 @@ def _from_file(spec: Spec, comm: MPI.Intracomm) -> Domain:
     domain = Domain(mesh, spec.mesh.unit, groups, raw.names, raw.strays, from_file=given)
     domain.height = raw.height * spec.mesh.unit
     if spec.maps:
-        domain.scanner_offset = (
-            on_root(comm, partial(scanner_offset, spec.mesh.file)) * spec.mesh.unit
-        )
+        _place_maps(spec, domain, comm.bcast(given and len(given.kept)))
     return domain
+
+
+def _place_maps(spec: Spec, domain: Domain, vertices: int | None) -> None:
+    assert spec.mesh.file and spec.mesh.unit
+    comm, volumes = domain.mesh.comm, []
+    for found in spec.maps.values():
+        if isinstance(image := found.source, Image) and image.kind == "volume":
+            # FreeSurfer saves values by vertex as a volume, folded if one axis cannot hold them.
+            if image.values.shape[1] == 1 and image.values.size == vertices:
+                found.source = Image(image.path, "vertices", image.values.ravel("F"))
+            else:
+                volumes.append(found.name)
+    if volumes:
+        domain.to_scanner, doubt = on_root(comm, partial(to_scanner, spec.mesh.file))
+        domain.to_scanner[:3, 3] *= spec.mesh.unit
+        if doubt:
+            warn(
+                comm.rank,
+                f"mesh.file: {doubt}, so its coordinates are taken for the scanner's, and "
+                f"{volumes[0]} may lie some mm off; convert it with mris_convert --to-scanner",
+            )
 
 
 def _from_python(spec: Spec, mesh: dolfinx.mesh.Mesh, tags: Tags) -> Domain:

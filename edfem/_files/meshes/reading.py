@@ -67,8 +67,30 @@ def _read(path: Path) -> list[Content]:
         return [read_gmsh(path)]
     size = sum((path.parent / name).stat().st_size for name in [path.name, *companions(path)])
     with _deadline(3 + size / 1e5), np.errstate(over="ignore"):  # as it tells STL's two kinds apart
-        mesh = reader_map[kind](str(path))
+        mesh = reader_map[kind](_bare_obj(path) if kind == "obj" else str(path))
+    if kind in ("obj", "ply", "off"):
+        _weld(mesh)
     return [from_meshio(mesh.points, mesh.cells, mesh.cell_data, mesh.field_data, mesh.cell_sets)]
+
+
+def _bare_obj(path: Path) -> io.StringIO:
+    """Without textures, normals and colours, of which meshio wants one for each vertex."""
+    lines, count = [], 0
+    for kind, *words in filter(None, map(str.split, path.read_text(errors="replace").splitlines())):
+        count += kind == "v"
+        if kind == "f":  # a number below zero counts back from the last vertex
+            numbers = (int(word.partition("/")[0]) for word in words)
+            words = [str(number + (count + 1) * (number < 0)) for number in numbers]
+        if kind in ("v", "f", "g"):
+            lines.append(" ".join([kind, *words[: 3 if kind == "v" else None]]))
+    return io.StringIO("\n".join(lines))
+
+
+def _weld(mesh: meshio.Mesh) -> None:
+    """A format for drawing repeats a vertex wherever its colour or its normal changes."""
+    _, first, same = np.unique(mesh.points, axis=0, return_index=True, return_inverse=True)
+    for block in mesh.cells:
+        block.data = first[same.ravel()][block.data]
 
 
 def _read_dolfin(path: Path) -> Content:

@@ -1,14 +1,15 @@
 """The keys of a region."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import Field, PlainValidator, ValidationInfo, model_validator
+from pydantic import PlainValidator, ValidationInfo, model_validator
 
 from edfem._formulas.mapped import FromMap, Image
 from edfem._formulas.varying import POSITIVE
 from edfem._model.keys.map_tables import map_source
-from edfem._model.keys.values import AS_LIST, Point, Table, Tag, context, measured, parse_interval
+from edfem._model.keys.values import Point, Table, Tag, context, measured, parse_interval
 from edfem._support.errors import brief, unknown
 
 Interval = Annotated[tuple[float, float], PlainValidator(lambda given: parse_interval(given, "um"))]
@@ -18,19 +19,33 @@ def _map(given: object, info: ValidationInfo) -> FromMap:
     return FromMap(map_source(given, context(info).directory))
 
 
-def _label(given: object, info: ValidationInfo) -> int:
-    """The value that the map has for a label."""
-    found = info.data.get("map")
-    labels = found.source.labels if found and isinstance(found.source, Image) else {}
-    if isinstance(given, bool) or not isinstance(given, str | int):
+def _labels(given: object, info: ValidationInfo) -> list[int]:
+    """The values that the map has for one label or a list of them."""
+    entries: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
+    if not entries or any(isinstance(e, bool) or not isinstance(e, str | int) for e in entries):
         raise ValueError("expected the name or the number of a label")
-    if isinstance(given, int) or not found:
-        return given if isinstance(given, int) else 0
-    if not labels:
-        raise ValueError(f"{found.name} has no names for its labels; give {brief(given)} by number")
-    if (name := given.lower() if given.startswith("#") else given) not in labels:
-        raise ValueError(unknown("label", given, labels))
-    return labels[name]
+    if not (found := info.data.get("map")):
+        return [0]
+    image, values = found.source if isinstance(found.source, Image) else None, list[int]()
+    for entry in entries:
+        own = (entry,) if isinstance(entry, int) else _named(entry, found.name, image)
+        if image and not _has_label(image, image.values, own).any():
+            raise ValueError(f"nothing in {found.name} has the label {entry!r}; choose another")
+        values += own
+    return values
+
+
+def _named(given: str, file: str, image: Image | None) -> tuple[int, ...]:
+    if not (image and image.labels):
+        raise ValueError(f"{file} has no names for its labels; give {brief(given)} by number")
+    if (name := given.lower() if given.startswith("#") else given) not in image.labels:
+        raise ValueError(unknown("label", given, image.labels))
+    return image.labels[name]
+
+
+def _has_label(image: object, values: np.ndarray, labels: Sequence[int]) -> np.ndarray:
+    is_rounded = values.dtype.kind == "f" and isinstance(image, Image) and image.is_whole
+    return np.isin(np.rint(values) if is_rounded else values, labels)
 
 
 class Region(Table):
@@ -41,9 +56,7 @@ class Region(Table):
     radius: Annotated[float, measured("um", POSITIVE)] | None = None
     tag: Tag | None = None
     map: Annotated[FromMap, PlainValidator(_map)] | None = None
-    label: (
-        Annotated[list[Annotated[int, PlainValidator(_label)]], Field(min_length=1), AS_LIST] | None
-    ) = None
+    label: Annotated[list[int], PlainValidator(_labels)] | None = None
     above: Annotated[float, measured("")] | None = None
     below: Annotated[float, measured("")] | None = None
 
@@ -60,14 +73,9 @@ class Region(Table):
                 "give ranges in x, y and z, or a centre and a radius, or a tag, or a map with "
                 "either a label or the levels above and below"
             )
-        if self.map and isinstance(image := self.map.source, Image):
-            if image.only_labels and not self.label:
-                raise ValueError(f"add a label; {self.map.name} has {brief(list(image.labels))}")
-            for label in (n for n in self.label or () if not (image.values == n).any()):
-                name = next((name for name, n in image.labels.items() if n == label), label)
-                raise ValueError(
-                    f"nothing in {self.map.name} has the label {name!r}; choose another"
-                )
+        image = self.map and self.map.source
+        if isinstance(image, Image) and image.only_labels and not self.label:
+            raise ValueError(f"add a label; {image.path.name} has {brief(list(image.labels))}")
         return self
 
     @property
@@ -78,7 +86,7 @@ class Region(Table):
         """Which of its map's stored values lie in the region."""
         assert self.map
         if self.label:
-            return np.isin(values, self.label)
+            return _has_label(self.map.source, values, self.label)
         image = self.map.source if isinstance(self.map.source, Image) else None
         white = image.white if image else 1.0
         if self.above is None and self.below is None:

@@ -31,8 +31,8 @@ class Domain:
     thickness: float | None = None  # of a 2D mesh, in metres
     height: float = 0.0  # the z of a flat mesh, in metres
     from_file: GivenMesh | None = None  # on the first rank
-    # From the mesh's coordinates to a scanner's, in which volumes lie, in metres.
-    scanner_offset: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    # The affine map from the mesh's coordinates to a scanner's, in which volumes lie, in metres.
+    to_scanner: np.ndarray = field(default_factory=lambda: np.eye(4))
 
     def __post_init__(self) -> None:
         x, comm = self.mesh.geometry.x[:, : self.ambient_dimension], self.mesh.comm

@@ -100,8 +100,8 @@ class Sampler:
         domain, shape = self._space.domain, np.array(image.values.shape)
         axes = len(domain.low)
         if image.to_voxels is not None:
-            matrix, offset = image.to_voxels[:3, :3], image.to_voxels[:3, 3]
-            origin = domain.scanner_offset + np.array([0, 0, domain.height])
+            affine, origin = image.to_voxels @ domain.to_scanner, np.array([0, 0, domain.height])
+            matrix, offset = affine[:3, :3], affine[:3, 3]
             found_at = np.column_stack([matrix[:, :axes], offset + matrix @ origin])
             # A single slice serves a flat mesh, at whatever height it lies.
             is_across = (shape == 1) & (
@@ -137,8 +137,8 @@ class Sampler:
     def _span(self, image: Image) -> str:
         assert image.to_voxels is not None
         corners = list(itertools.product(*((-0.5, n - 0.5) for n in image.values.shape), [1]))
-        x = np.linalg.solve(image.to_voxels, np.transpose(corners))[:3].T
-        x = 1e6 * (x - self._space.domain.scanner_offset)
+        affine = image.to_voxels @ self._space.domain.to_scanner
+        x = 1e6 * np.linalg.solve(affine, np.transpose(corners))[:3].T
         ends = zip("xyz", x.min(axis=0), x.max(axis=0), strict=True)
         return ", ".join(f"{axis} from {low:.6g} to {high:.6g} um" for axis, low, high in ends)
 
@@ -152,12 +152,13 @@ class Sampler:
 
     def _by_vertex(self, found: FromMap, image: Image, x: np.ndarray) -> np.ndarray:
         grid, kept, tree = self._given
-        if len(image.values) != len(kept):
+        stored = np.pad(image.values, (0, max(len(kept) - len(image.values), 0) * image.ends_early))
+        if len(stored) != len(kept):
             raise CaseError(
                 f"{found.key}: {found.name} has {len(image.values):,} values, and the mesh has "
                 f"{len(kept):,} vertices; use the map that belongs to this mesh"
             )
-        values, targets = image.values[kept].astype(float), 1e6 * x[:, : grid.points.shape[1]]
+        values, targets = stored[kept].astype(float), 1e6 * x[:, : grid.points.shape[1]]
         distances, nearest = tree.query(targets)
         result, between = values[nearest], distances > 1e-9 * np.ptp(grid.points)
         if between.any():

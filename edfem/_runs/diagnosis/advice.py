@@ -6,7 +6,10 @@ from itertools import compress
 import numpy as np
 
 from edfem._formulas.formula import INITIAL
-from edfem._model.keys.compartments import FRACTION
+from edfem._formulas.mapped import Image
+from edfem._formulas.profile import has_detail
+from edfem._model.baths.keys import Bath, Electrode
+from edfem._model.keys.compartments import FRACTION, compartment_key
 from edfem._model.keys.spec import TissueSpec
 from edfem._model.model import Model
 from edfem._model.tissue.process import TissueProcess
@@ -76,6 +79,9 @@ def advise_afterwards(model: Model, points: PointTerms) -> None:
 
 
 def advise_on_keys(spec: TissueSpec, rank: int) -> None:
+    for found in spec.maps.values():
+        if isinstance(found.source, Image) and found.source.doubt:
+            warn(rank, f"{found.key}: {found.name}: {found.source.doubt}")
     for key, table in spec.tables.items():
         for doubt in table.doubts():
             warn(rank, f"{key}: {doubt}")
