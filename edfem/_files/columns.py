@@ -36,7 +36,7 @@ class Column:
 def read_columns(
     path: Path, renaming: Renaming, probes: list[str]
 ) -> tuple[list[Column], list[str]]:
-    """The file's columns of numbers, and the names of skipped text columns other than notes."""
+    """The file's columns of numbers, and a warning for each part that is left out."""
     tables, columns, skipped = read_tables(path, gaps=True), list[Column](), list[str]()
     try:
         known = {key for table in tables for keys in _keys(table) for key in keys}
@@ -44,16 +44,32 @@ def read_columns(
             names = [name for table in tables for name in table.names if name]
             raise ValueError(f"columns: {unknown('column', key, names)}")
         for table in tables:
-            if renaming.get(table.label, "") is not None:
+            is_named = any(key.startswith(table.label) for key in renaming)
+            if renaming.get(table.label, "") is None:
+                continue
+            if table.marks.is_hidden and not is_named:
+                skipped.append(f"the sheet {brief(table.label)} is hidden, and is left out")
+            else:
+                skipped += [
+                    f"line {line}: a formula has no saved value, and is left out; open the book in "
+                    "a spreadsheet program and save it"
+                    for line, _ in sorted(table.marks.unsaved)[:1]
+                ]
                 table, places = _renamed(table, renaming, probes)
                 texts = [i for i in places if _is_text(table, i)]
-                skipped += [table.names[i] for i in texts if not _NOTES.fullmatch(table.names[i])]
+                skipped += [
+                    f"the column {brief(table.names[i])} has no numbers, and is left out"
+                    for i in texts
+                    if not _NOTES.fullmatch(table.names[i])
+                ]
                 columns += _columns(table, {i: p for i, p in places.items() if i not in texts})
         if not columns:
             raise ValueError("it has no column of measured values; add one, as in ecs.K [mM]")
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
-    return columns, skipped
+    # The cells have been made plain, which turns a probe named 100 µm into 100 um.
+    spelt = {units.plain(probe): probe for probe in probes} | {probe: probe for probe in probes}
+    return [replace(c, probes=[spelt.get(p, p) for p in c.probes]) for c in columns], skipped
 
 
 def _plain(name: str) -> str:
@@ -88,7 +104,11 @@ def _renamed(
             continue
         if header != names[index] and (match := BRACKETS.fullmatch(units.plain(header))):
             header, stated[index] = match[1], match[2] or match[3]
-        own = [name for name in (names[index], table.label) if name in probes]
+        own = [
+            name
+            for name in (names[index], table.label)
+            if name in {*probes, *map(units.plain, probes)}
+        ]
         names[index], _, probe = (part.strip() for part in header.partition("@"))
         if names[index] or index:  # pandas and R put row numbers in an unnamed first column
             places[index] = probe or "".join(own[:1])
@@ -113,7 +133,7 @@ def _is_text(table: HeadedRows, index: int) -> bool:
 
 
 def _columns(table: HeadedRows, places: dict[int, str]) -> Iterator[Column]:
-    _, names, stated, rows = table
+    _, names, stated, rows, marks = table
     labelled = [i for i in places if names[i].lower() == _PROBE]
     usable = [i for i in places if i not in labelled]
     if len(usable) < 2 or not all(names[i] for i in usable):
@@ -125,7 +145,7 @@ def _columns(table: HeadedRows, places: dict[int, str]) -> Iterator[Column]:
             f"'{names[clock]}=time [s]'"
         )
     measured = [i for i in usable if i != clock and not _DEVIATION.fullmatch(names[i])]
-    if len({(names[i], places[i]) for i in measured}) < len(measured):
+    if len({(names[i], places[i], i in marks.merged and i) for i in measured}) < len(measured):
         raise ValueError("two columns have one name; add each one's probe, as in ecs.K@near [mM]")
     errors = _deviations(names, places, [i for i in usable if i != clock], measured)
     for index in measured:
@@ -133,12 +153,13 @@ def _columns(table: HeadedRows, places: dict[int, str]) -> Iterator[Column]:
             raise ValueError(f"the column {brief(names[index])} has no numbers; remove it")
         times, values = numbers_in(filled, clock, index)
         times *= scale_of(stated[clock], None, "s", "time")
+        values = table.as_shown(index, filled, values) if stated[index] == "%" else values
         probes = [places[index] or (row[labelled[0]] if labelled else "") for _, row in filled]
         column = Column(names[index], stated[index] or "", times, values, probes)
         if (own := errors.get(index)) is not None:
             sizes = numbers_in(filled, clock, own)[1]
-            if stated[own] == "%":
-                sizes *= abs(values) / 100
+            if stated[own] == "%" or not stated[own] and (filled[0][0], own) in marks.percents:
+                sizes = table.as_shown(own, filled, sizes) * abs(values) / 100
             elif stated[own]:
                 sizes *= (
                     units.magnitude(f"1 {stated[own]}", column.unit) / units.unit(column.unit).value

@@ -3,16 +3,24 @@
 import csv
 import io
 import re
-import warnings
-import zipfile
-from pathlib import Path
+from decimal import Decimal, InvalidOperation
 from typing import NamedTuple
-
-from edfem._support import limits
 
 type Row = tuple[int, list[str]]  # line number and cells
 
 _SETTING = re.compile(r"[A-Za-z]+=")
+_CHANNEL = "UnitName=", "Range="
+_DATE = re.compile(r"\d+([-/.])\d+\1\d+")
+
+
+class Marks(NamedTuple):
+    """What a file says of a sheet besides the text of its cells. A cell is a line and a column."""
+
+    is_hidden: bool = False
+    percents: frozenset[tuple[int, int]] = frozenset()  # these show 0.05 as 5 %
+    merged: frozenset[int] = frozenset()  # the columns that share a heading
+    unsaved: frozenset[tuple[int, int]] = frozenset()  # formulas that have no value
+    raw: frozenset[int] = frozenset()  # the columns in the unit of an amplifier
 
 
 class Sheet(NamedTuple):
@@ -20,6 +28,7 @@ class Sheet(NamedTuple):
 
     label: str
     rows: list[Row]
+    marks: Marks = Marks()
 
 
 def cells_of(text: str, delimiter: str) -> list[Row]:
@@ -60,18 +69,38 @@ def _labchart(rows: list[Row]) -> list[Sheet]:
             blocks.append((line, {}, []))
         if _SETTING.fullmatch(cells[0].strip()) and blocks:
             blocks[-1][1][cells[0].strip()] = cells[1:]
-        elif blocks and (kept := [c for c in cells if not c.startswith("#")]):
+        elif blocks and (kept := [c for c in cells if c[:1] != "#" and not _DATE.fullmatch(c)]):
             blocks[-1][2].append((line, kept))
     sheets = []
     for number, (line, settings, data) in enumerate(blocks, 1):
         titles = [title for title in settings.get("ChannelTitle=", []) if title]
         if data and len([cell for cell in data[0][1] if cell]) <= len(titles):
             raise ValueError(f"line {data[0][0]}: it has no column of times; export that too")
-        stated = [*settings.get("UnitName=", []), *[""] * len(titles)]
-        pairs = zip(titles, stated, strict=False)
-        header = ["time [s]", *(t if u in ("", "*") else f"{t} [{u}]" for t, u in pairs)]
-        sheets.append(Sheet(f"block {number}", [(line, header), *data]))
+        header, raw = ["time [s]"], set()
+        for index, title in enumerate(titles):
+            unit, span = ("".join(settings.get(k, [])[index : index + 1]) for k in _CHANNEL)
+            if unit in ("", "*"):  # the channel is not converted
+                unit = span.partition(" ")[2]
+                raw.add(index + 1)
+            header.append(f"{title} [{unit}]" if unit else title)
+        if settings.get("TimeFormat=", [""])[0] == "TimeOfDay":
+            data = _from_the_start(data)
+        sheets.append(Sheet(f"block {number}", [(line, header), *data], Marks(raw=frozenset(raw))))
     return sheets
+
+
+def _from_the_start(data: list[Row]) -> list[Row]:
+    """Times of day, in seconds or as h:m:s, as the seconds since the first."""
+    try:
+        clocks = [cells[0].replace(",", ".").split(":")[::-1] for _, cells in data]
+        times = [sum(Decimal(part) * 60**k for k, part in enumerate(clock)) for clock in clocks]
+    except InvalidOperation:
+        raise ValueError(
+            "its times are of the day; export them from the start of the block"
+        ) from None
+    mark = "," if any("," in cell for _, cells in data for cell in cells) else "."
+    since = (str(t - times[0] + 86400 * (t < times[0])).replace(".", mark) for t in times)
+    return [(line, [time, *cells[1:]]) for time, (line, cells) in zip(since, data, strict=True)]
 
 
 def _digitised(rows: list[Row]) -> list[Sheet]:
@@ -83,40 +112,4 @@ def _digitised(rows: list[Row]) -> list[Sheet]:
         own = [(number, cells[first : first + 2]) for number, cells in data]
         # Add an empty unit, so that the brackets in 'barium (100 uM)' are not read as a unit.
         sheets.append(Sheet(name, [(line, ["X", f"{name} []"]), *own]))
-    return sheets
-
-
-def is_workbook(path: Path) -> bool:
-    """Whether a file is an Excel workbook, by its content, since a result renames its copy."""
-    with path.open("rb") as file:
-        start = file.read(4)
-    if start == b"\xd0\xcf\x11\xe0":
-        raise ValueError("it is in Excel's old format, or has a password; save it as .xlsx or CSV")
-    return start == b"PK\x03\x04"
-
-
-def workbook(path: Path) -> list[Sheet]:
-    """The sheets of an Excel workbook. Formulas are not evaluated: their saved values are used."""
-    import openpyxl
-
-    too_large = ValueError(
-        f"unpacked, it is over {limits.WORKBOOK_BYTES / 1e6:g} MB; save it as CSV"
-    )
-    sheets, cells = [], 0
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > limits.WORKBOOK_BYTES:
-                raise too_large
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            for page in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets:
-                page.reset_dimensions()  # some programs state a wrong size
-                sheets.append(Sheet(page.title, []))
-                for line, row in enumerate(page.iter_rows(values_only=True), 1):
-                    if (cells := cells + 1 + len(row)) > limits.WORKBOOK_BYTES / 20:
-                        raise too_large
-                    sheets[-1].rows.append((line, ["" if v is None else str(v) for v in row]))
-    except Exception as error:  # a damaged book raises anything from KeyError to ParseError
-        if error is too_large:
-            raise
-        raise ValueError("it is damaged, or no Excel book; save it as .xlsx or CSV") from None
     return sheets

@@ -6,8 +6,11 @@ from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
-from edfem._files.exports import Row, Sheet, cells_of, exported, is_workbook, workbook
+import numpy as np
+
+from edfem._files.exports import Marks, Row, Sheet, cells_of, exported
 from edfem._files.textfile import read_text, require_file
+from edfem._files.workbooks import is_workbook, workbook
 from edfem._formulas import units
 from edfem._support import limits
 from edfem._support.errors import brief
@@ -29,6 +32,11 @@ class HeadedRows(NamedTuple):
     names: list[str]
     units: list[str | None]
     rows: list[Row]  # the rows of data, still as text
+    marks: Marks = Marks()
+
+    def as_shown(self, index: int, rows: list[Row], numbers: np.ndarray) -> np.ndarray:
+        """A column's numbers, with 5 for a cell that shows 5 %."""
+        return numbers * [100 if (line, index) in self.marks.percents else 1 for line, _ in rows]
 
 
 def read_tables(path: Path, gaps: bool = False) -> list[HeadedRows]:
@@ -110,8 +118,21 @@ def _table(sheet: Sheet, gaps: bool, lines: list[str] | None = None) -> HeadedRo
                 [(n, [r[i] if i < len(r) else "" for i in used]) for n, r in part]
                 for part in (above, data)
             )
-            return HeadedRows(sheet.label, *_header(above, len(used)), data)
+            return HeadedRows(sheet.label, *_header(above, len(used)), data, _among(sheet, used))
     return None
+
+
+def _among(sheet: Sheet, used: list[int]) -> Marks:
+    """Its marks, with the columns numbered among those that hold data."""
+    is_hidden, percents, merged, unsaved, raw = sheet.marks
+    new = {column: index for index, column in enumerate(used)}
+    return Marks(
+        is_hidden,
+        frozenset((line, new[column]) for line, column in percents if column in new),
+        frozenset(new[column] for column in merged & new.keys()),
+        unsaved,
+        frozenset(new[column] for column in raw & new.keys()),
+    )
 
 
 def _unmarked(cells: list[str], width: int) -> list[str]:
@@ -153,7 +174,13 @@ def _header(above: list[Row], width: int) -> tuple[list[str], list[str | None]]:
         return [""] * width, [None] * width
     bare = [cell.strip("[]()") if cell.startswith(("[", "(")) else cell for cell in rows[-1]]
     if bare[0] and has_unit_of_time(bare[0]):
-        return rows[0] if len(rows) == 2 else [""] * width, [cell or None for cell in bare]
+        heads, below = rows[0] if len(rows) == 2 else [""] * width, [cell or None for cell in bare]
+        # The names may have the units too, and a dash then stands for "as above".
+        for index, match in enumerate(map(BRACKETS.fullmatch, heads)):
+            own = match and (match[2] or match[3])
+            if match and own and (below[index] == own or match[2] and below[index] in ("-", None)):
+                heads[index], below[index] = match[1], own
+        return heads, below
     matches = [BRACKETS.fullmatch(cell) for cell in rows[-1]]
     names = [match[1] if match else cell for match, cell in zip(matches, rows[-1], strict=True)]
     stated = [(match[2] or match[3] or None) if match else None for match in matches]

@@ -27,11 +27,17 @@ def read_course(
     """Read times, and values in a unit that converts to `like`."""
     tables = read_tables(path)
     try:
-        (_, names, header_units, rows), column = _chosen(tables, column)
+        table, column = _chosen(tables, column)
+        _, names, header_units, rows, marks = table
         clock, index = _columns(names, header_units, column, time_column)
         times, values = numbers_in(rows, clock, index)
         times *= scale_of(header_units[clock], time_unit, "s", "time_unit")
-        values *= scale_of(header_units[index], unit, like, "unit")
+        stated = header_units[index]
+        if stated and index in marks.raw and units.unit(stated)[1] != units.unit(like)[1]:
+            stated = None  # the case says what the amplifier's volts stand for
+        if "%" in (stated, unit):
+            values = table.as_shown(index, rows, values)
+        values *= scale_of(stated, unit, like, "unit")
         if (back := np.flatnonzero(np.diff(times) < 0)).size:
             raise ValueError(f"line {rows[back[0] + 1][0]}: time goes backwards; sort the rows")
         if times[0] == times[-1]:
@@ -55,6 +61,8 @@ def _chosen(tables: list[HeadedRows], column: str | None) -> tuple[HeadedRows, s
             found.append((table, wanted[len(label) + 1 :] or None))
     if len(found) == 1 or len(tables) == 1:
         return found[0] if found else (tables[0], column)
+    if 0 < len(shown := [table for table in tables if not table.marks.is_hidden]) < len(tables):
+        return _chosen(shown, column)
     labels = [table.label for table in tables]
     raise ValueError(
         f"it holds {len(tables)} tables ({', '.join(map(brief, labels[:9]))}); name one with "

@@ -27,7 +27,7 @@ from edfem._studies.misfit import Misfit
 from edfem._studies.report import Rows, as_csv
 from edfem._studies.trials import Trials, trials_in
 from edfem._studies.uncertainty import Uncertainty
-from edfem._support.errors import CaseError, RunError, brief, warn
+from edfem._support.errors import CaseError, RunError, warn
 from edfem._support.parallel import on_root, together
 
 _TABLE, _FIGURE, _UNFINISHED = "fit.csv", "fit.png", ".unfinished-fit"
@@ -143,8 +143,8 @@ def run_fit(
         data = Measurements(tables, cases, {str(old): new for old, new in columns.items()})
         if len(data.values) <= len(experiments.knobs):
             raise CaseError("data: a fit needs more measured values than it has keys")
-    for file, name in data.skipped:
-        warn(comm.rank, f"{file}: the column {brief(name)} has no numbers, and is left out")
+    for file, remark in data.skipped:
+        warn(comm.rank, f"{file}: {remark}")
     for message in experiments.doubts():
         warn(comm.rank, message)
     with _trials(experiments, data, output, overwrite, resume, progress, comm) as trials:

@@ -31,7 +31,7 @@ class Measurements:
 
     def __init__(self, tables: Sequence[object], cases: Sequence[Case], renaming: Renaming) -> None:
         self.units: dict[str, str] = {}
-        self.skipped: list[tuple[str, str]] = []  # with the name of their file
+        self.skipped: list[tuple[str, str]] = []  # warnings, with the name of their file
         self._files: list[str] = []
         parts = [
             self._read(table, case, renaming, "data" + f"[{index}]" * (len(cases) > 1))
@@ -60,7 +60,7 @@ class Measurements:
         except ValueError as error:
             raise CaseError(str(error)) from None
         self._files.append(file)
-        self.skipped += [(file, name) for name in skipped]
+        self.skipped += [(file, remark) for remark in skipped]
         for name in (column.name for column in columns if column.name in probes):
             raise CaseError(
                 f"{file}: the column {name} is named for a probe; say what it measures, as "

@@ -24,7 +24,7 @@ def read_points(path: Path, column: str | None, declared: Sequence[str]) -> np.n
 
     `declared` has the units that the NMODL file states for those two, or empty texts.
     """
-    (_, names, stated, rows), *others = read_tables(path)
+    (_, names, stated, rows, _), *others = read_tables(path)
     if others:
         raise ValueError(f"{path.name} holds several tables; save the one that is meant by itself")
     if column is not None and column not in names[1:]:

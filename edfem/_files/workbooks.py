@@ -1,0 +1,96 @@
+"""Read an Excel workbook into plain sheets of cells."""
+
+import re
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+from edfem._files.exports import Marks, Row, Sheet
+from edfem._support import limits
+
+
+class _TooLargeError(ValueError):
+    pass
+
+
+def is_workbook(path: Path) -> bool:
+    """Whether a file is an Excel workbook, by its content, since a result renames its copy."""
+    with path.open("rb") as file:
+        start = file.read(4)
+    if start == b"\xd0\xcf\x11\xe0":
+        raise ValueError("it is in Excel's old format, or has a password; save it as .xlsx or CSV")
+    return start == b"PK\x03\x04"
+
+
+def workbook(path: Path) -> list[Sheet]:
+    """The sheets of an Excel workbook. Formulas are not evaluated: their saved values are used."""
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > limits.WORKBOOK_BYTES:
+                raise _TooLargeError
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            book, sheets = openpyxl.load_workbook(file, read_only=True, data_only=True), []
+            room = limits.WORKBOOK_BYTES // 20
+            for page in book.worksheets:
+                sheets.append(sheet := _sheet(page, room))
+                room -= sum(1 + len(cells) for _, cells in sheet.rows)
+    except _TooLargeError:
+        size = f"{limits.WORKBOOK_BYTES / 1e6:g} MB"
+        raise ValueError(f"unpacked, it is over {size}; save it as CSV") from None
+    except Exception:  # a damaged book raises anything from KeyError to ParseError
+        raise ValueError("it is damaged, or no Excel book; save it as .xlsx or CSV") from None
+    return sheets
+
+
+def _sheet(page: Any, room: int) -> Sheet:
+    """`room` is the most cells that it may have."""
+    page.reset_dimensions()  # some programs state a wrong size
+    rows, percents = list[Row](), set()
+    for line, row in enumerate(page.iter_rows(), 1):
+        if (room := room - 1 - len(row)) < 0:
+            raise _TooLargeError
+        rows.append((line, ["" if cell.value is None else str(cell.value) for cell in row]))
+        for column, cell in enumerate(row):
+            # A sign in quotes, or after a backslash, is only shown.
+            if cell.value and re.search(r'(?<![\\"])%(?!")', cell.number_format):
+                percents.add((line, column))
+    width = max((len(cells) for _, cells in rows), default=0)
+    if width * len(rows) > limits.WORKBOOK_BYTES // 20:
+        raise _TooLargeError
+    for _, cells in rows:
+        cells += [""] * (width - len(cells))
+    unsaved, merged = _beyond_the_values(page, rows)
+    marks = Marks(page.sheet_state != "visible", frozenset(percents), merged, unsaved)
+    return Sheet(page.title, rows, marks)
+
+
+def _beyond_the_values(
+    page: Any, rows: list[Row]
+) -> tuple[frozenset[tuple[int, int]], frozenset[int]]:
+    """The formulas with no value, and the columns under merged headings, which are filled in.
+
+    openpyxl gives neither when it reads values row by row.
+    """
+    from openpyxl.utils import range_boundaries
+
+    unsaved, merged = set(), set[int]()
+    with page._get_source() as source:  # noqa: SLF001
+        for _, part in ElementTree.iterparse(source):
+            if part.tag.endswith("}c"):
+                is_empty = not part.findtext("{*}v") and part.get("t") != "str"
+                if is_empty and part.find("{*}f") is not None and "r" in part.attrib:
+                    column, line = range_boundaries(part.attrib["r"])[:2]
+                    unsaved.add((line, column - 1))
+                part.clear()
+            elif part.tag.endswith("}mergeCell"):
+                first, line, last, _ = range_boundaries(part.attrib["ref"])
+                cells = rows[line - 1][1] if line <= len(rows) else []
+                # One that begins in the first column is a title.
+                if 1 < first < min(last, len(cells)) and re.match(r"[^\d.+-]", cells[first - 1]):
+                    cells[first:last] = [cells[first - 1]] * len(cells[first:last])
+                    merged.update(range(first - 1, min(last, len(cells))))
+    return frozenset(unsaved), frozenset(merged)
