@@ -62,7 +62,6 @@ def relative(fast, plain):
     return (abs(fast - plain).max(axis=0) / np.maximum(abs(plain).max(axis=0), 1e-3)).max()
 
 
-@pytest.mark.slow
 def test_local_closure(short):
     residuals, products = both_ways(short)
     assert relative(*residuals) < 1e-9 and relative(*products) < 1e-9
