@@ -43,8 +43,9 @@ def world() -> MPI.Intracomm:
     if PETSc.ScalarType.__name__ != "float64":
         raise RunError(_HOW_TO_INSTALL.format(problem="this PETSc is not for real doubles"))
     if threading.current_thread() is threading.main_thread():
-        # PETSc takes a closed pipe, as in `edfem check | head`, for a crash; Python knows better.
+        # PETSc takes a closed pipe, as in `edfem check | head`, or a plain kill for a crash.
         signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE) or signal.SIG_IGN)
+        signal.signal(signal.SIGTERM, signal.getsignal(signal.SIGTERM) or signal.SIG_DFL)
     return MPI.COMM_WORLD
 
 

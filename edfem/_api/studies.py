@@ -85,6 +85,11 @@ def sweep(
 
     if isinstance(key, Mapping) and values is not None:
         raise CaseError("a grid holds its own values; give the folder as output=...")
+    if not isinstance(key, Mapping | str):
+        raise CaseError(
+            "key: give one key and its values, or a dictionary of keys and their values for a "
+            "grid. For chosen sets of values, call simulate(case.replace(each)) in a loop"
+        )
     axes = key if isinstance(key, Mapping) else {key: values}
     with in_parallel(comm):
         how = as_folder(output), overwrite, resume, progress, comm, simulate

@@ -4,6 +4,7 @@ import copy
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -173,8 +174,15 @@ def read_changed(source: str | os.PathLike[str], changes: Mapping[str, Any]) -> 
             raise CaseError(f"there is no case file {brief(str(source))}, and {hint}")
         path, directory = built_in[str(source)], Path()
     try:
-        data = tomllib.loads(read_text(path, limits.CASE_BYTES))
+        data = tomllib.loads(text := read_text(path, limits.CASE_BYTES))
     except tomllib.TOMLDecodeError as error:
+        place = re.search(r"line (\d+), column (\d+)", str(error))
+        sign = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+        if not sign.isprintable():
+            raise CaseError(
+                f"{path.name} is not valid TOML: at {place and place[0]} it has an invisible "
+                f"{unicodedata.name(sign, 'character').lower()}; type a plain space there"
+            ) from None
         raise CaseError(
             f"{path.name} is not valid TOML: {error}. Put quantities and names in straight quotes, "
             'as in "3 mM", write numbers with a decimal point, and use / in paths'

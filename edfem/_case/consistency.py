@@ -74,7 +74,11 @@ def problems_of(spec: Spec) -> Iterator[str]:
     if (probe := spec.output.reference) is not None and probe not in spec.output.probes:
         yield f"output.reference: {unknown('probe', probe, spec.output.probes)}"
     if spec.field_count > limits.FIELDS_PER_NODE:
-        yield f"ions: over the limit of {limits.FIELDS_PER_NODE} fields; use fewer"
+        yield (
+            f"{'cells' if len(spec.cells) > len(spec.ions) else 'ions'}: {len(spec.ions)} ions in "
+            f"{1 + len(spec.cells)} compartments make {spec.field_count} fields with their gates, "
+            f"over the limit of {limits.FIELDS_PER_NODE} fields; use fewer"
+        )
     if spec.cells and not any(ion.valence for ion in spec.ions.values()):
         yield "ions: a membrane needs a charged ion; add one"
     if spec.ecs.clamped and not spec.cells:

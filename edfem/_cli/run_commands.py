@@ -81,7 +81,8 @@ def run(
             raise
         stopped = isinstance(error, KeyboardInterrupt) or hasattr(error, "signal")
         hint = "; go on with --resume" if stopped else ""
-        raise edfem.RunError(f"{error or 'stopped'}\nWhat was saved is in {folder}{hint}") from None
+        cause = str(error) or "stopped"
+        raise edfem.RunError(f"{cause}\nWhat was saved is in {folder}{hint}") from None
     _close(result, folder, no_plot)
 
 

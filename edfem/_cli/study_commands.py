@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 import sys
+from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 
 import click
@@ -63,6 +65,17 @@ def clamp(
 
     on_first_rank(lambda: step_family(ready, cell, hold, steps, duration, folder))
     say(f"The figure is {folder / 'clamp.png'}, and its currents are in {folder / 'clamp.csv'}")
+
+
+def _require_one_value(key: str, before: str, word: str) -> None:
+    from edfem._formulas import units
+
+    if re.fullmatch(r"[-+.]?\d[^,\[{(]*(,\s*[-+.]?\d[^,]*)*,.*", word):
+        raise CaseError(f"{key}: put spaces between the values in {word!r}, and no commas")
+    if re.fullmatch(r"[-+.\de]*\d", before) and word[:1].isalpha():
+        with suppress(ValueError):
+            units.unit(word)
+            raise CaseError(f"{key}: put a value with its unit in quotes, as in '{before} {word}'")
 
 
 def _draw_sweep(folder: Path, names: tuple[str, ...], choices: dict[str, str | None]) -> None:
@@ -127,7 +140,8 @@ def sweep(
     if no_plot and (names or probe or statistic):
         raise CaseError("--quantity, --probe and --statistic choose the figure; remove --no-plot")
     grid: dict[str, list[object]] = {key: []}
-    for word in values:
+    for before, word in pairwise((key, *values)):
+        _require_one_value(key, before, word)
         if _KEY.fullmatch(word) and not (directory_of(ready) / word).exists():
             if word in grid:
                 raise CaseError(f"{word} is given twice; list its values once")
@@ -210,6 +224,9 @@ def fit(
     files = [case, data]
     while len(keys) > 1 and (Path(keys[0]).is_file() or Path(keys[1]).is_file()):
         files, keys = [*files, *keys[:2]], keys[2:]
+    for first, second in zip(files[::2], files[1::2], strict=True):
+        if Path(second).suffix == ".toml" or Path(first).suffix in (".csv", ".xlsx", ".atf"):
+            raise CaseError(f"give the case first, and then its data: edfem fit {second} {first}")
     folder, ready = folder_for(output, case, "-fit"), [read(own, settings) for own in files[::2]]
     columns: dict[str, str | None] = dict.fromkeys(skip)
     for entry in headers:

@@ -1,6 +1,7 @@
 """One quantity over time, as a GIF or as an MP4 for a talk."""
 
 import subprocess
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -62,8 +63,9 @@ def animate(result: Result, focus: np.ndarray, ion: str, path: Path, look: scale
     fit_texts(figure)
     pace, unit = fitting("", "s", times[frames])
     clock, writer = figure.text(0.02, 0.03, ""), _writer(path, len(frames))
+    draft = path.with_stem(f".{uuid.uuid4().hex}")
     try:
-        with writer.saving(figure, path.absolute(), dots):  # so no name is taken for an option
+        with writer.saving(figure, draft.absolute(), dots):  # so no name is taken for an option
             for index in frames:
                 if len(focus) == 1:
                     line.set_ydata(factor * field[index])
@@ -71,5 +73,11 @@ def animate(result: Result, focus: np.ndarray, ion: str, path: Path, look: scale
                     image.set_data(shading.factor * plane.values(name, index))
                 clock.set_text(f"t = {pace * times[index]:.6g} {unit.strip(' ()')}")
                 writer.grab_frame()
+        # On a full disk, ffmpeg may leave a file with no index, and report no failure.
+        if path.suffix == ".mp4" and b"moov" not in draft.read_bytes()[:1000]:
+            raise RunError(f"ffmpeg could not finish {path}; check the free space")
+        draft.replace(path)
     except subprocess.CalledProcessError as error:
         raise RunError(f"ffmpeg could not write {path}: {error.stderr.strip()[-300:]}") from None
+    finally:
+        draft.unlink(missing_ok=True)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import shutil
 import uuid
 from collections import Counter
@@ -90,7 +91,7 @@ class _Traces:
             }
             found[number] = [file.createVariable(name, "f8", (time,)) for name in notes]
             for variable in found[number]:
-                variable.setncatts(notes[variable.name])
+                variable.setncatts(_for_udunits(notes[variable.name]))
         return found
 
     def fill(self, variables: dict[int, list[Any]]) -> None:
@@ -119,7 +120,15 @@ def _require_room(path: Path, size: int, overwrite: bool) -> None:
         )
 
 
-def _declared(file: Any, name: str, part: xr.DataArray) -> Any:
+def _for_udunits(attributes: dict[str, Any]) -> dict[str, Any]:
+    """The tools of NetCDF know no molar."""
+    if "units" not in attributes:
+        return attributes
+    unit = re.sub(r"^([munp]?)M(?=$|/| )", r"\1mol/L", attributes["units"])
+    return attributes | {"units": re.sub(r"\b([munp]?)M\b", r"(\1mol/L)", unit)}
+
+
+def _declared(file: Any, name: str, part: xr.DataArray, is_coordinate: bool) -> Any:
     """This kind of NetCDF holds text as rows of bytes."""
     if part.dtype.kind not in "UO":
         variable = file.createVariable(name, part.dtype, part.dims)
@@ -128,7 +137,9 @@ def _declared(file: Any, name: str, part: xr.DataArray) -> Any:
         length = file.createDimension(f"{name}_length", longest or 1)
         variable = file.createVariable(name, "S1", (*part.dims, length.name))
         variable.setncattr("_Encoding", "utf-8")
-    variable.setncatts(part.attrs)
+    variable.setncatts(_for_udunits(part.attrs))
+    if others := [str(own) for own in part.coords if own not in (*part.dims, name)]:
+        variable.setncatts({} if is_coordinate else {"coordinates": " ".join(others)})
     return variable
 
 
@@ -139,7 +150,9 @@ def _write(file: Any, data: xr.Dataset, traces: _Traces) -> None:
     for dimension, size in data.sizes.items():
         file.createDimension(dimension, None if dimension == "time" else size)
     # All are declared first, since each later one would move what has been written.
-    variables = {name: _declared(file, str(name), data[name]) for name in data.variables}
+    variables = {
+        name: _declared(file, str(name), data[name], name in data.coords) for name in data.variables
+    }
     traces.fill(traces.declare(file))
     for name, variable in variables.items():
         part = data[name].variable

@@ -11,7 +11,7 @@ from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.mesh.space import Space
 from edfem._results.probes import Probes
 from edfem._results.slabs import Slabs
-from edfem._support.errors import CaseError, key_of
+from edfem._support.errors import CaseError, key_of, warn
 
 
 class Layout:
@@ -29,7 +29,21 @@ class Layout:
             self._require_probes_inside()
         if self.grid.is_surface:
             moved = space.nodes.total(self.probes.sampled(self.grid.points.T)).T
+            self._warn_of_probes_off_the_surface(moved)
             self.probe_points = dict(zip(self.probe_points, moved.tolist(), strict=True))
+
+    def _warn_of_probes_off_the_surface(self, moved: np.ndarray) -> None:
+        for (name, point), place in zip(self.probe_points.items(), moved, strict=True):
+            way = np.linalg.norm(place - point)
+            # Each rank measures to its own part of the surface.
+            is_off = np.isclose(self.grid.way_off(np.array([point]))[0], way) and way > 1e-6
+            if self.space.nodes.total(int(is_off)):
+                warn(
+                    self.space.comm.rank,
+                    f"{key_of(['output', 'probes', name])}: it lies {way:.3g} um off the surface, "
+                    "and reads the nearest tissue, since a sheet has no conductor or bath around "
+                    f"it; put it at {self.space.where(1e-6 * place)}",
+                )
 
     def _require_probes_inside(self) -> None:
         domain, problems = self.space.domain, []

@@ -1,5 +1,6 @@
 """A case on a mesh, ready to solve."""
 
+import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -58,6 +59,12 @@ class Problem:
         self.units = {field.name: field.unit for field in self.system.fields}
         self.units |= {name: output.unit for name, output in self.points.laws.outputs.items()}
         for name in (name for name in self.spec.output.trace if name not in self.units):
+            if re.search(r"\.(E\.\w+|potential|deviation|amount|gradient|flux|current)$", name):
+                raise CaseError(
+                    f"output.trace: {name} is not stored, and only what is can be traced. What is "
+                    "derived is in result.probes at the outputs; trace the quantities that it "
+                    f"follows from, among {', '.join([*self.units][:12])}"
+                )
             raise CaseError(f"output.trace: {unknown('stored quantity', name, self.units)}")
 
     @cached_property

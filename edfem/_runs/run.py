@@ -77,7 +77,9 @@ def review(problem: Problem, start: float) -> None:
         finding = f"output.times: {early[0]:g} s is before the start at {start:g} s"
         warn(problem.comm.rank, f"{finding}; remove it")
     problem.forcing.switch_off()
-    advise(problem.model, problem.points, check_rest=problem.spec.time.start == "initial")
+    advise(
+        problem.spec, problem.model, problem.points, check_rest=problem.spec.time.start == "initial"
+    )
     problem.points.move_to(0.0)
 
 
@@ -166,7 +168,7 @@ def solved(problem: Problem, at: float | None) -> tuple[float, Stationary]:
     """The time that the sources are taken at, and the steady state."""
     at = hold_sources(problem, at)
     problem.forcing.switch_off()
-    advise(problem.model, problem.points, check_rest=False)
+    advise(problem.spec, problem.model, problem.points, check_rest=False)
     problem.forcing.enter(at, at)
     return at, stationary(problem, "found no steady state: ", is_the_task=True)
 

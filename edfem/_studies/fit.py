@@ -25,7 +25,7 @@ from edfem._studies.knobs import changes
 from edfem._studies.measurements import Measurements
 from edfem._studies.misfit import Misfit
 from edfem._studies.report import Rows, as_csv
-from edfem._studies.trials import Trials, trials_in
+from edfem._studies.trials import DESCRIPTION, Trials, trials_in
 from edfem._studies.uncertainty import Uncertainty
 from edfem._support.errors import CaseError, RunError, warn
 from edfem._support.parallel import on_root, together
@@ -80,6 +80,16 @@ def _minimised(misfit: Misfit) -> Uncertainty:
     return found
 
 
+def _is_finished(folder: Path) -> bool:
+    return {_TABLE, DESCRIPTION} <= {*Folder(folder).own_files()} and not (
+        folder / _UNFINISHED
+    ).exists()
+
+
+def _question_in(folder: Path) -> str:
+    return (folder / DESCRIPTION).read_text("utf-8")
+
+
 @contextmanager
 def _trials(
     experiments: Experiments,
@@ -94,7 +104,10 @@ def _trials(
     place = output and output / _UNFINISHED
 
     def require_room(folder: Folder) -> None:
-        if not (overwrite or (resume and (folder.path / _UNFINISHED).exists())):
+        if resume and _is_finished(folder.path):  # so that the question is compared, as ever
+            (folder.path / _UNFINISHED).mkdir()
+            Folder(folder.path / _UNFINISHED).write_text(DESCRIPTION, _question_in(folder.path))
+        elif not (overwrite or (resume and (folder.path / _UNFINISHED).exists())):
             folder.require_free()
         folder.require_ours([_TABLE, _FIGURE, FIGURE, "case.toml"])
 
@@ -147,7 +160,17 @@ def run_fit(
         warn(comm.rank, f"{file}: {remark}")
     for message in experiments.doubts():
         warn(comm.rank, message)
+    is_finished = bool(resume and output) and on_root(comm, lambda: _is_finished(output or Path()))
     with _trials(experiments, data, output, overwrite, resume, progress, comm) as trials:
+        if output and is_finished:
+            from edfem._plots.studies import kept_in
+
+            return StudyTable(
+                (kept := on_root(comm, lambda: kept_in(output)[1])).data_vars,
+                kept.coords,
+                kept.attrs,
+            )
+        question = on_root(comm, lambda: _question_in(output / _UNFINISHED)) if output else ""
         misfit = Misfit(experiments, data, trials, progress, simulate)
         found = _minimised(misfit)
         table = _table(misfit, found).assign_attrs(runs=trials.runs * len(cases))
@@ -164,6 +187,7 @@ def run_fit(
             from edfem._plots.studies import draw_study, keep
 
             Folder(output).write_text(_TABLE, as_csv(_rows(table), 8))
+            Folder(output).write_text(DESCRIPTION, question)
             models = [reader_of(result).model for result in results]
             model = {
                 key: {k: v for m in models for k, v in m[key].items()} for key in ("ions", "units")

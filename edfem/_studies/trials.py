@@ -22,7 +22,7 @@ from edfem._studies.report import Tick, counting
 from edfem._support.errors import CaseError, EdfemError, ModelWarning, warn
 from edfem._support.parallel import on_root, together
 
-_DESCRIPTION = "study.json"
+DESCRIPTION = "study.json"
 
 
 class Trials:
@@ -106,11 +106,11 @@ def trials_in(
         own = json.loads(json.dumps(own, default=str))
 
     def describe(folder: Folder) -> None:
-        if resume and _DESCRIPTION not in folder.own_files():
+        if resume and DESCRIPTION not in folder.own_files():
             folder.require_free()
         elif resume:
             try:
-                saved = json.loads((folder.path / _DESCRIPTION).read_text("utf-8"))
+                saved = json.loads((folder.path / DESCRIPTION).read_text("utf-8"))
             except (OSError, ValueError):
                 saved = {}
             if changed := differences(saved, own):
@@ -118,7 +118,7 @@ def trials_in(
                     f"{folder.path} is of another study: {changed[0]}\n"
                     "use another folder, or start again with --overwrite"
                 )
-        folder.write_text(_DESCRIPTION, json.dumps(own, indent=1))
+        folder.write_text(DESCRIPTION, json.dumps(own, indent=1))
 
     with study_folder(comm, output, table, lambda share: cases[share], overwrite, resume) as folder:
         if folder:

@@ -62,11 +62,12 @@ def never_hanging(comm: Intracomm) -> Iterator[None]:
     side = comm.Dup()
     try:
         yield
-    except Exception:
+    except Exception as error:
         arrival, deadline = side.Ibarrier(), time.monotonic() + _PATIENCE
         while not arrival.Test():
             if time.monotonic() > deadline:
-                cause = traceback.format_exc().strip().splitlines()[-1]
+                # PETSc wraps what was raised in one of its callbacks.
+                cause = traceback.format_exception_only(error.__cause__ or error)[-1].strip()
                 print(f"error on rank {comm.rank}: {cause}", file=sys.stderr, flush=True)
                 time.sleep(_FORWARDING)
                 comm.Abort(1)

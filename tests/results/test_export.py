@@ -21,7 +21,7 @@ def test_all_quantities_come_with_units_and_coordinates(short, engine):
         assert list(found) == list(result.fields)
         for name, values in result.fields.items():
             xr.testing.assert_identical(found[name], values)
-        assert found["ecs.K"][0, 0] == 3.082 and found["ecs.K"].units == "mM"
+        assert found["ecs.K"][0, 0] == 3.082 and found["ecs.K"].units == "mmol/L"
         assert (found.time.units, found.x.units, found.x[-1]) == ("s", "um", 300)
         assert (found.title, found.source) == ("Kₒ, à la Halnes", f"edfem {edfem.__version__}")
 
@@ -67,7 +67,7 @@ def test_traces_keep_what_lies_between_the_outputs():
     edfem.export(edfem.simulate(salt(sources={"blip": blip}, output=output)), "blip.nc")
     with xr.open_dataset("blip.nc", engine="scipy") as found:
         trace = found["ecs.Na.trace_1"]
-        assert (trace.probe, trace.units, trace.trace_time_1.units) == ("b", "mM", "s")
+        assert (trace.probe, trace.units, trace.trace_time_1.units) == ("b", "mmol/L", "s")
         assert (
             trace.max() == pytest.approx(140 + 5 / np.pi, abs=0.01)
             and found["ecs.Na"].max() < 140.01

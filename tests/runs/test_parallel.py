@@ -128,8 +128,8 @@ from edfem._numerics.newton.accuracy import Accuracy
 case = edfem.read_case("halnes2013").replace({"time.end": "2 s"})
 print(float(edfem.simulate(case).probes["ecs.K"][0, 0]), flush=True)
 if MPI.COMM_WORLD.rank == 1:
-    calls = iter(range(100))
-    Accuracy.rescale = lambda self: next(calls) > 2 and 1 / 0
+    calls, rescale = iter(range(100)), Accuracy.rescale
+    Accuracy.rescale = lambda *given: 1 / 0 if next(calls) > 2 else rescale(*given)
 edfem.simulate(case)
 """)
     done = command("script.py", program=[sys.executable], ranks=2, timeout=60)

@@ -92,6 +92,9 @@ def one_of(*kinds: Any) -> PlainValidator:
     return PlainValidator(validate)
 
 
+_MAP_FILE = re.compile(r"(?i).*\.((nii|gii)(\.gz)?|mg[hz]|png|tiff?|npy)")
+
+
 def measured(like: str, allowed: Range = ANY) -> PlainValidator:
     return PlainValidator(lambda given: allowed.require(units.magnitude(given, like), given))
 
@@ -103,6 +106,8 @@ def in_space(
     try:
         value, dimension = units.quantity(given)
     except ValueError:
+        if isinstance(given, str) and _MAP_FILE.fullmatch(given):
+            raise ValueError(f"here a file is a map; write {{ map = {brief(given)} }}") from None
         if not isinstance(given, str) or re.match(
             r"\s*[-+−]?[\d.,]++(e[-+]?\d+)?+\s*[^-+*/^\s]", given
         ):
@@ -138,6 +143,8 @@ def by_region(given: object, info: ValidationInfo, parse: Callable[[Any], Any]) 
     if not isinstance(given, dict) or is_a_map(given):
         return parse(given), {}
     if "default" not in given:
+        if "file" in given:
+            raise ValueError(f"here a file is a map; write {{ map = {brief(given['file'])} }}")
         raise ValueError("a value by region needs a 'default', for the rest of the tissue")
     regions = [context(info).require("region", name) for name in given if name != "default"]
     return parse(given["default"]), {name: parse(given[name]) for name in regions}

@@ -164,7 +164,7 @@ class Decay(_OfIons):
     type: str = "decay"
     follows: Ion
     rate: Annotated[Varying, _strength(_RATE, NOT_NEGATIVE)]
-    towards: Annotated[Varying, varying("mM", NOT_NEGATIVE)] | None = None
+    towards: Annotated[Varying, varying("mM", NOT_NEGATIVE, in_time=True)] | None = None
 
     def problems(self, key: str, tissue: Composition) -> Iterator[str]:
         yield from super().problems(key, tissue)

@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from edfem._case.schema import Spec
 from edfem._formulas.formula import INITIAL
 from edfem._formulas.mapped import Image
 from edfem._formulas.profile import has_detail
@@ -13,12 +14,14 @@ from edfem._model.keys.compartments import FRACTION, compartment_key
 from edfem._model.keys.spec import TissueSpec
 from edfem._model.model import Model
 from edfem._model.tissue.process import TissueProcess
-from edfem._model.tissue.tissue import Tissue
+from edfem._model.tissue.tissue import POTENTIAL, Tissue
+from edfem._numerics.mesh.space import Space
 from edfem._numerics.system.interface import PointTerms
 from edfem._runs.diagnosis.detail import surveys
 from edfem._support.errors import warn
 
 _RESOLVED = 0.3  # a region must fill this share of the tissue around some node
+_DEEPEST = 1e4  # of the finest cells along a block: a plane of them would have 1e8 nodes
 _SPILLED = 0.2  # and at most this share of it may act on nodes that lie outside it
 
 
@@ -39,7 +42,7 @@ def advise_on_timing(model: Model, start: float) -> None:
         warn(rank, f"{key}: {never}; check its times")
 
 
-def advise(model: Model, points: PointTerms, check_rest: bool) -> None:
+def advise(spec: Spec, model: Model, points: PointTerms, check_rest: bool) -> None:
     """Warn of all else. The stimuli must be switched off."""
     tissue, rank = model.tissue, model.tissue.space.comm.rank
     for process in model.processes:
@@ -85,6 +88,36 @@ def advise_on_keys(spec: TissueSpec, rank: int) -> None:
     for key, table in spec.tables.items():
         for doubt in table.doubts():
             warn(rank, f"{key}: {doubt}")
+
+
+def _of_potentials(spec: Spec, points: PointTerms) -> Iterator[str]:
+    if spec.output.reference is not None and POTENTIAL in points.read:
+        yield (
+            "output.reference: it shifts only the saved potentials, and a process "
+            f"that reads {POTENTIAL} gets it without that shift; remove the reference, or set the "
+            "zero with a bath"
+        )
+    baths = spec.tables_of(Bath).values()
+    levels = {repr(bath.as_given["potential"]) for bath in baths}
+    is_sloped = any(has_detail(bath.potential) for bath in baths)
+    if spec.tables_of(Electrode) or len(levels) > 1 or is_sloped:
+        for n in (n for n, cell in spec.cells.items() if not cell.conducts):
+            yield (
+                f"{compartment_key(n)}.transport: it is false, so the field that the boundaries "
+                "apply cannot polarise these cells, as it would real ones; set it to true, with a "
+                "tortuosity"
+            )
+
+
+def _of_the_finest_cells(spec: Spec, space: Space) -> Iterator[str]:
+    finest = spec.mesh.adapt and spec.mesh.adapt.finest
+    if finest and space.cell_dimension == 3:
+        side = space.domain.unit * (space.domain.high - space.domain.low).max()
+        if side > _DEEPEST * finest:
+            yield (
+                f"mesh.adapt.finest: it is {side / finest:.2g} times smaller than the tissue, so "
+                "in 3D one edge or front can take hours and all the memory; raise it"
+            )
 
 
 def _beyond_the_cells(process: TissueProcess) -> Iterator[str]:
