@@ -242,6 +242,12 @@ class Result:
             arrival, end = passing_times(self._reader, path, self._quantities, name, level, side)
         except OSError as error:
             raise CaseError(f"{error.filename}: {error.strerror}; run the case again") from None
+        if name.endswith(".v_m") and self.summary["solver"].get("crowded_steps"):
+            warn(
+                0,
+                f"front: {name} changed too fast for the tissue's common steps, and a spike within "
+                'one is missed; follow a concentration, or set solver.method = "coupled"',
+            )
         duration = end - arrival
         slowness = np.linalg.norm([part @ arrival for part in grid.within(exists).gradient], axis=0)
         speed = np.divide(0.06, slowness, out=np.full(len(arrival), np.nan), where=slowness > 1e-12)

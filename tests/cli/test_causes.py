@@ -130,3 +130,15 @@ def test_a_probe_above_a_sheet():
 def test_cells_of_a_nanometre_in_a_block():
     with pytest.warns(edfem.ModelWarning, match="mesh.adapt.finest: it is 1e.05 times smaller"):
         checked(box(salt(), [100] * 3, [2] * 3, adapt={"finest": "1 nm"}))
+
+
+def test_python_code_that_reads_a_cell_where_it_is_absent():
+    class Reader(edfem.Process):
+        def fields(self):
+            return [edfem.Field("k", unit="mM", initial=0, scale=1)]
+
+        def laws(self, m):
+            return {"k": edfem.Law(source=m.astrocyte.K)}
+
+    with pytest.warns(edfem.ModelWarning, match="reads astrocyte.K also where astrocyte is absent"):
+        checked(edfem.read_case("slice").replace({"processes.reader": Reader()}))

@@ -262,7 +262,7 @@ def test_an_atlas_gives_regions_by_name(name, ranks):
 
 
 def test_a_volume_meets_a_freesurfer_surface_in_the_scanners_coordinates():
-    axes = dict(zip(("xras", "yras", "zras"), np.eye(3), strict=True))
+    axes = dict(zip(("xras", "yras", "zras"), [[-1, 0, 0], [0, 0, -1], [0, 1, 0]], strict=True))
     info = {"head": [20], "valid": "1", "filename": "a", "volume": [256] * 3, "voxelsize": [1] * 3}
     mesh = written("lh.pial", *sphere(50, 50), **info, **axes, cras=[0.02, 0, -0.01])
     found = first(on_a_ball(mesh, {ALPHA: {"map": volume("a.nii", plane)}}))

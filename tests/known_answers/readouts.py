@@ -105,7 +105,7 @@ def sensitivity_beside_a_threshold(draw):
 
 @kind
 def error_of_a_transient(draw):
-    """What `converge` states covers the error of a peak that falls between the outputs."""
+    """What `converge` states is the error of a peak that falls between the outputs."""
     length, size = draw.decades(1, 1e4), draw.amount()
     tau, near = (length / 10) ** 2 / D, draw.between(0.2, 0.35)
     onset = tau * draw.decades(100, 1e4)
@@ -119,7 +119,7 @@ def error_of_a_transient(draw):
     case = solutes(
         {"X": 0},
         1.99 * onset,
-        mesh=line(length, draw.one_of(10, 20, 40)),
+        mesh=line(length, draw.one_of(20, 80, 80)),
         regions={"s": {"x": ["0 um", f"{length / 10} um"]}},
         sources={"pulse": pulse | {"region": "s"}},
         reactions={"loss": {"in": "ecs", "equation": "X ->", "forward": f"{1 / tau} /s"}},
@@ -130,8 +130,8 @@ def error_of_a_transient(draw):
         edges = np.array([10 * near + 1, 10 * near - 1]) / np.sqrt(4 * s)
         return size * np.exp(-s) * (erf(edges[0]) - erf(edges[1])) / 2
 
-    peak = max(quad(kernel, max(t - 0.25, 0), t)[0] for t in np.linspace(0.02, 3, 300))
-    error = abs(edfem.simulate(case).trace("ecs.X").max().item() - peak)
+    trace = edfem.simulate(case).trace("ecs.X")
+    times = np.clip((trace.time.values - onset) / tau, 1e-12, 50)
+    error = abs(trace - [quad(kernel, max(t - 0.25, 0), t)[0] for t in times]).max().item()
     stated = edfem.converge(case)["ecs.X"].item()
-    # Only an estimate that is too low is wrong. One that is rough must say so.
-    return Answer(min(stated, error), error, 0.3, "not yet in the asymptotic range")
+    return Answer(stated, error, 0.3, "not yet in the asymptotic range")

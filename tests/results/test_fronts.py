@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from known_answers.judging import line, solutes
+from known_answers.judging import expecting, line, solutes
 
 import edfem
 from edfem._runs import passages
@@ -61,3 +61,17 @@ def test_converge_looks_beyond_the_probes():
     )
     with pytest.warns(edfem.ModelWarning, match="the tissue as a whole does not"):
         edfem.converge(case)
+
+
+def test_spikes_within_a_common_step():
+    changes = {"mesh": {"size": ["1 mm"], "divisions": [2]}, "time.end": "0.2 s"}
+    changes |= {"output": {"every": "0.1 s"}}
+    current = {"type": "current", "ion": "Na", "current_density": "10 uA/cm^2", "out_of": "ecs"}
+    changes["sources.pipette"] = current | {"into": "neuron", "per_area_of": "neuron"}
+    case = edfem.read_case("hubel2014").replace({"sources": {}})
+    changes |= {f"ions.{k}.diffusivity": "1000 um^2/s" for k in case.to_dict()["ions"]}
+    case = case.replace(changes | {"ecs.tortuosity": 1.6, "cells.neuron.transport": False})
+    with expecting("far from rest"):
+        result = edfem.simulate(case)
+    with pytest.warns(edfem.ModelWarning, match="a spike within one is missed"):
+        result.front("neuron.v_m", "0 mV", rising=True)

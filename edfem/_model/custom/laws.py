@@ -1,6 +1,6 @@
 """The laws of a user's process, checked and added to the model."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -43,6 +43,7 @@ class UserProcess(TableProcess[UserTable]):
 
     def __init__(self, tissue: Tissue, key: str, table: UserTable) -> None:
         super().__init__(tissue, key, table)
+        self._extents: dict[str, Extent] = {}  # of its terms, by their field
         self.prefix = f"{key.partition('.')[2]}."
         self._initial: Nodal = {}
         self._fields = []
@@ -56,7 +57,6 @@ class UserProcess(TableProcess[UserTable]):
             )
         self._moved: dict[str, str] = {}  # the fields that it moves, and how its outputs name them
         self._unmoved: set[str] = set()  # those that it would move, if the case had a mesh
-        self._read: set[str] = set()  # the parameters that its laws have used
         self._resolution = Resolution(tissue, self._fields)
 
     def initial_values(self) -> Nodal:
@@ -92,19 +92,17 @@ class UserProcess(TableProcess[UserTable]):
                 self._add_transport(site, name, label, law)
             site.add(name)
 
+    def extents(self) -> list[Extent]:
+        return list(self._extents.values())
+
     def _laws(self, site: Site) -> Mapping[str, Law]:
         code, names = self.table.current, site.shared_names(site.symbols.initial)
         for own in self.table.own_fields:
             names |= {own: names[self.prefix + own]}
             names |= {f"initial.{own}": names[f"initial.{self.prefix}{own}"]}
-
-        def read(name: str, value: Callable[[], Expr]) -> Expr:
-            self._read.add(name)
-            return value()
-
-        names |= {n: partial(read, n, v) for n, v in site.parameters(self.key, self.table).items()}
+        names |= site.parameters(self.key, self.table)
         try:
-            laws = code.laws(Scope(names))
+            laws = code.laws(Scope(names, read=self.names_read))
         except Exception as error:
             hint = _NOT_NUMBERS * isinstance(error, TypeError | ValueError)
             raise CaseError(f"{self.key}: {failure_of(code, 'laws', error)}{hint}") from error
@@ -162,6 +160,7 @@ class UserProcess(TableProcess[UserTable]):
             term = site.constant(float(term))
         per = self.spec.per_volume(solute[0]) if (solute := self._solute(name)) else {}
         extent = Extent(self.table.region, per, (name.partition(".")[0],))
+        self._extents[name] = extent
         return site.acting(self.key, site.guarded(term), extent)
 
     def _add_source(self, site: Site, name: str, label: str, rate: Expr) -> None:
@@ -239,7 +238,7 @@ class UserProcess(TableProcess[UserTable]):
         return parts
 
     def advise(self, points: PointTerms, check_rest: bool) -> Iterator[str]:
-        used = self._read | getattr(self.table.current.parameters, "read", set())
+        used = self.names_read | getattr(self.table.current.parameters, "read", set())
         for name in (name for name in self.table.parameters if name not in used):
             yield f"{self.key}.parameters.{name}: it has no effect, since no law uses m.{name}"
         seen = points.look()

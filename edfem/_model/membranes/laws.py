@@ -152,7 +152,7 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
 
         def make() -> Scope:
             names = self.names(site, self.table.local_states)
-            return Scope(names | site.parameters(self.key, self.table))
+            return Scope(names | site.parameters(self.key, self.table), read=self.names_read)
 
         return site.once(self.key, make)
 

@@ -48,6 +48,7 @@ class TissueProcess:
 
     def __init__(self, tissue: Tissue) -> None:
         self.tissue, self.spec = tissue, tissue.spec
+        self.names_read: set[str] = set()  # in its scope, which may be by a user's code
 
     @classmethod
     def found_in(cls, tissue: Tissue) -> list[Self]:

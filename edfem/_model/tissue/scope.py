@@ -12,15 +12,22 @@ type Names = dict[str, Callable[[], Expr]]
 class Scope:
     """Dotted names as attributes or items. Each is built only if it is used."""
 
-    def __init__(self, names: Mapping[str, Callable[[], Expr]], prefix: str = "") -> None:
-        self._names, self._prefix = names, prefix
+    def __init__(
+        self,
+        names: Mapping[str, Callable[[], Expr]],
+        prefix: str = "",
+        read: set[str] | None = None,
+    ) -> None:
+        """`read` gets each name that is used."""
+        self._names, self._prefix, self._read = names, prefix, set() if read is None else read
 
     def __getattr__(self, name: str) -> Expr:
         full = self._prefix + name
         if full in self._names:
+            self._read.add(full)
             return self._names[full]()
         if any(known.startswith(f"{full}.") for known in self._names):
-            return Scope(self._names, f"{full}.")
+            return Scope(self._names, f"{full}.", self._read)
         raise _NoSuchName(full, self._names)
 
     __getitem__ = __getattr__

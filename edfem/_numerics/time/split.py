@@ -29,7 +29,7 @@ from edfem._numerics.time.landing import ATTEMPTS, FIRST_STEP, Pace, Unsuited, e
 _MOST_LENIENCE = 30
 _SHARE = 0.25  # the share of the correction that is BDF2's error
 _COUNTED = (
-    *("steps", "rejected_steps", "node_steps", "failed_newton_solves"),
+    *("steps", "rejected_steps", "node_steps", "crowded_steps", "failed_newton_solves"),
     *("residuals", "jacobians", "linear_solves", "krylov_iterations"),
 )
 
@@ -159,6 +159,7 @@ class SplitStepper:
             raise Unsuited
         if self._accuracy.rescale():
             return self._try(start, end)
+        self._counts["crowded_steps"] += steps[1] > _MOST_LENIENCE  # as a whole spike is
         self.supplied += span * self._points.supplies
         for dose, gain in doses:
             self.supplied += dose.supplied(start, end, gain)

@@ -128,7 +128,8 @@ def _beyond_the_cells(process: TissueProcess) -> Iterator[str]:
         if not space.nodes.total(int(acts.any())):
             cells = " and ".join(materials.among(extent.compartments))
             yield f"it needs {cells}, and acts nowhere that has it; check the regions"
-        read = {name.removeprefix(INITIAL) for name in process.spec.tables[process.key].variables}
+        names = {*process.spec.tables[process.key].variables, *process.names_read}
+        read = {name.removeprefix(INITIAL) for name in names}
         for name in sorted(name for name in read if not name.endswith(".flux")):
             n = name.partition(".")[0]
             is_weighted = f"{n}.{FRACTION}" in read

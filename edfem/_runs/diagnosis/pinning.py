@@ -70,8 +70,8 @@ class Pinning:
             gains.append(-points.drains()[nodes, columns] / gaps)
         points.move_to(u.ravel())
         slopes = np.nan_to_num(np.diff(gains, axis=0)) / _SHARES[1]
-        # Plain release or uptake is no front, and has a slope of one sign.
-        return np.minimum(slopes.max(axis=0), -10 * slopes.min(axis=0))
+        # In a front, each side's own terms hold it away from the other. Plain uptake does not.
+        return slopes.max(axis=0) * (gains[0] < 0) * (gains[-1] > 0)
 
     def advise(self) -> None:
         self._look()
