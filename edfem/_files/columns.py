@@ -36,7 +36,7 @@ class Column:
 def read_columns(
     path: Path, renaming: Renaming, probes: list[str]
 ) -> tuple[list[Column], list[str]]:
-    """The file's columns of numbers, and a warning for each part that is left out."""
+    """The file's columns of numbers, and a warning for each part that is left out or in doubt."""
     tables, columns, skipped = read_tables(path, gaps=True), list[Column](), list[str]()
     try:
         known = {key for table in tables for keys in _keys(table) for key in keys}
@@ -50,10 +50,10 @@ def read_columns(
             if table.marks.is_hidden and not is_named:
                 skipped.append(f"the sheet {brief(table.label)} is hidden, and is left out")
             else:
+                skipped += [table.marks.of_unsaved()] if table.marks.unsaved else []
                 skipped += [
-                    f"line {line}: a formula has no saved value, and is left out; open the book in "
-                    "a spreadsheet program and save it"
-                    for line, _ in sorted(table.marks.unsaved)[:1]
+                    f"the columns under the merged heading {brief(name)} are all read as repeats"
+                    for name in sorted({table.names[i] for i in table.marks.merged})
                 ]
                 table, places = _renamed(table, renaming, probes)
                 texts = [i for i in places if _is_text(table, i)]

@@ -22,6 +22,12 @@ class Marks(NamedTuple):
     unsaved: frozenset[tuple[int, int]] = frozenset()  # formulas that have no value
     raw: frozenset[int] = frozenset()  # the columns in the unit of an amplifier
 
+    def of_unsaved(self) -> str:
+        return (
+            f"line {min(self.unsaved)[0]}: a formula has no saved value, and is left out; open the "
+            "book in a spreadsheet program and save it"
+        )
+
 
 class Sheet(NamedTuple):
     """Rows of cells, including any header. The label tells a file's several sheets apart."""
@@ -99,7 +105,8 @@ def _from_the_start(data: list[Row]) -> list[Row]:
             "its times are of the day; export them from the start of the block"
         ) from None
     mark = "," if any("," in cell for _, cells in data for cell in cells) else "."
-    since = (str(t - times[0] + 86400 * (t < times[0])).replace(".", mark) for t in times)
+    turn = 43200 if times[0] < 13 * 3600 and min(times) >= 3600 else 86400  # a clock of 12 hours?
+    since = (str(t - times[0] + turn * (t < times[0])).replace(".", mark) for t in times)
     return [(line, [time, *cells[1:]]) for time, (line, cells) in zip(since, data, strict=True)]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from edfem._formulas.mapped import Image
 
 _COLOURS = 256  # a picture with more of them is no atlas
+_FROM_YCBCR = np.array([[1, 1, 1], [0, -0.344136, 1.772], [1.402, -0.714136, 0]])
 _ORIENTATION = 274  # the tag of TIFF and EXIF
 
 type _Check = Callable[[tuple[int, ...], int], None]  # of the shape and the number of pictures
@@ -76,12 +77,15 @@ def _tiff(path: Path, check: _Check) -> _Pixels:
         pixels = np.moveaxis(page.asarray(squeeze=False)[:, 0], 0, -1)
         pixels = pixels.reshape(*pixels.shape[:2], -1)
         kind, bits, palette = page.photometric.name, np.max(page.bitspersample), page.colormap
+        is_jpeg = "JPEG" in page.compression.name
         extras, orientation = page.extrasamples, int(page.tags.valueof(_ORIENTATION, 1))
     count = (
         1 if kind in ("MINISBLACK", "MINISWHITE", "PALETTE") else 4 if kind == "SEPARATED" else 3
     )
     if kind not in ("MINISBLACK", "MINISWHITE", "PALETTE", "RGB", "YCBCR", "SEPARATED"):
         raise ValueError(f"its colours are in {kind}, and not in grey or RGB")
+    if count == 1 and 0 in extras:
+        raise ValueError("it has several channels, where a map has one")
     colours, top = pixels[..., :count], 2 ** (int(bits) - (pixels.dtype.kind == "i")) - 1
     alpha = next((pixels[..., count + k] for k, own in enumerate(extras) if own), None)
     is_seen = True if alpha is None else alpha > 0
@@ -90,6 +94,8 @@ def _tiff(path: Path, check: _Check) -> _Pixels:
     if kind == "PALETTE":
         table = (palette.T >> 8 * (palette.max() > 255)).astype("u1")
         return _Pixels(table[colours[..., 0].astype("u2")], is_seen, 255.0, orientation)
+    if kind == "YCBCR" and not is_jpeg:  # whose decoder gives RGB already
+        colours = np.rint((colours - [0.0, 128, 128]) @ _FROM_YCBCR).clip(0, 255).astype("u1")
     if bits < 8:
         colours, top = (colours.astype("u2") * 255 // top).astype("u1"), 255
     if alpha is not None and 1 in extras:  # the colours have been multiplied by it

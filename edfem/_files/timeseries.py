@@ -10,7 +10,8 @@ from edfem._files.exports import Row
 from edfem._files.table import CLOCK, HeadedRows, has_unit_of_time, is_number, read_tables
 from edfem._formulas import units
 from edfem._formulas.course import Course
-from edfem._support.errors import brief, unknown
+from edfem._support.errors import brief, unknown, warn
+from edfem._support.parallel import is_first_rank
 
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _COUNTER = re.compile(r"(?i)(frame|index|idx|row|sample|step|point|id|no?|nr|#)s?([ _.].*)?")
@@ -44,6 +45,8 @@ def read_course(
             raise ValueError("a time course needs rows at two different times at least")
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
+    if marks.unsaved and is_first_rank():
+        warn(0, f"{path.name}: {marks.of_unsaved()}")
     return Course(times, values)
 
 

@@ -10,6 +10,8 @@ from xml.etree import ElementTree
 from edfem._files.exports import Marks, Row, Sheet
 from edfem._support import limits
 
+_ONLY_SHOWN = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')  # in a format: text, padding and colours
+
 
 class _TooLargeError(ValueError):
     pass
@@ -55,8 +57,7 @@ def _sheet(page: Any, room: int) -> Sheet:
             raise _TooLargeError
         rows.append((line, ["" if cell.value is None else str(cell.value) for cell in row]))
         for column, cell in enumerate(row):
-            # A sign in quotes, or after a backslash, is only shown.
-            if cell.value and re.search(r'(?<![\\"])%(?!")', cell.number_format):
+            if cell.value and "%" in _ONLY_SHOWN.sub("", cell.number_format):
                 percents.add((line, column))
     width = max((len(cells) for _, cells in rows), default=0)
     if width * len(rows) > limits.WORKBOOK_BYTES // 20:

@@ -134,7 +134,7 @@ def test_a_volume_that_unpacks_beyond_the_limit_is_refused(monkeypatch):
 def test_an_obj_file_may_have_textures_normals_and_colours(corner):
     lines = [f"v {x} {y} {z} 0.5 0.5 0.5" for x, y, z in POINTS] + ["vt 0 0", "vn 0 0 1", "s off"]
     lines += ["f " + " ".join(corner.format(k - 24) for k in own) for own in TRIANGLES]
-    Path("a.obj").write_text("\n".join(lines))
+    Path("a.obj").write_text("\n".join(lines), "utf-8-sig")
     assert size_of(on("a.obj")) == pytest.approx(AREA)
 
 

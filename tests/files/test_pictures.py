@@ -76,3 +76,11 @@ def test_colours_are_labels_however_they_are_stored(mode):
     image = read_image(Path("a.tif").absolute())
     assert image.labels.keys() == {"#ff0000", "#0000ff"}
     assert np.isin(image.values, image.labels["#0000ff"]).ravel().tolist() == [False, True, True]
+
+
+def test_luminance_is_grey_and_several_channels_are_refused():
+    Image.fromarray((255 * SHARES).astype("u1")).convert("YCbCr").save("a.tif")
+    assert shown("a.tif") == pytest.approx(SHARES)
+    tifffile.imwrite("b.tif", np.ones((3, 4, 5), "u1"), photometric="minisblack", planarconfig=2)
+    with pytest.raises(ValueError, match="several channels"):
+        shown("b.tif")

@@ -5,6 +5,7 @@ from pathlib import Path
 import openpyxl
 import pytest
 
+import edfem
 from edfem._files.columns import read_columns
 from edfem._files.timeseries import read_course
 
@@ -44,6 +45,16 @@ def test_a_deviation_that_is_shown_as_a_percentage_is_one(header):
 def test_a_formula_with_no_saved_value_gets_a_warning():
     (remark,) = read(book(["time [s]", "ecs.K [mM]"], [0, 3], [1, "=B2+1"], [2, 5]))[1]
     assert remark.startswith("line 3: a formula has no saved value")
+    book(["time [s]", "ecs.K [mM]"], [0, 3], [1, 4], ["=A3+1", "=B3+1"]).save(BOOK)
+    with pytest.warns(edfem.ModelWarning, match="line 4: a formula has no saved value"):
+        read_course(BOOK.absolute(), "mM", None, None, None)
+
+
+@pytest.mark.parametrize("shown", ['0" % "', "0_%", r"0\%"])
+def test_a_sign_that_is_only_shown_makes_no_percentage(shown):
+    own = book(["time [s]", "ecs.K [mM]", "SD [%]"], [0, 2, 5], [1, 4, 10])
+    own.active["C2"].number_format = own.active["C3"].number_format = shown
+    assert read(own)[0][0].deviations == pytest.approx([0.1, 0.4])
 
 
 def test_columns_under_a_merged_heading_are_repeats():
@@ -69,6 +80,7 @@ def test_a_row_of_units_may_repeat_the_header_and_a_probe_keeps_its_spelling():
         ("StartOfBlock", "0\t10/11/2019", "0.5\t10/11/2019"),
         ("TimeOfDay", "40117.5", "40118"),
         ("TimeOfDay", "23:59:59.75", "0:00:00.25"),
+        ("TimeOfDay", "12:59:59.75", "1:00:00.25"),
     ],
 )
 def test_labchart_has_its_times_and_its_units_in_its_settings(kind, first, second):

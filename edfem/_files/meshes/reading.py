@@ -76,7 +76,8 @@ def _read(path: Path) -> list[Content]:
 def _bare_obj(path: Path) -> io.StringIO:
     """Without textures, normals and colours, of which meshio wants one for each vertex."""
     lines, count = [], 0
-    for kind, *words in filter(None, map(str.split, path.read_text(errors="replace").splitlines())):
+    text = path.read_text("utf-8-sig", errors="replace")
+    for kind, *words in filter(None, map(str.split, text.splitlines())):
         count += kind == "v"
         if kind == "f":  # a number below zero counts back from the last vertex
             numbers = (int(word.partition("/")[0]) for word in words)
