@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,26 +39,31 @@ def with_notes(outputs: Iterator[Moment], rows: np.ndarray) -> Iterator[Moment]:
     return heapq.merge(outputs, notes, key=lambda moment: moment[0])
 
 
-def crossings(
-    moments: Iterator[Moment], threshold: float, side: int
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Each node's first time past the threshold, that of its first return, and the whole range.
+class Crossings(NamedTuple):
+    """Each has a row for the arrival and one for the return, by node. NaN is for never."""
 
-    `side` is the sign of past. The times are NaN where the crossing is not in the run.
-    """
+    times: np.ndarray
+    gaps: np.ndarray  # the time between the two values on either side
+    rises: np.ndarray  # the difference of those values
+    span: float  # the range of all values
+
+
+def crossings(moments: Iterator[Moment], threshold: float, side: int) -> Crossings:
+    """Each node's first time past the threshold, and its first return. `side` is past's sign."""
     start, _, first = next(moments)
     last, since = side * (first - threshold), np.full(len(first), start)
-    arrival, end = np.where(last > 0, start, np.nan), np.full(len(first), np.nan)
-    low, high = last.copy(), last.copy()
+    found, gaps, rises = np.full((3, 2, len(first)), np.nan)
+    found[0, last > 0], low, high = start, np.fmin.reduce(last), np.fmax.reduce(last)
     for time, nodes, values in moments:
         before, after = last[nodes], side * (values - threshold)
-        for found, crosses in ((arrival, after > 0), (end, (before > 0) & (after <= 0))):
-            new = np.flatnonzero(crosses & np.isnan(found[nodes]))
-            then, share = since[nodes[new]], before[new] / (before[new] - after[new])
-            found[nodes[new]] = then + share * (time - then)
+        for row, crosses in enumerate((after > 0, (before > 0) & (after <= 0))):
+            new = np.flatnonzero(crosses & np.isnan(found[row, nodes]))
+            own, rise = nodes[new], after[new] - before[new]
+            gaps[row, own], rises[row, own] = time - since[own], abs(rise)
+            found[row, own] = since[own] - before[new] / rise * gaps[row, own]
         last[nodes], since[nodes] = after, time
-        low[nodes], high[nodes] = np.fmin(low[nodes], after), np.fmax(high[nodes], after)
-    return arrival, end, np.fmax.reduce(high) - np.fmin.reduce(low)
+        low, high = np.fmin.reduce(after, initial=low), np.fmax.reduce(after, initial=high)
+    return Crossings(found, gaps, rises, high - low)
 
 
 def most_notes_between(path: Path, times: np.ndarray, node_count: int) -> int:

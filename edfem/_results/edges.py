@@ -89,9 +89,9 @@ def with_warnings_of_a_cut(quantities: dict[str, Derivation]) -> dict[str, Deriv
     def compute(own: Derivation, times: np.ndarray) -> np.ndarray:
         warn(
             0,
-            "at one of these points, an edge in the tissue cuts through the cell of the mesh, so a "
-            "flux or a gradient is a mean over both sides; put the edge on nodes, or read further "
-            "from it",
+            "at one of these points, an edge in the tissue cuts through the cell of the mesh, or "
+            "the tissue changes steeply in it, so a flux or a gradient is a mean over the cell; "
+            "put the edge on nodes, refine the mesh, or read further from it",
         )
         return own.compute(times)
 

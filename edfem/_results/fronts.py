@@ -11,6 +11,7 @@ from edfem._results.fine import ADAPTIVE
 from edfem._support.errors import warn
 
 _START = np.array([0])
+_ROUGH = 0.05  # of a time: what the allowed error of the values may make of it, at most nodes
 _SPARSE = 4  # notes between two outputs: a line then misses by 25 times the tolerance
 
 
@@ -43,7 +44,7 @@ def passing_times(
     elif crossings.NOTED in model:
         most = crossings.most_notes_between(path, times, reader.node_count)
         ended = -np.inf if most >= _SPARSE else np.inf
-    arrival, end, span = crossings.crossings(moments, level, side)
+    (arrival, end), gaps, rises, span = crossings.crossings(moments, level, side)
     if ended < times[-1] and not np.all((end <= ended) | np.isnan(first)):
         since = f" after {ended:.3g} s" if np.isfinite(ended) else ""
         warn(
@@ -51,11 +52,13 @@ def passing_times(
             f"front: {name} is known only at the outputs{since}, and the tissue changes faster "
             "than they show, so times may be off or missed; lower output.every",
         )
-    ahead = abs(first - level)[arrival > times[0]]
-    if ahead.size and np.median(ahead) < 10 * model.get("tolerance", 0) * span:
+    errors = gaps * np.minimum(model.get("tolerance", 0) * span / rises, 1)
+    shares = errors / np.maximum([arrival - times[0], end - arrival], 1e-300)
+    if any(np.sum(row > _ROUGH) > np.sum(row <= _ROUGH) for row in shares):
         warn(
             0,
-            f"front: the threshold is so near where {name} begins that the run's error decides "
-            "when it is passed; choose one further off, or lower time.tolerance",
+            f"front: {name} passes the threshold so slowly, beside its whole range, that the run's "
+            "error decides when; choose one further from where it begins and ends, or lower "
+            "time.tolerance",
         )
     return arrival, end

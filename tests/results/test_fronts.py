@@ -38,9 +38,10 @@ def test_a_direction_that_is_in_doubt():
     assert result.front("ecs.X", 0.45, rising=True).arrival[-1] == 0
 
 
-def test_a_threshold_within_the_error_of_the_start():
-    with pytest.warns(edfem.ModelWarning, match="so near where ecs.X begins"):
-        edfem.simulate(fading()).front("ecs.X", 0.9999)
+@pytest.mark.parametrize("level", [0.9999, 1e-5])
+def test_a_threshold_within_the_error_of_the_start_or_the_end(level):
+    with pytest.warns(edfem.ModelWarning, match="the run's error decides when"):
+        edfem.simulate(fading()).front("ecs.X", level)
 
 
 def test_settling_is_read_from_a_trace_or_is_rough():
