@@ -11,6 +11,7 @@ from edfem._support.errors import warn
 
 _EVER = 1e7  # s
 _STRETCHES, _EVEN = 200, 41  # the most moments that are looked at between switches, and evenly
+_LATER = 30
 _SAME = 1e-3  # of a term's largest effect
 
 
@@ -21,19 +22,24 @@ def fullest_moment(problem: Problem) -> float:
     how far it is from its value at t = 0.
     """
     times = _moments(problem)
+    count = len(times)  # a smooth onset may lie beyond them all, so later ones are looked at too
+    times = np.append(times, np.geomspace(times.max(), max(_EVER, 10 * times.max()), _LATER)[1:])
     effects = _effects(problem, times)
     if not effects:
         return float(times[0])
-    shares = np.array([row / row.max() for _, row in effects])
-    totals = shares.sum(axis=0)
+    shares = np.array([row / row.max() for _, row, _ in effects])
+    totals = shares.sum(axis=0)[:count]
     best = int(np.argmax(totals > totals.max() - _SAME))
     # A term that only switches between off and fully on leaves nothing to choose.
     is_open = (shares[:, best] < 1 - _SAME) | (abs(shares - 0.5) < 0.5 - _SAME).any(axis=1)
     is_final = abs(shares[:, best] - shares[:, times.argmax()]) < _SAME
     is_level = abs(shares[:, best] - shares[:, np.argsort(times)[-2]]) < _SAME
     is_open &= ~(is_final & is_level & (shares[:, best] > 1 - _SAME))
+    # It may be as fully on in another way: with the other sign, or in another place.
+    for index, (*_, way) in enumerate(effects):
+        is_open[index] |= np.ptp(way[shares[index] > 1 - _SAME]) > 10 * _SAME * abs(way).max()
     if keys := list(
-        dict.fromkeys(key for (key, _), own in zip(effects, is_open, strict=True) if own)
+        dict.fromkeys(key for (key, *_), own in zip(effects, is_open, strict=True) if own)
     ):
         warn(
             problem.comm.rank,
@@ -58,24 +64,31 @@ def _moments(problem: Problem) -> np.ndarray:
     return np.concatenate([middles, evenly[::-1], peaks[:: len(peaks) // _STRETCHES + 1]])
 
 
-def _effects(problem: Problem, times: np.ndarray) -> list[tuple[str, np.ndarray]]:
-    """For each part of a term that changes: its key, and how much it is on at each time."""
+def _effects(problem: Problem, times: np.ndarray) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    """For each part of a term that changes: its key, and at each time how much it is on, and a
+    number that tells one way of being on from another."""
     spec, schedule, forcing = problem.spec, problem.model.schedule, problem.forcing
     controls, nodes = problem.system.controls, problem.space.nodes
     stimuli = [key for key, table in spec.timed.items() if table.is_stimulus]
     in_time = [key for key in stimuli if any(signal.key == key for signal in schedule.signals)]
+    weights = np.random.default_rng(0).uniform(size=nodes.local) * np.arange(1, 1 + nodes.local)
     rows = []
     for time in times:
         forcing.enter(time, time)
         seen = problem.points.look() if in_time else {}
-        fluxes = {key: abs(seen.get(f"{key}.flux", np.ones(1))).max(initial=0) for key in in_time}
-        rows.append([abs(controls[key]) * fluxes.get(key, 1.0) for key in spec.timed])
-    sizes = nodes.largest_of_each(np.reshape(rows, (len(times), -1)))
-    effects = list(zip(spec.timed, sizes.T, strict=True))
+        for key in spec.timed:
+            flux = seen.get(f"{key}.flux", 1.0) if key in in_time else 1.0
+            flux = np.nan_to_num(controls[key] * flux * np.ones(nodes.local), posinf=0, neginf=0)
+            rows.append([abs(flux).max(initial=0), flux @ weights])
+    by_key = np.reshape(rows, (len(times), -1, 2)).T.copy()
+    sizes, ways = nodes.largest_of_each(by_key[0]), nodes.total(by_key[1])
+    effects = list(zip(spec.timed, sizes, ways, strict=True))
     for signal in schedule.signals:
         # Such a source may have no flux in the initial state, and still change what it does.
-        is_silent = signal.key in in_time and not sizes[:, list(spec.timed).index(signal.key)].any()
+        is_silent = signal.key in in_time and not sizes[list(spec.timed).index(signal.key)].any()
         if not signal.is_guess and (is_silent or signal.key not in stimuli):
-            values = np.nan_to_num(timing.imposed(signal, np.append(0.0, times)))
-            effects += [(signal.key, row) for row in abs(values[:, 1:] - values[:, :1])]
-    return [(key, row) for key, row in effects if np.ptp(row) > 0]
+            values = np.nan_to_num(
+                timing.imposed(signal, np.append(0.0, times)), posinf=0, neginf=0
+            )
+            effects += [(signal.key, abs(row), row) for row in values[:, 1:] - values[:, :1]]
+    return [(key, row, way) for key, row, way in effects if np.ptp(way) > 0 or np.ptp(row) > 0]

@@ -92,3 +92,24 @@ def test_a_fast_damped_oscillation_does_not_bound_the_steps():
 def test_a_neuron_in_block_takes_few_steps():
     trace = edfem.simulate(fault("still-but-slow")).trace("neuron.v_m", "soma")
     assert len(trace.sel(time=slice(200, 600))) < 1000
+
+
+@pytest.mark.parametrize(
+    ("goal", "flux"),
+    [
+        ("where(t < 2*s, 2, where(t < 3*s, 3, 1)) * mM", "0*mM/s"),
+        ("(2.5 + tanh((t - 50*s) / s) / 2) * mM", "0*mM/s"),
+        ("2*mM", "where(t < 1*s, 0.2, -0.2) * mM/s"),
+        ("2*mM", "where(t < 1*s, x < 50*um, x > 50*um) * mM/s"),
+    ],
+)
+def test_a_moment_that_is_as_full_as_another_is_named(goal, flux):
+    case = solutes(
+        {"A": 2},
+        10,
+        mesh=line(100, 4),
+        reactions={"r": making("A", "(goal - A) / s", goal=goal)},
+        sources={"s": {"type": "formula", "ions": {"A": 1}, "flux": flux}},
+    )
+    with pytest.warns(edfem.ModelWarning, match="would differ at other moments"):
+        edfem.steady(case)

@@ -147,7 +147,7 @@ class _Run:
             np.minimum(low, self._state, out=low)
             np.maximum(high, self._state, out=high)
             if (count + 1) % self._round == 0:
-                *_, first, before, swing = swings = [*swings, self._size_of(high - low)]
+                *_, first, before, swing = swings = [*swings, self._size_of(high - low) + 1e-300]
                 if swing > 0.9 * before and first < np.inf:
                     # An oscillation that dies away loses the same share in each round.
                     lost = np.log([first / before, before / swing])
