@@ -214,3 +214,33 @@ def manufactured(draw):
     source = {"type": "formula", "ions": {"X": 1}, "flux": flux}
     fields = edfem.simulate(solutes({"X": 0}, end, sources={"s": source}, **keys)).fields
     return Answer(fields["ecs.X"][-1].values, level * (2 + np.cos(np.pi * fields.x / length)))
+
+
+@kind
+def source_at_a_wall(draw):
+    """The nodes' errors do not cancel over a slope that ends, as they do over a bump."""
+    length, dimension, rate = draw.decades(10, 1e4), draw.in_turn(1, 2, 3), draw.amount()
+    depth = length * draw.decades(0.01, 0.3)
+    flux = f"exp(-x / ({depth}*um)) * {rate}*mM/s"
+    source = {"type": "constant", "ions": {"X": 1}, "flux": flux}
+    case = solutes({"X": 0}, 1, mesh=line(length, 10, dimension), sources={"s": source})
+    found = edfem.simulate(case).mean("ecs.X.amount")[-1].item()
+    return Answer(found, rate * depth / length * (1 - np.exp(-length / depth)), 0.03, MESH)
+
+
+@kind
+def source_beside_a_barrier(draw):
+    """Both are thin, and may share a cell."""
+    at, apart = draw.between(30, 50), draw.decades(2, 30)
+    source = {"type": "constant", "ions": {"X": 1}, "flux": f"(abs(x - {at}*um) < 0.5*um) * mM/s"}
+    case = solutes(
+        {"X": 0},
+        1,
+        mesh=line(100, 10),
+        boundaries=baths(0),
+        sources={"s": source},
+        ecs__tortuosity=f"where(abs(x - {at + apart}*um) < 0.5*um, 100, 1)",
+    )
+    left, right = at, 99 - at + 1e4  # the resistances on each side, in um
+    found = edfem.steady(case).fields["ecs.X"][-1].sel(x=20).item()
+    return Answer(found, 20 / left / (0.2 * D) / (1 / left + 1 / right), 0.02, "a barrier in it")

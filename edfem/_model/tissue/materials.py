@@ -175,7 +175,8 @@ class Materials:
             is_whole = ~np.isin(samples.cells, samples.cells[fractions <= 0])
             samples, fractions = samples.only(is_whole), fractions[is_whole]
             at = fractions[:, None, None] * (factor.at(samples, fractions) if factor else identity)
-            tensors, leak = layered(regions.space, tensors, samples, at)
+            tensors, leak, barriers = layered(regions.space, tensors, samples, at)
+            regions.has_barrier[barriers] = True
             self._note_cuts(samples, np.trace(at, axis1=1, axis2=2))
             regions.remark_on_leak(factor.key if factor and value.uniform else key, leak)
         if presence := self.patchy.get(compartment or ""):

@@ -27,9 +27,10 @@ def is_steep(tensors: np.ndarray) -> np.ndarray:
 
 def layered(
     space: Space, nodal: np.ndarray, samples: Samples, at: np.ndarray
-) -> tuple[np.ndarray, float]:
+) -> tuple[np.ndarray, float, np.ndarray]:
     """Tensors by cell and node, with those of the sampled cells taken from their values `at` the
-    points. Also how many times too much a barrier then lets across, or 1 if none does."""
+    points. Also how many times too much a barrier then lets across, or 1 if none does, and the
+    cells that have a barrier in them."""
     tensors = np.array(np.broadcast_to(nodal, (*space.cells.shape, *nodal.shape[2:])))
     cells, along = samples.means(at)
     place, diagonal = cells.searchsorted(samples.cells), along.diagonal(axis1=1, axis2=2)
@@ -50,7 +51,8 @@ def layered(
     leaks = ~is_held & (ratios > np.where(is_within, _LEAKY_WITHIN, LEAKY))
     along[:, axes, axes] = np.where(is_held[:, None] & (normal > 0.5), across, diagonal)
     tensors[cells] = along[:, None]
-    return tensors, space.nodes.largest(float(ratios[leaks].max(initial=1)))
+    leak = space.nodes.largest(float(ratios[leaks].max(initial=1)))
+    return tensors, leak, cells[ratios > LEAKY]
 
 
 def _normal(space: Space, samples: Samples, cells: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -21,6 +21,8 @@ from edfem._numerics.mesh.zones import NOTHING, Mixture, Zone, Zones
 from edfem._support.errors import CaseError
 from edfem._support.parallel import together
 
+_OF_THE_MEDIUM = ("volume_fraction", "membrane_density", "tortuosity")
+
 
 class Regions:
     """Evaluates a case's values that differ by region or follow formulas, on the mesh.
@@ -42,6 +44,8 @@ class Regions:
         self.subcells, self._related = Subcells(space, sampler), related
         self._quadrature = Quadrature(space, self.zones, self.subcells)
         self._samples: dict[Hashable, Samples | None] = {}
+        self.has_barrier = np.zeros(len(space.cells), bool)  # by cell
+        self._jumping: dict[str, np.ndarray] = {}  # by key, the cells in which a value has detail
 
     def samples(
         self,
@@ -90,6 +94,8 @@ class Regions:
         if any(profile in self._related for profile in profiles):
             everything = [*self._related, *everything]
         if samples := self.samples_of(key, everything, names):
+            if key and not key.endswith(_OF_THE_MEDIUM):
+                self._jumping[key] = self._varied(samples, profiles)
             every = sorted(names | regions_of(*filter(has_detail, everything)))
             weights = [value for value in per.values() if value.uniform is None]
             return mixture_of(self.zones, self.subcells, samples, every, weights, within, profiles)
@@ -100,6 +106,28 @@ class Regions:
             if value.regions:
                 mixture = mixture.weighted(self.in_slots(own, value, mixture))
         return mixture
+
+    def _varied(self, samples: Samples, profiles: Sequence[Profile]) -> np.ndarray:
+        """The cells in which one of these takes values that depart far from their mean."""
+        varies = np.zeros(len(samples.cells), bool)
+        for profile in profiles if len(varies) else ():
+            values = samples.of_zones(
+                lambda zone, rows, own=profile: self.subcells.at(
+                    in_zone(own, zone), samples.x[rows]
+                )  # type: ignore[misc]
+            )
+            cells, means = samples.means(values)
+            varies |= abs(values - means[cells.searchsorted(samples.cells)]) > abs(values).max() / 4
+        return np.unique(samples.cells[varies])
+
+    def note_shared_cells(self) -> None:
+        """A cell shares a value among its nodes, whichever side of a barrier they lie on."""
+        for key, cells in self._jumping.items():
+            if self.space.nodes.total(int(self.has_barrier[cells].sum())):
+                self.remarks[key] = (
+                    "it changes within a cell of the mesh that has a barrier in it too, so some of "
+                    "it acts on the wrong side; refine the mesh, or put a node between them"
+                )
 
     def in_slots_of(self, profile: Profile, mixture: Mixture) -> np.ndarray:
         if mixture.entries:

@@ -23,6 +23,7 @@ from edfem._numerics.mesh.space import Space
 # beyond which the nodes get its total wrong. That is about a Gaussian with a sigma of 0.7 cells.
 _ROUGH = (0.0, 0.3, 0.45, 0.6)
 _ROUGH_MAP = 0.05  # for a map, which has no parts, so that a weak feature counts too
+_BIASED, _STRICTER = 0.02, 0.01  # if the nodes miss that share of a total, those limits shrink so
 _SMOOTH = 0.08  # of a function's departure in a cell: what the rule integrates well on a piece
 _FLAT = 2e-3  # of the depth of its thinner side: how far an edge may bend within a piece
 _ROUNDING = 1e-9  # of a function's size
@@ -87,8 +88,10 @@ class Subcells:
         ends = [[-own[0].min(initial=1e300), own[1].max(initial=-1e300)] for own in plain.values()]
         ends_of_all = space.nodes.largest_of_each(np.array(ends))
         maps = {id(own) for own in leaves_of(profile) if isinstance(own, FromMap)}
+        strictness = _STRICTER if self._is_biased(profile, cells, x) else 1.0
         allowed = {
-            key: (_ROUGH_MAP if key in maps else _ROUGH[space.cell_dimension]) * pair.sum()
+            key: (_ROUGH_MAP if key in maps else _ROUGH[space.cell_dimension])
+            * (strictness * pair.sum())
             + _ROUNDING * abs(pair).max()
             for key, pair in zip(plain, ends_of_all, strict=True)
         }
@@ -107,6 +110,22 @@ class Subcells:
         found = np.zeros((2, len(cells)), bool)
         found[:, doubted] = is_rough, is_rough & (peak > allowed[id(profile)])
         return found[0], found[1]
+
+    def _is_biased(self, profile: Profile, cells: np.ndarray, x: np.ndarray) -> bool:
+        """Whether the nodes get its total wrong. Their errors cancel over a smooth bump, but not
+        over a slope that ends at a wall, nor about an axis."""
+        space = self._space
+        with np.errstate(all="ignore"):
+            middles = np.nan_to_num(self.at(profile, x.mean(axis=0)), posinf=0, neginf=0)
+            corners = self.at(profile, x.reshape(-1, 3)).reshape(x.shape[:2]).mean(axis=0)
+        sizes = space.cell_integrals[cells].sum(axis=1)
+        ends = [-middles.min(initial=np.inf), middles.max(initial=-np.inf)]
+        low, high = space.nodes.largest_of_each(np.array(ends)) * [-1, 1]
+        parts = np.nan_to_num(
+            [corners - middles, middles - low, high - middles], posinf=0, neginf=0
+        )
+        error, *totals = space.nodes.total(parts @ sizes)
+        return bool(space.degree == 1 and abs(error) > _BIASED * min(totals))
 
     def resolved(
         self, profiles: Sequence[Profile], pieces: Pieces, most: int

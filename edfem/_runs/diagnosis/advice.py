@@ -64,6 +64,7 @@ def advise(spec: Spec, model: Model, points: PointTerms, check_rest: bool) -> No
     list(surveys(tissue))  # this refuses a map with a gap that no node sees
     advise_on_keys(tissue.spec, rank)
     _ = model.system.operators  # some remarks arise only when the media are assembled
+    tissue.regions.note_shared_cells()
     for key, remark in tissue.regions.remarks.items():
         warn(rank, f"{key}: {remark}")
 
