@@ -26,7 +26,12 @@ from edfem._results.folder import (
     TRACES,
     Folder,
 )
-from edfem._runs.diagnosis.advice import advise, advise_afterwards, advise_on_timing
+from edfem._runs.diagnosis.advice import (
+    advise,
+    advise_afterwards,
+    advise_of_steps,
+    advise_on_timing,
+)
 from edfem._runs.diagnosis.causes import explained
 from edfem._runs.diagnosis.stability import stability
 from edfem._runs.inputs import copies
@@ -131,6 +136,7 @@ def run(
                 if follower:
                     follower.advise(march.now - march.first)
                 advise_afterwards(problem.model, problem.points)
+                advise_of_steps(recorder.record.counts, comm.rank)
 
 
 def _planned(problem: Problem, record: Progress, resumed: Folder | None) -> np.ndarray:

@@ -130,3 +130,19 @@ def fast_rate_switched_off(draw):
     keys = {"reactions": {"r": making("A", rate)}, **draw.in_turn(*METHODS[:2])}
     result = edfem.simulate(solutes({"A": level}, 3 * tau, **keys))
     return Answer(course(result, "ecs.A")[-1], level * (0.5 + 1 / fast**2))
+
+
+@kind
+def oscillation_that_returns(draw):
+    """Its damping turns into growth, and it ends as large as it began."""
+    period, size, cycles = draw.time(), draw.amount(), draw.decades(4, 40)
+    given = {"c": f"{size} mM", "P": f"{period} s"}
+    growth = f"(2 * t / ({cycles} * P) - 1)"
+    reactions = {
+        "x": making("X", f"({growth} * (X - c) - 2*pi * (Y - c)) / P", **given),
+        "y": making("Y", f"({growth} * (Y - c) + 2*pi * (X - c)) / P", **given),
+    }
+    case = solutes({"X": 1.1 * size, "Y": size}, cycles * period, reactions=reactions)
+    end = edfem.simulate(case).fields.isel(time=-1)
+    found = np.hypot(end["ecs.X"] - size, end["ecs.Y"] - size).item()
+    return Answer(found, 0.1 * size, 0.15, "an oscillation died down")

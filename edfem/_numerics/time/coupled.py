@@ -27,6 +27,7 @@ _OPTIONS = {
     "ts_adapt_clip": "0.1,1.5",  # faster growth makes BDF of this order amplify rounding errors
 }
 _IMPLICIT = ("bdf", "arkimex", "dirk", "beuler", "cn", "theta", "alpha")
+ERASED = "erased_disturbances"  # a count: a low order has damped what later would have grown
 _FIRST_STEP = 1e-3  # seconds; error control shortens it where it must
 # The factor on the allowed error in the first step after a corner. A restart estimates its error
 # from curvature, and there most of that comes from the dose, which is integrated exactly.
@@ -55,6 +56,7 @@ class CoupledStepper:
     ) -> None:
         """`is_stable` says whether all modes of the whole system are known to decay, at a state."""
         self._is_stable, self._is_held, self._is_due = is_stable, False, False
+        self._has_damped = self._has_erased = False
         self._standstill = Standstill(equations.system.nodes)
         self.system, self._points, self._forcing = equations.system, equations.points, forcing
         self.newton, self._max_step = Newton(equations, settings), settings.max_step
@@ -122,7 +124,7 @@ class CoupledStepper:
             "rejected_steps": ts.getStepRejections(),
             "failed_newton_solves": ts.getSNESFailures(),
             **self.newton.counts,
-        }
+        } | ({ERASED: 1} if self._has_erased else {})
 
     @property
     def supplied(self) -> np.ndarray:
@@ -151,6 +153,7 @@ class CoupledStepper:
         self._restart()
         newton.convergence.forget_jacobian()
         self._watch.forget()
+        self._has_damped = False  # a switch is a disturbance of its own
         step, clock, self._for_growth, self._for_ringing = _FIRST_STEP, 0.0, np.inf, np.inf
         forcing, accuracy = self._forcing, newton.accuracy
         while self._time < stop:
@@ -245,12 +248,16 @@ class CoupledStepper:
             is_new = self._order.changes(self._time, u, accuracy.allowed.array_r)
         if self._is_held and (self._is_due or self._for_growth < np.inf):
             self._ask_the_whole_tissue()
+        self._has_erased |= self._has_damped and self._for_growth < np.inf
+        self._has_damped |= is_new and self._order.value < 3 and self._for_growth == np.inf
         if self._order.value not in (3, 4):
             self._for_ringing = np.inf
         elif self.steps_taken % ringing.LOOK_EVERY == 0:
             activity, self._looked_at = abs(u - self._looked_at), u.copy()
             activity = activity.reshape(accuracy.by_node.shape) / accuracy.by_node
-            self._for_ringing = ringing.step_for_ringing(self._points, activity, taken, self._end)
+            self._for_ringing = ringing.step_for_ringing(
+                self._points, activity, taken, self._end, self._for_growth < np.inf
+            )
         return is_new
 
     def _ask_the_whole_tissue(self) -> None:

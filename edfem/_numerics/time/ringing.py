@@ -9,12 +9,17 @@ import numpy as np
 from edfem._numerics.system.interface import PointTerms
 
 LOOK_EVERY = 8  # steps
-_GAINED = 0.02  # the share of the damping that the steps may undo
+_GAINED = 0.02  # of the damping or the growth: what the steps may add
 _RESOLVED = 1.5  # radians: a longer step shows that the oscillation is not there, and damps it
 
 
-def step_for_ringing(points: PointTerms, activity: np.ndarray, step: float, end: float) -> float:
-    """By the node whose `activity` is largest. That is by owned node and unknown."""
+def step_for_ringing(
+    points: PointTerms, activity: np.ndarray, step: float, end: float, may_grow: bool
+) -> float:
+    """By the node whose `activity` is largest. That is by owned node and unknown.
+
+    Unless the state `may_grow`, a mode that would grow at one node is held by its neighbours.
+    """
     system, longest = points.system, np.inf
     part = points.linearise(system.held)
     if len(activity):
@@ -23,8 +28,8 @@ def step_for_ringing(points: PointTerms, activity: np.ndarray, step: float, end:
         matrix = -part.reaction[node][np.ix_(free, free)] / part.storage[node, free, None]
         rates = np.linalg.eigvals(np.nan_to_num(matrix))
         rates = rates[(rates.imag > abs(rates.real)) & (rates.imag * step < _RESOLVED)]
-        rates = rates[rates.real < 1 / end]  # the watch sees to those that grow
+        rates = rates[(rates.real < 1 / end) | may_grow]
         # Where there is no damping at all, what counts is the gain over the whole run.
-        damping = np.maximum(-rates.real, 1 / end) / rates.imag
+        damping = np.maximum(abs(rates.real), 1 / end) / rates.imag
         longest = ((3 * _GAINED * damping) ** (1 / 5) / rates.imag).min(initial=np.inf)
     return -system.nodes.largest(-longest)

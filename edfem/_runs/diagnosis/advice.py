@@ -1,6 +1,6 @@
 """Warn of set-ups that give doubtful answers, or in which a key comes to nothing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import compress
 
 import numpy as np
@@ -17,6 +17,7 @@ from edfem._model.tissue.process import TissueProcess
 from edfem._model.tissue.tissue import POTENTIAL, Tissue
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.time.coupled import ERASED
 from edfem._runs.diagnosis.detail import surveys
 from edfem._support.errors import warn
 
@@ -80,6 +81,16 @@ def advise_afterwards(model: Model, points: PointTerms) -> None:
     for process in model.processes:
         for message in process.findings(model.system):
             warn(model.tissue.space.comm.rank, message)
+
+
+def advise_of_steps(counts: Mapping[str, int], rank: int) -> None:
+    if counts.get(ERASED):
+        warn(
+            rank,
+            "time.tolerance: an oscillation died down to the allowed error, and the state then "
+            "became unstable. What it grows back from is lost, so it may come late or not at all; "
+            "lower the tolerance, or add a small stimulus",
+        )
 
 
 def advise_on_keys(spec: TissueSpec, rank: int) -> None:
