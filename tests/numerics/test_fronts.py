@@ -222,3 +222,9 @@ def test_arrival_speed_and_duration_of_a_known_pulse(sign):
     assert abs(front.duration - 2).max() < 1e-3
     assert (front.duration.isnull() == (arrival > 3)).where(abs(arrival - 3) > 0.01, True).all()
     assert "threshold" in refusal(result.front, "ecs.dye", "3 mV")
+
+
+def test_a_spreading_depression_that_the_mesh_holds_still():
+    case = edfem.read_case("ellingsrud2021").replace({"mesh.divisions": [4], "time.end": "20 s"})
+    with pytest.warns(edfem.ModelWarning, match="a front in ecs.* is narrower than the cells"):
+        edfem.simulate(case)

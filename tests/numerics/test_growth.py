@@ -11,6 +11,7 @@ from support import fault, salt
 @pytest.mark.parametrize("method", ["split", "coupled"])
 @pytest.mark.parametrize("every", ["2 s", "20 ms"])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*an oscillation died down")
 def test_a_neuron_under_a_slow_ramp_fires(method, every):
     """The onset depends on rounding, so it is judged by the Na+ that the spikes let in. LSODA gives
     0.2 to 0.35 mM, and a neuron that never fires gains 0.04."""

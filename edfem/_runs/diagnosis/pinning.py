@@ -24,6 +24,7 @@ class Pinning:
         ends = system.graph.ends[(system.graph.weights > 0).any(axis=1)]
         ends = np.where(ends[:, :1] < system.nodes.owned, ends, ends[:, ::-1])
         self._ends = ends[ends[:, 0] < system.nodes.owned]
+        self._has_gates = any(name.count(".") > 1 for name in system.columns)
         self._steps, self._due = 0, 4.0
         self._since = np.full((len(self._ends), len(self._names)), np.inf, np.float32)
         self._widest, self._now = np.zeros(len(self._names)), 0.0
@@ -70,8 +71,10 @@ class Pinning:
             gains.append(-points.drains()[nodes, columns] / gaps)
         points.move_to(u.ravel())
         slopes = np.nan_to_num(np.diff(gains, axis=0)) / _SHARES[1]
-        # In a front, each side's own terms hold it away from the other. Plain uptake does not.
-        return slopes.max(axis=0) * (gains[0] < 0) * (gains[-1] > 0)
+        # In a front, each side's own terms hold it away from the other, and weaken towards it.
+        # Gates hold a side for a while without that, and lag behind the values tried here.
+        is_front = (gains[0] < 0) & (gains[-1] > 0) | self._has_gates
+        return is_front * np.minimum(slopes.max(axis=0), -10 * slopes[[0, -1]].min(axis=0))
 
     def advise(self) -> None:
         self._look()

@@ -163,6 +163,7 @@ def test_rates_start_exactly_on_their_removable_singularity(short):
     gates = {"n": {"alpha": "0.01/(ms*mV) * (v_m + 55*mV) / (1 - exp(-(v_m + 55*mV) / (10*mV)))",
                    "beta": "0.125/ms * exp(-(v_m + 65*mV) / (80*mV))"}}  # fmt: skip
     changes = {"cells.astrocyte.initial.v_m": "-55 mV", "time.end": "5 ms", "output.every": "1 ms"}
+    changes["time.tolerance"] = 1e-10  # the two need not take the same steps
     written, built_in = (
         edfem.simulate(short.replace(changes | {f"{MECHANISMS}.kdr": channel}))
         for channel in (
