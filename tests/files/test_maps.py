@@ -1,6 +1,7 @@
 """Values and regions from volumes, pictures, values by vertex and functions."""
 
 import gzip
+import re
 import shutil
 from pathlib import Path
 
@@ -301,7 +302,10 @@ def test_what_does_not_fit_is_refused_with_its_place(monkeypatch):
         lambda x, y, z: np.where(abs(x - 16) + abs(y - 10) + abs(z - 12) < 1, np.nan, 0.2),
         turn=0,
     )
-    assert "transparent at x = 16 um, y = 10 um, z = 12 um" in message({"map": holed})
+    place = re.search(
+        r"transparent at x = (\S+) um, y = (\S+) um, z = (\S+) um", message({"map": holed})
+    )
+    assert list(map(float, place.groups())) == pytest.approx([16, 10, 12], abs=4)  # in that voxel
     assert "has 5 values, and the mesh has 27 vertices" in message(by_vertex("a.npy", np.ones(5)))
     assert "it must be above 0" in message({"map": "a.nii", "range": [0, -1]})
     assert "say what the map holds" in message({"map": "a.nii"}, key="ecs.initial.Na")

@@ -126,8 +126,8 @@ def main(seeds):
         for seed in range(seeds):
             try:
                 counts[judged(name, seed)[0]] += 1
-            except edfem.EdfemError:
-                counts["refused"] += 1
+            except Exception:  # an earlier release may crash
+                counts["failed"] += 1
         print(f"{name:24}", dict(counts), flush=True)
         totals += counts
     print(f"{'all':24}", dict(totals))

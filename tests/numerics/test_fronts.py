@@ -205,22 +205,22 @@ def test_what_cannot_be_split(front):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_arrival_speed_and_duration_of_a_known_pulse(sign):
     """An immobile dye follows a pulse that travels at 50 um/s along the diagonal."""
-    phase = "(t/s - (0.6*x + 0.8*y) / (50*um) - 2)"
+    phase = "(t/s - (0.6*x + 0.8*y) / (50*um) - 4)"
     flux = f"{-2 * sign * 0.2}*mM/s * {phase} * exp(-{phase}**2)"
     case = salt(
         mesh={"size": ["100 um"] * 2, "divisions": [10] * 2},
         ions__dye={"valence": 0, "immobile": True},
-        ecs__initial__dye=f"2*mM + {sign}*mM*exp(-{phase.replace('t/s', '0')}**2)",
+        ecs__initial__dye="2 mM",
         sources__pulse={"type": "formula", "ions": {"dye": 1}, "flux": flux},
-        time__end="5 s",
+        time__end="7 s",
         output__every="20 ms",
     )
     result = edfem.simulate(case)
     front = result.front("ecs.dye", f"{2000 + sign * 1000 / np.e} uM")
-    arrival = 1 + (0.6 * front.x + 0.8 * front.y) / 50
+    arrival = 3 + (0.6 * front.x + 0.8 * front.y) / 50
     assert abs(front.arrival - arrival).max() < 1e-3 and abs(front.speed - 3).max() < 0.01
     assert abs(front.duration - 2).max() < 1e-3
-    assert (front.duration.isnull() == (arrival > 3)).where(abs(arrival - 3) > 0.01, True).all()
+    assert (front.duration.isnull() == (arrival > 5)).where(abs(arrival - 5) > 0.01, True).all()
     assert "threshold" in refusal(result.front, "ecs.dye", "3 mV")
 
 

@@ -47,7 +47,10 @@ def test_both_methods_give_the_same_counts():
         edfem.simulate(fault("split-sees-past-switch", solver__method=method)).summary["solver"]
         for method in ("split", "coupled")
     )
-    assert set(split) == {*coupled, "node_steps"} and split["residuals"] > split["steps"]
+    assert (
+        set(split) == {*coupled, "node_steps", "crowded_steps"}
+        and split["residuals"] > split["steps"]
+    )
 
 
 @pytest.mark.slow

@@ -20,7 +20,8 @@ def test_all_quantities_come_with_units_and_coordinates(short, engine):
     with xr.open_dataset(edfem.export(result, "all.nc"), engine=engine) as found:
         assert list(found) == list(result.fields)
         for name, values in result.fields.items():
-            xr.testing.assert_identical(found[name], values)
+            unit = values.units.replace("mM", "mmol/L")
+            xr.testing.assert_identical(found[name], values.assign_attrs(units=unit))
         assert found["ecs.K"][0, 0] == 3.082 and found["ecs.K"].units == "mmol/L"
         assert (found.time.units, found.x.units, found.x[-1]) == ("s", "um", 300)
         assert (found.title, found.source) == ("Kₒ, à la Halnes", f"edfem {edfem.__version__}")

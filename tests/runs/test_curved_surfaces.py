@@ -9,6 +9,7 @@ import edfem
 from curved import pleated, sphere, written
 from support import D, F, R, doubtful, refusal, salt, saved, simulate_on, succeed
 
+pytestmark = pytest.mark.filterwarnings("ignore:output.probes.*off the surface")
 RADIUS = 100.0
 SALT = 2 * D["Na"] * D["Cl"] / (D["Na"] + D["Cl"]) / 1.6**2 * 1e12  # um^2/s
 

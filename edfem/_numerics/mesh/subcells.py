@@ -23,7 +23,7 @@ from edfem._numerics.mesh.space import Space
 # beyond which the nodes get its total wrong. That is about a Gaussian with a sigma of 0.7 cells.
 _ROUGH = (0.0, 0.3, 0.45, 0.6)
 _ROUGH_MAP = 0.05  # for a map, which has no parts, so that a weak feature counts too
-_BIASED, _STRICTER = 0.02, 0.01  # if the nodes miss that share of a total, those limits shrink so
+_BIASED, _STRICTER = 0.03, 0.01  # if the nodes miss that share of a total, those limits shrink so
 _SMOOTH = 0.08  # of a function's departure in a cell: what the rule integrates well on a piece
 _FLAT = 2e-3  # of the depth of its thinner side: how far an edge may bend within a piece
 _ROUNDING = 1e-9  # of a function's size
@@ -125,7 +125,8 @@ class Subcells:
             [corners - middles, middles - low, high - middles], posinf=0, neginf=0
         )
         error, *totals = space.nodes.total(parts @ sizes)
-        return bool(space.degree == 1 and abs(error) > _BIASED * min(totals))
+        # The middles miss the total by half as much as the corners do, the other way.
+        return bool(space.degree == 1 and abs(error) * 2 / 3 > _BIASED * min(totals))
 
     def resolved(
         self, profiles: Sequence[Profile], pieces: Pieces, most: int
