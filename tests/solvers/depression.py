@@ -326,7 +326,7 @@ def courses(model, times, probe=1e-3, length=2e-3, cells=800, tolerance=1e-5):
     def sample(y):
         u, slopes = tissue.unpack(y), tissue.transport(tissue.unpack(y))[1]
         potential = np.append(0, np.cumsum(slopes)) * tissue.h
-        found = {"ecs.potential": 1e3 * (potential - potential[-1])}
+        found = {"ecs.potential": 1e3 * (potential - potential.mean())}
         for r in tissue.all:
             found |= {f"{names[r]}.{k}": u[f"{k}_{r}"] for k in tissue.ions}
             found[f"{names[r]}.volume_fraction"] = u[f"alpha_{r}"]

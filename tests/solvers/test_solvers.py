@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 from published import BRANCHES
 from solvers.point import Point, shortest_pause, special_points
-from solvers.rebuild import TABLES, rebuilt, stored
+from solvers.rebuild import TABLES, WAVES, rebuilt, stored
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TABLES)
 def test_a_table_is_rebuilt(name):
     right = stored(name)[1]
-    errors = np.nanmax(abs(rebuilt(name) - right), axis=0)
+    errors = abs(rebuilt(name) - right)
+    # A wave's table is accurate to 0.1 % in RMS, since its upstroke magnifies any error in time.
+    errors = np.sqrt(np.mean(errors**2, axis=0)) if name in WAVES else np.nanmax(errors, axis=0)
     spans = np.nanmax(right, axis=0) - np.nanmin(right, axis=0)
     assert np.all(errors <= 1e-3 * spans + 1e-4), errors
 
