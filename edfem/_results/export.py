@@ -138,8 +138,8 @@ def _declared(file: Any, name: str, part: xr.DataArray, is_coordinate: bool) -> 
         variable = file.createVariable(name, "S1", (*part.dims, length.name))
         variable.setncattr("_Encoding", "utf-8")
     variable.setncatts(_for_udunits(part.attrs))
-    if others := [str(own) for own in part.coords if own not in (*part.dims, name)]:
-        variable.setncatts({} if is_coordinate else {"coordinates": " ".join(others)})
+    if not is_coordinate and (others := [str(own) for own in part.coords if own not in part.dims]):
+        variable.setncattr("coordinates", " ".join(others))
     return variable
 
 

@@ -65,7 +65,7 @@ class Passages:
     def _errors(self, problem: Problem, values: np.ndarray) -> np.ndarray:
         """By time: a share of the range that each quantity has covered by then, on all ranks."""
         own = [np.fmax.reduce(sign * values, axis=2, initial=-np.inf) for sign in (-1, 1)]
-        lows, highs = np.max(self._comm.allgather(own), axis=0)
+        lows, highs = problem.space.nodes.largest_of_each(np.array(own))
         lows = np.fmin(np.minimum.accumulate(-lows), self._low)
         highs = np.fmax(np.maximum.accumulate(highs), self._high)
         self._low, self._high = lows[-1], highs[-1]

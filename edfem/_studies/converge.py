@@ -155,11 +155,11 @@ def _doubts(
         )
     missed = {}
     for name in goals if reader_of(given).model["dimension"] else ():
+        if np.any(estimates[name].total > goals[name]):  # the table has said so already
+            continue
         error, change, size = error_in_tissue(given, finest, name)
         allowed = goals[name] if wanted.dimension else wanted.value * change
-        # Where the probes miss too, the table has said so.
-        is_calm = not np.any(estimates[name].total > goals[name])
-        if is_calm and error > max(allowed, estimates[name].rounding, _ROUNDING * size):
+        if error > max(allowed, estimates[name].rounding, _ROUNDING * size):
             missed[name] = f"{name} by {100 * error / max(change, error):.2g} %"
     if missed:
         yield (

@@ -201,10 +201,7 @@ class Materials:
             inverses[cells] += share / np.maximum(values, 1e-100) * (values > 0)
 
         def at_samples(samples: Samples, fractions: np.ndarray) -> np.ndarray:
-            values = samples.of_zones(
-                lambda zone, rows: at(in_zone(profile, zone), samples.x[rows])
-            )
-            return values[:, None, None] * identity
+            return samples.values(profile, regions.subcells)[:, None, None] * identity
 
         def leaks() -> None:
             if (ratio := space.nodes.largest((nodal * inverses).max(initial=0))) > LEAKY:

@@ -106,11 +106,8 @@ class Picker:
         self._is_own, self._total = local[vertices] >= 0, space.nodes.total
         self.nodes = local[vertices[self._is_own]]  # those of them that this rank owns
 
-    def shared(self, own: np.ndarray) -> np.ndarray:
-        """From values at `nodes` to those at all the vertices, along the last axis."""
-        values = np.zeros((*own.shape[:-1], len(self._is_own)))
-        values[..., self._is_own] = own
-        return self._total(values)
-
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        return self.shared(values[..., self.nodes])
+        """From values at the local nodes to those at all the vertices, along the last axis."""
+        picked = np.zeros((*values.shape[:-1], len(self._is_own)))
+        picked[..., self._is_own] = values[..., self.nodes]
+        return self._total(picked)

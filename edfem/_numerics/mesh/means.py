@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from edfem._formulas.profile import Profile, in_zone
+from edfem._formulas.profile import Profile
 from edfem._numerics.mesh.pieces import hats
 from edfem._numerics.mesh.samples import Samples
 from edfem._numerics.mesh.space import Space
@@ -33,11 +33,7 @@ class Entries:
 
     def values(self, profile: Profile) -> np.ndarray:
         """By entry."""
-        x = self.points.x
-        at = self.points.of_zones(
-            lambda zone, rows: self.subcells.at(in_zone(profile, zone), x[rows])
-        )
-        return at[self.point]
+        return self.points.values(profile, self.subcells)[self.point]
 
     def summed(
         self, values: np.ndarray, column: np.ndarray | int = 0, count: int = 1

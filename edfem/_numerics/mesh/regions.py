@@ -111,11 +111,7 @@ class Regions:
         """The cells in which one of these takes values that depart far from their mean."""
         varies = np.zeros(len(samples.cells), bool)
         for profile in profiles if len(varies) else ():
-            values = samples.of_zones(
-                lambda zone, rows, own=profile: self.subcells.at(
-                    in_zone(own, zone), samples.x[rows]
-                )  # type: ignore[misc]
-            )
+            values = samples.values(profile, self.subcells)
             cells, means = samples.means(values)
             varies |= abs(values - means[cells.searchsorted(samples.cells)]) > abs(values).max() / 4
         return np.unique(samples.cells[varies])

@@ -7,7 +7,7 @@ import basix
 import numpy as np
 
 from edfem._formulas.mapped import FromMap
-from edfem._formulas.profile import Profile, leaves_of
+from edfem._formulas.profile import Profile, in_zone, leaves_of
 from edfem._numerics.mesh.cutting import by_zone
 from edfem._numerics.mesh.pieces import Pieces
 from edfem._numerics.mesh.space import Space
@@ -43,6 +43,10 @@ class Samples:
         rows = [np.flatnonzero(self.which == index) for index in range(len(self.zones))]
         values = np.concatenate([function(*pair) for pair in zip(self.zones, rows, strict=True)])
         return values[np.argsort(np.concatenate(rows))]
+
+    def values(self, profile: Profile, subcells: Subcells) -> np.ndarray:
+        """At each point, as the profile is in that point's zone."""
+        return self.of_zones(lambda zone, rows: subcells.at(in_zone(profile, zone), self.x[rows]))
 
     def means(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cells that have points, and the mean in each of values that are by point."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.system.interface import PointTerms
+from edfem._runs.diagnosis.steepness import spreading_fields
 from edfem._support.errors import warn
 
 _JUMP = 0.4  # of the field's range over the tissue
@@ -18,8 +19,7 @@ _SHARES = np.linspace(0, 1, 9)
 class Pinning:
     def __init__(self, tissue: Tissue, points: PointTerms) -> None:
         system, self._points, self._space = points.system, points, tissue.space
-        conducted = {f"{n}.v_m" for n, cell in tissue.spec.cells.items() if cell.conducts}
-        self._names = [n for n in system.columns if n in {*points.laws.moved, *conducted}]
+        self._names = [field.name for field in spreading_fields(tissue, points)]
         self._columns = [system.columns[name] for name in self._names]
         ends = system.graph.ends[(system.graph.weights > 0).any(axis=1)]
         ends = np.where(ends[:, :1] < system.nodes.owned, ends, ends[:, ::-1])
@@ -38,11 +38,11 @@ class Pinning:
             self._look()
 
     def _look(self) -> None:
-        if self._found or not self._space.cell_dimension or not self._names:
+        if self._found or not self._names:
             return
         comm, values = self._space.comm, self._points.state[:, self._columns]
         own = [(sign * values).max(axis=0, initial=-np.inf) for sign in (-1, 1)]
-        spans = np.max(comm.allgather(own), axis=0).sum(axis=0)
+        spans = self._space.nodes.largest_of_each(np.array(own)).sum(axis=0)
         noise = _NOISE * self._points.system.ranges.highest[self._columns]
         self._widest = np.maximum(self._widest, np.maximum(spans, noise))
         gaps = values[self._ends[:, 1]] - values[self._ends[:, 0]]

@@ -9,6 +9,7 @@ the bistable equation and in spreading depression, the speed is about 2 % low at
 import numpy as np
 
 from edfem._model.tissue.tissue import Tissue
+from edfem._numerics.lawset import Solved
 from edfem._numerics.system.interface import PointTerms
 from edfem._support.errors import warn
 
@@ -19,11 +20,16 @@ _ALIKE = 0.75  # the least ratio of the two ends' changes, and of their paces
 _ACROSS = 0.85  # a quantile of the edges, since only some of them point the front's way
 
 
+def spreading_fields(tissue: Tissue, points: PointTerms) -> list[Solved]:
+    """Those in which a front can travel."""
+    conducted = {f"{n}.v_m" for n, cell in tissue.spec.cells.items() if cell.conducts}
+    return [f for f in points.system.fields if f.name in {*points.laws.moved, *conducted}]
+
+
 class Steepness:
     def __init__(self, tissue: Tissue, points: PointTerms) -> None:
         system, self._space, self._points = points.system, tissue.space, points
-        conducted = {f"{n}.v_m" for n, cell in tissue.spec.cells.items() if cell.conducts}
-        self._fields = [f for f in system.fields if f.name in {*points.laws.moved, *conducted}]
+        self._fields = spreading_fields(tissue, points)
         ends = system.graph.ends[(system.graph.weights > 0).any(axis=1)]
         self._ends = ends[
             np.random.default_rng(0).permutation(len(ends))[: _EDGES[self._space.cell_dimension]]
