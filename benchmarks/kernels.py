@@ -11,8 +11,8 @@ from petsc4py import PETSc
 import edfem
 from benchmarks.line import Curves
 from benchmarks.measure import Row, fastest
-from edfem._runs.meshing import space_of
-from edfem._runs.problem import Problem
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.meshing import space_of
 
 
 def bandwidth(scratch: Path, curves: Curves) -> Iterator[Row]:

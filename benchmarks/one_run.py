@@ -11,9 +11,9 @@ import scipy.sparse  # noqa: F401
 from petsc4py import PETSc
 
 import edfem
-import edfem._runs.run
+import edfem._simulation.run
 from edfem._case.case import spec_of
-from edfem._runs.meshing import build_domain
+from edfem._simulation.meshing import build_domain
 
 EVENTS = (
     "SNESFunctionEval",

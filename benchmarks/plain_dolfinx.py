@@ -12,8 +12,8 @@ import edfem
 from edfem._case.case import spec_of
 from edfem._numerics.form.plain import PlainAssembly
 from edfem._numerics.newton.stopping import Convergence
-from edfem._runs.meshing import space_of
-from edfem._runs.problem import Problem
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.meshing import space_of
 
 
 def backward_euler(case: edfem.Case, steps_per_second: int, output: Path) -> np.ndarray:

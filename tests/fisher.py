@@ -12,8 +12,8 @@ import numpy as np
 
 from edfem._numerics.form.plain import PlainAssembly
 from edfem._numerics.kernels.assembly import FastAssembly
+from edfem._numerics.kernels.nodal import CompiledPoints
 from edfem._numerics.kernels.nodewise import CompiledNodewise
-from edfem._numerics.kernels.points import CompiledPoints
 from edfem._numerics.lawset import Balance, LawSet, Solved, Total
 from edfem._numerics.mesh.domain import Domain
 from edfem._numerics.mesh.space import Space

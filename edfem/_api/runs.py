@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from edfem._case.case import Case
     from edfem._results.folder import Folder
     from edfem._results.result import Result
-    from edfem._runs.exposed import WeakForm
-    from edfem._runs.meshing import Tags
+    from edfem._simulation.meshing import Tags
+    from edfem._simulation.weak_form import WeakForm
 
 
 def _starting_from(case: Case, start: Result | PathLike | None) -> Case:
@@ -59,10 +59,10 @@ def simulate(
         A Result.
     """
     case, comm = as_case(case), communicator(comm, mesh)
-    from edfem._runs.march import Interrupted
-    from edfem._runs.meshing import space_of
-    from edfem._runs.run import decide_start, run
-    from edfem._runs.surroundings import in_parallel, with_folder
+    from edfem._simulation.meshing import space_of
+    from edfem._simulation.run import decide_start, run
+    from edfem._simulation.surroundings import in_parallel, with_folder
+    from edfem._simulation.time_loop import Interrupted
     from edfem._support.parallel import on_root
 
     if resume and output is None:
@@ -107,9 +107,9 @@ def steady(
         A Result with one time. Its `summary["stability"]` has the leading eigenvalues.
     """
     ready, comm = as_case(case), communicator(comm, mesh)
-    from edfem._runs.meshing import space_of
-    from edfem._runs.run import decide_start, run_to_steady
-    from edfem._runs.surroundings import in_parallel, with_folder
+    from edfem._simulation.meshing import space_of
+    from edfem._simulation.run import decide_start, run_to_steady
+    from edfem._simulation.surroundings import in_parallel, with_folder
     from edfem._support.parallel import on_root
 
     time = as_time(at, "at")
@@ -141,10 +141,10 @@ def weak_form(
     """
     case, comm = as_case(case), communicator(comm, mesh)
     from edfem._case.case import spec_of
-    from edfem._runs.exposed import exposed_form
-    from edfem._runs.meshing import space_of
-    from edfem._runs.problem import Problem
-    from edfem._runs.surroundings import in_parallel
+    from edfem._simulation.discretisation import Problem
+    from edfem._simulation.meshing import space_of
+    from edfem._simulation.surroundings import in_parallel
+    from edfem._simulation.weak_form import exposed_form
 
     if spec_of(case).mesh.is_point and mesh is None:
         raise CaseError("mesh: a weak form needs one; add [mesh] to the case")
@@ -167,8 +167,8 @@ def rest(case: Case | PathLike, *, comm: MPI.Intracomm | None = None) -> Case:
         The Case, with that state as its initial values.
     """
     case, comm = as_case(case), communicator(comm)
-    from edfem._runs.resting import resting_changes
-    from edfem._runs.surroundings import in_parallel
+    from edfem._simulation.resting import resting_changes
+    from edfem._simulation.surroundings import in_parallel
 
     with in_parallel(comm):
         return case.replace(resting_changes(case, comm)[0])

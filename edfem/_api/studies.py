@@ -80,7 +80,7 @@ def sweep(
         "final", "min" or "max". A grid has a dimension for each key in place of `value`.
     """
     case, comm = as_case(case), communicator(comm)
-    from edfem._runs.surroundings import in_parallel
+    from edfem._simulation.surroundings import in_parallel
     from edfem._studies.sweep import run_sweep
 
     if isinstance(key, Mapping) and values is not None:
@@ -120,7 +120,7 @@ def converge(
         would meet the accuracy, for `case.replace`.
     """
     case, comm = as_case(case), communicator(comm)
-    from edfem._runs.surroundings import in_parallel
+    from edfem._simulation.surroundings import in_parallel
     from edfem._studies.converge import estimate_errors
 
     with in_parallel(comm):
@@ -160,7 +160,7 @@ def fit(
         map(as_case, [case] if isinstance(case, str) or not isinstance(case, Sequence) else case)
     )
     tables, comm = data if isinstance(data, list | tuple) else [data], communicator(comm)
-    from edfem._runs.surroundings import in_parallel
+    from edfem._simulation.surroundings import in_parallel
     from edfem._studies.fit import run_fit
 
     with in_parallel(comm):
@@ -197,7 +197,7 @@ def bifurcation(
         ends.
     """
     case, comm = as_case(case), communicator(comm)
-    from edfem._runs.surroundings import in_parallel
+    from edfem._simulation.surroundings import in_parallel
     from edfem._studies.bifurcation import follow_branch
 
     with in_parallel(comm):
@@ -240,7 +240,7 @@ def threshold(
         each run's `value` and `outcome`. Its `above_it` is the outcome above the threshold.
     """
     case, comm = as_case(case), communicator(comm)
-    from edfem._runs.surroundings import in_parallel
+    from edfem._simulation.surroundings import in_parallel
     from edfem._studies.threshold import find_threshold
 
     with in_parallel(comm):
@@ -272,7 +272,7 @@ def sensitivity(
         `probe`, with each key's `importance` and `rank`.
     """
     case, comm = as_case(case), communicator(comm)
-    from edfem._runs.surroundings import in_parallel
+    from edfem._simulation.surroundings import in_parallel
     from edfem._studies.sensitivity import find_sensitivities
 
     with in_parallel(comm):

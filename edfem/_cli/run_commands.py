@@ -39,7 +39,7 @@ def _close(result: Result, folder: Path, no_plot: bool) -> None:
     if changes := summary["solver"].get("mesh_changes"):
         say(f"The mesh changed {changes} times, and had up to {summary['most_nodes']:,} nodes.")
     if "stability" in summary:
-        from edfem._runs.diagnosis.stability import in_words
+        from edfem._simulation.diagnosis.stability import in_words
 
         say(in_words(summary["stability"]))
     if held := summary.get("held"):
@@ -115,9 +115,9 @@ def rest(case: str, settings: tuple[str, ...]) -> None:
     from edfem._case.case import as_snippet
 
     before, comm = read(case, settings), world()
-    from edfem._runs.diagnosis.stability import in_words
-    from edfem._runs.resting import resting_changes
-    from edfem._runs.surroundings import in_parallel
+    from edfem._simulation.diagnosis.stability import in_words
+    from edfem._simulation.resting import resting_changes
+    from edfem._simulation.surroundings import in_parallel
 
     with in_parallel(comm):
         changes, verdict = resting_changes(before, comm)
@@ -139,7 +139,7 @@ def check(case: str, settings: tuple[str, ...]) -> None:
         say(ready, err=False)
         say("The keys are valid. Without DOLFINx, the mesh, regions and probes are not checked.")
         return
-    from edfem._runs.inspection import inspect
+    from edfem._simulation.inspection import inspect
 
     findings = inspect(ready, comm)
     say(f"{ready}\n{findings}", err=False)

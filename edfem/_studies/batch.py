@@ -10,8 +10,8 @@ from mpi4py import MPI
 from edfem._case.case import Case, spec_of
 from edfem._results.folder import CHECKPOINT, Folder
 from edfem._results.result import Result
-from edfem._runs.inputs import copies
-from edfem._runs.inspection import inspect
+from edfem._simulation.inputs import copies
+from edfem._simulation.inspection import inspect
 from edfem._studies.report import Tick
 from edfem._support.errors import CaseError, EdfemError
 from edfem._support.parallel import on_root, together

@@ -16,10 +16,10 @@ from edfem._model.tissue.quantities import from_si
 from edfem._numerics.time.steady import solve_steady
 from edfem._numerics.time.stepper import Stepper
 from edfem._results.folder import FIGURE, Folder, as_csv_text
-from edfem._runs.diagnosis.advice import advise_of_alarms, advise_on_keys
-from edfem._runs.diagnosis.causes import explained
-from edfem._runs.meshing import space_of
-from edfem._runs.problem import Problem
+from edfem._simulation.diagnosis.advice import advise_of_alarms, advise_on_keys
+from edfem._simulation.diagnosis.causes import explained
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.meshing import space_of
 from edfem._support import limits
 from edfem._support.errors import CaseError, brief, unknown
 from edfem._support.parallel import is_first_rank

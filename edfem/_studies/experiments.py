@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from edfem._case.case import Case
 from edfem._formulas import units
-from edfem._studies.knobs import Absent, Knob, with_texts
+from edfem._studies.parameters import Absent, Knob, with_texts
 from edfem._support.errors import CaseError
 
 

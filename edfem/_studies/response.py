@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from edfem._case.case import Case, spec_of
-from edfem._studies.knobs import Knob
+from edfem._studies.parameters import Knob
 from edfem._studies.slopes import Increment, slopes
 from edfem._studies.trials import Trials
 from edfem._support.errors import EdfemError

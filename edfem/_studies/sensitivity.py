@@ -14,7 +14,7 @@ from edfem._formulas import units
 from edfem._results.result import reader_of
 from edfem._studies.batch import Simulate
 from edfem._studies.dataset import StudyTable
-from edfem._studies.knobs import Knob, changes
+from edfem._studies.parameters import Knob, changes
 from edfem._studies.report import Rows, aligned, as_csv, headed
 from edfem._studies.response import Response
 from edfem._studies.trials import trials_in

@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from edfem._studies.knobs import Knob
+from edfem._studies.parameters import Knob
 
 type Runs = Callable[[list[np.ndarray]], list[np.ndarray | None]]  # None for one that fails
 

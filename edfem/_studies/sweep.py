@@ -16,7 +16,7 @@ from edfem._formulas import units
 from edfem._results.checkpoint import read_record
 from edfem._results.folder import CHECKPOINT, SWEEP, Folder
 from edfem._results.result import Result, reader_of
-from edfem._runs.starting import require_resumable
+from edfem._simulation.starting import require_resumable
 from edfem._studies.batch import Simulate, is_signal, run_name, shared_out, study_folder
 from edfem._studies.report import Rows, as_csv, counting, headed
 from edfem._support.errors import CaseError, EdfemError, RunError, brief, warn

@@ -19,12 +19,12 @@ from edfem._model.tissue.quantities import from_si
 from edfem._numerics.newton.accuracy import least_resolved
 from edfem._results.checkpoint import read_record
 from edfem._results.result import Result, in_unit
-from edfem._runs.march import Decided
-from edfem._runs.meshing import space_of
-from edfem._runs.problem import Problem
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.meshing import space_of
+from edfem._simulation.time_loop import Decided
 from edfem._studies.batch import Simulate, is_signal
 from edfem._studies.dataset import StudyTable
-from edfem._studies.knobs import Span
+from edfem._studies.parameters import Span
 from edfem._studies.report import as_csv, headed
 from edfem._studies.trials import Trials, trials_in
 from edfem._support.errors import CaseError, EdfemError, RunError, brief, unknown, warn

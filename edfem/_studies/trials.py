@@ -16,7 +16,7 @@ import numpy as np
 
 from edfem._case.case import Case, spec_of
 from edfem._results.folder import Folder
-from edfem._runs.inputs import differences, fingerprint
+from edfem._simulation.inputs import differences, fingerprint
 from edfem._studies.batch import is_signal, shared_out, study_folder
 from edfem._studies.report import Tick, counting
 from edfem._support.errors import CaseError, EdfemError, ModelWarning, warn

@@ -12,7 +12,7 @@ import pytest
 
 import edfem
 from curved import sphere, written
-from edfem._runs.inspection import inspect
+from edfem._simulation.inspection import inspect
 from support import box, command, refusal, salt, succeed
 
 

@@ -9,8 +9,8 @@ from dolfinx.fem.petsc import NonlinearProblem
 
 from edfem._numerics.compiling import directory
 from edfem._numerics.form.functions import FormSymbols
-from edfem._runs.meshing import space_of
-from edfem._runs.problem import Problem
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.meshing import space_of
 from support import CONCENTRATIONS, IONS, D, F, R
 
 VALENCE, PSI = {"K": 1, "Na": 1, "Cl": -1}, R * 298 / F

@@ -7,8 +7,8 @@ import pytest
 
 import edfem
 from edfem._numerics.form.plain import PlainAssembly
-from edfem._runs.meshing import space_of
-from edfem._runs.problem import Problem
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.meshing import space_of
 from support import DATA, MECHANISMS, box, difference
 
 

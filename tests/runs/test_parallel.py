@@ -103,8 +103,8 @@ import gc
 from mpi4py import MPI
 from petsc4py import PETSc
 import edfem
-from edfem._runs import march
-from edfem._runs.recorder import Recorder
+from edfem._simulation import time_loop as march
+from edfem._simulation.observers.recorder import Recorder
 
 march._FIRST_CHECKPOINT = 1e9
 PETSc.Log.begin()

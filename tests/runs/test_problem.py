@@ -5,8 +5,8 @@ from mpi4py import MPI
 import numpy as np
 
 import edfem
-from edfem._runs.meshing import space_of
-from edfem._runs.problem import Problem
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.meshing import space_of
 
 
 def advanced(problem, start, end):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import edfem
-from edfem._runs import tracer
+from edfem._simulation.observers import traces as tracer
 from own_processes import Ringing
 from support import refusal, salt, simulate_on
 

@@ -105,7 +105,7 @@ def test_refining_keeps_every_tag_and_measure(name):
     import dolfinx
     import ufl
 
-    from edfem._runs.meshing import build_domain
+    from edfem._simulation.meshing import build_domain
 
     def measures(refine):
         case = salt(mesh={"file": DATA / f"meshes/{name}.msh", "unit": "um", "refine": refine})

@@ -6,7 +6,7 @@ import numpy as np
 
 from edfem._numerics.kernels.jacobian import FastJacobian
 from edfem._numerics.kernels.library import graph_structure, structure
-from edfem._numerics.kernels.points import CompiledPoints
+from edfem._numerics.kernels.nodal import CompiledPoints
 from edfem._numerics.system.interface import PointTerms
 
 

@@ -9,7 +9,7 @@ from edfem._numerics.kernels.assembly import FastAssembly
 from edfem._numerics.kernels.growth import Notes
 from edfem._numerics.kernels.jacobian import FastJacobian
 from edfem._numerics.kernels.library import Library, structure
-from edfem._numerics.kernels.points import CompiledPoints
+from edfem._numerics.kernels.nodal import CompiledPoints
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.system.interface import Allowances, Jacobian, Linearisation, OwnSteps
 from edfem._numerics.system.partition import Partition

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from edfem._numerics.linear.choice import choose_solver
-from edfem._numerics.linear.gauge import Gauge
+from edfem._numerics.linear.null_space import Gauge
 from edfem._numerics.linear.options import PREFIX, users_options
 from edfem._numerics.linear.totals import TotalsCorrection
 from edfem._numerics.newton.accuracy import Accuracy

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from edfem._numerics.linear.choice import choose_solver
-from edfem._numerics.linear.gauge import Gauge
+from edfem._numerics.linear.null_space import Gauge
 from edfem._numerics.linear.options import users_options
 from edfem._numerics.linear.totals import TotalsCorrection
 from edfem._numerics.system.interface import Linearisation, Nodewise, PointTerms

@@ -14,8 +14,8 @@ from edfem._numerics.system.interface import Equations
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.time import ringing
 from edfem._numerics.time.forcing import Forcing
-from edfem._numerics.time.ledger import Ledger
 from edfem._numerics.time.order import Order, Standstill, set_order
+from edfem._numerics.time.source_integrals import Ledger
 from edfem._support.errors import CaseError
 
 _OPTIONS = {

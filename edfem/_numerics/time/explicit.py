@@ -15,7 +15,7 @@ from edfem._numerics.newton.accuracy import Accuracy
 from edfem._numerics.system.interface import Equations
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.forcing import Forcing
-from edfem._numerics.time.landing import ATTEMPTS, FIRST_STEP, Pace, Unsuited, end_of_step
+from edfem._numerics.time.stops import ATTEMPTS, FIRST_STEP, Pace, Unsuited, end_of_step
 
 _PREFIX = f"{PREFIX}explicit_"
 _OPTIONS = {"ts_type": "rk", "ts_rk_type": "3bs", "ts_adapt_wnormtype": "infinity"}

@@ -22,7 +22,7 @@ from edfem._numerics.system.interface import Nodewise, OwnSteps, PointTerms
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.correction import Correction
 from edfem._numerics.time.forcing import Forcing
-from edfem._numerics.time.landing import ATTEMPTS, FIRST_STEP, Pace, Unsuited, end_of_step
+from edfem._numerics.time.stops import ATTEMPTS, FIRST_STEP, Pace, Unsuited, end_of_step
 
 # A node that takes n steps makes up to n times the allowed error. The splitting may do the same,
 # up to this factor.

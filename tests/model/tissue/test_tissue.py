@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import edfem
-from edfem._runs import meshing
-from edfem._runs.problem import Problem
+from edfem._simulation import meshing
+from edfem._simulation.discretisation import Problem
 from support import DATA, MECHANISMS, ROOT, STATE, D, F, R, box, difference, doubtful, refusal, salt
 
 MESHES = DATA / "meshes"

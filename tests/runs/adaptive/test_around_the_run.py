@@ -11,7 +11,7 @@ from runs.test_long_runs import reached, wait_until
 from waves import triggered
 
 import edfem
-from edfem._runs.adaptive import follower
+from edfem._simulation.adapt import adapter as follower
 from support import EDFEM, box, difference, refusal, saved, simulate_on, succeed
 
 
@@ -50,7 +50,7 @@ def test_a_change_of_mesh_keeps_the_totals_and_the_potentials(monkeypatch):
 
 
 def test_the_check_of_the_totals_sees_a_careless_transfer(monkeypatch):
-    monkeypatch.setattr("edfem._runs.adaptive.carrying.restore", lambda *_: None)
+    monkeypatch.setattr("edfem._simulation.adapt.carrying.restore", lambda *_: None)
     cloud = f"exp(-((x - {SPOT[0]}*um) / (40*um))**2) * mM"
     result = edfem.simulate(dye(1, ecs__initial__dye=cloud, time__end="100 s"))
     assert result.summary["conservation"]["ions"] > 1e-6

@@ -11,9 +11,9 @@ from edfem._formulas.mapped import Image
 from edfem._model.protocol.patterns import Pattern
 from edfem._model.sources.keys import Source
 from edfem._model.tissue.placing import outline_of
-from edfem._numerics.adaptive.demands import Demands
 from edfem._numerics.adaptive.details import Bounded, wanted_by, with_inner_nodes
 from edfem._numerics.adaptive.nested import Nested, edge_lengths
+from edfem._numerics.adaptive.size_field import Demands
 from edfem._numerics.adaptive.spaces import Coarse
 from edfem._numerics.mesh.outlines import Ball, Box, Voxels
 from edfem._numerics.mesh.sampling import Sampler

@@ -10,12 +10,12 @@ from edfem._case.case import Case
 from edfem._formulas import units
 from edfem._model.keys.compartments import ECS, compartment_key
 from edfem._model.tissue.initial import Nodal
-from edfem._runs.diagnosis.stability import stability
-from edfem._runs.meshing import space_of
-from edfem._runs.problem import Problem
-from edfem._runs.run import started
-from edfem._runs.starting import relax
-from edfem._runs.stationary import Stationary, held
+from edfem._simulation.diagnosis.stability import stability
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.meshing import space_of
+from edfem._simulation.run import started
+from edfem._simulation.starting import relax
+from edfem._simulation.stationary import Stationary, held
 from edfem._support.errors import CaseError
 
 _UNIFORM = 1e-6  # relative

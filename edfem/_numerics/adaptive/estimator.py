@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edfem._numerics.adaptive.bending import Bending
-from edfem._numerics.adaptive.demands import rounded, thinned
+from edfem._numerics.adaptive.recovery import Bending
+from edfem._numerics.adaptive.size_field import rounded, thinned
 from edfem._numerics.system.system import System
 
 _SHARE = 20  # the error allowed between two nodes, in tolerances and as a share of a field's range

@@ -26,28 +26,28 @@ from edfem._results.folder import (
     TRACES,
     Folder,
 )
-from edfem._runs.diagnosis.advice import (
+from edfem._simulation.diagnosis.advice import (
     advise,
     advise_afterwards,
     advise_of_steps,
     advise_on_timing,
 )
-from edfem._runs.diagnosis.causes import explained
-from edfem._runs.diagnosis.stability import stability
-from edfem._runs.inputs import copies
-from edfem._runs.march import March
-from edfem._runs.moment import fullest_moment
-from edfem._runs.problem import Problem
-from edfem._runs.recorder import Progress, Recorder, require_disk
-from edfem._runs.starting import require_resumable, resume, start_afresh
-from edfem._runs.stationary import Stationary, held, stationary
-from edfem._runs.surroundings import caught_signals, progress_bar
-from edfem._runs.tracer import Tracer
+from edfem._simulation.diagnosis.causes import explained
+from edfem._simulation.diagnosis.stability import stability
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.inputs import copies
+from edfem._simulation.moment import fullest_moment
+from edfem._simulation.observers.recorder import Progress, Recorder, require_disk
+from edfem._simulation.observers.traces import Tracer
+from edfem._simulation.starting import require_resumable, resume, start_afresh
+from edfem._simulation.stationary import Stationary, held, stationary
+from edfem._simulation.surroundings import caught_signals, progress_bar
+from edfem._simulation.time_loop import March
 from edfem._support.errors import CaseError, warn
 from edfem._support.parallel import on_root
 
 if TYPE_CHECKING:
-    from edfem._runs.adaptive.follower import Follower
+    from edfem._simulation.adapt.adapter import Follower
 
 
 def _make_room(problem: Problem, folder: Folder) -> None:
@@ -96,7 +96,7 @@ def started[T](
     if not spec.mesh.adapt:
         problem = Problem(case, space)
         return problem, start(problem), None
-    from edfem._runs.adaptive.follower import Follower  # SciPy is slow to import
+    from edfem._simulation.adapt.adapter import Follower  # SciPy is slow to import
 
     follower = Follower(case, space)
     earlier = resumed or (spec.time.start if isinstance(spec.time.start, Path) else None)

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from edfem._numerics.time.stepper import Stepper
-from edfem._runs.diagnosis.causes import explained
-from edfem._runs.diagnosis.pinning import Pinning
-from edfem._runs.diagnosis.regrowth import Regrowth
-from edfem._runs.diagnosis.steepness import Steepness
-from edfem._runs.problem import Problem
-from edfem._runs.recorder import Recorder
+from edfem._simulation.diagnosis.causes import explained
+from edfem._simulation.diagnosis.pinning import Pinning
+from edfem._simulation.diagnosis.regrowth import Regrowth
+from edfem._simulation.diagnosis.steepness import Steepness
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.observers.recorder import Recorder
 from edfem._support.errors import EdfemError, RunError
 
 if TYPE_CHECKING:
-    from edfem._runs.adaptive.follower import Follower, Verdict
+    from edfem._simulation.adapt.adapter import Follower, Verdict
 
 _FIRST_CHECKPOINT = 0.5  # seconds; until then, a reader of the running job finds nothing
 _LOOK = 0.02  # seconds between two looks at whether a study has its answer

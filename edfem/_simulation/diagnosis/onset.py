@@ -7,7 +7,7 @@ import numpy as np
 
 from edfem._model.model import Model
 from edfem._numerics.system.interface import PointTerms
-from edfem._runs.drive import Drive
+from edfem._simulation.forcing import Drive
 
 _EARLY = 0.05  # of the run: what has faded by then is a stimulus, and no part of rest
 _STRETCHES = 20  # a train of pulses shows its first gap within so many

@@ -14,7 +14,7 @@ from edfem._model.tissue.quantities import from_si
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.system.interface import OwnSteps
 from edfem._results import traces
-from edfem._runs.problem import Problem
+from edfem._simulation.discretisation import Problem
 from edfem._support.parallel import on_root
 
 _BATCH_VALUES = 400_000  # the steps wait until they hold so many numbers

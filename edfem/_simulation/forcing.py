@@ -11,7 +11,7 @@ from edfem._model.tissue.site import GROSS_CHARGE, NET_CHARGE
 from edfem._model.tissue.symbols import FED_AT
 from edfem._numerics.system.interface import PointTerms
 from edfem._numerics.time.forcing import Forcing
-from edfem._runs.runaway import Runaway
+from edfem._simulation.runaway import Runaway
 from edfem._support.errors import CaseError, EdfemError, RunError
 
 _QUADRATURE = 2e-3  # of the currents: a smaller imbalance is put down to the mesh

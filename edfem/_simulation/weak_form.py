@@ -9,8 +9,8 @@ import ufl
 from edfem._numerics.form.weak import Form
 from edfem._numerics.lawset import Expr
 from edfem._numerics.mesh.space import Measure
-from edfem._runs.problem import Problem
-from edfem._runs.starting import start_afresh
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.starting import start_afresh
 
 
 @dataclass(frozen=True)

@@ -14,15 +14,15 @@ from edfem._model.model import Model
 from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.tissue import POTENTIAL
 from edfem._numerics.kernels.assembly import FastAssembly
+from edfem._numerics.kernels.nodal import CompiledPoints
 from edfem._numerics.kernels.nodewise import CompiledNodewise
-from edfem._numerics.kernels.points import CompiledPoints
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.newton.settling import settled_fields
 from edfem._numerics.system.interface import Equations, Nodewise
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.stepper import Stepper
-from edfem._runs.drive import Drive
-from edfem._runs.layout import Layout
+from edfem._simulation.forcing import Drive
+from edfem._simulation.layout import Layout
 from edfem._support.errors import CaseError, unknown
 
 

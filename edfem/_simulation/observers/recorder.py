@@ -29,17 +29,17 @@ from edfem._results.crossings import NOTED
 from edfem._results.fieldfile import FieldReader, FieldWriter
 from edfem._results.folder import CHECKPOINT, FIELDS, PASSAGES, PROBES, SUMMARY, TRACES, Folder
 from edfem._results.hdf import FORMAT
-from edfem._runs.header import header_of
-from edfem._runs.inputs import fingerprint, save_inputs
-from edfem._runs.passages import Passages, noted_in
-from edfem._runs.problem import Problem
-from edfem._runs.tracer import Tracer
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.header import header_of
+from edfem._simulation.inputs import fingerprint, save_inputs
+from edfem._simulation.observers.arrivals import Passages, noted_in
+from edfem._simulation.observers.traces import Tracer
 from edfem._support.errors import CaseError, RunError
 from edfem._support.parallel import on_root
 from edfem._support.version import __version__
 
 if TYPE_CHECKING:
-    from edfem._runs.adaptive.follower import Follower
+    from edfem._simulation.adapt.adapter import Follower
 
 _BATCH_VALUES = 600_000  # small problems save many output times at once
 _CHECK_EVERY = 70  # outputs of a batch, for conservation: checking all would slow small runs

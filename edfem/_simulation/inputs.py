@@ -20,8 +20,8 @@ from edfem._model.custom.public import Process
 from edfem._model.membranes.python import Mechanism
 from edfem._numerics.mesh.space import Space
 from edfem._results.folder import CASE, Folder
-from edfem._runs.named_files import Key, named_files
-from edfem._runs.problem import Problem
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.named_files import Key, named_files
 from edfem._support.errors import brief, key_of
 from edfem._support.parallel import on_root
 

@@ -12,7 +12,7 @@ from edfem._model.tissue.quantities import from_si
 from edfem._numerics.newton.accuracy import least_resolved
 from edfem._results import traces
 from edfem._results.crossings import ENDED
-from edfem._runs.problem import Problem
+from edfem._simulation.discretisation import Problem
 from edfem._support.parallel import on_root
 
 _LEAST_ROOM = 2**20  # rows of one quantity; beyond that, as much disk as its outputs take

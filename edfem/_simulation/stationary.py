@@ -8,8 +8,8 @@ import numpy as np
 
 from edfem._model.reactions.keys import Reaction
 from edfem._numerics.time.steady import solve_steady
-from edfem._runs.diagnosis.causes import explained
-from edfem._runs.problem import Problem
+from edfem._simulation.diagnosis.causes import explained
+from edfem._simulation.discretisation import Problem
 from edfem._support.errors import RunError
 
 _NO_DRIFT = 1e-9  # mM/s

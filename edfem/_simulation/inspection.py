@@ -7,12 +7,12 @@ from mpi4py import MPI
 
 from edfem._case.case import Case
 from edfem._formulas import units
-from edfem._runs.diagnosis.advice import idle_keys
-from edfem._runs.diagnosis.detail import surveys
-from edfem._runs.meshing import space_of
-from edfem._runs.problem import Problem
-from edfem._runs.run import prepare, review, started
-from edfem._runs.surroundings import in_parallel
+from edfem._simulation.diagnosis.advice import idle_keys
+from edfem._simulation.diagnosis.detail import surveys
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.meshing import space_of
+from edfem._simulation.run import prepare, review, started
+from edfem._simulation.surroundings import in_parallel
 from edfem._support.notebook import text_table
 
 

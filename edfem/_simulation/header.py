@@ -10,8 +10,8 @@ from edfem._model.tissue.process import Description
 from edfem._model.tissue.tissue import Tissue
 from edfem._results.edges import CUT, JUMPS, NODES
 from edfem._results.fieldfile import Header
-from edfem._runs.jumps import at_jumps
-from edfem._runs.problem import Problem
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.jumps import at_jumps
 
 
 def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:

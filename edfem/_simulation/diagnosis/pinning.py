@@ -7,7 +7,7 @@ import numpy as np
 
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.system.interface import PointTerms
-from edfem._runs.diagnosis.steepness import spreading_fields
+from edfem._simulation.diagnosis.steepness import spreading_fields
 from edfem._support.errors import warn
 
 _JUMP = 0.4  # of the field's range over the tissue

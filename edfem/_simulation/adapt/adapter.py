@@ -13,20 +13,20 @@ from edfem._case.case import Case, spec_of
 from edfem._model.keys.compartments import ECS
 from edfem._model.membranes.keys import mechanisms_in
 from edfem._model.protocol.patterns import patterns_in_laws, patterns_in_values
-from edfem._numerics.adaptive.demands import Demands
-from edfem._numerics.adaptive.gauge import Gauge, Needs
+from edfem._numerics.adaptive.estimator import Gauge, Needs
 from edfem._numerics.adaptive.nested import Nested, Outgrown, edge_lengths
 from edfem._numerics.adaptive.seeding import growth_over_spread
+from edfem._numerics.adaptive.size_field import Demands
 from edfem._numerics.adaptive.spaces import Coarse, FineSpace
 from edfem._numerics.mesh.space import Space
 from edfem._results.checkpoint import read_meshes
 from edfem._results.fieldfile import Header
-from edfem._runs.adaptive.carrying import carry, coupled_fields
-from edfem._runs.adaptive.features import Features
-from edfem._runs.adaptive.saving import FineSaving
-from edfem._runs.layout import Layout
-from edfem._runs.meshing import memory
-from edfem._runs.problem import Problem
+from edfem._simulation.adapt.carrying import carry, coupled_fields
+from edfem._simulation.adapt.features import Features
+from edfem._simulation.adapt.saving import FineSaving
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.layout import Layout
+from edfem._simulation.meshing import memory
 from edfem._support.errors import CaseError, EdfemError, RunError, warn
 from edfem._support.parallel import on_root
 

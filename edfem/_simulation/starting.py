@@ -10,11 +10,11 @@ from edfem._model.tissue.initial import Nodal, counter_charge
 from edfem._results.checkpoint import read_checkpoint, read_record
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CHECKPOINT, FIELDS, PASSAGES, PROBES, SWEEP, TRACES, Folder
-from edfem._runs.diagnosis.onset import brief_at_rest
-from edfem._runs.inputs import differences, fingerprint
-from edfem._runs.problem import Problem
-from edfem._runs.recorder import Progress
-from edfem._runs.stationary import Stationary, stationary
+from edfem._simulation.diagnosis.onset import brief_at_rest
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.inputs import differences, fingerprint
+from edfem._simulation.observers.recorder import Progress
+from edfem._simulation.stationary import Stationary, stationary
 from edfem._support.errors import CaseError, warn
 
 

@@ -18,7 +18,7 @@ from edfem._model.tissue.tissue import POTENTIAL, Tissue
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.system.interface import PointTerms
 from edfem._numerics.time.coupled import ERASED
-from edfem._runs.diagnosis.detail import surveys
+from edfem._simulation.diagnosis.detail import surveys
 from edfem._support.errors import warn
 
 _RESOLVED = 0.3  # a region must fill this share of the tissue around some node

@@ -7,7 +7,7 @@ from edfem._model.model import Model
 from edfem._model.tissue.initial import Nodal
 from edfem._numerics.adaptive.spaces import FineSpace
 from edfem._numerics.adaptive.transfer import Interpolation, amounts, restore
-from edfem._runs.problem import Problem
+from edfem._simulation.discretisation import Problem
 
 
 def coupled_fields(problem: Problem) -> list[str]:

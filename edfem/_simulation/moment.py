@@ -6,7 +6,7 @@ import numpy as np
 
 from edfem._formulas import timing
 from edfem._model.protocol.schedule import Schedule
-from edfem._runs.problem import Problem
+from edfem._simulation.discretisation import Problem
 from edfem._support.errors import warn
 
 _EVER = 1e7  # s

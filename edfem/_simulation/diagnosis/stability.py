@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from edfem._numerics.kernels.assembly import FastAssembly
-from edfem._numerics.kernels.points import CompiledPoints
+from edfem._numerics.kernels.nodal import CompiledPoints
 from edfem._support.errors import warn
 
 _LISTED = 6  # eigenvalues, besides those of all growing modes

@@ -15,8 +15,8 @@ from edfem._results.fieldfile import Header
 from edfem._results.fine import ADAPTIVE, AT_PROBES, INTEGRALS
 from edfem._results.gathering import quantities_in
 from edfem._results.integrals import weights_of
-from edfem._runs.layout import Layout
-from edfem._runs.problem import Problem
+from edfem._simulation.discretisation import Problem
+from edfem._simulation.layout import Layout
 
 # These need the start of the run, or a solve on the whole mesh.
 _NOT_INTEGRATED = (".deviation", ".unit_charge", ".diffusion", ".volume_conductor")

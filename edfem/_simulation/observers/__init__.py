@@ -1,0 +1,1 @@
+"""What sees each step of a run, and keeps something of it."""
