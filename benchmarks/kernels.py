@@ -11,7 +11,7 @@ from petsc4py import PETSc
 import edfem
 from benchmarks.line import Curves
 from benchmarks.measure import Row, fastest
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import space_of
 
 
@@ -22,10 +22,10 @@ def bandwidth(scratch: Path, curves: Curves) -> Iterator[Row]:
     available = 16 * first.size / fastest(lambda: first.dot(second), 7)[0]  # kernels mostly read
 
     case = edfem.read_case("cube").replace({"mesh.divisions": [40] * 3})
-    problem = Problem(case, space_of(case, MPI.COMM_SELF))
+    problem = DiscreteProblem(case, space_of(case, MPI.COMM_SELF))
     equations, system, graph = problem.equations, problem.system, problem.system.graph
     matrix, x, y = equations.create_matrix(blocked=True), system.vector(), system.vector()
-    part = problem.points.linearise(system.held)
+    part = problem.terms.linearise(system.held)
     equations.fill(matrix, part, 1.0)
     x.set(1)
     smoother = PETSc.PC().create(MPI.COMM_SELF)

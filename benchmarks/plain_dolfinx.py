@@ -12,16 +12,16 @@ import edfem
 from edfem._case.case import spec_of
 from edfem._numerics.form.plain import PlainAssembly
 from edfem._numerics.newton.stopping import Convergence
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import space_of
 
 
 def backward_euler(case: edfem.Case, steps_per_second: int, output: Path) -> np.ndarray:
     """A: a fixed step, Newton and LU. Returns (time, probe, quantity), each second."""
-    problem = Problem(case, space_of(case, MPI.COMM_SELF))
-    form, system, step = PlainAssembly(problem.points), problem.system, 1 / steps_per_second
+    problem = DiscreteProblem(case, space_of(case, MPI.COMM_SELF))
+    form, system, step = PlainAssembly(problem.terms), problem.system, 1 / steps_per_second
     u, matrix = system.vector(), form.create_matrix(blocked=False)
-    last, nothing_held = np.zeros(u.size), problem.points.linearise(system.held)
+    last, nothing_held = np.zeros(u.size), problem.terms.linearise(system.held)
     u.set(0)
     snes = PETSc.SNES().create(MPI.COMM_SELF)
     snes.setFunction(
@@ -33,15 +33,15 @@ def backward_euler(case: edfem.Case, steps_per_second: int, output: Path) -> np.
     snes.setTolerances(rtol=1e-3, atol=1e-7)  # loose: mostly one iteration a step, or none at rest
     snes.getKSP().setType("preonly")
     snes.getKSP().getPC().setType("lu")
-    saved = [problem.points.state.copy()]
+    saved = [problem.terms.state.copy()]
     for second in range(round(spec_of(case).time.end)):
         problem.forcing.enter(second, second + 1)
         for _ in range(steps_per_second):
             snes.solve(None, u)
             assert snes.getConvergedReason() > 0
             last[:] = u.array_r
-        problem.points.move_to(last)
-        saved.append(problem.points.state.copy())
+        problem.terms.move_to(last)
+        saved.append(problem.terms.state.copy())
     fields = np.delete(saved, 6, axis=2) * [1, 1, 1, 1, 1, 1, 1e3]  # the local closure has no v_E
     np.save(output / "fields.npy", fields)
     x = problem.layout.grid.points[:, 0]

@@ -6,7 +6,7 @@ import numpy as np
 import edfem
 
 
-class Tracer(edfem.Process):
+class TraceLog(edfem.Process):
     parameters = {"speed": "10 um/s", "D": "100 um^2/s", "decay": "0.02 /s"}
 
     def fields(self):
@@ -23,7 +23,7 @@ def closed_form(x, t):
 
 
 changes = {"mesh": {"size": ["900 um"], "divisions": [600]}, "sources": {}, "time.end": "30 s"}
-case = edfem.read_case("halnes2013").replace(changes | {"processes.tracer": Tracer()})
+case = edfem.read_case("halnes2013").replace(changes | {"processes.tracer": TraceLog()})
 level = edfem.simulate(case).fields["tracer.level"]
 
 for time in (0, 6, 15, 30):

@@ -12,7 +12,7 @@ import numpy as np
 
 from edfem._numerics.form.plain import PlainAssembly
 from edfem._numerics.kernels.assembly import FastAssembly
-from edfem._numerics.kernels.nodal import CompiledPoints
+from edfem._numerics.kernels.nodal import CompiledNodalTerms
 from edfem._numerics.kernels.nodewise import CompiledNodewise
 from edfem._numerics.lawset import Balance, LawSet, Solved, Total
 from edfem._numerics.mesh.domain import Domain
@@ -51,18 +51,18 @@ def run(assembly, linear, comm=MPI.COMM_SELF):
         variables=Variables.one_each(FIELDS, space.nodes.local),
         totals=[Total("biomass", ("food", "people"), "biomass")],
     )
-    points, end = CompiledPoints(system), 2.0
-    equations = (PlainAssembly if assembly == "plain" else FastAssembly)(points)
+    terms, end = CompiledNodalTerms(system), 2.0
+    equations = (PlainAssembly if assembly == "plain" else FastAssembly)(terms)
     settings = Settings(
         end, tolerance=1e-6, linear=linear, method="split" if assembly == "split" else "coupled"
     )
     stepper = Stepper(
-        equations, settings, Forcing(system.controls), lambda: CompiledNodewise(points, equations)
+        equations, settings, Forcing(system.controls), lambda: CompiledNodewise(terms, equations)
     )
     with stepper.prepared(0.0):
         *_, reached = stepper.advance(0.0, np.array([end]))
         error = space.nodes.total(stepper.imbalance())[0] / (5 * space.whole_volume)
-        speed = space.integral(points.look()["people"] - people) / reached
+        speed = space.integral(terms.look()["people"] - people) / reached
         return speed, abs(error), stepper.description()["linear"]
 
 

@@ -5,7 +5,7 @@ import math
 import edfem
 
 
-class Tracer(edfem.Process):
+class TraceLog(edfem.Process):
     parameters = {"speed": "10 um/s", "D": "100 um^2/s", "decay": "0.1 /s"}
 
     def __init__(self, direction=(1,), **parameters):

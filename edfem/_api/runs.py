@@ -141,10 +141,10 @@ def weak_form(
     """
     case, comm = as_case(case), communicator(comm, mesh)
     from edfem._case.case import spec_of
-    from edfem._simulation.discretisation import Problem
+    from edfem._simulation.discretisation import DiscreteProblem
     from edfem._simulation.meshing import space_of
     from edfem._simulation.surroundings import in_parallel
-    from edfem._simulation.weak_form import exposed_form
+    from edfem._simulation.weak_form import weak_form_of
 
     if spec_of(case).mesh.is_point and mesh is None:
         raise CaseError("mesh: a weak form needs one; add [mesh] to the case")
@@ -153,7 +153,7 @@ def weak_form(
     if not spec_of(case).solver.closure:  # a user's term may carry a current
         case = case.replace({"solver.closure": "potential"})
     with in_parallel(comm):
-        return exposed_form(Problem(case, space_of(case, comm, mesh, tags)))
+        return weak_form_of(DiscreteProblem(case, space_of(case, comm, mesh, tags)))
 
 
 def rest(case: Case | PathLike, *, comm: MPI.Intracomm | None = None) -> Case:

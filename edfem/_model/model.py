@@ -28,7 +28,7 @@ from edfem._model.transport.laws import Transport
 from edfem._model.water.laws import Water
 from edfem._numerics.lawset import FieldSymbols, LawSet, Solved
 from edfem._numerics.mesh.space import Space
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.system.ranges import Ranges
 from edfem._numerics.system.system import Controls, System
 from edfem._support.errors import CaseError
@@ -164,6 +164,6 @@ class Model:
             process.to_values(values, nodes)
         return values
 
-    def breakdown(self, points: PointTerms) -> str | None:
+    def breakdown(self, terms: NodalTerms) -> str | None:
         """Why a run must stop at this state, if a process knows of a reason."""
-        return next(filter(None, (process.breakdown(points) for process in self.processes)), None)
+        return next(filter(None, (process.breakdown(terms) for process in self.processes)), None)

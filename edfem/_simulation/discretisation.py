@@ -14,19 +14,19 @@ from edfem._model.model import Model
 from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.tissue import POTENTIAL
 from edfem._numerics.kernels.assembly import FastAssembly
-from edfem._numerics.kernels.nodal import CompiledPoints
+from edfem._numerics.kernels.nodal import CompiledNodalTerms
 from edfem._numerics.kernels.nodewise import CompiledNodewise
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.newton.settling import settled_fields
 from edfem._numerics.system.interface import Equations, Nodewise
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.stepper import Stepper
-from edfem._simulation.forcing import Drive
+from edfem._simulation.forcing import CaseForcing
 from edfem._simulation.layout import Layout
 from edfem._support.errors import CaseError, unknown
 
 
-class Problem:
+class DiscreteProblem:
     """Everything that depends on the mesh is built here, so a run can build it again on another.
 
     `state` has the value of each field at the space's nodes. By default the problem starts from
@@ -45,19 +45,19 @@ class Problem:
         self.layout = Layout(space, self.spec)
         model = self.model = Model(self.spec, space, closure_of(self.spec, space.cell_dimension))
         self.tissue, self.system = model.tissue, model.system
-        self.points, self.forcing = CompiledPoints(model.system), Drive(model)
+        self.terms, self.forcing = CompiledNodalTerms(model.system), CaseForcing(model)
         self.forcing.switch_off()
         model.take_settled(
             settled(model)
             if settled
-            else settled_fields(self.points, lambda: self.equations, self.settings)
+            else settled_fields(self.terms, lambda: self.equations, self.settings)
         )
         self.begin_at(self.tissue.initial)
         self.initial_state = self.system.start.copy() if self.spec.mesh.adapt else np.empty(0)
         if state:
             self.begin_at(state)
         self.units = {field.name: field.unit for field in self.system.fields}
-        self.units |= {name: output.unit for name, output in self.points.laws.outputs.items()}
+        self.units |= {name: output.unit for name, output in self.terms.laws.outputs.items()}
         for name in (name for name in self.spec.output.trace if name not in self.units):
             if re.search(r"\.(E\.\w+|potential|deviation|amount|gradient|flux|current)$", name):
                 raise CaseError(
@@ -70,10 +70,10 @@ class Problem:
     @cached_property
     def equations(self) -> Equations:
         if self.spec.solver.assembly == "fast":
-            return FastAssembly(self.points)
+            return FastAssembly(self.terms)
         from edfem._numerics.form.plain import PlainAssembly  # slow to import
 
-        return PlainAssembly(self.points)
+        return PlainAssembly(self.terms)
 
     @cached_property
     def settings(self) -> Settings:
@@ -97,7 +97,7 @@ class Problem:
 
         def nodewise() -> Nodewise:
             assert isinstance(self.equations, FastAssembly)
-            return CompiledNodewise(self.points, self.equations, logged)
+            return CompiledNodewise(self.terms, self.equations, logged)
 
         has_states = any(table.local_states for _, _, table in mechanisms_in(self.spec))
         may_split = self.settings.method == "split" or (
@@ -112,24 +112,24 @@ class Problem:
         """Whether it is known that no disturbance of this state grows within the run."""
         from edfem._numerics.stability.leading import leading_rates  # SciPy is slow to import
 
-        rates = leading_rates(FastAssembly(self.points), u)
-        self.points.move_to(u)
+        rates = leading_rates(FastAssembly(self.terms), u)
+        self.terms.move_to(u)
         return rates is not None and bool(rates.real.max(initial=0) * self.spec.time.end < 1)
 
     def begin_at(self, values: Nodal, baseline: Nodal | None = None) -> None:
         self.model.begin_at(values, baseline)
-        self.points.move_to(0.0)
+        self.terms.move_to(0.0)
 
     def values_at(self, u: np.ndarray) -> Nodal:
         """Of each field."""
-        self.points.move_to(u)
-        seen = self.points.look()
+        self.terms.move_to(u)
+        seen = self.terms.look()
         return {name: seen[name] for name in self.system.columns}
 
     def stored(self, u: np.ndarray, controls: np.ndarray) -> np.ndarray:
         """The quantities of `units` in SI, as (name, time, node), from ghosted unknowns."""
-        values, rises = self.points.observe(u, controls)
-        for name, along_edges in zip(self.points.laws.gradients, rises, strict=True):
+        values, rises = self.terms.observe(u, controls)
+        for name, along_edges in zip(self.terms.laws.gradients, rises, strict=True):
             values[self.system.columns[name]] = self._integrated(along_edges)
         if (reference := self.spec.output.reference) is not None:
             potential, probes = values[self.system.columns[POTENTIAL]], self.layout.probes

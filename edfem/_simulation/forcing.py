@@ -9,7 +9,7 @@ from edfem._formulas.course import Course
 from edfem._model.model import Model
 from edfem._model.tissue.site import GROSS_CHARGE, NET_CHARGE
 from edfem._model.tissue.symbols import FED_AT
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.time.forcing import Forcing
 from edfem._simulation.runaway import Runaway
 from edfem._support.errors import CaseError, EdfemError, RunError
@@ -30,7 +30,7 @@ class Stretch:
         return min(max(time, self._first), self._last)
 
 
-class Drive(Forcing):
+class CaseForcing(Forcing):
     def __init__(self, model: Model) -> None:
         super().__init__(model.system.controls)
         self._model, self._schedule, self._stretch = model, model.schedule, Stretch()
@@ -85,26 +85,26 @@ class Drive(Forcing):
         for key, table in self._spec.timed.items():
             self.controls[key] *= not table.is_stimulus
 
-    def after_step(self, points: PointTerms, time: float) -> None:
+    def after_step(self, terms: NodalTerms, time: float) -> None:
         if self._watches_currents:
-            self._require_outlet(points, time, RunError)
-        if finding := self._model.breakdown(points) or self._runaway.finding(points):
+            self._require_outlet(terms, time, RunError)
+        if finding := self._model.breakdown(terms) or self._runaway.finding(terms):
             raise RunError(f"the run cannot go on at t = {time:.6g} s: {finding}")
 
-    def check_currents(self, points: PointTerms, start: float, end: float) -> None:
+    def check_currents(self, terms: NodalTerms, start: float, end: float) -> None:
         """Refuse a current with no way out before the run, as far as that can be foreseen."""
         if self._watches_currents:
             for first, last in [*islice(self.segments(start, end), 50)] or [(start, end)]:
                 self.enter(first, last)
                 for time in first + (last - first) * np.array([0, 0.37, 0.71]):
                     self.set_time(time)
-                    points.tally(0.0)
-                    self._require_outlet(points, time, CaseError)
+                    terms.tally(0.0)
+                    self._require_outlet(terms, time, CaseError)
 
-    def _require_outlet(self, points: PointTerms, time: float, kind: type[EdfemError]) -> None:
+    def _require_outlet(self, terms: NodalTerms, time: float, kind: type[EdfemError]) -> None:
         """In sealed tissue, the currents of the last tally must cancel."""
-        spec, system = self._spec, points.system
-        charges = np.array([points.integral(NET_CHARGE), points.integral(GROSS_CHARGE)])
+        spec, system = self._spec, terms.system
+        charges = np.array([terms.integral(NET_CHARGE), terms.integral(GROSS_CHARGE)])
         for inflow in system.inflows:
             amount = self.controls[inflow.control] * inflow.density * inflow.areas.sum()
             charge = spec.ions[inflow.field.partition(".")[2]].valence * amount

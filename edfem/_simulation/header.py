@@ -10,11 +10,11 @@ from edfem._model.tissue.process import Description
 from edfem._model.tissue.tissue import Tissue
 from edfem._results.edges import CUT, JUMPS, NODES
 from edfem._results.fieldfile import Header
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.jumps import at_jumps
 
 
-def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
+def header_of(problem: DiscreteProblem, charges: Charges, run: str | None) -> Header:
     spec, layout, description = problem.spec, problem.layout, Description()
     description.model |= {
         "run": run or problem.comm.bcast(uuid.uuid4().hex),
@@ -39,7 +39,7 @@ def header_of(problem: Problem, charges: Charges, run: str | None) -> Header:
 
 
 def _edge_cells(
-    problem: Problem, description: Description, places: np.ndarray
+    problem: DiscreteProblem, description: Description, places: np.ndarray
 ) -> dict[str, np.ndarray]:
     space, grid, is_layered = (
         problem.space,

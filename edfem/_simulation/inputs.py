@@ -20,7 +20,7 @@ from edfem._model.custom.public import Process
 from edfem._model.membranes.python import Mechanism
 from edfem._numerics.mesh.space import Space
 from edfem._results.folder import CASE, Folder
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.named_files import Key, named_files
 from edfem._support.errors import brief, key_of
 from edfem._support.parallel import on_root
@@ -56,7 +56,7 @@ def _with(case: Case, replacements: Mapping[Key, Any]) -> dict[str, Any]:
     return data
 
 
-def save_inputs(problem: Problem, given: Space, folder: Folder) -> None:
+def save_inputs(problem: DiscreteProblem, given: Space, folder: Folder) -> None:
     """`given` is on the mesh that the user gave."""
     case = problem.case
     changes = {key: file.copy for key, file in named_files(problem.spec).items()}
@@ -76,7 +76,7 @@ def save_inputs(problem: Problem, given: Space, folder: Folder) -> None:
     on_root(problem.comm, save)
 
 
-def _save_mesh(problem: Problem, given: Space, folder: Folder) -> None:
+def _save_mesh(problem: DiscreteProblem, given: Space, folder: Folder) -> None:
     mesh, tags = given.mesh, given.domain.passed_tags or ()
     path = on_root(problem.comm, lambda: folder.claim(_PASSED, _PASSED.replace(".xdmf", ".h5")))
     with dolfinx.io.XDMFFile(problem.comm, path, "w") as file:

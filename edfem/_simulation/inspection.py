@@ -9,7 +9,7 @@ from edfem._case.case import Case
 from edfem._formulas import units
 from edfem._simulation.diagnosis.advice import idle_keys
 from edfem._simulation.diagnosis.detail import surveys
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import space_of
 from edfem._simulation.run import prepare, review, started
 from edfem._simulation.surroundings import in_parallel
@@ -18,8 +18,8 @@ from edfem._support.notebook import text_table
 
 def inspect(case: Case, comm: MPI.Intracomm) -> str:
     with in_parallel(comm):
-        problem, _, follower = started(case, space_of(case, comm), _checked)
-        nodes, outputs = (follower or problem).layout.slabs.total, len(problem.spec.output_times())
+        problem, _, adapter = started(case, space_of(case, comm), _checked)
+        nodes, outputs = (adapter or problem).layout.slabs.total, len(problem.spec.output_times())
         size = 8 * nodes * outputs * len(problem.units) / 1e6
         first, closure = problem.layout.slabs.total, problem.tissue.closure
         unknowns = first * len(problem.system.variables)
@@ -27,21 +27,21 @@ def inspect(case: Case, comm: MPI.Intracomm) -> str:
         kind = "a surface in 3D" if is_surface else f"{problem.space.cell_dimension}D"
         rows = [
             ("problem", f"{kind}, {unknowns:,} unknowns, closure: {closure}"),
-            *[("mesh", f"{nodes:,} nodes as given, and {first:,} at the start")] * bool(follower),
+            *[("mesh", f"{nodes:,} nodes as given, and {first:,} at the start")] * bool(adapter),
             *_measures(problem),
             ("output", f"{outputs} times, {size:,.1f} MB"),
         ]
         return text_table([*rows, *(("note", note) for note in idle_keys(problem.model))])
 
 
-def _checked(problem: Problem) -> None:
+def _checked(problem: DiscreteProblem) -> None:
     if problem.spec.time.start == "rest":  # finding it would be a solve
         review(problem, 0.0)
     else:
         prepare(problem)
 
 
-def _measures(problem: Problem) -> Iterator[tuple[str, str]]:
+def _measures(problem: DiscreteProblem) -> Iterator[tuple[str, str]]:
     """What each region and boundary has selected."""
     if problem.spec.mesh.is_point:
         return

@@ -6,7 +6,7 @@ import numpy as np
 
 from edfem._formulas import timing
 from edfem._model.protocol.schedule import Schedule
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._support.errors import warn
 
 _EVER = 1e7  # s
@@ -15,7 +15,7 @@ _LATER = 30
 _SAME = 1e-3  # of a term's largest effect
 
 
-def fullest_moment(problem: Problem) -> float:
+def fullest_moment(problem: DiscreteProblem) -> float:
     """The first at which the stimuli are most fully on. It warns if others would differ.
 
     A source is on by its flux. Anything else that follows time, such as a bath or a drug, is on by
@@ -49,7 +49,7 @@ def fullest_moment(problem: Problem) -> float:
     return float(times[best])
 
 
-def _moments(problem: Problem) -> np.ndarray:
+def _moments(problem: DiscreteProblem) -> np.ndarray:
     """The middles of the stretches between switches come first, as the plainest to name."""
     spec, within = problem.spec, problem.model.schedule
     schedule = Schedule(spec, within.signals, _EVER)
@@ -64,7 +64,9 @@ def _moments(problem: Problem) -> np.ndarray:
     return np.concatenate([middles, evenly[::-1], peaks[:: len(peaks) // _STRETCHES + 1]])
 
 
-def _effects(problem: Problem, times: np.ndarray) -> list[tuple[str, np.ndarray, np.ndarray]]:
+def _effects(
+    problem: DiscreteProblem, times: np.ndarray
+) -> list[tuple[str, np.ndarray, np.ndarray]]:
     """For each part of a term that changes: its key, and at each time how much it is on, and a
     number that tells one way of being on from another."""
     spec, schedule, forcing = problem.spec, problem.model.schedule, problem.forcing
@@ -75,7 +77,7 @@ def _effects(problem: Problem, times: np.ndarray) -> list[tuple[str, np.ndarray,
     rows = []
     for time in times:
         forcing.enter(time, time)
-        seen = problem.points.look() if in_time else {}
+        seen = problem.terms.look() if in_time else {}
         for key in spec.timed:
             flux = seen.get(f"{key}.flux", 1.0) if key in in_time else 1.0
             flux = np.nan_to_num(controls[key] * flux * np.ones(nodes.local), posinf=0, neginf=0)

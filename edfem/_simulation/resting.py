@@ -11,7 +11,7 @@ from edfem._formulas import units
 from edfem._model.keys.compartments import ECS, compartment_key
 from edfem._model.tissue.initial import Nodal
 from edfem._simulation.diagnosis.stability import stability
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import space_of
 from edfem._simulation.run import started
 from edfem._simulation.starting import relax
@@ -21,10 +21,10 @@ from edfem._support.errors import CaseError
 _UNIFORM = 1e-6  # relative
 
 
-def _relaxed(problem: Problem) -> tuple[Nodal, Stationary]:
+def _relaxed(problem: DiscreteProblem) -> tuple[Nodal, Stationary]:
     rest, found = relax(problem)
     problem.forcing.switch_off()
-    problem.points.move_to(found.u)
+    problem.terms.move_to(found.u)
     return rest, found
 
 
@@ -57,4 +57,4 @@ def resting_changes(case: Case, comm: MPI.Intracomm) -> tuple[dict[str, Any], di
     for process in problem.model.processes:
         changes |= process.at_rest(rest, uniform)
     with held(problem, found.held):
-        return changes, stability(problem.points, found.u)
+        return changes, stability(problem.terms, found.u)

@@ -6,7 +6,7 @@ Error control would follow it faithfully, in ever shorter steps, and the run wou
 import numpy as np
 
 from edfem._model.model import Model
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 
 _VOLTS = 100.0  # a membrane breaks down at about 1 V
 _MILLIMOLAR = 1e9  # far above any solution, since a point source has no bound on a fine mesh
@@ -23,9 +23,9 @@ class Runaway:
             ]
         )
 
-    def finding(self, points: PointTerms) -> str | None:
+    def finding(self, terms: NodalTerms) -> str | None:
         """What to tell the user, if there is one."""
-        is_beyond = abs(points.state) > self._most
+        is_beyond = abs(terms.state) > self._most
         if not self._space.nodes.total(int(is_beyond.any())):
             return None
         names = [field.name for field in self._fields]

@@ -11,19 +11,19 @@ from edfem._results.checkpoint import read_checkpoint, read_record
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CHECKPOINT, FIELDS, PASSAGES, PROBES, SWEEP, TRACES, Folder
 from edfem._simulation.diagnosis.onset import brief_at_rest
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.inputs import differences, fingerprint
 from edfem._simulation.observers.recorder import Progress
 from edfem._simulation.stationary import Stationary, stationary
 from edfem._support.errors import CaseError, warn
 
 
-def relax(problem: Problem) -> tuple[Nodal, Stationary]:
+def relax(problem: DiscreteProblem) -> tuple[Nodal, Stationary]:
     """The values that the tissue settles at with every source off, and that state."""
     problem.forcing.switch_off()
     found = stationary(problem, "found no resting state: ", is_the_task=False)
     rest = problem.values_at(found.u)
-    for key in brief_at_rest(problem.model, problem.points, problem.forcing):
+    for key in brief_at_rest(problem.model, problem.terms, problem.forcing):
         warn(
             problem.comm.rank,
             f"{key}: it comes on at t = 0 or fades soon after, but rest is found with it held as "
@@ -33,7 +33,7 @@ def relax(problem: Problem) -> tuple[Nodal, Stationary]:
     return rest, found
 
 
-def start_afresh(problem: Problem) -> Progress:
+def start_afresh(problem: DiscreteProblem) -> Progress:
     """Set the problem's start as `time.start` says."""
     start = problem.spec.time.start
     if start == "rest":
@@ -87,13 +87,13 @@ def require_resumable(case: Case, folder: Folder) -> bool:
     return True
 
 
-def resume(problem: Problem, folder: Folder) -> tuple[Progress, Nodal]:
+def resume(problem: DiscreteProblem, folder: Folder) -> tuple[Progress, Nodal]:
     """The checkpoint's record, and the values that the whole run began with."""
     record, origin = _load(problem, folder.path)
     return Progress(**record), origin
 
 
-def _load(problem: Problem, folder: Path) -> tuple[dict[str, Any], Nodal]:
+def _load(problem: DiscreteProblem, folder: Path) -> tuple[dict[str, Any], Nodal]:
     layout, nodes = problem.layout, problem.space.nodes
     checkpoint = read_checkpoint(folder, layout.slabs)
     names, saved = checkpoint.record["state_names"], checkpoint.arrays.pop("points")

@@ -15,12 +15,12 @@ from edfem._simulation.diagnosis.causes import explained
 from edfem._simulation.diagnosis.pinning import Pinning
 from edfem._simulation.diagnosis.regrowth import Regrowth
 from edfem._simulation.diagnosis.steepness import Steepness
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.observers.recorder import Recorder
 from edfem._support.errors import EdfemError, RunError
 
 if TYPE_CHECKING:
-    from edfem._simulation.adapt.adapter import Follower, Verdict
+    from edfem._simulation.adapt.adapter import MeshAdapter, Verdict
 
 _FIRST_CHECKPOINT = 0.5  # seconds; until then, a reader of the running job finds nothing
 _LOOK = 0.02  # seconds between two looks at whether a study has its answer
@@ -50,7 +50,7 @@ def _advise(watchers: list[_Watcher]) -> None:
         watcher.advise()
 
 
-class March:
+class TimeLoop:
     def __init__(
         self,
         recorder: Recorder,
@@ -67,18 +67,20 @@ class March:
         self._began = self._saved_at = self._looked_at = time.perf_counter()
         self._wait = _FIRST_CHECKPOINT
 
-    def advance(self, problem: Problem, stepper: Stepper, follower: Follower | None) -> Verdict:
-        """Step to the end, which gives "keep", or until the follower wants another mesh."""
+    def advance(
+        self, problem: DiscreteProblem, stepper: Stepper, adapter: MeshAdapter | None
+    ) -> Verdict:
+        """Step to the end, which gives "keep", or until the adapter wants another mesh."""
         self._problem, self._stepper, self._kept = problem, stepper, None
         recorder, every = self._recorder, problem.spec.output.checkpoint_every
         recorder.describe(stepper.description())
-        watchers: list[_Watcher] = [Regrowth(problem.points)]
-        if not follower and not problem.spec.mesh.is_point:
-            watchers += [kind(problem.tissue, problem.points) for kind in (Steepness, Pinning)]
+        watchers: list[_Watcher] = [Regrowth(problem.terms)]
+        if not adapter and not problem.spec.mesh.is_point:
+            watchers += [kind(problem.tissue, problem.terms) for kind in (Steepness, Pinning)]
         for now in self._steps():
-            verdict = follower.judge(now, stepper.unknowns_at(now)) if follower else "keep"
+            verdict = adapter.judge(now, stepper.unknowns_at(now)) if adapter else "keep"
             if verdict != "repeat":
-                self.now, self._kept = now, stepper.unknowns_at(now).copy() if follower else None
+                self.now, self._kept = now, stepper.unknowns_at(now).copy() if adapter else None
                 for watcher in watchers:
                     watcher.note(now)
                 self._record()
@@ -104,7 +106,7 @@ class March:
 
     def _steps(self) -> Iterator[float]:
         problem = self._problem
-        with self.saving_on_failure(), explained(problem.model, problem.points):
+        with self.saving_on_failure(), explained(problem.model, problem.terms):
             yield from self._stepper.advance(self.now, self._times)
 
     def _record(self) -> None:

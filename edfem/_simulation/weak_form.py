@@ -9,7 +9,7 @@ import ufl
 from edfem._numerics.form.weak import Form
 from edfem._numerics.lawset import Expr
 from edfem._numerics.mesh.space import Measure
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.starting import start_afresh
 
 
@@ -28,7 +28,7 @@ class WeakForm:
     set_time: Callable[[float], None]
 
 
-def exposed_form(problem: Problem) -> WeakForm:
+def weak_form_of(problem: DiscreteProblem) -> WeakForm:
     start = start_afresh(problem).time
     form = Form(problem.system)
 
@@ -43,8 +43,8 @@ def exposed_form(problem: Problem) -> WeakForm:
         rate=form.rate,
         residual=form.residual,
         bcs=form.conditions(),
-        fields={n: v for n, v in form.values.items() if n not in problem.points.laws.gradients},
-        tests={name: form.tests[name] for name in problem.points.laws.of},
+        fields={n: v for n, v in form.values.items() if n not in problem.terms.laws.gradients},
+        tests={name: form.tests[name] for name in problem.terms.laws.of},
         dx=form.dx,
         set_time=set_time,
     )

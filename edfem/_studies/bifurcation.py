@@ -13,12 +13,12 @@ from edfem._case.case import Case, spec_of
 from edfem._model.tissue.charge import Charges
 from edfem._model.tissue.quantities import from_si
 from edfem._numerics.kernels.assembly import FastAssembly
-from edfem._numerics.linear.null_space import Gauge
+from edfem._numerics.linear.null_space import NullSpace
 from edfem._numerics.stability.continuation import Continuation, Ended, Point
 from edfem._numerics.stability.deflation import Deflated
 from edfem._numerics.stability.family import Family
 from edfem._numerics.stability.pencil import Pencil
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.header import header_of
 from edfem._simulation.meshing import space_of
 from edfem._simulation.run import hold_sources, solved
@@ -37,9 +37,11 @@ _USUAL_ENDS = ("the range ends there", "the branch closes into a loop")
 class _Steady:
     """The steady equations at one value of the key. It meets `Member` of family.py."""
 
-    def __init__(self, problem: Problem, u: np.ndarray, like: "_Steady | None" = None) -> None:
+    def __init__(
+        self, problem: DiscreteProblem, u: np.ndarray, like: "_Steady | None" = None
+    ) -> None:
         """`u` is near a steady state, and gives the unknowns that are not free."""
-        self.problem, self._u, pencil = problem, u, Pencil(FastAssembly(problem.points))
+        self.problem, self._u, pencil = problem, u, Pencil(FastAssembly(problem.terms))
         self.free = pencil.free
         if like and self.structure() != like.structure():
             raise Ended("the model gets other unknowns within the range; narrow it")
@@ -61,14 +63,14 @@ class _Steady:
         return self.deflated.jacobian(self._whole(u))
 
     def state(self, u: np.ndarray) -> np.ndarray:
-        self.problem.points.move_to(self._whole(u))
-        return self.problem.points.state.copy()
+        self.problem.terms.move_to(self._whole(u))
+        return self.problem.terms.state.copy()
 
     def at_probes(self, u: np.ndarray) -> np.ndarray:
         """As (stored quantity, probe), in SI."""
         problem, system = self.problem, self.problem.system
         whole = self._whole(u).reshape(system.nodes.owned, -1)
-        Gauge(system).centre(whole, mean := np.zeros_like(whole))
+        NullSpace(system).centre(whole, mean := np.zeros_like(whole))
         stored = problem.stored((whole - mean)[None], system.controls.values[None])
         problem.blank_out(stored)
         return problem.layout.probes.sampled(stored)[:, 0]
@@ -76,7 +78,7 @@ class _Steady:
 
 class _Branch:
     def __init__(self, case: Case, span: Span, at: float | None) -> None:
-        self._span, problem = span, Problem(case, space_of(case, MPI.COMM_SELF))
+        self._span, problem = span, DiscreteProblem(case, space_of(case, MPI.COMM_SELF))
         if problem.space.cell_dimension > 1:
             raise CaseError("mesh: a branch is followed at a point or in 1D; use a symmetry")
         if (count := problem.space.nodes.owned * len(problem.system.variables)) > _MOST_UNKNOWNS:
@@ -101,14 +103,14 @@ class _Branch:
         try:
             with warnings.catch_warnings(action="ignore"):
                 case = self._span.case(self.value(p))
-                problem = Problem(case, space_of(case, MPI.COMM_SELF))
+                problem = DiscreteProblem(case, space_of(case, MPI.COMM_SELF))
                 hold_sources(problem, self.at)
         except EdfemError as error:
             raise Ended(f"with {self._span.text(self.value(p), 6)}: {error}") from None
         self._hold(problem)
         return _Steady(problem, self._u, self._first)
 
-    def _hold(self, problem: Problem) -> None:
+    def _hold(self, problem: DiscreteProblem) -> None:
         problem.system.held |= [name in self._held for name in problem.system.variables.names]
 
     def _state(self, x: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from edfem._numerics.time.stepper import Stepper
 from edfem._results.folder import FIGURE, Folder, as_csv_text
 from edfem._simulation.diagnosis.advice import advise_of_alarms, advise_on_keys
 from edfem._simulation.diagnosis.causes import explained
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import space_of
 from edfem._support import limits
 from edfem._support.errors import CaseError, brief, unknown
@@ -77,7 +77,7 @@ class Clamp:
             "solver": {"method": "coupled"},
         }
         alone = Case(patch, directory_of(case))
-        problem = self._problem = Problem(alone, space_of(alone, MPI.COMM_SELF))
+        problem = self._problem = DiscreteProblem(alone, space_of(alone, MPI.COMM_SELF))
         advise_on_keys(problem.spec, rank=int(not is_first_rank()))
         self._cell, self._mechanisms = cell, problem.spec.cells[cell].mechanisms
         states = {
@@ -88,7 +88,7 @@ class Clamp:
         problem.system.held[:] = [name not in states for name in problem.system.variables.names]
         self._rested = problem.tissue.start
         if any(state.initial for state in states.values()):
-            with explained(problem.model, problem.points, "found no steady state: "):
+            with explained(problem.model, problem.terms, "found no steady state: "):
                 self._rested = problem.values_at(
                     solve_steady(problem.equations, problem.settings)[0]
                 )
@@ -113,7 +113,7 @@ class Clamp:
             stepper = Stepper(
                 problem.equations, replace(problem.settings, end=end), problem.forcing
             )
-            with explained(problem.model, problem.points), stepper.prepared(start):
+            with explained(problem.model, problem.terms), stepper.prepared(start):
                 for now in stepper.advance(start, np.array([end])):
                     for time in times[len(rows) : times.searchsorted(now, "right")]:
                         problem.forcing.set_time(time)
@@ -123,7 +123,7 @@ class Clamp:
         return self._dataset(times, dict(zip(problem.units, np.transpose(rows), strict=True)))
 
     def advise(self) -> None:
-        advise_of_alarms(self._problem.points, rank=int(not is_first_rank()))
+        advise_of_alarms(self._problem.terms, rank=int(not is_first_rank()))
 
     def _dataset(self, times: np.ndarray, stored: dict[str, np.ndarray]) -> xr.Dataset:
         cell, ions, total = self._cell, self._problem.spec.ions, np.zeros(len(times))

@@ -37,10 +37,12 @@ _TRIALS_PER_KEY, _ROUNDS = 30, 3
 def _descended(misfit: Misfit, start: np.ndarray) -> np.ndarray:
     """SciPy's variables are 1 at the start, and 2 about where a key stops acting linearly."""
     misfit.derivatives(start)
-    knobs, reach = misfit.knobs, np.array([step.reach for step in misfit.steps])
-    reach = np.where([knob.by_factors for knob in knobs], np.minimum(reach, 1), reach)
+    parameters, reach = misfit.parameters, np.array([step.reach for step in misfit.steps])
+    reach = np.where(
+        [parameter.by_factors for parameter in parameters], np.minimum(reach, 1), reach
+    )
     moving = np.flatnonzero([not step.is_idle for step in misfit.steps])
-    low, high = np.transpose([knob.bounds for knob in knobs])
+    low, high = np.transpose([parameter.bounds for parameter in parameters])
     if not len(moving):
         return start
 
@@ -69,7 +71,7 @@ def _descended(misfit: Misfit, start: np.ndarray) -> np.ndarray:
 
 def _minimised(misfit: Misfit) -> Uncertainty:
     """The noise and the keys' scales may differ at the end, so it may go on from there."""
-    x = np.zeros(len(misfit.knobs))
+    x = np.zeros(len(misfit.parameters))
     misfit.calibrate(x)
     misfit.show(x, misfit.residuals(x), run=1)
     for _ in range(_ROUNDS):
@@ -121,7 +123,10 @@ def _trials(
         on_root(comm, lambda: require_room(Folder(output)))
     rows = [data.times, data.names, data.probes, data.experiments, list(data.units.items())]
     digest = hashlib.sha256(str([np.asarray(own).tolist() for own in rows]).encode()).hexdigest()
-    question = {"keys": " ".join(knob.name for knob in experiments.knobs), "data": digest[:16]}
+    question = {
+        "keys": " ".join(parameter.name for parameter in experiments.parameters),
+        "data": digest[:16],
+    }
     how = overwrite, resume, progress and sys.stderr.isatty()
     with trials_in(comm, place, _TABLE, experiments.cases, question, *how) as trials:
         try:
@@ -154,7 +159,7 @@ def run_fit(
         ):
             raise CaseError('columns: give new names, as in {"Trace #1": "ecs.K", "notes": None}')
         data = Measurements(tables, cases, {str(old): new for old, new in columns.items()})
-        if len(data.values) <= len(experiments.knobs):
+        if len(data.values) <= len(experiments.parameters):
             raise CaseError("data: a fit needs more measured values than it has keys")
     for file, remark in data.skipped:
         warn(comm.rank, f"{file}: {remark}")
@@ -201,22 +206,32 @@ def run_fit(
 
 
 def _table(misfit: Misfit, found: Uncertainty) -> xr.Dataset:
-    knobs, data = misfit.knobs, misfit.data
-    pairs, names = list(zip(knobs, found.x, strict=True)), [knob.name for knob in knobs]
+    parameters, data = misfit.parameters, misfit.data
+    pairs, names = (
+        list(zip(parameters, found.x, strict=True)),
+        [parameter.name for parameter in parameters],
+    )
     rows = {"time": data.times, "probe": data.probes, "quantity": data.names}
     rows["experiment"] = data.experiments
     return StudyTable(
         {
-            "value": ("key", [knob.value(x) for knob, x in pairs]),
-            "standard_error": ("key", found.errors * [knob.slope(x) for knob, x in pairs]),
+            "value": ("key", [parameter.value(x) for parameter, x in pairs]),
+            "standard_error": (
+                "key",
+                found.errors * [parameter.slope(x) for parameter, x in pairs],
+            ),
             "correlation": (("key", "other"), found.correlation),
             "measured": ("row", data.values),
             "fitted": ("row", misfit.response.required(found.x)),
         },
-        {"key": names, "other": names, "unit": ("key", [knob.unit for knob in knobs])}
+        {
+            "key": names,
+            "other": names,
+            "unit": ("key", [parameter.unit for parameter in parameters]),
+        }
         | {name: ("row", values) for name, values in rows.items()},
         {
-            "changes": changes(knobs, found.x.tolist(), digits=12),
+            "changes": changes(parameters, found.x.tolist(), digits=12),
             "failed_runs": misfit.response.failures,
             "converged": found.is_converged,
         },

@@ -16,7 +16,7 @@ from edfem._support.errors import RunError
 
 
 class Misfit:
-    """Every rank calls these methods, in step. A point has each knob's position."""
+    """Every rank calls these methods, in step. A point has each parameter's position."""
 
     def __init__(
         self,
@@ -37,8 +37,10 @@ class Misfit:
                 raise RunError("a fitted quantity has no finite value at its probe; fit another")
             return model
 
-        self.knobs, self.data, self._trials = experiments.knobs, data, trials
-        self.response = Response(self.knobs, counterparts, experiments.cases, trials, warns=True)
+        self.parameters, self.data, self._trials = experiments.parameters, data, trials
+        self.response = Response(
+            self.parameters, counterparts, experiments.cases, trials, warns=True
+        )
         self.steps, self._progress = self.response.steps, progress and trials.comm.rank == 0
         self._slopes: dict[bytes, np.ndarray] = {}
 
@@ -82,10 +84,10 @@ class Misfit:
         if x.tobytes() in self._slopes:
             return self._slopes[x.tobytes()]
         columns = self.response.slopes(x, self._spreads, self._noise)
-        for knob, column in zip(self.knobs, columns, strict=True):
+        for parameter, column in zip(self.parameters, columns, strict=True):
             if column is None:
                 raise RunError(
-                    f"{knob.name}: the runs fail beside {self.values(x)}; start the fit from "
+                    f"{parameter.name}: the runs fail beside {self.values(x)}; start the fit from "
                     "other values"
                 )
         found = np.transpose(np.array(columns) * self.weights)
@@ -93,5 +95,5 @@ class Misfit:
         return found
 
     def values(self, x: np.ndarray) -> str:
-        pairs = zip(self.knobs, x, strict=True)
-        return ", ".join(f"{knob.name} = {knob.text(at, 7)}" for knob, at in pairs)
+        pairs = zip(self.parameters, x, strict=True)
+        return ", ".join(f"{parameter.name} = {parameter.text(at, 7)}" for parameter, at in pairs)

@@ -18,7 +18,7 @@ class Absent(CaseError):
     """The case does not have the key."""
 
 
-class Knob:
+class Parameter:
     """A key that keeps its sign has its logarithm for a position, and any other its change.
 
     The position is zero at the start. The change is in units of the first value, or in SI if that
@@ -106,10 +106,10 @@ class Span:
     """A key between two values, in the unit of the first."""
 
     def __init__(self, case: Case, name: str, low: object, high: object) -> None:
-        self.knob, self.name, self._case = Knob(case, name), name, case
+        self.parameter, self.name, self._case = Parameter(case, name), name, case
         try:
             self.unit = units.as_written(low)[1]
-            self.low, self.high, self.own = map(self._number, (low, high, self.knob.text(0)))
+            self.low, self.high, self.own = map(self._number, (low, high, self.parameter.text(0)))
         except ValueError as error:
             raise CaseError(f"{name}: {error}") from None
         if not self.low < self.high:
@@ -119,7 +119,7 @@ class Span:
 
     def _number(self, given: object) -> float:
         size, zero = _in_si(self.unit)
-        like = units.as_written(self.knob.text(0))[1]
+        like = units.as_written(self.parameter.text(0))[1]
         for own in (given, f"1 {self.unit}"):
             units.magnitude(own, like and units.in_si(units.quantity(f"1 {like}").dimension))
         return float(f"{(units.quantity(given).value - zero) / size:.14g}")
@@ -129,21 +129,25 @@ class Span:
         return f"{number} {self.unit}" if self.unit else number
 
     def changes(self, value: float) -> dict[str, Any]:
-        return with_texts([self.knob], [self.text(value)])
+        return with_texts([self.parameter], [self.text(value)])
 
     def case(self, value: float) -> Case:
         return self._case.replace(self.changes(value))
 
 
-def changes(knobs: Sequence[Knob], point: Sequence[float], digits: int = 15) -> dict[str, Any]:
-    return with_texts(knobs, [k.text(x, digits) for k, x in zip(knobs, point, strict=True)])
+def changes(
+    parameters: Sequence[Parameter], point: Sequence[float], digits: int = 15
+) -> dict[str, Any]:
+    return with_texts(
+        parameters, [k.text(x, digits) for k, x in zip(parameters, point, strict=True)]
+    )
 
 
-def with_texts(knobs: Sequence[Knob], texts: Sequence[str | float]) -> dict[str, Any]:
+def with_texts(parameters: Sequence[Parameter], texts: Sequence[str | float]) -> dict[str, Any]:
     found: dict[str, Any] = {}
-    for knob, text in zip(knobs, texts, strict=True):
-        entries, last = found, list[Any]([knob.key, *knob.places])
-        found.setdefault(knob.key, copy.deepcopy(knob.written))
+    for parameter, text in zip(parameters, texts, strict=True):
+        entries, last = found, list[Any]([parameter.key, *parameter.places])
+        found.setdefault(parameter.key, copy.deepcopy(parameter.written))
         for place in last[:-1]:
             entries = entries[place]
         entries[last[-1]] = text

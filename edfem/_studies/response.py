@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from edfem._case.case import Case, spec_of
-from edfem._studies.parameters import Knob
+from edfem._studies.parameters import Parameter
 from edfem._studies.slopes import Increment, slopes
 from edfem._studies.trials import Trials
 from edfem._support.errors import EdfemError
@@ -14,11 +14,11 @@ _TOLERANCE = 1e-5
 
 
 class Response:
-    """Every rank calls these methods, in step. A point has each knob's position."""
+    """Every rank calls these methods, in step. A point has each parameter's position."""
 
     def __init__(
         self,
-        knobs: Sequence[Knob],
+        parameters: Sequence[Parameter],
         measure: Callable[[list[float], float], np.ndarray],
         cases: Sequence[Case],
         trials: Trials,
@@ -27,7 +27,7 @@ class Response:
         """`measure` takes a point and a tolerance. With `warns`, the first run gives warnings."""
         self._measure, self._trials, self._warns = measure, trials, warns
         self.tolerance = min(_TOLERANCE, *(spec_of(case).time.tolerance for case in cases))
-        self.steps, self.failures = [Increment(knob) for knob in knobs], 0
+        self.steps, self.failures = [Increment(parameter) for parameter in parameters], 0
         self._known: dict[bytes, np.ndarray | None] = {}
 
     def _at_each(self, points: Sequence[np.ndarray], looser: float = 1) -> list[np.ndarray | None]:

@@ -14,7 +14,7 @@ from edfem._formulas import units
 from edfem._results.result import reader_of
 from edfem._studies.batch import Simulate
 from edfem._studies.dataset import StudyTable
-from edfem._studies.parameters import Knob, changes
+from edfem._studies.parameters import Parameter, changes
 from edfem._studies.report import Rows, aligned, as_csv, headed
 from edfem._studies.response import Response
 from edfem._studies.trials import trials_in
@@ -62,30 +62,32 @@ def _numbers(value: Any, *path: str) -> Iterator[str]:
             return
 
 
-def _physical(case: Case) -> Iterator[Knob]:
+def _physical(case: Case) -> Iterator[Parameter]:
     data = case.to_dict()
     for key in (key for name in _PHYSICAL for key in _numbers(data.get(name), name)):
         try:
-            yield Knob(case, key)
+            yield Parameter(case, key)
         except CaseError:  # such as a whole number
             continue
 
 
-def _knobs(case: Case, keys: Iterable[str] | None) -> list[Knob]:
+def _parameters(case: Case, keys: Iterable[str] | None) -> list[Parameter]:
     names = [keys] if isinstance(keys, str) else list(keys or ())
-    knobs = [Knob(case, str(name)) for name in names] or list(_physical(case))
-    if len({(knob.key, *knob.places) for knob in knobs}) < len(knobs):
+    parameters = [Parameter(case, str(name)) for name in names] or list(_physical(case))
+    if len({(parameter.key, *parameter.places) for parameter in parameters}) < len(parameters):
         raise CaseError("keys: name each key once")
-    for knob in knobs:
-        if not knob.start:
-            raise CaseError(f"{knob.name}: it is zero, and so has no logarithm; give it a value")
-        if knob.key.startswith(("time.", "output.", "solver.")):
+    for parameter in parameters:
+        if not parameter.start:
             raise CaseError(
-                f"{knob.name}: it is no part of the model; use `converge` for its effect"
+                f"{parameter.name}: it is zero, and so has no logarithm; give it a value"
+            )
+        if parameter.key.startswith(("time.", "output.", "solver.")):
+            raise CaseError(
+                f"{parameter.name}: it is no part of the model; use `converge` for its effect"
             )
     if not spec_of(case).probes:
         raise CaseError("output.probes: sensitivities are taken at the probes; add one")
-    return knobs
+    return parameters
 
 
 def find_sensitivities(
@@ -99,10 +101,10 @@ def find_sensitivities(
     simulate: Simulate,
 ) -> xr.Dataset:
     with together(comm):
-        knobs = _knobs(case, keys)
+        parameters = _parameters(case, keys)
 
     def courses(x: list[float], tolerance: float) -> np.ndarray:
-        own = changes(knobs, x) | {"time.tolerance": tolerance}
+        own = changes(parameters, x) | {"time.tolerance": tolerance}
         result = simulate(case.replace(own), comm=MPI.COMM_SELF)
         return np.nan_to_num([result.probes[name].values for name in model["units"]]).ravel()
 
@@ -111,12 +113,12 @@ def find_sensitivities(
         model = reader_of(result).model
         return model, xr.Dataset(result.probes[list(model["units"])].load().data_vars)
 
-    question = {"keys": " ".join(knob.name for knob in knobs)}
+    question = {"keys": " ".join(parameter.name for parameter in parameters)}
     with trials_in(comm, output, _TABLE, [case], question, overwrite, resume, progress) as trials:
         model, given = on_root(comm, as_given)
         given = given.drop_vars([name for name in given.coords if name not in given.dims])
-        response = Response(knobs, courses, [case], trials, warns=False)
-        x, shape = np.zeros(len(knobs)), (len(given), -1)
+        response = Response(parameters, courses, [case], trials, warns=False)
+        x, shape = np.zeros(len(parameters)), (len(given), -1)
         values = response.required(x).reshape(shape)
         noise = np.sqrt(np.mean(response.noise_at(x).reshape(shape) ** 2, axis=1))
         noise += [1e-16 if part.units == "mM" else 1e-11 for part in given.values()]  # rounding
@@ -128,14 +130,14 @@ def find_sensitivities(
         )
         each = values.shape[1]
         columns = response.slopes(x, spreads.repeat(each), noise.repeat(each))
-        for knob, step in zip(knobs, response.steps, strict=True):
+        for parameter, step in zip(parameters, response.steps, strict=True):
             if step.is_bent and not step.is_idle:
                 warn(
                     comm.rank,
-                    f"{knob.name}: the run has a kink or a jump at its value, so its sensitivity "
-                    "is a mean over both sides; sweep it instead",
+                    f"{parameter.name}: the run has a kink or a jump at its value, so its "
+                    "sensitivity is a mean over both sides; sweep it instead",
                 )
-        table = _table(knobs, columns, given, spreads, model, comm.rank)
+        table = _table(parameters, columns, given, spreads, model, comm.rank)
         table.attrs["runs"] = trials.runs + 1
         if folder := trials.folder:
 
@@ -152,7 +154,7 @@ def find_sensitivities(
 
 
 def _table(
-    knobs: list[Knob],
+    parameters: list[Parameter],
     columns: list[np.ndarray | None],
     given: xr.Dataset,
     spreads: np.ndarray,
@@ -161,12 +163,16 @@ def _table(
 ) -> xr.Dataset:
     from edfem._plots.curves import usual_quantities
 
-    found = np.full((len(knobs), len(given), given.sizes["time"], given.sizes["probe"]), np.nan)
-    for own, knob, column in zip(found, knobs, columns, strict=True):
+    found = np.full(
+        (len(parameters), len(given), given.sizes["time"], given.sizes["probe"]), np.nan
+    )
+    for own, parameter, column in zip(found, parameters, columns, strict=True):
         if column is None:
-            warn(rank, f"{knob.name}: the runs fail beside its value, so it has no sensitivity")
+            warn(
+                rank, f"{parameter.name}: the runs fail beside its value, so it has no sensitivity"
+            )
         else:
-            own[:] = column.reshape(own.shape) * knob.logarithmic
+            own[:] = column.reshape(own.shape) * parameter.logarithmic
     usual = np.isin(list(map(str, given)), usual_quantities(model))
     sizes = np.sqrt(np.mean(found**2, axis=(2, 3))) / spreads * usual
     importance = sizes.max(axis=1)
@@ -175,7 +181,7 @@ def _table(
         for index, (name, part) in enumerate(given.items())
     }
     coordinates = {
-        "key": [knob.name for knob in knobs],
+        "key": [parameter.name for parameter in parameters],
         "importance": ("key", importance),
         "rank": ("key", 1 + np.argsort(np.argsort(-importance, kind="stable"))),
         "most_affected": (

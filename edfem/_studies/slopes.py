@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from edfem._studies.parameters import Knob
+from edfem._studies.parameters import Parameter
 
 type Runs = Callable[[list[np.ndarray]], list[np.ndarray | None]]  # None for one that fails
 
@@ -35,11 +35,11 @@ class _Difference(NamedTuple):
 class Increment:
     """The search for one key's step, which starts from the last one that it found."""
 
-    def __init__(self, knob: Knob) -> None:
+    def __init__(self, parameter: Parameter) -> None:
         # From below, since a long step could pass over a whole feature, or make the run fail.
-        self._first = 1e-2 if knob.by_factors else 1e-5 if knob.start else 1e-15
-        self._longest = 7.0 if knob.by_factors else 100.0 if knob.start else 1e4
-        self._bounds, self.size = knob.bounds, self._first
+        self._first = 1e-2 if parameter.by_factors else 1e-5 if parameter.start else 1e-15
+        self._longest = 7.0 if parameter.by_factors else 100.0 if parameter.start else 1e4
+        self._bounds, self.size = parameter.bounds, self._first
         self.is_idle = self.is_bent = False
         self.reach = 1.0  # about how far the key moves the values in a straight line
 

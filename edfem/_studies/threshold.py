@@ -19,7 +19,7 @@ from edfem._model.tissue.quantities import from_si
 from edfem._numerics.newton.accuracy import least_resolved
 from edfem._results.checkpoint import read_record
 from edfem._results.result import Result, in_unit
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import space_of
 from edfem._simulation.time_loop import Decided
 from edfem._studies.batch import Simulate, is_signal
@@ -48,7 +48,7 @@ class _Condition:
         if not (match := _CONDITION.fullmatch(text)):
             raise CaseError(f"when: write {brief(text)} as one comparison, such as 'ecs.K > 10 mM'")
         with warnings.catch_warnings(action="ignore"):
-            problem = Problem(case, space_of(case, MPI.COMM_SELF))
+            problem = DiscreteProblem(case, space_of(case, MPI.COMM_SELF))
         stored, system = problem.units, problem.system
         (self._name, sign, level), probes = match.groups(), list(spec_of(case).probes)
         if self._name not in stored:
@@ -63,7 +63,7 @@ class _Condition:
         if stored[self._name] != "1" and not units.quantity(level).dimension:
             raise CaseError(f"when: give {level} a unit, such as {stored[self._name]}")
         if self._name in system.columns:
-            system.ranges.note(system.nodes, problem.points.extremes())
+            system.ranges.note(system.nodes, problem.terms.extremes())
             least = least_resolved(system)[system.columns[self._name]] * from_si(stored[self._name])
             self.is_too_low = 0 < abs(self._level) < least
         self._probe, self._side, self._after = probe or probes[0], 1 if sign == ">" else -1, after

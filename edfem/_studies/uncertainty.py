@@ -14,7 +14,7 @@ _POOR = 0.25  # of the data's variance
 
 
 class Uncertainty:
-    """The fit at one point. The errors are those of the knobs' positions."""
+    """The fit at one point. The errors are those of the parameters' positions."""
 
     def __init__(self, misfit: Misfit, x: np.ndarray) -> None:
         self._misfit, self.x = misfit, x
@@ -45,8 +45,8 @@ class Uncertainty:
     def _find_what_is_left(self) -> None:
         """Whether a step of Gauss and Newton, within the keys' ranges, would still gain much."""
         misfit, residuals, keys = self._misfit, self._residuals, len(self.x)
-        low, high = np.transpose([knob.bounds for knob in misfit.knobs]) - self.x
-        by_factors = np.array([knob.by_factors for knob in misfit.knobs])
+        low, high = np.transpose([parameter.bounds for parameter in misfit.parameters]) - self.x
+        by_factors = np.array([parameter.by_factors for parameter in misfit.parameters])
         low = np.where(by_factors, np.maximum(low, -1), low)  # to first order, that is zero
         matrix = np.vstack([self._jacobian / self._norms, _RESOLVED * np.eye(keys)])
         limits = low * self._norms - 1e-200, high * self._norms + 1e-200
@@ -57,7 +57,7 @@ class Uncertainty:
         self.is_converged = bool(gain <= max(total / (len(residuals) - keys), 1e-3 * total, floor))
 
     def doubts(self) -> Iterator[str]:
-        misfit, knobs, x = self._misfit, self._misfit.knobs, self.x
+        misfit, parameters, x = self._misfit, self._misfit.parameters, self.x
         if not self.is_converged:
             yield (
                 f"the fit has not converged: it stopped at {misfit.values(x)}, though the misfit "
@@ -71,20 +71,25 @@ class Uncertainty:
         ]
         for first, second in alike:
             yield (
-                f"the data cannot tell {knobs[first].name} from {knobs[second].name} (correlation "
-                f"{self.correlation[first, second]:.4f}); fix one of them, or add data of another "
+                f"the data cannot tell {parameters[first].name} from {parameters[second].name} "
+                f"(correlation {self.correlation[first, second]:.4f}); fix one of them, or add data of another "
                 "kind"
             )
-        for index, knob in enumerate(knobs):
-            size = abs(knob.value(x[index]) / knob.slope(x[index]))
+        for index, parameter in enumerate(parameters):
+            size = abs(parameter.value(x[index]) / parameter.slope(x[index]))
             if self._is_idle[index]:
-                yield f"{knob.name} has no effect on the fitted quantities; leave it out"
+                yield f"{parameter.name} has no effect on the fitted quantities; leave it out"
             elif any(index in pair for pair in alike):
                 continue
             elif self._is_at_edge[index]:
-                yield f"{knob.name} ended at the edge of its valid range, so its error means little"
-            elif self.errors[index] > max(size, misfit.steps[index].reach * (not knob.by_factors)):
-                yield f"the data hardly determine {knob.name}: its error exceeds its value"
+                yield (
+                    f"{parameter.name} ended at the edge of its valid range, so its error "
+                    "means little"
+                )
+            elif self.errors[index] > max(
+                size, misfit.steps[index].reach * (not parameter.by_factors)
+            ):
+                yield f"the data hardly determine {parameter.name}: its error exceeds its value"
         if not self._is_at_edge.any() and (share := self._unexplained()) > _POOR:
             yield (
                 f"the fit is poor: a pattern with {share:.0%} of the data's variance is left in "

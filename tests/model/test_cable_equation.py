@@ -9,7 +9,7 @@ from dolfinx.fem.petsc import NonlinearProblem
 
 from edfem._numerics.compiling import directory
 from edfem._numerics.form.functions import FormSymbols
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import space_of
 from support import CONCENTRATIONS, IONS, D, F, R
 
@@ -18,7 +18,7 @@ FRACTION, TORTUOSITY, AREA, CAPACITANCE = (0.2, 0.4), (1.6, 3.2), 8e6, 0.01
 
 
 def test_integrated_v_m_agrees_with_the_algebraic_one(paper):
-    problem = Problem(paper, space_of(paper, MPI.COMM_SELF))
+    problem = DiscreteProblem(paper, space_of(paper, MPI.COMM_SELF))
     system, mesh = problem.system, problem.space.mesh
     start, symbols = system.start, FormSymbols(system)
     V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1, (7,)))

@@ -7,7 +7,7 @@ import pytest
 
 import edfem
 from edfem._numerics.form.plain import PlainAssembly
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import space_of
 from support import DATA, MECHANISMS, box, difference
 
@@ -40,12 +40,15 @@ def rich(short):
 
 def both_ways(case, roughness=0.02):
     """The residual, and the Jacobian times a vector, as (fast, plain) pairs."""
-    problem, generator = Problem(case, space_of(case, MPI.COMM_SELF)), np.random.default_rng(0)
-    system, ways = problem.system, (problem.equations, PlainAssembly(problem.points))
+    problem, generator = (
+        DiscreteProblem(case, space_of(case, MPI.COMM_SELF)),
+        np.random.default_rng(0),
+    )
+    system, ways = problem.system, (problem.equations, PlainAssembly(problem.terms))
     system.controls.values[:] = 1
-    u, rate, direction = generator.normal(0, roughness, (3, problem.points.u.size))
+    u, rate, direction = generator.normal(0, roughness, (3, problem.terms.u.size))
     residuals = [way.residual(u, rate).copy() for way in ways]
-    part, vector, products = problem.points.linearise(system.held), system.vector(), []
+    part, vector, products = problem.terms.linearise(system.held), system.vector(), []
     vector.setArray(direction)
     for way, blocked in zip(ways, (True, False), strict=True):
         way.fill(matrix := way.create_matrix(blocked), part, 3.0)

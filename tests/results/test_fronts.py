@@ -5,7 +5,7 @@ import pytest
 from known_answers.judging import expecting, line, solutes
 
 import edfem
-from edfem._simulation.observers import arrivals as passages
+from edfem._simulation.observers import arrivals
 
 LOSS = {"loss": {"in": "ecs", "equation": "X ->", "forward": "1 /s"}}
 
@@ -24,7 +24,7 @@ def test_a_quantity_that_is_known_only_at_the_outputs():
 
 
 def test_a_record_that_has_run_out_of_room(monkeypatch):
-    monkeypatch.setattr(passages, "_LEAST_ROOM", 5)
+    monkeypatch.setattr(arrivals, "_LEAST_ROOM", 5)
     monkeypatch.setattr("edfem._simulation.observers.recorder._BATCH_VALUES", 1)
     with pytest.warns(edfem.ModelWarning, match="known only at the outputs after"):
         edfem.simulate(fading()).front("ecs.X", 0.05)

@@ -103,10 +103,10 @@ import gc
 from mpi4py import MPI
 from petsc4py import PETSc
 import edfem
-from edfem._simulation import time_loop as march
+from edfem._simulation import time_loop
 from edfem._simulation.observers.recorder import Recorder
 
-march._FIRST_CHECKPOINT = 1e9
+time_loop._FIRST_CHECKPOINT = 1e9
 PETSc.Log.begin()
 Recorder.checkpoint = lambda *_: PETSc.Log.view()
 for end in ("1 ms", "1 ms", "1 ms", "600 s"):

@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 import edfem
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import space_of
 
 
@@ -22,8 +22,8 @@ def test_a_run_goes_on_from_its_state_on_a_finer_mesh(short):
     order = np.argsort(first.x[:, 0])
     state = {
         name: np.interp(second.x[:, 0], first.x[order, 0], values[order])
-        for name, values in advanced(Problem(coarse, first), 0.0, 3.0).items()
+        for name, values in advanced(DiscreteProblem(coarse, first), 0.0, 3.0).items()
     }
-    found = advanced(Problem(coarse, second, state), 3.0, 8.0)
+    found = advanced(DiscreteProblem(coarse, second, state), 3.0, 8.0)
     whole = edfem.simulate(fine).sample(1e6 * second.x[:, 0]).sel(time=8)
     assert abs(found["ecs.K"] - whole["ecs.K"]).max() < 0.005 * np.ptp(found["ecs.K"])

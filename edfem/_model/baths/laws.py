@@ -17,7 +17,7 @@ from edfem._model.tissue.site import Site
 from edfem._model.tissue.tissue import POTENTIAL, Tissue
 from edfem._numerics.lawset import TimedTerm
 from edfem._numerics.mesh.surface import Surface
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.system.system import Inflow, System
 from edfem._support.errors import CaseError
 
@@ -130,7 +130,7 @@ class Boundaries(TissueProcess):
         for k in (k for k in solutes if tissue.space.degree > 1 and f"{ECS}.{k}" not in names):
             solutes[k][on] += gained[on] / spec.ions[k].valence
 
-    def advise(self, points: PointTerms, check_rest: bool) -> Iterator[str]:
+    def advise(self, terms: NodalTerms, check_rest: bool) -> Iterator[str]:
         for key, bath in self._baths.items() if self.spec.time.start == "rest" else ():
             if any(value.uses("t") for value in bath.values.values()):
                 continue

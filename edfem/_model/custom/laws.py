@@ -26,7 +26,7 @@ from edfem._model.tissue.tissue import Tissue
 from edfem._model.transport.laws import conducted
 from edfem._numerics.lawset import Expr, Observable, Solved
 from edfem._numerics.mesh.operators import Conductance
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.system.system import System
 from edfem._support.errors import CaseError, unknown
 
@@ -237,11 +237,11 @@ class UserProcess(TableProcess[UserTable]):
             )
         return parts
 
-    def advise(self, points: PointTerms, check_rest: bool) -> Iterator[str]:
+    def advise(self, terms: NodalTerms, check_rest: bool) -> Iterator[str]:
         used = self.names_read | getattr(self.table.current.parameters, "read", set())
         for name in (name for name in self.table.parameters if name not in used):
             yield f"{self.key}.parameters.{name}: it has no effect, since no law uses m.{name}"
-        seen = points.look()
+        seen = terms.look()
         negative = {n: -seen[f"{label}.diffusivity"] for n, label in self._moved.items()}
         depth, name, place = self.tissue.space.peak(negative)
         if depth > 0:

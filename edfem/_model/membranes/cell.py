@@ -12,7 +12,7 @@ from edfem._model.tissue.process import Description, TissueProcess
 from edfem._model.tissue.tissue import Tissue
 from edfem._model.transport.equations import conductivity
 from edfem._model.transport.media import paths_of
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.system.system import System
 
 _COARSE = 4.0  # length constants in one cell of the mesh
@@ -39,14 +39,14 @@ class CellMembrane(TissueProcess):
         }
         description.model["mechanism_types"] |= {f"{self._cell}.{n}": t.type for n, t in tables}
 
-    def advise(self, points: PointTerms, check_rest: bool) -> Iterator[str]:
+    def advise(self, terms: NodalTerms, check_rest: bool) -> Iterator[str]:
         spec, space, n = self.spec, self.tissue.space, self._cell
         ions = {k: Carrier(ion.valence, 0.0) for k, ion in spec.ions.items()}
         with np.errstate(all="ignore"):
-            nudged, outflow = self._outflows(points, _NUDGE), self._outflows(points, 0.0)
+            nudged, outflow = self._outflows(terms, _NUDGE), self._outflows(terms, 0.0)
             slopes = (nudged - outflow) / _NUDGE
             conductance = np.maximum(charge_of(ions.values(), slopes), 0)
-            resistance = sum(self._resistance(points.system, side) for side in (n, ECS))
+            resistance = sum(self._resistance(terms.system, side) for side in (n, ECS))
             length_constants = np.sqrt(2 * space.cell_dimension * conductance * resistance)
             shift = np.where(conductance > 0, -charge_of(ions.values(), outflow) / conductance, 0)
             rates = abs(outflow + slopes * shift) / self.tissue.materials.fractions[n]
@@ -69,13 +69,13 @@ class CellMembrane(TissueProcess):
                 'set time.start = "rest"'
             )
 
-    def _outflows(self, points: PointTerms, volts: float) -> np.ndarray:
+    def _outflows(self, terms: NodalTerms, volts: float) -> np.ndarray:
         """Each solute's outflow per volume of tissue, with v_M raised by so much."""
-        variables, n, ions = points.system.variables, self._cell, list(self.spec.ions)
-        u, slot = np.zeros(points.u.shape), variables.names.index(f"{n}.v_m")
+        variables, n, ions = terms.system.variables, self._cell, list(self.spec.ions)
+        u, slot = np.zeros(terms.u.shape), variables.names.index(f"{n}.v_m")
         u[:, slot] = volts / variables.unknowns[slot].scale
-        points.move_to(u[: points.system.nodes.owned].ravel())
-        seen, total = points.look(), np.zeros((len(ions), len(u)))
+        terms.move_to(u[: terms.system.nodes.owned].ravel())
+        seen, total = terms.look(), np.zeros((len(ions), len(u)))
         for name, table in self._tables.items():
             for k, flux in table.outflows(f"{n}.{name}", seen).items():
                 total[ions.index(k)] += flux

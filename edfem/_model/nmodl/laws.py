@@ -22,7 +22,7 @@ from edfem._model.tissue.process import Uniform
 from edfem._model.tissue.scope import Scope, lookup
 from edfem._model.tissue.site import Site
 from edfem._numerics.lawset import Expr, Observable, Solved
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._support.errors import CaseError
 
 _NOTICED = 0.02  # a difference in a state, and a share of the run, that are worth a warning
@@ -185,7 +185,7 @@ class Imported(OnMembrane[NmodlMechanism]):
             "steady state, or many; check its rate and its INITIAL"
         )
 
-    def advise(self, points: PointTerms, check_rest: bool) -> Iterator[str]:
+    def advise(self, terms: NodalTerms, check_rest: bool) -> Iterator[str]:
         for name, k in self.table.channel.fixed_reversals().items():
             for pool in filter(None, (self._pool(f"{side}.{k}") for side in ("inside", "outside"))):
                 yield (
@@ -195,19 +195,19 @@ class Imported(OnMembrane[NmodlMechanism]):
                 )
         is_chosen = self.table.initial or self.table.channel.pools
         if self.spec.time.start == "initial" and not is_chosen:
-            yield from self._lasting_start(points)
+            yield from self._lasting_start(terms)
 
-    def _lasting_start(self, points: PointTerms) -> Iterator[str]:
+    def _lasting_start(self, terms: NodalTerms) -> Iterator[str]:
         """Warn of a state that the file starts elsewhere, from where it would be slow to settle."""
-        system, channel, start = points.system, self.table.channel, self.tissue.start
-        u, gaps, owned = np.zeros(points.u.shape), {}, system.nodes.owned
+        system, channel, start = terms.system, self.table.channel, self.tissue.start
+        u, gaps, owned = np.zeros(terms.u.shape), {}, system.nodes.owned
         for own in (result_name(s) for s in channel.rates if s not in channel.settled):
             name, scale = self.prefix + own, self.table.local_states[own].scale
             gap, size = self._as_in_file[name] - start[name], abs(start[name])
             u[:, system.variables.plain[name]] = gap / scale
             gaps[name] = (abs(gap) * (abs(gap) > _NOTICED * np.maximum(size, scale)))[:owned]
-        points.move_to(u[:owned].ravel())
-        closed = abs(points.drains()) * _NOTICED * self.spec.time.end
+        terms.move_to(u[:owned].ravel())
+        closed = abs(terms.drains()) * _NOTICED * self.spec.time.end
         lasting = {
             name: gap * (gap > closed[:, system.columns[name]]) for name, gap in gaps.items()
         }

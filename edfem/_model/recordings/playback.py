@@ -21,7 +21,7 @@ _CANCELS = 2e-3  # of the largest sum of the currents' sizes
 class Playback:
     """A `Dose` whose amounts are arrays by carrier and node, in mM."""
 
-    needs_landings = True
+    needs_stops = True
 
     def __init__(
         self,

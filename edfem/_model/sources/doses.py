@@ -36,7 +36,7 @@ class Reach(NamedTuple):
 
 
 class CourseDose:
-    needs_landings = False
+    needs_stops = False
 
     def __init__(self, reach: Reach, course: Course) -> None:
         self.control, self._reach, self._course = reach.key, reach, course
@@ -56,7 +56,7 @@ class CourseDose:
 
 
 class FormulaDose:
-    needs_landings = True
+    needs_stops = True
 
     def __init__(
         self,

@@ -18,7 +18,7 @@ from edfem._model.tissue.supports import Support
 from edfem._model.tissue.tissue import LARGE, Tissue
 from edfem._model.tissue.unknowns import FixedCharge
 from edfem._numerics.lawset import Expr, Observable, Solved
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.system.system import System
 from edfem._numerics.time.forcing import Dose
 from edfem._support.errors import CaseError
@@ -145,7 +145,7 @@ class Supply(TableProcess[Source]):
         given = self._sizes() @ seen[f"{self.key}.flux"] if self.table.is_dosed else 0.0
         return {k: count * given for k, count in self._counts().items()}
 
-    def advise(self, points: PointTerms, check_rest: bool) -> Iterator[str]:
+    def advise(self, terms: NodalTerms, check_rest: bool) -> Iterator[str]:
         space, bathed = self.tissue.space, self.tissue.in_a_bath
         if self.table.counter_charge and not self.table.net_valence(self.spec):
             yield f"{self.key}.counter_charge: it has no effect, since the ions balance each other"

@@ -16,7 +16,7 @@ from edfem._model.tissue.tissue import Tissue
 from edfem._model.tissue.unknowns import ChargeVariables, FixedCharge
 from edfem._numerics.lawset import Solved, Total
 from edfem._numerics.mesh.operators import Conductance
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.system.system import Inflow, System
 from edfem._numerics.system.variables import Unknown
 from edfem._numerics.time.forcing import Dose
@@ -39,7 +39,7 @@ class TissueProcess:
     """A process on a mesh. Most need only `add_laws`, and some `fields` as well.
 
     The methods stand in the order in which a run calls them. `seen` is always what
-    `PointTerms.look` gives: the value of each field and each output at the nodes.
+    `NodalTerms.look` gives: the value of each field and each output at the nodes.
     """
 
     key = ""  # of its table in the case, if it has one
@@ -120,8 +120,8 @@ class TissueProcess:
     def follow(self, time: float | None) -> None:
         """Update the arrays that its laws read. The time is None while the stimuli are off."""
 
-    def advise(self, points: PointTerms, check_rest: bool) -> Iterable[str]:
-        """Warnings about the start. The stimuli are off, and the points may be moved."""
+    def advise(self, terms: NodalTerms, check_rest: bool) -> Iterable[str]:
+        """Warnings about the start. The stimuli are off, and the terms may be moved."""
         return ()
 
     def idle_keys(self) -> Iterable[str]:
@@ -135,7 +135,7 @@ class TissueProcess:
     def describe(self, description: Description) -> None:
         """Add what its `derived.py` and the figures will need."""
 
-    def breakdown(self, points: PointTerms) -> str | None:
+    def breakdown(self, terms: NodalTerms) -> str | None:
         """Why the run must stop, if the state has left the range in which its laws hold."""
         return None
 

@@ -27,7 +27,7 @@ from edfem._model.water.flow import SIZES, Flow
 from edfem._model.water.keys import flowing, fluids
 from edfem._numerics.lawset import Balance, Expr, Observable, Solved, Total
 from edfem._numerics.mesh.operators import Conductance
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.system.system import System
 from edfem._numerics.system.variables import Unknown
 from edfem._support.errors import CaseError
@@ -183,7 +183,7 @@ class Water(TissueProcess):
             values[_PRESSURE][self.tissue.in_a_bath] = 0
             system.held[self.tissue.in_a_bath, system.variables.names.index(_PRESSURE)] = True
 
-    def advise(self, points: PointTerms, check_rest: bool) -> Iterator[str]:
+    def advise(self, terms: NodalTerms, check_rest: bool) -> Iterator[str]:
         for n, fluid in self._fluids.items():
             idle = {} if n in self._flows else _NEEDS_FLOW
             idle = idle | ({} if n in self._swelling else _NEEDS_SWELLING)
@@ -199,10 +199,10 @@ class Water(TissueProcess):
                 if getattr(self._fluids[n], key):
                     description.by_cell[f"{n}.{key}"] = self.tissue.materials.by_cell(n, key)
 
-    def breakdown(self, points: PointTerms) -> str | None:
+    def breakdown(self, terms: NodalTerms) -> str | None:
         space = self.tissue.space
         for n in self._swelling:
-            fraction = points.state[:, points.system.columns[f"{n}.{FRACTION}"]]
+            fraction = terms.state[:, terms.system.columns[f"{n}.{FRACTION}"]]
             first = self.tissue.materials.fractions[n] / self._fillings.get(n, 1.0)
             is_closed = fraction < np.minimum(_CLOSED, 0.01 * first)
             if space.nodes.total(int(is_closed.any())):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edfem._numerics.adaptive.recovery import Bending
+from edfem._numerics.adaptive.recovery import GradientRecovery
 from edfem._numerics.adaptive.size_field import rounded, thinned
 from edfem._numerics.system.system import System
 
@@ -30,12 +30,12 @@ class Needs(NamedTuple):
 
 class _Group(NamedTuple):
     columns: list[int]
-    bending: Bending
+    recovery: GradientRecovery
     counted: np.ndarray  # a mask of the nodes that set a field's range
     is_coupled: bool
 
 
-class Gauge:
+class ErrorEstimator:
     """Lengths are in the mesh's unit, and states have the shape (local node, field).
 
     Only the `coupled` fields, which tie nodes together, ask for smaller cells. Another field may
@@ -75,10 +75,10 @@ class Gauge:
             else:
                 alike.append((mask, [name]))
         for mask, names in alike:
-            bending = Bending(system.space, ~mask)
+            recovery = GradientRecovery(system.space, ~mask)
             for kind in (True, False):
                 if columns := [system.columns[n] for n in names if (n in coupled) == kind]:
-                    self._groups.append(_Group(columns, bending, ~mask & ~singular, kind))
+                    self._groups.append(_Group(columns, recovery, ~mask & ~singular, kind))
 
     def _ranges(self, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         counted = np.ascontiguousarray(values[nodes].T)
@@ -99,42 +99,42 @@ class Gauge:
         is_major = np.array([f.relative_up_to > 1 and not f.is_trace for f in fields])
         most = np.where(is_major, ranges[is_major].max(initial=0), ranges)
         sizes = np.clip(4 * abs(values), least, most)
-        bending, floors = group.bending, self._tolerance * scales
-        lowest = np.minimum(self._least[bending.tails], self._least[bending.heads])
-        dilution = (self._finest / bending.lengths).clip(lowest, 1)
+        recovery, floors = group.recovery, self._tolerance * scales
+        lowest = np.minimum(self._least[recovery.tails], self._least[recovery.heads])
+        dilution = (self._finest / recovery.lengths).clip(lowest, 1)
         allowed = (self._tolerance * self.lenience * self._share * sizes).take(
-            bending.tails, axis=0
+            recovery.tails, axis=0
         )
         allowed[lowest == 0] *= dilution[lowest == 0, None]  # or a weak inlet hides by a strong one
         allowed += np.outer(dilution, floors)
-        excesses = bending.errors(values) / allowed
+        excesses = recovery.errors(values) / allowed
         if not group.is_coupled:
             return excesses / _LOOSER
         if np.isfinite(self.most_jump):
-            jumps = (values[bending.heads] - values[bending.tails]) / (
+            jumps = (values[recovery.heads] - values[recovery.tails]) / (
                 self.most_jump * ranges + floors
             )
             excesses = np.maximum(excesses, jumps**2)
         if self.seeding.any():
-            excesses = np.maximum(excesses, self.seeding[bending.tails, None])
+            excesses = np.maximum(excesses, self.seeding[recovery.tails, None])
         return excesses
 
-    def _worst(self, state: np.ndarray) -> Iterator[tuple[Bending, np.ndarray]]:
+    def _worst(self, state: np.ndarray) -> Iterator[tuple[GradientRecovery, np.ndarray]]:
         for group in self._groups:
             if group.is_coupled:
                 first, *others = self._excesses(state, group).T
                 for other in others:
                     first = np.maximum(first, other)
-                yield group.bending, first
+                yield group.recovery, first
 
     def excess(self, state: np.ndarray) -> tuple[float, float]:
         """The largest error over what is allowed: where cells may yet shrink, and where not."""
         free = bound = 0.0
-        for bending, excess in self._worst(state):
-            may_shrink = bending.lengths > self._finest * (1 + 1e-9)
+        for recovery, excess in self._worst(state):
+            may_shrink = recovery.lengths > self._finest * (1 + 1e-9)
             free = max(free, excess.max(initial=0, where=may_shrink))
             bound = max(
-                bound, excess.max(initial=0, where=~may_shrink & self._is_clear[bending.tails])
+                bound, excess.max(initial=0, where=~may_shrink & self._is_clear[recovery.tails])
             )
         free, bound = np.max(self._system.nodes.comm.allgather((free, bound)), axis=0)
         return free, bound
@@ -145,22 +145,22 @@ class Gauge:
         sizes = np.full(len(state), np.inf)
         shifts = np.zeros((len(state), space.ambient_dimension))
         for group in self._groups:
-            excesses, bending = self._excesses(state, group), group.bending
-            wanted = bending.lengths * np.sqrt(_AIM / np.maximum(excesses.max(axis=1), 1e-12))
+            excesses, recovery = self._excesses(state, group), group.recovery
+            wanted = recovery.lengths * np.sqrt(_AIM / np.maximum(excesses.max(axis=1), 1e-12))
             if not group.is_coupled:
                 longest = np.zeros(len(state))
-                np.maximum.at(longest, bending.tails, bending.lengths)
-                wanted = np.maximum(wanted, 1.2 * longest[bending.tails])
-            np.minimum.at(sizes, bending.tails, wanted)
+                np.maximum.at(longest, recovery.tails, recovery.lengths)
+                wanted = np.maximum(wanted, 1.2 * longest[recovery.tails])
+            np.minimum.at(sizes, recovery.tails, wanted)
             if group.is_coupled:
-                edges = np.flatnonzero(wanted == sizes[bending.tails])
-                nodes, field = bending.tails[edges], excesses[edges].argmax(axis=1)
-                slopes = bending.gradients(state.take(group.columns, axis=1))[nodes, :, field]
+                edges = np.flatnonzero(wanted == sizes[recovery.tails])
+                nodes, field = recovery.tails[edges], excesses[edges].argmax(axis=1)
+                slopes = recovery.gradients(state.take(group.columns, axis=1))[nodes, :, field]
                 gains = change[nodes, np.array(group.columns)[field]]
                 shifts[nodes] = -slopes * (gains / ((slopes**2).sum(axis=1) + 1e-300))[:, None]
         return Needs(sizes, shifts)
 
-    def demands(self, needs: Needs, coarsest: float) -> tuple[np.ndarray, np.ndarray]:
+    def size_points(self, needs: Needs, coarsest: float) -> tuple[np.ndarray, np.ndarray]:
         """Points along the ways that this rank's needs will take, and their sizes."""
         space, gather = self._system.space, self._system.nodes.comm.allgather
         own = np.flatnonzero(needs.sizes < coarsest)

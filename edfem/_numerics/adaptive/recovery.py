@@ -11,7 +11,7 @@ from edfem._numerics.grid import inverse
 from edfem._numerics.mesh.space import Space
 
 
-class Bending:
+class GradientRecovery:
     """For fields that exist on the same nodes. Lengths are in the mesh's unit.
 
     Each edge is listed from both its ends, and `tails` has the end that it is seen from.

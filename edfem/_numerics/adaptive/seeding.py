@@ -21,15 +21,15 @@ def growth_over_spread(
     equations: Equations, coupled: Collection[str], tolerance: float, end: float
 ) -> np.ndarray:
     """At each local node, over what is allowed. It goes with the square of the cells' size."""
-    points, system = equations.points, equations.system
+    terms, system = equations.terms, equations.system
     nodes, found = system.nodes, Ghosted(system.nodes, 1)
     names = [name for name in system.variables.plain if name in coupled]
     slots = [system.variables.plain[name] for name in names]
-    values = points.state[: nodes.owned, [system.columns[name] for name in names]]
+    values = terms.state[: nodes.owned, [system.columns[name] for name in names]]
     ends = [values.max(axis=0, initial=-np.inf), -values.min(axis=0, initial=np.inf)]
     high, low = np.max(nodes.comm.allgather(ends), axis=0) * [[1], [-1]]
     is_untouched = np.minimum(values - low, high - values) < _UNTOUCHED * (high - low)
-    part = points.linearise(system.held)
+    part = terms.linearise(system.held)
     growth, storage = (
         -part.reaction[: nodes.owned, slots, slots],
         part.storage[: nodes.owned, slots],

@@ -16,7 +16,7 @@ def thinned(points: np.ndarray, spacing: np.ndarray | float) -> np.ndarray:
 
 
 def rounded(sizes: np.ndarray, finest: float) -> np.ndarray:
-    """The nearest of the sizes that `Demands` works with."""
+    """The nearest of the sizes that `SizeField` works with."""
     return finest * _STEP ** _levels(sizes, finest)
 
 
@@ -24,7 +24,7 @@ def _levels(sizes: np.ndarray, finest: float) -> np.ndarray:
     return np.rint(np.log(np.maximum(sizes / finest, 1)) / np.log(_STEP))
 
 
-class Demands:
+class SizeField:
     """Each point asks for its size within that distance of it, and so for twice the size within
     twice the distance. It meets `Wanted` of nested.py."""
 

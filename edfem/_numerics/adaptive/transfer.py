@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from edfem._numerics.adaptive.spaces import FineSpace
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 
 _MOST_LOCAL = 0.05  # of a field's change, as a correction to it
 
@@ -43,13 +43,13 @@ class Interpolation:
         return found
 
 
-def amounts(points: PointTerms, state: np.ndarray) -> np.ndarray:
+def amounts(terms: NodalTerms, state: np.ndarray) -> np.ndarray:
     """The integral of what each field stores."""
-    return points.system.space.integral((points.storage * state).T)
+    return terms.system.space.integral((terms.storage * state).T)
 
 
 def restore(
-    points: PointTerms,
+    terms: NodalTerms,
     state: np.ndarray,
     first: np.ndarray,
     wanted: np.ndarray,
@@ -61,10 +61,10 @@ def restore(
     interpolation errs. It is made through the field's own unknown, if it has one, and so brings
     no charge.
     """
-    system, variables = points.system, points.system.variables
+    system, variables = terms.system, terms.system.variables
     for name in sorted(names, key=lambda name: (name not in variables.plain, name)):
         column, slot = system.columns[name], variables.plain.get(name)
-        values, storage = state[:, column], points.storage[:, column]
+        values, storage = state[:, column], terms.storage[:, column]
         lack = wanted[column] - system.space.integral(storage * values)
         correction = np.zeros(len(state))
         changed = np.minimum(abs(values - first[:, column]), abs(values))

@@ -13,14 +13,14 @@ from petsc4py import PETSc
 
 from edfem._numerics.compiling import compile_form
 from edfem._numerics.form.weak import Form
-from edfem._numerics.system.interface import Linearisation, PointTerms
+from edfem._numerics.system.interface import Linearisation, NodalTerms
 
 
 class PlainAssembly:
     takes_any_graph = False
 
-    def __init__(self, points: PointTerms) -> None:
-        self.points, self.system = points, points.system
+    def __init__(self, terms: NodalTerms) -> None:
+        self.terms, self.system = terms, terms.system
         form = self._form = Form(self.system)
         self._shift = form.symbols.constant(0.0)
         trial, comm = ufl.TrialFunction(form.u.function_space), self.system.nodes.comm
@@ -30,7 +30,7 @@ class PlainAssembly:
         self._jacobian = compile_form(ufl.algorithms.expand_derivatives(jacobian), comm)
 
     def residual(self, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
-        self.points.move_to(u)
+        self.terms.move_to(u)
         for function, owned in ((self._form.u, u), (self._form.rate, rate)):
             function.x.array[: u.size] = owned
             function.x.scatter_forward()

@@ -6,19 +6,19 @@ import numpy as np
 
 from edfem._numerics.kernels.jacobian import FastJacobian
 from edfem._numerics.kernels.library import graph_structure, structure
-from edfem._numerics.kernels.nodal import CompiledPoints
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.kernels.nodal import CompiledNodalTerms
+from edfem._numerics.system.interface import NodalTerms
 
 
 class FastAssembly(FastJacobian):
     """Implements `Equations` of system/interface.py with the compiled loops."""
 
-    def __init__(self, points: CompiledPoints) -> None:
-        super().__init__(points.system, points.library, points.spare)
-        self.points: PointTerms = points
+    def __init__(self, terms: CompiledNodalTerms) -> None:
+        super().__init__(terms.system, terms.library, terms.spare)
+        self.terms: NodalTerms = terms
         system, (graph, stencils) = self.system, self.system.operators
         parts = (
-            points.nodes,
+            terms.nodes,
             graph_structure(graph),
             structure("Stencils", entries=len(stencils.nodes), **vars(stencils)),
             self._work,
@@ -44,7 +44,7 @@ class FastAssembly(FastJacobian):
         return self._assembled(self._transport, u)
 
     def _assembled(self, loop: Callable[[], None], u: np.ndarray) -> np.ndarray:
-        self.points.move_to(u)
+        self.terms.move_to(u)
         loop()
         self._equations.add_to_owners()
         for control, nodes, amounts in self._inflows:

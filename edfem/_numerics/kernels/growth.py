@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from edfem._numerics.kernels.library import structure
-from edfem._numerics.system.interface import Allowances, PointTerms
+from edfem._numerics.system.interface import Allowances, NodalTerms
 
 _WIDEST = 0.3  # the most radians of an oscillation that one step may span
 _DAMPING = 1 / 48  # in Rodas3, a step of a radians loses this times a^4 of the amplitude
@@ -18,9 +18,9 @@ class Notes:
     """What growth.c keeps: `rows` has each node's Note; `growth` and `limits` are C structures."""
 
     def __init__(
-        self, points: PointTerms, tracked: int, limits: Allowances, tolerance: float, end: float
+        self, terms: NodalTerms, tracked: int, limits: Allowances, tolerance: float, end: float
     ) -> None:
-        nodes, width = points.system.nodes.owned, len(limits.columns)
+        nodes, width = terms.system.nodes.owned, len(limits.columns)
         self._tracks = np.zeros((nodes, tracked))
         self.rows, matrix = np.zeros((nodes, _NOTED + width)), np.zeros(max(width**2, 3))
         self._callback = ctypes.CFUNCTYPE(None, ctypes.c_int64)(partial(_examine, matrix, 1 / end))
@@ -32,7 +32,7 @@ class Notes:
             follows_time=0,
             notes=self.rows,
             tracks=self._tracks,
-            alarms=points.alarms,
+            alarms=terms.alarms,
             matrix=matrix,
             examine=ctypes.cast(self._callback, ctypes.c_void_p).value or 0,
         )

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from edfem._numerics.kernels.library import Library, graph_structure, part_structure, structure
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.system.interface import Linearisation
-from edfem._numerics.system.matrices import CHUNK, add_point_terms, create_matrix
+from edfem._numerics.system.matrices import CHUNK, add_nodal_terms, create_matrix
 from edfem._numerics.system.system import System
 
 
@@ -44,7 +44,7 @@ class FastJacobian:
             self._library.bind("edge_blocks", graph_structure(part.graph, edges), nodal, blocks)()
             ends = part.graph.ends[edges]
             matrix.setValuesBlockedLocalRCV(ends, ends, blocks[: len(ends)], PETSc.InsertMode.ADD)
-        add_point_terms(matrix, part, shift)
+        add_nodal_terms(matrix, part, shift)
 
     def product(self, part: Linearisation) -> Callable[[np.ndarray, float], np.ndarray]:
         parts = graph_structure(part.graph), part_structure(part), self._work

@@ -27,7 +27,7 @@ void tally(const Values *values, const Nodes *nodes, double *restrict tallies) {
   }
 }
 
-/* See PointTerms.extremes. */
+/* See NodalTerms.extremes. */
 WIDEST void extremes(const Values *values, const Nodes *nodes, double *restrict out) {
   double most[3][FIELDS] = {{0}};
   EACH(i, nodes->owned) EACH(s, FIELDS) {
@@ -57,7 +57,7 @@ WIDEST static void find_sources(const Values *values, const Nodes *nodes, double
   INDEPENDENT EACH(i, count) sources_at(m, i, state + i * FIELDS, sources + i * FIELDS);
 }
 
-void point_terms(const Values *values, const Nodes *nodes, double *storage, double *sources) {
+void nodal_terms(const Values *values, const Nodes *nodes, double *storage, double *sources) {
   LOCAL_MODEL;
   EACH(i, nodes->count) storage_at(m, i, storage + i * FIELDS);
   find_sources(values, nodes, sources);

@@ -12,8 +12,8 @@ from edfem._numerics.system.interface import Allowances, Linearisation
 from edfem._numerics.system.system import System
 
 
-class CompiledPoints:
-    """Implements `PointTerms` of system/interface.py with the compiled loops."""
+class CompiledNodalTerms:
+    """Implements `NodalTerms` of system/interface.py with the compiled loops."""
 
     def __init__(self, system: System) -> None:
         self.system, nodes = system, system.nodes
@@ -39,7 +39,7 @@ class CompiledPoints:
         self._expand = library.bind("expand", self.nodes)
         self._tally = library.bind("tally", self.nodes, self._tallies)
         self.storage, self.spare = np.empty_like(self.state), np.empty_like(self.state)
-        self._find_terms = library.bind("point_terms", self.nodes, self.storage, self.spare)
+        self._find_terms = library.bind("nodal_terms", self.nodes, self.storage, self.spare)
         self._find_terms()
         self._extremes = np.zeros((3, len(system.fields)))
         self._find_extremes = library.bind("extremes", self.nodes, self._extremes)
@@ -134,14 +134,14 @@ class CompiledPoints:
 class CompiledWatch:
     """Implements `Watch` of system/interface.py with the compiled loops."""
 
-    def __init__(self, points: CompiledPoints, notes: Notes) -> None:
-        system, self._step, self.forget = points.system, np.zeros(3), notes.forget
+    def __init__(self, terms: CompiledNodalTerms, notes: Notes) -> None:
+        system, self._step, self.forget = terms.system, np.zeros(3), notes.forget
         self._notes, self._nodes, self.dismiss = notes, system.nodes, notes.dismiss
-        source = points.library.source
+        source = terms.library.source
         notes.growth.follows_time = source.follows_time
         self._before = np.zeros(system.nodes.owned * len(system.variables) * bool(source.tracked))
         arguments = notes.limits, notes.growth, system.not_local(), self._before, self._step
-        self._watch = points.library.bind("watch", points.nodes, *arguments)
+        self._watch = terms.library.bind("watch", terms.nodes, *arguments)
 
     def longest_step(self, time: float, taken: float, before: np.ndarray, is_blind: bool) -> float:
         if len(self._before):

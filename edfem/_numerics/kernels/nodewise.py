@@ -9,7 +9,7 @@ from edfem._numerics.kernels.assembly import FastAssembly
 from edfem._numerics.kernels.growth import Notes
 from edfem._numerics.kernels.jacobian import FastJacobian
 from edfem._numerics.kernels.library import Library, structure
-from edfem._numerics.kernels.nodal import CompiledPoints
+from edfem._numerics.kernels.nodal import CompiledNodalTerms
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.system.interface import Allowances, Jacobian, Linearisation, OwnSteps
 from edfem._numerics.system.partition import Partition
@@ -22,12 +22,12 @@ class CompiledNodewise:
     """Implements `Nodewise` of system/interface.py with the compiled loops."""
 
     def __init__(
-        self, points: CompiledPoints, assembly: FastAssembly, logged: Sequence[int] = ()
+        self, terms: CompiledNodalTerms, assembly: FastAssembly, logged: Sequence[int] = ()
     ) -> None:
         """The owned nodes in `logged` keep each of their own steps."""
-        system, source, nodes = points.system, points.library.source, points.system.nodes
-        groups = self.groups = Partition(system, points.laws)
-        self._points = points
+        system, source, nodes = terms.system, terms.library.source, terms.system.nodes
+        groups = self.groups = Partition(system, terms.laws)
+        self._terms = terms
         self.residual: Callable[[np.ndarray, float], np.ndarray] = assembly.residual
         self.transport: Callable[[np.ndarray], np.ndarray] = assembly.transport
         sizes = {"LANES": _LANES, "FROZEN": len(groups.frozen), "FOLLOWERS": len(groups.followers)}
@@ -37,24 +37,24 @@ class CompiledNodewise:
         self.jacobian: Jacobian | None = None
         if groups.moved:
             moved = system.with_only(groups.moved)
-            self.jacobian = FastJacobian(moved, Library(moved, source, "edges.c"), points.spare)
+            self.jacobian = FastJacobian(moved, Library(moved, source, "edges.c"), terms.spare)
         self._uses_time = source.sources_use("t")
 
-        mass = points.linearise(system.held).storage * ~system.variables.algebraic
+        mass = terms.linearise(system.held).storage * ~system.variables.algebraic
         held = system.not_local()
         self._mass, self._held = mass.take(groups.order, axis=1), held.take(groups.order, axis=1)
         count = len(groups.moved)
         self._reaction = Ghosted(nodes, max(count**2, 1))
         self.part = Linearisation(
             system.graph,
-            points.around,
+            terms.around,
             self._reaction.array[:, : count**2].reshape(nodes.local, count, count),
             mass.take(groups.moved, axis=1),
             system.held.take(groups.moved, axis=1),
         )
         self.losses, self._steps = np.zeros((nodes.owned, count)), np.full(nodes.owned, 1e-5)
         self.response = np.zeros((nodes.owned, len(groups.followers), count))
-        self.linearise = points.library.bind("linearise_transport", points.nodes, points.around)
+        self.linearise = terms.library.bind("linearise_transport", terms.nodes, terms.around)
         self._u, self._counts = np.zeros((nodes.owned, len(groups.order))), np.zeros(3, np.int64)
         self._delivery = np.zeros((2, nodes.owned, count))
         self._slopes = np.zeros(len(system.controls.values))
@@ -81,10 +81,10 @@ class CompiledNodewise:
     def restart(self, limits: Allowances, tolerance: float, end: float) -> None:
         ordered = Allowances(*(part[self.groups.order] for part in limits))
         self._limits = limits, ordered
-        tracked = self._points.library.source.tracked
-        self._notes = Notes(self._points, tracked, ordered, tolerance, end)
-        self._notes.growth.follows_time = self._points.library.source.follows_time
-        arguments = self._points.nodes, self._stepping, self._notes.limits, self._notes.growth
+        tracked = self._terms.library.source.tracked
+        self._notes = Notes(self._terms, tracked, ordered, tolerance, end)
+        self._notes.growth.follows_time = self._terms.library.source.follows_time
+        arguments = self._terms.nodes, self._stepping, self._notes.limits, self._notes.growth
         self._step_nodes = self._library.bind(
             "step_nodes", *arguments, self._addresses, self._logged
         )
@@ -106,12 +106,12 @@ class CompiledNodewise:
         limits, ordered = self._limits
         ordered.low[:], ordered.high[:] = limits.low[order], limits.high[order]
         self._logged[list(self._logs)] = 0
-        self._at_start = self._points.system.controls.values.copy()
+        self._at_start = self._terms.system.controls.values.copy()
         with PETSc.Log.Event("NodeSteps"):
             self._step_nodes()
         u[:, order] = self._u
         self._reaction.update_ghosts()
-        total, most, failures = np.transpose(self._points.system.nodes.comm.allgather(self._counts))
+        total, most, failures = np.transpose(self._terms.system.nodes.comm.allgather(self._counts))
         return None if failures.any() else (int(total.sum()), int(most.max()))
 
     def own_steps(self, before: np.ndarray) -> dict[int, OwnSteps]:

@@ -93,7 +93,7 @@ typedef struct {
   const double *bending;  /* its slope in time */
   double *u;              /* (node, unknown), at the start and then at the end */
   double *steps;          /* each node's next step */
-  double *losses;         /* (node, moved unknown): the equations' point terms near the end */
+  double *losses;         /* (node, moved unknown): the equations' nodal terms near the end */
   double *reaction;       /* (node, moved, moved), with the followers eliminated */
   double *response;       /* (node, follower, moved) */
   int64_t *counts;        /* of steps: in all, and the most of any node; then 1 for a failure */

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from edfem._numerics.linear.options import PREFIX
 from edfem._numerics.system.interface import Jacobian, Linearisation
-from edfem._numerics.system.matrices import add_point_terms
+from edfem._numerics.system.matrices import add_nodal_terms
 from edfem._numerics.system.settings import Settings
 
 # Not SOR: on a blocked matrix, PETSc 3.25 keeps the first assembly's inverse diagonal.
@@ -140,7 +140,7 @@ class Banded(LinearSolver):
         )
         self._storage = self._storage or self.matrix.duplicate()
         self._storage.zeroEntries()
-        add_point_terms(self._storage, self._pinned(part), 1.0, with_reaction=False)
+        add_nodal_terms(self._storage, self._pinned(part), 1.0, with_reaction=False)
 
     def assemble_once(self, part: Linearisation, shift: float) -> None:
         super().assemble(part, shift)

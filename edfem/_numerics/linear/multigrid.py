@@ -12,7 +12,7 @@ from edfem._numerics.linear.assembled import LinearSolver
 from edfem._numerics.linear.coarsening import Level
 from edfem._numerics.linear.memory import release_memory
 from edfem._numerics.system.interface import Jacobian, Linearisation
-from edfem._numerics.system.matrices import add_point_terms
+from edfem._numerics.system.matrices import add_nodal_terms
 from edfem._numerics.system.settings import Settings
 
 _FEW, _MANY = 5, 30  # Krylov vectors: most problems never need the memory for many
@@ -101,7 +101,7 @@ class Multigrid(LinearSolver):
         self.shift = self._product.shift = shift
         if not shift / self.smoother_reach <= self._smoothed_at <= shift * self.smoother_reach:
             for matrix, part in self._parts:
-                add_point_terms(matrix, part, shift - self._smoothed_at, with_reaction=False)
+                add_nodal_terms(matrix, part, shift - self._smoothed_at, with_reaction=False)
             self._smoothed_at = shift
         if self._ksp.getIterationNumber() > 2 * _FEW and self._may_grow:
             self._ksp.setGMRESRestart(_MANY)

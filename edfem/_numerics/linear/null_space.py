@@ -5,7 +5,7 @@ import numpy as np
 from edfem._numerics.system.system import System
 
 
-class Gauge:
+class NullSpace:
     """Fixes the constant of each free unknown. Its methods take (owned node, unknown) arrays."""
 
     def __init__(self, system: System) -> None:

@@ -10,13 +10,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from edfem._numerics.system.interface import Linearisation, PointTerms
+from edfem._numerics.system.interface import Linearisation, NodalTerms
 
 
 class TotalsCorrection:
-    def __init__(self, points: PointTerms, slots: Sequence[int] | None = None) -> None:
+    def __init__(self, terms: NodalTerms, slots: Sequence[int] | None = None) -> None:
         """`slots` lists the unknowns that are in the linear system. By default all are."""
-        self._points, system = points, points.system
+        self._terms, system = terms, terms.system
         slots = range(len(system.variables)) if slots is None else slots
         plain, rows, names = system.variables.only(slots).plain, [], []
         for total, row in zip(system.totals, system.membership(), strict=True):
@@ -28,18 +28,20 @@ class TotalsCorrection:
         self._slots, self._columns = [plain[n] for n in names], [system.columns[n] for n in names]
         self._scales = np.array([system.fields[column].scale for column in self._columns])
         sums = np.reshape(rows, (len(rows), len(system.fields))).T / self._scales
-        self._ledger = np.linalg.lstsq(system.variables.combination_matrix().T, sums)[0].T[:, slots]
+        self._weights = np.linalg.lstsq(system.variables.combination_matrix().T, sums)[0].T[
+            :, slots
+        ]
         # The totals' rows of the Jacobian: (reaction or storage, total, node, unknown).
         self._rows = np.empty((2, len(rows), system.nodes.owned, len(slots)))
 
     def update(self, jacobian: Linearisation) -> None:
-        nodes = self._points.system.nodes
-        volume = self._points.system.space.volume[: nodes.owned, None]
+        nodes = self._terms.system.nodes
+        volume = self._terms.system.space.volume[: nodes.owned, None]
         # Each total is corrected in its first field, in proportion to that field's value.
-        self._shapes = abs(self._points.state[: nodes.owned, self._columns]) / self._scales + 1e-9
+        self._shapes = abs(self._terms.state[: nodes.owned, self._columns]) / self._scales + 1e-9
         reaction, storage = self._rows
-        np.matmul(self._ledger, jacobian.reaction[: nodes.owned], out=reaction.swapaxes(0, 1))
-        np.multiply(self._ledger[:, None], jacobian.storage[: nodes.owned], out=storage)
+        np.matmul(self._weights, jacobian.reaction[: nodes.owned], out=reaction.swapaxes(0, 1))
+        np.multiply(self._weights[:, None], jacobian.storage[: nodes.owned], out=storage)
         self._rows *= volume
         columns = [self._rows[..., slot] @ self._shapes[:, i] for i, slot in enumerate(self._slots)]
         self._coarse = nodes.total(
@@ -52,8 +54,8 @@ class TotalsCorrection:
         Both arrays have shape (owned node, unknown).
         """
         reaction, storage = np.tensordot(self._rows, step, 2)
-        sums = self._ledger @ (np.ones(len(residual)) @ residual)
-        missing = self._points.system.nodes.total(sums - reaction - shift * storage)
+        sums = self._weights @ (np.ones(len(residual)) @ residual)
+        missing = self._terms.system.nodes.total(sums - reaction - shift * storage)
         coarse = self._coarse[0] + shift * self._coarse[1]
         if len(missing) and np.isfinite(coarse).all() and np.isfinite(missing).all():
             step[:, self._slots] += self._shapes * np.linalg.lstsq(coarse, missing)[0]

@@ -6,7 +6,7 @@ the run has covered: it shrinks with an amount that is small or has fallen, and 
 
 import numpy as np
 
-from edfem._numerics.system.interface import Allowances, PointTerms
+from edfem._numerics.system.interface import Allowances, NodalTerms
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.system.system import System
 
@@ -54,9 +54,9 @@ def least_resolved(system: System) -> np.ndarray:
 
 
 class Accuracy:
-    def __init__(self, points: PointTerms, settings: Settings) -> None:
-        self._points, self._settings, system = points, settings, points.system
-        self._nodes, self._state = system.nodes, points.state[: system.nodes.owned]
+    def __init__(self, terms: NodalTerms, settings: Settings) -> None:
+        self._terms, self._settings, system = terms, settings, terms.system
+        self._nodes, self._state = system.nodes, terms.state[: system.nodes.owned]
         self._ranges, self._has_undershoot = system.ranges, False
         self.allowed = system.vector()
         self.by_node = self.allowed.array.reshape(system.nodes.owned, len(system.variables))
@@ -78,17 +78,17 @@ class Accuracy:
         stores = is_field & (system.nodes.total(system.variables.algebraic.sum(axis=0)) == 0)
         self._still = np.where(stores, np.where(is_relative, _NOTHING, _STILL) * scales, np.inf)
         self._has_moved = np.zeros(len(fields), bool)
-        self._fill = points.allowed_errors(self.limits, self.by_node)
+        self._fill = terms.allowed_errors(self.limits, self.by_node)
         self._fill()
 
     def rescale(self, by_change: bool = True) -> bool:
-        """Fit the allowed errors to the points' state, and to the ranges that the run has covered.
+        """Fit the allowed errors to the nodal state, and to the ranges that the run has covered.
 
         Returns whether this step was judged too leniently, since a field has just begun to move,
         or has fallen far.
         """
         ranges, tolerance, limits = self._ranges, self._settings.tolerance, self.limits
-        ranges.note(self._nodes, self._points.extremes())
+        ranges.note(self._nodes, self._terms.extremes())
         highest, depth = ranges.highest[limits.columns], ranges.depth[limits.columns]
         low = self._depths * np.maximum(ranges.peak[limits.columns], self._empty)
         np.maximum(low, _ROUNDING / tolerance * highest, out=low)
@@ -96,7 +96,7 @@ class Accuracy:
         low[(highest <= self._empty) | ((depth > tolerance * highest) & ~self._is_amount)] = np.inf
         np.minimum(low, self._low, out=low)
         if self._has_undershoot:  # below the mesh's own error, accuracy in time is wasted
-            below = self._nodes.largest_of_each(self._points.extremes()[1])[limits.columns]
+            below = self._nodes.largest_of_each(self._terms.extremes()[1])[limits.columns]
             np.maximum(low, below, out=low, where=self._is_amount)
 
         limits.high[:], is_new = self._high, bool((low < _DEPTH * limits.low).any())
@@ -131,7 +131,7 @@ class Accuracy:
         if not self._has_undershoot:
             return False, False
         # An amount has run out only where something drains it fast enough to explain the lack.
-        lack[self._points.drains()[:, self._amounts] * self._settings.end <= lack] = 0
+        lack[self._terms.drains()[:, self._amounts] * self._settings.end <= lack] = 0
         if has_run_out := bool(self._nodes.total(int(lack.max(initial=0) > 0))):
             self.shortage = np.zeros_like(self._state)
             self.shortage[:, self._amounts] = lack
@@ -142,8 +142,8 @@ class Accuracy:
 
         An amount that is further below zero is undershoot, and counts only with `or_below`.
         """
-        system = self._points.system
-        columns = [system.columns[name] for name in self._points.laws.under_logarithms]
-        amounts = self._points.state[:, columns]
+        system = self._terms.system
+        columns = [system.columns[name] for name in self._terms.laws.under_logarithms]
+        amounts = self._terms.state[:, columns]
         gone = (amounts if or_below else abs(amounts)) < share * system.start[:, columns]
         return bool(self._nodes.total(int(gone.any())))

@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from edfem._numerics.linear.choice import choose_solver
-from edfem._numerics.linear.null_space import Gauge
+from edfem._numerics.linear.null_space import NullSpace
 from edfem._numerics.linear.options import PREFIX, users_options
 from edfem._numerics.linear.totals import TotalsCorrection
 from edfem._numerics.newton.accuracy import Accuracy
@@ -30,14 +30,14 @@ class Newton:
     """Solves F(u, du/dt) = 0, where du/dt = shift * u + a constant."""
 
     def __init__(self, equations: Equations, settings: Settings) -> None:
-        self.equations, self.settings, self.points = equations, settings, equations.points
+        self.equations, self.settings, self.terms = equations, settings, equations.terms
         system = self.system = equations.system
         self.linear = choose_solver(equations, settings)
-        self.accuracy, self.convergence = Accuracy(self.points, settings), Convergence(self.linear)
-        self._gauge, self.counts = Gauge(system), dict.fromkeys(_COUNTED, 0)
+        self.accuracy, self.convergence = Accuracy(self.terms, settings), Convergence(self.linear)
+        self._null_space, self.counts = NullSpace(system), dict.fromkeys(_COUNTED, 0)
         self._drift = Drift(system)
         inexact = system.is_closed and not self.linear.exact
-        self._totals = TotalsCorrection(self.points) if inexact else None
+        self._totals = TotalsCorrection(self.terms) if inexact else None
         self._last_step = np.zeros_like(self.accuracy.by_node)
         self.hold(system.held)
         self.admits: Callable[[], bool] | None = None  # a last test of a converged state
@@ -90,7 +90,7 @@ class Newton:
             return
         self.counts["residuals"] += 1
         residual = self.equations.residual(u, rate)
-        self._gauge.balance(residual.reshape(self._last_step.shape))
+        self._null_space.balance(residual.reshape(self._last_step.shape))
         if self._held_rows.size:
             residual[self._held_rows] = 0
         out.setArray(residual)
@@ -103,10 +103,10 @@ class Newton:
         convergence, part = self.convergence, None
         if not convergence.iteration and not convergence.needs_jacobian(shift):
             # A product with no matrix reads this in place, so one iteration is mostly enough.
-            part = self.points.linearise(self._held)
+            part = self.terms.linearise(self._held)
             convergence.note_drift(self._drift.of(part, shift))
         if convergence.needs_jacobian(shift):
-            part = part or self.points.linearise(self._held)
+            part = part or self.terms.linearise(self._held)
             self.linear.assemble(part, shift)
             self._drift.start_from(part)
             convergence.note_jacobian(shift)
@@ -127,7 +127,7 @@ class Newton:
             step.ravel()[self._held_rows] = 0
         if self._totals and self._keeps_totals:
             self._totals.apply(step, self._residual, self._shift)
-        self._gauge.centre(u.array_r.reshape(step.shape), step)
+        self._null_space.centre(u.array_r.reshape(step.shape), step)
         np.divide(step, self.accuracy.by_node, out=self._last_step)
         size = self.system.nodes.largest(abs(self._last_step).max(initial=0))
         self.convergence.weigh(size, self._shift)
@@ -135,7 +135,7 @@ class Newton:
 
     def _accept(self, u: np.ndarray) -> bool:
         """Accept or refuse a converged iterate. Returns False if its residual may not be finite."""
-        self.points.tally(u)
+        self.terms.tally(u)
         is_positive, has_run_out = self.accuracy.inspect()
         is_refused = has_run_out or bool(self.admits and not self.admits())
         self.convergence.is_reached = False

@@ -7,17 +7,17 @@ import numpy as np
 
 from edfem._numerics.newton.iteration import Newton
 from edfem._numerics.newton.relaxation import Relaxation
-from edfem._numerics.system.interface import Equations, PointTerms
+from edfem._numerics.system.interface import Equations, NodalTerms
 from edfem._numerics.system.settings import Settings
 
 _LENT = 1e-9  # a tiny storage to lend to potentials, such as a capacitance in F/m^2
 
 
 def settled_fields(
-    points: PointTerms, equations: Callable[[], Equations], settings: Settings
+    terms: NodalTerms, equations: Callable[[], Equations], settings: Settings
 ) -> dict[str, np.ndarray]:
     """The joint steady state of the fields that start at steady state. NaN where none is found."""
-    system, owned = points.system, points.system.nodes.owned
+    system, owned = terms.system, terms.system.nodes.owned
     fields = [field for field in system.fields if field.settles]
     slots = [system.variables.plain[field.name] for field in fields]
     columns = [system.columns[field.name] for field in fields]
@@ -25,15 +25,15 @@ def settled_fields(
         return {}
 
     def each_alone(u: np.ndarray | float) -> np.ndarray:
-        points.move_to(u)
-        seen = points.look()
+        terms.move_to(u)
+        seen = terms.look()
         return np.column_stack([seen.get(f"steady {f.name}", seen[f.name]) for f in fields])
 
-    steady, u = each_alone(0.0), np.zeros(points.u.shape)
+    steady, u = each_alone(0.0), np.zeros(terms.u.shape)
     scales = np.array([field.scale for field in fields])
     u[:, slots] = (steady - system.start[:, columns]) / scales
     again = each_alone(u[:owned].ravel())
-    seen = points.look()
+    seen = terms.look()
     are_gates = np.array([f"steady {field.name}" in seen for field in fields])
     is_done = are_gates.all() and np.allclose(again / scales, steady / scales, 0, 1e-13)
     if system.nodes.total(int(not is_done)):
@@ -48,24 +48,24 @@ def settled_fields(
             stride = np.full(u[:owned].shape, np.inf)
             stride[:, slots] = np.where(are_gates, 0.2, np.inf)
             found = relaxation.settle(1e-6, 1e6, stride.ravel())
-        points.move_to(relaxation.last)
-        steady = points.state[:, columns]
+        terms.move_to(relaxation.last)
+        steady = terms.state[:, columns]
         if not found:
             steady[~(abs(each_alone(relaxation.last) - steady) < 1e-6 * scales) | ~are_gates] = (
                 np.nan
             )
         else:
             # Where the equations leave a value open the start decides it, unless that is all zeros.
-            is_open = _is_open(points, slots) & ~are_gates
+            is_open = _is_open(terms, slots) & ~are_gates
             steady[is_open & ~(is_open * system.start[:, columns]).any(axis=1, keepdims=True)] = (
                 np.nan
             )
     return {field.name: values for field, values in zip(fields, steady.T, strict=True)}
 
 
-def _is_open(points: PointTerms, slots: list[int]) -> np.ndarray:
+def _is_open(terms: NodalTerms, slots: list[int]) -> np.ndarray:
     """A mask of the unknowns that the steady equations leave open, like a Markov scheme's sum."""
-    block = points.linearise(points.system.held).reaction[:, slots][:, :, slots]
+    block = terms.linearise(terms.system.held).reaction[:, slots][:, :, slots]
     block /= np.maximum(abs(block).max(axis=2, keepdims=True), 1e-300)
     _, sizes, directions = np.linalg.svd(np.nan_to_num(block))
     return (sizes[:, -1:] < 1e-13) & (abs(directions[:, -1]) > 1e-6)

@@ -10,7 +10,7 @@ from edfem._support.errors import RunError
 @dataclass
 class Stall(RunError):
     time: float | None
-    accepted: np.ndarray  # the last accepted unknowns; the points are at the last ones tried
+    accepted: np.ndarray  # the last accepted unknowns; the terms are at the last ones tried
     last_step: np.ndarray  # the last update, as (owned node, unknown), in units of allowed error
     shortage: np.ndarray | None  # the lack, as (owned node, field), if an amount has run out
     linear_solver_gave_up: bool

@@ -54,7 +54,7 @@ def _bounds(
     """
     system = equations.system
     held = system.not_local()[: system.nodes.owned, :, None]
-    part = equations.points.linearise(np.zeros_like(system.held))
+    part = equations.terms.linearise(np.zeros_like(system.held))
     stored = np.where(held, 0, part.storage[: len(held), :, None] * np.eye(held.shape[1]))
     reaction = np.where(held, np.eye(held.shape[1]), part.reaction[: len(held)])
     inverses = np.linalg.eigvals(np.linalg.pinv(reaction + stored) @ stored).ravel()

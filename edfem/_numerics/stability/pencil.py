@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from edfem._numerics.system.interface import Equations
-from edfem._numerics.system.matrices import add_point_terms
+from edfem._numerics.system.matrices import add_nodal_terms
 
 
 class Pencil:
@@ -16,7 +16,7 @@ class Pencil:
     """
 
     def __init__(self, equations: Equations) -> None:
-        self.equations, self.points, system = equations, equations.points, equations.system
+        self.equations, self.terms, system = equations, equations.terms, equations.system
         nodes, variables = system.nodes, system.variables
         held = system.held | [unknown.is_invariant for unknown in variables.unknowns]
         held, self._comm = variables.pinned(held, nodes.global_indices), nodes.comm
@@ -36,8 +36,8 @@ class Pencil:
         return sparse.vstack(self._comm.allgather(rows), "csr")[self.free][:, self.free]
 
     def _fill(self, u: np.ndarray) -> None:
-        self.points.move_to(u)
-        self.equations.fill(self._matrix, self.points.linearise(self._none), 0.0)
+        self.terms.move_to(u)
+        self.equations.fill(self._matrix, self.terms.linearise(self._none), 0.0)
 
     def jacobian(self, u: np.ndarray) -> sparse.csr_array:
         self._fill(u)
@@ -52,5 +52,5 @@ class Pencil:
     @cached_property
     def storage(self) -> sparse.csr_array:
         self._matrix.zeroEntries()
-        add_point_terms(self._matrix, self.points.linearise(self._none), 1.0, with_reaction=False)
+        add_nodal_terms(self._matrix, self.terms.linearise(self._none), 1.0, with_reaction=False)
         return self._whole()

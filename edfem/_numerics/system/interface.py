@@ -23,7 +23,7 @@ class Linearisation:
 
     graph: Graph
     values: np.ndarray  # a row for each node, from which transport's part is computed
-    reaction: np.ndarray  # the derivatives of the point terms, as (node, equation, unknown)
+    reaction: np.ndarray  # the derivatives of the nodal terms, as (node, equation, unknown)
     storage: np.ndarray  # as (node, unknown): each equation stores its own unknown alone
     held: np.ndarray  # a mask of shape (node, equation): rows that keep only their diagonal
     with_gradients: bool = True
@@ -59,7 +59,7 @@ class Watch(Protocol):
         """
 
 
-class PointTerms(Protocol):
+class NodalTerms(Protocol):
     """The state at the nodes, and the terms of the laws that have no gradient in them."""
 
     system: System
@@ -113,10 +113,10 @@ class Jacobian(Protocol):
 
 
 class Equations(Jacobian, Protocol):
-    points: PointTerms
+    terms: NodalTerms
 
     def residual(self, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
-        """The residual F(t, u, rate) at the owned nodes. This also moves `points` to u."""
+        """The residual F(t, u, rate) at the owned nodes. This also moves `terms` to u."""
 
 
 class OwnSteps(NamedTuple):
@@ -128,7 +128,7 @@ class OwnSteps(NamedTuple):
 
 
 class Nodewise(Protocol):
-    """What the split method needs besides `PointTerms`.
+    """What the split method needs besides `NodalTerms`.
 
     Its arrays cover the owned nodes and the moved unknowns (see `Partition`).
     """
@@ -136,11 +136,11 @@ class Nodewise(Protocol):
     groups: Partition
     jacobian: Jacobian | None  # in the moved unknowns, if there are any
     part: Linearisation  # the parts of that Jacobian, kept up to date by `advance` and `linearise`
-    losses: np.ndarray  # the equations' point terms
+    losses: np.ndarray  # the equations' nodal terms
     response: np.ndarray  # (node, follower, moved): how the followers change with the moved
     residual: Callable[[np.ndarray, float], np.ndarray]  # the same as `Equations.residual`
     transport: Callable[[np.ndarray], np.ndarray]  # the part of the residual that has gradients
-    linearise: Callable[[], None]  # linearises transport at the points' state
+    linearise: Callable[[], None]  # linearises transport at the nodal state
 
     def restart(self, limits: Allowances, tolerance: float, end: float) -> None:
         """Call this before the first step, and whenever the laws have jumped."""

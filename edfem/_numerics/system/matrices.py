@@ -28,7 +28,7 @@ def create_matrix(graph: Graph, width: int, blocked: bool = True) -> PETSc.Mat:
     return matrix
 
 
-def add_point_terms(
+def add_nodal_terms(
     matrix: PETSc.Mat, part: Linearisation, shift: float, with_reaction: bool = True
 ) -> None:
     """Add mass * (reaction + shift * storage), and finish the assembly."""

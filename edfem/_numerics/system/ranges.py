@@ -15,7 +15,7 @@ class Ranges:
         self.highest, self.depth, self.change = self._most
 
     def note(self, nodes: Nodes, extremes: np.ndarray) -> None:
-        """See a state, by this rank's `PointTerms.extremes`."""
+        """See a state, by this rank's `NodalTerms.extremes`."""
         extremes = nodes.largest_of_each(extremes)
         self.peak[:] = extremes[0]
         np.fmax(self._most, extremes, out=self._most)

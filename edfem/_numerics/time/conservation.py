@@ -4,16 +4,16 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 
 
 class Conservation:
-    def __init__(self, points: PointTerms) -> None:
-        system = self._system = points.system
-        self._weights = points.storage.T * system.space.volume
+    def __init__(self, terms: NodalTerms) -> None:
+        system = self._system = terms.system
+        self._weights = terms.storage.T * system.space.volume
         self._weights[:, system.nodes.owned :] = 0
         self._largest = np.zeros(len(system.totals))
-        self.allow_for(points.laws.turnover)
+        self.allow_for(terms.laws.turnover)
         self._checks: dict[str, list[int]] = {}
         for index, total in enumerate(system.totals):
             self._checks.setdefault(total.check, []).append(index)

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from edfem._numerics.linear.choice import choose_solver
-from edfem._numerics.linear.null_space import Gauge
+from edfem._numerics.linear.null_space import NullSpace
 from edfem._numerics.linear.options import users_options
 from edfem._numerics.linear.totals import TotalsCorrection
-from edfem._numerics.system.interface import Linearisation, Nodewise, PointTerms
+from edfem._numerics.system.interface import Linearisation, NodalTerms, Nodewise
 from edfem._numerics.system.settings import Settings
 
 _SMOOTHER_LIFE = 40  # solves
@@ -19,15 +19,15 @@ _DIRECT_UP_TO = 400  # unknowns in 2D and 3D; a direct solver here factorises at
 
 
 class Correction:
-    def __init__(self, nodewise: Nodewise, points: PointTerms, settings: Settings) -> None:
+    def __init__(self, nodewise: Nodewise, terms: NodalTerms, settings: Settings) -> None:
         assert nodewise.jacobian
         self._nodewise, system = nodewise, nodewise.jacobian.system
         self.linear = choose_solver(nodewise.jacobian, settings, _DIRECT_UP_TO)
         if self.linear.method == "mg":
             self.linear.looseness = _LOOSENESS
-        self._gauge, self._settings = Gauge(system), settings
+        self._null_space, self._settings = NullSpace(system), settings
         inexact = system.is_closed and not self.linear.exact
-        self._totals = TotalsCorrection(points, nodewise.groups.moved) if inexact else None
+        self._totals = TotalsCorrection(terms, nodewise.groups.moved) if inexact else None
         self._right, self._step = system.vector(), system.vector()
         self._is_global = np.array([unknown.is_global for unknown in system.variables.unknowns])
         self.counts = dict.fromkeys(("jacobians", "linear_solves", "krylov_iterations"), 0)
@@ -72,7 +72,7 @@ class Correction:
             self.counts["jacobians"] += 1
         elif shift != self.linear.shift:
             self.linear.follow(shift)
-        self._gauge.balance(excess)
+        self._null_space.balance(excess)
         held = part.held[: len(excess)]
         excess[held] = 0
         self._right.setArray(excess)
@@ -93,5 +93,5 @@ class Correction:
     def _centred(self, u: np.ndarray, step: np.ndarray | None) -> np.ndarray | None:
         if step is None:
             return None
-        self._gauge.centre(u, step)
+        self._null_space.centre(u, step)
         return -step

@@ -15,7 +15,7 @@ from edfem._numerics.system.settings import Settings
 from edfem._numerics.time import ringing
 from edfem._numerics.time.forcing import Forcing
 from edfem._numerics.time.order import Order, Standstill, set_order
-from edfem._numerics.time.source_integrals import Ledger
+from edfem._numerics.time.source_integrals import SourceIntegrals
 from edfem._support.errors import CaseError
 
 _OPTIONS = {
@@ -58,9 +58,9 @@ class CoupledStepper:
         self._is_stable, self._is_held, self._is_due = is_stable, False, False
         self._has_damped = self._has_erased = False
         self._standstill = Standstill(equations.system.nodes)
-        self.system, self._points, self._forcing = equations.system, equations.points, forcing
+        self.system, self._terms, self._forcing = equations.system, equations.terms, forcing
         self.newton, self._max_step = Newton(equations, settings), settings.max_step
-        self._watch = self._points.watch(
+        self._watch = self._terms.watch(
             self.newton.accuracy.limits, settings.tolerance, settings.end
         )
         self.steps_taken, self._time, self._origin = 0, 0.0, 0.0
@@ -95,7 +95,7 @@ class CoupledStepper:
             order, self._is_monitored = options.getInt("ts_bdf_order"), "ts_monitor" in options
             self._is_bdf = ts.getType() == "bdf"
             self._order = Order(order if self._is_bdf else 1, self.system.nodes)
-            self._doses = Ledger(self._points, self._forcing, self._is_bdf)
+            self._doses = SourceIntegrals(self._terms, self._forcing, self._is_bdf)
             self._settler = Relaxation(newton)
             self._settler.snes.setOptionsPrefix(ts.getOptionsPrefix())
             self._settler.snes.setFromOptions()
@@ -134,12 +134,12 @@ class CoupledStepper:
         """Yield the start, and then the time after each step up to the last output."""
         end, forcing = outputs[-1], self._forcing
         self._u.setArray(u)
-        lands = any(dose.needs_landings for dose in forcing.doses)
+        lands = any(dose.needs_stops for dose in forcing.doses)
         self._landings = np.append(outputs if lands else [], np.inf)
         for origin, stop in forcing.segments(start, end):
             forcing.enter(origin, stop)
             self._time = self._origin = origin
-            self._points.move_to(self._u.array_r)
+            self._terms.move_to(self._u.array_r)
             self.newton.accuracy.rescale()
             self._u.setArray(settle_potentials(self.newton, self._settler, self._u.array, origin))
             if origin == start:
@@ -184,7 +184,7 @@ class CoupledStepper:
                 raise newton.stall(self._u.array_r, self._time)
             if self._is_monitored:
                 ts.monitor(self.steps_taken, self._time, self._u)
-            forcing.after_step(self._points, self._time)
+            forcing.after_step(self._terms, self._time)
             yield self._time
             ratio, self._last_taken = taken / self._last_taken, taken
             self._amplified = max(self._amplified * (ratio if ratio > _STABLE_RATIO else 0.7), 1)
@@ -256,7 +256,7 @@ class CoupledStepper:
             activity, self._looked_at = abs(u - self._looked_at), u.copy()
             activity = activity.reshape(accuracy.by_node.shape) / accuracy.by_node
             self._for_ringing = ringing.step_for_ringing(
-                self._points, activity, taken, self._end, self._for_growth < np.inf
+                self._terms, activity, taken, self._end, self._for_growth < np.inf
             )
         return is_new
 

@@ -30,10 +30,10 @@ class ExplicitStepper:
 
     def __init__(self, equations: Equations, settings: Settings, forcing: Forcing) -> None:
         self._equations, self._settings, self._forcing = equations, settings, forcing
-        points, system = self._points, self._system = equations.points, equations.system
-        self._accuracy, owned = Accuracy(points, settings), system.nodes.owned
-        self._watch = points.watch(self._accuracy.limits, settings.tolerance, settings.end)
-        mass = points.linearise(system.held).storage[:owned] * system.space.volume[:owned, None]
+        terms, system = self._terms, self._system = equations.terms, equations.system
+        self._accuracy, owned = Accuracy(terms, settings), system.nodes.owned
+        self._watch = terms.watch(self._accuracy.limits, settings.tolerance, settings.end)
+        mass = terms.linearise(system.held).storage[:owned] * system.space.volume[:owned, None]
         self._per_mass = np.where(system.held[:owned], 0, -1 / mass).ravel()
         self._u, self._tried = np.zeros(mass.size), system.vector()
         self._random = np.random.default_rng(system.nodes.comm.rank)
@@ -71,7 +71,7 @@ class ExplicitStepper:
         self._u[:], pace = u, Pace(outputs[-1])
         for origin, stop in self._forcing.segments(start, outputs[-1]):
             self._forcing.enter(origin, stop)
-            self._points.move_to(self._u)
+            self._terms.move_to(self._u)
             self._accuracy.rescale()
             self._find_stable_step()
             self._watch.forget()
@@ -84,7 +84,7 @@ class ExplicitStepper:
     def _segment(self, time: float, stop: float, outputs: np.ndarray) -> Iterator[float]:
         ts, forcing, step, failures, is_new = self._ts, self._forcing, FIRST_STEP, 0, True
         # Such a dose has another line in each step, so no step can begin with the last one's rate.
-        is_fed = any(d.needs_landings and forcing.is_on(d.control) for d in forcing.doses)
+        is_fed = any(d.needs_stops and forcing.is_on(d.control) for d in forcing.doses)
         while time < stop:
             step = min(step, self.stable_step, self._settings.max_step, forcing.longest_step(time))
             if failures > ATTEMPTS or not step > 1e-13 * time:
@@ -103,7 +103,7 @@ class ExplicitStepper:
             step, time, failures, is_new = min(step, longest), end, 0, is_corner and is_whole
             if self._counts["steps"] % _LOOK_EVERY == 0:
                 self._find_stable_step()
-            forcing.after_step(self._points, time)
+            forcing.after_step(self._terms, time)
             yield time
 
     def _try(self, start: float, span: float, is_new: bool) -> float:
@@ -132,12 +132,12 @@ class ExplicitStepper:
         rates = np.multiply(self._equations.residual(u.array_r, 0.0), self._per_mass, out.array)
         if not np.isfinite(rates @ rates):  # PETSc would stop, perhaps on one rank alone
             rates[:], self._is_finite = 0, False
-        self._points.tally()
-        self._supplies[round(4 * clock / span)] = self._points.supplies
+        self._terms.tally()
+        self._supplies[round(4 * clock / span)] = self._terms.supplies
         self._counts["residuals"] += 1
 
     def _longest_next(self, time: float, taken: float) -> float:
-        """Zero if the step must be taken again. Its last stage has left the points at its end."""
+        """Zero if the step must be taken again. Its last stage has left the terms at its end."""
         if self._system.nodes.total(int(not self._is_finite)):
             return 0.0
         self._forcing.set_time(time)
@@ -155,8 +155,8 @@ class ExplicitStepper:
         self._counts["steps"] += 1
 
     def _find_stable_step(self) -> None:
-        """By power iteration at the points' state, from the mode that was last the fastest."""
-        multiply = self._equations.product(self._points.linearise(self._system.held))
+        """By power iteration at the nodal state, from the mode that was last the fastest."""
+        multiply = self._equations.product(self._terms.linearise(self._system.held))
         nodes, count = self._system.nodes, _FIRST_POWERS if np.isnan(self.stable_step) else _POWERS
         mode: np.ndarray = self._mode + self._random.uniform(-1e-3, 1e-3, len(self._mode))
         rate = np.sqrt(nodes.total(mode @ mode))

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.system.system import Controls
 from edfem._numerics.time.history import Amount
 
@@ -15,7 +15,7 @@ class Dose(Protocol):
     """A source that depends on time alone, so that its integral is known."""
 
     control: str
-    needs_landings: bool  # steps must end on output times, as the dose is inexact within a step
+    needs_stops: bool  # steps must end on output times, as the dose is inexact within a step
 
     def mean(self, start: float, end: float) -> Amount: ...
 
@@ -72,5 +72,5 @@ class Forcing:
     def longest_step(self, time: float) -> float:
         return math.inf
 
-    def after_step(self, points: PointTerms, time: float) -> None:
+    def after_step(self, terms: NodalTerms, time: float) -> None:
         """Raise an error if the run must not go on."""

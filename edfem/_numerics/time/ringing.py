@@ -6,7 +6,7 @@ error, but it adds up, and a weakly damped oscillation would ring for ever or gr
 
 import numpy as np
 
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 
 LOOK_EVERY = 8  # steps
 _GAINED = 0.02  # of the damping or the growth: what the steps may add
@@ -14,14 +14,14 @@ _RESOLVED = 1.5  # radians: a longer step shows that the oscillation is not ther
 
 
 def step_for_ringing(
-    points: PointTerms, activity: np.ndarray, step: float, end: float, may_grow: bool
+    terms: NodalTerms, activity: np.ndarray, step: float, end: float, may_grow: bool
 ) -> float:
     """By the node whose `activity` is largest. That is by owned node and unknown.
 
     Unless the state `may_grow`, a mode that would grow at one node is held by its neighbours.
     """
-    system, longest = points.system, np.inf
-    part = points.linearise(system.held)
+    system, longest = terms.system, np.inf
+    part = terms.linearise(system.held)
     if len(activity):
         node = activity.max(axis=1).argmax()
         free = ~(system.not_local() | system.variables.algebraic)[node]

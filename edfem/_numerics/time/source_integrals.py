@@ -8,22 +8,22 @@ then integrates that rate back to the exact dose, whatever its steps are.
 
 import numpy as np
 
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.time.forcing import Forcing
 from edfem._numerics.time.history import Amount, History
 
 
-class Ledger:
+class SourceIntegrals:
     """Feeds the doses at each stage of the stepper, and counts what all sources supply.
 
     `supplied` is the amount that they have added to this rank's part of each total.
     """
 
-    def __init__(self, points: PointTerms, forcing: Forcing, is_bdf: bool) -> None:
+    def __init__(self, terms: NodalTerms, forcing: Forcing, is_bdf: bool) -> None:
         """Another method samples the sources at its own times, and the account shows the error."""
-        self._points, self._forcing, self._is_bdf = points, forcing, is_bdf
+        self._terms, self._forcing, self._is_bdf = terms, forcing, is_bdf
         self._doses = forcing.doses
-        self.supplied = np.zeros(len(points.supplies))
+        self.supplied = np.zeros(len(terms.supplies))
 
     def restart(self, origin: float, clock: float, order: int) -> None:
         """Restart the history at `clock`. The run's time is `origin` plus the clock."""
@@ -52,7 +52,7 @@ class Ledger:
 
     def _gains(self) -> list[Amount]:
         """The gains over the stage just solved: first of all other sources, then of each dose."""
-        return [(self._points.supplies - self._offsets[0]) / self._shift, *self._given]
+        return [(self._terms.supplies - self._offsets[0]) / self._shift, *self._given]
 
     def step_taken(self, clock: float) -> None:
         self.stage(clock, False)  # other methods need not end on a stage

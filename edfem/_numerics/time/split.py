@@ -18,7 +18,7 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from edfem._numerics.newton.accuracy import Accuracy
-from edfem._numerics.system.interface import Nodewise, OwnSteps, PointTerms
+from edfem._numerics.system.interface import NodalTerms, Nodewise, OwnSteps
 from edfem._numerics.system.settings import Settings
 from edfem._numerics.time.correction import Correction
 from edfem._numerics.time.forcing import Forcing
@@ -38,12 +38,12 @@ class SplitStepper:
     method = "split"
 
     def __init__(
-        self, nodewise: Nodewise, points: PointTerms, settings: Settings, forcing: Forcing
+        self, nodewise: Nodewise, terms: NodalTerms, settings: Settings, forcing: Forcing
     ) -> None:
-        self._nodewise, self._points, self._forcing = nodewise, points, forcing
-        system = self._system = points.system
-        self._settings, self._accuracy = settings, Accuracy(points, settings)
-        self._correction = Correction(nodewise, points, settings) if nodewise.jacobian else None
+        self._nodewise, self._terms, self._forcing = nodewise, terms, forcing
+        system = self._system = terms.system
+        self._settings, self._accuracy = settings, Accuracy(terms, settings)
+        self._correction = Correction(nodewise, terms, settings) if nodewise.jacobian else None
         self._moved, self._followers = nodewise.groups.moved, nodewise.groups.followers
         self._volume = system.space.volume[: system.nodes.owned, None]
         self._global = [
@@ -84,7 +84,7 @@ class SplitStepper:
     def _restart(self) -> None:
         """Solve for the potentials, and take the forcing from transport as it is."""
         u, nodes, settings = self._u, self._system.nodes, self._settings
-        self._points.move_to(u.ravel())
+        self._terms.move_to(u.ravel())
         self._accuracy.rescale()
         self._nodewise.restart(self._accuracy.limits, settings.tolerance, settings.end)
         slots = [self._moved[place] for place in self._global]
@@ -130,7 +130,7 @@ class SplitStepper:
             step = taken * growth if growth < 2 else max(taken * growth, step)
             time, failures = end, 0
             self._counts["steps"] += 1
-            forcing.after_step(self._points, time)
+            forcing.after_step(self._terms, time)
             yield time
             pace.require_hope(time)
 
@@ -154,13 +154,13 @@ class SplitStepper:
         )
         if not error <= 1:
             return np.nan_to_num(error, nan=np.inf)
-        self._points.tally(u.ravel())
+        self._terms.tally(u.ravel())
         if self._accuracy.inspect()[1]:
             raise Unsuited
         if self._accuracy.rescale():
             return self._try(start, end)
         self._counts["crowded_steps"] += steps[1] > _MOST_LENIENCE  # as a whole spike is
-        self.supplied += span * self._points.supplies
+        self.supplied += span * self._terms.supplies
         for dose, gain in doses:
             self.supplied += dose.supplied(start, end, gain)
         slots = [self._moved[place] for place in self._global]
@@ -178,7 +178,7 @@ class SplitStepper:
         delivery[0] += span * delivery[1]
         delivery[0][:, self._global] = nodewise.losses[:, self._global]
         excess = self._transport(u) + self._volume * delivery[0]
-        if self._global and any(dose.needs_landings for dose in self._forcing.doses):
+        if self._global and any(dose.needs_stops for dose in self._forcing.doses):
             # The nodes saw a line in place of such a source, but a potential needs its true value.
             excess[:, self._global] = self._residual(u)[:, self._global]
         change = self._correction.solve(u[:, self._moved], excess, shift)

@@ -52,7 +52,7 @@ def solve_steady(
         relaxation = Relaxation(newton)
         relaxation.last[:] = run.u if run.is_near or not doubt else 0.0
         with newton.driving(relaxation.snes, {}, is_the_task):
-            equations.points.move_to(relaxation.last)
+            equations.terms.move_to(relaxation.last)
             newton.accuracy.rescale(by_change=False)
             is_found = relaxation.settle(*((1e-4, first) if doubt else (longest / 100, longest)))
             if not is_found or _is_drained(newton):
@@ -99,7 +99,7 @@ class _Run:
         settings, frozen = replace(settings, petsc=options), _Frozen(system.controls)
         is_cheap = system.space.cell_dimension == 1
         self._stepper = CoupledStepper(equations, settings, frozen, is_stable if is_cheap else None)
-        self._state, self._end = equations.points.state[: system.nodes.owned], settings.end
+        self._state, self._end = equations.terms.state[: system.nodes.owned], settings.end
         # The steps of a method of order 4 shorten with the fifth root of the tolerance.
         self._round = int(_ROUND * max(5e-4 / settings.tolerance, 1) ** 0.2)
         self.u, self.time = np.zeros(system.nodes.owned * len(system.variables)), 0.0

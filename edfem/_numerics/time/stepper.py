@@ -80,7 +80,7 @@ class Stepper:
         equations, settings = self._equations, self._settings
         self._own: CoupledStepper | SplitStepper | ExplicitStepper
         if method == "split" and self._nodewise:
-            self._own = SplitStepper(self._nodewise(), equations.points, settings, self._forcing)
+            self._own = SplitStepper(self._nodewise(), equations.terms, settings, self._forcing)
         elif method == "explicit":
             self._own = ExplicitStepper(equations, settings, self._forcing)
         else:
@@ -109,9 +109,9 @@ class Stepper:
 
     def imbalance(self) -> np.ndarray:
         """For this rank's part of each total: its change since the start, less its supply."""
-        system, points = self._equations.system, self._equations.points
-        points.move_to(self.unknowns_at(np.inf))
-        stored = (points.storage * (points.state - system.start))[: system.nodes.owned]
+        system, terms = self._equations.system, self._equations.terms
+        terms.move_to(self.unknowns_at(np.inf))
+        stored = (terms.storage * (terms.state - system.start))[: system.nodes.owned]
         gained = system.membership() @ (system.space.volume[: len(stored)] @ stored)
         return gained - self._supplied - self._own.supplied
 

@@ -13,10 +13,10 @@ from edfem._case.case import Case, spec_of
 from edfem._model.keys.compartments import ECS
 from edfem._model.membranes.keys import mechanisms_in
 from edfem._model.protocol.patterns import patterns_in_laws, patterns_in_values
-from edfem._numerics.adaptive.estimator import Gauge, Needs
+from edfem._numerics.adaptive.estimator import ErrorEstimator, Needs
 from edfem._numerics.adaptive.nested import Nested, Outgrown, edge_lengths
 from edfem._numerics.adaptive.seeding import growth_over_spread
-from edfem._numerics.adaptive.size_field import Demands
+from edfem._numerics.adaptive.size_field import SizeField
 from edfem._numerics.adaptive.spaces import Coarse, FineSpace
 from edfem._numerics.mesh.space import Space
 from edfem._results.checkpoint import read_meshes
@@ -24,7 +24,7 @@ from edfem._results.fieldfile import Header
 from edfem._simulation.adapt.carrying import carry, coupled_fields
 from edfem._simulation.adapt.features import Features
 from edfem._simulation.adapt.saving import FineSaving
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.layout import Layout
 from edfem._simulation.meshing import memory
 from edfem._support.errors import CaseError, EdfemError, RunError, warn
@@ -58,7 +58,7 @@ def most_nodes(fields: int, space: Space) -> float:
     return memory(space.comm) / (_BYTES_PER_FIELD * fields + _BYTES_PER_RANK * space.comm.size)
 
 
-class Follower:
+class MeshAdapter:
     """Lengths are in the mesh's unit. `floor` is the mesh that all later ones refine."""
 
     def __init__(self, case: Case, space: Space) -> None:
@@ -74,8 +74,8 @@ class Follower:
         self._bound_for, self._bound_by, self._age, self._began = 0.0, 0.0, 0, np.nan
 
     def first[T](
-        self, start: Callable[[Problem], T], earlier: Path | None, resumes: bool
-    ) -> tuple[Problem, T]:
+        self, start: Callable[[DiscreteProblem], T], earlier: Path | None, resumes: bool
+    ) -> tuple[DiscreteProblem, T]:
         """The problem on a mesh that resolves its start, with what `start` gave for it.
 
         `earlier` is the folder whose checkpoint `start` will load.
@@ -101,7 +101,7 @@ class Follower:
                 self._move_to(self._refined(self.floor, self._state))
             return self.problem, found
 
-    def _afresh[T](self, start: Callable[[Problem], T]) -> tuple[Problem, T]:
+    def _afresh[T](self, start: Callable[[DiscreteProblem], T]) -> tuple[DiscreteProblem, T]:
         refined, in_values = self._features.refined, patterns_in_values(self._spec)
         mesh = self.floor = refined(
             self._features.opened(self._most_nodes), in_values, self._most_nodes
@@ -118,7 +118,7 @@ class Follower:
                         continue
                 found = start(problem)
             self._watch(problem)
-            is_coarse = self._gauge.excess(self._state)[0] > 1
+            is_coarse = self._estimator.excess(self._state)[0] > 1
             if not is_coarse or (mesh := self._refined(mesh, self._state)) is self._space.nested:
                 break
         for warning in caught:
@@ -139,16 +139,16 @@ class Follower:
                 * (kind is RunError)
             ) from None
 
-    def _built(self, mesh: Nested) -> Problem:
-        return Problem(self._case, FineSpace(self.coarse, mesh, self._spec.mesh.symmetry))
+    def _built(self, mesh: Nested) -> DiscreteProblem:
+        return DiscreteProblem(self._case, FineSpace(self.coarse, mesh, self._spec.mesh.symmetry))
 
-    def _watch(self, problem: Problem) -> None:
+    def _watch(self, problem: DiscreteProblem) -> None:
         assert isinstance(problem.space, FineSpace)
         self.problem, self._space, features = problem, problem.space, self._features
         away = KDTree(features.sources).query(self._space.nested.points[self._space.numbers])[0]
         absent = {name: problem.model.absent(name) for name in problem.system.columns}
         tolerance, coupled = self._spec.time.tolerance, coupled_fields(problem)
-        self._gauge = Gauge(
+        self._estimator = ErrorEstimator(
             problem.system,
             coupled,
             absent,
@@ -157,19 +157,19 @@ class Follower:
             tolerance,
             features.finest,
         )
-        self._state = self._before = problem.points.state.copy()
+        self._state = self._before = problem.terms.state.copy()
         tables = self._spec.tables.values()
         if not self._is_gated and any(
             table.formulas and table.may_have_a_window for table in tables
         ):
-            self._gauge.most_jump = _WINDOW
+            self._estimator.most_jump = _WINDOW
         self._look_for_seeds()
         self._steps, self._load, self._pace, self.time = 0, 0.0, 0.0, np.nan
 
     def _look_for_seeds(self) -> None:
         problem, time = self.problem, self._spec.time
         coupled = coupled_fields(problem)
-        self._gauge.seeding = growth_over_spread(
+        self._estimator.seeding = growth_over_spread(
             problem.equations, coupled, time.tolerance, time.end
         )
 
@@ -180,13 +180,13 @@ class Follower:
             change = abs(state.take(columns, axis=1) - problem.initial_state.take(columns, axis=1))
             height = problem.space.nodes.largest(change.max(initial=0))
             most = np.interp(self._age, _AGES, _MOST_LENIENCE)
-            self._gauge.lenience = np.clip(height / _LOW_FRONT, 1, most)
+            self._estimator.lenience = np.clip(height / _LOW_FRONT, 1, most)
 
     def judge(self, now: float, u: np.ndarray) -> Verdict:
         """See the start or a step. Unless it is to be repeated, `time` then is `now`."""
         problem = self.problem
-        problem.points.move_to(u)
-        state, taken = problem.points.state.copy(), now - self.time
+        problem.terms.move_to(u)
+        state, taken = problem.terms.state.copy(), now - self.time
         fields = dict(zip(problem.system.columns, state.T, strict=True))
         for process in problem.model.processes:  # a jump at this time has had no effect yet
             process.impose(fields, now * (1 - 1e-12))
@@ -202,7 +202,7 @@ class Follower:
             self._look_for_seeds()
         if not is_steady or self._steps % _SPARSE == 0:
             self._allow_for_fronts(state)
-            self._excess = self._gauge.excess(state)
+            self._excess = self._estimator.excess(state)
         free, bound = self._excess
         if free > _FAR_OFF:
             self._rejected = state
@@ -221,7 +221,7 @@ class Follower:
         is_due = self._steps % _REVIEW == 1 or has_long_steps
         if not is_due or len(self._space.nested.points) < 1.5 * len(self.floor.points):
             return False
-        space, sizes = self._space, self._gauge.needs(self._state, 0 * self._state).sizes
+        space, sizes = self._space, self._estimator.needs(self._state, 0 * self._state).sizes
         volumes = space.on_nodes(
             edge_lengths(space.corners() / self._unit).max(axis=1).repeat(space.cells.shape[1])
             ** space.cell_dimension
@@ -243,12 +243,12 @@ class Follower:
 
     def _refined(self, mesh: Nested, state: np.ndarray, change: np.ndarray | None = None) -> Nested:
         features = self._features
-        needs: Needs = self._gauge.needs(state, 0 * state if change is None else change)
-        points, sizes = self._gauge.demands(needs, features.coarsest)
+        needs: Needs = self._estimator.needs(state, 0 * state if change is None else change)
+        points, sizes = self._estimator.size_points(needs, features.coarsest)
         parts = [*self._comm.allgather((features.on_the_mesh(points), sizes)), self._at_probes()]
         points, sizes = map(np.concatenate, zip(*parts, strict=True))
-        demands = Demands(points, sizes, features.finest, features.coarsest)
-        return mesh.refined(demands, self._most_nodes)
+        size_field = SizeField(points, sizes, features.finest, features.coarsest)
+        return mesh.refined(size_field, self._most_nodes)
 
     def _at_probes(self) -> tuple[np.ndarray, np.ndarray]:
         """The cells around a probe never grow again, so that what it reads does not jump."""

@@ -7,17 +7,19 @@ from edfem._model.model import Model
 from edfem._model.tissue.initial import Nodal
 from edfem._numerics.adaptive.spaces import FineSpace
 from edfem._numerics.adaptive.transfer import Interpolation, amounts, restore
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 
 
-def coupled_fields(problem: Problem) -> list[str]:
+def coupled_fields(problem: DiscreteProblem) -> list[str]:
     """Those that tie a node to its neighbours, and so are smooth in space."""
-    moved = [name for name in problem.points.laws.moved if not name.endswith(FRACTION)]
+    moved = [name for name in problem.terms.laws.moved if not name.endswith(FRACTION)]
     conducted = [f"{n}.v_m" for n, cell in problem.spec.cells.items() if cell.conducts]
     return [*moved, *conducted, *(u.name for u in problem.system.variables.unknowns if u.is_global)]
 
 
-def carry(old: Problem, state: np.ndarray, space: FineSpace) -> tuple[Problem, np.ndarray]:
+def carry(
+    old: DiscreteProblem, state: np.ndarray, space: FineSpace
+) -> tuple[DiscreteProblem, np.ndarray]:
     """The new problem, and by how much each total has changed, which should be rounding."""
     assert isinstance(old.space, FineSpace)
     names, coupled = list(old.system.columns), coupled_fields(old)
@@ -34,7 +36,7 @@ def carry(old: Problem, state: np.ndarray, space: FineSpace) -> tuple[Problem, n
         )
         return {f.name: own for f, own in zip(old.system.fields, found.T, strict=True) if f.settles}
 
-    new = Problem(old.case, space, settled=settled)
+    new = DiscreteProblem(old.case, space, settled=settled)
     system, is_absent = new.system, absent(new.model)
 
     def carried(values: np.ndarray, first_old: np.ndarray, first_new: np.ndarray) -> np.ndarray:
@@ -55,11 +57,11 @@ def carry(old: Problem, state: np.ndarray, space: FineSpace) -> tuple[Problem, n
         parts = old.tissue.baseline, old.tissue.initial, new.tissue.initial
         found = carried(*(np.column_stack([part[name] for name in names]) for part in parts))
         baseline = dict(zip(names, found.T, strict=True))
-    before, first = amounts(old.points, state), new.initial_state
+    before, first = amounts(old.terms, state), new.initial_state
     state = np.where(is_absent, first, carried(state, old.initial_state, first))
     kept = {name for total in system.totals for name in total.fields}
-    kept |= {*new.points.laws.moved, *(charge.field for charge in new.model.charges)}
-    restore(new.points, state, first, before, kept)
+    kept |= {*new.terms.laws.moved, *(charge.field for charge in new.model.charges)}
+    restore(new.terms, state, first, before, kept)
     new.begin_at(new.model.values_of(state), baseline)
-    system.ranges, new.points.alarms[:] = old.system.ranges, old.points.alarms
-    return new, system.membership() @ (amounts(new.points, system.start) - before)
+    system.ranges, new.terms.alarms[:] = old.system.ranges, old.terms.alarms
+    return new, system.membership() @ (amounts(new.terms, system.start) - before)

@@ -13,7 +13,7 @@ from edfem._model.sources.keys import Source
 from edfem._model.tissue.placing import outline_of
 from edfem._numerics.adaptive.details import Bounded, wanted_by, with_inner_nodes
 from edfem._numerics.adaptive.nested import Nested, edge_lengths
-from edfem._numerics.adaptive.size_field import Demands
+from edfem._numerics.adaptive.size_field import SizeField
 from edfem._numerics.adaptive.spaces import Coarse
 from edfem._numerics.mesh.outlines import Ball, Box, Voxels
 from edfem._numerics.mesh.sampling import Sampler
@@ -54,11 +54,11 @@ class Features:
         functions += [partial(self._bounds, pattern) for pattern in patterns]
         parts = [(self.sources, np.full(len(self.sources), self.finest)), *self._voxels()]
         points, sizes = map(np.concatenate, zip(*parts, strict=True))
-        demands = Demands(points, sizes, self.finest, self.coarsest)
+        size_field = SizeField(points, sizes, self.finest, self.coarsest)
 
         def wanted(points: np.ndarray, cells: np.ndarray) -> np.ndarray:
             return np.minimum(
-                demands(points, cells), wanted_by(functions, self.finest, points, cells)
+                size_field(points, cells), wanted_by(functions, self.finest, points, cells)
             )
 
         return mesh.refined(wanted, most_nodes)

@@ -15,7 +15,7 @@ from edfem._results.fieldfile import Header
 from edfem._results.fine import ADAPTIVE, AT_PROBES, INTEGRALS
 from edfem._results.gathering import quantities_in
 from edfem._results.integrals import weights_of
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.layout import Layout
 
 # These need the start of the run, or a solve on the whole mesh.
@@ -43,7 +43,7 @@ class _InMemory:
 class FineSaving:
     """For one fine mesh. `fields` always has the shape (stored quantity, time, local node)."""
 
-    def __init__(self, problem: Problem, fine: Header, given: Layout) -> None:
+    def __init__(self, problem: DiscreteProblem, fine: Header, given: Layout) -> None:
         space = problem.space
         assert isinstance(space, FineSpace)
         self._problem, self._space, self._fine, self._given = problem, space, fine, given

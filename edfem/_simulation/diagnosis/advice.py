@@ -16,7 +16,7 @@ from edfem._model.model import Model
 from edfem._model.tissue.process import TissueProcess
 from edfem._model.tissue.tissue import POTENTIAL, Tissue
 from edfem._numerics.mesh.space import Space
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.time.coupled import ERASED
 from edfem._simulation.diagnosis.detail import surveys
 from edfem._support.errors import warn
@@ -43,11 +43,11 @@ def advise_on_timing(model: Model, start: float) -> None:
         warn(rank, f"{key}: {never}; check its times")
 
 
-def advise(spec: Spec, model: Model, points: PointTerms, check_rest: bool) -> None:
+def advise(spec: Spec, model: Model, terms: NodalTerms, check_rest: bool) -> None:
     """Warn of all else. The stimuli must be switched off."""
     tissue, rank = model.tissue, model.tissue.space.comm.rank
     for process in model.processes:
-        for message in process.advise(points, check_rest):
+        for message in process.advise(terms, check_rest):
             warn(rank, message)
     for key, region in tissue.spec.confined.items():
         if place := _too_coarse(tissue, region):
@@ -60,7 +60,7 @@ def advise(spec: Spec, model: Model, points: PointTerms, check_rest: bool) -> No
     for process in model.processes if tissue.materials.patchy else ():
         for message in _beyond_the_cells(process):
             warn(rank, f"{process.key}: {message}")
-    for message in (*_of_potentials(spec, points), *_of_the_finest_cells(spec, tissue.space)):
+    for message in (*_of_potentials(spec, terms), *_of_the_finest_cells(spec, tissue.space)):
         warn(rank, message)
     list(surveys(tissue))  # this refuses a map with a gap that no node sees
     advise_on_keys(tissue.spec, rank)
@@ -70,14 +70,14 @@ def advise(spec: Spec, model: Model, points: PointTerms, check_rest: bool) -> No
         warn(rank, f"{key}: {remark}")
 
 
-def advise_of_alarms(points: PointTerms, rank: int) -> None:
-    counts = points.system.nodes.total(1 * points.alarms)
-    for message in compress(points.laws.alarms, counts):
+def advise_of_alarms(terms: NodalTerms, rank: int) -> None:
+    counts = terms.system.nodes.total(1 * terms.alarms)
+    for message in compress(terms.laws.alarms, counts):
         warn(rank, message)
 
 
-def advise_afterwards(model: Model, points: PointTerms) -> None:
-    advise_of_alarms(points, model.tissue.space.comm.rank)
+def advise_afterwards(model: Model, terms: NodalTerms) -> None:
+    advise_of_alarms(terms, model.tissue.space.comm.rank)
     for process in model.processes:
         for message in process.findings(model.system):
             warn(model.tissue.space.comm.rank, message)
@@ -102,8 +102,8 @@ def advise_on_keys(spec: TissueSpec, rank: int) -> None:
             warn(rank, f"{key}: {doubt}")
 
 
-def _of_potentials(spec: Spec, points: PointTerms) -> Iterator[str]:
-    if spec.output.reference is not None and POTENTIAL in points.read:
+def _of_potentials(spec: Spec, terms: NodalTerms) -> Iterator[str]:
+    if spec.output.reference is not None and POTENTIAL in terms.read:
         yield (
             "output.reference: it shifts only the saved potentials, and a process "
             f"that reads {POTENTIAL} gets it without that shift; remove the reference, or set the "

@@ -9,32 +9,32 @@ from edfem._model.keys.compartments import FRACTION
 from edfem._model.model import Model
 from edfem._model.tissue.initial import Nodal
 from edfem._numerics.newton.stall import Stall
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._support.errors import RunError
 
 _DRAINED = 1e-3  # of the starting concentration
 
 
 @contextmanager
-def explained(model: Model, points: PointTerms, prefix: str = "") -> Iterator[None]:
+def explained(model: Model, terms: NodalTerms, prefix: str = "") -> Iterator[None]:
     """Turn the solver's stall into an error in the case's terms."""
     try:
         yield
     except Stall as stall:
         when = "" if stall.time is None else f"the run cannot go on at t = {stall.time:.6g} s: "
-        raise RunError(prefix + when + _cause(model, points, stall)) from None
+        raise RunError(prefix + when + _cause(model, terms, stall)) from None
 
 
-def _cause(model: Model, points: PointTerms, stall: Stall) -> str:
+def _cause(model: Model, terms: NodalTerms, stall: Stall) -> str:
     system, space, time = model.system, model.tissue.space, model.system.controls["t"]
     # The steps may have crept right up to where a formula in t breaks.
     system.controls["t"] = time * (1 + 1e-9)
-    tried = points.look()
+    tried = terms.look()
     system.controls["t"] = time
-    points.move_to(stall.accepted)
-    seen, amounts = points.look(), [f.name for f in system.fields if f.relative_up_to]
+    terms.move_to(stall.accepted)
+    seen, amounts = terms.look(), [f.name for f in system.fields if f.relative_up_to]
 
-    if finding := model.breakdown(points):
+    if finding := model.breakdown(terms):
         return finding
     if stall.linear_solver_gave_up:
         return (

@@ -6,15 +6,15 @@ from itertools import islice
 import numpy as np
 
 from edfem._model.model import Model
-from edfem._numerics.system.interface import PointTerms
-from edfem._simulation.forcing import Drive
+from edfem._numerics.system.interface import NodalTerms
+from edfem._simulation.forcing import CaseForcing
 
 _EARLY = 0.05  # of the run: what has faded by then is a stimulus, and no part of rest
 _STRETCHES = 20  # a train of pulses shows its first gap within so many
 
 
-def brief_at_rest(model: Model, points: PointTerms, forcing: Drive) -> Iterator[str]:
-    """The keys of such processes. The points must be at the resting state."""
+def brief_at_rest(model: Model, terms: NodalTerms, forcing: CaseForcing) -> Iterator[str]:
+    """The keys of such processes. The terms must be at the resting state."""
     schedule, spec, end = model.schedule, model.tissue.spec, model.tissue.spec.time.end
     before, now = schedule.switched_on(-1e-300), schedule.switched_on(0.0)
     keys = {*now, *(signal.key for signal in schedule.signals)}
@@ -27,7 +27,7 @@ def brief_at_rest(model: Model, points: PointTerms, forcing: Drive) -> Iterator[
     def activity(time: float) -> dict[str, float]:
         """The size of each flux, and of what each gate or state heads for."""
         forcing.enter(time, time)
-        seen, drains, nodes = points.look(), points.drains(), model.system.nodes
+        seen, drains, nodes = terms.look(), terms.drains(), model.system.nodes
         sizes = {name: abs(v) for name, v in seen.items() if name.endswith((".flux", ".rate"))}
         for name in states:
             value = seen[name][: nodes.owned]

@@ -6,7 +6,7 @@ It shows as a jump that stays on one edge, while values between its two sides wo
 import numpy as np
 
 from edfem._model.tissue.tissue import Tissue
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._simulation.diagnosis.steepness import spreading_fields
 from edfem._support.errors import warn
 
@@ -17,9 +17,9 @@ _SHARES = np.linspace(0, 1, 9)
 
 
 class Pinning:
-    def __init__(self, tissue: Tissue, points: PointTerms) -> None:
-        system, self._points, self._space = points.system, points, tissue.space
-        self._names = [field.name for field in spreading_fields(tissue, points)]
+    def __init__(self, tissue: Tissue, terms: NodalTerms) -> None:
+        system, self._terms, self._space = terms.system, terms, tissue.space
+        self._names = [field.name for field in spreading_fields(tissue, terms)]
         self._columns = [system.columns[name] for name in self._names]
         ends = system.graph.ends[(system.graph.weights > 0).any(axis=1)]
         ends = np.where(ends[:, :1] < system.nodes.owned, ends, ends[:, ::-1])
@@ -40,10 +40,10 @@ class Pinning:
     def _look(self) -> None:
         if self._found or not self._names:
             return
-        comm, values = self._space.comm, self._points.state[:, self._columns]
+        comm, values = self._space.comm, self._terms.state[:, self._columns]
         own = [(sign * values).max(axis=0, initial=-np.inf) for sign in (-1, 1)]
         spans = self._space.nodes.largest_of_each(np.array(own)).sum(axis=0)
-        noise = _NOISE * self._points.system.ranges.highest[self._columns]
+        noise = _NOISE * self._terms.system.ranges.highest[self._columns]
         self._widest = np.maximum(self._widest, np.maximum(spans, noise))
         gaps = values[self._ends[:, 1]] - values[self._ends[:, 0]]
         jumps = abs(gaps) > _JUMP * np.maximum(spans, _JUMP * self._widest)
@@ -59,17 +59,17 @@ class Pinning:
 
     def _growth(self, ends: np.ndarray, columns: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """How fast each field would run away at an edge's first node, on its way to the second."""
-        points, system = self._points, self._points.system
-        u, state, nodes = points.u[: system.nodes.owned].copy(), points.state.copy(), ends[:, 0]
+        terms, system = self._terms, self._terms.system
+        u, state, nodes = terms.u[: system.nodes.owned].copy(), terms.state.copy(), ends[:, 0]
         gains = []
         for share in _SHARES:
             moved = u.copy()
             for name, slot in system.variables.plain.items():
                 own = state[:, system.columns[name]] / system.fields[system.columns[name]].scale
                 moved[nodes, slot] += share * (own[ends[:, 1]] - own[nodes])
-            points.move_to(moved.ravel())
-            gains.append(-points.drains()[nodes, columns] / gaps)
-        points.move_to(u.ravel())
+            terms.move_to(moved.ravel())
+            gains.append(-terms.drains()[nodes, columns] / gaps)
+        terms.move_to(u.ravel())
         slopes = np.nan_to_num(np.diff(gains, axis=0)) / _SHARES[1]
         # In a front, each side's own terms hold it away from the other, and weaken towards it.
         # Gates hold a side for a while without that, and lag behind the values tried here.

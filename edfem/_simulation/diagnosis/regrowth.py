@@ -3,15 +3,15 @@
 import numpy as np
 
 from edfem._numerics.newton.accuracy import least_resolved
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._support.errors import warn
 
 
 class Regrowth:
     """When such a field comes back depends on a value that the run has lost."""
 
-    def __init__(self, points: PointTerms) -> None:
-        self._points, system = points, points.system
+    def __init__(self, terms: NodalTerms) -> None:
+        self._terms, system = terms, terms.system
         own = [(system.columns[name], slot) for name, slot in system.variables.plain.items()]
         own = [
             (c, s) for c, s in own if system.fields[c].relative_up_to or system.fields[c].may_vanish
@@ -21,8 +21,8 @@ class Regrowth:
         self._found: tuple[str, float] | None = None
 
     def note(self, time: float) -> None:
-        """See a step. The points must be at its end."""
-        system, taken, self._time = self._points.system, time - self._time, time
+        """See a step. The terms must be at its end."""
+        system, taken, self._time = self._terms.system, time - self._time, time
         ranges, least = system.ranges, least_resolved(system)[self._columns]
         lost = (ranges.peak[self._columns] < least) & (ranges.highest[self._columns] > least)
         if self._found or not lost.any() or not taken > 0:
@@ -33,15 +33,15 @@ class Regrowth:
 
     def _growth(self, lost: np.ndarray, traces: np.ndarray) -> float:
         """The fastest rate at which traces of the lost fields would multiply at a node."""
-        points, system, owned = self._points, self._points.system, self._points.system.nodes.owned
-        slots, columns, u = self._slots[lost], self._columns[lost], points.u[:owned].copy()
+        terms, system, owned = self._terms, self._terms.system, self._terms.system.nodes.owned
+        slots, columns, u = self._slots[lost], self._columns[lost], terms.u[:owned].copy()
         # The laws read a value below zero as zero, and would show no growth there.
         seeded, scales = u.copy(), [system.fields[column].scale for column in columns]
         seeded[:, slots] = (traces - system.start[:owned, columns]) / scales
-        points.move_to(seeded.ravel())
-        part = points.linearise(system.held)
+        terms.move_to(seeded.ravel())
+        part = terms.linearise(system.held)
         rates = -part.reaction[:owned, slots][..., slots] / part.storage[:owned, slots, None]
-        points.move_to(u.ravel())
+        terms.move_to(u.ravel())
         fastest = np.linalg.eigvals(np.nan_to_num(rates)).real.max(initial=-np.inf)
         return system.nodes.largest(float(fastest))
 
@@ -49,7 +49,7 @@ class Regrowth:
         if self._found:
             name, time = self._found
             warn(
-                self._points.system.nodes.comm.rank,
+                self._terms.system.nodes.comm.rank,
                 f"{name} has fallen so low that only rounding is left of it, and by t = {time:.3g} "
                 "s it would grow again. When it comes back, if it does, is not known; give it a "
                 "small steady source, as real tissue has",

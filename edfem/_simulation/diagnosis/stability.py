@@ -5,21 +5,21 @@ from typing import Any
 import numpy as np
 
 from edfem._numerics.kernels.assembly import FastAssembly
-from edfem._numerics.kernels.nodal import CompiledPoints
+from edfem._numerics.kernels.nodal import CompiledNodalTerms
 from edfem._support.errors import warn
 
 _LISTED = 6  # eigenvalues, besides those of all growing modes
 
 
-def stability(points: CompiledPoints, u: np.ndarray) -> dict[str, Any]:
+def stability(terms: CompiledNodalTerms, u: np.ndarray) -> dict[str, Any]:
     """`stable`, which is None if it is not known, and `eigenvalues` as pairs in 1/s."""
     # SciPy is slow to import.
     from edfem._numerics.stability.deflation import growing
     from edfem._numerics.stability.leading import leading_rates
 
-    system = points.system
-    rates = leading_rates(FastAssembly(points), u)
-    points.move_to(u)
+    system = terms.system
+    rates = leading_rates(FastAssembly(terms), u)
+    terms.move_to(u)
     if rates is None:
         return {"stable": None, "eigenvalues": []}
     if count := growing(rates):

@@ -10,7 +10,7 @@ import numpy as np
 
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.lawset import Solved
-from edfem._numerics.system.interface import PointTerms
+from edfem._numerics.system.interface import NodalTerms
 from edfem._support.errors import warn
 
 _COARSE, _FINE = 0.23, 0.14  # h / w: where it warns, and what it advises
@@ -20,16 +20,16 @@ _ALIKE = 0.75  # the least ratio of the two ends' changes, and of their paces
 _ACROSS = 0.85  # a quantile of the edges, since only some of them point the front's way
 
 
-def spreading_fields(tissue: Tissue, points: PointTerms) -> list[Solved]:
+def spreading_fields(tissue: Tissue, terms: NodalTerms) -> list[Solved]:
     """Those in which a front can travel."""
     conducted = {f"{n}.v_m" for n, cell in tissue.spec.cells.items() if cell.conducts}
-    return [f for f in points.system.fields if f.name in {*points.laws.moved, *conducted}]
+    return [f for f in terms.system.fields if f.name in {*terms.laws.moved, *conducted}]
 
 
 class Steepness:
-    def __init__(self, tissue: Tissue, points: PointTerms) -> None:
-        system, self._space, self._points = points.system, tissue.space, points
-        self._fields = spreading_fields(tissue, points)
+    def __init__(self, tissue: Tissue, terms: NodalTerms) -> None:
+        system, self._space, self._terms = terms.system, tissue.space, terms
+        self._fields = spreading_fields(tissue, terms)
         ends = system.graph.ends[(system.graph.weights > 0).any(axis=1)]
         self._ends = ends[
             np.random.default_rng(0).permutation(len(ends))[: _EDGES[self._space.cell_dimension]]
@@ -43,7 +43,7 @@ class Steepness:
         self._gap, self._when = np.zeros((2, *self._places.shape[1:]))
 
     def note(self, time: float) -> None:
-        self._points.state.take(self._places, out=self._values[len(self._times)], mode="clip")
+        self._terms.state.take(self._places, out=self._values[len(self._times)], mode="clip")
         self._times.append(time)
         if len(self._times) == len(self._values):
             self._digest()

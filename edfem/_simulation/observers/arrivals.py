@@ -12,22 +12,22 @@ from edfem._model.tissue.quantities import from_si
 from edfem._numerics.newton.accuracy import least_resolved
 from edfem._results import traces
 from edfem._results.crossings import ENDED
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._support.parallel import on_root
 
 _LEAST_ROOM = 2**20  # rows of one quantity; beyond that, as much disk as its outputs take
 
 
-def noted_in(problem: Problem) -> list[str]:
+def noted_in(problem: DiscreteProblem) -> list[str]:
     """The fields of a tissue, but for the gates, which are many."""
     return [
         name for name in problem.system.columns if name in problem.units and name.count(".") < 2
     ]
 
 
-class Passages:
+class ArrivalLog:
     def __init__(
-        self, problem: Problem, path: Path, kept_bytes: int, nodes: np.ndarray, outputs: int
+        self, problem: DiscreteProblem, path: Path, kept_bytes: int, nodes: np.ndarray, outputs: int
     ) -> None:
         """`nodes` has the numbers in the result of those that this rank saves."""
         self._comm, self._path, self._nodes = problem.comm, path, nodes
@@ -50,7 +50,7 @@ class Passages:
         return counts
 
     def add(
-        self, problem: Problem, times: list[float], is_saved: np.ndarray, fields: np.ndarray
+        self, problem: DiscreteProblem, times: list[float], is_saved: np.ndarray, fields: np.ndarray
     ) -> None:
         """`fields` is by stored quantity, time and node, at both the outputs and the steps."""
         values = fields[self._columns, :, : len(self._nodes)].swapaxes(0, 1)
@@ -62,7 +62,7 @@ class Passages:
             self._pass(times[index], values[index], errors[index], is_saved[index], is_between)
         self.flush()
 
-    def _errors(self, problem: Problem, values: np.ndarray) -> np.ndarray:
+    def _errors(self, problem: DiscreteProblem, values: np.ndarray) -> np.ndarray:
         """By time: a share of the range that each quantity has covered by then, on all ranks."""
         own = [np.fmax.reduce(sign * values, axis=2, initial=-np.inf) for sign in (-1, 1)]
         lows, highs = problem.space.nodes.largest_of_each(np.array(own))

@@ -29,17 +29,17 @@ from edfem._results.crossings import NOTED
 from edfem._results.fieldfile import FieldReader, FieldWriter
 from edfem._results.folder import CHECKPOINT, FIELDS, PASSAGES, PROBES, SUMMARY, TRACES, Folder
 from edfem._results.hdf import FORMAT
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.header import header_of
 from edfem._simulation.inputs import fingerprint, save_inputs
-from edfem._simulation.observers.arrivals import Passages, noted_in
-from edfem._simulation.observers.traces import Tracer
+from edfem._simulation.observers.arrivals import ArrivalLog, noted_in
+from edfem._simulation.observers.traces import TraceLog
 from edfem._support.errors import CaseError, RunError
 from edfem._support.parallel import on_root
 from edfem._support.version import __version__
 
 if TYPE_CHECKING:
-    from edfem._simulation.adapt.adapter import Follower
+    from edfem._simulation.adapt.adapter import MeshAdapter
 
 _BATCH_VALUES = 600_000  # small problems save many output times at once
 _CHECK_EVERY = 70  # outputs of a batch, for conservation: checking all would slow small runs
@@ -68,7 +68,7 @@ class Progress:
 
 
 def require_disk(
-    problem: Problem, nodes: int, outputs: int, folder: Folder, replaced: bool
+    problem: DiscreteProblem, nodes: int, outputs: int, folder: Folder, replaced: bool
 ) -> None:
     """Room for so many more outputs. The fields that are there may be about to be `replaced`."""
     needed = 8.0 * outputs * len(problem.units) * nodes
@@ -88,27 +88,27 @@ def require_disk(
 class Recorder:
     def __init__(
         self,
-        problem: Problem,
+        problem: DiscreteProblem,
         folder: Folder,
         times: np.ndarray,
         record: Progress,
         origin: Nodal,
-        tracer: Tracer,
-        follower: Follower | None = None,
+        tracer: TraceLog,
+        adapter: MeshAdapter | None = None,
     ) -> None:
         """`origin` has the values that the whole run began with."""
-        self._folder, self.record, self._comm, self._follower = (
+        self._folder, self.record, self._comm, self._adapter = (
             folder,
             record,
             problem.comm,
-            follower,
+            adapter,
         )
         self._before = Progress(**asdict(record))
         self._attach(problem, origin)
         header = (
             self._fine.header() if self._fine else header_of(problem, self._charges, record.run)
         )
-        if follower and record.outputs:  # it describes the first mesh, which is gone
+        if adapter and record.outputs:  # it describes the first mesh, which is gone
             reader, rows = FieldReader(folder.path / FIELDS), header.file_indices
             header.model = reader.model
             header.properties = {name: reader.constant(name)[rows].T for name in header.properties}
@@ -116,7 +116,7 @@ class Recorder:
             header.model["episodes"] = episodes(problem.spec, problem.model.schedule)
         has_passages = not (record.steady or problem.spec.mesh.is_point)
         if record.outputs:  # an earlier release may have begun the run, and noted less
-            has_passages = bool(follower) or NOTED in FieldReader(folder.path / FIELDS).model
+            has_passages = bool(adapter) or NOTED in FieldReader(folder.path / FIELDS).model
         if has_passages:
             header.model[NOTED] = noted_in(problem)
         record.run, record.state_names = header.model["run"], list(problem.system.columns)
@@ -131,22 +131,22 @@ class Recorder:
         names = [FIELDS, PROBES, SUMMARY, CHECKPOINT, *[TRACES] * bool(tracer.names)]
         on_root(self._comm, lambda: folder.claim(*names, *[PASSAGES] * has_passages))
         self.summarise("running")
-        save_inputs(problem, (follower or problem).layout.space, folder)
-        slabs = (follower or problem).layout.slabs
+        save_inputs(problem, (adapter or problem).layout.space, folder)
+        slabs = (adapter or problem).layout.slabs
         self._fields = FieldWriter(folder, slabs, header, times, record.outputs)
-        self._passages = None
+        self._arrivals = None
         if has_passages:
             path, kept = folder.path / PASSAGES, record.passage_bytes
-            self._passages = Passages(problem, path, kept, header.file_indices, len(times))
+            self._arrivals = ArrivalLog(problem, path, kept, header.file_indices, len(times))
         self._begin_probes(tracer, record.probe_bytes, record.trace_bytes, record.extremes)
 
-    def _attach(self, problem: Problem, origin: Nodal) -> None:
+    def _attach(self, problem: DiscreteProblem, origin: Nodal) -> None:
         self._problem, self._origin, system = problem, origin, problem.system
         self._charges, self._conservation = (
             Charges(problem.tissue, origin),
-            Conservation(problem.points),
+            Conservation(problem.terms),
         )
-        self._fine = self._follower and self._follower.saving(
+        self._fine = self._adapter and self._adapter.saving(
             header_of(problem, self._charges, self.record.run)
         )
         self.nodes = problem.space.nodes.total(problem.space.nodes.owned)
@@ -159,7 +159,7 @@ class Recorder:
         self._is_output = np.zeros(size, bool)
 
     def _begin_probes(
-        self, tracer: Tracer, probe_bytes: int, trace_bytes: int, extremes: dict[str, Any]
+        self, tracer: TraceLog, probe_bytes: int, trace_bytes: int, extremes: dict[str, Any]
     ) -> None:
         self._problem.layout.probes.begin(
             self._folder.path / PROBES, self._problem.units, probe_bytes
@@ -172,7 +172,7 @@ class Recorder:
         self._flush()
         self.tracer.flush()
 
-    def move_to(self, problem: Problem, tracer: Tracer, changes: np.ndarray) -> None:
+    def move_to(self, problem: DiscreteProblem, tracer: TraceLog, changes: np.ndarray) -> None:
         """Go on with a problem on a new mesh, whose totals differ by `changes` from the last."""
         counts = self.record.counts
         self._before.counts = counts | {"mesh_changes": counts.get("mesh_changes", 0) + 1}
@@ -183,7 +183,7 @@ class Recorder:
 
     @property
     def notes_steps(self) -> bool:
-        return self._passages is not None
+        return self._arrivals is not None
 
     def add(self, when: float, u: np.ndarray, is_output: bool = True) -> None:
         """An output, or the end of a step for the passages."""
@@ -202,10 +202,10 @@ class Recorder:
         started = time.perf_counter()
         fields = problem.stored(self._unknowns[: len(times)], self._controls[: len(times)])
         is_output = self._is_output[: len(times)]
-        if self._passages:
+        if self._arrivals:
             shown = self._as_saved(fields.copy() if is_output.any() else fields)
             given = self._fine.given(shown) if self._fine else shown
-            self._passages.add(problem, times, is_output, given)
+            self._arrivals.add(problem, times, is_output, given)
         if not is_output.all():
             times, fields = list(compress(times, is_output)), fields[:, is_output]
         if times:
@@ -262,7 +262,7 @@ class Recorder:
     def describe(self, solver: dict[str, str]) -> None:
         self.solver |= solver
         if "split" in solver["method"] or "node_steps" in self._before.counts:
-            laws = self._problem.points.laws
+            laws = self._problem.terms.laws
             self._conservation.allow_for([*laws.turnover, *laws.feedback])
 
     def account(self, counts: dict[str, int], imbalance: np.ndarray, **seconds: float) -> None:
@@ -284,9 +284,9 @@ class Recorder:
             problem.layout.probes.sync()
         self.tracer.flush(durable)
         record.trace_bytes, record.extremes = self.tracer.bytes_written, self.tracer.extremes
-        if self._passages:
-            self._passages.flush(durable)
-            record.passage_bytes = self._passages.bytes_written
+        if self._arrivals:
+            self._arrivals.flush(durable)
+            record.passage_bytes = self._arrivals.bytes_written
         values = problem.values_at(u)
         self._check(values)
         parts = {"state": values, "origin": self._origin}
@@ -298,7 +298,7 @@ class Recorder:
         record.time, record.probe_bytes = when, problem.layout.probes.bytes_written
         record.imbalance, record.conservation = self._imbalance.tolist(), self._errors
         checkpoint = Checkpoint(
-            asdict(record), arrays, self._follower.meshes() if self._follower else {}
+            asdict(record), arrays, self._adapter.meshes() if self._adapter else {}
         )
         write_checkpoint(self._folder, problem.layout.slabs, checkpoint, durable)
         self._fields.commit(record.outputs)

@@ -14,15 +14,15 @@ from edfem._model.tissue.quantities import from_si
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.system.interface import OwnSteps
 from edfem._results import traces
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._support.parallel import on_root
 
 _BATCH_VALUES = 400_000  # the steps wait until they hold so many numbers
 type _Departures = dict[int, tuple[np.ndarray, np.ndarray]]  # by node: shares of a step, and values
 
 
-class Tracer:
-    def __init__(self, problem: Problem) -> None:
+class TraceLog:
+    def __init__(self, problem: DiscreteProblem) -> None:
         self._problem, spec, nodes = problem, problem.spec, problem.space.nodes
         self.names, self._after = list(dict.fromkeys(spec.output.trace)), spec.extremes_after
         self.is_needed = bool(self.names) or self._after is not None
@@ -63,7 +63,7 @@ class Tracer:
             self._keep(began, self._before[1], {})
         problem.forcing.set_time(time)
         for node, (shares, unknowns, controls) in own_steps.items():
-            values = problem.points.observe_node(node, unknowns, controls)[self._rows]
+            values = problem.terms.observe_node(node, unknowns, controls)[self._rows]
             line = values[:, :1] + (values[:, -1:] - values[:, :1]) * shares
             departures[problem.space.nodes.start + node] = shares, values - line
             self._size += values.size

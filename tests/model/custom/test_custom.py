@@ -9,7 +9,7 @@ import ufl
 
 import edfem
 from edfem import Field, Law
-from own_processes import Tracer, process
+from own_processes import TraceLog, process
 from support import D, box, refusal, salt, simulate_on, table
 
 LEVEL = Field("level", "mM", initial=1)
@@ -17,7 +17,7 @@ LEVEL = Field("level", "mM", initial=1)
 
 def carried(dimension=1, cells=200, **changes):
     case = box(salt(time__end="2 s", output__every="1 s"), [200] * dimension, [cells] * dimension)
-    return case.replace({"processes.dye": Tracer((0.8, 0.6)[:dimension])} | changes)
+    return case.replace({"processes.dye": TraceLog((0.8, 0.6)[:dimension])} | changes)
 
 
 def error_of(result):
@@ -61,7 +61,7 @@ def test_a_resume_on_two_ranks():
 def test_it_is_saved_plotted_swept_and_fitted():
     case = carried(**{"output.probes.far": ["110 um"], "output.every": "0.25 s"})
     result = edfem.simulate(case, "out")
-    assert "dye.level" in table("out/probes.csv") and "process:  dye: Tracer" in repr(case)
+    assert "dye.level" in table("out/probes.csv") and "process:  dye: TraceLog" in repr(case)
     assert len(edfem.plot(result, quantities=["dye.level"])) == 3
     assert "only Python" in refusal(edfem.read_case, "out/case.toml")
 
@@ -169,8 +169,8 @@ def test_a_mistake_in_the_laws_names_the_process(words):
 @pytest.mark.parametrize(
     ("given", "words"),
     [
-        (Tracer, "an instance"),
-        (Tracer(sped="1 um/s"), "did you mean 'speed'"),
+        (TraceLog, "an instance"),
+        (TraceLog(sped="1 um/s"), "did you mean 'speed'"),
         (process(dict, "level"), "list of edfem.Field"),
         (process(dict, LEVEL, LEVEL), "rename one"),
         (process(dict, Field("x")), "already has a meaning"),

@@ -12,14 +12,14 @@ import pytest
 
 import edfem
 from edfem._simulation import meshing
-from edfem._simulation.discretisation import Problem
+from edfem._simulation.discretisation import DiscreteProblem
 from support import DATA, MECHANISMS, ROOT, STATE, D, F, R, box, difference, doubtful, refusal, salt
 
 MESHES = DATA / "meshes"
 
 
 def space_of(case, **options):
-    problem = Problem(case, meshing.space_of(case, MPI.COMM_SELF, **options))
+    problem = DiscreteProblem(case, meshing.space_of(case, MPI.COMM_SELF, **options))
     problem.space.coverage = problem.tissue.regions.coverage
     return problem.space
 
@@ -203,7 +203,10 @@ def test_jump_in_volume_fraction_conserves_and_stays_at_rest(short, cell, degree
             }
         }
     )
-    result, problem = edfem.simulate(case), Problem(case, meshing.space_of(case, MPI.COMM_SELF))
+    result, problem = (
+        edfem.simulate(case),
+        DiscreteProblem(case, meshing.space_of(case, MPI.COMM_SELF)),
+    )
     assert max(np.ptp(result.fields[name][:2].values) for name in STATE) < 1e-6
     fields = result.sample(problem.layout.grid.points)
 

@@ -11,7 +11,7 @@ from runs.test_long_runs import reached, wait_until
 from waves import triggered
 
 import edfem
-from edfem._simulation.adapt import adapter as follower
+from edfem._simulation.adapt import adapter
 from support import EDFEM, box, difference, refusal, saved, simulate_on, succeed
 
 
@@ -25,7 +25,7 @@ def assert_whole(result):
 
 
 def test_a_change_of_mesh_keeps_the_totals_and_the_potentials(monkeypatch):
-    carry, jumps = follower.carry, []
+    carry, jumps = adapter.carry, []
 
     def watched(old, state, space):
         new, changed = carry(old, state, space)
@@ -37,7 +37,7 @@ def test_a_change_of_mesh_keeps_the_totals_and_the_potentials(monkeypatch):
         )
         return new, changed
 
-    monkeypatch.setattr(follower, "carry", watched)
+    monkeypatch.setattr(adapter, "carry", watched)
     case = box(triggered("ellingsrud2021"), [2000], [5], adapt=True)
     result = edfem.simulate(case.replace({"time.end": "8 s", "output.every": "2 s"}))
     assert result.summary["solver"]["mesh_changes"] == len(jumps) > 3
@@ -112,10 +112,10 @@ def test_a_mesh_that_would_outgrow_the_memory_stops_with_a_checkpoint(monkeypatc
     )
     nodes = (first.summary["most_nodes"] + whole.summary["most_nodes"]) / 2
     with monkeypatch.context() as patch:
-        patch.setattr(follower, "most_nodes", lambda *_: nodes)
+        patch.setattr(adapter, "most_nodes", lambda *_: nodes)
         with pytest.raises(edfem.RunError, match="mesh.adapt.*outgrow the memory"):
             edfem.simulate(case, "out")
-        patch.setattr(follower, "most_nodes", lambda *_: 10)
+        patch.setattr(adapter, "most_nodes", lambda *_: 10)
         assert "mesh.adapt" in refusal(edfem.simulate, case)
     assert reached() >= 1
     resumed = edfem.simulate(case, "out", resume=True)
