@@ -17,7 +17,7 @@ from edfem._numerics.kernels.nodewise import CompiledNodewise
 from edfem._numerics.lawset import Balance, LawSet, Solved, Total
 from edfem._numerics.mesh.domain import Domain
 from edfem._numerics.mesh.space import Space
-from edfem._numerics.system.settings import Settings
+from edfem._numerics.system.interface import Settings
 from edfem._numerics.system.system import System
 from edfem._numerics.system.variables import Variables
 from edfem._numerics.time.forcing import Forcing

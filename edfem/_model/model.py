@@ -29,8 +29,7 @@ from edfem._model.water.laws import Water
 from edfem._numerics.lawset import FieldSymbols, LawSet, Solved
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.system.interface import NodalTerms
-from edfem._numerics.system.ranges import Ranges
-from edfem._numerics.system.system import Controls, System
+from edfem._numerics.system.system import Controls, Ranges, System
 from edfem._support.errors import CaseError
 from edfem._support.parallel import together
 

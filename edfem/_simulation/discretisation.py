@@ -18,8 +18,7 @@ from edfem._numerics.kernels.nodal import CompiledNodalTerms
 from edfem._numerics.kernels.nodewise import CompiledNodewise
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.newton.settling import settled_fields
-from edfem._numerics.system.interface import Equations, Nodewise
-from edfem._numerics.system.settings import Settings
+from edfem._numerics.system.interface import Equations, Nodewise, Settings
 from edfem._numerics.time.stepper import Stepper
 from edfem._simulation.forcing import CaseForcing
 from edfem._simulation.layout import Layout

@@ -1,6 +1,7 @@
 """What a result holds besides its fields, so that it can be read without the case."""
 
 import uuid
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -8,10 +9,12 @@ from edfem._model.model import Model
 from edfem._model.tissue.charge import Charges
 from edfem._model.tissue.process import Description
 from edfem._model.tissue.tissue import Tissue
+from edfem._numerics.mesh.space import Space
 from edfem._results.edges import CUT, JUMPS, NODES
 from edfem._results.fieldfile import Header
 from edfem._simulation.discretisation import DiscreteProblem
-from edfem._simulation.jumps import at_jumps
+
+_SAME = 0.01  # a smaller share of a value is no jump
 
 
 def header_of(problem: DiscreteProblem, charges: Charges, run: str | None) -> Header:
@@ -116,3 +119,13 @@ def _describe_supports(model: Model, description: Description) -> None:
         for index, region in enumerate(spec.regions):
             share = shares.get(region, regions.coverage(region, spec.presence(support.cell)))
             description.properties[f"region_{index}.{name}"] = share[None]
+
+
+def at_jumps(space: Space, by_cell: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The local nodes whose cells differ in any of these values, which are by cell and node."""
+    differs = np.zeros(space.cells.shape, bool)
+    for values in (values for values in by_cell.values() if values.shape[1] > 1):
+        own = values.reshape(*space.cells.shape, int(np.prod(values.shape[2:])))
+        means = space.at_nodes(own)[space.cells]
+        differs |= abs(own - means).max(axis=2) > _SAME / 2 * abs(means).max(axis=2)
+    return space.nodes.summed(space.on_nodes(differs)) > 0

@@ -7,8 +7,7 @@ from mpi4py import MPI
 
 from edfem._case.case import Case
 from edfem._formulas import units
-from edfem._simulation.diagnosis.advice import idle_keys
-from edfem._simulation.diagnosis.detail import surveys
+from edfem._simulation.diagnosis.advice import idle_keys, surveys
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import space_of
 from edfem._simulation.run import prepare, review, started

@@ -15,17 +15,15 @@ from edfem._model.tissue.quantities import from_si
 from edfem._numerics.kernels.assembly import FastAssembly
 from edfem._numerics.linear.null_space import NullSpace
 from edfem._numerics.stability.continuation import Continuation, Ended, Point
-from edfem._numerics.stability.deflation import Deflated
+from edfem._numerics.stability.deflation import Deflated, Pencil
 from edfem._numerics.stability.family import Family
-from edfem._numerics.stability.pencil import Pencil
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.header import header_of
 from edfem._simulation.meshing import space_of
 from edfem._simulation.run import hold_sources, solved
 from edfem._studies.batch import study_folder
-from edfem._studies.dataset import StudyTable
 from edfem._studies.parameters import Span
-from edfem._studies.report import Rows, Tick, aligned, as_csv, counting, headed
+from edfem._studies.report import Rows, StudyTable, Tick, aligned, as_csv, counting, headed
 from edfem._support.errors import CaseError, EdfemError, RunError, warn
 from edfem._support.parallel import on_root, together
 

@@ -21,8 +21,7 @@ from edfem._formulas import units
 from edfem._results.result import Result, reader_of
 from edfem._studies.batch import Simulate, run_name, study_folder
 from edfem._studies.comparison import courses_of, error_in_tissue
-from edfem._studies.dataset import StudyTable
-from edfem._studies.report import aligned, as_csv
+from edfem._studies.report import StudyTable, aligned, as_csv
 from edfem._support.errors import CaseError, EdfemError, ModelWarning, warn
 from edfem._support.parallel import on_root
 

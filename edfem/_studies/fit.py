@@ -19,12 +19,10 @@ from edfem._files.columns import Renaming
 from edfem._results.folder import FIGURE, Folder
 from edfem._results.result import reader_of
 from edfem._studies.batch import Simulate, run_name
-from edfem._studies.dataset import StudyTable
-from edfem._studies.experiments import Experiments
 from edfem._studies.measurements import Measurements
-from edfem._studies.misfit import Misfit
+from edfem._studies.misfit import Experiments, Misfit
 from edfem._studies.parameters import changes
-from edfem._studies.report import Rows, as_csv
+from edfem._studies.report import Rows, StudyTable, as_csv
 from edfem._studies.trials import DESCRIPTION, Trials, trials_in
 from edfem._studies.uncertainty import Uncertainty
 from edfem._support.errors import CaseError, RunError, warn

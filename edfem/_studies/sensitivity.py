@@ -13,9 +13,8 @@ from edfem._case.case import Case, spec_of
 from edfem._formulas import units
 from edfem._results.result import reader_of
 from edfem._studies.batch import Simulate
-from edfem._studies.dataset import StudyTable
 from edfem._studies.parameters import Parameter, changes
-from edfem._studies.report import Rows, aligned, as_csv, headed
+from edfem._studies.report import Rows, StudyTable, aligned, as_csv, headed
 from edfem._studies.response import Response
 from edfem._studies.trials import trials_in
 from edfem._support.errors import CaseError, key_of, warn

@@ -23,9 +23,8 @@ from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import space_of
 from edfem._simulation.time_loop import Decided
 from edfem._studies.batch import Simulate, is_signal
-from edfem._studies.dataset import StudyTable
 from edfem._studies.parameters import Span
-from edfem._studies.report import as_csv, headed
+from edfem._studies.report import StudyTable, as_csv, headed
 from edfem._studies.trials import Trials, trials_in
 from edfem._support.errors import CaseError, EdfemError, RunError, brief, unknown, warn
 from edfem._support.parallel import on_root, together

@@ -72,8 +72,8 @@ class Uncertainty:
         for first, second in alike:
             yield (
                 f"the data cannot tell {parameters[first].name} from {parameters[second].name} "
-                f"(correlation {self.correlation[first, second]:.4f}); fix one of them, or add data of another "
-                "kind"
+                f"(correlation {self.correlation[first, second]:.4f}); fix one of them, or add "
+                "data of another kind"
             )
         for index, parameter in enumerate(parameters):
             size = abs(parameter.value(x[index]) / parameter.slope(x[index]))

@@ -9,13 +9,13 @@ import ufl
 
 from edfem._formulas.units import FARADAY
 from edfem._model.baths.keys import Bath, Boundary, Electrode
-from edfem._model.baths.solution import bath_values, outside
-from edfem._model.keys.compartments import ECS
-from edfem._model.tissue.initial import Nodal, net_charge
+from edfem._model.keys.compartments import ECS, Composition
+from edfem._model.tissue.initial import IMBALANCE, Nodal, balanced, net_charge
 from edfem._model.tissue.process import TissueProcess
 from edfem._model.tissue.site import Site
 from edfem._model.tissue.tissue import POTENTIAL, Tissue
 from edfem._numerics.lawset import TimedTerm
+from edfem._numerics.mesh.regions import Regions
 from edfem._numerics.mesh.surface import Surface
 from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.system.system import Inflow, System
@@ -153,3 +153,43 @@ class Boundaries(TissueProcess):
     def surfaces(self) -> Nodal:
         facets = self._facets.items()
         return {key.partition(".")[2]: self._surface.areas(chosen) for key, chosen in facets}
+
+
+def bath_values(tissue: Tissue, key: str, bath: Bath, on: np.ndarray, time: float = 0.0) -> Nodal:
+    """Solutes that the bath does not name have the tissue's initial values."""
+    spec, regions, initial = tissue.spec, tissue.regions, tissue.initial
+    key, given = f"{key}.concentrations", bath.concentrations
+    named = {k: regions.pointwise(f"{key}.{k}", c, time) if c else None for k, c in given.items()}
+    wanted = net_charge(spec, outside(spec, initial))
+    unnamed = _at_the_surface(spec, regions, initial)
+    ions = balanced(spec, regions, key, {**unnamed, **named}, wanted)
+    excess = regions.space.nodes.largest(abs(net_charge(spec, ions) - wanted)[on].max(initial=0))
+    if excess > IMBALANCE:
+        raise CaseError(
+            f"{key}: their net charge differs from the tissue's by {excess:.3g} mM"
+            f"{f' at t = {time:g} s' if time else ''}; mark an "
+            'ion to balance it, as in Cl = "electroneutral"'
+        )
+    return ions
+
+
+def _at_the_surface(spec: Composition, regions: Regions, initial: Nodal) -> Nodal:
+    """A node's initial value is a mean over the tissue around it. A bath must not take that, or a
+    region that ends near the surface would set the state of the whole tissue."""
+    means, given = outside(spec, initial), spec.ecs.initial
+    if not any(value and value.regions for value in given.values()):
+        return means
+    own = {k: regions.pointwise(f"ecs.initial.{k}", c) for k in means if (c := given[k])}
+    own = means | own
+    lack = net_charge(spec, means) - net_charge(spec, own)
+    for k in (k for k in means if not given[k]):
+        own[k], lack = own[k] + lack / spec.ions[k].valence, 0 * lack
+    is_sound = (abs(lack) < IMBALANCE) & (np.min(list(own.values()), axis=0) >= 0)
+    return {k: np.where(is_sound, own[k], means[k]) for k in means}
+
+
+def outside(spec: Composition, values: Nodal) -> Nodal:
+    """The extracellular solutes that a bath exchanges."""
+    return {
+        k: values[f"{ECS}.{k}"] for k, solute in spec.solutes(ECS).items() if not solute.immobile
+    }

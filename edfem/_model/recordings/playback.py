@@ -11,7 +11,7 @@ from edfem._model.tissue.process import Within
 from edfem._model.tissue.symbols import FED_AT
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.system.system import System
-from edfem._numerics.time.history import Amount
+from edfem._numerics.time.forcing import Amount
 from edfem._support.errors import CaseError, warn
 from edfem._support.parallel import together
 

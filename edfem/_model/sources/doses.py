@@ -19,7 +19,7 @@ from edfem._model.tissue.process import Within
 from edfem._model.tissue.symbols import FED_AT
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.system.system import Controls
-from edfem._numerics.time.history import Amount
+from edfem._numerics.time.forcing import Amount
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 

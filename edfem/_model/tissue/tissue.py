@@ -1,20 +1,24 @@
 """A case's compartments on a mesh, with the fields that every model has."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from edfem._formulas.mapped import Image
 from edfem._model.keys.compartments import ECS
+from edfem._model.keys.region import Region
 from edfem._model.keys.spec import Closure, TissueSpec
 from edfem._model.tissue.initial import Nodal, initial_values
 from edfem._model.tissue.materials import Materials
-from edfem._model.tissue.placing import outline_of
 from edfem._model.tissue.supports import Support
 from edfem._numerics.lawset import Solved, Total
 from edfem._numerics.mesh.operators import Conductance
+from edfem._numerics.mesh.outlines import Ball, Box, Contour, Outline, Tagged, Voxels, traced
 from edfem._numerics.mesh.regions import Regions
 from edfem._numerics.mesh.sampling import Sampler
 from edfem._numerics.mesh.space import Space
+from edfem._support.errors import key_of
 
 POTENTIAL = f"{ECS}.potential"
 LARGE = 10.0  # mM. A concentration's error is relative up to this value, and absolute above it.
@@ -78,3 +82,34 @@ class Tissue:
             Total(k, tuple(f"{n}.{k}" for n in spec.compartments if k in spec.solutes(n)), "ions")
             for k in spec.ions
         ]
+
+
+def outline_of(name: str, region: Region, space: Space, sampler: Sampler) -> Outline:
+    if region.map:
+        return _mapped(region, space, sampler)
+    return _outline(key_of(["regions", name]), region, space)
+
+
+def _mapped(region: Region, space: Space, sampler: Sampler) -> Outline:
+    found = region.map
+    assert found
+    if not isinstance(image := found.source, Image):
+        return traced(space, lambda x: region.selects(sampler.stored(found, x)))
+    sampler.stored(found, space.x)  # this checks that it has values there
+    if image.kind == "vertices":  # the edge lies half-way between them, on any refinement
+        selected = replace(found, source=replace(image, values=region.selects(image.values)))
+        shares = sampler.stored(selected, space.x).round(6)
+        return Contour(0.5 - shares[space.vertices], space.cell_type)
+    sampler.require_whole(found)
+    return Voxels(region.selects(image.values), sampler.to_voxels(found, image))
+
+
+def _outline(key: str, region: Region, space: Space) -> Outline:
+    if region.tag is not None:
+        cells = space.domain.tagged(f"{key}.tag", space.cell_dimension, region.tag)
+        return Tagged(np.isin(np.arange(len(space.cells)), cells))
+    if not (region.centre and region.radius):
+        return Box(region.ranges)
+    if space.ambient_dimension == 1:
+        return Box({0: (region.centre[0] - region.radius, region.centre[0] + region.radius)})
+    return Ball(np.array(region.centre), region.radius)

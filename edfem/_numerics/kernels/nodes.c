@@ -6,7 +6,7 @@
    implicit, stiffly accurate and of order 3. Several nodes are stepped at once, one in each lane of
    a vector, and a lane that has finished takes the next node.
 
-   The unknowns are in three groups (partition.py): FROZEN, then FOLLOWERS, then MOVED. */
+   The unknowns are in three groups (Partition): FROZEN, then FOLLOWERS, then MOVED. */
 
 #define FIRST_MOVED (FROZEN + FOLLOWERS)
 #define MOVED (UNKNOWNS - FIRST_MOVED)

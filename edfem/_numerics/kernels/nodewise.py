@@ -5,14 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from edfem._numerics.kernels.assembly import FastAssembly
+from edfem._numerics.kernels.assembly import FastAssembly, FastJacobian
 from edfem._numerics.kernels.growth import Notes
-from edfem._numerics.kernels.jacobian import FastJacobian
 from edfem._numerics.kernels.library import Library, structure
 from edfem._numerics.kernels.nodal import CompiledNodalTerms
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.system.interface import Allowances, Jacobian, Linearisation, OwnSteps
-from edfem._numerics.system.partition import Partition
+from edfem._numerics.system.system import Partition
 
 _LANES = 4
 _MOST_STEPS = 20_000  # of one node within a common step

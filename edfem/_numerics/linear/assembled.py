@@ -7,9 +7,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from edfem._numerics.linear.options import PREFIX
-from edfem._numerics.system.interface import Jacobian, Linearisation
+from edfem._numerics.system.interface import Jacobian, Linearisation, Settings
 from edfem._numerics.system.matrices import add_nodal_terms
-from edfem._numerics.system.settings import Settings
 
 # Not SOR: on a blocked matrix, PETSc 3.25 keeps the first assembly's inverse diagonal.
 _FOR_BLOCKS = ("lu", "ilu", "bjacobi", "asm", "jacobi", "pbjacobi", "mg", "none")

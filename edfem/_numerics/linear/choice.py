@@ -3,8 +3,7 @@
 import numpy as np
 
 from edfem._numerics.linear.assembled import Banded, LinearSolver
-from edfem._numerics.system.interface import Jacobian
-from edfem._numerics.system.settings import Settings
+from edfem._numerics.system.interface import Jacobian, Settings
 from edfem._support.errors import warn
 
 _DIRECT_UP_TO = {2: 6_000, 3: 1_500}  # unknowns

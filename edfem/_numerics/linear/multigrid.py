@@ -3,19 +3,27 @@
 A node's unknowns can be tied tightly together, so the smoother is an ILU of whole nodes.
 """
 
+import ctypes
 from collections.abc import Callable
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
 from edfem._numerics.linear.assembled import LinearSolver
 from edfem._numerics.linear.coarsening import Level
-from edfem._numerics.linear.memory import release_memory
-from edfem._numerics.system.interface import Jacobian, Linearisation
+from edfem._numerics.system.interface import Jacobian, Linearisation, Settings
 from edfem._numerics.system.matrices import add_nodal_terms
-from edfem._numerics.system.settings import Settings
 
 _FEW, _MANY = 5, 30  # Krylov vectors: most problems never need the memory for many
+_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None)  # glibc keeps what is freed until asked
+
+
+def release_memory(comm: MPI.Intracomm | PETSc.Comm) -> None:
+    PETSc.garbage_cleanup(comm)  # under MPI, petsc4py frees objects only when all ranks ask
+    if _TRIM:
+        _TRIM(0)
 
 
 class _Product:

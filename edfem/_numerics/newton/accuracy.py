@@ -6,8 +6,7 @@ the run has covered: it shrinks with an amount that is small or has fallen, and 
 
 import numpy as np
 
-from edfem._numerics.system.interface import Allowances, NodalTerms
-from edfem._numerics.system.settings import Settings
+from edfem._numerics.system.interface import Allowances, NodalTerms, Settings
 from edfem._numerics.system.system import System
 
 _DEPTH = 1e-2  # an amount keeps its relative accuracy down to this share of its peak

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,12 +12,9 @@ from edfem._numerics.linear.null_space import NullSpace
 from edfem._numerics.linear.options import PREFIX, users_options
 from edfem._numerics.linear.totals import TotalsCorrection
 from edfem._numerics.newton.accuracy import Accuracy
-from edfem._numerics.newton.drift import Drift
-from edfem._numerics.newton.stall import Stall
-from edfem._numerics.newton.stopping import Convergence, Reason
-from edfem._numerics.system.interface import Equations
-from edfem._numerics.system.settings import Settings
-from edfem._support.errors import warn
+from edfem._numerics.newton.stopping import Convergence, Drift, Reason
+from edfem._numerics.system.interface import Equations, Settings
+from edfem._support.errors import RunError, warn
 
 _OPTIONS = {
     "snes_linesearch_type": "basic",
@@ -24,6 +22,21 @@ _OPTIONS = {
     "snes_stol": "0",  # or an update that ends in NaN can pass as small, and so as converged
 }
 _COUNTED = ("residuals", "jacobians", "linear_solves", "krylov_iterations")
+
+
+@dataclass
+class Stall(RunError):
+    """A solve that cannot go on, with the evidence from which a model can say why."""
+
+    time: float | None
+    accepted: np.ndarray  # the last accepted unknowns; the terms are at the last ones tried
+    last_step: np.ndarray  # the last update, as (owned node, unknown), in units of allowed error
+    shortage: np.ndarray | None  # the lack, as (owned node, field), if an amount has run out
+    linear_solver_gave_up: bool
+    unsettled: str | None = None  # in the search for a steady state, the field that kept moving
+
+    def __str__(self) -> str:
+        return "the solver does not converge" + f" at t = {self.time} s" * (self.time is not None)
 
 
 class Newton:

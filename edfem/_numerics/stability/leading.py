@@ -4,8 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from edfem._numerics.stability.deflation import Deflated, from_the_right, rates
-from edfem._numerics.stability.pencil import Pencil
+from edfem._numerics.stability.deflation import Deflated, Pencil, from_the_right, rates
 from edfem._numerics.system.interface import Equations
 
 _ALL_UP_TO = 700  # unknowns, for which LAPACK finds every eigenvalue

@@ -4,17 +4,27 @@ Both `PlainAssembly` and `FastAssembly` implement `Equations`. An array `u` hold
 unknowns, node by node.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from edfem._numerics.lawset import LawSet
 from edfem._numerics.mesh.operators import Graph
-from edfem._numerics.system.partition import Partition
-from edfem._numerics.system.system import System
+from edfem._numerics.system.system import Partition, System
+
+
+@dataclass(frozen=True)
+class Settings:
+    end: float  # the time at which the run ends, in seconds
+    tolerance: float
+    max_step: float = math.inf
+    linear: Literal["direct", "multigrid"] | None = None
+    method: Literal["coupled", "split"] | None = None
+    petsc: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass

@@ -8,10 +8,26 @@ import numpy as np
 from petsc4py import PETSc
 
 from edfem._numerics.lawset import FieldSymbols, LawSet, Solved, Symbols, Total
+from edfem._numerics.mesh.ghosts import Nodes
 from edfem._numerics.mesh.operators import Conductance, Graph, Stencils, assemble_operators
 from edfem._numerics.mesh.space import Measure, Space
-from edfem._numerics.system.ranges import Ranges
 from edfem._numerics.system.variables import Variables
+
+
+class Ranges:
+    """Each array has an entry for each field, in SI, over all ranks. It outlives the mesh."""
+
+    def __init__(self, count: int) -> None:
+        self.peak = np.zeros(count)  # the largest absolute value now
+        self._most = np.zeros((3, count))
+        # The largest so far: the absolute value, the depth below zero, and the change at any node.
+        self.highest, self.depth, self.change = self._most
+
+    def note(self, nodes: Nodes, extremes: np.ndarray) -> None:
+        """See a state, by this rank's `NodalTerms.extremes`."""
+        extremes = nodes.largest_of_each(extremes)
+        self.peak[:] = extremes[0]
+        np.fmax(self._most, extremes, out=self._most)
 
 
 class Controls:
@@ -90,3 +106,28 @@ class System:
         """Whether each total counts each field, as (total, field)."""
         rows = [[name in total.fields for name in self.columns] for total in self.totals]
         return np.array(rows, float).reshape(len(rows), len(self.columns))
+
+
+class Partition:
+    """The split method's three groups of unknowns, each a list of their slots (indices).
+
+    The equations of the `moved` ones have transport in them, and make the linear system. When it
+    corrects them, the `followers` must change too, or a total would not be conserved. The `frozen`
+    ones, such as gates, are in no total, and stay as the nodes' own steps left them.
+    """
+
+    def __init__(self, system: System, laws: LawSet) -> None:
+        weights = system.variables.combination_matrix() != 0
+        has_flux = weights @ [name in laws.moved for name in system.columns]
+        is_counted = weights @ system.membership().any(axis=0)
+        for column, slot, *_ in system.variables.expansion:  # or it moves a field that is counted
+            is_counted[slot] |= system.membership()[:, column].any()
+        self.frozen: list[int] = []
+        self.followers: list[int] = []
+        self.moved: list[int] = []
+        for slot, unknown in enumerate(system.variables.unknowns):
+            if unknown.is_invariant or not (has_flux[slot] or is_counted[slot]):
+                self.frozen.append(slot)
+            else:
+                (self.moved if has_flux[slot] else self.followers).append(slot)
+        self.order = self.frozen + self.followers + self.moved

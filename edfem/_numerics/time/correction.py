@@ -10,8 +10,7 @@ from edfem._numerics.linear.choice import choose_solver
 from edfem._numerics.linear.null_space import NullSpace
 from edfem._numerics.linear.options import users_options
 from edfem._numerics.linear.totals import TotalsCorrection
-from edfem._numerics.system.interface import Linearisation, NodalTerms, Nodewise
-from edfem._numerics.system.settings import Settings
+from edfem._numerics.system.interface import Linearisation, NodalTerms, Nodewise, Settings
 
 _SMOOTHER_LIFE = 40  # solves
 _LOOSENESS = 0.05  # of a Krylov solve; the next step corrects what it leaves

@@ -8,13 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from edfem._numerics.newton.iteration import Newton
-from edfem._numerics.newton.relaxation import Relaxation
-from edfem._numerics.newton.settling import settle_potentials
-from edfem._numerics.system.interface import Equations
-from edfem._numerics.system.settings import Settings
-from edfem._numerics.time import ringing
+from edfem._numerics.newton.settling import Relaxation, settle_potentials
+from edfem._numerics.system.interface import Equations, Settings
 from edfem._numerics.time.forcing import Forcing
-from edfem._numerics.time.order import Order, Standstill, set_order
+from edfem._numerics.time.order import Order, Standstill, set_order, step_for_ringing
 from edfem._numerics.time.source_integrals import SourceIntegrals
 from edfem._support.errors import CaseError
 
@@ -35,6 +32,7 @@ _AFTER_A_CORNER = 2.0
 # While each step is 1.3 times the last or more, BDF4 amplifies rounding about as the steps grow.
 _STABLE_RATIO, _MOST_AMPLIFIED = 1.3, 1e5
 _INSTANT = 1e-9  # of the time since the last switch
+_RINGING_EVERY = 8  # steps
 _MARK_EVERY = 100  # steps
 _HOPELESS, _HOPELESS_IF_FAILING = 1e10, 1e4  # steps still to go, at the present pace
 
@@ -252,10 +250,10 @@ class CoupledStepper:
         self._has_damped |= is_new and self._order.value < 3 and self._for_growth == np.inf
         if self._order.value not in (3, 4):
             self._for_ringing = np.inf
-        elif self.steps_taken % ringing.LOOK_EVERY == 0:
+        elif self.steps_taken % _RINGING_EVERY == 0:
             activity, self._looked_at = abs(u - self._looked_at), u.copy()
             activity = activity.reshape(accuracy.by_node.shape) / accuracy.by_node
-            self._for_ringing = ringing.step_for_ringing(
+            self._for_ringing = step_for_ringing(
                 self._terms, activity, taken, self._end, self._for_growth < np.inf
             )
         return is_new

@@ -12,8 +12,7 @@ from petsc4py import PETSc
 
 from edfem._numerics.linear.options import PREFIX, petsc_options
 from edfem._numerics.newton.accuracy import Accuracy
-from edfem._numerics.system.interface import Equations
-from edfem._numerics.system.settings import Settings
+from edfem._numerics.system.interface import Equations, Settings
 from edfem._numerics.time.forcing import Forcing
 from edfem._numerics.time.stops import ATTEMPTS, FIRST_STEP, Pace, Unsuited, end_of_step
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.system.system import Controls
-from edfem._numerics.time.history import Amount
+
+type Amount = np.ndarray | float
 
 
 class Dose(Protocol):

@@ -1,4 +1,4 @@
-"""Notice when it is not accuracy that keeps BDF's steps short, and lower its order for stability.
+"""What keeps BDF stable for oscillations: a lower order, or a shorter step.
 
 Above order 2, BDF is unstable for a fast oscillation that is only weakly damped, as a neuron has
 near a Hopf point. The steps then stay within that period, though the state hardly moves.
@@ -11,10 +11,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from edfem._numerics.mesh.ghosts import Nodes
+from edfem._numerics.system.interface import NodalTerms
 
 _STABLE = 2  # the highest order that is stable for every damped mode
 _STEPS, _LOOK_EVERY = 60, 4  # steps that show a pace, and those between two looks at the state
 _STILL = 3  # allowed errors in a step
+_GAINED = 0.02  # of the damping or the growth: what the steps may add
+_RESOLVED = 1.5  # radians: a longer step shows that the oscillation is not there, and damps it
 
 
 @cache
@@ -85,3 +88,26 @@ class Order:
             return False
         self._standstill.wait_longer()
         return self.reset()
+
+
+def step_for_ringing(
+    terms: NodalTerms, activity: np.ndarray, step: float, end: float, may_grow: bool
+) -> float:
+    """The longest step that does not feed an oscillation, at the node with the most `activity`.
+
+    In a step of a radians, BDF of order 4 adds a^6 / 3 to the amplitude, and that adds up.
+    Unless the state `may_grow`, a mode that would grow at one node is held by its neighbours.
+    """
+    system, longest = terms.system, np.inf
+    part = terms.linearise(system.held)
+    if len(activity):
+        node = activity.max(axis=1).argmax()
+        free = ~(system.not_local() | system.variables.algebraic)[node]
+        matrix = -part.reaction[node][np.ix_(free, free)] / part.storage[node, free, None]
+        rates = np.linalg.eigvals(np.nan_to_num(matrix))
+        rates = rates[(rates.imag > abs(rates.real)) & (rates.imag * step < _RESOLVED)]
+        rates = rates[(rates.real < 1 / end) | may_grow]
+        # Where there is no damping at all, what counts is the gain over the whole run.
+        damping = np.maximum(abs(rates.real), 1 / end) / rates.imag
+        longest = ((3 * _GAINED * damping) ** (1 / 5) / rates.imag).min(initial=np.inf)
+    return -system.nodes.largest(-longest)

@@ -6,11 +6,54 @@ that the stepper would find by differentiating the source's exact running integr
 then integrates that rate back to the exact dose, whatever its steps are.
 """
 
+import operator
+
 import numpy as np
 
 from edfem._numerics.system.interface import NodalTerms
-from edfem._numerics.time.forcing import Forcing
-from edfem._numerics.time.history import Amount, History
+from edfem._numerics.time.forcing import Amount, Forcing
+
+
+class History:
+    """The past values of several amounts, each counted from its value at the last step's end.
+
+    They are differentiated just as PETSc's BDF would: by the polynomial through the last few. After
+    a restart it first takes half a step by backward Euler (TSBDF_Restart in PETSc's bdf.c).
+    """
+
+    def __init__(self, order: int, count: int) -> None:
+        self._order, self._count = order, count
+        self.restart(0.0)
+
+    def restart(self, clock: float) -> None:
+        self._clocks: list[float] = [clock]
+        self._past: list[list[Amount]] = [[0.0] * self._count]
+
+    @property
+    def clock(self) -> float:
+        return self._clocks[0]
+
+    def slope(self, clock: float) -> tuple[float, list[Amount]]:
+        """Each amount's slope at `clock` is shift * (its gain since the last step) + offset."""
+        clocks = self._clocks[: self._order]
+        offsets: list[Amount] = [0.0] * self._count
+        for own, values in zip(clocks[1:], self._past[1:], strict=False):
+            weight = 1 / (own - clock)
+            for other in clocks:
+                if other != own:
+                    weight *= (clock - other) / (own - other)
+            offsets = [sum_ + weight * value for sum_, value in zip(offsets, values, strict=True)]
+        return sum(1 / (clock - other) for other in clocks), offsets
+
+    def add_half_step(self, clock: float, gains: list[Amount]) -> None:
+        self._clocks.append(clock)
+        self._past.append(gains)
+
+    def add_step(self, clock: float, gains: list[Amount]) -> None:
+        kept = self._past[: self._order - 1]
+        earlier = [list(map(operator.sub, values, gains)) for values in kept]
+        self._clocks = [clock, *self._clocks[: len(kept)]]
+        self._past = [[0.0] * self._count, *earlier]
 
 
 class SourceIntegrals:

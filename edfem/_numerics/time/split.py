@@ -18,8 +18,7 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from edfem._numerics.newton.accuracy import Accuracy
-from edfem._numerics.system.interface import NodalTerms, Nodewise, OwnSteps
-from edfem._numerics.system.settings import Settings
+from edfem._numerics.system.interface import NodalTerms, Nodewise, OwnSteps, Settings
 from edfem._numerics.time.correction import Correction
 from edfem._numerics.time.forcing import Forcing
 from edfem._numerics.time.stops import ATTEMPTS, FIRST_STEP, Pace, Unsuited, end_of_step

@@ -11,11 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from edfem._numerics.newton.iteration import Newton
-from edfem._numerics.newton.relaxation import Relaxation
-from edfem._numerics.newton.stall import Stall
-from edfem._numerics.system.interface import Equations
-from edfem._numerics.system.settings import Settings
+from edfem._numerics.newton.iteration import Newton, Stall
+from edfem._numerics.newton.settling import Relaxation
+from edfem._numerics.system.interface import Equations, Settings
 from edfem._numerics.system.system import System
 from edfem._numerics.time.coupled import CoupledStepper
 from edfem._numerics.time.forcing import Forcing

@@ -9,10 +9,8 @@ from itertools import groupby
 import numpy as np
 
 from edfem._numerics.newton.iteration import Newton
-from edfem._numerics.newton.relaxation import Relaxation
-from edfem._numerics.newton.settling import settle_potentials
-from edfem._numerics.system.interface import Equations, Nodewise, OwnSteps
-from edfem._numerics.system.settings import Settings
+from edfem._numerics.newton.settling import Relaxation, settle_potentials
+from edfem._numerics.system.interface import Equations, Nodewise, OwnSteps, Settings
 from edfem._numerics.time.choice import BEHIND, Choice
 from edfem._numerics.time.coupled import CoupledStepper
 from edfem._numerics.time.explicit import ExplicitStepper

@@ -10,7 +10,7 @@ from edfem._case.schema import Spec
 from edfem._formulas.mapped import Image
 from edfem._model.protocol.patterns import Pattern
 from edfem._model.sources.keys import Source
-from edfem._model.tissue.placing import outline_of
+from edfem._model.tissue.tissue import outline_of
 from edfem._numerics.adaptive.details import Bounded, wanted_by, with_inner_nodes
 from edfem._numerics.adaptive.nested import Nested, edge_lengths
 from edfem._numerics.adaptive.size_field import SizeField

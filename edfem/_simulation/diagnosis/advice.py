@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from edfem._case.schema import Spec
 from edfem._formulas.formula import INITIAL
-from edfem._formulas.mapped import Image
+from edfem._formulas.mapped import FromMap, Image
 from edfem._formulas.profile import has_detail
 from edfem._model.baths.keys import Bath, Electrode
 from edfem._model.keys.compartments import FRACTION, compartment_key
@@ -18,8 +19,7 @@ from edfem._model.tissue.tissue import POTENTIAL, Tissue
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.time.coupled import ERASED
-from edfem._simulation.diagnosis.detail import surveys
-from edfem._support.errors import warn
+from edfem._support.errors import CaseError, warn
 
 _RESOLVED = 0.3  # a region must fill this share of the tissue around some node
 _DEEPEST = 1e4  # of the finest cells along a block: a plane of them would have 1e8 nodes
@@ -175,3 +175,30 @@ def idle_keys(model: Model) -> Iterator[str]:
         unused[key] = unused.get(key, set()) - names
     for key, names in unused.items():
         yield from (f"{key}.parameters.{name} is in no formula" for name in sorted(names))
+
+
+class Survey(NamedTuple):
+    low: float
+    high: float
+
+
+def surveys(tissue: Tissue) -> Iterator[tuple[FromMap, Survey]]:
+    """A map that serves only a region need not have values elsewhere, and then has no survey."""
+    for path, found in tissue.spec.maps.items():
+        if path[0] != "regions":
+            try:
+                tissue.regions.sampler.require_whole(found)
+                yield found, _survey(tissue, found)
+            except CaseError:
+                if path[-1] not in ("default", *tissue.spec.regions):
+                    raise
+
+
+def _survey(tissue: Tissue, found: FromMap) -> Survey:
+    space, sampler = tissue.space, tissue.regions.sampler
+    nodal = sampler.value(found, space.x)
+    low, high = (
+        -space.nodes.largest(-nodal.min(initial=np.inf)),
+        space.nodes.largest(nodal.max(initial=-np.inf)),
+    )
+    return Survey(low, high)

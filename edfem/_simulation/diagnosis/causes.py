@@ -8,7 +8,7 @@ import numpy as np
 from edfem._model.keys.compartments import FRACTION
 from edfem._model.model import Model
 from edfem._model.tissue.initial import Nodal
-from edfem._numerics.newton.stall import Stall
+from edfem._numerics.newton.iteration import Stall
 from edfem._numerics.system.interface import NodalTerms
 from edfem._support.errors import RunError
 
