@@ -11,12 +11,23 @@ these declarations, and know nothing else of the model.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 type Expr = Any  # a UFL expression or a number; UFL has no annotations to check against
 type FieldSymbols = Mapping[str, Expr]  # each field, by its name
+
+
+class Kind(Enum):
+    """What a field is."""
+
+    CONCENTRATION = "concentration"
+    MEMBRANE_POTENTIAL = "membrane potential"
+    VOLUME_FRACTION = "volume fraction"
+    STATE = "gate or state of a mechanism"
+    OTHER = "other"
 
 
 @dataclass(frozen=True)
@@ -26,6 +37,9 @@ class Solved:
     name: str
     unit: str
     scale: float  # what the tolerance is relative to, until the run shows a smaller range
+    kind: Kind = Kind.OTHER
+    compartment: str | None = None
+    valence: int = 0
     is_potential: bool = False  # it stores nothing, and has no law of its own
     bounds: tuple[float, float] = (-math.inf, math.inf)
     # For an amount, which can run out: its error is relative to its own size up to this value.
@@ -62,6 +76,7 @@ class Balance:
 class Observable(NamedTuple):
     value: Expr
     unit: str
+    flux_of: str | None = None  # the key of the table, if it is its flux or its rate
 
 
 class TimedTerm(NamedTuple):
@@ -93,6 +108,11 @@ class LawSet:
     turnover: list[Mapping[str, float]] = field(default_factory=list)
     # Changes by supplies that follow the state. The split method counts them as turnover.
     feedback: list[Mapping[str, float]] = field(default_factory=list)
+
+    @property
+    def fluxes(self) -> list[str]:
+        """The outputs that are the flux or the rate of a table."""
+        return [name for name, output in self.outputs.items() if output.flux_of]
 
     @property
     def moved(self) -> list[str]:

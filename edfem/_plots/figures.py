@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from edfem._plots import curves, front, maps, movie, paper, point, swelling
+from edfem._plots.labels import solute_of
 from edfem._plots.options import Options
 from edfem._plots.saving import save
 from edfem._plots.scales import Look
@@ -130,7 +131,7 @@ def draw_all(
     names, kind, animated = look.names, look.format, animated or look.format == "mp4"
     result, alone = next(iter(results.values())), len(results) == 1
     model, times = reader_of(result).model, reader_of(result).times
-    chosen = [k for name in names if (k := name.partition(".")[2]) in model["ions"]]
+    chosen = [k for name in names if (k := solute_of(name, model))]
     if ion and names:
         warn(0, "--ion: it has no effect beside --quantity, which chooses what is mapped")
     ion = ion or next(k for k in (*chosen, "K", *model["ions"]) if k in model["ions"])

@@ -69,6 +69,12 @@ def spoken(name: str, model: dict[str, Any]) -> str:
     return short(" ".join(said), 60)
 
 
+def solute_of(name: str, model: dict[str, Any]) -> str | None:
+    """The solute that a quantity is the concentration of, if it is one."""
+    places = model.get("compartments", ())
+    return next((k for n in places for k in model["ions"] if name == f"{n}.{k}"), None)
+
+
 def place(name: str) -> str:
     """Where a quantity belongs, in words."""
     first = name.partition(".")[0]

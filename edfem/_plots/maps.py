@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from edfem._plots.labels import axis_name, fitting, place, pretty
+from edfem._plots.labels import axis_name, fitting, place, pretty, solute_of
 from edfem._plots.scales import Look, Shading, scalar
 from edfem._plots.style import grid, letter, mapped
 from edfem._plots.views import View, useful_views
@@ -133,7 +133,7 @@ def maps(
         shading = Shading(name, field.units, field.values, model, look)
         for plane, panel in zip(planes, own, strict=True):
             plane.draw(panel, name, index, shading)
-            has_flux = name.partition(".")[2] in model["ions"] and f"{name}.flux" in result.fields
+            has_flux = solute_of(name, model) and f"{name}.flux" in result.fields
             if has_flux and ADAPTIVE not in model:  # the saved nodes are too few for its gradients
                 plane.draw_flux(panel, f"{name}.flux", index)
     for panel in spare:

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator
 
-from edfem._plots.labels import axis_name, fitting, key_words, words
+from edfem._plots.labels import axis_name, fitting, key_words, solute_of, words
 from edfem._support.errors import warn
 
 
@@ -130,9 +130,10 @@ class Shading:
         finite = np.asarray(values)[np.isfinite(values)]
         look.note(name, finite)
         low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
-        is_solute = name.partition(".")[2] in model["ions"]
+        potentials = ["v_m", *(f"{n}.v_m" for n in model.get("compartments", ()))]
+        is_solute = bool(solute_of(name, model))
         signed = any(word in name for word in ("ecs.potential", "deviation")) or low < 0 < high
-        signed &= not is_solute and not name.endswith("v_m")
+        signed &= not is_solute and name not in potentials
         positive = positive_range(finite, unit) if look.log and not signed and finite.size else None
         reach = max(-low, high, 1e-9)
         low, high = (

@@ -73,8 +73,8 @@ class EdgeCells:
         values, own = whole.compute(times).copy(), self._own[name].compute(times)
         corners, shape = self.grid.points[self.grid.cells], self.grid.shape
         weights = stretch(shape.slopes(shape.nodes) @ corners[:, None]).ravel()
-        if not name.endswith((".gradient", ".water_flux")):  # it is per area of its compartment
-            weights = weights * self.constant(f"{name.partition('.')[0]}.volume_fraction")[:, 0]
+        if whole.compartment:  # it is per area of that
+            weights = weights * self.constant(f"{whole.compartment}.volume_fraction")[:, 0]
         weights = weights * self._cells[JUMPS].ravel() * ~np.isnan(own).any(axis=(0, 2))
         sums, sizes = np.zeros(values.shape), np.bincount(self._nodes, weights, values.shape[1])
         parts = np.nan_to_num(own) * weights[:, None]

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -169,6 +170,17 @@ def _set_count(path: Path, count: int) -> None:
         file["VTKHDF/Steps"].attrs.modify("NSteps", count)
 
 
+def _acting_within(model: dict[str, Any]) -> dict[str, str]:
+    """The region of each flux, in a result of version 0.3, which saved it by the table's key."""
+    return {
+        name: region
+        for key, region in model.get("confined", {}).items()
+        for name in model["units"]
+        if name.startswith(re.sub(r"^cells\.(\w+)\.mechanisms", r"\1", key) + ".")
+        and name.endswith((".flux", ".rate"))
+    }
+
+
 class FieldReader:
     """Opens the file for each read, so that it holds no resources between them."""
 
@@ -181,6 +193,7 @@ class FieldReader:
             # Files of the first release have every solute in every compartment.
             everywhere = {k: diffusivity for k, (_, diffusivity) in self.model["ions"].items()}
             self.model.setdefault("solutes", dict.fromkeys(self.model["compartments"], everywhere))
+            self.model.setdefault("acts_within", _acting_within(self.model))
             self.radial_power = {"cylindrical": 1, "spherical": 2}.get(
                 self.model.get("symmetry"), 0
             )

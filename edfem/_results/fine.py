@@ -42,10 +42,7 @@ class AtProbes:
 
 def integral_of(reader: FieldReader, name: str, region: str | None) -> np.ndarray | None:
     """The integral and the size of what it is over, as two rows, if the run has saved them."""
-    known, base = reader.model[ADAPTIVE]["integrated"], name.removesuffix(".deviation")
-    if base not in known:
+    if name not in (known := reader.model[ADAPTIVE]["integrated"]):
         return None
     place = 0 if region is None else 1 + reader.model["regions"].index(region)
-    found = reader.extra(INTEGRALS, slice(None), known.index(base), place).T
-    found[0] -= found[0, :1] * (base != name)
-    return found
+    return reader.extra(INTEGRALS, slice(None), known.index(name), place).T

@@ -34,7 +34,7 @@ def passing_times(
     reader: FieldReader, path: Path, quantities: Quantities, name: str, level: float, side: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """By node. `path` is that of the notes between the outputs."""
-    model, times, base = reader.model, reader.times, name.removesuffix(".deviation")
+    model, times, base = reader.model, reader.times, quantities[name].deviation_of or name
     first, ended = quantities[name].at(_START)[0], np.inf
     moments = crossings.outputs_of(quantities[name].at, times)
     if base in model.get(crossings.NOTED, model["units"] if ADAPTIVE in model else ()):

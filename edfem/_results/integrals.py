@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edfem._model.tissue.quantities import Saved
+from edfem._model.tissue.quantities import Quantities
 from edfem._model.tissue.supports import support_of
 from edfem._support.errors import CaseError, unknown
-
-_PER_TISSUE = (".amount", ".counter_charge")  # these are already small where little of a cell is
 
 
 class Weights(NamedTuple):
@@ -17,7 +15,8 @@ class Weights(NamedTuple):
     power: int  # of the micrometre in both
 
 
-def weights_of(reader: Saved, name: str, region: str | None) -> Weights:
+def weights_of(quantities: Quantities, name: str, region: str | None) -> Weights:
+    reader, quantity = quantities.saved, quantities[name]
     model, power = reader.model, reader.grid.shape.dimension + reader.radial_power
     if "regions" not in model:
         if region is None and reader.grid.shape.degree == 1:
@@ -36,12 +35,12 @@ def weights_of(reader: Saved, name: str, region: str | None) -> Weights:
     volumes, support = reader.constant("volume")[:, 0], support_of(name, model.get("supports", {}))
     own = volumes * reader.constant(support)[:, 0] if support else volumes
     power -= support in model.get("surfaces", ())
-    size, (first, _, rest) = (own * in_region(support)).sum(), name.partition(".")
-    table = name if first in ("sources", "reactions") else f"cells.{first}.mechanisms.{rest}"
-    for key, within in model.get("confined", {}).items():
-        if within == region and table.startswith(f"{key}.") and name.endswith((".flux", ".rate")):
-            return Weights(own, size, power)  # it is zero outside the region already
-    density = f"{first}.volume_fraction" if name.endswith(".amount") else name
-    weights = volumes * (own != 0) if name.endswith(_PER_TISSUE) else own
+    size = (own * in_region(support)).sum()
+    if region is not None and model["acts_within"].get(name) == region:
+        return Weights(own, size, power)  # it is zero outside the region already
+    weights, density = own, name
+    if quantity.is_per_tissue:
+        weights = volumes * (own != 0)
+        density = f"{quantity.compartment}.volume_fraction"
     share = in_region(density if density in model.get("by_region", ()) else support)
     return Weights(weights * share, size, power)

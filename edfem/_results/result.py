@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from edfem._numerics.grid import OUTSIDE, interpolated
+from edfem._numerics.lawset import Kind
 from edfem._results.fieldfile import FieldReader
 from edfem._results.fine import ADAPTIVE, AtProbes, integral_of
 from edfem._results.folder import FIELDS, PASSAGES, SUMMARY, TRACES
@@ -194,9 +195,9 @@ class Result:
         self, name: str, region: str | None
     ) -> tuple[xr.DataArray, np.ndarray | float, int]:
         """With the size of what it is over, and the power of the micrometre in that."""
-        weights, size, power = weights_of(self._reader, name, region)
         if name not in self._quantities:
             raise CaseError(unknown("quantity", name, self._quantities))
+        weights, size, power = weights_of(self._quantities, name, region)
         anywhere, counts = self._reader.grid.points[:1], weights != 0
 
         def pick(values: np.ndarray) -> np.ndarray:
@@ -204,7 +205,10 @@ class Result:
 
         found = self._dataset("all", anywhere, pick)[name].isel(all=0, drop=True)
         if ADAPTIVE in self._reader.model:
-            if (saved := integral_of(self._reader, name, region)) is not None:
+            base = self._quantities[name].deviation_of
+            if (saved := integral_of(self._reader, base or name, region)) is not None:
+                if base:
+                    saved[0] -= saved[0, :1]
                 return found.copy(data=saved[0]), saved[1], power
             self._quantities.doubt(f"the integral of {name}")
         return found.load(), size, power
@@ -236,13 +240,13 @@ class Result:
         quantity, grid = self._quantities[name], self._reader.grid
         level = in_unit(threshold, quantity.unit, "threshold")
         exists = ~np.isnan(first := quantity.at(np.array([0]))[0])
-        side = side_of(weights_of(self._reader, name, None).weights, first, level, rising)
+        side = side_of(weights_of(self._quantities, name, None).weights, first, level, rising)
         path = self.path / PASSAGES
         try:
             arrival, end = passing_times(self._reader, path, self._quantities, name, level, side)
         except OSError as error:
             raise CaseError(f"{error.filename}: {error.strerror}; run the case again") from None
-        if name.endswith(".v_m") and self.summary["solver"].get("crowded_steps"):
+        if quantity.kind is Kind.MEMBRANE_POTENTIAL and self.summary["solver"].get("crowded_steps"):
             warn(
                 0,
                 f"front: {name} changed too fast for the tissue's common steps, and a spike within "

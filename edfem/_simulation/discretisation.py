@@ -1,6 +1,5 @@
 """A case on a mesh, ready to solve."""
 
-import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -8,7 +7,6 @@ import numpy as np
 
 from edfem._case.case import Case, spec_of
 from edfem._case.consistency import closure_of, split_obstacle
-from edfem._model.keys.compartments import FRACTION
 from edfem._model.membranes.keys import mechanisms_in
 from edfem._model.model import Model
 from edfem._model.tissue.initial import Nodal
@@ -16,6 +14,7 @@ from edfem._model.tissue.tissue import POTENTIAL
 from edfem._numerics.kernels.assembly import FastAssembly
 from edfem._numerics.kernels.nodal import CompiledNodalTerms
 from edfem._numerics.kernels.nodewise import CompiledNodewise
+from edfem._numerics.lawset import Kind, Solved
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.newton.settling import settled_fields
 from edfem._numerics.system.interface import Equations, Nodewise, Settings
@@ -58,13 +57,10 @@ class DiscreteProblem:
         self.units = {field.name: field.unit for field in self.system.fields}
         self.units |= {name: output.unit for name, output in self.terms.laws.outputs.items()}
         for name in (name for name in self.spec.output.trace if name not in self.units):
-            if re.search(r"\.(E\.\w+|potential|deviation|amount|gradient|flux|current)$", name):
-                raise CaseError(
-                    f"output.trace: {name} is not stored, and only what is can be traced. What is "
-                    "derived is in result.probes at the outputs; trace the quantities that it "
-                    f"follows from, among {', '.join([*self.units][:12])}"
-                )
-            raise CaseError(f"output.trace: {unknown('stored quantity', name, self.units)}")
+            raise CaseError(
+                f"output.trace: {unknown('stored quantity', name, self.units)}. What is derived is "
+                "not stored, and only what is can be traced; it is in result.probes at the outputs"
+            )
 
     @cached_property
     def equations(self) -> Equations:
@@ -107,6 +103,12 @@ class DiscreteProblem:
             self.equations, self.settings, self.forcing, nodewise if may_split else None, is_stable
         )
 
+    @cached_property
+    def spreading_fields(self) -> list[Solved]:
+        """Those in which a front can travel."""
+        conducted = [f"{n}.v_m" for n, cell in self.spec.cells.items() if cell.conducts]
+        return [f for f in self.system.fields if f.name in {*self.terms.laws.moved, *conducted}]
+
     def is_stable(self, u: np.ndarray) -> bool:
         """Whether it is known that no disturbance of this state grows within the run."""
         from edfem._numerics.stability.leading import leading_rates  # SciPy is slow to import
@@ -139,10 +141,10 @@ class DiscreteProblem:
     def blank_out(self, stored: np.ndarray) -> None:
         """Put NaN where a stored quantity does not exist, and zero for an absent cell's volume."""
         for name, values in zip(self.units, stored, strict=True) if self.model.supports else ():
-            n, _, rest = name.partition(".")
             values[:, self.model.absent(name)] = np.nan
-            if rest == FRACTION:
-                values[:, self.tissue.materials.absent(n)] = 0
+        for field in self.system.of_kind(Kind.VOLUME_FRACTION):
+            absent = self.tissue.materials.absent(field.compartment)
+            stored[self.system.columns[field.name]][:, absent] = 0
 
     @cached_property
     def _places_along_x(self) -> tuple[np.ndarray, int]:

@@ -9,6 +9,7 @@ from edfem._formulas.course import Course
 from edfem._model.model import Model
 from edfem._model.tissue.site import GROSS_CHARGE, NET_CHARGE
 from edfem._model.tissue.symbols import FED_AT
+from edfem._numerics.lawset import Kind
 from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.time.forcing import Forcing
 from edfem._support.errors import CaseError, EdfemError, RunError
@@ -23,7 +24,9 @@ class Runaway:
 
     def __init__(self, model: Model) -> None:
         self._space, self._fields = model.tissue.space, model.system.fields
-        potentials = {f"{n}.v_m" for n in model.tissue.spec.cells}
+        potentials = self._potentials = {
+            field.name for field in model.system.of_kind(Kind.MEMBRANE_POTENTIAL)
+        }
         self._most = np.array(
             [
                 _VOLTS if f.name in potentials else _MILLIMOLAR if f.relative_up_to else np.inf
@@ -38,7 +41,7 @@ class Runaway:
             return None
         names = [field.name for field in self._fields]
         _, name, place = self._space.peak(dict(zip(names, 1.0 * is_beyond.T, strict=True)))
-        if name.endswith(".v_m"):
+        if name in self._potentials:
             return (
                 f"{name} blows up, and is beyond {_VOLTS:g} V at {place}. Look for a conductance "
                 "below zero, a flux with the wrong sign or unit, or a current that nothing returns"
@@ -139,7 +142,7 @@ class CaseForcing(Forcing):
         charges = np.array([terms.integral(NET_CHARGE), terms.integral(GROSS_CHARGE)])
         for inflow in system.inflows:
             amount = self.controls[inflow.control] * inflow.density * inflow.areas.sum()
-            charge = spec.ions[inflow.field.partition(".")[2]].valence * amount
+            charge = system.field(inflow.field).valence * amount
             charges += charge, abs(charge)
         net, gross = system.nodes.total(charges)
         if abs(net) > _QUADRATURE * gross:

@@ -28,6 +28,11 @@ def header_of(problem: DiscreteProblem, charges: Charges, run: str | None) -> He
         "probes": layout.probe_points,
         "reference": spec.output.reference,
         "units": problem.units,
+        "acts_within": {
+            name: region
+            for name, output in problem.terms.laws.outputs.items()
+            if (region := spec.confined.get(output.flux_of or ""))
+        },
         "tolerance": spec.time.tolerance,
         "traces": list(dict.fromkeys(spec.output.trace)),
     }
@@ -102,7 +107,6 @@ def _describe_regions(tissue: Tissue, description: Description) -> None:
     description.model |= {
         "regions": list(spec.regions),
         "by_region": list(densities),
-        "confined": spec.confined,
     }
 
 

@@ -76,7 +76,7 @@ class TimeLoop:
         recorder.describe(stepper.description())
         watchers: list[_Watcher] = [Regrowth(problem.terms)]
         if not adapter and not problem.spec.mesh.is_point:
-            watchers += [kind(problem.tissue, problem.terms) for kind in (Steepness, Pinning)]
+            watchers += [kind(problem) for kind in (Steepness, Pinning)]
         for now in self._steps():
             verdict = adapter.judge(now, stepper.unknowns_at(now)) if adapter else "keep"
             if verdict != "repeat":

@@ -12,6 +12,7 @@ import xarray as xr
 from edfem._case.case import Case, spec_of
 from edfem._model.tissue.charge import Charges
 from edfem._model.tissue.quantities import from_si
+from edfem._model.tissue.tissue import POTENTIAL
 from edfem._numerics.kernels.assembly import FastAssembly
 from edfem._numerics.linear.null_space import NullSpace
 from edfem._numerics.stability.continuation import Continuation, Ended, Point
@@ -122,7 +123,7 @@ class _Branch:
         system = self._first.problem.system
         peaks, sizes = abs(self._state(x)).max(axis=0), np.full(len(system.variables), np.inf)
         for name, slot in system.variables.plain.items():
-            if (field := system.fields[system.columns[name]]).relative_up_to or field.may_vanish:
+            if (field := system.field(name)).relative_up_to or field.may_vanish:
                 sizes[slot] = peaks[system.columns[name]] / field.scale
         return np.tile(sizes, system.nodes.owned)[self._first.free]
 
@@ -250,7 +251,8 @@ def _rows(table: xr.Dataset, steps: Any, names: list[str] | None = None) -> Rows
 
 
 def report(table: xr.Dataset) -> str:
-    shown = [str(name) for name in table if name == "ecs.K" or str(name).endswith(".v_m")]
+    shown = [str(n) for n, part in table.items() if n == "ecs.K" or part.attrs.get("units") == "mV"]
+    shown = [name for name in shown if name != POTENTIAL]
     first, steps = table.isel(probe=[0]), np.flatnonzero(table["kind"] != "")
     lines = aligned(_rows(first, steps, shown or [str(list(table)[5])]))
     if not len(steps):

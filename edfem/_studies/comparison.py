@@ -38,7 +38,7 @@ def error_in_tissue(given: Result, finest: Result, name: str) -> tuple[float, fl
     """
     reader, (own, best) = reader_of(given), (quantities_of(run)[name] for run in (given, finest))
     nodes, weights, _ = reader_of(finest).grid.locate(reader.grid.points)
-    sizes = abs(weights_of(reader, name, None).weights)
+    sizes = abs(weights_of(quantities_of(given), name, None).weights)
     error, (low, high) = 0.0, np.full((2, reader.node_count), np.nan)
     for index in np.arange(len(reader.times))[:, None]:
         right = interpolated(best.at(index)[:, nodes], weights)[0]

@@ -56,6 +56,7 @@ class UserProcess(TableProcess[UserTable]):
                 Solved(self.prefix + name, own.unit, scale, may_grow=True, may_vanish=True)
             )
         self._moved: dict[str, str] = {}  # the fields that it moves, and how its outputs name them
+        self._rates: dict[str, str] = {}  # the fields that it adds to, and the outputs of that
         self._unmoved: set[str] = set()  # those that it would move, if the case had a mesh
         self._resolution = Resolution(tissue, self._fields)
 
@@ -164,7 +165,8 @@ class UserProcess(TableProcess[UserTable]):
         return site.acting(self.key, site.guarded(term), extent)
 
     def _add_source(self, site: Site, name: str, label: str, rate: Expr) -> None:
-        site.laws.outputs[f"{label}.rate"] = Observable(rate, f"{site.units[name]}/s")
+        site.laws.outputs[f"{label}.rate"] = Observable(rate, f"{site.units[name]}/s", self.key)
+        self._rates[name] = f"{label}.rate"
         site.laws.steady.pop(name, None)  # a gate's rates no longer give its steady state
         if solute := self._solute(name):
             n, k = solute
@@ -258,8 +260,7 @@ class UserProcess(TableProcess[UserTable]):
                 description.model["added_transport"].setdefault(name, []).append(label)
 
     def gains(self, seen: Nodal) -> Nodal:
-        own = (name for name in seen if name.startswith(self.prefix) and name.endswith(".rate"))
-        return {name.removeprefix(self.prefix).removesuffix(".rate"): seen[name] for name in own}
+        return {name: seen[rate] for name, rate in self._rates.items()}
 
     def note(self, saved: Nodal, system: System) -> None:
         self._resolution.note(saved, self._moved, system.graph.ends)

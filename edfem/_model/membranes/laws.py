@@ -25,7 +25,7 @@ from edfem._model.tissue.scope import Names, Scope, lookup
 from edfem._model.tissue.site import Site
 from edfem._model.tissue.supports import Support
 from edfem._model.tissue.tissue import Tissue
-from edfem._numerics.lawset import Expr, Observable, Solved
+from edfem._numerics.lawset import Expr, Kind, Observable, Solved
 from edfem._support.errors import CaseError, warn
 
 
@@ -85,6 +85,8 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
                 self.prefix + own,
                 state.unit,
                 state.scale,
+                Kind.STATE,
+                self.cell,
                 bounds=(0, 1) if state.is_gate else (-math.inf, math.inf),
                 may_grow=not state.is_gate,
                 settles=state.initial is None and not state.is_from_file,
@@ -109,7 +111,7 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
         area = site.membrane_density(self.cell) if is_spread else site.symbols.nodal(self._density)
         for part, moved in self.table.channels.items():
             flux = site.acting(self.key, self._when_on(site, part), self.extent)
-            site.laws.outputs[f"{self.name}{part}.flux"] = Observable(flux, "umol/m^2/s")
+            site.laws.outputs[f"{self.name}{part}.flux"] = Observable(flux, "umol/m^2/s", self.key)
             for k, count in moved.items():
                 outflow = site.constant(count) * (area * flux)
                 site.add(f"{self.cell}.{k}", -outflow)

@@ -28,7 +28,7 @@ class Reacting(TableProcess[Reaction]):
         change = self.table.equation.change
         for n, extent in zip(self.table.compartments, self.extents(), strict=True):
             rate = site.acting(self.key, site.guarded(self._rate(site, n)), extent)
-            site.laws.outputs[f"{self.key}.{n}.rate"] = Observable(rate, "mM/s")
+            site.laws.outputs[f"{self.key}.{n}.rate"] = Observable(rate, "mM/s", self.key)
             for k, count in change.items():
                 site.add(f"{n}.{k}", count * (site.fraction(n) * rate))
         # How far it has gone is known only to the tolerance. So conservation is checked on what

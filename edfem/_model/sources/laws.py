@@ -68,7 +68,7 @@ class Supply(TableProcess[Source]):
 
         flux = at_its_point(site.acting(key, self._flux(site), self._extent))
         unit = "umol/m^2/s" if source.per_area_of else "mM/s"
-        site.laws.outputs[f"{key}.flux"] = Observable(flux, unit)
+        site.laws.outputs[f"{key}.flux"] = Observable(flux, unit, key)
         if self._line:
             line = site.switched(key, site.symbols.fed(self._line), self._extent)
             flux = site.symbols.while_fed(at_its_point(line), flux)

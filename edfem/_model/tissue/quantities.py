@@ -12,6 +12,7 @@ import numpy as np
 
 from edfem._model.tissue.equations import Carrier, thermal_voltage
 from edfem._numerics.grid import Grid
+from edfem._numerics.lawset import Kind
 from edfem._support.errors import warn
 
 ECS = "ecs"  # not imported from the keys, which are slow to load
@@ -52,6 +53,11 @@ class Derivation:
     unit: str
     compute: Compute
     is_vector: bool = False
+    kind: Kind = Kind.OTHER
+    compartment: str | None = None  # if it is per area or volume of one, or is an amount in one
+    is_per_tissue: bool = False  # it is small already where little of its cell is
+    deviation_of: str | None = None
+    is_local: bool = True  # it needs neither the start of the run nor a solve on the whole mesh
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """The values in their own unit, by time and node, with a last axis for a vector."""
@@ -68,6 +74,7 @@ class Quantities(dict[str, Derivation]):
             n: {k: Carrier(valences[k], diffusivity) for k, diffusivity in own.items()}
             for n, own in self.model["solutes"].items()
         }
+        self.ways: dict[str, list[str]] = {n: [] for n in self.ions}  # in which solutes move
         self.psi = thermal_voltage(self.model["temperature"])
         for name, unit in self.model["units"].items():
             self[name] = Derivation(unit, partial(self._stored, name, unit))
@@ -140,12 +147,20 @@ class Quantities(dict[str, Derivation]):
             return mobile(times) + static
 
         for k in self.ions[n]:
-            self[f"{n}.{k}.deviation"] = Derivation("mM", partial(deviation, f"{n}.{k}"))
-            self[f"{n}.{k}.amount"] = Derivation("mM", partial(amount, f"{n}.{k}"))
-        self[f"{n}.unit_charge"] = Derivation("mM", charge)
+            name = f"{n}.{k}"
+            self[f"{name}.deviation"] = Derivation(
+                "mM", partial(deviation, name), deviation_of=name, is_local=False
+            )
+            self[f"{name}.amount"] = Derivation(
+                "mM", partial(amount, name), compartment=n, is_per_tissue=True
+            )
+        self[f"{n}.unit_charge"] = Derivation("mM", charge, is_local=False)
+        if counter := self.get(f"{n}.counter_charge"):
+            counter.is_per_tissue = True
         if fraction not in self:
             self._add_constant(fraction, "1")
         if n != ECS:
+            self[f"{n}.v_m"].kind = Kind.MEMBRANE_POTENTIAL
             inside = self.sum((1, f"{ECS}.potential"), (1, f"{n}.v_m"))
             self[f"{n}.potential"] = Derivation("mV", inside)
             self._add_constant(f"{n}.membrane_density", "1/m")

@@ -12,7 +12,7 @@ from edfem._model.keys.spec import Closure, TissueSpec
 from edfem._model.tissue.initial import Nodal, initial_values
 from edfem._model.tissue.materials import Materials
 from edfem._model.tissue.supports import Support
-from edfem._numerics.lawset import Solved, Total
+from edfem._numerics.lawset import Kind, Solved, Total
 from edfem._numerics.mesh.operators import Conductance
 from edfem._numerics.mesh.outlines import Ball, Box, Contour, Outline, Tagged, Voxels, traced
 from edfem._numerics.mesh.regions import Regions
@@ -64,13 +64,17 @@ class Tissue:
 
     def fields(self) -> list[Solved]:
         """The concentrations and the potentials."""
-        spec = self.spec
-        solutes = [f"{n}.{k}" for n in spec.compartments for k in spec.solutes(n)]
-        potentials = [POTENTIAL, *(f"{n}.v_m" for n in spec.cells)]
-        return [
-            Solved(name, "mM", min(self.peaks[name], LARGE) or _ABSENT, relative_up_to=LARGE)
-            for name in solutes
-        ] + [Solved(name, "mV", _VOLTAGE, is_potential=True) for name in potentials]
+        spec, fields = self.spec, []
+        for n in spec.compartments:
+            for k, solute in spec.solutes(n).items():
+                scale, kind = min(self.peaks[f"{n}.{k}"], LARGE) or _ABSENT, Kind.CONCENTRATION
+                own = Solved(f"{n}.{k}", "mM", scale, kind, n, solute.valence, relative_up_to=LARGE)
+                fields.append(own)
+        fields.append(Solved(POTENTIAL, "mV", _VOLTAGE, is_potential=True))
+        return fields + [
+            Solved(f"{n}.v_m", "mV", _VOLTAGE, Kind.MEMBRANE_POTENTIAL, n, is_potential=True)
+            for n in spec.cells
+        ]
 
     def supports(self) -> dict[str, Support]:
         """Those of the cells that are absent in places, by how their quantities' names begin."""

@@ -27,20 +27,17 @@ def derive(q: Quantities) -> None:
 
 def add_way(q: Quantities, n: str, name: str, way: Way) -> None:
     """Add the fluxes and currents of one way in which solutes move, and count it in their sums."""
-    ions = q.ions[n]
+    ions, vector = q.ions[n], partial(Derivation, is_vector=True, compartment=n)
+    q.ways[n].append(name)
     for k in ions:
-        q[f"{n}.{k}.{name}_flux"] = Derivation("umol/m^2/s", partial(way, k), is_vector=True)
-        parts = [
-            (1, known)
-            for known, found in q.items()
-            if known.startswith(f"{n}.{k}.") and known.endswith("_flux") and found.is_vector
-        ]
-        q[f"{n}.{k}.flux"] = Derivation("umol/m^2/s", q.sum(*parts), is_vector=True)
+        q[f"{n}.{k}.{name}_flux"] = vector("umol/m^2/s", partial(way, k))
+        parts = [(1, f"{n}.{k}.{known}_flux") for known in q.ways[n]]
+        q[f"{n}.{k}.flux"] = vector("umol/m^2/s", q.sum(*parts))
     for part in (f"{name}_", ""):
         terms = {k: (charge_of([ion], [1.0]), f"{n}.{k}.{part}flux") for k, ion in ions.items()}
         for k, term in terms.items():
-            q[f"{n}.{k}.{part}current"] = Derivation("A/m^2", q.sum(term), is_vector=True)
-        q[f"{n}.{part}current"] = Derivation("A/m^2", q.sum(*terms.values()), is_vector=True)
+            q[f"{n}.{k}.{part}current"] = vector("A/m^2", q.sum(term))
+        q[f"{n}.{part}current"] = vector("A/m^2", q.sum(*terms.values()))
 
 
 def _hindrance(q: Quantities, n: str, times: np.ndarray) -> np.ndarray:
@@ -99,6 +96,6 @@ def _split_potential(q: Quantities) -> None:
         nodes, weights, _ = q.saved.grid.locate(np.array([q.model["probes"][reference]]))
         return found - found[:, nodes[0]] @ weights.T
 
-    q[f"{ECS}.potential.diffusion"] = Derivation("mV", by_diffusion)
+    q[f"{ECS}.potential.diffusion"] = Derivation("mV", by_diffusion, is_local=False)
     rest = q.sum((1, f"{ECS}.potential"), (-1, f"{ECS}.potential.diffusion"))
-    q[f"{ECS}.potential.volume_conductor"] = Derivation("mV", rest)
+    q[f"{ECS}.potential.volume_conductor"] = Derivation("mV", rest, is_local=False)

@@ -25,7 +25,7 @@ from edfem._model.tissue.unknowns import ChargeVariables
 from edfem._model.water import equations
 from edfem._model.water.flow import SIZES, Flow
 from edfem._model.water.keys import flowing, fluids
-from edfem._numerics.lawset import Balance, Expr, Observable, Solved, Total
+from edfem._numerics.lawset import Balance, Expr, Kind, Observable, Solved, Total
 from edfem._numerics.mesh.operators import Conductance
 from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.system.system import System
@@ -77,10 +77,11 @@ class Water(TissueProcess):
         return {f"{n}.{FRACTION}": self.tissue.materials.fractions[n] for n in self._swelling}
 
     def fields(self) -> list[Solved]:
+        scale = _FRACTION_SCALE
         pressure = Solved(_PRESSURE, "Pa", _PRESSURE_SCALE, is_potential=True)
         return [pressure] * self._has_pressure + [
-            Solved(name, "1", _FRACTION_SCALE, relative_up_to=_FRACTION_SCALE)
-            for name in self.initial_values()
+            Solved(f"{n}.{FRACTION}", "1", scale, Kind.VOLUME_FRACTION, n, relative_up_to=scale)
+            for n in self._swelling
         ]
 
     def add_unknowns(self, variables: ChargeVariables) -> None:

@@ -29,7 +29,7 @@ def _limits(system: System, tolerance: float) -> Allowances:
         limits.per_size[slot] /= scale
         limits.low[slot] = limits.high[slot] = scale
     for name, slot in plain.items():
-        field = system.fields[system.columns[name]]
+        field = system.field(name)
         if field.relative_up_to or field.may_grow:
             if field.is_trace:  # its error is all relative, so it is held tighter
                 limits.per_size[slot] /= 4

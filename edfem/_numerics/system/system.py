@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from edfem._numerics.lawset import FieldSymbols, LawSet, Solved, Symbols, Total
+from edfem._numerics.lawset import FieldSymbols, Kind, LawSet, Solved, Symbols, Total
 from edfem._numerics.mesh.ghosts import Nodes
 from edfem._numerics.mesh.operators import Conductance, Graph, Stencils, assemble_operators
 from edfem._numerics.mesh.space import Measure, Space
@@ -93,6 +93,12 @@ class System:
         part = replace(self, variables=self.variables.only(slots))
         part.held, part.operators = self.held[:, slots], self.operators
         return part
+
+    def field(self, name: str) -> Solved:
+        return self.fields[self.columns[name]]
+
+    def of_kind(self, kind: Kind) -> list[Solved]:
+        return [field for field in self.fields if field.kind is kind]
 
     def not_local(self) -> np.ndarray:
         """A mask of the unknowns that a node's terms cannot change, as (local node, unknown)."""

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from edfem._model.keys.compartments import FRACTION
 from edfem._model.model import Model
 from edfem._model.tissue.initial import Nodal
 from edfem._numerics.adaptive.spaces import FineSpace
 from edfem._numerics.adaptive.transfer import Interpolation, amounts, restore
+from edfem._numerics.lawset import Kind
 from edfem._simulation.discretisation import DiscreteProblem
 
 
 def coupled_fields(problem: DiscreteProblem) -> list[str]:
     """Those that tie a node to its neighbours, and so are smooth in space."""
-    moved = [name for name in problem.terms.laws.moved if not name.endswith(FRACTION)]
-    conducted = [f"{n}.v_m" for n, cell in problem.spec.cells.items() if cell.conducts]
-    return [*moved, *conducted, *(u.name for u in problem.system.variables.unknowns if u.is_global)]
+    system = problem.system
+    moved = [f.name for f in problem.spreading_fields if f.kind is not Kind.VOLUME_FRACTION]
+    return moved + [unknown.name for unknown in system.variables.unknowns if unknown.is_global]
 
 
 def carry(

@@ -18,9 +18,6 @@ from edfem._results.integrals import weights_of
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.layout import Layout
 
-# These need the start of the run, or a solve on the whole mesh.
-_NOT_INTEGRATED = (".deviation", ".unit_charge", ".diffusion", ".volume_conductor")
-
 
 @dataclass
 class _InMemory:
@@ -59,7 +56,7 @@ class FineSaving:
     @cached_property
     def _integrated(self) -> list[str]:
         known = self._quantities.items()
-        return [n for n, q in known if not (q.is_vector or n.endswith(_NOT_INTEGRATED))]
+        return [n for n, q in known if q.is_local and not q.is_vector]
 
     def header(self) -> Header:
         fine, space, probes = self._fine, self._space.coarse.space, self._problem.layout.probes
@@ -171,9 +168,9 @@ class FineSaving:
         """For each integrated quantity: the weights as (node, region), and the regions' sizes."""
         owned, known, found = self._space.nodes.owned, dict[int, np.ndarray](), []
         properties = {name: values[:, :owned] for name, values in self._fine.properties.items()}
-        saved = replace(self._saved, properties=properties)
+        own = quantities_in(replace(self._saved, properties=properties))
         for name in self._integrated:
-            parts = [weights_of(saved, name, region) for region in (None, *saved.model["regions"])]
+            parts = [weights_of(own, name, region) for region in (None, *own.model["regions"])]
             weights = np.column_stack([part.weights for part in parts])
             weights = known.setdefault(hash(weights.tobytes()), weights)  # most are alike
             found.append((weights, np.array([part.size for part in parts])))

@@ -58,7 +58,7 @@ def advise(spec: Spec, model: Model, terms: NodalTerms, check_rest: bool) -> Non
                 "values within a few cells are not; refine the mesh there",
             )
     for process in model.processes if tissue.materials.patchy else ():
-        for message in _beyond_the_cells(process):
+        for message in _beyond_the_cells(process, terms.laws.fluxes):
             warn(rank, f"{process.key}: {message}")
     for message in (*_of_potentials(spec, terms), *_of_the_finest_cells(spec, tissue.space)):
         warn(rank, message)
@@ -132,7 +132,7 @@ def _of_the_finest_cells(spec: Spec, space: Space) -> Iterator[str]:
             )
 
 
-def _beyond_the_cells(process: TissueProcess) -> Iterator[str]:
+def _beyond_the_cells(process: TissueProcess, fluxes: list[str]) -> Iterator[str]:
     """A process may act nowhere, or read a cell where that is absent."""
     materials, space = process.tissue.materials, process.tissue.space
     for extent in process.extents():
@@ -142,7 +142,7 @@ def _beyond_the_cells(process: TissueProcess) -> Iterator[str]:
             yield f"it needs {cells}, and acts nowhere that has it; check the regions"
         names = {*process.spec.tables[process.key].variables, *process.names_read}
         read = {name.removeprefix(INITIAL) for name in names}
-        for name in sorted(name for name in read if not name.endswith(".flux")):
+        for name in sorted(name for name in read if name not in fluxes):
             n = name.partition(".")[0]
             is_weighted = f"{n}.{FRACTION}" in read
             if not is_weighted and space.nodes.total(int((acts & materials.absent(n)).any())):

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from edfem._model.keys.compartments import FRACTION
 from edfem._model.model import Model
 from edfem._model.tissue.initial import Nodal
+from edfem._numerics.lawset import Kind
 from edfem._numerics.newton.iteration import Stall
 from edfem._numerics.system.interface import NodalTerms
 from edfem._support.errors import RunError
@@ -50,7 +50,7 @@ def _cause(model: Model, terms: NodalTerms, stall: Stall) -> str:
         return -np.where(left < -_DRAINED, 1, left)  # that far below zero is undershoot
 
     depth, name, place = space.peak({name: lack(name) for name in amounts})
-    if depth > -_DRAINED and name.endswith(FRACTION):
+    if depth > -_DRAINED and system.field(name).kind is Kind.VOLUME_FRACTION:
         return f"{name} has fallen to zero at {place}: that space has closed up"
     if depth > -_DRAINED:
         return (
@@ -59,9 +59,7 @@ def _cause(model: Model, terms: NodalTerms, stall: Stall) -> str:
             "strengthen what returns the ion, or make the flux vanish with the concentration"
         )
     sound = not space.nodes.total(int(not all(np.isfinite(tried[n]).all() for n in amounts)))
-    fluxes = {
-        name: 1.0 * ~np.isfinite(v) for name, v in tried.items() if name.endswith(("flux", "rate"))
-    }
+    fluxes = {name: 1.0 * ~np.isfinite(tried[name]) for name in terms.laws.fluxes}
     broken, name, place = space.peak(fluxes)
     if sound and broken > 0:
         return (
@@ -77,10 +75,11 @@ def _cause(model: Model, terms: NodalTerms, stall: Stall) -> str:
     names = system.variables.names
     _, name, place = space.peak(dict(zip(names, abs(stall.last_step).T, strict=True)))
     bare = system.variables.algebraic[:, names.index(name)]
-    if stall.time and name.endswith(".v_m") and space.nodes.total(int(bare.any())):
+    cell = {f.name: f.compartment for f in system.of_kind(Kind.MEMBRANE_POTENTIAL)}.get(name)
+    if stall.time and cell and space.nodes.total(int(bare.any())):
         return (
             f"{name} must jump at {place}, where its stable value has ceased to exist. With "
-            f"no capacitance it would jump in no time; give cells.{name[:-4]}.capacitance a value"
+            f"no capacitance it would jump in no time; give cells.{cell}.capacitance a value"
         )
     return (
         f"the solver does not converge, least of all for {name} "

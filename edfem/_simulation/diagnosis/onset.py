@@ -28,7 +28,7 @@ def brief_at_rest(model: Model, terms: NodalTerms, forcing: CaseForcing) -> Iter
         """The size of each flux, and of what each gate or state heads for."""
         forcing.enter(time, time)
         seen, drains, nodes = terms.look(), terms.drains(), model.system.nodes
-        sizes = {name: abs(v) for name, v in seen.items() if name.endswith((".flux", ".rate"))}
+        sizes = {name: abs(seen[name]) for name in terms.laws.fluxes}
         for name in states:
             value = seen[name][: nodes.owned]
             falls = np.sign(value) * drains[:, model.system.columns[name]] * _EARLY * end

@@ -5,9 +5,8 @@ It shows as a jump that stays on one edge, while values between its two sides wo
 
 import numpy as np
 
-from edfem._model.tissue.tissue import Tissue
-from edfem._numerics.system.interface import NodalTerms
-from edfem._simulation.diagnosis.steepness import spreading_fields
+from edfem._numerics.lawset import Kind
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._support.errors import warn
 
 _JUMP = 0.4  # of the field's range over the tissue
@@ -17,14 +16,14 @@ _SHARES = np.linspace(0, 1, 9)
 
 
 class Pinning:
-    def __init__(self, tissue: Tissue, terms: NodalTerms) -> None:
-        system, self._terms, self._space = terms.system, terms, tissue.space
-        self._names = [field.name for field in spreading_fields(tissue, terms)]
+    def __init__(self, problem: DiscreteProblem) -> None:
+        system, self._terms, self._space = problem.system, problem.terms, problem.space
+        self._names = [field.name for field in problem.spreading_fields]
         self._columns = [system.columns[name] for name in self._names]
         ends = system.graph.ends[(system.graph.weights > 0).any(axis=1)]
         ends = np.where(ends[:, :1] < system.nodes.owned, ends, ends[:, ::-1])
         self._ends = ends[ends[:, 0] < system.nodes.owned]
-        self._has_gates = any(name.count(".") > 1 for name in system.columns)
+        self._has_gates = bool(system.of_kind(Kind.STATE))
         self._steps, self._due = 0, 4.0
         self._since = np.full((len(self._ends), len(self._names)), np.inf, np.float32)
         self._widest, self._now = np.zeros(len(self._names)), 0.0
@@ -65,7 +64,7 @@ class Pinning:
         for share in _SHARES:
             moved = u.copy()
             for name, slot in system.variables.plain.items():
-                own = state[:, system.columns[name]] / system.fields[system.columns[name]].scale
+                own = state[:, system.columns[name]] / system.field(name).scale
                 moved[nodes, slot] += share * (own[ends[:, 1]] - own[nodes])
             terms.move_to(moved.ravel())
             gains.append(-terms.drains()[nodes, columns] / gaps)

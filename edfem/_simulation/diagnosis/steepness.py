@@ -8,9 +8,7 @@ the bistable equation and in spreading depression, the speed is about 2 % low at
 
 import numpy as np
 
-from edfem._model.tissue.tissue import Tissue
-from edfem._numerics.lawset import Solved
-from edfem._numerics.system.interface import NodalTerms
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._support.errors import warn
 
 _COARSE, _FINE = 0.23, 0.14  # h / w: where it warns, and what it advises
@@ -20,16 +18,10 @@ _ALIKE = 0.75  # the least ratio of the two ends' changes, and of their paces
 _ACROSS = 0.85  # a quantile of the edges, since only some of them point the front's way
 
 
-def spreading_fields(tissue: Tissue, terms: NodalTerms) -> list[Solved]:
-    """Those in which a front can travel."""
-    conducted = {f"{n}.v_m" for n, cell in tissue.spec.cells.items() if cell.conducts}
-    return [f for f in terms.system.fields if f.name in {*terms.laws.moved, *conducted}]
-
-
 class Steepness:
-    def __init__(self, tissue: Tissue, terms: NodalTerms) -> None:
-        system, self._space, self._terms = terms.system, tissue.space, terms
-        self._fields = spreading_fields(tissue, terms)
+    def __init__(self, problem: DiscreteProblem) -> None:
+        system, self._space, self._terms = problem.system, problem.space, problem.terms
+        self._fields = problem.spreading_fields
         ends = system.graph.ends[(system.graph.weights > 0).any(axis=1)]
         self._ends = ends[
             np.random.default_rng(0).permutation(len(ends))[: _EDGES[self._space.cell_dimension]]

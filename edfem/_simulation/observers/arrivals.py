@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from edfem._model.tissue.quantities import from_si
+from edfem._numerics.lawset import Kind
 from edfem._numerics.newton.accuracy import least_resolved
 from edfem._results import traces
 from edfem._results.crossings import ENDED
@@ -20,9 +21,7 @@ _LEAST_ROOM = 2**20  # rows of one quantity; beyond that, as much disk as its ou
 
 def noted_in(problem: DiscreteProblem) -> list[str]:
     """The fields of a tissue, but for the gates, which are many."""
-    return [
-        name for name in problem.system.columns if name in problem.units and name.count(".") < 2
-    ]
+    return [field.name for field in problem.system.fields if field.kind is not Kind.STATE]
 
 
 class ArrivalLog:
