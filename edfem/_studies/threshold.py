@@ -16,7 +16,7 @@ import xarray as xr
 from edfem._case.case import Case, for_a_study, spec_of
 from edfem._formulas import units
 from edfem._model.tissue.quantities import from_si
-from edfem._numerics.newton.accuracy import least_resolved
+from edfem._numerics.tolerances import least_resolved
 from edfem._results.checkpoint import read_record
 from edfem._results.result import Result, in_unit
 from edfem._simulation.discretisation import DiscreteProblem

@@ -123,7 +123,7 @@ def test_python_on_two_ranks_and_a_fault_on_one():
     Path("script.py").write_text("""
 from mpi4py import MPI
 import edfem
-from edfem._numerics.newton.accuracy import Accuracy
+from edfem._numerics.tolerances import Accuracy
 
 case = edfem.read_case("halnes2013").replace({"time.end": "2 s"})
 print(float(edfem.simulate(case).probes["ecs.K"][0, 0]), flush=True)

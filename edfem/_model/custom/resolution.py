@@ -10,8 +10,8 @@ from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.tissue import Tissue
 from edfem._model.transport.media import hindrance
 from edfem._numerics.lawset import Solved
-from edfem._numerics.newton.accuracy import least_resolved
 from edfem._numerics.system.system import System
+from edfem._numerics.tolerances import least_resolved
 
 # The Peclet number of a cell at which upwinding raises the diffusivity by a tenth.
 _SMEARING = 2 * math.sqrt(1.1**2 - 1)

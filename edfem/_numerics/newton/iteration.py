@@ -11,9 +11,9 @@ from edfem._numerics.linear.choice import choose_solver
 from edfem._numerics.linear.null_space import NullSpace
 from edfem._numerics.linear.options import PREFIX, users_options
 from edfem._numerics.linear.totals import TotalsCorrection
-from edfem._numerics.newton.accuracy import Accuracy
 from edfem._numerics.newton.stopping import Convergence, Drift, Reason
 from edfem._numerics.system.interface import Equations, Settings
+from edfem._numerics.tolerances import Accuracy
 from edfem._support.errors import RunError, warn
 
 _OPTIONS = {

@@ -11,10 +11,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from edfem._numerics.linear.options import PREFIX, petsc_options
-from edfem._numerics.newton.accuracy import Accuracy
 from edfem._numerics.system.interface import Equations, Settings
 from edfem._numerics.time.forcing import Forcing
-from edfem._numerics.time.stops import ATTEMPTS, FIRST_STEP, Pace, Unsuited, end_of_step
+from edfem._numerics.time.method import ATTEMPTS, FIRST_STEP, Pace, Unsuited, end_of_step
+from edfem._numerics.tolerances import Accuracy
 
 _PREFIX = f"{PREFIX}explicit_"
 _OPTIONS = {"ts_type": "rk", "ts_rk_type": "3bs", "ts_adapt_wnormtype": "infinity"}

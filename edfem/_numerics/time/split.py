@@ -17,11 +17,11 @@ from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
-from edfem._numerics.newton.accuracy import Accuracy
 from edfem._numerics.system.interface import NodalTerms, Nodewise, OwnSteps, Settings
 from edfem._numerics.time.correction import Correction
 from edfem._numerics.time.forcing import Forcing
-from edfem._numerics.time.stops import ATTEMPTS, FIRST_STEP, Pace, Unsuited, end_of_step
+from edfem._numerics.time.method import ATTEMPTS, FIRST_STEP, Pace, Unsuited, end_of_step
+from edfem._numerics.tolerances import Accuracy
 
 # A node that takes n steps makes up to n times the allowed error. The splitting may do the same,
 # up to this factor.

@@ -15,8 +15,8 @@ from edfem._numerics.time.choice import BEHIND, Choice
 from edfem._numerics.time.coupled import CoupledStepper
 from edfem._numerics.time.explicit import ExplicitStepper
 from edfem._numerics.time.forcing import Forcing
+from edfem._numerics.time.method import Unsuited
 from edfem._numerics.time.split import SplitStepper
-from edfem._numerics.time.stops import Unsuited
 
 # A summary has these counts whatever the method.
 _COUNTED = ("failed_newton_solves", "jacobians", "linear_solves", "krylov_iterations")

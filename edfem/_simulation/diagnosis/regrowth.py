@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from edfem._numerics.newton.accuracy import least_resolved
 from edfem._numerics.system.interface import NodalTerms
+from edfem._numerics.tolerances import least_resolved
 from edfem._support.errors import warn
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from edfem._model.tissue.quantities import from_si
 from edfem._numerics.lawset import Kind
-from edfem._numerics.newton.accuracy import least_resolved
+from edfem._numerics.tolerances import least_resolved
 from edfem._results import traces
 from edfem._results.crossings import ENDED
 from edfem._simulation.discretisation import DiscreteProblem
