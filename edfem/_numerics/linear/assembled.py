@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from edfem._numerics.linear.options import PREFIX
 from edfem._numerics.system.interface import Jacobian, Linearisation, Settings
 from edfem._numerics.system.matrices import add_nodal_terms
 
@@ -59,12 +58,12 @@ class LinearSolver:
             "pc_factor_mat_solver_type": str(self._package),
         }
 
-    def create_ksp(self, given: PETSc.KSP | None = None) -> PETSc.KSP:
+    def create_ksp(self, prefix: str, given: PETSc.KSP | None = None) -> PETSc.KSP:
         """Set up the given KSP for this solver, or else a new one."""
         ksp = self._ksp = given or PETSc.KSP().create(self.system.nodes.comm)
         if given:  # multigrid would try to coarsen the time stepper's empty DM
             ksp.setPC(PETSc.PC().create(ksp.comm))
-        ksp.setOptionsPrefix(PREFIX)
+        ksp.setOptionsPrefix(prefix)
         ksp.setOperators(self.operator, self.matrix)
         self._prepare(ksp.getPC())
         ksp.setFromOptions()

@@ -12,6 +12,9 @@ class NullSpace:
         self._space, unknowns = system.space, system.variables.unknowns
         self._slots = [slot for slot, unknown in enumerate(unknowns) if unknown.is_free]
 
+    def __len__(self) -> int:
+        return len(self._slots)
+
     def balance(self, residual: np.ndarray) -> None:
         """Make each free unknown's equations sum to zero, by spreading the excess by volume."""
         space = self._space

@@ -3,12 +3,15 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import count
+from typing import Any
 
 from petsc4py import PETSc
 
-from edfem._support.errors import CaseError
+from edfem._support.errors import CaseError, EdfemError
 
 PREFIX = "edfem_"
+_in_use: set[str] = set()  # the prefixes of the solvers that exist now
 
 # edfem takes the steps one by one and judges Newton's updates itself. So PETSc reads most of the
 # options of TS and SNES, and then never gets to the code that would use them.
@@ -28,9 +31,10 @@ _REMEDIES = {
 
 
 class Database:
-    def __init__(self, prefix: str, user: Mapping[str, str]) -> None:
-        self._options, self._user = PETSc.Options(prefix), user
+    def __init__(self, prefix: str, user: Mapping[str, str], inherited: Mapping[str, str]) -> None:
+        self.prefix, self._options, self._user = prefix, PETSc.Options(prefix), user
         self._added: list[str] = []
+        self.default(inherited)
         self._overridden = [name for name in user if self._options.hasName(name)]
         self.default({name: value for name, value in user.items() if _EFFECTIVE.fullmatch(name)})
 
@@ -38,7 +42,7 @@ class Database:
         """Set the options that neither the case nor the environment has set."""
         for name, value in options.items():
             if not self._options.hasName(name):
-                self._options.setValue(name, None if value in ("", "true") else value)
+                self._options.setValue(name, None if value in (None, "", "true") else value)
                 self._added.append(name)
 
     def has(self, start: str) -> bool:
@@ -55,7 +59,7 @@ class Database:
                     yield name, next(why for key, why in _REMEDIES.items() if name.startswith(key))
             elif _OF_ITERATIONS.fullmatch(name) and not iterates:
                 yield name, "the linear solver is direct"
-            elif not used(self._options.prefix + name):
+            elif not used(self.prefix + name):
                 yield name, "PETSc did not use it; check its name"
 
     def clear(self) -> None:
@@ -64,18 +68,29 @@ class Database:
 
 
 @contextmanager
-def petsc_options(prefix: str, user: Mapping[str, str]) -> Iterator[Database]:
-    database = Database(prefix, user)
+def petsc_options(
+    prefix: str, user: Mapping[str, str], inherited: Mapping[str, str] = {}
+) -> Iterator[Database]:
+    database = Database(prefix, user, inherited)
+    _in_use.add(prefix)
     try:
         yield database
     finally:
         database.clear()
+        _in_use.discard(prefix)
 
 
 @contextmanager
 def users_options(user: Mapping[str, str]) -> Iterator[Database]:
-    """Apply the options of `solver.petsc`, and blame them if PETSc raises an error."""
-    with petsc_options(PREFIX, user) as database:
+    """Apply the options of `solver.petsc`, and blame them if PETSc raises an error.
+
+    PETSc has one database, and reads it as late as the first solve. So each solver has a prefix of
+    its own, with a copy of the options that the environment gives under PREFIX.
+    """
+    prefix = next(own for number in count(1) if (own := f"edfem{number}_") not in _in_use)
+    given = PETSc.Options(PREFIX)
+    inherited = {name: value for name, value in given.getAll().items() if given.hasName(name)}
+    with petsc_options(prefix, user, inherited) as database:
         try:
             yield database
         except PETSc.Error as error:
@@ -85,3 +100,20 @@ def users_options(user: Mapping[str, str]) -> Iterator[Database]:
             raise CaseError(
                 f"solver.petsc: PETSc says {reason!r}; mend or remove an option"
             ) from None
+
+
+@contextmanager
+def destroying(*objects: Any) -> Iterator[None]:
+    """Destroy these afterwards. Left to the garbage collector, a solver would leak its callbacks.
+
+    Destroying is collective, so it is skipped after an error that one rank may have had alone.
+    """
+    is_shared = True
+    try:
+        yield
+    except BaseException as error:
+        is_shared = isinstance(error, EdfemError)
+        raise
+    finally:
+        for own in objects if is_shared else ():
+            own.destroy()

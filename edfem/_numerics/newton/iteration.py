@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from edfem._numerics.linear.choice import choose_solver
 from edfem._numerics.linear.null_space import NullSpace
-from edfem._numerics.linear.options import PREFIX, users_options
+from edfem._numerics.linear.options import destroying, users_options
 from edfem._numerics.linear.totals import TotalsCorrection
 from edfem._numerics.newton.stopping import Convergence, Drift, Reason
 from edfem._numerics.system.interface import Equations, Settings
@@ -74,22 +74,21 @@ class Newton:
             # A monitor or a line search needs the residual after the last update, too.
             self._skips_last = not (database.has("snes_mon") or database.has("snes_linesearch"))
             database.default(self.linear.options() | _OPTIONS | options)
-            solver.setOptionsPrefix(PREFIX)
+            solver.setOptionsPrefix(database.prefix)
             snes = solver.getSNES() if isinstance(solver, PETSc.TS) else solver
             solver.setFromOptions()
             # Eisenstat and Walker's tolerances reach only the KSP that a SNES has made itself.
             self._adapts = snes.getUseEW()
-            self._ksp = self.linear.create_ksp(snes.getKSP() if self._adapts else None)
+            self._ksp = self.linear.create_ksp(
+                database.prefix, snes.getKSP() if self._adapts else None
+            )
             self.watch(snes)
-            yield
-            idle = list(database.idle(iterates=self._ksp.getType() != "preonly"))
+            with destroying(snes, solver, self.linear):
+                yield
+                idle = list(database.idle(iterates=self._ksp.getType() != "preonly"))
         for name, why in idle if is_the_task and self.counts["linear_solves"] else ():
-            warn(solver.comm.rank, f"solver.petsc.{name}: this option has no effect: {why}")
-        # Skip this after an error: destroying is collective, and one rank may have failed alone.
-        # Left to PETSc's garbage collection, the SNES would leak all that its callbacks hold.
-        snes.destroy()
-        solver.destroy()
-        self.linear.destroy()
+            message = f"solver.petsc.{name}: this option has no effect: {why}"
+            warn(self.system.nodes.comm.rank, message)
 
     def watch(self, snes: PETSc.SNES) -> None:
         self.convergence.most_iterations = snes.getTolerances()[3]
@@ -103,7 +102,8 @@ class Newton:
             return
         self.counts["residuals"] += 1
         residual = self.equations.residual(u, rate)
-        self._null_space.balance(residual.reshape(self._last_step.shape))
+        if self._null_space:
+            self._null_space.balance(residual.reshape(self._last_step.shape))
         if self._held_rows.size:
             residual[self._held_rows] = 0
         out.setArray(residual)
@@ -140,9 +140,10 @@ class Newton:
             step.ravel()[self._held_rows] = 0
         if self._totals and self._keeps_totals:
             self._totals.apply(step, self._residual, self._shift)
-        self._null_space.centre(u.array_r.reshape(step.shape), step)
+        if self._null_space:
+            self._null_space.centre(u.array_r.reshape(step.shape), step)
         np.divide(step, self.accuracy.by_node, out=self._last_step)
-        size = self.system.nodes.largest(abs(self._last_step).max(initial=0))
+        size = self.system.nodes.largest(np.maximum.reduce(abs(self._last_step), None, initial=0))
         self.convergence.weigh(size, self._shift)
         return True
 

@@ -87,9 +87,10 @@ class Drift:
     def start_from(self, part: Linearisation) -> None:
         self._rates = part.reaction.diagonal(axis1=1, axis2=2).copy()
         self._sizes = np.where(self._is_local & ~part.held, abs(self._rates) + 1e-300, np.inf)
+        self._storage = abs(part.storage)
 
     def of(self, part: Linearisation, shift: float) -> float:
         """The largest change of a diagonal entry, as a share of what it was."""
         changes = abs(part.reaction.diagonal(axis1=1, axis2=2) - self._rates)
-        changes /= self._sizes + shift * abs(part.storage)
-        return self._nodes.largest(changes.max(initial=0))
+        changes /= self._sizes + shift * self._storage
+        return self._nodes.largest(np.maximum.reduce(changes, None, initial=0))

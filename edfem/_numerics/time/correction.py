@@ -8,7 +8,7 @@ import numpy as np
 
 from edfem._numerics.linear.choice import choose_solver
 from edfem._numerics.linear.null_space import NullSpace
-from edfem._numerics.linear.options import users_options
+from edfem._numerics.linear.options import destroying, users_options
 from edfem._numerics.linear.totals import TotalsCorrection
 from edfem._numerics.system.interface import Linearisation, NodalTerms, Nodewise, Settings
 
@@ -36,9 +36,9 @@ class Correction:
     def prepared(self) -> Iterator[None]:
         with users_options(self._settings.petsc) as database:
             database.default(self.linear.options())
-            self._ksp = self.linear.create_ksp()
-            yield
-        self.linear.destroy()
+            self._ksp = self.linear.create_ksp(database.prefix)
+            with destroying(self.linear):
+                yield
 
     def solve(self, u: np.ndarray, excess: np.ndarray, shift: float) -> np.ndarray | None:
         """The change of the moved unknowns `u` that removes `excess`, or None on failure."""
