@@ -1,8 +1,11 @@
-"""The error that a step may make in each unknown, and what it means when an amount is negative.
+"""The allowed error, for every method and for the mesh, and what a negative amount means.
 
 A field's scale is only a guess from its start. So the allowed error also follows the ranges that
 the run has covered: it shrinks with an amount that is small or has fallen, and with a weak change.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,7 +52,42 @@ def _limits(system: System, tolerance: float) -> Allowances:
 
 def least_resolved(system: System) -> np.ndarray:
     """For each field, the least value that rounding leaves known to about 1 %."""
-    return 100 * np.maximum(_ROUNDING * system.ranges.highest, _NOTHING * _DEPTH * system.scales)
+    empty = _NOTHING * _DEPTH / _ROUNDING * system.scales
+    return 100 * _ROUNDING * np.maximum(system.ranges.highest, empty)
+
+
+def absolute_errors(system: System, tolerance: float) -> np.ndarray:
+    """For each field, the error that its scale allows."""
+    return tolerance * system.scales
+
+
+def negligible(system: System, tolerance: float) -> np.ndarray:
+    """For each field, the value that cannot be told from zero, by what the run has shown of it."""
+    highest = system.ranges.highest
+    # One that is empty so far may be about to fill, by an amount that is not known yet.
+    shares = np.where(highest > _NOTHING * system.scales, highest / system.scales, 1)
+    return absolute_errors(system, tolerance) * np.minimum(shares, 1)
+
+
+class _Sizes(NamedTuple):
+    """Of an unknown's field, before a run has shown any."""
+
+    column: int
+    low: float
+    high: float
+    is_amount: bool
+    empty: float  # it has no value that could fall, until it has been above this
+    still: float  # and has not moved until it has changed by more than this
+
+
+def _sizes(system: System, limits: Allowances, slot: int, follows: bool) -> _Sizes:
+    column, low, high = (own[slot].item() for own in (limits.columns, limits.low, limits.high))
+    field, is_amount = system.fields[column], low < high < math.inf
+    empty = still = math.inf
+    if field.name == system.variables.names[slot]:
+        empty = _NOTHING * field.scale if is_amount or field.may_vanish else empty
+        still = still if follows else (_NOTHING if low < high else _STILL) * field.scale
+    return _Sizes(column, low, high, is_amount, empty, still)
 
 
 class Accuracy:
@@ -61,22 +99,13 @@ class Accuracy:
         self.by_node = self.allowed.array.reshape(system.nodes.owned, len(system.variables))
         amounts = [field for field in system.fields if field.relative_up_to]
         self._amounts = np.array([system.columns[field.name] for field in amounts], int)
-        self._amount_scales = np.array([field.scale for field in amounts])
         self.shortage: np.ndarray | None = None  # the lack where an amount last ran out
 
         self.limits = _limits(system, settings.tolerance)
-        self._low, self._high = self.limits.low.copy(), self.limits.high.copy()
-        fields = [system.fields[column] for column in self.limits.columns]
-        is_field = np.array([name in system.columns for name in system.variables.names], bool)
-        scales, is_relative = np.array([field.scale for field in fields]), self._low < self._high
-        self._is_amount = is_relative & np.isfinite(self._high)
-        may_fall = self._is_amount | np.array([field.may_vanish for field in fields], bool)
-        self._depths = np.where(self._is_amount, _DEPTH, 1.0)
-        self._empty = np.where(is_field & may_fall, _NOTHING * scales, np.inf)
         # What stores nothing follows the others, and where it should be zero it is all noise.
-        stores = is_field & (system.nodes.total(system.variables.algebraic.sum(axis=0)) == 0)
-        self._still = np.where(stores, np.where(is_relative, _NOTHING, _STILL) * scales, np.inf)
-        self._has_moved = np.zeros(len(fields), bool)
+        follows = system.nodes.total(system.variables.algebraic.sum(axis=0)) > 0
+        self._unknowns = [_sizes(system, self.limits, *pair) for pair in enumerate(follows)]
+        self._has_moved = [False] * len(follows)
         self._fill = terms.allowed_errors(self.limits, self.by_node)
         self._fill()
 
@@ -88,44 +117,44 @@ class Accuracy:
         """
         ranges, tolerance, limits = self._ranges, self._settings.tolerance, self.limits
         ranges.note(self._nodes, self._terms.extremes())
-        highest, depth = ranges.highest[limits.columns], ranges.depth[limits.columns]
-        low = self._depths * np.maximum(ranges.peak[limits.columns], self._empty)
-        np.maximum(low, _ROUNDING / tolerance * highest, out=low)
-        # A field that changes sign passes through zero, and does not vanish.
-        low[(highest <= self._empty) | ((depth > tolerance * highest) & ~self._is_amount)] = np.inf
-        np.minimum(low, self._low, out=low)
-        if self._has_undershoot:  # below the mesh's own error, accuracy in time is wasted
-            below = self._nodes.largest_of_each(self._terms.extremes()[1])[limits.columns]
-            np.maximum(low, below, out=low, where=self._is_amount)
-
-        limits.high[:], is_new = self._high, bool((low < _DEPTH * limits.low).any())
-        if by_change:
-            change, still = ranges.change[limits.columns], np.maximum(_STILL * highest, self._still)
-            has_moved = change > still
-            most = np.maximum(_WEAK * change, still / tolerance)
-            np.minimum(limits.high, most, out=limits.high, where=has_moved)
-            is_new |= bool((has_moved > self._has_moved).any())
-            self._has_moved = has_moved
-        np.minimum(low, limits.high, out=limits.low)
+        # There are few unknowns, so plain numbers are several times as fast as arrays.
+        (peaks, belows, _), (highests, depths, changes) = ranges.now.tolist(), ranges.most.tolist()
+        is_new, lows, highs = False, limits.low.tolist(), []
+        for slot, (column, low, high, is_amount, empty, still) in enumerate(self._unknowns):
+            highest = highests[column]
+            # A field that changes sign passes through zero, and does not vanish.
+            if highest > empty and (is_amount or depths[column] <= tolerance * highest):
+                fallen = max(peaks[column], empty) * (_DEPTH if is_amount else 1.0)
+                low = min(low, max(fallen, _ROUNDING / tolerance * highest))
+            if is_amount and self._has_undershoot:  # below the mesh's error, accuracy is wasted
+                low = max(low, belows[column])
+            is_new |= low < _DEPTH * lows[slot]
+            if by_change:
+                still = max(_STILL * highest, still)
+                if has_moved := changes[column] > still:
+                    high = min(high, max(_WEAK * changes[column], still / tolerance))
+                    is_new |= not self._has_moved[slot]
+                self._has_moved[slot] = has_moved
+            lows[slot] = min(low, high)
+            highs.append(high)
+        limits.low[:], limits.high[:] = lows, highs
         self._fill()
         return is_new
 
     def use_scales(self) -> None:
         """Allow the errors that the fields' scales do, until the next `rescale`."""
-        self.limits.low[:], self.limits.high[:] = self._low, self._high
+        for slot, own in enumerate(self._unknowns):
+            self.limits.low[slot], self.limits.high[slot] = own.low, own.high
         self._fill()
 
     def inspect(self) -> tuple[bool, bool]:
         """Whether all amounts are positive, and whether one has run out."""
         amounts = self._state.take(self._amounts, axis=1)
-        deepest = self._nodes.largest(-amounts.min(initial=1))
+        deepest = self._nodes.largest(-np.minimum.reduce(amounts, None, initial=1))
         if deepest <= 0:
             self._has_undershoot = False
             return deepest < 0, False
-        highest, scales = self._ranges.highest[self._amounts], self._amount_scales
-        # One that is empty so far may be about to fill, by an amount that is not known yet.
-        sizes = np.where(highest > _NOTHING * scales, np.minimum(highest, scales), scales)
-        lack = -amounts - self._settings.tolerance * sizes
+        lack = -amounts - negligible(self._terms.system, self._settings.tolerance)[self._amounts]
         self._has_undershoot = self._nodes.largest(lack.max(initial=0)) > 0
         if not self._has_undershoot:
             return False, False

@@ -46,7 +46,7 @@ class CourseDose:
         return self._course.at(self._reach.within((start + end) / 2))  # no step spans a corner
 
     def feed(self, rate: Amount, time: float) -> None:
-        self._reach.controls[self.control] = float(rate)
+        self._reach.controls[self.control] = np.asarray(rate).item()
 
     def feed_line(self, start: float, end: float) -> float:
         return self.mean(start, end)  # it is a line already

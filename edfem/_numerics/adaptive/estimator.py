@@ -8,6 +8,7 @@ import numpy as np
 from edfem._numerics.adaptive.recovery import GradientRecovery
 from edfem._numerics.adaptive.size_field import rounded, thinned
 from edfem._numerics.system.system import System
+from edfem._numerics.tolerances import absolute_errors
 
 _SHARE = 20  # the error allowed between two nodes, in tolerances and as a share of a field's range
 # Times as much, by dimension. Only halves of an interval exist, and a tetrahedron's longest edge is
@@ -92,14 +93,14 @@ class ErrorEstimator:
         ranges = beyond = self._ranges(values, group.counted)
         if self._has_tips:
             beyond = self._ranges(values, group.counted & self._off_the_tips)
-        scales = np.array([field.scale for field in fields])
         # An amount is held tighter where it is far below its range, as at the foot of a front. One
         # that changes little beside others of its size is held looser.
         least = beyond * [0.25 if field.relative_up_to else 1 for field in fields]
         is_major = np.array([f.relative_up_to > 1 and not f.is_trace for f in fields])
         most = np.where(is_major, ranges[is_major].max(initial=0), ranges)
         sizes = np.clip(4 * abs(values), least, most)
-        recovery, floors = group.recovery, self._tolerance * scales
+        recovery = group.recovery
+        floors = absolute_errors(self._system, self._tolerance)[group.columns]
         lowest = np.minimum(self._least[recovery.tails], self._least[recovery.heads])
         dilution = (self._finest / recovery.lengths).clip(lowest, 1)
         allowed = (self._tolerance * self.lenience * self._share * sizes).take(

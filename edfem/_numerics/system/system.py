@@ -18,16 +18,14 @@ class Ranges:
     """Each array has an entry for each field, in SI, over all ranks. It outlives the mesh."""
 
     def __init__(self, count: int) -> None:
-        self.peak = np.zeros(count)  # the largest absolute value now
-        self._most = np.zeros((3, count))
-        # The largest so far: the absolute value, the depth below zero, and the change at any node.
-        self.highest, self.depth, self.change = self._most
+        # The largest absolute value, depth below zero and change at any node: now, and so far.
+        self.now, self.most = np.zeros((2, 3, count))
+        self.peak, self.highest = self.now[0], self.most[0]
 
     def note(self, nodes: Nodes, extremes: np.ndarray) -> None:
         """See a state, by this rank's `NodalTerms.extremes`."""
-        extremes = nodes.largest_of_each(extremes)
-        self.peak[:] = extremes[0]
-        np.fmax(self._most, extremes, out=self._most)
+        self.now[:] = nodes.largest_of_each(extremes)
+        np.fmax(self.most, self.now, out=self.most)
 
 
 class Controls:
@@ -100,9 +98,9 @@ class System:
     def of_kind(self, kind: Kind) -> list[Solved]:
         return [field for field in self.fields if field.kind is kind]
 
-    def not_local(self) -> np.ndarray:
+    def not_local(self, nodes: int | slice = slice(None)) -> np.ndarray:
         """A mask of the unknowns that a node's terms cannot change, as (local node, unknown)."""
-        return self.held | [u.is_global or u.is_invariant for u in self.variables.unknowns]
+        return self.held[nodes] | [u.is_global or u.is_invariant for u in self.variables.unknowns]
 
     def vector(self) -> PETSc.Vec:
         width = len(self.variables)

@@ -101,13 +101,14 @@ def step_for_ringing(
     system, longest = terms.system, np.inf
     part = terms.linearise(system.held)
     if len(activity):
-        node = activity.max(axis=1).argmax()
-        free = ~(system.not_local() | system.variables.algebraic)[node]
-        matrix = -part.reaction[node][np.ix_(free, free)] / part.storage[node, free, None]
-        rates = np.linalg.eigvals(np.nan_to_num(matrix))
-        rates = rates[(rates.imag > abs(rates.real)) & (rates.imag * step < _RESOLVED)]
-        rates = rates[(rates.real < 1 / end) | may_grow]
-        # Where there is no damping at all, what counts is the gain over the whole run.
-        damping = np.maximum(abs(rates.real), 1 / end) / rates.imag
-        longest = ((3 * _GAINED * damping) ** (1 / 5) / rates.imag).min(initial=np.inf)
+        node = activity.argmax() // activity.shape[1]
+        (free,) = np.nonzero(~(system.not_local(node) | system.variables.algebraic[node]))
+        matrix = -part.reaction[node, free[:, None], free] / part.storage[node, free, None]
+        matrix[~np.isfinite(matrix)] = 0
+        for rate in np.linalg.eigvals(matrix).tolist():
+            rings = abs(rate.real) < rate.imag < _RESOLVED / step
+            if rings and (may_grow or rate.real < 1 / end):
+                # Where there is no damping at all, what counts is the gain over the whole run.
+                damping = max(abs(rate.real), 1 / end) / rate.imag
+                longest = min(longest, (3 * _GAINED * damping) ** (1 / 5) / rate.imag)
     return -system.nodes.largest(-longest)

@@ -6,8 +6,6 @@ that the stepper would find by differentiating the source's exact running integr
 then integrates that rate back to the exact dose, whatever its steps are.
 """
 
-import operator
-
 import numpy as np
 
 from edfem._numerics.system.interface import NodalTerms
@@ -21,39 +19,35 @@ class History:
     a restart it first takes half a step by backward Euler (TSBDF_Restart in PETSc's bdf.c).
     """
 
-    def __init__(self, order: int, count: int) -> None:
-        self._order, self._count = order, count
-        self.restart(0.0)
-
-    def restart(self, clock: float) -> None:
-        self._clocks: list[float] = [clock]
-        self._past: list[list[Amount]] = [[0.0] * self._count]
+    def __init__(self, order: int, count: int, clock: float) -> None:
+        self._order, self._clocks = order, [clock]
+        self._past = [np.zeros((1, 1))] * count  # each amount's, with a row for each clock
 
     @property
     def clock(self) -> float:
         return self._clocks[0]
 
-    def slope(self, clock: float) -> tuple[float, list[Amount]]:
+    def slope(self, clock: float) -> tuple[float, list[np.ndarray]]:
         """Each amount's slope at `clock` is shift * (its gain since the last step) + offset."""
-        clocks = self._clocks[: self._order]
-        offsets: list[Amount] = [0.0] * self._count
-        for own, values in zip(clocks[1:], self._past[1:], strict=False):
+        clocks, weights, shift = self._clocks[: self._order], [], 0.0
+        for own in clocks:
             weight = 1 / (own - clock)
+            shift -= weight
             for other in clocks:
                 if other != own:
                     weight *= (clock - other) / (own - other)
-            offsets = [sum_ + weight * value for sum_, value in zip(offsets, values, strict=True)]
-        return sum(1 / (clock - other) for other in clocks), offsets
+            weights.append(weight)
+        return shift, [np.dot(weights, past[: len(clocks)]) for past in self._past]
 
     def add_half_step(self, clock: float, gains: list[Amount]) -> None:
         self._clocks.append(clock)
-        self._past.append(gains)
+        self._past = [np.outer([0, 1], gain) for gain in gains]
 
     def add_step(self, clock: float, gains: list[Amount]) -> None:
-        kept = self._past[: self._order - 1]
-        earlier = [list(map(operator.sub, values, gains)) for values in kept]
-        self._clocks = [clock, *self._clocks[: len(kept)]]
-        self._past = [[0.0] * self._count, *earlier]
+        self._clocks = [clock, *self._clocks[: self._order - 1]]
+        for index, gain in enumerate(gains):
+            earlier = self._past[index][: self._order - 1] - gain
+            self._past[index] = np.concatenate([np.zeros((1, earlier.shape[1])), earlier])
 
 
 class SourceIntegrals:
@@ -71,8 +65,7 @@ class SourceIntegrals:
     def restart(self, origin: float, clock: float, order: int) -> None:
         """Restart the history at `clock`. The run's time is `origin` plus the clock."""
         self._origin, self._stage, self._in_half_step = origin, np.nan, False
-        self._history = History(order, 1 + len(self._doses))
-        self._history.restart(clock)
+        self._order, self._history = order, History(order, 1 + len(self._doses), clock)
         self._on = [self._forcing.is_on(dose.control) for dose in self._doses]
 
     def stage(self, clock: float, is_half_step: bool) -> None:
@@ -81,7 +74,7 @@ class SourceIntegrals:
             return
         history, is_half_step = self._history, is_half_step and self._is_bdf
         if is_half_step:
-            history.restart(history.clock)
+            history = self._history = History(self._order, 1 + len(self._doses), history.clock)
         elif self._in_half_step:
             history.add_half_step(self._stage, self._gains())
         self._stage, self._in_half_step = clock, is_half_step

@@ -24,6 +24,7 @@ from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.quantities import from_si
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.time.conservation import Conservation
+from edfem._numerics.tolerances import negligible
 from edfem._results.checkpoint import Checkpoint, write_checkpoint
 from edfem._results.crossings import NOTED
 from edfem._results.fieldfile import FieldReader, FieldWriter
@@ -242,7 +243,7 @@ class Recorder:
         problem = self._problem
         # Within the tolerance an amount is zero. Deeper undershoot stays, to keep the totals.
         system = problem.system
-        errors = problem.spec.time.tolerance * np.minimum(system.scales, system.ranges.highest)
+        errors = negligible(system, problem.spec.time.tolerance)
         for declared, error, values in zip(system.fields, errors, fields, strict=False):
             if declared.relative_up_to and values.min(initial=0) < 0:
                 values[(values < 0) & (values > -error)] = 0
