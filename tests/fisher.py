@@ -14,6 +14,7 @@ from edfem._numerics.form.plain import PlainAssembly
 from edfem._numerics.kernels.assembly import FastAssembly
 from edfem._numerics.kernels.nodal import CompiledNodalTerms
 from edfem._numerics.kernels.nodewise import CompiledNodewise
+from edfem._numerics.kernels.printing import PrintedLaws
 from edfem._numerics.lawset import Balance, LawSet, Solved, Total
 from edfem._numerics.mesh.domain import Domain
 from edfem._numerics.mesh.space import Space
@@ -51,7 +52,8 @@ def run(assembly, linear, comm=MPI.COMM_SELF):
         variables=Variables.one_each(FIELDS, space.nodes.local),
         totals=[Total("biomass", ("food", "people"), "biomass")],
     )
-    terms, end = CompiledNodalTerms(system), 2.0
+    values, end = {}, 2.0
+    terms = CompiledNodalTerms(system, PrintedLaws(system, values), values)
     equations = (PlainAssembly if assembly == "plain" else FastAssembly)(terms)
     settings = Settings(
         end, tolerance=1e-6, linear=linear, method="split" if assembly == "split" else "coupled"

@@ -119,6 +119,19 @@ def for_a_study(
     return other
 
 
+def changes_between(before: Case, after: Case) -> dict[tuple[str, ...], tuple[Any, Any]]:
+    """The old and the new value at each path that differs. None stands for an absent one."""
+
+    def compared(old: Any, new: Any, *path: str) -> Iterator[tuple[tuple[str, ...], Any]]:
+        if isinstance(old, dict) and isinstance(new, dict):
+            for key in old | new if old != new else ():
+                yield from compared(old.get(key), new.get(key), *path, key)
+        elif old != new:
+            yield path, (old, new)
+
+    return dict(compared(before._data, after._data))  # noqa: SLF001
+
+
 def as_toml(data: Mapping[str, Any]) -> str:
     return tomli_w.dumps(_plain(data, code_by_name=True))
 

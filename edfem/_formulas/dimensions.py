@@ -27,6 +27,7 @@ _SPELLED = {"s": "second", "m": "metre", "h": "hour", "S": "siemens", "V": "volt
 class Term(NamedTuple):
     dimension: Dimension
     value: float | None = None  # None if the term varies
+    is_parameter: bool = False
 
 
 def variable(like: str) -> Term:
@@ -84,7 +85,8 @@ def check(
                 or _likely_cause(result, like, set(constants) - set(known), variables)
             )
         )
-    formula = Formula(tree, constants, frozenset(variables))
+    parameters = (name for name in constants if name in known and known[name].is_parameter)
+    formula = Formula(tree, constants, frozenset(variables), frozenset(parameters))
     return without_singularities(formula), result.dimension
 
 

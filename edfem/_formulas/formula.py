@@ -63,6 +63,7 @@ class Formula:
     tree: ast.expr
     constants: Mapping[str, float]
     variables: frozenset[str]
+    parameters: frozenset[str] = frozenset()  # the constants for which the tree holds at any value
 
     def evaluate(self, lookup: Callable[[str], Any], apply: Apply = numeric) -> Any:
         def leaf(name: str | float) -> Any:

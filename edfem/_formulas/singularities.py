@@ -19,7 +19,10 @@ def without_singularities(formula: Formula) -> Formula:
             self.generic_visit(node)
             return _cancelled(node, formula) or node
 
-    return replace(formula, tree=Rewriter().visit(formula.tree))
+    before, tree = ast.dump(formula.tree), Rewriter().visit(formula.tree)
+    # What has cancelled may do so only at the parameters' present values.
+    kept = formula.parameters if ast.dump(tree) == before else frozenset()
+    return replace(formula, tree=tree, parameters=kept)
 
 
 def _cancelled(node: ast.expr, formula: Formula) -> ast.expr | None:

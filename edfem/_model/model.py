@@ -21,7 +21,7 @@ from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.process import TissueProcess
 from edfem._model.tissue.site import Site
 from edfem._model.tissue.supports import support_of
-from edfem._model.tissue.symbols import FED_AT, CaseSymbols
+from edfem._model.tissue.symbols import FED_AT, CaseSymbols, Inputs
 from edfem._model.tissue.tissue import Tissue
 from edfem._model.tissue.unknowns import ChargeVariables
 from edfem._model.transport.laws import Transport
@@ -55,7 +55,7 @@ class Model:
             (process for kind in PROCESSES for process in kind.found_in(tissue)),
             key=lambda process: places.get(process.key, len(places)),
         )
-        self.supports = tissue.supports()
+        self._fragile, self.supports = self.having("breakdown"), tissue.supports()
         for process in processes:
             self.supports |= process.supports()
         fields = self._gather_fields()
@@ -66,11 +66,12 @@ class Model:
             return laws_of(processes, Site(spec, fields, symbols, state))
 
         self.laws = laws
+        inputs = self.inputs = Inputs()  # filled when the laws are first built
         tissue.media |= {name: medium for p in processes for name, medium in p.media().items()}
         self.system = System(
             space,
             fields,
-            laws=lambda symbols, state: laws(CaseSymbols(tissue, symbols), state),
+            laws=lambda symbols, state: laws(CaseSymbols(tissue, symbols, inputs), state),
             media=tissue.media,
             start=np.column_stack(list(tissue.initial.values())),
             variables=self.variables,
@@ -120,6 +121,11 @@ class Model:
         for process in self.processes:
             process.require_sound(fewer)
 
+    def having(self, method: str) -> list[TissueProcess]:
+        """The processes that override a method, so that each step need not ask all the others."""
+        base = getattr(TissueProcess, method)
+        return [process for process in self.processes if getattr(type(process), method) is not base]
+
     def absent(self, name: str) -> np.ndarray:
         """The nodes at which a quantity does not exist."""
         support = support_of(name, self.supports)
@@ -165,4 +171,4 @@ class Model:
 
     def breakdown(self, terms: NodalTerms) -> str | None:
         """Why a run must stop at this state, if a process knows of a reason."""
-        return next(filter(None, (process.breakdown(terms) for process in self.processes)), None)
+        return next(filter(None, [process.breakdown(terms) for process in self._fragile]), None)

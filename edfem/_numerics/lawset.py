@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 type Expr = Any  # a UFL expression or a number; UFL has no annotations to check against
+type Values = dict[str, Any]  # by name, the number or the nodal array that a symbol stands for
 type FieldSymbols = Mapping[str, Expr]  # each field, by its name
 
 
@@ -126,10 +127,10 @@ class Symbols(Protocol):
     A flux is a sum of products such as `-carry("tissue", c) * gradient(v)`.
     """
 
-    def constant(self, value: float) -> Expr:
-        """A UFL constant, whose value can be changed without compiling again."""
+    def constant(self, value: float, name: str = "") -> Expr:
+        """A UFL constant, whose value can be changed by its name, without compiling again."""
 
-    def nodal(self, values: np.ndarray) -> Expr:
+    def nodal(self, values: np.ndarray, name: str = "") -> Expr:
         """A symbol for values at the local nodes. The array is read at every evaluation."""
 
     def control(self, key: str) -> Expr:

@@ -1,11 +1,11 @@
-"""A case on a mesh, ready to solve."""
+"""A case on a mesh: all that depends on that mesh, ready to solve."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from edfem._case.case import Case, spec_of
+from edfem._case.case import Case, changes_between, spec_of
 from edfem._case.consistency import closure_of, split_obstacle
 from edfem._model.membranes.keys import mechanisms_in
 from edfem._model.model import Model
@@ -19,31 +19,32 @@ from edfem._numerics.mesh.space import Space
 from edfem._numerics.newton.settling import settled_fields
 from edfem._numerics.system.interface import Equations, Nodewise, Settings
 from edfem._numerics.time.stepper import Stepper
+from edfem._simulation.compiled_model import CompiledModel
 from edfem._simulation.forcing import CaseForcing
 from edfem._simulation.layout import Layout
 from edfem._support.errors import CaseError, unknown
 
 
 class DiscreteProblem:
-    """Everything that depends on the mesh is built here, so a run can build it again on another.
-
-    `state` has the value of each field at the space's nodes. By default the problem starts from
-    the case's initial values. `settled` may give those that start at their steady state, which
-    spares a solve.
-    """
+    """It starts from the case's initial values, until `begin_at` gives it others."""
 
     def __init__(
         self,
         case: Case,
         space: Space,
-        state: Nodal | None = None,
+        compiled: CompiledModel | None = None,
         settled: Callable[[Model], Nodal] | None = None,
     ) -> None:
+        """`compiled` is used if it serves this case. `settled` may give the fields that start at
+        their steady state, which spares a solve."""
         self.case, self.spec, self.space, self.comm = case, spec_of(case), space, space.comm
         self.layout = Layout(space, self.spec)
         model = self.model = Model(self.spec, space, closure_of(self.spec, space.cell_dimension))
         self.tissue, self.system = model.tissue, model.system
-        self.terms, self.forcing = CompiledNodalTerms(model.system), CaseForcing(model)
+        values = (compiled and compiled.values_in(case, model)) or {}
+        self.compiled = compiled if compiled and values else CompiledModel(case, model, values)
+        self.terms = CompiledNodalTerms(model.system, self.compiled.laws, values)
+        self.forcing = CaseForcing(model)
         self.forcing.switch_off()
         model.take_settled(
             settled(model)
@@ -52,8 +53,6 @@ class DiscreteProblem:
         )
         self.begin_at(self.tissue.initial)
         self.initial_state = self.system.start.copy() if self.spec.mesh.adapt else np.empty(0)
-        if state:
-            self.begin_at(state)
         self.units = {field.name: field.unit for field in self.system.fields}
         self.units |= {name: output.unit for name, output in self.terms.laws.outputs.items()}
         for name in (name for name in self.spec.output.trace if name not in self.units):
@@ -109,6 +108,13 @@ class DiscreteProblem:
         conducted = [f"{n}.v_m" for n, cell in self.spec.cells.items() if cell.conducts]
         return [f for f in self.system.fields if f.name in {*self.terms.laws.moved, *conducted}]
 
+    @property
+    def reads_a_solved_start(self) -> bool:
+        """Whether a law reads `initial` of a value that was solved for, with all parameters."""
+        solved = [self.tissue.initial[field.name] for field in self.system.fields if field.settles]
+        solved += self.tissue.baseline.values() if self.spec.time.start == "rest" else []
+        return any(value is array for value in self.terms.values.values() for array in solved)
+
     def is_stable(self, u: np.ndarray) -> bool:
         """Whether it is known that no disturbance of this state grows within the run."""
         from edfem._numerics.stability.leading import leading_rates  # SciPy is slow to import
@@ -120,6 +126,17 @@ class DiscreteProblem:
     def begin_at(self, values: Nodal, baseline: Nodal | None = None) -> None:
         self.model.begin_at(values, baseline)
         self.terms.move_to(0.0)
+
+    def takes(self, case: Case) -> bool:
+        """Become a problem of this case, if that needs only other parameters in the kernels."""
+        keys = {".".join(path) for path in changes_between(self.case, case)}
+        old, new = map(self.compiled.free_parameters, (self.case, case))
+        # The plain form has constants of its own.
+        if not keys <= old.keys() & new.keys() or self.spec.solver.assembly == "plain":
+            return False
+        self.terms.set_parameters({key: new[key] for key in keys})
+        self.case, self.spec = case, spec_of(case)
+        return True
 
     def values_at(self, u: np.ndarray) -> Nodal:
         """Of each field."""

@@ -100,6 +100,7 @@ def _own_field(field: Field, initial: object, info: ValidationInfo) -> OwnField:
 
 
 class UserTable(Switched):
+    is_code = True
     code: Annotated[Process, PlainValidator(_instance)]
     parameters: TimedParameters = {}
     initial: dict[str, Any] = {}

@@ -57,7 +57,7 @@ def declare_names(own: dict[str, Term], table: object, info: ValidationInfo) -> 
             value = parse_varying(given, info, None, ANY, in_time=True)
         except ValueError:  # reported under its own key
             return
-        names[name] = Term(value.dimension, value.uniform)
+        names[name] = Term(value.dimension, value.uniform, is_parameter=True)
     for name, text in table_at(table, "define").items():
         if name in names.keys() - {"T"}:
             raise ValueError(f"define.{name}: this name already has a meaning; choose another")

@@ -1,6 +1,7 @@
 """The part of a case that its processes see."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -10,7 +11,7 @@ from edfem._formulas.course import Course
 from edfem._formulas.formula import Formula
 from edfem._formulas.mapped import FromMap
 from edfem._formulas.varying import FromFile, Range, Varying
-from edfem._model.keys.compartments import Composition
+from edfem._model.keys.compartments import Composition, compartment_key
 from edfem._model.keys.region import Region
 from edfem._model.keys.tables import ProcessTable, Switched, Timed
 from edfem._model.keys.values import Duration, Table, measured, parse_path
@@ -45,6 +46,22 @@ class TissueSpec(Composition):
     def tables(self) -> dict[str, ProcessTable]:
         """Every table that adds a process, by its key."""
         raise NotImplementedError
+
+    @cached_property
+    def numbers(self) -> dict[str, float]:
+        """By key, the quantities that are one number, on which the form of no law depends."""
+        found = {"temperature": self.temperature}
+        for n, part in self.compartments.items():
+            own = {**dict(part), **{f"initial.{k}": value for k, value in part.initial.items()}}
+            for name, value in own.items():
+                if isinstance(value, Varying) and value.uniform is not None:
+                    found[f"{compartment_key(n)}.{name}"] = value.uniform
+            found |= {
+                f"ions.{k}.diffusivity.{n}": s.diffusivity_in(n) for k, s in self.ions.items()
+            }
+        for key, table in self.tables.items():
+            found |= {f"{key}.{name}": number for name, number in table.numbers.items()}
+        return found
 
     def tables_of[T](self, kind: type[T]) -> dict[str, T]:
         return {key: table for key, table in self.tables.items() if isinstance(table, kind)}

@@ -48,12 +48,23 @@ class ProcessTable(Table):
     """
 
     is_stimulus: ClassVar[bool] = False  # it is switched off while the resting state is sought
+    is_code: ClassVar[bool] = False  # its laws come from code, which may take any form for a value
     is_reservoir: ClassVar[bool] = False  # it takes up solutes and current without limit
 
     @property
     def values(self) -> Mapping[str, Varying]:
         """Its quantities, by their keys below its own."""
         return {}
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        """Those of its quantities that are one number, on which the form of no law depends."""
+        fixed = {name for own in self.formulas for name in own.constants.keys() - own.parameters}
+        return {
+            name: value.uniform
+            for name, value in self.values.items()
+            if value.uniform is not None and name.removeprefix("parameters.") not in fixed
+        }
 
     @property
     def formulas(self) -> list[Formula]:
@@ -87,6 +98,11 @@ class ProcessTable(Table):
     def row_times(self) -> np.ndarray | None:
         """The times of the rows of its data, if its slope may change at every one of them."""
         return None
+
+    @property
+    def is_dosed(self) -> bool:
+        """Whether it changes with time and not with the state, so that its integral is known."""
+        return False
 
     @property
     def is_at_a_point(self) -> bool:

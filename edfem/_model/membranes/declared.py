@@ -181,6 +181,7 @@ def _instance(given: object) -> Mechanism:
 
 
 class PythonMechanism(_Declared):
+    is_code = True
     type: str = "python"
     code: Annotated[Mechanism, PlainValidator(_instance)]
 

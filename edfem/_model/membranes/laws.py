@@ -40,6 +40,7 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
         self._density = surface_density(tissue, key, self.cell, table) if table.surface else None
         if self._density is not None:
             self.extent = Extent(table.region, {}, (self.cell,), self._density > 0)
+            tissue.arrays[key] = self._density
 
     def supports(self) -> dict[str, Support]:
         if self._density is None:
@@ -108,7 +109,7 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
 
     def add_laws(self, site: Site) -> None:
         is_spread = self._density is None
-        area = site.membrane_density(self.cell) if is_spread else site.symbols.nodal(self._density)
+        area = site.membrane_density(self.cell) if is_spread else site.symbols.array(self.key)
         for part, moved in self.table.channels.items():
             flux = site.acting(self.key, self._when_on(site, part), self.extent)
             site.laws.outputs[f"{self.name}{part}.flux"] = Observable(flux, "umol/m^2/s", self.key)

@@ -48,6 +48,7 @@ class FunctionTable(Table):
 
 
 class NmodlMechanism(MechanismTable):
+    is_code = True
     type: str = "nmodl"
     file: Annotated[Path, PlainValidator(parse_path)]
     parameters: dict[StrictStr, Annotated[Varying, PlainValidator(_bare)]] = {}

@@ -103,10 +103,10 @@ class _Inputs:
         self.starts[len(self.values)] = start
         return self.symbol(Step(STATE))
 
-    def constant(self, value: float) -> Expr:
+    def constant(self, value: float, name: str = "") -> Expr:
         return self.symbol(float(value))
 
-    def nodal(self, values: np.ndarray) -> Expr:
+    def nodal(self, values: np.ndarray, name: str = "") -> Expr:
         tissue = self._tissue
         unsettled = [tissue.initial[name] for name in self._settling]
         for name, baseline in tissue.baseline.items():

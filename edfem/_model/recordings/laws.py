@@ -1,7 +1,5 @@
 """What recorded membrane currents bring into the extracellular space."""
 
-import numpy as np
-
 from edfem._files.npz import CAPACITIVE
 from edfem._model.keys.compartments import ECS, FRACTION
 from edfem._model.recordings.keys import Recording
@@ -25,7 +23,7 @@ class Replay(TableProcess[Recording]):
 
     def __init__(self, tissue: Tissue, key: str, table: Recording) -> None:
         super().__init__(tissue, key, table)
-        self._lines = {k: tuple(np.zeros((2, tissue.space.nodes.local))) for k in table.carriers}
+        self._lines = {k: tissue.line(f"{key} {k}") for k in table.carriers}
         if key == next(iter(self.spec.tables_of(Recording))):  # all recordings share the field
             self.charges = [FixedCharge(SURFACE_CHARGE, ECS)]
 
@@ -34,8 +32,8 @@ class Replay(TableProcess[Recording]):
 
     def add_laws(self, site: Site) -> None:
         site.laws.of.setdefault(SURFACE_CHARGE, Balance(site.value_of(ECS, FRACTION)))
-        for k, line in self._lines.items():
-            inflow = site.symbols.fed(line)
+        for k in self._lines:
+            inflow = site.symbols.fed(f"{self.key} {k}")
             site.add(SURFACE_CHARGE if k == CAPACITIVE else f"{ECS}.{k}", inflow)
             if self.table.counter_charge:
                 valence = 1 if k == CAPACITIVE else self.spec.ions[k].valence

@@ -113,11 +113,6 @@ class Source(Switched):
         return bool(self.at)
 
     @property
-    def is_dosed(self) -> bool:
-        """Whether it changes with time and not with the state, so that its integral is known."""
-        return False
-
-    @property
     def needing_space(self) -> list[str]:
         return [".at"] if self.at else []
 

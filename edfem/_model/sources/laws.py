@@ -29,11 +29,13 @@ class Supply(TableProcess[Source]):
 
     def __init__(self, tissue: Tissue, key: str, table: Source) -> None:
         super().__init__(tissue, key, table)
-        count, cell = tissue.space.nodes.local, table.per_area_of
+        cell = table.per_area_of
         needed = () if table.at else (cell, table.into, table.out_of)
         self._extent = Extent(table.region, self.spec.per_area(cell), needed)
         # The level and the slope of the line that the time stepper feeds in place of a formula.
-        self._line = tuple(np.zeros((2, count))) if table.is_dosed and table.formulas else ()
+        self._line = tissue.line(key) if table.is_dosed and table.formulas else ()
+        if table.at:
+            tissue.arrays[f"{key}.at"] = self._density
 
     @cached_property
     def _density(self) -> np.ndarray:
@@ -64,13 +66,13 @@ class Supply(TableProcess[Source]):
         key, source = self.key, self.table
 
         def at_its_point(flux: Expr) -> Expr:
-            return scaled(flux, site.symbols.nodal(self._density)) if source.at else flux
+            return scaled(flux, site.symbols.array(f"{key}.at")) if source.at else flux
 
         flux = at_its_point(site.acting(key, self._flux(site), self._extent))
         unit = "umol/m^2/s" if source.per_area_of else "mM/s"
         site.laws.outputs[f"{key}.flux"] = Observable(flux, unit, key)
         if self._line:
-            line = site.switched(key, site.symbols.fed(self._line), self._extent)
+            line = site.switched(key, site.symbols.fed(key), self._extent)
             flux = site.symbols.while_fed(at_its_point(line), flux)
         if source.per_area_of:
             flux = site.membrane_density(source.per_area_of) * flux

@@ -4,6 +4,7 @@ import ast
 import math
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import ufl
 from ufl import classes
@@ -69,7 +70,8 @@ def to_ufl(formula: Formula, lookup: Callable[[str], Expr], constant: Callable[.
                     return operands[0] ** power
         return operation_in_ufl(operation, operands, constant)
 
-    value = formula.evaluate(lookup, apply)
+    fixed = {name: c for name, c in formula.constants.items() if name not in formula.parameters}
+    value = replace(formula, constants=fixed).evaluate(lookup, apply)
     return constant(value) if isinstance(value, float) else value
 
 

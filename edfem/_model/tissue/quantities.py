@@ -38,7 +38,9 @@ class Saved(Protocol):
 
     model: dict[str, Any]
     node_count: int
-    radial_power: int
+
+    @property
+    def radial_power(self) -> int: ...
 
     @property
     def grid(self) -> Grid: ...

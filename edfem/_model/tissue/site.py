@@ -44,7 +44,7 @@ class Site:
         symbols.note_state(state)
         self.ions = {
             n: {
-                k: Carrier(solute.valence, symbols.constant(solute.diffusivity_in(n)))
+                k: Carrier(solute.valence, symbols.number(f"ions.{k}.diffusivity.{n}"))
                 for k, solute in spec.solutes(n).items()
             }
             for n in spec.compartments
@@ -52,7 +52,7 @@ class Site:
         for n, solutes in self.ions.items():
             self.laws.of |= {f"{n}.{k}": Balance(self.value_of(n, FRACTION)) for k in solutes}
         self.offered: Names = {}  # what processes let every formula read, besides their fields
-        self._temperature = symbols.constant(spec.temperature)
+        self._temperature = symbols.number("temperature")
         self.psi = thermal_voltage(self._temperature)
         self._made: dict[Hashable, Any] = {}
         self._sources, self._supplies = (defaultdict[str, list[Expr]](list) for _ in range(2))

@@ -1,6 +1,7 @@
 """The UFL symbols that stand for the values of a case."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cache, partial
 
 import numpy as np
@@ -8,7 +9,7 @@ import ufl
 
 from edfem._formulas.profile import Profile, applied, evaluate, in_zone, regions_of
 from edfem._formulas.varying import Part, Varying
-from edfem._model.keys.compartments import FRACTION
+from edfem._model.keys.compartments import FRACTION, compartment_key
 from edfem._model.tissue.expressions import leaves, replaced
 from edfem._model.tissue.materials import Extent
 from edfem._model.tissue.shapes import Shapes
@@ -23,11 +24,24 @@ FED_AT = "fed at"
 type _InSlots = Callable[[Mixture], np.ndarray]
 
 
+@dataclass
+class Inputs:
+    """What the named symbols of a case's laws stand for."""
+
+    finders: dict[str, Callable[[Tissue], float | np.ndarray]] = field(default_factory=dict)
+    # Whether the laws hold for any mesh and any numbers, with the values that the finders give.
+    are_complete: bool = True
+    # The parameters from which something is worked out ahead: a mean over a cell, or a pulse.
+    derived_from: set[str] = field(default_factory=set)
+
+
 class CaseSymbols:
     """Adds to the `Symbols` that the form or the kernels supply, and passes their methods on."""
 
-    def __init__(self, tissue: Tissue, symbols: Symbols) -> None:
-        self._tissue, self._symbols = tissue, symbols
+    def __init__(self, tissue: Tissue, symbols: Symbols, inputs: Inputs | None = None) -> None:
+        self._tissue, self._symbols, self._inputs = tissue, symbols, inputs or Inputs()
+        self._keys: dict[int, str] = {}  # of the parameters' symbols
+        self._varying: set[int] = set()  # the symbols that follow the time or the place
         self.has_space = bool(tissue.space.cell_dimension)
         self._known: dict[str, Expr] = {}
         self._masks: list[np.ndarray] = []
@@ -40,6 +54,8 @@ class CaseSymbols:
 
     def control(self, key: str) -> Expr:
         symbol = self._symbols.control(key)
+        if key == "t" or key in self._tissue.spec.recorded:
+            self._varying.add(id(symbol))
         return self.shapes.known(symbol, "t") if key == "t" else symbol
 
     def note_state(self, state: FieldSymbols) -> None:
@@ -50,17 +66,41 @@ class CaseSymbols:
         return getattr(self._symbols, name)
 
     def _once(self, key: str, values: Callable[[], np.ndarray]) -> Expr:
+        """An array that holds for this mesh and these numbers alone."""
         if key not in self._known:
             self._known[key] = self._symbols.nodal(np.ascontiguousarray(values()))
+            self._inputs.are_complete = False
         return self._known[key]
+
+    def _found(self, name: str, find: Callable[[Tissue], np.ndarray]) -> Expr:
+        """An array that can be found in any tissue. `find` must hold on to no mesh."""
+        if name not in self._known:
+            self._known[name] = self._symbols.nodal(find(self._tissue), name)
+            self._inputs.finders[name] = find
+        return self._known[name]
+
+    def number(self, key: str) -> Expr:
+        """The parameter for one of the case's `numbers`."""
+        if key not in self._known:
+            value = self._tissue.spec.numbers[key]
+            symbol = self._known[key] = self.shapes.known(self._symbols.constant(value, key), value)
+            self._inputs.finders[key] = lambda tissue: tissue.spec.numbers[key]
+            self._keys[id(symbol)] = key
+        return self._known[key]
+
+    def array(self, name: str) -> Expr:
+        """One that a process keeps in `Tissue.arrays`."""
+        return self._found(name, lambda tissue: tissue.arrays[name])
 
     def coefficient(self, key: str, value: Varying, per: Mapping[str, Varying] = {}) -> Expr:
         """A value that may vary in space. One that follows time is taken at t = 0.
 
         Where regions meet it is their mean, weighted by the product of the values in `per`.
         """
-        if value.uniform is not None and key not in self._known:
-            self._known[key] = self.constant(value.uniform)
+        if key in self._tissue.spec.numbers:
+            return self.number(key)
+        if value.uniform is not None:
+            return self.constant(value.uniform)
         return self._once(key, lambda: self._tissue.regions.nodal(key, value, per=per))
 
     def _mean(self, symbol: Expr, regions: Iterable[str], in_slots: _InSlots) -> Expr:
@@ -73,7 +113,7 @@ class CaseSymbols:
             return self.coefficient(key, value)
         regions = self._tissue.regions
         symbol = self._once(f"{key} by zone", lambda: regions.nodal(key, value))
-        self.shapes.known(symbol, value)
+        self._varying.add(id(self.shapes.known(symbol, value)))
         if not value.regions:
             return symbol
         return self._mean(symbol, value.regions, partial(regions.in_slots, key, value))
@@ -83,6 +123,7 @@ class CaseSymbols:
         if not value.regions:
             return [(1.0, value.default)]
         regions, nodal = self._tissue.regions, self._symbols.nodal
+        self._inputs.are_complete = False
         return [
             (self._mean(nodal(weight), value.regions, partial(regions.holds, value, index)), part)
             for index, (weight, part) in enumerate(regions.weights(key, value))
@@ -93,7 +134,10 @@ class CaseSymbols:
         regions, (shapes, mixed) = self._tissue.regions, self.shapes.within(term)
         self._check_at_nodes(key, mixed)
         profiles = [profile for _, profile in shapes]
-        means = [self._means[id(leaf)] for leaf in leaves(term) if id(leaf) in self._means]
+        used = list(map(id, leaves(term)))
+        if not self._varying.isdisjoint(used):
+            self._inputs.derived_from |= {self._keys[leaf] for leaf in used if leaf in self._keys}
+        means = [self._means[leaf] for leaf in used if leaf in self._means]
         names = sorted({name for _, own, _ in means for name in own})
         if not (means or regions.samples_of(key, profiles, ())):
             return term
@@ -159,6 +203,7 @@ class CaseSymbols:
 
     def position(self, axis: int) -> Expr:
         symbol = self._once("xyz"[axis], lambda: self._tissue.space.x[:, axis])
+        self._varying.add(id(symbol))
         return self.shapes.known(symbol, "xyz"[axis])
 
     def material(self, n: str, key: str) -> Expr:
@@ -188,16 +233,16 @@ class CaseSymbols:
         if not (region or needs):
             return None
         label = f"{region!r} with {list(needs)} per {[k for k, v in per.items() if v.regions]}"
-        symbol = self._once(label, lambda: tissue.materials.coverage(extent))
+        symbol = self._found(label, lambda tissue: tissue.materials.coverage(extent))
         covered = partial(tissue.regions.covered, region, needs)
         return self._mean(symbol, bounding(region, needs), covered)
 
-    def fed(self, line: Sequence[np.ndarray]) -> Expr:
-        """A straight line in time, from its level and its slope at each node.
+    def fed(self, name: str) -> Expr:
+        """A straight line in time, from the level and the slope that `Tissue.line` has made.
 
         The time stepper sets these, in place of a source's flux, to make its dose exact.
         """
-        level, slope = map(self._symbols.nodal, line)
+        level, slope = self.array(f"{name} level"), self.array(f"{name} slope")
         return level + slope * (self._symbols.control("t") - self._symbols.control(FED_AT))
 
     def while_fed(self, fed: Expr, otherwise: Expr) -> Expr:
@@ -205,13 +250,12 @@ class CaseSymbols:
 
     def initial(self, name: str) -> Expr:
         """A field as the case gives it."""
-        owner, _, entry = name.partition(".")
-        compartment = self._tissue.spec.compartments.get(owner)
-        given = compartment.initial.get(entry) if compartment else None
-        if given and given.uniform is not None:
-            return self.coefficient(f"initial.{name}", given)
-        return self._symbols.nodal(self._tissue.initial[name])
+        for n, compartment in self._tissue.spec.compartments.items():
+            for entry, given in compartment.initial.items():
+                if name == f"{n}.{entry}" and given and given.uniform is not None:
+                    return self.number(f"{compartment_key(n)}.initial.{entry}")
+        return self._found(f"initial {name}", lambda tissue: tissue.initial[name])
 
     def baseline(self, name: str) -> Expr:
         """Like `initial`, but the resting value in a run that starts from rest."""
-        return self._symbols.nodal(self._tissue.baseline[name])
+        return self._found(f"baseline {name}", lambda tissue: tissue.baseline[name])

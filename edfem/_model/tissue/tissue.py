@@ -48,6 +48,7 @@ class Tissue:
         self.media: dict[str, Conductance] = {}  # a process may add to these while it adds laws
         self.materials = Materials(spec, self.regions)
         self.initial = initial_values(spec, self.regions, self.materials)
+        self.arrays: Nodal = {}  # those that processes keep for their laws to read
         self.baseline: Nodal = {}
         self.start: Nodal = {}
         self.in_a_bath = np.zeros(space.nodes.local, bool)
@@ -75,6 +76,12 @@ class Tissue:
             Solved(f"{n}.v_m", "mV", _VOLTAGE, Kind.MEMBRANE_POTENTIAL, n, is_potential=True)
             for n in spec.cells
         ]
+
+    def line(self, name: str) -> tuple[np.ndarray, ...]:
+        """New arrays for the level and the slope of a straight line in time, at each node."""
+        line = tuple(np.zeros((2, self.space.nodes.local)))
+        self.arrays |= {f"{name} level": line[0], f"{name} slope": line[1]}
+        return line
 
     def supports(self) -> dict[str, Support]:
         """Those of the cells that are absent in places, by how their quantities' names begin."""

@@ -23,21 +23,22 @@ class Flow:
     def __init__(self, tissue: Tissue, compartment: str, fluid: Fluid) -> None:
         self._n, self._fluid = compartment, fluid
         self.media: dict[str, Conductance] = {}
-        self._scaled: dict[str, tuple[str, float]] = {}  # a times each key: a medium and a factor
+        self._scaled: dict[str, tuple[str, Varying]] = {}  # a times each key: a medium and a factor
         for key, size in SIZES.items():
             if (value := getattr(fluid, key)) and value.uniform is None:
                 name = f"{compartment} {key}"
                 self.media[name] = partial(_tensor, tissue, compartment, key, value)
-                self._scaled[key] = name, size
+                self._scaled[key] = name, Varying(size)
             elif value:  # uniform values share one medium
                 name = f"{compartment} space"
                 self.media[name] = partial(tissue.materials.medium, compartment)
-                self._scaled[key] = name, value.uniform
+                self._scaled[key] = name, value
 
     def add_laws(self, site: Site, pressure: Expr, impermeant: Expr) -> None:
         n, symbols = self._n, site.symbols
         a_times = {
-            key: site.constant(factor) * symbols.carry(medium, site.swollen(n))
+            key: symbols.coefficient(f"{compartment_key(n)}.{key}", factor)
+            * symbols.carry(medium, site.swollen(n))
             for key, (medium, factor) in self._scaled.items()
         }
         grad_p = symbols.gradient(pressure)

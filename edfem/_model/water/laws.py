@@ -41,6 +41,10 @@ _NEEDS_SWELLING = dict.fromkeys(
 )
 
 
+def impermeant_key(compartment: str) -> str:
+    return f"{compartment_key(compartment)}.impermeant"
+
+
 class Water(TissueProcess):
     def __init__(self, tissue: Tissue) -> None:
         super().__init__(tissue)
@@ -49,6 +53,7 @@ class Water(TissueProcess):
         self._fillings = {n: own.filling for n, own in tissue.materials.patchy.items()}
         self._has_pressure = bool(self._flows) and not self.spec.ecs.clamped
         self._impermeants = self._initial_impermeants()
+        tissue.arrays |= {impermeant_key(n): own for n, own in self._impermeants.items()}
         for n in tissue.materials.among(self._flows) if ECS not in self._flows else ():
             if self._has_pressure and set(self._flows) <= set(tissue.materials.patchy):
                 raise CaseError(
@@ -147,7 +152,7 @@ class Water(TissueProcess):
         outputs, osmolarity = site.laws.outputs, {}
         for n in self._swelling:
             site.add(f"{n}.{FRACTION}")
-            impermeant = site.symbols.nodal(self._impermeants[n]) * self._concentrating(site, n)
+            impermeant = site.symbols.array(impermeant_key(n)) * self._concentrating(site, n)
             osmolarity[n] = sum(site.values[f"{n}.{k}"] for k in site.ions[n]) + impermeant
             outputs[f"{n}.osmolarity"] = Observable(osmolarity[n], "mM")
             pressure = site.values.get(_PRESSURE, 0.0)

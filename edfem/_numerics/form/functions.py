@@ -21,13 +21,11 @@ class FormSymbols:
         assert np.array_equal(mixed.dofmap.list, space.V.dofmap.list)
         return dolfinx.fem.Function(mixed)
 
-    def follow(self, values: np.ndarray) -> dolfinx.fem.Function:
+    def nodal(self, values: np.ndarray, name: str = "") -> dolfinx.fem.Function:
         """A function that `update` fills from this array, which has a row for each local node."""
         if id(values) not in self._followed:
             self._followed[id(values)] = values, self.function(*values.shape[1:])
         return self._followed[id(values)][1]
-
-    nodal = follow
 
     def update(self) -> None:
         for values, function in self._followed.values():
@@ -35,7 +33,7 @@ class FormSymbols:
         for key, constant in self._controls.items():
             constant.value = self._system.controls[key]
 
-    def constant(self, value: float) -> dolfinx.fem.Constant:
+    def constant(self, value: float, name: str = "") -> dolfinx.fem.Constant:
         return dolfinx.fem.Constant(self._space.mesh, float(value))
 
     def control(self, key: str) -> dolfinx.fem.Constant:

@@ -25,7 +25,7 @@ class Form:
         self.symbols = symbols = FormSymbols(system)
         self.u, self.rate = (symbols.function(len(system.variables)) for _ in range(2))
         self.dx = self._point_measure()
-        start = symbols.follow(system.start)
+        start = symbols.nodal(system.start)
         state = {name: start[i] + self._change(self.u, i) for name, i in system.columns.items()}
         self.tests = w = {name: self._test(i) for name, i in system.columns.items()}
         laws = system.laws(symbols, state)
@@ -47,7 +47,7 @@ class Form:
     def _change(self, unknowns: dolfinx.fem.Function, field: int) -> Expr:
         """How much a field changes with the unknowns."""
         variables, change = self.system.variables, ufl.zero()
-        factors = self.symbols.follow(variables.factors)
+        factors = self.symbols.nodal(variables.factors)
         for row, column, value, factor in variables.expansion:
             if row == field:
                 weight = self.symbols.constant(value) * (factors[factor] if factor else 1)

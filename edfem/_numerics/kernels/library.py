@@ -10,6 +10,7 @@ import numpy as np
 
 from edfem._numerics.compiling import load_library
 from edfem._numerics.kernels.printing import PrintedLaws, defined
+from edfem._numerics.lawset import Values
 from edfem._numerics.mesh.operators import Graph
 from edfem._numerics.system.interface import Linearisation
 from edfem._numerics.system.system import System
@@ -70,19 +71,30 @@ def part_structure(part: Linearisation) -> ctypes.Structure:
 class Library:
     """The loops of some C files, compiled with a system's laws and in its unknowns."""
 
-    def __init__(self, system: System, source: PrintedLaws, *files: str, **sizes: int) -> None:
-        self.source, (macros, fixed) = source, source.in_terms_of(system.variables)
-        head = defined(sizes) + macros + source.macros + _text("structures.h") + _text("prelude.c")
-        head, loops = head + source.functions, "".join(map(_text, files))
-        is_huge = len(system.controls.values) > _MANY_SOURCES
-        with together(system.nodes.comm):
-            self._compiled = load_library(
-                head + loops, lambda: head + source.derivatives(loops) + loops, is_huge
-            )
-        addresses = np.array([array.ctypes.data for array in source.arrays], np.uintp)
+    def __init__(
+        self, system: System, source: PrintedLaws, values: Values, *files: str, **sizes: int
+    ) -> None:
+        self.source, (macros, self._entries) = source, source.in_terms_of(system.variables)
+        if (key := (defined(sizes) + macros, files)) not in source.loaded:
+            head = key[0] + source.macros + _text("structures.h") + _text("prelude.c")
+            head, loops = head + source.functions, "".join(map(_text, files))
+            is_huge = len(system.controls.values) > _MANY_SOURCES
+            with together(system.nodes.comm):
+                source.loaded[key] = load_library(
+                    head + loops, lambda: head + source.derivatives(loops) + loops, is_huge
+                )
+        self._compiled, self._arrays = source.loaded[key], [values[n] for n in source.coefficients]
+        assert all(array.flags.c_contiguous and array.dtype == float for array in self._arrays)
+        self._fixed = np.zeros(len(self._entries) + len(source.parameters))
+        self.update(values)
+        addresses = np.array([array.ctypes.data for array in self._arrays], np.uintp)
         self._values = structure(
-            "Values", fixed=fixed, controls=system.controls.values, coefficients=addresses
+            "Values", fixed=self._fixed, controls=system.controls.values, coefficients=addresses
         )
+
+    def update(self, values: Values) -> None:
+        """Take the parameters' values."""
+        self._fixed[:] = self._entries + [values[name] for name in self.source.parameters]
 
     def bind(
         self, name: str, *arguments: ctypes.Structure | np.ndarray, first_node: int = 0

@@ -1,12 +1,14 @@
 """The state at the nodes, and all that is evaluated there one node at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from weakref import WeakSet
 
 import numpy as np
 
 from edfem._numerics.kernels.growth import Notes
 from edfem._numerics.kernels.library import Library, graph_structure, part_structure, structure
 from edfem._numerics.kernels.printing import PrintedLaws
+from edfem._numerics.lawset import Values
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.system.interface import Allowances, Linearisation
 from edfem._numerics.system.system import System
@@ -15,11 +17,10 @@ from edfem._numerics.system.system import System
 class CompiledNodalTerms:
     """Implements `NodalTerms` of system/interface.py with the compiled loops."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, source: PrintedLaws, values: Values) -> None:
         self.system, nodes = system, system.nodes
-        library = self.library = Library(
-            system, PrintedLaws(system), "growth.c", "windows.c", "loops.c", "edges.c"
-        )
+        self._source, self.values, self._libraries = source, values, WeakSet[Library]()
+        library = self.library = self.loops(system, "growth.c", "windows.c", "loops.c", "edges.c")
         self.laws, self.read = library.source.laws, library.source.read
         self.alarms = np.zeros(len(self.laws.alarms), bool)
         self._ghosted = Ghosted(nodes, len(system.variables))
@@ -51,6 +52,16 @@ class CompiledNodalTerms:
         self.around = np.empty((nodes.local, library.source.around))
         self._blocks = np.empty((*self.u.shape, len(system.variables))), np.empty_like(self.u)
         self._linearise: Callable[[], None] | None = None
+
+    def loops(self, system: System, *files: str, **sizes: int) -> Library:
+        """Those of some C files, with these laws and values, in a system's unknowns."""
+        self._libraries.add(library := Library(system, self._source, self.values, *files, **sizes))
+        return library
+
+    def set_parameters(self, values: Mapping[str, float]) -> None:
+        self.values |= values
+        for library in self._libraries:
+            library.update(self.values)
 
     def move_to(self, u: np.ndarray | float) -> None:
         self._ghosted.set(u)

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from edfem._numerics.kernels.assembly import FastAssembly, FastJacobian
 from edfem._numerics.kernels.growth import Notes
-from edfem._numerics.kernels.library import Library, structure
+from edfem._numerics.kernels.library import structure
 from edfem._numerics.kernels.nodal import CompiledNodalTerms
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.system.interface import Allowances, Jacobian, Linearisation, OwnSteps
@@ -32,11 +32,11 @@ class CompiledNodewise:
         sizes = {"LANES": _LANES, "FROZEN": len(groups.frozen), "FOLLOWERS": len(groups.followers)}
         sizes["MOST_STEPS"] = _MOST_STEPS
         ordered = system.with_only(groups.order)
-        self._library = Library(ordered, source, "growth.c", "windows.c", "nodes.c", **sizes)
+        self._library = terms.loops(ordered, "growth.c", "windows.c", "nodes.c", **sizes)
         self.jacobian: Jacobian | None = None
         if groups.moved:
             moved = system.with_only(groups.moved)
-            self.jacobian = FastJacobian(moved, Library(moved, source, "edges.c"), terms.spare)
+            self.jacobian = FastJacobian(moved, terms.loops(moved, "edges.c"), terms.spare)
         self._uses_time = source.sources_use("t")
 
         mass = terms.linearise(system.held).storage * ~system.variables.algebraic

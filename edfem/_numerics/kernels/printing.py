@@ -4,14 +4,15 @@ On the graph of edges, a gradient becomes the difference between an edge's two e
 tensor becomes the edge's weight. `_numerics/mesh/operators.py` says why that is exact.
 """
 
-from collections.abc import Iterable, Mapping
+import ctypes
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import ufl
 
 from edfem._numerics.kernels.ccode import Printer, changes, derivatives, present
 from edfem._numerics.kernels.windows import windows_in
-from edfem._numerics.lawset import Balance, Expr
+from edfem._numerics.lawset import Balance, Expr, Values
 from edfem._numerics.system.system import System
 from edfem._numerics.system.variables import Variables
 
@@ -21,25 +22,29 @@ _EDGE = "const Model *restrict m, const double *weights, const Edge *at"
 
 
 class _SymbolsInC:
-    def __init__(self, system: System, printer: Printer) -> None:
-        self._system, self._printer = system, printer
-        self.constants: list[float] = []
-        self.arrays: dict[int, np.ndarray] = {}
+    def __init__(self, system: System, printer: Printer, values: Values) -> None:
+        self._controls, self._media = system.controls.places, list(system.media)
+        self._printer, self.values = printer, values
+        self.parameters: list[str] = []  # the names of the constants
+        self.coefficients: list[str] = []  # and of the nodal arrays
         self.quantities: dict[Expr, int] = {}
         self.carried: dict[tuple[int, int], int] = {}
         self.of_edges: dict[str, Expr] = {}  # the symbols that change with the state, by their text
 
-    def constant(self, value: float) -> Expr:
-        self.constants.append(value)
-        return self._printer.symbol(f"m->constants[{len(self.constants) - 1}]")
+    def constant(self, value: float, name: str = "") -> Expr:
+        self.parameters.append(name or f"number {len(self.parameters)}")
+        self.values[self.parameters[-1]] = value
+        return self._printer.symbol(f"m->constants[{len(self.parameters) - 1}]")
 
-    def nodal(self, values: np.ndarray) -> Expr:
-        assert values.flags.c_contiguous and values.dtype == float
-        self.arrays[id(values)] = values
-        return self._printer.symbol(f"m->coefficients[{list(self.arrays).index(id(values))}][i]")
+    def nodal(self, values: np.ndarray, name: str = "") -> Expr:
+        known = (own for own in self.coefficients if self.values[own] is values)
+        if (name := next(known, name or f"array {len(self.coefficients)}")) not in self.values:
+            self.coefficients.append(name)
+            self.values[name] = values
+        return self._printer.symbol(f"m->coefficients[{self.coefficients.index(name)}][i]")
 
     def control(self, key: str) -> Expr:
-        return self._printer.symbol(f"CONTROL({self._system.controls.places[key]})")
+        return self._printer.symbol(f"CONTROL({self._controls[key]})")
 
     def _quantity(self, value: Expr) -> int:
         return self.quantities.setdefault(ufl.as_ufl(value), len(self.quantities))
@@ -51,7 +56,7 @@ class _SymbolsInC:
         return self._of_an_edge(f"at->step[{self._quantity(value)}]")
 
     def carry(self, medium: str, value: Expr = None) -> Expr:
-        index = list(self._system.media).index(medium)
+        index = self._media.index(medium)
         if value is None:
             return self._printer.symbol(f"weights[{index}]")
         place = self.carried.setdefault((index, self._quantity(value)), len(self.carried))
@@ -64,15 +69,16 @@ class _SymbolsInC:
 
 
 class PrintedLaws:
-    """A system's laws as C source.
+    """A system's laws as C source, with named parameters and coefficients. It keeps no mesh.
 
     `macros` and `functions` determine the derivatives, so they are enough to find a library in the
     cache, and the laws are differentiated only when it must be compiled.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, values: Values) -> None:
+        """`values` gets what each parameter and coefficient stands for in this system."""
         printer = self._printer = Printer()
-        symbols = self._symbols = _SymbolsInC(system, printer)
+        symbols = self._symbols = _SymbolsInC(system, printer, values)
         state = {name: printer.symbol(f"state[{i} * STRIDE]") for name, i in system.columns.items()}
         self._state = list(state.values())
         laws = self.laws = system.laws(symbols, state)
@@ -97,7 +103,9 @@ class PrintedLaws:
         # The fields on which any source depends.
         everything = ufl.as_vector([ufl.as_ufl(source) for source in self._sources])
         self.read = {list(state)[column] for column in present(everything, self._state)}
-        self.arrays = list(symbols.arrays.values())
+        self.parameters, self.coefficients = symbols.parameters, symbols.coefficients
+        symbols.values = {}
+        self.loaded: dict[Hashable, ctypes.CDLL] = {}  # the loops that are compiled with it
         # Whether the sources may change between two switches while the state does not.
         self.follows_time = any(map(self.sources_use, system.controls.gradual))
         dependence, self._slopes = self._dependence()
@@ -109,8 +117,8 @@ class PrintedLaws:
             "MEDIA": len(system.media),
             "QUANTITIES": self.quantities,
             "SLOPES": len(self._slopes),
-            "CONSTANTS": len(symbols.constants),
-            "COEFFICIENTS": len(self.arrays),
+            "CONSTANTS": len(self.parameters),
+            "COEFFICIENTS": len(self.coefficients),
             "CONTROLS": len(system.controls.values),
             "TALLIES": len(tallied),
             "OBSERVED": len(observed),
@@ -138,12 +146,12 @@ class PrintedLaws:
             + self._function("along_an_edge", _EDGE, self._fluxes | rises)
         )
 
-    def in_terms_of(self, variables: Variables) -> tuple[str, np.ndarray]:
+    def in_terms_of(self, variables: Variables) -> tuple[str, list[float]]:
         """The macros of a change of variables, and the numbers that C's Model starts with."""
         maps, macros = variables.padded(), defined({"UNKNOWNS": len(variables)})
         for name, entries in zip(("EXPANSION", "COMBINATION"), maps, strict=True):
             macros += _list(name, ((i, *e[:2], e.factor) for i, e in enumerate(entries)))
-        return macros, np.array([e.value for part in maps for e in part] + self._symbols.constants)
+        return macros, [entry.value for part in maps for entry in part]
 
     def sources_use(self, control: str) -> bool:
         symbol = self._symbols.control(control)

@@ -36,7 +36,7 @@ def carry(
         )
         return {f.name: own for f, own in zip(old.system.fields, found.T, strict=True) if f.settles}
 
-    new = DiscreteProblem(old.case, space, settled=settled)
+    new = DiscreteProblem(old.case, space, old.compiled, settled)
     system, is_absent = new.system, absent(new.model)
 
     def carried(values: np.ndarray, first_old: np.ndarray, first_new: np.ndarray) -> np.ndarray:
