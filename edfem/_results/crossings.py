@@ -2,12 +2,11 @@
 
 import heapq
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from edfem._results.traces import rows_in
+from edfem._results.traces import Rows
 
 NOTED = "passages"  # in the model's description: the quantities that passages.f8 follows
 ENDED = -1  # in place of a node: the quantity has no more room in that file
@@ -24,9 +23,9 @@ def outputs_of(read: Callable[[np.ndarray], np.ndarray], times: np.ndarray) -> I
         yield from ((time, nodes, own) for time, own in zip(times[chunk], read(chunk), strict=True))
 
 
-def notes_of(path: Path, column: int, until: float) -> tuple[np.ndarray, float]:
+def notes_of(notes: Rows, column: int, until: float) -> tuple[np.ndarray, float]:
     """A quantity's rows of a time, a node and a value, and the time up to which they go."""
-    parts = [rows[rows[:, 1] == column][:, [0, 2, 3]] for rows in rows_in(path, 4)]
+    parts = [rows[rows[:, 1] == column][:, [0, 2, 3]] for rows in notes.parts(4)]
     rows = np.concatenate([np.empty((0, 3)), *parts])
     has_ended = rows[:, 1] == ENDED
     return rows[~has_ended & (rows[:, 0] < until)], rows[has_ended, 0].min(initial=np.inf)
@@ -66,10 +65,10 @@ def crossings(moments: Iterator[Moment], threshold: float, side: int) -> Crossin
     return Crossings(found, gaps, rises, high - low)
 
 
-def most_notes_between(path: Path, times: np.ndarray, node_count: int) -> int:
+def most_notes_between(notes: Rows, times: np.ndarray, node_count: int) -> int:
     """The most notes that one quantity needed at one node, between two outputs."""
     most = 0
-    for rows in rows_in(path, 4):
+    for rows in notes.parts(4):
         keys = (rows[:, 1] * node_count + rows[:, 2]) * len(times) + times.searchsorted(rows[:, 0])
         most = max(most, int(np.unique(keys, return_counts=True)[1].max()))
     return most

@@ -21,13 +21,14 @@ class EdgeCells:
     """Meets `Saved`, with nodes of its own for each cell, so that no gradient reaches beyond it."""
 
     def __init__(self, reader: FieldReader, cells: dict[str, np.ndarray]) -> None:
+        cells = cells or {NODES: np.empty((0, reader.grid.cells.shape[1]), int)}
         self._reader, self._cells, self._nodes = reader, cells, cells[NODES].ravel()
         self.model, self.radial_power = reader.model, reader.radial_power
         self.node_count, whole = len(self._nodes), reader.grid
         own = np.arange(self.node_count).reshape(cells[NODES].shape)
         self.grid = Grid(whole.shape, whole.points[self._nodes], own)
         self._places = {tuple(nodes): place for place, nodes in enumerate(cells[NODES].tolist())}
-        self._own = quantities_in(self)
+        self._own = quantities_in(self) if self.node_count else {}
 
     def read(self, name: str, times: np.ndarray) -> np.ndarray:
         return self._reader.read(name, times)[:, self._nodes]

@@ -17,7 +17,6 @@ import xarray as xr
 from edfem._results.folder import TRACES
 from edfem._results.hdf import FORMAT
 from edfem._results.result import Result, reader_of
-from edfem._results.traces import rows_in
 from edfem._support.errors import CaseError, RunError, unknown
 
 _VALUES_AT_ONCE = 1_000_000
@@ -59,7 +58,7 @@ class _Traces:
     """Each probe has times of its own, and a number if there are several."""
 
     def __init__(self, result: Result, names: list[str]) -> None:
-        self._path, self._model = result.path / TRACES, reader_of(result).model
+        self._rows, self._model = reader_of(result).rows(TRACES), reader_of(result).model
         self._traced = self._model.get("traces", [])
         self._names = [name for name in names if name in self._traced]
         self._lengths: Counter[int] = Counter()
@@ -67,13 +66,13 @@ class _Traces:
             for number, rows in self._parts():
                 self._lengths[number] += len(rows)
         except OSError as error:
-            raise CaseError(f"{self._path}: {error.strerror}; run the case again") from None
+            raise CaseError(f"{self._rows.path}: {error.strerror}; run the case again") from None
         self.nbytes = 8 * self._lengths.total() * (1 + len(self._names))
 
     def _parts(self) -> Iterator[tuple[int, np.ndarray]]:
         """A probe's number with some rows of its times and values."""
         columns = [0, *(2 + self._traced.index(name) for name in self._names)]
-        for rows in rows_in(self._path, 2 + len(self._traced)) if self._names else ():
+        for rows in self._rows.parts(2 + len(self._traced)) if self._names else ():
             for number in range(len(self._model["probes"])):
                 if (own := rows[:, 1] == number).any():
                     yield number, rows[own][:, columns]

@@ -1,22 +1,24 @@
 """The fields at every output time, as a temporal VTKHDF unstructured grid."""
 
+import copy
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import h5py
 import numpy as np
 
 from edfem._numerics.grid import Grid, Shape
-from edfem._results.folder import FIELDS, Folder
+from edfem._results.folder import FIELDS, STAGES, Folder
 from edfem._results.hdf import FORMAT, filling, open_file, require_format, reserve
 from edfem._results.slabs import Slabs
+from edfem._results.traces import Rows
 from edfem._support.errors import CaseError
 from edfem._support.parallel import on_root, together
 
@@ -37,6 +39,44 @@ class Header:
     # Of this rank's cells that touch a jump in the tissue; see edges.py. Each has a row for each.
     edge_cells: Mapping[str, np.ndarray] = field(default_factory=dict)
 
+    def whole(self, slabs: Slabs) -> "Header":
+        """That of all nodes in the files' order, on every rank."""
+        cells = np.concatenate(slabs.comm.allgather(self.file_indices[self.grid.cells]))
+        return Header(
+            json.loads(json.dumps(self.model)),
+            Grid(self.grid.shape, np.ascontiguousarray(slabs.whole(self.grid.points.T).T), cells),
+            np.arange(slabs.total),
+            {name: slabs.whole(values) for name, values in self.properties.items()},
+            self.extras,
+            _joined(slabs.comm.allgather(self.edge_cells)),
+        )
+
+
+def _joined(parts: Sequence[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return {name: np.concatenate([own[name] for own in parts]) for name in (parts or [{}])[0]}
+
+
+class Stage(NamedTuple):
+    """The description of the tissue from some output on, after `Simulation.set` has changed it."""
+
+    model: dict[str, Any]
+    properties: Mapping[str, np.ndarray]  # as in a whole `Header`; the others stay as they were
+    edge_cells: Mapping[str, np.ndarray]
+
+    def save(self, folder: Folder, first: int) -> None:
+        folder.claim(name := f"{STAGES}/{first}.h5")
+        with open_file(folder.draft(name), "w") as file:
+            file.attrs["format"], file["model"] = FORMAT, json.dumps(self.model)
+            file.create_group("properties").update(self.properties)
+            file.create_group(_EDGE_CELLS).update(self.edge_cells)
+        folder.publish(name)
+
+
+def stage_files(folder: Path) -> dict[int, Path]:
+    """By the index of their first output."""
+    paths = (folder / STAGES).glob("*.h5")
+    return dict(sorted((int(path.stem), path) for path in paths if path.stem.isdecimal()))
+
 
 class FieldWriter:
     def __init__(
@@ -51,12 +91,7 @@ class FieldWriter:
             self.commit(kept)
         else:
             draft, parts = folder.draft(FIELDS), slabs.comm.gather(header.edge_cells) or []
-            whole = (
-                {name: np.concatenate([own[name] for own in parts]) for name in parts[0]}
-                if parts
-                else {}
-            )
-            header = replace(header, edge_cells=whole)
+            header = replace(header, edge_cells=_joined(parts))
             self._places = on_root(
                 self._comm, lambda: self._lay_out(draft, header, times, sum(cells))
             )
@@ -187,6 +222,7 @@ class FieldReader:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._kept: h5py.File | None = None
+        self._stage: Stage | None = None
         with open_file(path) as file:
             require_format(path, file["edfem"].attrs["format"])
             self.model = json.loads(file["edfem/model"][()])
@@ -194,12 +230,13 @@ class FieldReader:
             everywhere = {k: diffusivity for k, (_, diffusivity) in self.model["ions"].items()}
             self.model.setdefault("solutes", dict.fromkeys(self.model["compartments"], everywhere))
             self.model.setdefault("acts_within", _acting_within(self.model))
-            self.radial_power = {"cylindrical": 1, "spherical": 2}.get(
-                self.model.get("symmetry"), 0
-            )
             self.planned = file[_PLANNED if _PLANNED in file else _TIMES][:]
             self.times = self.planned[: file["VTKHDF/Steps"].attrs["NSteps"]]
             self.node_count = int(file["VTKHDF/NumberOfPoints"][0])
+
+    @property
+    def radial_power(self) -> int:
+        return {"cylindrical": 1, "spherical": 2}.get(self.model.get("symmetry"), 0)
 
     @contextmanager
     def kept_open(self) -> Iterator[None]:
@@ -244,10 +281,34 @@ class FieldReader:
 
     def constant(self, name: str) -> np.ndarray:
         """(node, component)"""
+        if self._stage and name in self._stage.properties:
+            return self._stage.properties[name].T
         with self._open() as file:
             return file[f"edfem/{name}"][:]
 
+    def rows(self, name: str) -> Rows:
+        """Those of the file with this name beside the fields."""
+        return Rows(self._path.with_name(name))
+
+    def stages(self) -> dict[int, Self]:
+        """By the index of its first output, a reader for each description of the tissue."""
+        readers = {0: self}
+        for first, stage in self._later_stages():
+            own = readers[first] = copy.copy(self)
+            own.model, own._stage = stage.model, stage  # noqa: SLF001
+        return readers
+
+    def _later_stages(self) -> Iterator[tuple[int, Stage]]:
+        for first, path in stage_files(self._path.parent).items():
+            if first < len(self.times):
+                with open_file(path) as file:
+                    groups = (file[name].items() for name in ("properties", _EDGE_CELLS))
+                    arrays = [{name: data[:] for name, data in group} for group in groups]
+                    yield first, Stage(json.loads(file["model"][()]), *arrays)
+
     def edge_cells(self) -> dict[str, np.ndarray]:
+        if self._stage:
+            return dict(self._stage.edge_cells)
         with self._open() as file:
             return {name: data[:] for name, data in file["edfem"].get(_EDGE_CELLS, {}).items()}
 

@@ -1,13 +1,12 @@
 """A front's times of arrival and of return, with warnings where the result cannot give them."""
 
-from pathlib import Path
-
 import numpy as np
 
 from edfem._model.tissue.quantities import Quantities
 from edfem._results import crossings
 from edfem._results.fieldfile import FieldReader
 from edfem._results.fine import ADAPTIVE
+from edfem._results.folder import PASSAGES
 from edfem._support.errors import warn
 
 _START = np.array([0])
@@ -31,18 +30,19 @@ def side_of(sizes: np.ndarray, first: np.ndarray, level: float, rising: bool | N
 
 
 def passing_times(
-    reader: FieldReader, path: Path, quantities: Quantities, name: str, level: float, side: int
+    reader: FieldReader, quantities: Quantities, name: str, level: float, side: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """By node. `path` is that of the notes between the outputs."""
+    """By node."""
+    notes = reader.rows(PASSAGES)
     model, times, base = reader.model, reader.times, quantities[name].deviation_of or name
     first, ended = quantities[name].at(_START)[0], np.inf
     moments = crossings.outputs_of(quantities[name].at, times)
     if base in model.get(crossings.NOTED, model["units"] if ADAPTIVE in model else ()):
-        rows, ended = crossings.notes_of(path, list(model["units"]).index(base), times[-1])
+        rows, ended = crossings.notes_of(notes, list(model["units"]).index(base), times[-1])
         rows[:, 2] += (first - quantities[base].at(_START)[0])[rows[:, 1].astype(int)]
         moments = crossings.with_notes(moments, rows)
     elif crossings.NOTED in model:
-        most = crossings.most_notes_between(path, times, reader.node_count)
+        most = crossings.most_notes_between(notes, times, reader.node_count)
         ended = -np.inf if most >= _SPARSE else np.inf
     (arrival, end), gaps, rises, span = crossings.crossings(moments, level, side)
     if ended < times[-1] and not np.all((end <= ended) | np.isnan(first)):

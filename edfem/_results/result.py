@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
@@ -12,12 +13,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from edfem._numerics.grid import OUTSIDE, interpolated
+from edfem._numerics.grid import Grid
 from edfem._numerics.lawset import Kind
 from edfem._results.fieldfile import FieldReader
-from edfem._results.fine import ADAPTIVE, AtProbes, integral_of
-from edfem._results.folder import FIELDS, PASSAGES, SUMMARY, TRACES
+from edfem._results.fine import ADAPTIVE, integral_of
+from edfem._results.folder import FIELDS, SUMMARY, TRACES
 from edfem._results.integrals import weights_of
+from edfem._results.memory import MemoryReader
 from edfem._results.traces import read_trace
 from edfem._support.errors import CaseError, unknown, warn
 from edfem._support.notebook import html_table, text_table
@@ -27,8 +29,8 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from edfem._model.tissue.quantities import Derivation, Quantities
-    from edfem._results.edges import EdgeCells
     from edfem._results.lazy import Pick
+    from edfem._results.stages import Stages
 
 
 class Result:
@@ -37,9 +39,10 @@ class Result:
     Only the part that you select is read from disk.
 
     Attributes:
-        path: The folder.
         summary: The contents of its summary.json.
     """
+
+    _save: Callable[[], Path]  # of a result in memory: writes it, and gives the folder
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).absolute()
@@ -53,6 +56,16 @@ class Result:
             raise CaseError(
                 f"the results in {path} are damaged ({error}); run the case again"
             ) from None
+        self._take_episodes()
+
+    def _take_episodes(self) -> None:
+        if "episodes" in self.summary:  # as changes on the way have left them
+            self._reader.model["episodes"] = self.summary["episodes"]
+
+    @cached_property
+    def path(self) -> Path:
+        """The folder. A result that is in memory gets a temporary one when you first ask."""
+        return self._save()
 
     @property
     def partial(self) -> bool:
@@ -60,71 +73,34 @@ class Result:
         return len(self._reader.times) < len(self._reader.planned)
 
     @cached_property
+    def _stages(self) -> Stages:
+        from edfem._results.stages import Stages
+
+        return Stages(self._reader)
+
+    @property
     def _quantities(self) -> Quantities:
-        from edfem._results.gathering import quantities_in
-
-        quantities = quantities_in(self._reader)
-        if self._edge_cells:
-            quantities |= self._edge_cells.at_nodes(quantities)
-        return quantities
-
-    @cached_property
-    def _edge_cells(self) -> EdgeCells | None:
-        from edfem._results.edges import EdgeCells
-
-        cells = self._reader.edge_cells()
-        return EdgeCells(self._reader, cells) if cells else None
+        return self._stages.at_nodes
 
     def _dataset(
-        self, place: str, points: np.ndarray, pick: Pick, **coordinates: object
+        self,
+        quantities: Mapping[str, Derivation],
+        place: str,
+        points: np.ndarray,
+        pick: Pick = lambda values: values,
+        **coordinates: object,
     ) -> xr.Dataset:
         from edfem._results.lazy import dataset
 
-        return dataset(self._quantities, self._reader, place, points, pick, **coordinates)
-
-    def _sampled(self, place: str, points: np.ndarray, **coordinates: object) -> xr.Dataset:
-        from edfem._results.lazy import dataset
-
-        nodes, weights, excess = self._reader.grid.locate(points)
-        weights[excess > OUTSIDE] = np.nan
-        quantities: Mapping[str, Derivation] = self._quantities
-        of_vectors = nodes
-        if self._edge_cells:
-            quantities, of_vectors = self._edge_cells.at_points(self._quantities, nodes)
-
-        def pick(values: np.ndarray) -> np.ndarray:
-            if values.ndim == 2:
-                return interpolated(values[:, nodes], weights)
-            # A vector's axis comes before the cell's nodes.
-            return interpolated(np.moveaxis(values[:, of_vectors], 2, -1), weights[:, None])
-
         return dataset(quantities, self._reader, place, points, pick, **coordinates)
 
-    def _moved_onto_the_surface(self, points: np.ndarray) -> np.ndarray:
-        if self._reader.grid.is_surface and (way := self._reader.grid.way_off(points).max()):
-            warn(
-                0,
-                f"points: one lies {way:.3g} um off the surface, and gets the value of the nearest "
-                "tissue. A sheet has no conductor or bath around it; put the points on it",
-            )
-        return points
+    def _sampled(self, place: str, points: np.ndarray, **coordinates: Any) -> xr.Dataset:
+        return self._dataset(self._stages.at_points(points), place, points, **coordinates)
 
     def _dimension(self, task: str) -> int:
         if not (dimension := self._reader.model["dimension"]):
             raise CaseError(f"{task} needs a mesh, and this result is of a point; use its fields")
         return dimension
-
-    def _points(self, given: ArrayLike) -> np.ndarray:
-        dimension = self._dimension("sampling")
-        try:
-            points = np.array(given, dtype=float, ndmin=1)
-            if (points.shape[-1] == dimension or points.ndim == dimension == 1) and np.isfinite(
-                points
-            ).all():
-                return points.reshape(-1, dimension)
-        except (TypeError, ValueError):
-            pass
-        raise CaseError(f"points: give each as {dimension} number(s), in micrometres")
 
     @cached_property
     def fields(self) -> xr.Dataset:
@@ -133,9 +109,9 @@ class Result:
         if not points.shape[1]:
             return self.probes.isel(probe=0, drop=True)
         if points.shape[1] > 1:
-            return self._dataset("node", points, lambda values: values)
+            return self._dataset(self._quantities, "node", points)
         order = np.argsort(points[:, 0])
-        return self._dataset("x", points[order], lambda values: values[:, order])
+        return self._dataset(self._quantities, "x", points[order], lambda values: values[:, order])
 
     @cached_property
     def probes(self) -> xr.Dataset:
@@ -144,33 +120,26 @@ class Result:
         points = np.array(list(probes.values())).reshape(
             len(probes), self._reader.model["dimension"]
         )
-        found = self._sampled("probe", points, probe=list(probes))
-        if ADAPTIVE not in self._reader.model or not probes:
-            return found
-        from edfem._results.edges import with_warnings_of_a_cut
-        from edfem._results.gathering import quantities_in
-        from edfem._results.lazy import dataset
-
-        fine = AtProbes(self._reader)
-        own = fine.grid.cells[:, 0]
-        quantities = quantities_in(fine)
-        if self._reader.model[ADAPTIVE].get("is_cut"):
-            quantities |= with_warnings_of_a_cut(quantities)
-        exact = dataset(quantities, self._reader, "probe", points, lambda v: v[:, own])
-        return found.assign({name: exact[name].variable for name in exact})
+        quantities = self._stages.at_points(points)
+        if ADAPTIVE in self._reader.model and probes:
+            quantities |= self._stages.at_fine_probes()
+        return self._dataset(quantities, "probe", points, probe=list(probes))
 
     def sample(self, points: ArrayLike) -> xr.Dataset:
         """Every quantity over (time, point), at a list of `points`.
 
         It is NaN outside the mesh. A point near a curved surface moves onto it, with a warning.
         """
-        return self._sampled("point", self._moved_onto_the_surface(self._points(points)))
+        self._dimension("sampling")
+        return self._sampled("point", as_points(points, self._reader.grid))
 
     def line(self, start: ArrayLike, end: ArrayLike, count: int = 101) -> xr.Dataset:
         """Every quantity over (time, distance), at `count` points from `start` to `end`."""
-        points = np.linspace(self._points(start)[0], self._points(end)[0], count)
+        self._dimension("sampling")
+        grid = self._reader.grid
+        points = np.linspace(_coordinates(start, grid)[0], _coordinates(end, grid)[0], count)
         distance = ("distance", np.linalg.norm(points - points[0], axis=1), {"units": "um"})
-        return self._sampled("distance", self._moved_onto_the_surface(points), distance=distance)
+        return self._sampled("distance", as_points(points, grid), distance=distance)
 
     def integral(self, name: str, region: str | None = None) -> xr.DataArray:
         """The integral of the quantity `name` over the tissue or a `region`, at each time.
@@ -197,13 +166,9 @@ class Result:
         """With the size of what it is over, and the power of the micrometre in that."""
         if name not in self._quantities:
             raise CaseError(unknown("quantity", name, self._quantities))
-        weights, size, power = weights_of(self._quantities, name, region)
-        anywhere, counts = self._reader.grid.points[:1], weights != 0
-
-        def pick(values: np.ndarray) -> np.ndarray:
-            return np.tensordot(weights[counts], values[:, counts], (0, 1))[:, None]
-
-        found = self._dataset("all", anywhere, pick)[name].isel(all=0, drop=True)
+        integral, size, power = self._stages.integral(name, region)
+        anywhere = self._reader.grid.points[:1]
+        found = self._dataset({name: integral}, "all", anywhere)[name].isel(all=0, drop=True)
         if ADAPTIVE in self._reader.model:
             base = self._quantities[name].deviation_of
             if (saved := integral_of(self._reader, base or name, region)) is not None:
@@ -241,9 +206,8 @@ class Result:
         level = in_unit(threshold, quantity.unit, "threshold")
         exists = ~np.isnan(first := quantity.at(np.array([0]))[0])
         side = side_of(weights_of(self._quantities, name, None).weights, first, level, rising)
-        path = self.path / PASSAGES
         try:
-            arrival, end = passing_times(self._reader, path, self._quantities, name, level, side)
+            arrival, end = passing_times(self._reader, self._quantities, name, level, side)
         except OSError as error:
             raise CaseError(f"{error.filename}: {error.strerror}; run the case again") from None
         if quantity.kind is Kind.MEMBRANE_POTENTIAL and self.summary["solver"].get("crowded_steps"):
@@ -282,12 +246,12 @@ class Result:
             raise CaseError(f"trace: name a probe; choose from {', '.join(probes)}")
         if probe is not None and probe not in probes:
             raise CaseError(f"trace: {unknown('probe', probe, probes)}")
-        probe = probes[0] if probe is None else probe
+        probe, traces = probes[0] if probe is None else probe, self._reader.rows(TRACES)
         try:
             with self._reader.kept_open():  # which makes sure that the folder still has this run
-                times, values = read_trace(self.path / TRACES, names, name, probes.index(probe))
+                times, values = read_trace(traces, names, name, probes.index(probe))
         except OSError as error:
-            raise CaseError(f"{self.path / TRACES}: {error.strerror}; run the case again") from None
+            raise CaseError(f"{traces.path}: {error.strerror}; run the case again") from None
         coordinates = {"time": ("time", times, {"units": "s"}), "probe": probe}
         return xr.DataArray(values, coordinates, "time", name, {"units": model["units"][name]})
 
@@ -355,7 +319,7 @@ class Result:
         )
         yield "stored", ", ".join(model["units"])
         yield "probes", ", ".join(model["probes"]) or "none"
-        yield "folder", str(self.path)
+        yield "folder", str(vars(self).get("path", "none yet"))
 
     def __reduce__(self) -> tuple[type, tuple[Path]]:
         return Result, (self.path,)
@@ -367,13 +331,49 @@ class Result:
         return html_table(self._description())
 
 
-# A Result shows users only its public methods. The rest of edfem uses these two functions.
+# A Result shows users only its public methods. The rest of edfem uses these functions.
 def reader_of(result: Result) -> FieldReader:
     return result._reader  # noqa: SLF001
 
 
 def quantities_of(result: Result) -> Quantities:
     return result._quantities  # noqa: SLF001
+
+
+def in_memory(reader: FieldReader, summary: dict[str, Any], save: Callable[[], Path]) -> Result:
+    result = Result.__new__(Result)
+    result._reader, result.summary, result._save = reader, summary, save  # noqa: SLF001
+    result._take_episodes()  # noqa: SLF001
+    return result
+
+
+def stored_at_probes(result: Result) -> np.ndarray:
+    """As (stored quantity, time, probe). A study's result may hold nothing else."""
+    if isinstance(reader := reader_of(result), MemoryReader):
+        return reader.outputs.at_probes[:, : len(reader.times)]
+    return np.array([result.probes[name].values for name in reader.model["units"]])
+
+
+def _coordinates(given: ArrayLike, grid: Grid) -> np.ndarray:
+    dimension = grid.points.shape[1]
+    with suppress(TypeError, ValueError):
+        points = np.array(given, dtype=float, ndmin=1)
+        fits = points.shape[-1] == dimension or points.ndim == dimension == 1
+        if fits and np.isfinite(points).all():
+            return points.reshape(-1, dimension)
+    raise CaseError(f"points: give each as {dimension} number(s), in micrometres")
+
+
+def as_points(given: ArrayLike, grid: Grid) -> np.ndarray:
+    """As (point, axis)."""
+    points = _coordinates(given, grid)
+    if grid.is_surface and (way := grid.way_off(points).max()):
+        warn(
+            0,
+            f"points: one lies {way:.3g} um off the surface, and gets the value of the nearest "
+            "tissue. A sheet has no conductor or bath around it; put the points on it",
+        )
+    return points
 
 
 def in_unit(given: object, unit: str, key: str) -> float:

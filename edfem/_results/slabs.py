@@ -39,6 +39,11 @@ class Slabs:
         rows = self._exchange(values.T[self._sending], self._sent, self._received)
         return np.ascontiguousarray(rows[self._sorting].T)
 
+    def whole(self, values: np.ndarray) -> np.ndarray:
+        """From local nodes to all nodes in order, along the last axis and on every rank."""
+        slab = self.to_slab(values)
+        return slab if self.comm.size == 1 else np.concatenate(self.comm.allgather(slab), axis=-1)
+
     def to_owned(self, slab: np.ndarray) -> np.ndarray:
         """From this rank's slab to its owned nodes, along the last axis."""
         rows = self._exchange(slab.T[np.argsort(self._sorting)], self._received, self._sent)
