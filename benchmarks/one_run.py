@@ -11,7 +11,7 @@ import scipy.sparse  # noqa: F401
 from petsc4py import PETSc
 
 import edfem
-import edfem._simulation.run
+import edfem._simulation.simulation
 from edfem._case.case import spec_of
 from edfem._simulation.meshing import build_domain
 

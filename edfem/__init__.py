@@ -10,6 +10,7 @@ from edfem._support.version import __version__ as __version__
 
 if _TYPE_CHECKING:
     from edfem._api.runs import export, plot, rest, simulate, steady, weak_form
+    from edfem._api.simulation import Simulation
     from edfem._api.studies import bifurcation, clamp, converge, fit, sensitivity, sweep, threshold
     from edfem._case.case import Case, read_case
     from edfem._model.custom.public import Field, Law, Process
@@ -28,6 +29,7 @@ __all__ = [
     "Process",
     "Result",
     "RunError",
+    "Simulation",
     "bifurcation",
     "clamp",
     "converge",
@@ -48,6 +50,7 @@ __all__ = [
 # Each name is imported on first use, so that reading results needs no DOLFINx.
 _HOMES = {
     "_api.runs": ("export", "plot", "rest", "simulate", "steady", "weak_form"),
+    "_api.simulation": ("Simulation",),
     "_api.studies": (
         "bifurcation",
         "clamp",

@@ -22,6 +22,7 @@ from edfem._numerics.system.interface import Settings
 from edfem._numerics.system.system import System
 from edfem._numerics.system.variables import Variables
 from edfem._numerics.time.forcing import Forcing
+from edfem._numerics.time.method import StepperState
 from edfem._numerics.time.stepper import Stepper
 
 D, GROWTH = 2.0, 3.0
@@ -58,13 +59,12 @@ def run(assembly, linear, comm=MPI.COMM_SELF):
     settings = Settings(
         end, tolerance=1e-6, linear=linear, method="split" if assembly == "split" else "coupled"
     )
-    stepper = Stepper(
-        equations, settings, Forcing(system.controls), lambda: CompiledNodewise(terms, equations)
-    )
-    with stepper.prepared(0.0):
-        *_, reached = stepper.advance(0.0, np.array([end]))
-        error = space.nodes.total(stepper.imbalance())[0] / (5 * space.whole_volume)
-        speed = space.integral(terms.look()["people"] - people) / reached
+    forcing, nodewise = Forcing(system.controls), lambda: CompiledNodewise(terms, equations)
+    with Stepper(equations, settings, forcing, StepperState(), nodewise) as stepper:
+        stepper.start(np.array([end]))
+        stepper.advance_to(end)
+        error = stepper.imbalance()[0] / (5 * space.whole_volume)
+        speed = space.integral(terms.look()["people"] - people) / stepper.time
         return speed, abs(error), stepper.description()["linear"]
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from edfem._api.arguments import PathLike, as_case, as_folder, as_time, communicator
+from edfem._api.simulation import Simulation
 from edfem._support.errors import CaseError
 
 if TYPE_CHECKING:
@@ -16,18 +17,9 @@ if TYPE_CHECKING:
     import dolfinx
 
     from edfem._case.case import Case
-    from edfem._results.folder import Folder
     from edfem._results.result import Result
     from edfem._simulation.meshing import Tags
     from edfem._simulation.weak_form import WeakForm
-
-
-def _starting_from(case: Case, start: Result | PathLike | None) -> Case:
-    if start is None:
-        return case
-    if start not in ("initial", "rest"):
-        start = Path(getattr(start, "path", start)).absolute()  # type: ignore[arg-type]
-    return case.replace({"time.start": start})
 
 
 def simulate(
@@ -58,29 +50,21 @@ def simulate(
     Returns:
         A Result.
     """
-    case, comm = as_case(case), communicator(comm, mesh)
-    from edfem._simulation.meshing import space_of
-    from edfem._simulation.run import decide_start, run
-    from edfem._simulation.surroundings import in_parallel, with_folder
-    from edfem._simulation.time_loop import Interrupted
-    from edfem._support.parallel import on_root
+    case = as_case(case)
+    from edfem._case.case import spec_of
 
-    if resume and output is None:
-        raise CaseError("resume: name the output folder of the run to resume")
-    ready = _starting_from(case, start)
-
-    def task(folder: Folder) -> None:
-        resuming = on_root(comm, lambda: decide_start(ready, folder, overwrite, resume))
-        run(ready, lambda: space_of(ready, comm, mesh, tags), folder, resuming, progress)
-
-    try:
-        with in_parallel(comm):
-            return with_folder(comm, output, task)
-    except Interrupted as error:
-        # A script that catches RunError to skip a failed run should still stop on Ctrl-C.
-        if error.signal == 2:
-            raise KeyboardInterrupt(str(error)) from None
-        raise
+    with Simulation(
+        case,
+        output,
+        start=start,
+        overwrite=overwrite,
+        resume=resume,
+        mesh=mesh,
+        tags=tags,
+        comm=comm,
+    ) as simulation:
+        simulation.advance_to(spec_of(case).time.end, progress=progress)
+        return simulation.result()
 
 
 def steady(
@@ -108,18 +92,15 @@ def steady(
     """
     ready, comm = as_case(case), communicator(comm, mesh)
     from edfem._simulation.meshing import space_of
-    from edfem._simulation.run import decide_start, run_to_steady
-    from edfem._simulation.surroundings import in_parallel, with_folder
+    from edfem._simulation.starting import decide_start
+    from edfem._simulation.steady import steady_result
+    from edfem._simulation.surroundings import in_parallel, locked
     from edfem._support.parallel import on_root
 
     time = as_time(at, "at")
-
-    def task(folder: Folder) -> None:
+    with in_parallel(comm), locked(comm, as_folder(output)) as folder:
         on_root(comm, lambda: decide_start(ready, folder, overwrite, False))
-        run_to_steady(ready, space_of(ready, comm, mesh, tags), folder, time)
-
-    with in_parallel(comm):
-        return with_folder(comm, output, task)
+        return steady_result(ready, space_of(ready, comm, mesh, tags), folder, time)
 
 
 def weak_form(
@@ -167,7 +148,7 @@ def rest(case: Case | PathLike, *, comm: MPI.Intracomm | None = None) -> Case:
         The Case, with that state as its initial values.
     """
     case, comm = as_case(case), communicator(comm)
-    from edfem._simulation.resting import resting_changes
+    from edfem._simulation.steady import resting_changes
     from edfem._simulation.surroundings import in_parallel
 
     with in_parallel(comm):

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from edfem._api.arguments import PathLike, as_case, as_folder, as_time, communicator, world
-from edfem._api.runs import simulate
 from edfem._support.errors import CaseError
 
 if TYPE_CHECKING:
@@ -17,8 +17,20 @@ if TYPE_CHECKING:
 
     from edfem._case.case import Case
     from edfem._results.result import Result
+    from edfem._studies.batch import Study
 
 type Data = PathLike | pd.DataFrame | xr.Dataset | xr.DataArray
+
+
+@contextmanager
+def _study(
+    output: PathLike | None, overwrite: bool, resume: bool, progress: bool, comm: MPI.Intracomm
+) -> Iterator[Study]:
+    from edfem._simulation.surroundings import in_parallel
+    from edfem._studies.batch import Study
+
+    with in_parallel(comm):
+        yield Study(as_folder(output), overwrite, resume, progress, comm)
 
 
 def clamp(
@@ -80,7 +92,6 @@ def sweep(
         "final", "min" or "max". A grid has a dimension for each key in place of `value`.
     """
     case, comm = as_case(case), communicator(comm)
-    from edfem._simulation.surroundings import in_parallel
     from edfem._studies.sweep import run_sweep
 
     if isinstance(key, Mapping) and values is not None:
@@ -91,9 +102,8 @@ def sweep(
             "grid. For chosen sets of values, call simulate(case.replace(each)) in a loop"
         )
     axes = key if isinstance(key, Mapping) else {key: values}
-    with in_parallel(comm):
-        how = as_folder(output), overwrite, resume, progress, comm, simulate
-        return run_sweep(case, axes, axes is key, as_time(after, "after") or 0.0, measure, *how)
+    with _study(output, overwrite, resume, progress, comm) as study:
+        return run_sweep(case, axes, axes is key, as_time(after, "after") or 0.0, measure, study)
 
 
 def converge(
@@ -120,12 +130,10 @@ def converge(
         would meet the accuracy, for `case.replace`.
     """
     case, comm = as_case(case), communicator(comm)
-    from edfem._simulation.surroundings import in_parallel
     from edfem._studies.converge import estimate_errors
 
-    with in_parallel(comm):
-        folder = as_folder(output)
-        return estimate_errors(case, folder, accuracy, overwrite, progress, comm, simulate)
+    with _study(output, overwrite, False, progress, comm) as study:
+        return estimate_errors(case, accuracy, study)
 
 
 def fit(
@@ -160,12 +168,10 @@ def fit(
         map(as_case, [case] if isinstance(case, str) or not isinstance(case, Sequence) else case)
     )
     tables, comm = data if isinstance(data, list | tuple) else [data], communicator(comm)
-    from edfem._simulation.surroundings import in_parallel
     from edfem._studies.fit import run_fit
 
-    with in_parallel(comm):
-        how = as_folder(output), overwrite, resume, progress, comm, simulate
-        return run_fit(cases, tables, vary, columns or {}, *how)
+    with _study(output, overwrite, resume, progress, comm) as study:
+        return run_fit(cases, tables, vary, columns or {}, study)
 
 
 def bifurcation(
@@ -197,12 +203,10 @@ def bifurcation(
         ends.
     """
     case, comm = as_case(case), communicator(comm)
-    from edfem._simulation.surroundings import in_parallel
     from edfem._studies.bifurcation import follow_branch
 
-    with in_parallel(comm):
-        time, folder = as_time(at, "at"), as_folder(output)
-        return follow_branch(case, key, (low, high), time, folder, overwrite, progress, comm)
+    with _study(output, overwrite, False, progress, comm) as study:
+        return follow_branch(case, key, (low, high), as_time(at, "at"), study)
 
 
 def threshold(
@@ -240,13 +244,11 @@ def threshold(
         each run's `value` and `outcome`. Its `above_it` is the outcome above the threshold.
     """
     case, comm = as_case(case), communicator(comm)
-    from edfem._simulation.surroundings import in_parallel
     from edfem._studies.threshold import find_threshold
 
-    with in_parallel(comm):
+    with _study(output, overwrite, resume, progress, comm) as study:
         question = key, (low, high), when, probe, as_time(after, "after"), accuracy
-        how = as_folder(output), overwrite, resume, progress, comm, simulate
-        return find_threshold(case, *question, *how)
+        return find_threshold(case, *question, study)
 
 
 def sensitivity(
@@ -272,9 +274,7 @@ def sensitivity(
         `probe`, with each key's `importance` and `rank`.
     """
     case, comm = as_case(case), communicator(comm)
-    from edfem._simulation.surroundings import in_parallel
     from edfem._studies.sensitivity import find_sensitivities
 
-    with in_parallel(comm):
-        how = as_folder(output), overwrite, resume, progress, comm, simulate
-        return find_sensitivities(case, keys, *how)
+    with _study(output, overwrite, resume, progress, comm) as study:
+        return find_sensitivities(case, keys, study)

@@ -1,11 +1,10 @@
 """A case as users hold it: read from TOML or built in Python, changed by key, written out."""
 
-import copy
 import os
 import re
 import tomllib
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -91,32 +90,13 @@ class Case:
         yield "probes", ", ".join(spec.probes) or "none"
 
 
-# A Case shows users only its few public methods. The rest of edfem uses these three functions.
+# A Case shows users only its few public methods. The rest of edfem uses these functions.
 def spec_of(case: Case) -> Spec:
     return case._spec  # noqa: SLF001
 
 
 def directory_of(case: Case) -> Path:
     return case._directory  # noqa: SLF001
-
-
-def for_a_study(
-    case: Case,
-    times: Iterable[float] = (),
-    after: float | None = None,
-    until: Callable[[dict[str, Any]], bool] | None = None,
-) -> Case:
-    """The case with settings that do not become a part of its text.
-
-    Its run also saves these output times, keeps its extremes from the time `after` on, and stops
-    once `until` is true of those.
-    """
-    other, spec = copy.copy(case), spec_of(case)
-    times = [*spec.output.times, *times, *([after] if after else [])]
-    output = spec.output.model_copy(update={"times": times})
-    own = {"output": output, "extremes_after": after, "until": until}
-    other._spec = spec.model_copy(update=own)  # noqa: SLF001
-    return other
 
 
 def changes_between(before: Case, after: Case) -> dict[tuple[str, ...], tuple[Any, Any]]:

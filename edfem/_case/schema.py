@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field, PlainValidator, StrictStr, model_validator
@@ -101,11 +101,6 @@ class Spec(TissueSpec):
     processes: dict[Identifier, UserTable] = {}
     output: Output = Field({}, validate_default=True)
     solver: Solver = Field({}, validate_default=True)
-
-    # No key: a sweep sets it, to have each run keep its extremes over all steps from that time on.
-    extremes_after: ClassVar[float | None] = None
-    # No key: a function of those extremes that says when a run on one rank may stop.
-    until: ClassVar[Any] = None
 
     @cached_property
     def tables(self) -> dict[str, ProcessTable]:

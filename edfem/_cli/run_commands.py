@@ -116,7 +116,7 @@ def rest(case: str, settings: tuple[str, ...]) -> None:
 
     before, comm = read(case, settings), world()
     from edfem._simulation.diagnosis.stability import in_words
-    from edfem._simulation.resting import resting_changes
+    from edfem._simulation.steady import resting_changes
     from edfem._simulation.surroundings import in_parallel
 
     with in_parallel(comm):

@@ -1,8 +1,10 @@
-"""probes.csv: a row for each output time and probe."""
+"""The values at the probes, and probes.csv, which has a row for each output time and probe."""
 
 import csv
 import os
+from collections import deque
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,7 +13,6 @@ from pydantic_core import to_json
 
 from edfem._numerics.grid import Grid, interpolated
 from edfem._results.folder import as_csv_text
-from edfem._support.parallel import on_root
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -38,25 +39,6 @@ class Probes:
         self._mine = everyone.argmin(axis=0) == comm.rank
         self._nodes, self._weights = nodes[self._mine], weights[self._mine]
 
-    def begin(self, path: Path, units: Mapping[str, str], kept_bytes: int) -> None:
-        """Start the file, or cut it back to what a checkpoint knew."""
-        self._path = path
-        columns = ["time [s]", "probe", *(f"{name} [{unit}]" for name, unit in units.items())]
-
-        header = ",".join(map(as_csv_text, columns)) + "\n"
-
-        def start() -> tuple[int, str]:
-            if not kept_bytes:
-                return path.write_bytes(header.encode()), header
-            os.truncate(path, kept_bytes)
-            with path.open(encoding="utf-8") as file:
-                return kept_bytes, file.readline()
-
-        # The release that began the file may have had its columns in another order.
-        self.bytes_written, written = on_root(self._comm, start)
-        ours, theirs = (row[2:] for row in csv.reader([header, written]))
-        self._order = [*map(ours.index, theirs)] if sorted(ours) == sorted(theirs) else slice(None)
-
     def sampled(self, fields: np.ndarray) -> np.ndarray:
         """From local nodes to probes, along the last axis. Other ranks' probes get zeros."""
         values = np.zeros((*fields.shape[:-1], len(self.names)))
@@ -77,23 +59,33 @@ class Probes:
         everyone = {probe: w for part in self._comm.allgather(own) for probe, w in part.items()}
         return [everyone[probe] for probe in range(len(self.names))]
 
-    def write(self, times: list[float], fields: np.ndarray) -> None:
-        """`fields` is (name, time, local node)."""
-        values = np.asarray(self._comm.reduce(self.sampled(fields)[self._order]))
 
-        def append() -> int:
-            labels = list(map(as_csv_text, self.names))
-            starts = (f"{time:.15g},{label}," for time in times for label in labels)
-            numbers = _printed(values.reshape(len(values), -1).T)
-            rows = [f"{start}{row}\n" for start, row in zip(starts, numbers, strict=False)]
-            with self._path.open("ab") as file:
-                return file.write("".join(rows).encode(errors="replace"))
+class ProbeTable:
+    """The file, which the first rank alone writes."""
 
-        self.bytes_written += on_root(self._comm, append)
+    def __init__(self, path: Path, probes: list[str], units: Mapping[str, str], kept: int) -> None:
+        """Start the file, or cut it back to the `kept` output times."""
+        self._path, self._labels = path, list(map(as_csv_text, probes))
+        ours = [f"{name} [{unit}]" for name, unit in units.items()]
+        header = ",".join(map(as_csv_text, ["time [s]", "probe", *ours])) + "\n"
+        if not kept:
+            path.write_bytes(header.encode())
+        with path.open("r+b") as file:
+            rows = csv.reader(line.decode() for line in iter(file.readline, b""))
+            ours, theirs = next(csv.reader([header]))[2:], next(rows)[2:]
+            deque(islice(rows, kept * len(probes)), 0)
+            self.bytes_written = file.truncate(file.tell())
+        # The release that began the file may have had its columns in another order.
+        self._order = [*map(ours.index, theirs)] if sorted(ours) == sorted(theirs) else slice(None)
+
+    def write(self, times: list[float], values: np.ndarray) -> None:
+        """`values` is (name, time, probe)."""
+        starts = (f"{time:.15g},{label}," for time in times for label in self._labels)
+        numbers = _printed(values[self._order].reshape(len(values), -1).T)
+        rows = [f"{start}{row}\n" for start, row in zip(starts, numbers, strict=False)]
+        with self._path.open("ab") as file:
+            self.bytes_written += file.write("".join(rows).encode(errors="replace"))
 
     def sync(self) -> None:
-        def flush() -> None:
-            with self._path.open("ab") as file:
-                os.fsync(file.fileno())
-
-        on_root(self._comm, flush)
+        with self._path.open("ab") as file:
+            os.fsync(file.fileno())

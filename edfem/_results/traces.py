@@ -56,26 +56,3 @@ def read_trace(traces: Rows, names: list[str], name: str, probe: int) -> np.ndar
     columns = [0, 2 + names.index(name)]
     parts = [rows[rows[:, 1] == probe][:, columns] for rows in traces.parts(2 + len(names))]
     return np.concatenate([np.empty((0, 2)), *parts]).T
-
-
-def cut_back(path: Path, size: int) -> None:
-    """Start the file, or cut it back to what a checkpoint knew of."""
-    with path.open("ab") as file:
-        file.truncate(size)
-
-
-def append(path: Path, rows: np.ndarray, durable: bool = False) -> int:
-    """Returns the file's new size."""
-    with path.open("ab") as file:
-        file.write(rows.astype("<f8").tobytes())
-        if durable:
-            file.flush()
-            os.fsync(file.fileno())
-        return file.tell()
-
-
-def rows_in(path: Path, width: int) -> Iterator[np.ndarray]:
-    """The file's whole rows, some at a time."""
-    with path.open("rb") as file:
-        while count := len(data := file.read(8 * width * _ROWS_AT_ONCE)) // (8 * width):
-            yield np.frombuffer(data, "<f8", count * width).reshape(count, width)

@@ -7,7 +7,6 @@ import numpy as np
 
 from edfem._case.case import Case, changes_between, spec_of
 from edfem._case.consistency import closure_of, split_obstacle
-from edfem._model.membranes.keys import mechanisms_in
 from edfem._model.model import Model
 from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.tissue import POTENTIAL
@@ -18,6 +17,7 @@ from edfem._numerics.lawset import Kind, Solved
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.newton.settling import settled_fields
 from edfem._numerics.system.interface import Equations, Nodewise, Settings
+from edfem._numerics.time.method import StepperState
 from edfem._numerics.time.stepper import Stepper
 from edfem._simulation.compiled_model import CompiledModel
 from edfem._simulation.forcing import CaseForcing
@@ -76,31 +76,20 @@ class DiscreteProblem:
         usual = np.inf
         if any(signal.uses_the_clock for signal in self.model.schedule.signals):
             usual = min(spec.output.every or np.inf, time.end / 100)
-        longest = time.max_step or usual
-        # Fast gates in cells that do not conduct are what holds the coupled method back.
-        is_gated = any(
-            t.local_states and not spec.cells[n].conducts for n, _, t in mechanisms_in(spec)
-        )
-        method = spec.solver.method or ("split" if is_gated and not split_obstacle(spec) else None)
+        longest, solver = time.max_step or usual, spec.solver
         return Settings(
-            time.end, time.tolerance, longest, spec.solver.linear, method, spec.solver.petsc
+            time.end, time.tolerance, longest, solver.linear, solver.method, solver.petsc
         )
 
-    def stepper(self, logged: Sequence[int] = ()) -> Stepper:
+    def stepper(self, state: StepperState, logged: Sequence[int] = ()) -> Stepper:
         """In the split method, the owned nodes in `logged` keep each of their own steps."""
 
         def nodewise() -> Nodewise:
             assert isinstance(self.equations, FastAssembly)
             return CompiledNodewise(self.terms, self.equations, logged)
 
-        has_states = any(table.local_states for _, _, table in mechanisms_in(self.spec))
-        may_split = self.settings.method == "split" or (
-            has_states and not split_obstacle(self.spec)
-        )
-        is_stable = self.is_stable if self.space.cell_dimension == 1 else None  # where it is cheap
-        return Stepper(
-            self.equations, self.settings, self.forcing, nodewise if may_split else None, is_stable
-        )
+        split = None if split_obstacle(self.spec) else nodewise
+        return Stepper(self.equations, self.settings, self.forcing, state, split, self.is_stable)
 
     @cached_property
     def spreading_fields(self) -> list[Solved]:

@@ -36,11 +36,13 @@ class Runaway:
 
     def finding(self, terms: NodalTerms) -> str | None:
         """What to tell the user, if there is one."""
-        is_beyond = abs(terms.state) > self._most
-        if not self._space.nodes.total(int(is_beyond.any())):
+        if not np.count_nonzero(terms.system.ranges.peak > self._most):
             return None
+        is_beyond = abs(terms.state) > self._most
         names = [field.name for field in self._fields]
-        _, name, place = self._space.peak(dict(zip(names, 1.0 * is_beyond.T, strict=True)))
+        found, name, place = self._space.peak(dict(zip(names, 1.0 * is_beyond.T, strict=True)))
+        if not found:  # the run has paused before the end of that step
+            return None
         if name in self._potentials:
             return (
                 f"{name} blows up, and is beyond {_VOLTS:g} V at {place}. Look for a conductance "
@@ -74,7 +76,7 @@ class CaseForcing(Forcing):
         within = self._stretch.within
         self.doses = [dose for p in model.processes for dose in p.doses(within, model.system)]
         self._watches_currents = spec.closed and bool(spec.carrying_charge)
-        self._runaway = Runaway(model)
+        self._runaway, self._following = Runaway(model), model.having("follow")
 
     def segments(self, start: float, end: float) -> Iterator[tuple[float, float]]:
         return self._schedule.segments(start, end)
@@ -105,7 +107,7 @@ class CaseForcing(Forcing):
         self.controls[FED_AT] = -1
         for key, course in self._courses.items():
             self.controls[key] = course.at(time)
-        for process in self._model.processes:
+        for process in self._following:
             process.follow(time)
         for key, course in self._schedule.recorded.items():
             self.controls[key] = float(course.nearest(time))
@@ -115,7 +117,7 @@ class CaseForcing(Forcing):
         """Switch off every source and electrode. All else stays as it is at t = 0."""
         self.enter(0.0, 0.0)
         self._courses = {}
-        for process in self._model.processes:
+        for process in self._following:
             process.follow(None)
         for key, table in self._spec.timed.items():
             self.controls[key] *= not table.is_stimulus

@@ -9,6 +9,8 @@ from functools import cache, reduce
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import dolfinx
 import h5py
 import numpy as np
@@ -26,7 +28,6 @@ from edfem._model.recordings.keys import recording_files
 from edfem._model.sources.keys import course_files
 from edfem._numerics.mesh.space import Space
 from edfem._results.folder import CASE, Folder
-from edfem._simulation.discretisation import DiscreteProblem
 from edfem._support.errors import brief, key_of
 from edfem._support.parallel import on_root
 
@@ -107,15 +108,14 @@ def _with(case: Case, replacements: Mapping[Key, Any]) -> dict[str, Any]:
     return data
 
 
-def save_inputs(problem: DiscreteProblem, given: Space, folder: Folder) -> None:
-    """`given` is on the mesh that the user gave."""
-    case = problem.case
-    changes = {key: file.copy for key, file in named_files(problem.spec).items()}
-    if isinstance(start := problem.spec.time.start, Path):
+def save_inputs(case: Case, folder: Folder, comm: MPI.Intracomm, passed: Space | None) -> None:
+    """`passed` is on the mesh from Python, if there is one."""
+    changes = {key: file.copy for key, file in named_files(spec_of(case)).items()}
+    if isinstance(start := spec_of(case).time.start, Path):
         changes["time.start"] = f"./{os.path.relpath(start.resolve(), folder.path.resolve())}"
-    if given.domain.passed_tags is not None:
+    if passed:
         changes["mesh.file"] = _PASSED
-        _save_mesh(problem, given, folder)
+        _save_mesh(spec_of(case), passed, folder)
 
     def save() -> None:
         for name, original in copies(case).items():
@@ -124,25 +124,25 @@ def save_inputs(problem: DiscreteProblem, given: Space, folder: Folder) -> None:
                 folder.publish(name)
         folder.write_text(CASE, as_toml(_with(case, changes)))
 
-    on_root(problem.comm, save)
+    on_root(comm, save)
 
 
-def _save_mesh(problem: DiscreteProblem, given: Space, folder: Folder) -> None:
+def _save_mesh(spec: Spec, given: Space, folder: Folder) -> None:
     mesh, tags = given.mesh, given.domain.passed_tags or ()
-    path = on_root(problem.comm, lambda: folder.claim(_PASSED, _PASSED.replace(".xdmf", ".h5")))
-    with dolfinx.io.XDMFFile(problem.comm, path, "w") as file:
+    path = on_root(given.comm, lambda: folder.claim(_PASSED, _PASSED.replace(".xdmf", ".h5")))
+    with dolfinx.io.XDMFFile(given.comm, path, "w") as file:
         file.write_mesh(mesh)
         for index, found in enumerate(tags):
             mesh.topology.create_connectivity(found.dim, mesh.topology.dim)
             named = dolfinx.mesh.meshtags(mesh, found.dim, found.indices, found.values.astype("i4"))
             named.name = f"tags_{index}"
             file.write_meshtags(named, mesh.geometry)
-    sources = (found.source for found in problem.spec.maps.values())
+    sources = (found.source for found in spec.maps.values())
     if any(isinstance(source, Image) and source.kind == "vertices" for source in sources):
         owned = mesh.geometry.input_global_indices[: mesh.geometry.index_map().size_local]
-        numbers = problem.comm.gather(owned)
+        numbers = given.comm.gather(owned)
         on_root(
-            problem.comm, lambda: _renumber(path.with_suffix(".h5"), np.concatenate(numbers or []))
+            given.comm, lambda: _renumber(path.with_suffix(".h5"), np.concatenate(numbers or []))
         )
 
 

@@ -10,7 +10,7 @@ from edfem._formulas import units
 from edfem._simulation.diagnosis.advice import idle_keys, surveys
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import space_of
-from edfem._simulation.run import prepare, review, started
+from edfem._simulation.starting import prepare, review, started
 from edfem._simulation.surroundings import in_parallel
 from edfem._support.notebook import text_table
 

@@ -32,6 +32,32 @@ _BYTES_PER_UNKNOWN = 1000  # a little under what a run takes, so that no feasibl
 type Tags = Sequence[dolfinx.mesh.MeshTags]
 
 
+class Meshing:
+    """Gives a case's function space, and keeps it for later cases that have the same mesh."""
+
+    def __init__(
+        self, comm: MPI.Intracomm, mesh: dolfinx.mesh.Mesh | None = None, tags: Tags = ()
+    ) -> None:
+        self._given = comm, mesh, tags
+        self._last: tuple[object, Space] | None = None
+
+    def __call__(self, case: Case) -> Space:
+        spec, data = spec_of(case), case.to_dict()
+        key = data.get("mesh"), spec.mesh.file, spec.mesh.file and _is_in_3d(spec)
+        if not self._last or self._last[0] != key:
+            self._last = key, space_of(case, *self._given)
+        elif not spec.mesh.is_point:
+            _fit_to(case, self._last[1].domain)
+        return self._last[1]
+
+
+def _fit_to(case: Case, domain: Domain) -> None:
+    if problems := list(axis_problems(case.to_dict(), domain.ambient_dimension)):
+        raise CaseError("\n".join(problems))
+    if spec_of(case).maps and spec_of(case).mesh.file and domain.passed_tags is None:
+        _place_maps(spec_of(case), domain)
+
+
 def space_of(
     case: Case, comm: MPI.Intracomm, mesh: dolfinx.mesh.Mesh | None = None, tags: Tags = ()
 ) -> Space:
@@ -40,8 +66,7 @@ def space_of(
     if spec.mesh.is_point and mesh is None:
         return PointSpace(comm)
     domain = build_domain(spec, comm, mesh, [tags] if hasattr(tags, "indices") else list(tags))
-    if problems := list(axis_problems(case.to_dict(), domain.ambient_dimension)):
-        raise CaseError("\n".join(problems))
+    _fit_to(case, domain)
     if spec.mesh.thickness and (domain.cell_dimension != 2 or spec.mesh.symmetry):
         raise CaseError("mesh.thickness: it goes with a 2D mesh that has no symmetry; remove it")
     domain.thickness = spec.mesh.thickness
@@ -150,13 +175,17 @@ def _graded(length: float, count: int, focus: float, ratio: float) -> np.ndarray
     return places
 
 
+def _is_in_3d(spec: Spec) -> bool:
+    points = [*spec.probes.values(), *(region.centre or () for region in spec.regions.values())]
+    return any(len(point) == 3 for point in points) or any(r.z for r in spec.regions.values())
+
+
 def _from_file(spec: Spec, comm: MPI.Intracomm) -> Domain:
     from edfem._files.meshes.reading import read_mesh_file  # meshio is slow to import
     from edfem._files.meshes.refinement import refined
 
     assert spec.mesh.file and spec.mesh.unit
-    points = [*spec.probes.values(), *(region.centre or () for region in spec.regions.values())]
-    in_3d = any(len(point) == 3 for point in points) or any(r.z for r in spec.regions.values())
+    in_3d = _is_in_3d(spec)
     with together(comm):
         raw = None if comm.rank else read_mesh_file(spec.mesh.file, spec.mesh.facet_file, in_3d)
     given = GivenMesh(raw.points, raw.cells, raw.kept) if raw and raw.kept is not None else None
@@ -190,14 +219,13 @@ def _from_file(spec: Spec, comm: MPI.Intracomm) -> Domain:
         groups[key] = found.indices.copy()
     domain = Domain(mesh, spec.mesh.unit, groups, raw.names, raw.strays, from_file=given)
     domain.height = raw.height * spec.mesh.unit
-    if spec.maps:
-        _place_maps(spec, domain, comm.bcast(given and len(given.kept)))
     return domain
 
 
-def _place_maps(spec: Spec, domain: Domain, vertices: int | None) -> None:
+def _place_maps(spec: Spec, domain: Domain) -> None:
     assert spec.mesh.file and spec.mesh.unit
     comm, volumes = domain.mesh.comm, []
+    vertices = comm.bcast(domain.from_file and len(domain.from_file.kept))
     for found in spec.maps.values():
         if isinstance(image := found.source, Image) and image.kind == "volume":
             # FreeSurfer saves values by vertex as a volume, folded if one axis cannot hold them.

@@ -1,21 +1,30 @@
 """Where a run starts: the case's initial values, rest, an earlier result or its own checkpoint."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from edfem._case.case import Case, spec_of
 from edfem._model.tissue.initial import Nodal, counter_charge
+from edfem._numerics.mesh.space import Space
 from edfem._results.checkpoint import read_checkpoint, read_record
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CHECKPOINT, FIELDS, PASSAGES, PROBES, SWEEP, TRACES, Folder
+from edfem._simulation.compiled_model import CompiledModel
+from edfem._simulation.diagnosis.advice import advise, advise_on_timing
 from edfem._simulation.diagnosis.onset import brief_at_rest
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.inputs import differences, fingerprint
 from edfem._simulation.observers.recorder import Progress
 from edfem._simulation.stationary import Stationary, stationary
 from edfem._support.errors import CaseError, warn
+
+if TYPE_CHECKING:
+    from edfem._simulation.adapt.adapter import MeshAdapter
 
 
 def relax(problem: DiscreteProblem) -> tuple[Nodal, Stationary]:
@@ -111,3 +120,59 @@ def _load(problem: DiscreteProblem, folder: Path) -> tuple[dict[str, Any], Nodal
     }
     problem.begin_at(parts["state"], parts.get("baseline"))
     return checkpoint.record, parts["origin"]
+
+
+def prepare(problem: DiscreteProblem) -> Progress:
+    """Everything that can refuse a new run, or warn of it."""
+    record, end = start_afresh(problem), problem.spec.time.end
+    if end <= record.time:
+        raise CaseError(f"time.end: the earlier result ends at {record.time:g} s; give a later end")
+    review(problem, record.time)
+    return record
+
+
+def review(problem: DiscreteProblem, start: float) -> None:
+    problem.forcing.check_currents(problem.terms, start, problem.spec.time.end)
+    advise_on_timing(problem.model, start)
+    if early := [time for time in problem.spec.output.times if time < start]:
+        finding = f"output.times: {early[0]:g} s is before the start at {start:g} s"
+        warn(problem.comm.rank, f"{finding}; remove it")
+    problem.forcing.switch_off()
+    advise(
+        problem.spec, problem.model, problem.terms, check_rest=problem.spec.time.start == "initial"
+    )
+    problem.terms.move_to(0.0)
+
+
+def started[T](
+    case: Case,
+    space: Space,
+    start: Callable[[DiscreteProblem], T],
+    resumed: Path | None = None,
+    compiled: CompiledModel | None = None,
+) -> tuple[DiscreteProblem, T, MeshAdapter | None]:
+    """The problem on its first mesh, what `start` gave for it, and what adapts that mesh."""
+    spec = spec_of(case)
+    if not spec.mesh.adapt:
+        problem = DiscreteProblem(case, space, compiled)
+        return problem, start(problem), None
+    from edfem._simulation.adapt.adapter import MeshAdapter  # SciPy is slow to import
+
+    adapter = MeshAdapter(case, space, compiled)
+    earlier = resumed or (spec.time.start if isinstance(spec.time.start, Path) else None)
+    return *adapter.first(start, earlier, bool(resumed)), adapter
+
+
+def decide_start(case: Case, folder: Folder | None, overwrite: bool, resuming: bool) -> bool:
+    """Whether the run goes on from a checkpoint. Refuses a folder that it may not touch."""
+    if overwrite and resuming:
+        raise CaseError("give either --overwrite or --resume")
+    if not folder:
+        if resuming:
+            raise CaseError("resume: name the output folder of the run to resume")
+        return False
+    if resuming:
+        return require_resumable(case, folder)
+    if not overwrite:
+        folder.require_free()
+    return False

@@ -1,12 +1,9 @@
 """What surrounds a run: its folder, signals, threads and progress bar."""
 
 import os
-import shutil
 import signal
 import sys
-import tempfile
 import threading
-import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -16,9 +13,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from edfem._results.folder import Folder
-from edfem._results.result import Result, reader_of
-from edfem._support.errors import CaseError
-from edfem._support.parallel import never_hanging, on_root, together
+from edfem._support.parallel import never_hanging, on_root
 
 
 @contextmanager
@@ -33,35 +28,13 @@ def in_parallel(comm: MPI.Intracomm) -> Iterator[None]:
         PETSc.garbage_cleanup(comm)  # or a script's many runs would pile up under MPI
 
 
-def with_folder(
-    comm: MPI.Intracomm, output: str | os.PathLike[str] | None, task: Callable[[Folder], None]
-) -> Result:
-    """Do the task in a locked folder. With no output, the folder lasts as long as the result."""
-    if output is None:
-        return _in_temporary_folder(comm, task)
-    folder = Folder(output)
+@contextmanager
+def locked(comm: MPI.Intracomm, output: Path | None) -> Iterator[Folder | None]:
+    folder = Folder(output) if output else None
     with ExitStack() as stack:
-        on_root(comm, lambda: stack.enter_context(folder.locked()))
-        task(folder)
-    with together(comm):
-        return Result(folder.path)
-
-
-def _in_temporary_folder(comm: MPI.Intracomm, task: Callable[[Folder], None]) -> Result:
-    if len(set(comm.allgather(MPI.Get_processor_name()))) > 1:
-        raise CaseError("output: on several machines, name a folder that they all see")
-    own = Path(tempfile.mkdtemp(prefix="edfem-"))
-    try:
-        shared = with_folder(comm, comm.bcast(own), task).path
-        with together(comm):  # links of its own let each rank drop its result when it likes
-            if comm.rank:
-                shutil.copytree(shared, own, copy_function=os.link, dirs_exist_ok=True)
-        result = Result(own)
-    except BaseException:
-        shutil.rmtree(own, ignore_errors=True)
-        raise
-    weakref.finalize(reader_of(result), shutil.rmtree, own, ignore_errors=True)
-    return result
+        if folder:
+            on_root(comm, lambda: stack.enter_context(folder.locked()))
+        yield folder
 
 
 @contextmanager

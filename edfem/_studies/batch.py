@@ -1,24 +1,45 @@
-"""What studies share: a folder of numbered runs, and tasks shared out over the ranks."""
+"""What studies share: one simulation, a folder of numbered runs, and tasks for the ranks."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from mpi4py import MPI
 
 from edfem._case.case import Case, spec_of
 from edfem._results.folder import CHECKPOINT, Folder
-from edfem._results.result import Result
 from edfem._simulation.inputs import copies
 from edfem._simulation.inspection import inspect
+from edfem._simulation.simulation import Simulator
+from edfem._simulation.surroundings import locked
 from edfem._studies.report import Tick
 from edfem._support.errors import CaseError, EdfemError
 from edfem._support.parallel import on_root, together
 
-type Simulate = Callable[..., Result]
 # Gives some of a study's cases, and makes each only when it is needed.
 type CaseShare = Callable[[slice], Iterable[Case]]
+
+
+@dataclass
+class Study:
+    """How a study is carried out, whatever it asks."""
+
+    output: Path | None
+    overwrite: bool
+    resume: bool
+    progress: bool
+    comm: MPI.Intracomm
+    _simulators: dict[tuple[int, bool], Simulator] = field(default_factory=dict, init=False)
+
+    def simulator(self, experiment: int = 0, on_all_ranks: bool = False) -> Simulator:
+        """The one that all runs of an experiment use, by default on this rank alone."""
+        is_shared = on_all_ranks and self.comm.size > 1
+        if (experiment, is_shared) not in self._simulators:
+            comm = self.comm if is_shared else MPI.COMM_SELF
+            self._simulators[experiment, is_shared] = Simulator(comm)
+        return self._simulators[experiment, is_shared]
 
 
 def run_name(index: int) -> str:
@@ -47,26 +68,15 @@ def is_signal(outcome: object) -> bool:
 
 
 @contextmanager
-def study_folder(
-    comm: MPI.Intracomm,
-    output: Path | None,
-    table: str,
-    cases: CaseShare,
-    overwrite: bool,
-    resume: bool = False,
-) -> Iterator[Folder | None]:
+def study_folder(study: Study, table: str, cases: CaseShare) -> Iterator[Folder | None]:
     """Lock the folder, and clear it of an earlier study unless this one resumes it."""
+    comm, output, overwrite, resume = study.comm, study.output, study.overwrite, study.resume
     if overwrite and resume:
         raise CaseError("give either --overwrite or --resume")
     if resume and not output:
         raise CaseError("resume: name the output folder of the study to resume")
-    if not output:
-        yield None
-        return
-    folder = Folder(output)
-    with ExitStack() as stack:
-        on_root(comm, lambda: stack.enter_context(folder.locked()))
-        if not resume:
+    with locked(comm, output) as folder:
+        if folder and not resume:
             on_root(comm, lambda: _require_replaceable(folder, table, cases, overwrite))
             with together(comm):  # earlier results go only when every case is known to be sound
                 for mine in cases(slice(comm.rank, None, comm.size)) if folder.own_files() else ():

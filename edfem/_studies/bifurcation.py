@@ -1,40 +1,39 @@
 """The steady states of a case over a range of one key, with their folds and Hopf points."""
 
 import warnings
-from pathlib import Path
+from functools import lru_cache
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 import xarray as xr
 
-from edfem._case.case import Case, spec_of
+from edfem._case.case import Case, spec_of, split_key
 from edfem._model.tissue.charge import Charges
 from edfem._model.tissue.quantities import from_si
 from edfem._model.tissue.tissue import POTENTIAL
 from edfem._numerics.kernels.assembly import FastAssembly
 from edfem._numerics.linear.null_space import NullSpace
 from edfem._numerics.stability.continuation import Continuation, Ended, Point
-from edfem._numerics.stability.deflation import Deflated, Pencil
-from edfem._numerics.stability.family import Family
+from edfem._numerics.stability.deflation import Deflated, Pencil, rates
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.header import header_of
-from edfem._simulation.meshing import space_of
-from edfem._simulation.run import hold_sources, solved
-from edfem._studies.batch import study_folder
+from edfem._simulation.simulation import Simulator
+from edfem._simulation.steady import hold_sources, solved
+from edfem._studies.batch import Study, study_folder
 from edfem._studies.parameters import Span
 from edfem._studies.report import Rows, StudyTable, Tick, aligned, as_csv, counting, headed
 from edfem._support.errors import CaseError, EdfemError, RunError, warn
 from edfem._support.parallel import on_root, together
 
 _TABLE = "bifurcation.csv"
+_EDGE = 1e-9  # of the range: its very ends are left out, where the key may switch a term off
+_NUDGE = 1e-6  # of the key's value, for the residual's slope
 _MOST_UNKNOWNS = 1500  # every eigenvalue is found at every point
 _USUAL_ENDS = ("the range ends there", "the branch closes into a loop")
 
 
 class _Steady:
-    """The steady equations at one value of the key. It meets `Member` of family.py."""
+    """The steady equations of one problem, in its free unknowns."""
 
     def __init__(
         self, problem: DiscreteProblem, u: np.ndarray, like: "_Steady | None" = None
@@ -45,7 +44,6 @@ class _Steady:
         if like and self.structure() != like.structure():
             raise Ended("the model gets other unknowns within the range; narrow it")
         self.deflated: Deflated = Deflated(pencil, u, like.deflated.rows if like else None)
-        self.storage, self.modes = self.deflated.storage, self.deflated.modes
 
     def structure(self) -> tuple[object, ...]:
         return self.problem.system.variables.names, self.free.tolist(), [*self.problem.units]
@@ -76,8 +74,10 @@ class _Steady:
 
 
 class _Branch:
-    def __init__(self, case: Case, span: Span, at: float | None) -> None:
-        self._span, problem = span, DiscreteProblem(case, space_of(case, MPI.COMM_SELF))
+    """It meets `Family`."""
+
+    def __init__(self, case: Case, span: Span, at: float | None, simulator: Simulator) -> None:
+        self._span, self._simulator, problem = span, simulator, simulator.problem(case)
         if problem.space.cell_dimension > 1:
             raise CaseError("mesh: a branch is followed at a point or in 1D; use a symmetry")
         if (count := problem.space.nodes.owned * len(problem.system.variables)) > _MOST_UNKNOWNS:
@@ -90,19 +90,30 @@ class _Branch:
             self.at, (self._u, _, self._held) = solved(problem, at)
         self._hold(problem)
         self.model = header_of(problem, Charges(problem.tissue, problem.tissue.start), "-").model
-        self._known = np.empty(0), np.empty(0)  # the last point whose state was asked for, and that
-        self._first, self._family = _Steady(problem, self._u), Family(self._built)
-        nodes = problem.space.nodes.owned
-        self._continuation = Continuation(self._family, nodes, self._obstacle, self._sizes)
+        self._first, self._built = _Steady(problem, self._u), lru_cache(4)(self._build)
+        self._name, self._ends = ".".join(split_key(span.parameter.key)), list[float]()
+        free = [problem.compiled.free_parameters(span.case(end)) for end in (span.low, span.high)]
+        if all(self._name in own for own in free) and not problem.reads_a_solved_start:
+            self._ends = [own[self._name] for own in free]
+            self._at(0.5)  # where no term is off that is on elsewhere, and so adds a total
+            self._first = _Steady(problem, self._u)
 
     def value(self, p: float) -> float:
         return self._span.low + p * (self._span.high - self._span.low)
 
-    def _built(self, p: float) -> _Steady:
+    def _at(self, p: float) -> _Steady:
+        p = min(max(p, _EDGE), 1 - _EDGE)
+        if not self._ends:
+            return self._built(p)
+        low, high = self._ends
+        self._first.problem.terms.set_parameters({self._name: low + p * (high - low)})
+        return self._first
+
+    def _build(self, p: float) -> _Steady:
+        """For a key that reaches more than the kernels, such as an initial value."""
         try:
             with warnings.catch_warnings(action="ignore"):
-                case = self._span.case(self.value(p))
-                problem = DiscreteProblem(case, space_of(case, MPI.COMM_SELF))
+                problem = self._simulator.problem(self._span.case(self.value(p)))
                 hold_sources(problem, self.at)
         except EdfemError as error:
             raise Ended(f"with {self._span.text(self.value(p), 6)}: {error}") from None
@@ -112,36 +123,42 @@ class _Branch:
     def _hold(self, problem: DiscreteProblem) -> None:
         problem.system.held |= [name in self._held for name in problem.system.variables.names]
 
-    def _state(self, x: np.ndarray) -> np.ndarray:
-        if not np.array_equal(x, self._known[0]):
-            self._family.focus(x[-1])
-            states = [member.state(x[:-1]) for member in self._family.members]
-            self._known = x.copy(), self._family.mixed(states, x[-1])
-        return self._known[1]
+    def linearised(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        u, p, span = x[:-1], min(max(x[-1], _EDGE), 1 - _EDGE), self._span
+        nudge = np.clip(_NUDGE * abs(self.value(p)) / (span.high - span.low), _EDGE, 0.1)
+        nudge = np.copysign(nudge, 0.5 - p)
+        beside, steady = self._at(p + nudge).residual(u), self._at(p)
+        slope = (beside - (residual := steady.residual(u))) / nudge
+        return residual + slope * (x[-1] - p), np.column_stack([steady.jacobian(u), slope])
 
-    def _sizes(self, x: np.ndarray) -> np.ndarray:
+    def rates(self, x: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        deflated = self._at(x[-1]).deflated
+        return rates(jacobian, deflated.storage, deflated.modes)
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
         system = self._first.problem.system
-        peaks, sizes = abs(self._state(x)).max(axis=0), np.full(len(system.variables), np.inf)
+        peaks, sizes = (
+            abs(self._at(x[-1]).state(x[:-1])).max(axis=0),
+            np.full(len(system.variables), np.inf),
+        )
         for name, slot in system.variables.plain.items():
             if (field := system.field(name)).relative_up_to or field.may_vanish:
                 sizes[slot] = peaks[system.columns[name]] / field.scale
         return np.tile(sizes, system.nodes.owned)[self._first.free]
 
-    def _obstacle(self, x: np.ndarray) -> str | None:
-        lowest = self._state(x).min(axis=0)
+    def obstacle(self, x: np.ndarray) -> str | None:
+        lowest = self._at(x[-1]).state(x[:-1]).min(axis=0)
         for field, low in zip(self._first.problem.system.fields, lowest, strict=True):
             if field.relative_up_to and low < -1e-10 * field.scale:
                 return f"{field.name} falls to zero"
         return None
 
     def _row(self, point: Point) -> tuple[Point, np.ndarray]:
-        self._family.focus(point.x[-1])
-        values = [member.at_probes(point.x[:-1]) for member in self._family.members]
-        return point, self._family.mixed(values, point.x[-1])
+        return point, self._at(point.x[-1]).at_probes(point.x[:-1])
 
     def followed(self, tick: Tick) -> tuple[list[tuple[Point, np.ndarray]], list[str]]:
         """The points in order with their values at the probes, and why each end is one."""
-        span, continuation = self._span, self._continuation
+        span, continuation = self._span, Continuation(self, self._first.problem.space.nodes.owned)
         guess = np.append(self._u[self._first.free], (span.own - span.low) / (span.high - span.low))
         try:
             if not (start := continuation.at(guess)):
@@ -165,8 +182,10 @@ class _Branch:
         return [*halves[0][::-1], self._row(start), *halves[1]], reasons
 
 
-def _tabulated(case: Case, span: Span, at: float | None, tick: Tick) -> tuple[xr.Dataset, Any]:
-    branch = _Branch(case, span, at)
+def _tabulated(
+    case: Case, span: Span, at: float | None, simulator: Simulator, tick: Tick
+) -> tuple[xr.Dataset, Any]:
+    branch = _Branch(case, span, at, simulator)
     rows, reasons = branch.followed(tick)
     points, values = [point for point, _ in rows], np.array([own for _, own in rows])
     unstable = [point.unstable for point in points]
@@ -198,11 +217,9 @@ def follow_branch(
     key: str,
     ends: tuple[object, object],
     at: float | None,
-    output: Path | None,
-    overwrite: bool,
-    progress: bool,
-    comm: MPI.Intracomm,
+    study: Study,
 ) -> xr.Dataset:
+    comm = study.comm
     with together(comm):
         span, spec = Span(case, key, *ends), spec_of(case)
         if not span.low <= span.own <= span.high:
@@ -214,11 +231,11 @@ def follow_branch(
             raise CaseError("output.probes: a branch is given at the probes; add one")
         if spec.mesh.adapt:
             raise CaseError("mesh.adapt: a branch is followed on one mesh; remove this key")
-    with study_folder(comm, output, _TABLE, lambda share: [case][share], overwrite) as folder:
+    with study_folder(study, _TABLE, lambda share: [case][share]) as folder:
 
         def task() -> xr.Dataset:
-            with counting(progress, "points") as tick:
-                table, model = _tabulated(case, span, at, tick)
+            with counting(study.progress, "points") as tick:
+                table, model = _tabulated(case, span, at, study.simulator(), tick)
             if folder:
                 from edfem._plots.studies import draw_study, keep
 

@@ -1,7 +1,6 @@
 """A voltage clamp of one cell's membrane, with the concentrations held at their initial values."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,8 @@ import xarray as xr
 from edfem._case.case import Case, directory_of, spec_of
 from edfem._formulas import units
 from edfem._model.tissue.quantities import from_si
+from edfem._numerics.time.method import StepperState
 from edfem._numerics.time.steady import solve_steady
-from edfem._numerics.time.stepper import Stepper
 from edfem._results.folder import FIGURE, Folder, as_csv_text
 from edfem._simulation.diagnosis.advice import advise_of_alarms, advise_on_keys
 from edfem._simulation.diagnosis.causes import explained
@@ -107,19 +106,16 @@ class Clamp:
             [float(f"{k * every:.12g}") for k in range(int(ends[-1] / every + 1e-9) + 1)]
         )
         rows: list[np.ndarray] = []
-        values, start, controls = dict(self._rested), 0.0, problem.system.controls.values
+        values, state, controls = dict(self._rested), StepperState(), problem.system.controls.values
         for (volts, _), end in zip(steps, (float(f"{end:.12g}") for end in ends), strict=True):
             problem.begin_at(values | {f"{self._cell}.v_m": np.full(2, volts)})
-            stepper = Stepper(
-                problem.equations, replace(problem.settings, end=end), problem.forcing
-            )
-            with explained(problem.model, problem.terms), stepper.prepared(start):
-                for now in stepper.advance(start, np.array([end])):
-                    for time in times[len(rows) : times.searchsorted(now, "right")]:
-                        problem.forcing.set_time(time)
-                        u = stepper.unknowns_at(time).reshape(1, 2, -1)
-                        rows.append(problem.stored(u, controls[None])[:, 0, 0])
-                values, start = problem.values_at(stepper.unknowns_at(end)), end
+            with explained(problem.model, problem.terms), problem.stepper(state) as stepper:
+                stepper.start(np.array([end]))
+                for time in times[len(rows) : times.searchsorted(end, "right")].tolist():
+                    u = stepper.advance_to(time).reshape(1, 2, -1)
+                    problem.forcing.set_time(time)
+                    rows.append(problem.stored(u, controls[None])[:, 0, 0])
+                values, state = problem.values_at(stepper.advance_to(end)), StepperState(end)
         return self._dataset(times, dict(zip(problem.units, np.transpose(rows), strict=True)))
 
     def advise(self) -> None:

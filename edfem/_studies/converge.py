@@ -11,15 +11,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 import xarray as xr
 
 from edfem._case.case import Case, spec_of
 from edfem._formulas import units
 from edfem._results.result import Result, reader_of
-from edfem._studies.batch import Simulate, run_name, study_folder
+from edfem._simulation.simulation import Request
+from edfem._studies.batch import Study, run_name, study_folder
 from edfem._studies.comparison import courses_of, error_in_tissue
 from edfem._studies.report import StudyTable, aligned, as_csv
 from edfem._support.errors import CaseError, EdfemError, ModelWarning, warn
@@ -46,16 +45,8 @@ class _Estimate(NamedTuple):
     rounding: float
 
 
-def estimate_errors(
-    case: Case,
-    output: Path | None,
-    accuracy: object,
-    overwrite: bool,
-    progress: bool,
-    comm: MPI.Intracomm,
-    simulate: Simulate,
-) -> xr.Dataset:
-    spec = spec_of(case)
+def estimate_errors(case: Case, accuracy: object, study: Study) -> xr.Dataset:
+    spec, comm, simulator = spec_of(case), study.comm, study.simulator(on_all_ranks=True)
     wanted = _parse_accuracy(accuracy)
     if not spec.probes:
         raise CaseError("output.probes: errors are estimated at the probes; add one")
@@ -71,15 +62,15 @@ def estimate_errors(
         plan = [{}, *(_finer(case, n) | _finer(case, n, is_given=True) for n in (2, 4))]
     results: list[Result] = []
     said: list[list[warnings.WarningMessage]] = []
-    with study_folder(comm, output, _TABLE, lambda share: [case][share], overwrite) as folder:
+    with study_folder(study, _TABLE, lambda share: [case][share]) as folder:
         for index, changes in enumerate(plan):
             what = ", ".join(f"{key} = {value}" for key, value in changes.items()) or "the case"
-            if progress and comm.rank == 0:
+            if study.progress and comm.rank == 0:
                 print(f"Run {index + 1} of {len(plan)}: {what}", file=sys.stderr)
             try:
                 with warnings.catch_warnings(record=True, action="always") as caught:
-                    place = output and output / run_name(index)
-                    result = simulate(case.replace(changes), place, comm=comm, overwrite=True)
+                    place = study.output and study.output / run_name(index)
+                    result, _ = simulator.run(case.replace(changes), Request(), place)
             except EdfemError as error:
                 raise type(error)(f"with {what}: {error}" if index else str(error)) from None
             finally:

@@ -5,10 +5,9 @@ import shutil
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
-
-from mpi4py import MPI
 
 import numpy as np
 import xarray as xr
@@ -18,7 +17,8 @@ from edfem._case.case import Case
 from edfem._files.columns import Renaming
 from edfem._results.folder import FIGURE, Folder
 from edfem._results.result import reader_of
-from edfem._studies.batch import Simulate, run_name
+from edfem._simulation.simulation import Request
+from edfem._studies.batch import Study, run_name
 from edfem._studies.measurements import Measurements
 from edfem._studies.misfit import Experiments, Misfit
 from edfem._studies.parameters import changes
@@ -94,20 +94,17 @@ def _question_in(folder: Path) -> str:
 def _trials(
     experiments: Experiments,
     data: Measurements,
-    output: Path | None,
-    overwrite: bool,
-    resume: bool,
-    progress: bool,
-    comm: MPI.Intracomm,
+    study: Study,
 ) -> Iterator[Trials]:
     """They have a folder of their own, so that earlier results stay until the fit is done."""
+    output, comm, resume = study.output, study.comm, study.resume
     place = output and output / _UNFINISHED
 
     def require_room(folder: Folder) -> None:
         if resume and _is_finished(folder.path):  # so that the question is compared, as ever
             (folder.path / _UNFINISHED).mkdir()
             Folder(folder.path / _UNFINISHED).write_text(DESCRIPTION, _question_in(folder.path))
-        elif not (overwrite or (resume and (folder.path / _UNFINISHED).exists())):
+        elif not (study.overwrite or (resume and (folder.path / _UNFINISHED).exists())):
             folder.require_free()
         folder.require_ours([_TABLE, _FIGURE, FIGURE, "case.toml"])
 
@@ -125,8 +122,8 @@ def _trials(
         "keys": " ".join(parameter.name for parameter in experiments.parameters),
         "data": digest[:16],
     }
-    how = overwrite, resume, progress and sys.stderr.isatty()
-    with trials_in(comm, place, _TABLE, experiments.cases, question, *how) as trials:
+    own = replace(study, output=place, progress=study.progress and sys.stderr.isatty())
+    with trials_in(own, _TABLE, experiments.cases, question) as trials:
         try:
             yield trials
         except CaseError:
@@ -140,13 +137,9 @@ def run_fit(
     tables: Sequence[object],
     vary: Iterable[str],
     columns: Renaming,
-    output: Path | None,
-    overwrite: bool,
-    resume: bool,
-    progress: bool,
-    comm: MPI.Intracomm,
-    simulate: Simulate,
+    study: Study,
 ) -> xr.Dataset:
+    output, comm = study.output, study.comm
     with together(comm):
         if not cases or len(cases) != len(tables):
             raise CaseError("data: give one table of data for each case, in the same order")
@@ -163,8 +156,10 @@ def run_fit(
         warn(comm.rank, f"{file}: {remark}")
     for message in experiments.doubts():
         warn(comm.rank, message)
-    is_finished = bool(resume and output) and on_root(comm, lambda: _is_finished(output or Path()))
-    with _trials(experiments, data, output, overwrite, resume, progress, comm) as trials:
+    is_finished = bool(study.resume and output) and on_root(
+        comm, lambda: _is_finished(output or Path())
+    )
+    with _trials(experiments, data, study) as trials:
         if output and is_finished:
             from edfem._plots.studies import kept_in
 
@@ -174,7 +169,7 @@ def run_fit(
                 kept.attrs,
             )
         question = on_root(comm, lambda: _question_in(output / _UNFINISHED)) if output else ""
-        misfit = Misfit(experiments, data, trials, progress, simulate)
+        misfit = Misfit(experiments, data, trials, study)
         found = _minimised(misfit)
         table = _table(misfit, found).assign_attrs(runs=trials.runs * len(cases))
     for message in found.doubts():
@@ -182,8 +177,10 @@ def run_fit(
     if output:
         places = [output / run_name(index) for index in range(len(cases))]
         results = [
-            simulate(case, place if len(cases) > 1 else output, overwrite=True, comm=comm)
-            for case, place in zip(experiments.at(found.x.tolist(), 12), places, strict=True)
+            study.simulator(index, on_all_ranks=True).run(
+                case, Request(), places[index] if len(cases) > 1 else output
+            )[0]
+            for index, case in enumerate(experiments.at(found.x.tolist(), 12))
         ]
 
         def save() -> None:

@@ -8,7 +8,7 @@ from edfem._case.case import Case, spec_of
 from edfem._files.columns import Column, Renaming
 from edfem._files.frames import columns_of
 from edfem._formulas import units
-from edfem._results.result import Result, reader_of
+from edfem._results.result import Result, reader_of, stored_at_probes
 from edfem._support import limits
 from edfem._support.errors import CaseError, brief, unknown
 
@@ -96,28 +96,33 @@ class Measurements:
     def times_of(self, experiment: int) -> list[float]:
         return np.unique(self.times[(self.experiments == experiment) & (self.times > 0)]).tolist()
 
+    def names_of(self, experiment: int) -> set[str]:
+        return set(self.names[self.experiments == experiment].tolist())
+
     def simulated(self, result: Result, experiment: int) -> np.ndarray:
         """For each of the experiment's rows. The run has saved each of the data's times."""
         own, file = self.experiments == experiment, self._files[experiment]
-        found, saved, probes = np.empty(len(own)), reader_of(result).times, result.probes
+        found, model, saved = np.empty(len(own)), reader_of(result).model, reader_of(result).times
         if self.times[own].min() < saved[0]:
             raise CaseError(f"{file}: remove the rows before the start, at {saved[0]:g} s")
-        scalars = [str(k) for k, part in probes.items() if part.ndim == 2]
-        for name in dict.fromkeys(self.names[own].tolist()):
-            if name not in scalars:
-                raise CaseError(f"{file}: {unknown('quantity', name, scalars)}\n{_NAMING}")
-            courses = probes[name].load()
+        stored = dict(zip(model["units"], stored_at_probes(result), strict=True))
+        for name in sorted(self.names_of(experiment)):
+            if name in stored:
+                courses, unit = stored[name], model["units"][name]
+            else:
+                scalars = [str(k) for k, part in result.probes.items() if part.ndim == 2]
+                if name not in scalars:
+                    raise CaseError(f"{file}: {unknown('quantity', name, scalars)}\n{_NAMING}")
+                courses, unit = result.probes[name].values, result.probes[name].units
             try:
-                size = units.magnitude(f"1 {self.units[name]}", courses.units)
+                scale = units.magnitude(f"1 {self.units[name]}", unit) / units.unit(unit).value
             except ValueError:
                 raise CaseError(
-                    f"{file}: head the column '{name} [{courses.units}]', or with a unit "
-                    "that converts to it"
+                    f"{file}: head the column '{name} [{unit}]', or with a unit that converts to it"
                 ) from None
-            scale = size / units.unit(courses.units).value
-            for probe in courses["probe"].values:
+            for probe, course in zip(model["probes"], courses.T, strict=True):
                 rows = own & self.rows[name] & (self.probes == probe)
-                found[rows] = np.interp(self.times[rows], saved, courses.sel(probe=probe)) / scale
+                found[rows] = np.interp(self.times[rows], saved, course) / scale
         return found[own]
 
     def spreads(self, model: np.ndarray, noise: np.ndarray) -> np.ndarray:

@@ -1,15 +1,16 @@
 """The weighted differences between a case's runs and the data, and their derivatives."""
 
 import sys
-from collections.abc import Iterator, Sequence
-
-from mpi4py import MPI
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from edfem._case.case import Case, for_a_study
+from edfem._case.case import Case
 from edfem._formulas import units
-from edfem._studies.batch import Simulate
+from edfem._results.result import reader_of
+from edfem._simulation.simulation import Request
+from edfem._studies.batch import Study
 from edfem._studies.measurements import Measurements
 from edfem._studies.parameters import Absent, Parameter, with_texts
 from edfem._studies.response import Response
@@ -47,13 +48,15 @@ class Experiments:
                     "fit gives them one value. For a value in each, give the tables different names"
                 )
 
-    def at(self, x: Sequence[float], digits: int = 15) -> list[Case]:
+    def at(
+        self, x: Sequence[float], digits: int = 15, others: Mapping[str, Any] = {}
+    ) -> list[Case]:
         texts = [
             parameter.text(position, digits)
             for parameter, position in zip(self.parameters, x, strict=True)
         ]
         return [
-            case.replace(with_texts([*own.values()], [texts[index] for index in own]))
+            case.replace(with_texts([*own.values()], [texts[index] for index in own]) | {**others})
             for case, own in zip(self.cases, self._own, strict=True)
         ]
 
@@ -66,16 +69,18 @@ class Misfit:
         experiments: Experiments,
         data: Measurements,
         trials: Trials,
-        progress: bool,
-        simulate: Simulate,
+        study: Study,
     ) -> None:
+        # Whether the data may have a derived quantity, which needs the fields. The first run tells.
+        derives = [True] * len(experiments.cases)
+
         def counterparts(x: list[float], tolerance: float) -> np.ndarray:
             parts = []
-            for index, case in enumerate(experiments.at(x)):
-                case = for_a_study(
-                    case.replace({"time.tolerance": tolerance}), data.times_of(index)
-                )
-                parts.append(data.simulated(simulate(case, comm=MPI.COMM_SELF), index))
+            for index, case in enumerate(experiments.at(x, others={"time.tolerance": tolerance})):
+                request = Request(data.times_of(index), keeps_fields=derives[index])
+                result, _ = study.simulator(index).run(case, request)
+                derives[index] = not data.names_of(index) <= reader_of(result).model["units"].keys()
+                parts.append(data.simulated(result, index))
             if not np.isfinite(model := np.concatenate(parts)).all():
                 raise RunError("a fitted quantity has no finite value at its probe; fit another")
             return model
@@ -84,7 +89,7 @@ class Misfit:
         self.response = Response(
             self.parameters, counterparts, experiments.cases, trials, warns=True
         )
-        self.steps, self._progress = self.response.steps, progress and trials.comm.rank == 0
+        self.steps, self._progress = self.response.steps, study.progress and trials.comm.rank == 0
         self._slopes: dict[bytes, np.ndarray] = {}
 
     def calibrate(self, x: np.ndarray) -> None:

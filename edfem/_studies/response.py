@@ -17,6 +17,7 @@ from edfem._studies.trials import Trials
 from edfem._support.errors import EdfemError
 
 _TOLERANCE = 1e-5
+_KEPT = 12  # runs for each key, whose values are not made again
 type Runs = Callable[[list[np.ndarray]], list[np.ndarray | None]]  # None for one that fails
 
 _CLEAR = 100  # times the noise: an effect that is known to 1 %
@@ -139,25 +140,31 @@ class Response:
         self._measure, self._trials, self._warns = measure, trials, warns
         self.tolerance = min(_TOLERANCE, *(spec_of(case).time.tolerance for case in cases))
         self.steps, self.failures = [Increment(parameter) for parameter in parameters], 0
-        self._known: dict[bytes, np.ndarray | None] = {}
+        self._known: dict[tuple[tuple[float, ...], float], np.ndarray | None] = {}
 
     def _at_each(self, points: Sequence[np.ndarray], looser: float = 1) -> list[np.ndarray | None]:
         """None where the run fails, but the very first has to succeed."""
-        is_first = not self._trials.runs
-        settings = [(x.tolist(), looser * self.tolerance) for x in self._trials.comm.bcast(points)]
-        found = self._trials.run(settings, lambda s: self._measure(*s), is_first and self._warns)
-        for error in found:
-            if isinstance(error, EdfemError):
-                if is_first:
-                    raise error
-                self.failures += 1
-        return [None if isinstance(values, EdfemError) else values for values in found]
+        is_first, known = not self._trials.runs, self._known
+        settings = [
+            (tuple(x.tolist()), looser * self.tolerance) for x in self._trials.comm.bcast(points)
+        ]
+        new = [setting for setting in settings if setting not in known]
+        found = self._trials.run(
+            new, lambda s: self._measure(list(s[0]), s[1]), is_first and self._warns
+        )
+        # A fit ends by asking again for its last point, and for the derivatives there.
+        self._known = known = dict(list(known.items())[-_KEPT * len(self.steps) :]) | {
+            s: known[s] for s in settings if s in known
+        }
+        for setting, values in zip(new, found, strict=True):
+            if isinstance(values, EdfemError) and is_first:
+                raise values
+            self.failures += isinstance(values, EdfemError)
+            known[setting] = None if isinstance(values, EdfemError) else values
+        return [known[setting] for setting in settings]
 
     def at(self, x: np.ndarray) -> np.ndarray | None:
-        if x.tobytes() not in self._known:
-            self._known = dict(list(self._known.items())[-8:])
-            self._known[x.tobytes()] = self._at_each([x])[0]
-        return self._known[x.tobytes()]
+        return self._at_each([x])[0]
 
     def required(self, x: np.ndarray) -> np.ndarray:
         """At a point whose run is known to succeed."""

@@ -1,18 +1,16 @@
 """How each quantity at the probes changes with the logarithm of each key, over time."""
 
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 import xarray as xr
 
 from edfem._case.case import Case, spec_of
 from edfem._formulas import units
-from edfem._results.result import reader_of
-from edfem._studies.batch import Simulate
+from edfem._results.result import reader_of, stored_at_probes
+from edfem._simulation.simulation import Request
+from edfem._studies.batch import Study
 from edfem._studies.parameters import Parameter, changes
 from edfem._studies.report import Rows, StudyTable, aligned, as_csv, headed
 from edfem._studies.response import Response
@@ -92,30 +90,28 @@ def _parameters(case: Case, keys: Iterable[str] | None) -> list[Parameter]:
 def find_sensitivities(
     case: Case,
     keys: Iterable[str] | None,
-    output: Path | None,
-    overwrite: bool,
-    resume: bool,
-    progress: bool,
-    comm: MPI.Intracomm,
-    simulate: Simulate,
+    study: Study,
 ) -> xr.Dataset:
+    comm, request = study.comm, Request(keeps_fields=False)
     with together(comm):
         parameters = _parameters(case, keys)
 
     def courses(x: list[float], tolerance: float) -> np.ndarray:
         own = changes(parameters, x) | {"time.tolerance": tolerance}
-        result = simulate(case.replace(own), comm=MPI.COMM_SELF)
-        return np.nan_to_num([result.probes[name].values for name in model["units"]]).ravel()
+        result, _ = study.simulator().run(case.replace(own), request)
+        return np.nan_to_num(stored_at_probes(result)).ravel()
 
     def as_given() -> tuple[dict[str, Any], xr.Dataset]:
-        result = simulate(case, comm=MPI.COMM_SELF)
-        model = reader_of(result).model
-        return model, xr.Dataset(result.probes[list(model["units"])].load().data_vars)
+        result, _ = study.simulator().run(case, request)
+        reader = reader_of(result)
+        pairs = zip(reader.model["units"].items(), stored_at_probes(result), strict=True)
+        variables = {name: (("time", "probe"), own, {"units": unit}) for (name, unit), own in pairs}
+        axes = {"time": ("time", reader.times, {"units": "s"}), "probe": [*reader.model["probes"]]}
+        return reader.model, xr.Dataset(variables, axes)
 
     question = {"keys": " ".join(parameter.name for parameter in parameters)}
-    with trials_in(comm, output, _TABLE, [case], question, overwrite, resume, progress) as trials:
+    with trials_in(study, _TABLE, [case], question) as trials:
         model, given = on_root(comm, as_given)
-        given = given.drop_vars([name for name in given.coords if name not in given.dims])
         response = Response(parameters, courses, [case], trials, warns=False)
         x, shape = np.zeros(len(parameters)), (len(given), -1)
         values = response.required(x).reshape(shape)

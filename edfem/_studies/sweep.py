@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -11,13 +10,14 @@ from mpi4py import MPI
 import numpy as np
 import xarray as xr
 
-from edfem._case.case import Case, for_a_study, spec_of
+from edfem._case.case import Case, spec_of
 from edfem._formulas import units
 from edfem._results.checkpoint import read_record
 from edfem._results.folder import CHECKPOINT, SWEEP, Folder
-from edfem._results.result import Result, reader_of
+from edfem._results.result import Result, reader_of, stored_at_probes
+from edfem._simulation.simulation import Request
 from edfem._simulation.starting import require_resumable
-from edfem._studies.batch import Simulate, is_signal, run_name, shared_out, study_folder
+from edfem._studies.batch import Study, is_signal, run_name, shared_out, study_folder
 from edfem._studies.report import Rows, as_csv, counting, headed
 from edfem._support.errors import CaseError, EdfemError, RunError, brief, warn
 from edfem._support.parallel import on_root, together
@@ -34,14 +34,9 @@ def run_sweep(
     is_grid: bool,
     since: float,
     measure: Callable[[Result], object] | None,
-    output: Path | None,
-    overwrite: bool,
-    resume: bool,
-    progress: bool,
-    comm: MPI.Intracomm,
-    simulate: Simulate,
+    study: Study,
 ) -> xr.Dataset:
-    grid = _listed(axes)
+    grid, comm, output, resume = _listed(axes), study.comm, study.output, study.resume
     if not (measure is None or callable(measure)):
         raise CaseError("measure: give a function that takes a result and returns a number")
     if not spec_of(case).probes:
@@ -59,15 +54,15 @@ def run_sweep(
         # A run that kept its extremes from another time on, or none, must be made again.
         record = read_record(place) if resume and place and (place / CHECKPOINT).exists() else {}
         begun = record.get("extremes", {}).get("after") == since
-        ready = for_a_study(found, after=since)
-        result = simulate(ready, place, comm=MPI.COMM_SELF, overwrite=not begun, resume=begun)
-        table = _statistics(result, since)
+        request = Request(after=since, keeps_fields=bool(measure))
+        result, extremes = study.simulator().run(found, request, place, begun)
+        table = _statistics(result, extremes, since)
         return table.assign(_measured(measure, result, table)) if measure else table
 
-    with study_folder(comm, output, SWEEP, cases.valid, overwrite, resume) as folder:
+    with study_folder(study, SWEEP, cases.valid) as folder:
         if folder and resume:
             on_root(comm, lambda: _require_same_sweep(folder, cases))
-        with counting(progress and comm.rank == 0, "runs", len(cases)) as tick:
+        with counting(study.progress and comm.rank == 0, "runs", len(cases)) as tick:
             outcomes = shared_out(comm, one, len(cases), tick)
         table = None
         if any(isinstance(outcome, xr.Dataset) for outcome in outcomes.values()):
@@ -162,17 +157,17 @@ def _require_same_sweep(folder: Folder, cases: _GridOfCases) -> None:
                 ) from None
 
 
-def _statistics(result: Result, since: float) -> xr.Dataset:
+def _statistics(result: Result, extremes: dict[str, Any], since: float) -> xr.Dataset:
     """The extremes are over the solver's steps and the output times, which lie between those."""
-    probes, extremes, variables = result.probes, read_record(result.path)["extremes"], {}
-    lows, highs = (np.transpose(extremes[end]) for end in ("min", "max"))
-    stored = reader_of(result).model["units"].items()
-    for (name, unit), *ends in zip(stored, lows, highs, strict=True):
-        courses = probes[name].sel(time=slice(since, None)).values
-        seen = np.vstack([courses, *ends])
-        rows = np.transpose([courses[-1], seen.min(axis=0), seen.max(axis=0)])
-        variables[name] = (("probe", "statistic"), rows, {"units": unit})
-    return xr.Dataset(variables, {"probe": probes["probe"].values, "statistic": list(_STATISTICS)})
+    reader = reader_of(result)
+    courses = stored_at_probes(result)[:, reader.times >= since * (1 - 1e-12)]
+    seen = np.hstack([courses, *(np.transpose(extremes[end])[:, None] for end in ("min", "max"))])
+    rows = np.stack([courses[:, -1], seen.min(axis=1), seen.max(axis=1)], axis=-1)
+    variables = {
+        name: (("probe", "statistic"), own, {"units": unit})
+        for (name, unit), own in zip(reader.model["units"].items(), rows, strict=True)
+    }
+    return xr.Dataset(variables, {"probe": [*reader.model["probes"]], "statistic": [*_STATISTICS]})
 
 
 def _measured(

@@ -5,24 +5,18 @@ import re
 import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 import xarray as xr
 
-from edfem._case.case import Case, for_a_study, spec_of
+from edfem._case.case import Case, spec_of
 from edfem._formulas import units
 from edfem._model.tissue.quantities import from_si
 from edfem._numerics.tolerances import least_resolved
-from edfem._results.checkpoint import read_record
-from edfem._results.result import Result, in_unit
-from edfem._simulation.discretisation import DiscreteProblem
-from edfem._simulation.meshing import space_of
-from edfem._simulation.time_loop import Decided
-from edfem._studies.batch import Simulate, is_signal
+from edfem._results.result import Result, in_unit, reader_of, stored_at_probes
+from edfem._simulation.simulation import Request, Simulator
+from edfem._studies.batch import Study, is_signal
 from edfem._studies.parameters import Span
 from edfem._studies.report import StudyTable, as_csv, headed
 from edfem._studies.trials import Trials, trials_in
@@ -43,11 +37,13 @@ class _Condition:
 
     is_too_low = False  # whether the level is lost in rounding
 
-    def __init__(self, case: Case, text: str, probe: str | None, after: float) -> None:
+    def __init__(
+        self, case: Case, text: str, probe: str | None, after: float, simulator: Simulator
+    ) -> None:
         if not (match := _CONDITION.fullmatch(text)):
             raise CaseError(f"when: write {brief(text)} as one comparison, such as 'ecs.K > 10 mM'")
         with warnings.catch_warnings(action="ignore"):
-            problem = DiscreteProblem(case, space_of(case, MPI.COMM_SELF))
+            problem = simulator.problem(case)
         stored, system = problem.units, problem.system
         (self._name, sign, level), probes = match.groups(), list(spec_of(case).probes)
         if self._name not in stored:
@@ -72,19 +68,17 @@ class _Condition:
         extreme = np.array(extremes["max" if self._side > 0 else "min"])[self._place]
         return bool(self._side * (extreme - self._level) > 0)
 
-    def outcome(self, case: Case, simulate: Simulate) -> bool:
+    def outcome(self, case: Case, simulator: Simulator) -> bool:
         if self._after > (end := spec_of(case).time.end):
             raise CaseError(f"after: the run ends at {end:g} s; give an earlier time")
-        try:
-            ready = for_a_study(case, after=self._after, until=self._is_met)
-            result = simulate(ready, comm=MPI.COMM_SELF)
-        except Decided:
-            return True
-        course = result.probes[self._name].sel(probe=self._probe, time=slice(self._after, None))
-        if course.isnull().any():
+        request = Request(after=self._after, until=self._is_met, keeps_fields=False)
+        result, extremes = simulator.run(case, request)
+        (probe, name), is_late = self._place, reader_of(result).times >= self._after
+        course = stored_at_probes(result)[name, is_late, probe]
+        if np.isnan(course).any():
             raise CaseError(f"probe: {self._name} does not exist at {self._probe}; choose another")
         is_passed = (self._side * (course - self._level) > 0).any()  # between two of its steps
-        return bool(is_passed) or self._is_met(read_record(result.path)["extremes"])
+        return bool(is_passed) or self._is_met(extremes)
 
 
 def _judged(when: Callable[[Result], object], result: Result) -> bool:
@@ -242,16 +236,13 @@ def find_threshold(
     probe: str | None,
     after: float | None,
     accuracy: object,
-    output: Path | None,
-    overwrite: bool,
-    resume: bool,
-    progress: bool,
-    comm: MPI.Intracomm,
-    simulate: Simulate,
+    study: Study,
 ) -> xr.Dataset:
+    comm, simulator, condition = study.comm, study.simulator(), None
     with together(comm):
         span, share = Span(case, key, *ends), _share(accuracy)
-        condition = _Condition(case, when, probe, after or 0.0) if isinstance(when, str) else None
+        if isinstance(when, str):
+            condition = _Condition(case, when, probe, after or 0.0, simulator)
         if not (condition or callable(when)):
             raise CaseError("when: give a text such as 'ecs.K > 10 mM', or a function of a result")
         if not condition and (probe, after) != (None, None):
@@ -262,13 +253,13 @@ def find_threshold(
 
     def outcome(own: Case) -> bool:
         if condition:
-            return condition.outcome(own, simulate)
+            return condition.outcome(own, simulator)
         assert callable(when)
-        return _judged(when, simulate(own, comm=MPI.COMM_SELF))
+        return _judged(when, simulator.run(own, Request())[0])
 
     name = when if isinstance(when, str) else getattr(when, "__name__", "the function")
     question = {"key": key, "unit": span.unit, "when": name, "probe": probe, "after": after}
-    with trials_in(comm, output, _TABLE, [case], question, overwrite, resume, progress) as trials:
+    with trials_in(study, _TABLE, [case], question) as trials:
         search_at, tolerance = partial(_Search, span, trials, outcome), spec_of(case).time.tolerance
         search, below, above = _verified(search_at, tolerance, share, comm.rank)
         values, unit = [*search.known, *search.failed], {"long_name": key, "units": span.unit}

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -17,7 +16,7 @@ import numpy as np
 from edfem._case.case import Case, spec_of
 from edfem._results.folder import Folder
 from edfem._simulation.inputs import differences, fingerprint
-from edfem._studies.batch import is_signal, shared_out, study_folder
+from edfem._studies.batch import Study, is_signal, shared_out, study_folder
 from edfem._studies.report import Tick, counting
 from edfem._support.errors import CaseError, EdfemError, ModelWarning, warn
 from edfem._support.parallel import on_root, together
@@ -88,16 +87,10 @@ class Trials:
 
 @contextmanager
 def trials_in(
-    comm: MPI.Intracomm,
-    output: Path | None,
-    table: str,
-    cases: Sequence[Case],
-    question: dict[str, Any],
-    overwrite: bool,
-    resume: bool,
-    progress: bool,
+    study: Study, table: str, cases: Sequence[Case], question: dict[str, Any]
 ) -> Iterator[Trials]:
     """`question` has all besides the cases that decides what a setting gives."""
+    comm, output, resume = study.comm, study.output, study.resume
     with together(comm):
         own = {"study": table, **question}
         for index, case in enumerate(cases if output else ()):
@@ -120,8 +113,8 @@ def trials_in(
                 )
         folder.write_text(DESCRIPTION, json.dumps(own, indent=1))
 
-    with study_folder(comm, output, table, lambda share: cases[share], overwrite, resume) as folder:
+    with study_folder(study, table, lambda share: cases[share]) as folder:
         if folder:
             on_root(comm, lambda: describe(folder))
-        with counting(progress and comm.rank == 0, "runs") as tick:
+        with counting(study.progress and comm.rank == 0, "runs") as tick:
             yield Trials(comm, folder, tick)

@@ -153,7 +153,12 @@ def test_reference_has_every_key_with_its_unit_and_default():
 
 def test_each_public_function_explains_its_arguments():
     public = [getattr(edfem, name) for name in edfem.__all__]
-    members = [m for c in (edfem.Case, edfem.Result) for n, m in vars(c).items() if n[0] != "_"]
+    members = [
+        m
+        for c in (edfem.Case, edfem.Result, edfem.Simulation)
+        for n, m in vars(c).items()
+        if n[0] != "_"
+    ]
     for thing in public + members:
         names = inspect.signature(thing).parameters if inspect.isfunction(thing) else ()
         assert thing.__doc__

@@ -8,7 +8,6 @@ import pytest
 import xarray as xr
 
 import edfem
-from edfem._results import traces
 from support import box, command, refusal, salt, succeed
 
 SLOPE = {"Na": "140*mM + x * mM/um", "Cl": "electroneutral"}
@@ -79,8 +78,7 @@ def test_memory_does_not_grow_with_the_traces():
     output = {"every": "1 s", "trace": ["ecs.Cl", "ecs.Na"]}
     output["probes"] = {"a": ["0 um"], "b": ["9 um"]}
     result, count = edfem.simulate(salt(output=output), "out"), np.arange(4e6)
-    traces.cut_back(result.path / "traces.f8", 0)
-    traces.append(result.path / "traces.f8", np.column_stack([count, count % 2, count, -count]))
+    np.column_stack([count, count % 2, count, -count]).tofile(result.path / "traces.f8")
     tracemalloc.start()
     edfem.export(result, "long.nc", quantities="ecs.Na")
     peak = tracemalloc.get_traced_memory()[1]

@@ -49,7 +49,7 @@ def test_a_sweep_looks_at_no_more_than_it_must(short, monkeypatch):
     def stop(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("edfem._api.studies.simulate", stop)
+    monkeypatch.setattr("edfem._simulation.simulation.Simulator.run", stop)
     monkeypatch.setattr(edfem.Case, "replace", lambda *given: made.append(1) or replace(*given))
     values = np.linspace(1, 2, 40)
     keys = "ecs.tortuosity", "cells.astrocyte.tortuosity"

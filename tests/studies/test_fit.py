@@ -8,6 +8,7 @@ import pytest
 from scipy.special import erfc
 
 import edfem
+from edfem._simulation.simulation import Simulator
 from support import F, command, doubtful, refusal, saved, succeed, table
 
 KEYS = ["ecs.volume_fraction", "ecs.tortuosity"]
@@ -118,15 +119,15 @@ def test_a_key_stays_in_its_range(pipette):
 @doubtful
 @pytest.mark.slow
 def test_a_failed_trial_is_survived(pipette, monkeypatch):
-    simulate, calls = edfem.simulate, []
+    simulate, calls = Simulator.run, []
 
-    def unreliable(case, *arguments, **options):
+    def unreliable(simulator, case, *arguments, **options):
         calls.append(case)
         if len(calls) in (3, 9):  # one for a derivative, and one for a step
             raise edfem.RunError("no convergence")
-        return simulate(case, *arguments, **options)
+        return simulate(simulator, case, *arguments, **options)
 
-    monkeypatch.setattr("edfem._api.studies.simulate", unreliable)
+    monkeypatch.setattr("edfem._simulation.simulation.Simulator.run", unreliable)
     found = edfem.fit(pipette, noisy(3), KEYS)
     assert found.failed_runs == 2 and found["value"].values == pytest.approx(TRUE, rel=0.02)
 

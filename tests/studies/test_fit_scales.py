@@ -9,6 +9,7 @@ from scipy.optimize import curve_fit
 from scipy.special import lambertw
 
 import edfem
+from edfem._simulation.simulation import Simulator
 from support import DATA, doubtful, fault, refusal, saved, succeed, table
 
 FLUX, RATE, START = "sources.puff.flux", "sources.uptake.rate", "sources.puff.pulses.start"
@@ -91,13 +92,13 @@ def test_a_column_of_rounding_noise_has_no_say():
 
 @pytest.mark.slow
 def test_trials_keep_the_steps_of_the_case(monkeypatch):
-    simulate, intervals = edfem.simulate, set()
+    simulate, intervals = Simulator.run, set()
 
-    def watched(case, *arguments, **options):
+    def watched(simulator, case, *arguments, **options):
         intervals.add(case.to_dict()["output"]["every"])
-        return simulate(case, *arguments, **options)
+        return simulate(simulator, case, *arguments, **options)
 
-    monkeypatch.setattr("edfem._api.studies.simulate", watched)
+    monkeypatch.setattr("edfem._simulation.simulation.Simulator.run", watched)
     edfem.fit(fault("fit-from-zero", output__every="0.3 s"), data_of("fit-from-zero"), RATE)
     assert intervals == {"0.3 s"}
 

@@ -11,12 +11,16 @@ from waves import triggered
 
 import edfem
 from edfem._plots.swept import colour_limits
+from edfem._simulation.simulation import Simulator
 from support import box, command, refusal, saved, succeed, table
 
 MAKING, DECAY = "reactions.make.parameters.a", "reactions.decay.forward"
 TIMES = np.linspace(0, 4, 21)
 DOSE = 1 / (1 - np.exp(-2))  # mM/s, with which X just reaches 2 mM
 HOW = MAKING, "0.1 mM/s", "10 mM/s"
+
+
+RUN = Simulator.run
 
 
 def filling(making=1.0, decay=0.5, **changes):
@@ -40,11 +44,11 @@ def assert_brackets(found, value, accuracy=0.01):
 def counted(monkeypatch):
     runs = []
 
-    def simulate(case, *arguments, **options):
+    def simulate(simulator, case, *arguments):
         runs.append(case)
-        return edfem.simulate(case, *arguments, **options)
+        return RUN(simulator, case, *arguments)
 
-    monkeypatch.setattr("edfem._api.studies.simulate", simulate)
+    monkeypatch.setattr("edfem._simulation.simulation.Simulator.run", simulate)
     return runs
 
 
@@ -83,16 +87,16 @@ def test_the_same_outcome_at_both_ends():
 
 def test_a_failed_run_is_no_outcome(monkeypatch):
     def failing_between(low, high):
-        def simulate(case, **options):
+        def simulate(simulator, case, *arguments):
             if (
                 low
                 < float(case.to_dict()["reactions"]["make"]["parameters"]["a"].split()[0])
                 < high
             ):
                 raise edfem.RunError("no convergence")
-            return edfem.simulate(case, **options)
+            return RUN(simulator, case, *arguments)
 
-        monkeypatch.setattr("edfem._api.studies.simulate", simulate)
+        monkeypatch.setattr("edfem._simulation.simulation.Simulator.run", simulate)
         return edfem.threshold(filling(), *HOW, "ecs.X > 2 mM")
 
     with pytest.warns(edfem.ModelWarning, match="failed and is left out"):
@@ -257,9 +261,9 @@ def test_a_stopped_fit_resumes(monkeypatch):
         runs.append(1)
         if len(runs) == 6:
             raise KeyboardInterrupt
-        return edfem.simulate(*arguments, **options)
+        return RUN(*arguments, **options)
 
-    monkeypatch.setattr("edfem._api.studies.simulate", stopping)
+    monkeypatch.setattr("edfem._simulation.simulation.Simulator.run", stopping)
     with pytest.raises(KeyboardInterrupt):
         edfem.fit(filling(3), data, MAKING, "out")
     found = edfem.fit(filling(3), data, MAKING, "out", resume=True)

@@ -11,9 +11,11 @@ _NOTICED = 0.02  # of a value's largest departure
 _STRENGTHS = ("flux", "current", "current_density", "conductance")
 _PIECES = 2000  # of a run, and the most episodes of one key: a figure shows no finer detail
 
+type Episodes = dict[str, list[list[float]]]
 
-def episodes(spec: TissueSpec, schedule: Schedule) -> dict[str, list[list[float]]]:
-    """By key, the stretches of time in which it is applied, unless that is always or never.
+
+def episodes(spec: TissueSpec, schedule: Schedule) -> Episodes:
+    """By key, the stretches of time in which it is applied.
 
     A stimulus is applied while it gives something. Any other value that follows time is applied
     while it differs from the one that it starts with.
@@ -38,9 +40,27 @@ def episodes(spec: TissueSpec, schedule: Schedule) -> dict[str, list[list[float]
             on &= (departures > _NOTICED * departures.max(axis=1, keepdims=True)).any(axis=0)
             if not table.is_stimulus and len(names := varying.get(key, [])) == 1:
                 label = f"{key}.{names[0]}"
-        if on.any() and not on.all() and not _is_zero(table):
+        if on.any() and not _is_zero(table):
             found[label] = _joined(edges[np.flatnonzero(np.diff(on, prepend=False, append=False))])
     return found
+
+
+def splice(earlier: Episodes, later: Episodes, time: float) -> None:
+    """Let the later ones take over in place, from that time on."""
+    for key in earlier | later:
+        own = earlier.setdefault(key, [])
+        while own and own[-1][0] >= time:
+            own.pop()
+        if own:
+            own[-1][1] = min(own[-1][1], time)
+        for start, end in (stretch for stretch in later.get(key, ()) if stretch[1] > time):
+            start = max(start, time)
+            own.append([own.pop()[0] if own and own[-1][1] == start else start, end])
+
+
+def notable(found: Episodes, end: float) -> Episodes:
+    """Without those of what is applied always or never."""
+    return {key: own for key, own in found.items() if own and own != [[0, end]]}
 
 
 def _is_zero(table: ProcessTable) -> bool:

@@ -3,19 +3,19 @@
 A point x has the unknowns, and last the parameter, which runs from 0 to 1.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
-from edfem._numerics.stability.deflation import growing, rates
-from edfem._numerics.stability.family import Family
+from edfem._numerics.stability.deflation import growing
 
 _LONGEST, _SHORTEST = 0.02, 1e-8  # steps, where the parameter's whole range is 1
 _LOCATED = 1e-7  # the step within which a crossing is found
 _TURN = 0.98  # the least cosine between the tangents at the two ends of a step
 _MOVE = 0.3  # of its size: how far an eigenvalue near the imaginary axis may move in a step
-_ROUGH = 1e-4  # how far the interpolation's last terms may move a point
+_SHORT = 1e-4  # a step that is short enough beside a wall or a crossing
 # Of an amount's scale: the least size that steps follow, and that which rounding leaves clear.
 _LEAST, _CLEAR = 1e-10, 1e-6
 _ITERATIONS, _CONVERGED, _MOST_STEPS, _HUGE = 8, 1e-8, 5000, 1e9
@@ -23,6 +23,21 @@ _ITERATIONS, _CONVERGED, _MOST_STEPS, _HUGE = 8, 1e-8, 5000, 1e9
 
 class Ended(Exception):
     """The branch ends, for the reason in the message."""
+
+
+class Family(Protocol):
+    """Steady equations with a parameter, as in deflation.py. Each method takes a point."""
+
+    def linearised(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The residual, and its Jacobian with a last column for the parameter."""
+
+    def rates(self, x: np.ndarray, jacobian: np.ndarray) -> np.ndarray: ...
+
+    def obstacle(self, x: np.ndarray) -> str | None:
+        """Why the point is not physical, if it is not."""
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """How large each unknown's field is, if it is an amount, and else infinity."""
 
 
 @dataclass(frozen=True)
@@ -39,22 +54,14 @@ class Point:
 
 
 class Continuation:
-    def __init__(
-        self,
-        family: Family,
-        nodes: int,
-        obstacle: Callable[[np.ndarray], str | None],
-        sizes: Callable[[np.ndarray], np.ndarray],
-    ) -> None:
-        """`obstacle` says why a point is not physical, if so. `sizes` gives how large each
-        unknown's field is at a point, if it is an amount, and else infinity."""
-        self._family, self._nodes, self._obstacle, self._sizes = family, nodes, obstacle, sizes
+    def __init__(self, family: Family, nodes: int) -> None:
+        self._family, self._nodes = family, nodes
         self._failure, self._is_blocked = "", False
 
     def _weights(self, x: np.ndarray, least: float = _LEAST) -> np.ndarray:
         """Of each component in a step's length. An unknown counts by ratios if it is far from its
         start, or if it is an amount that has become small, down to the size `least`."""
-        sizes = np.minimum(1 + abs(x[:-1]), 2 * self._sizes(x) + least)
+        sizes = np.minimum(1 + abs(x[:-1]), 2 * self._family.sizes(x) + least)
         return np.append(0.3 / np.sqrt(self._nodes) / sizes, 1)
 
     def _length(self, step: np.ndarray, x: np.ndarray, least: float = _LEAST) -> float:
@@ -63,39 +70,31 @@ class Continuation:
     def at(self, guess: np.ndarray, normal: np.ndarray | None = None) -> Point | None:
         """The point in the plane through `guess`; by default, that with the same parameter."""
         family, x = self._family, guess.copy()
-        family.focus(x[-1])
-        last = np.eye(1, len(x), len(x) - 1)[0]
-        row = last if normal is None else normal * self._weights(x) ** 2
+        row = last = np.eye(1, len(x), len(x) - 1)[0]
+        across = last if normal is None else normal * self._weights(x) ** 2
+        # Away from a fold the parameter can stay as it is, and a new value may be costly.
+        if normal is not None and abs(normal[-1]) < self._length(normal, x) / 2:
+            row = across
         weights = self._weights(x, _CLEAR)
-        self._failure, left = "Newton's method finds no steady state beyond it", _ITERATIONS
-        self._is_blocked = False
-        while left := left - 1:
+        self._failure, self._is_blocked = "Newton's method finds no steady state beyond it", False
+        for _ in range(_ITERATIONS):
             with np.errstate(all="ignore"):
-                residual, jacobian, rough, is_rough = family.linearised(x[:-1], x[-1])
-            sides = np.column_stack(
-                [np.append(-residual, 0), last, np.pad(rough, ((0, 1), (0, 0)))]
-            )
+                residual, jacobian = family.linearised(x)
+            sides = np.column_stack([np.append(-residual, 0), last])
             if not (np.isfinite(jacobian).all() and np.isfinite(sides).all()):
                 return None
             try:
-                step, tangent, *errors = np.linalg.solve(np.vstack([jacobian, row]), sides).T
+                step, tangent = np.linalg.solve(np.vstack([jacobian, row]), sides).T
             except np.linalg.LinAlgError:
                 return None
-            if is_rough or np.linalg.norm(errors * weights, axis=1).max() > _ROUGH:
-                if not family.halve():
-                    raise Ended("the equations do not change smoothly with the key there")
-                family.focus(x[-1])
-                left += 1
-                continue
-            x += step
-            is_converged = np.linalg.norm(step * weights) < _CONVERGED
-            if is_converged and not (left > 2 and family.focus(x[-1])):
-                if reason := self._obstacle(x):
+            x[:-1] += step[:-1]
+            x[-1] += 0 if row is last else step[-1]
+            if np.linalg.norm(step * weights) < _CONVERGED:
+                if reason := family.obstacle(x):
                     self._failure, self._is_blocked = reason, True
                     return None
-                storage = family.mixed([member.storage for member in family.members], x[-1])
-                found = rates(jacobian[:, :-1], storage, family.members[0].modes)
-                return Point(x, tangent / self._length(tangent, x), found)
+                tangent *= np.sign(tangent @ across) / self._length(tangent, x)
+                return Point(x, tangent, family.rates(x, jacobian[:, :-1]))
         return None
 
     def onwards(self, start: Point, sign: int) -> Iterator[Point]:
@@ -106,7 +105,7 @@ class Continuation:
                 raise Ended("the range ends there")
             while not (following := self._after(point, step)):
                 # Near zero, an amount counts by ratios, so steps would creep on for ever.
-                if (step := step / 2) < (_ROUGH if self._is_blocked else _SHORTEST):
+                if (step := step / 2) < (_SHORT if self._is_blocked else _SHORTEST):
                     is_at_an_end = abs(point.x[-1] - 0.5) > 0.5 - 1e-6  # where a rate may be zero
                     raise Ended("the range ends there" if is_at_an_end else self._failure)
             gaps = [self._length(end.x - start.x, start.x) for end in (point, following)]
@@ -148,7 +147,7 @@ class Continuation:
         # In a range of many decades, the low values are all crowded at its start.
         within = _LOCATED * np.clip(100 * first.x[-1], 1e-5, 1)
         is_located = self._length(chord, first.x, 1.0) < within and (
-            self._length(chord, first.x) < _ROUGH
+            self._length(chord, first.x) < _SHORT
         )
         if not is_located and (middle := self.at(first.x + chord / 2, chord)):
             yield from self._crossings(first, middle, turns)

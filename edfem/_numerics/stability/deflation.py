@@ -71,7 +71,7 @@ class Deflated:
     """
 
     def __init__(self, pencil: Pencil, u: np.ndarray, rows: np.ndarray | None = None) -> None:
-        """`u` is near a steady state. Systems that are to be mixed need the same `rows`."""
+        """`u` is near a steady state. Systems that are compared need the same `rows`."""
         self._pencil = pencil
         # At a fold, too, some equations sum to zero, but not at a state beside it.
         both = np.hstack([pencil.dense_jacobian(u), _beside(pencil, u)])

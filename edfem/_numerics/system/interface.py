@@ -25,6 +25,7 @@ class Settings:
     linear: Literal["direct", "multigrid"] | None = None
     method: Literal["coupled", "split"] | None = None
     petsc: Mapping[str, str] = field(default_factory=dict)
+    is_the_task: bool = True  # whether the user asked for this solve, and so hears of idle options
 
 
 @dataclass

@@ -10,10 +10,10 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
-from edfem._numerics.linear.options import PREFIX, petsc_options
-from edfem._numerics.system.interface import Equations, Settings
+from edfem._numerics.linear.options import PREFIX, destroying, petsc_options
+from edfem._numerics.system.interface import Equations, OwnSteps, Settings
 from edfem._numerics.time.forcing import Forcing
-from edfem._numerics.time.method import ATTEMPTS, FIRST_STEP, Pace, Unsuited, end_of_step
+from edfem._numerics.time.method import ATTEMPTS, Step, StepperState, Unsuited
 from edfem._numerics.tolerances import Accuracy
 
 _PREFIX = f"{PREFIX}explicit_"
@@ -24,19 +24,24 @@ _LOOK_EVERY = 30  # steps between two estimates of that rate
 _FIRST_POWERS, _POWERS = 12, 3  # iterations of the first estimate, and of each later one
 
 
-class ExplicitStepper:
-    method, linear_method = "explicit", "none"
+class Explicit:
+    """It meets `Method`."""
 
-    def __init__(self, equations: Equations, settings: Settings, forcing: Forcing) -> None:
-        self._equations, self._settings, self._forcing = equations, settings, forcing
+    linear, interpolates, shortest = "none", False, 1e-13
+
+    def __init__(
+        self, equations: Equations, settings: Settings, forcing: Forcing, state: StepperState
+    ) -> None:
+        self._equations, self._forcing = equations, forcing
+        self._start, self._span, self._is_finite, self._is_new = 0.0, np.nan, True, True
         terms, system = self._terms, self._system = equations.terms, equations.system
-        self._accuracy, owned = Accuracy(terms, settings), system.nodes.owned
-        self._watch = terms.watch(self._accuracy.limits, settings.tolerance, settings.end)
+        self.accuracy, owned = Accuracy(terms, settings), system.nodes.owned
+        self._watch = terms.watch(self.accuracy.limits, settings.tolerance, settings.end)
         mass = terms.linearise(system.held).storage[:owned] * system.space.volume[:owned, None]
         self._per_mass = np.where(system.held[:owned], 0, -1 / mass).ravel()
         self._u, self._tried = np.zeros(mass.size), system.vector()
         self._random = np.random.default_rng(system.nodes.comm.rank)
-        self._mode, self.stable_step = np.zeros(mass.size), np.nan
+        self._mode, self.longest = np.zeros(mass.size), np.nan
         self.supplied = np.zeros(len(system.totals))
         self._supplies = np.zeros((len(_WEIGHTS), len(system.totals)))
         self._counts = dict.fromkeys(("steps", "rejected_steps", "residuals"), 0)
@@ -46,7 +51,7 @@ class ExplicitStepper:
         ts = self._ts = PETSc.TS().create(self._system.nodes.comm)
         ts.setRHSFunction(self._rates)
         ts.setSolution(self._tried)
-        ts.setTolerances(rtol=0.0, atol=self._accuracy.allowed)
+        ts.setTolerances(rtol=0.0, atol=self.accuracy.allowed)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setMaxTime(1e300)
         ts.setMaxStepRejections(ATTEMPTS)
@@ -54,56 +59,47 @@ class ExplicitStepper:
         ts.setOptionsPrefix(_PREFIX)
         with petsc_options(_PREFIX, _OPTIONS):
             ts.setFromOptions()
-        yield
-        ts.destroy()
+        with destroying(ts):
+            yield
 
     def counts(self) -> dict[str, int]:
         rejected = self._counts["rejected_steps"] + self._ts.getStepRejections()
         return self._counts | {"rejected_steps": rejected}
 
     def unknowns_at(self, time: float) -> np.ndarray:
-        """The present unknowns. Steps end on the outputs, so no other time is asked for."""
         return self._u
 
-    def advance(self, u: np.ndarray, start: float, outputs: np.ndarray) -> Iterator[float]:
-        """Yield the start, and then the time after each step up to the last output."""
-        self._u[:], pace = u, Pace(outputs[-1])
-        for origin, stop in self._forcing.segments(start, outputs[-1]):
-            self._forcing.enter(origin, stop)
-            self._terms.move_to(self._u)
-            self._accuracy.rescale()
-            self._find_stable_step()
-            self._watch.forget()
-            if origin == start:
-                yield start
-            for time in self._segment(origin, stop, outputs):
-                yield time
-                pace.require_hope(time)
+    def own_steps(self) -> dict[int, OwnSteps]:
+        return {}
 
-    def _segment(self, time: float, stop: float, outputs: np.ndarray) -> Iterator[float]:
-        ts, forcing, step, failures, is_new = self._ts, self._forcing, FIRST_STEP, 0, True
+    def failure(self) -> Exception:
+        return Unsuited()
+
+    def restart(self, u: np.ndarray, time: float, is_switch: bool) -> None:
+        self._u[:], self._is_new = u, True
+        self._terms.move_to(u)
+        self.accuracy.rescale()
+        self._find_stable_step()
+        self._watch.forget()
+
+    def step(self, step: Step) -> tuple[float, float]:
+        forcing = self._forcing
         # Such a dose has another line in each step, so no step can begin with the last one's rate.
-        is_fed = any(d.needs_stops and forcing.is_on(d.control) for d in forcing.doses)
-        while time < stop:
-            step = min(step, self.stable_step, self._settings.max_step, forcing.longest_step(time))
-            if failures > ATTEMPTS or not step > 1e-13 * time:
-                raise Unsuited
-            end, is_corner = end_of_step(forcing, time, step, stop, outputs)
-            taken = self._try(time, end - time, is_new or is_fed)
-            is_whole = taken >= (end - time) * (1 - 1e-9)
-            end = end if is_whole else time + taken
-            if not (longest := self._longest_next(end, taken)):
-                self._counts["rejected_steps"] += 1
-                step, failures, is_new = taken / 4, failures + 1, True
-                continue
-            self._keep(time, end)
-            # A step that a landing cut short says little against a longer one.
-            step = max(ts.getTimeStep(), step * (is_whole and ts.getTimeStep() > taken))
-            step, time, failures, is_new = min(step, longest), end, 0, is_corner and is_whole
-            if self._counts["steps"] % _LOOK_EVERY == 0:
-                self._find_stable_step()
-            forcing.after_step(self._terms, time)
-            yield time
+        is_fed = any(dose.needs_stops and forcing.is_on(dose.control) for dose in forcing.doses)
+        taken = self._try(step.start, step.size, self._is_new or is_fed or step.after_corner)
+        longest = self._longest_next(step.start + taken, taken)
+        self._is_new = not longest
+        if not longest:
+            self._counts["rejected_steps"] += 1
+            return 0.0, taken / 4
+        self._keep(step.start, step.start + taken)
+        if self._counts["steps"] % _LOOK_EVERY == 0:
+            self._find_stable_step()
+        following = self._ts.getTimeStep()
+        # A step that a stop cut short says little against a longer one.
+        if taken >= step.size * (1 - 1e-9) and following > taken:
+            following = max(following, step.allowed)
+        return taken, min(following, longest)
 
     def _try(self, start: float, span: float, is_new: bool) -> float:
         """Take a step, which error control may shorten. Returns its size."""
@@ -140,9 +136,9 @@ class ExplicitStepper:
         if self._system.nodes.total(int(not self._is_finite)):
             return 0.0
         self._forcing.set_time(time)
-        if self._accuracy.inspect()[1]:
+        if self.accuracy.inspect()[1]:
             raise Unsuited
-        if self._accuracy.rescale():
+        if self.accuracy.rescale():
             return 0.0
         return self._watch.longest_step(time, taken, self._u, is_blind=False)
 
@@ -156,7 +152,7 @@ class ExplicitStepper:
     def _find_stable_step(self) -> None:
         """By power iteration at the nodal state, from the mode that was last the fastest."""
         multiply = self._equations.product(self._terms.linearise(self._system.held))
-        nodes, count = self._system.nodes, _FIRST_POWERS if np.isnan(self.stable_step) else _POWERS
+        nodes, count = self._system.nodes, _FIRST_POWERS if np.isnan(self.longest) else _POWERS
         mode: np.ndarray = self._mode + self._random.uniform(-1e-3, 1e-3, len(self._mode))
         rate = np.sqrt(nodes.total(mode @ mode))
         for _ in range(count):
@@ -165,5 +161,5 @@ class ExplicitStepper:
                 break
         if not rate < np.inf:
             raise Unsuited
-        self.stable_step = _STABLE / rate if rate else np.inf
+        self.longest = _STABLE / rate if rate else np.inf
         self._mode = mode * np.sqrt(nodes.total(len(mode))) / (rate or 1)

@@ -65,28 +65,28 @@ class Standstill:
 
 class Order:
     def __init__(self, usual: int, nodes: Nodes) -> None:
-        self.value, self._usual, self._standstill = usual, usual, Standstill(nodes)
+        self.value, self._usual, self.standstill = usual, usual, Standstill(nodes)
         self._steps, self._time = 0, 0.0
 
     def reset(self) -> bool:
         """Go back to the usual order. Returns whether that is a change."""
-        self._standstill.forget()
+        self.standstill.forget()
         before, self.value = self.value, self._usual
         return before != self.value
 
     def changes(self, time: float, u: np.ndarray, allowed: np.ndarray) -> bool:
         """See a step whose size nothing but its error has set."""
         if self.value > _STABLE:
-            if self._standstill.is_seen(time, u, allowed):
+            if self.standstill.is_seen(time, u, allowed):
                 self.value, self._steps, self._time = _STABLE, 0, time
             return self.value == _STABLE
         self._steps += 1
         if self._steps < _STEPS:
             return False
         pace, self._steps, self._time = (time - self._time) / _STEPS, 0, time
-        if pace > 2 * self._standstill.pace:
+        if pace > 2 * self.standstill.pace:
             return False
-        self._standstill.wait_longer()
+        self.standstill.wait_longer()
         return self.reset()
 
 

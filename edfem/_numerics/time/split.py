@@ -12,15 +12,17 @@ The correction is also the estimate of the splitting error, and sets the next co
 state is kept exactly, so stiff transport, such as that of a glial potential, does no harm.
 """
 
-from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 
 import numpy as np
 
-from edfem._numerics.system.interface import NodalTerms, Nodewise, OwnSteps, Settings
+from edfem._numerics.newton.iteration import Newton
+from edfem._numerics.newton.settling import Relaxation, settle_potentials
+from edfem._numerics.system.interface import Equations, Nodewise, OwnSteps, Settings
 from edfem._numerics.time.correction import Correction
 from edfem._numerics.time.forcing import Forcing
-from edfem._numerics.time.method import ATTEMPTS, FIRST_STEP, Pace, Unsuited, end_of_step
+from edfem._numerics.time.method import ATTEMPTS, Step, StepperState, Unsuited
 from edfem._numerics.tolerances import Accuracy
 
 # A node that takes n steps makes up to n times the allowed error. The splitting may do the same,
@@ -33,15 +35,23 @@ _COUNTED = (
 )
 
 
-class SplitStepper:
-    method = "split"
+class Split:
+    """It meets `Method`."""
+
+    interpolates, shortest, longest = False, 1e-13, np.inf
 
     def __init__(
-        self, nodewise: Nodewise, terms: NodalTerms, settings: Settings, forcing: Forcing
+        self,
+        equations: Equations,
+        settings: Settings,
+        forcing: Forcing,
+        state: StepperState,
+        nodewise: Nodewise,
     ) -> None:
+        self._equations, self._state, terms = equations, state, equations.terms
         self._nodewise, self._terms, self._forcing = nodewise, terms, forcing
         system = self._system = terms.system
-        self._settings, self._accuracy = settings, Accuracy(terms, settings)
+        self._settings, self.accuracy = settings, Accuracy(terms, settings)
         self._correction = Correction(nodewise, terms, settings) if nodewise.jacobian else None
         self._moved, self._followers = nodewise.groups.moved, nodewise.groups.followers
         self._volume = system.space.volume[: system.nodes.owned, None]
@@ -51,10 +61,10 @@ class SplitStepper:
             if system.variables.unknowns[slot].is_global
         ]
         self._is_judged = ~system.variables.algebraic[: system.nodes.owned]
-        self._u = np.zeros(self._is_judged.shape)
-        self.supplied, self._lenience = np.zeros(len(system.totals)), 1.0
+        self._u = self._before = np.zeros(self._is_judged.shape)
+        self.supplied = np.zeros(len(system.totals))
         self._counts = dict.fromkeys(_COUNTED, 0)
-        self.linear_method = self._correction.linear.method if self._correction else "none"
+        self.linear = self._correction.linear.method if self._correction else "none"
 
     def prepared(self) -> AbstractContextManager[None]:
         return self._correction.prepared() if self._correction else nullcontext()
@@ -63,29 +73,32 @@ class SplitStepper:
         return self._counts | (self._correction.counts if self._correction else {})
 
     def unknowns_at(self, time: float) -> np.ndarray:
-        """The present unknowns. Steps end on the outputs, so no other time is asked for."""
         return self._u.ravel()
 
     def own_steps(self) -> dict[int, OwnSteps]:
-        """Those that the logged nodes took within the last common step."""
-        return self._nodewise.own_steps(self._before) if self._counts["steps"] else {}
+        return self._nodewise.own_steps(self._before) if self._last_step < np.inf else {}
 
-    def advance(self, u: np.ndarray, start: float, outputs: np.ndarray) -> Iterator[float]:
-        """Yield the start, and then the time after each step up to the last output."""
-        self._u = u.reshape(self._u.shape).copy()
-        for origin, stop in self._forcing.segments(start, outputs[-1]):
-            self._forcing.enter(origin, stop)
-            self._restart()
-            if origin == start:
-                yield start
-            yield from self._segment(origin, stop, outputs)
+    def failure(self) -> Exception:
+        return Unsuited()
 
-    def _restart(self) -> None:
-        """Solve for the potentials, and take the forcing from transport as it is."""
-        u, nodes, settings = self._u, self._system.nodes, self._settings
+    def _settled(self, u: np.ndarray, time: float) -> np.ndarray:
+        """Solve for the nodes' own potentials that store nothing. Their steps then follow those."""
+        variables = self._system.variables
+        local = variables.algebraic & [not unknown.is_global for unknown in variables.unknowns]
+        if self._counts["steps"] or not self._system.nodes.total(int(local.any())):
+            return u
+        newton = Newton(self._equations, replace(self._settings, petsc={}))
+        settler = Relaxation(newton)
+        with newton.driving(settler.snes, {}):
+            return settle_potentials(newton, settler, u, time)
+
+    def restart(self, u: np.ndarray, time: float, is_switch: bool) -> None:
+        """Also take the forcing from transport as it is."""
+        u = self._u = self._settled(u, time).reshape(self._u.shape).copy()
+        nodes, settings = self._system.nodes, self._settings
         self._terms.move_to(u.ravel())
-        self._accuracy.rescale()
-        self._nodewise.restart(self._accuracy.limits, settings.tolerance, settings.end)
+        self.accuracy.rescale()
+        self._nodewise.restart(self.accuracy.limits, settings.tolerance, settings.end)
         slots = [self._moved[place] for place in self._global]
         for attempt in range(ATTEMPTS if slots else 0):
             assert self._correction
@@ -96,7 +109,7 @@ class SplitStepper:
                 raise Unsuited
             u[:, self._moved] += change
             if (
-                nodes.largest(abs(change / self._accuracy.by_node[:, self._moved]).max(initial=0))
+                nodes.largest(abs(change / self.accuracy.by_node[:, self._moved]).max(initial=0))
                 < 0.1
             ):
                 break
@@ -112,26 +125,15 @@ class SplitStepper:
         self._counts["residuals"] += 1
         return self._nodewise.transport(u.ravel()).reshape(u.shape).take(self._moved, axis=1)
 
-    def _segment(self, time: float, stop: float, outputs: np.ndarray) -> Iterator[float]:
-        forcing, step, failures, pace = self._forcing, FIRST_STEP, 0, Pace(outputs[-1])
-        while time < stop:
-            step = min(step, self._settings.max_step, forcing.longest_step(time))
-            end, _ = end_of_step(forcing, time, step, stop, outputs)
-            error, taken = self._try(time, end), end - time
-            growth = min(max(0.85 / max(error, 1e-9) ** (1 / 3), 0.2), 2.0)
-            if error > 1:
-                self._counts["rejected_steps"] += 1
-                # On very small cells the error falls far more slowly than its order says.
-                step, failures = taken * min(growth, 0.5 if failures > 1 else 1), failures + 1
-                if failures > ATTEMPTS or step < 1e-13 * time:
-                    raise Unsuited
-                continue
-            step = taken * growth if growth < 2 else max(taken * growth, step)
-            time, failures = end, 0
-            self._counts["steps"] += 1
-            forcing.after_step(self._terms, time)
-            yield time
-            pace.require_hope(time)
+    def step(self, step: Step) -> tuple[float, float]:
+        error = self._try(step.start, step.start + step.size)
+        growth = min(max(0.85 / max(error, 1e-9) ** (1 / 3), 0.2), 2.0)
+        if error > 1:
+            self._counts["rejected_steps"] += 1
+            # On very small cells the error falls far more slowly than its order says.
+            return 0.0, step.size * min(growth, 0.5 if step.attempt > 1 else 1)
+        self._counts["steps"] += 1
+        return step.size, step.size * growth if growth < 2 else max(2 * step.size, step.allowed)
 
     def _try(self, start: float, end: float) -> float:
         """Try a step and return its error. The step is kept only if that is at most one."""
@@ -146,7 +148,7 @@ class SplitStepper:
             self._counts["failed_newton_solves"] += 1
             return np.inf
         self._counts["node_steps"] += steps[0]
-        self._lenience = min(max(steps[1], 0.95 * self._lenience, 1), _MOST_LENIENCE)
+        self._state.lenience = min(max(steps[1], 0.95 * self._state.lenience, 1), _MOST_LENIENCE)
         forcing.set_time(end)
         error, delivery = (
             self._correct(u, span, shift) if self._correction else (0.0, self._delivery)
@@ -154,9 +156,9 @@ class SplitStepper:
         if not error <= 1:
             return np.nan_to_num(error, nan=np.inf)
         self._terms.tally(u.ravel())
-        if self._accuracy.inspect()[1]:
+        if self.accuracy.inspect()[1]:
             raise Unsuited
-        if self._accuracy.rescale():
+        if self.accuracy.rescale():
             return self._try(start, end)
         self._counts["crowded_steps"] += steps[1] > _MOST_LENIENCE  # as a whole spike is
         self.supplied += span * self._terms.supplies
@@ -194,5 +196,5 @@ class SplitStepper:
         # Set the slope so that the parabola matches what transport brought in the last two steps.
         before = self._last_step
         delivery[1] += more * (1 / span if np.isinf(before) else 2 / (2 * span + before))
-        size = abs(whole * self._is_judged / self._accuracy.by_node).max(initial=0)
-        return _SHARE * self._system.nodes.largest(size) / self._lenience, delivery
+        size = abs(whole * self._is_judged / self.accuracy.by_node).max(initial=0)
+        return _SHARE * self._system.nodes.largest(size) / self._state.lenience, delivery

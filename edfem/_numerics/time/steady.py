@@ -5,6 +5,7 @@ reactions compete, the way there decides the outcome. So the run itself is follo
 control, for as long as it moves. Pseudo-transient continuation then makes the result exact.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -15,8 +16,10 @@ from edfem._numerics.newton.iteration import Newton, Stall
 from edfem._numerics.newton.settling import Relaxation
 from edfem._numerics.system.interface import Equations, Settings
 from edfem._numerics.system.system import System
-from edfem._numerics.time.coupled import CoupledStepper
 from edfem._numerics.time.forcing import Forcing
+from edfem._numerics.time.method import StepperState
+from edfem._numerics.time.stepper import Stepper
+from edfem._numerics.tolerances import Accuracy
 from edfem._support.errors import warn
 
 _TOLERANCE = 1e-6
@@ -53,7 +56,7 @@ def solve_steady(
             equations.terms.move_to(relaxation.last)
             newton.accuracy.rescale(by_change=False)
             is_found = relaxation.settle(*((1e-4, first) if doubt else (longest / 100, longest)))
-            if not is_found or _is_drained(newton):
+            if not is_found or _is_drained(newton.accuracy):
                 stall = replace(newton.stall(relaxation.last, None), unsettled=run.unsettled)
                 is_found = False
     if not is_found:
@@ -68,8 +71,8 @@ def solve_steady(
     return relaxation.last, {name: n + run.counts.get(name, 0) for name, n in counts.items()}
 
 
-def _is_drained(newton: Newton) -> bool:
-    return newton.accuracy.is_drained(1e-7, or_below=True)
+def _is_drained(accuracy: Accuracy) -> bool:
+    return accuracy.is_drained(1e-7, or_below=True)
 
 
 @contextmanager
@@ -94,9 +97,9 @@ class _Run:
     ) -> None:
         system = self._system = equations.system
         options = {k: value for k, value in settings.petsc.items() if not k.startswith("ts_")}
-        settings, frozen = replace(settings, petsc=options), _Frozen(system.controls)
-        is_cheap = system.space.cell_dimension == 1
-        self._stepper = CoupledStepper(equations, settings, frozen, is_stable if is_cheap else None)
+        settings = replace(settings, method="coupled", petsc=options, is_the_task=False)
+        frozen = _Frozen(system.controls)
+        self._stepper = Stepper(equations, settings, frozen, StepperState(), None, is_stable)
         self._state, self._end = equations.terms.state[: system.nodes.owned], settings.end
         # The steps of a method of order 4 shorten with the fifth root of the tolerance.
         self._round = int(_ROUND * max(5e-4 / settings.tolerance, 1) ** 0.2)
@@ -107,13 +110,13 @@ class _Run:
 
     def follow(self) -> str | None:
         """Run until nothing moves. Returns what the run does, if it does not come to that."""
-        with self._stepper.prepared(is_the_task=False):
+        with self._stepper:
             try:
                 doubt = self._follow()
             except Stall:
                 doubt = f"cannot go on after {self.time:.3g} s"
-            self.counts = self._stepper.counts()
-            return doubt or ("uses up an ion" if _is_drained(self._stepper.newton) else None)
+            self.counts, accuracy = self._stepper.counts(), self._stepper.method.accuracy
+            return doubt or ("uses up an ion" if _is_drained(accuracy) else None)
 
     def _follow(self) -> str | None:
         """In stages that each end ten times later, since a slow process may have just begun."""
@@ -124,7 +127,7 @@ class _Run:
                 if earlier is None or time <= end / 10:
                     earlier = self._state.copy()
             if self.time < end:
-                steps = self._stepper.steps_taken
+                steps = self._stepper.counts()["steps"]
                 return f"has not settled after {steps:,} steps, which cover {self.time:.3g} s"
             assert earlier is not None
             before, moved = moved, self._size_of(self._state - earlier)
@@ -137,9 +140,11 @@ class _Run:
     def _steps(self, end: float) -> Iterator[float]:
         """Up to that time, or until a round of steps swings nearly as widely as the last."""
         stepper, swings = self._stepper, [np.inf, np.inf]
-        for count, time in enumerate(stepper.advance(self.u, self.time, np.array([end]))):
-            self.time = time
-            yield time
+        stepper.state.switched_at = None
+        stepper.start(np.array([end]))
+        for count in itertools.count():
+            self.time = stepper.time
+            yield self.time
             if count % self._round == 0:
                 low, high = self._state.copy(), self._state.copy()
             np.minimum(low, self._state, out=low)
@@ -151,7 +156,10 @@ class _Run:
                     lost = np.log([first / before, before / swing])
                     self.is_near = swing < _SMALL or abs(lost[0] - lost[1]) < 0.2 * lost[1]
                     break
-        self.u = stepper.unknowns_at(np.inf).copy()
+            if self.time >= end:
+                break
+            stepper.advance(end)
+        self.u = stepper.u
 
     def _size_of(self, change: np.ndarray) -> float:
         """The largest, beside the most that its field has been. That field counts as unsettled."""

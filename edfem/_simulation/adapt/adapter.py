@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from edfem._case.case import Case, spec_of
+from edfem._case.schema import Spec
 from edfem._model.keys.compartments import ECS
 from edfem._model.membranes.keys import mechanisms_in
 from edfem._model.protocol.patterns import patterns_in_laws, patterns_in_values
@@ -24,6 +25,7 @@ from edfem._results.fieldfile import Header
 from edfem._simulation.adapt.carrying import carry, coupled_fields
 from edfem._simulation.adapt.features import Features
 from edfem._simulation.adapt.saving import FineSaving
+from edfem._simulation.compiled_model import CompiledModel
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.layout import Layout
 from edfem._simulation.meshing import memory
@@ -61,17 +63,35 @@ def most_nodes(fields: int, space: Space) -> float:
 class MeshAdapter:
     """Lengths are in the mesh's unit. `floor` is the mesh that all later ones refine."""
 
-    def __init__(self, case: Case, space: Space) -> None:
+    def __init__(self, case: Case, space: Space, compiled: CompiledModel | None) -> None:
         self._case, self._comm, self._unit = case, space.comm, space.domain.unit
-        spec = self._spec = spec_of(case)
-        assert spec.mesh.adapt
+        spec, self._compiled = spec_of(case), compiled
         self._is_gated = any(table.local_states for _, _, table in mechanisms_in(spec))
         self.layout = Layout(space, spec)
         self.coarse = Coarse(space, self.layout.places(), bool(spec.maps))
-        finest = spec.mesh.adapt.finest or default_finest(space, spec.time.tolerance)
-        self._features = Features(spec, self.coarse, finest / self._unit)
         self._most_nodes = most_nodes(spec.field_count, space)
         self._bound_for, self._bound_by, self._age, self._began = 0.0, 0.0, 0, np.nan
+        self.floor: Nested = self.coarse.mesh
+        self._follow(spec)
+
+    def _follow(self, spec: Spec) -> None:
+        assert spec.mesh.adapt
+        finest = spec.mesh.adapt.finest or default_finest(self.coarse.space, spec.time.tolerance)
+        self._spec, self._features = spec, Features(spec, self.coarse, finest / self._unit)
+
+    def take(self, problem: DiscreteProblem) -> None:
+        """Go on from the state of a problem on one of the meshes."""
+        self._follow(problem.spec)
+        self._watch(problem)
+
+    def see_features(self) -> bool:
+        """Refine the floor for the problem's regions and sources. Returns whether it changed."""
+        problem, before = self.problem, self.floor
+        patterns = patterns_in_values(self._spec)
+        patterns += patterns_in_laws(problem.tissue, problem.model.laws)
+        self.floor = self._features.refined(before, patterns, self._most_nodes)
+        self._steps = _BRIEF  # so that the next mesh starts from the floor
+        return self.floor is not before
 
     def first[T](
         self, start: Callable[[DiscreteProblem], T], earlier: Path | None, resumes: bool
@@ -94,10 +114,7 @@ class MeshAdapter:
             found, self.floor = start(problem), meshes.get("floor", self.coarse.mesh)
             self._watch(problem)
             if not resumes:  # this case may have other regions and sources
-                patterns = patterns_in_values(self._spec) + patterns_in_laws(
-                    problem.tissue, problem.model.laws
-                )
-                self.floor = self._features.refined(self.floor, patterns, self._most_nodes)
+                self.see_features()
                 self._move_to(self._refined(self.floor, self._state))
             return self.problem, found
 
@@ -140,7 +157,10 @@ class MeshAdapter:
             ) from None
 
     def _built(self, mesh: Nested) -> DiscreteProblem:
-        return DiscreteProblem(self._case, FineSpace(self.coarse, mesh, self._spec.mesh.symmetry))
+        space = FineSpace(self.coarse, mesh, self._spec.mesh.symmetry)
+        problem = DiscreteProblem(self._case, space, self._compiled)
+        self._compiled = problem.compiled
+        return problem
 
     def _watch(self, problem: DiscreteProblem) -> None:
         assert isinstance(problem.space, FineSpace)
@@ -182,17 +202,22 @@ class MeshAdapter:
             most = np.interp(self._age, _AGES, _MOST_LENIENCE)
             self._estimator.lenience = np.clip(height / _LOW_FRONT, 1, most)
 
-    def judge(self, now: float, u: np.ndarray) -> Verdict:
-        """See the start or a step. Unless it is to be repeated, `time` then is `now`."""
+    def _state_at(self, now: float, u: np.ndarray) -> np.ndarray:
         problem = self.problem
         problem.terms.move_to(u)
-        state, taken = problem.terms.state.copy(), now - self.time
+        state = problem.terms.state.copy()
         fields = dict(zip(problem.system.columns, state.T, strict=True))
         for process in problem.model.processes:  # a jump at this time has had no effect yet
             process.impose(fields, now * (1 - 1e-12))
-        if np.isnan(taken):
-            self._state, self.time = state, now
-            return "keep"
+        return state
+
+    def begin(self, now: float, u: np.ndarray) -> None:
+        """See the state that the next step starts from."""
+        self._state, self.time = self._state_at(now, u), now
+
+    def judge(self, now: float, u: np.ndarray) -> Verdict:
+        """See a step. Unless it is to be repeated, `time` then is `now`."""
+        problem, state, taken = self.problem, self._state_at(now, u), now - self.time
         began = problem.forcing.stretch_began  # at a switch, or with this mesh
         self._age = 0 if self._steps and began != self._began else self._age + 1
         # After a switch, little is known of what comes in more than the time since then.

@@ -26,15 +26,19 @@ _DEEPEST = 1e4  # of the finest cells along a block: a plane of them would have 
 _SPILLED = 0.2  # and at most this share of it may act on nodes that lie outside it
 
 
-def advise_on_timing(model: Model, start: float) -> None:
-    spec, schedule, rank = model.tissue.spec, model.schedule, model.tissue.space.comm.rank
-    never = f"it is never on from {start:g} to {spec.time.end:g} s"
-    for key, doubt in () if spec.time.max_step else schedule.doubts.items():
+def advise_on_pulses(model: Model) -> None:
+    for key, doubt in () if model.tissue.spec.time.max_step else model.schedule.doubts.items():
         warn(
-            rank,
+            model.tissue.space.comm.rank,
             f"{key}: {doubt}, so the steps cannot stop at each edge and may pass over a pulse; "
             "set time.max_step well below its width",
         )
+
+
+def advise_on_timing(model: Model, start: float) -> None:
+    spec, schedule, rank = model.tissue.spec, model.schedule, model.tissue.space.comm.rank
+    never = f"it is never on from {start:g} to {spec.time.end:g} s"
+    advise_on_pulses(model)
     for key, table in spec.tables.items():
         rows = table.row_times
         if rows is not None and not (rows[0] < spec.time.end and rows[-1] > start):

@@ -29,6 +29,9 @@ class Pinning:
         self._widest, self._now = np.zeros(len(self._names)), 0.0
         self._found: tuple[str, float] | None = None
 
+    def move_to(self, problem: DiscreteProblem) -> None:
+        self._terms = problem.terms
+
     def note(self, time: float) -> None:
         """See a step. A look costs as much as one, so the looks get rarer as the run goes on."""
         self._steps, self._now = self._steps + 1, time

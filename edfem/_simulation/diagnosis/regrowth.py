@@ -2,32 +2,35 @@
 
 import numpy as np
 
-from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.tolerances import least_resolved
+from edfem._simulation.discretisation import DiscreteProblem
 from edfem._support.errors import warn
 
 
 class Regrowth:
     """When such a field comes back depends on a value that the run has lost."""
 
-    def __init__(self, terms: NodalTerms) -> None:
-        self._terms, system = terms, terms.system
+    def __init__(self, problem: DiscreteProblem) -> None:
+        self._time, self._folds = np.nan, 0.0  # of growth, since it was lost
+        self._found: tuple[str, float] | None = None
+        self.move_to(problem)
+
+    def move_to(self, problem: DiscreteProblem) -> None:
+        self._terms, system = problem.terms, problem.system
         own = [(system.columns[name], slot) for name, slot in system.variables.plain.items()]
         own = [
             (c, s) for c, s in own if system.fields[c].relative_up_to or system.fields[c].may_vanish
         ]
         self._columns, self._slots = np.reshape(own, (-1, 2)).astype(int).T
-        self._time, self._folds = np.nan, 0.0  # of growth, since it was lost
-        self._found: tuple[str, float] | None = None
 
     def note(self, time: float) -> None:
         """See a step. The terms must be at its end."""
         system, taken, self._time = self._terms.system, time - self._time, time
-        ranges, least = system.ranges, least_resolved(system)[self._columns]
-        lost = (ranges.peak[self._columns] < least) & (ranges.highest[self._columns] > least)
-        if self._found or not lost.any() or not taken > 0:
+        ranges, least = system.ranges, least_resolved(system)
+        lost = ((ranges.peak < least) & (ranges.highest > least))[self._columns]
+        if self._found or not np.count_nonzero(lost) or not taken > 0:
             return
-        self._folds = max(self._folds + taken * self._growth(lost, least[lost]), 0.0)
+        self._folds = max(self._folds + taken * self._growth(lost, least[self._columns][lost]), 0.0)
         if self._folds > 1:
             self._found = system.fields[self._columns[lost][0]].name, time
 

@@ -34,6 +34,9 @@ class Steepness:
         self._change, self._pace = np.zeros((2, *self._places.shape))
         self._gap, self._when = np.zeros((2, *self._places.shape[1:]))
 
+    def move_to(self, problem: DiscreteProblem) -> None:
+        self._terms = problem.terms
+
     def note(self, time: float) -> None:
         self._terms.state.take(self._places, out=self._values[len(self._times)], mode="clip")
         self._times.append(time)

@@ -4,15 +4,13 @@ A value is noted only where a straight line through the outputs and the earlier 
 the run. So times of arrival and of return need no threshold in advance, and no dense outputs.
 """
 
-from pathlib import Path
-
 import numpy as np
 
 from edfem._model.tissue.quantities import from_si
 from edfem._numerics.lawset import Kind
 from edfem._numerics.tolerances import least_resolved
-from edfem._results import traces
 from edfem._results.crossings import ENDED
+from edfem._results.traces import Rows
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._support.parallel import on_root
 
@@ -26,11 +24,11 @@ def noted_in(problem: DiscreteProblem) -> list[str]:
 
 class ArrivalLog:
     def __init__(
-        self, problem: DiscreteProblem, path: Path, kept_bytes: int, nodes: np.ndarray, outputs: int
+        self, problem: DiscreteProblem, file: Rows, kept_bytes: int, nodes: np.ndarray, outputs: int
     ) -> None:
         """`nodes` has the numbers in the result of those that this rank saves."""
-        self._comm, self._path, self._nodes = problem.comm, path, nodes
-        self._share, self._names = problem.spec.time.tolerance, noted_in(problem)
+        self._comm, self._file, self._nodes = problem.comm, file, nodes
+        self._names = noted_in(problem)
         self._columns = np.array([list(problem.units).index(name) for name in self._names])
         self._factors = np.array([from_si(problem.units[name]) for name in self._names])
         self._fields = [problem.system.columns[name] for name in self._names]
@@ -42,9 +40,9 @@ class ArrivalLog:
         self.bytes_written = kept_bytes
 
     def _kept(self, size: int) -> np.ndarray:
-        traces.cut_back(self._path, size)
+        self._file.cut_back(size)
         counts = np.zeros(len(self._columns), int)
-        for rows in traces.rows_in(self._path, 4):
+        for rows in self._file.parts(4):
             counts += (rows[:, 1, None] == self._columns).sum(axis=0)
         return counts
 
@@ -69,7 +67,7 @@ class ArrivalLog:
         highs = np.fmax(np.maximum.accumulate(highs), self._high)
         self._low, self._high = lows[-1], highs[-1]
         least = least_resolved(problem.system)[self._fields] * self._factors
-        errors = np.maximum(self._share * (highs - lows), least)
+        errors = np.maximum(problem.spec.time.tolerance * (highs - lows), least)
         return np.where(self._room > 0, errors, np.inf)[..., None]
 
     def _pass(
@@ -113,5 +111,5 @@ class ArrivalLog:
         ]
         parts = self._comm.gather(own) or []
         self.bytes_written = on_root(
-            self._comm, lambda: traces.append(self._path, np.concatenate(parts + ends), durable)
+            self._comm, lambda: self._file.append(np.concatenate(parts + ends), durable)
         )

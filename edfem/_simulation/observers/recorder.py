@@ -1,10 +1,8 @@
-"""Put a run's outputs, checkpoints and summary on disk as it goes."""
+"""Give a run's outputs, checkpoints and summary to its store as it goes."""
 
 from __future__ import annotations
 
-import json
 import platform
-import shutil
 import time
 from dataclasses import asdict, dataclass, field
 from itertools import compress
@@ -18,28 +16,35 @@ import numpy as np
 import petsc4py
 import ufl
 
-from edfem._model.protocol.episodes import episodes
+from edfem._model.keys.compartments import FRACTION
+from edfem._model.protocol.episodes import Episodes, episodes, notable, splice
 from edfem._model.tissue.charge import CHECKS, Charges
 from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.quantities import from_si
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.time.conservation import Conservation
 from edfem._numerics.tolerances import negligible
-from edfem._results.checkpoint import Checkpoint, write_checkpoint
+from edfem._results.checkpoint import Checkpoint
 from edfem._results.crossings import NOTED
-from edfem._results.fieldfile import FieldReader, FieldWriter
-from edfem._results.folder import CHECKPOINT, FIELDS, PASSAGES, PROBES, SUMMARY, TRACES, Folder
+from edfem._results.fieldfile import FieldReader, Header, Stage
+from edfem._results.fine import ADAPTIVE
+from edfem._results.folder import FIELDS, PASSAGES, TRACES
 from edfem._results.hdf import FORMAT
+from edfem._results.memory import MemoryReader, Outputs
+from edfem._results.result import as_points
+from edfem._results.stages import Stages
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.header import header_of
-from edfem._simulation.inputs import fingerprint, save_inputs
 from edfem._simulation.observers.arrivals import ArrivalLog, noted_in
+from edfem._simulation.observers.stores import OnDisk, Store
 from edfem._simulation.observers.traces import TraceLog
-from edfem._support.errors import CaseError, RunError
+from edfem._support.errors import CaseError, RunError, unknown
 from edfem._support.parallel import on_root
 from edfem._support.version import __version__
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from edfem._simulation.adapt.adapter import MeshAdapter
 
 _BATCH_VALUES = 600_000  # small problems save many output times at once
@@ -66,31 +71,15 @@ class Progress:
     extremes: dict[str, Any] = field(default_factory=dict)
     passage_bytes: int = 0
     most_nodes: int = 0
-
-
-def require_disk(
-    problem: DiscreteProblem, nodes: int, outputs: int, folder: Folder, replaced: bool
-) -> None:
-    """Room for so many more outputs. The fields that are there may be about to be `replaced`."""
-    needed = 8.0 * outputs * len(problem.units) * nodes
-
-    def room() -> float:
-        old = folder.path / FIELDS
-        freed = 512 * old.stat().st_blocks if replaced and old.exists() else 0
-        return shutil.disk_usage(folder.path).free + freed
-
-    if needed > (free := on_root(problem.comm, room)):
-        raise CaseError(
-            f"output.every: the fields will take {needed / 1e9:.3g} GB, and {free / 1e9:.3g} GB is "
-            "free; save fewer times, or use a folder on another disk"
-        )
+    changes: list[dict[str, Any]] = field(default_factory=list)  # each has a time and values
+    episodes: Episodes | None = None  # if changes have made them other than the case's
 
 
 class Recorder:
     def __init__(
         self,
         problem: DiscreteProblem,
-        folder: Folder,
+        store: Store,
         times: np.ndarray,
         record: Progress,
         origin: Nodal,
@@ -98,93 +87,140 @@ class Recorder:
         adapter: MeshAdapter | None = None,
     ) -> None:
         """`origin` has the values that the whole run began with."""
-        self._folder, self.record, self._comm, self._adapter = (
-            folder,
-            record,
-            problem.comm,
-            adapter,
-        )
-        self._before = Progress(**asdict(record))
-        self._attach(problem, origin)
-        header = (
-            self._fine.header() if self._fine else header_of(problem, self._charges, record.run)
-        )
-        if adapter and record.outputs:  # it describes the first mesh, which is gone
-            reader, rows = FieldReader(folder.path / FIELDS), header.file_indices
-            header.model = reader.model
-            header.properties = {name: reader.constant(name)[rows].T for name in header.properties}
-        if not record.steady:
-            header.model["episodes"] = episodes(problem.spec, problem.model.schedule)
-        has_passages = not (record.steady or problem.spec.mesh.is_point)
-        if record.outputs:  # an earlier release may have begun the run, and noted less
-            has_passages = bool(adapter) or NOTED in FieldReader(folder.path / FIELDS).model
-        if has_passages:
+        self.store, self.record, self.tracer, self._adapter = store, record, tracer, adapter
+        self._comm, self._waiting = problem.comm, list[float]()
+        self._problem, self._origin = problem, origin
+        self._slabs = (adapter or problem).layout.slabs
+        self.move_to(problem)
+        header = self._header = self._described()
+        has_arrivals = store.keeps_fields and not (record.steady or problem.spec.mesh.is_point)
+        if record.outputs:
+            assert isinstance(store, OnDisk)
+            reader, rows = FieldReader(store.folder.path / FIELDS), header.file_indices
+            # An earlier release may have begun the run, and noted less.
+            has_arrivals = bool(adapter) or NOTED in reader.model
+            if adapter:  # it describes the first mesh, which is gone
+                header.model = reader.model
+                header.properties = {n: reader.constant(n)[rows].T for n in header.properties}
+        self._episodes = {} if record.steady else episodes(problem.spec, problem.model.schedule)
+        header.model["episodes"] = notable(self._episodes, problem.spec.time.end)
+        if has_arrivals:
             header.model[NOTED] = noted_in(problem)
         record.run, record.state_names = header.model["run"], list(problem.system.columns)
-        record.case = on_root(self._comm, lambda: fingerprint(problem.case))
         self._symmetry_is_solved = problem.tissue.closure == "local" and not record.steady
         # The largest errors so far. They are None where a reservoir or the closure voids a check.
-        self._errors = dict.fromkeys([*self._conservation.names, *CHECKS]) | record.conservation
-        self._imbalance = np.array(record.imbalance or np.zeros(len(problem.system.totals)))
+        record.conservation = (
+            dict.fromkeys([*self._conservation.names, *CHECKS]) | record.conservation
+        )
+        record.imbalance = record.imbalance or [0.0] * len(problem.system.totals)
         self.solver: dict[str, str | int] = {"closure": problem.tissue.closure}
-        self._seconds_writing, self._planned = 0.0, len(times)
-
-        names = [FIELDS, PROBES, SUMMARY, CHECKPOINT, *[TRACES] * bool(tracer.names)]
-        on_root(self._comm, lambda: folder.claim(*names, *[PASSAGES] * has_passages))
         self.summarise("running")
-        save_inputs(problem, (adapter or problem).layout.space, folder)
-        slabs = (adapter or problem).layout.slabs
-        self._fields = FieldWriter(folder, slabs, header, times, record.outputs)
-        self._arrivals = None
-        if has_passages:
-            path, kept = folder.path / PASSAGES, record.passage_bytes
-            self._arrivals = ArrivalLog(problem, path, kept, header.file_indices, len(times))
-        self._begin_probes(tracer, record.probe_bytes, record.trace_bytes, record.extremes)
+        self._open(times)
 
-    def _attach(self, problem: DiscreteProblem, origin: Nodal) -> None:
-        self._problem, self._origin, system = problem, origin, problem.system
-        self._charges, self._conservation = (
-            Charges(problem.tissue, origin),
-            Conservation(problem.terms),
-        )
-        self._fine = self._adapter and self._adapter.saving(
-            header_of(problem, self._charges, self.record.run)
-        )
+    def _described(self) -> Header:
+        return self._fine.header() if self._fine else self._on_the_mesh()
+
+    def _on_the_mesh(self) -> Header:
+        return header_of(self._problem, self._charges, self.record.run)
+
+    def _open(self, times: np.ndarray) -> None:
+        record, header, rows = self.record, self._header, self.store.rows
+        self.times, self._is_described = times, not record.changes
+        self.store.open(header, self._slabs, times, record.outputs)
+        self._arrivals = None
+        if NOTED in header.model:
+            parts = rows[PASSAGES], record.passage_bytes, header.file_indices, len(times)
+            self._arrivals = ArrivalLog(self._problem, *parts)
+        self.tracer.begin(rows[TRACES], record.trace_bytes, record.extremes)
+
+    def go_back(self, time: float, times: np.ndarray) -> None:
+        """Forget what came after that time, and go on with these output times."""
+        self.flush()
+        record, rows = self.record, self.store.rows
+        record.outputs = int(times.searchsorted(time, "right"))
+
+        def cut(name: str, width: int) -> int:
+            return on_root(self._comm, lambda: rows[name].keep_until(time, width))
+
+        record.trace_bytes = cut(TRACES, 2 + len(self.tracer.names)) if self.tracer.names else 0
+        record.passage_bytes = cut(PASSAGES, 4) if self._arrivals else 0
+        self._open(times)
+
+    def move_to(self, problem: DiscreteProblem) -> None:
+        """Go on with another problem, after a flush. One on another mesh has its own origin."""
+        if problem.space is not self._problem.space:
+            self._origin = problem.tissue.start
+        self._problem, system = problem, problem.system
+        self._charges, self._fine = Charges(problem.tissue, self._origin), None
+        self._conservation: Conservation = Conservation(problem.terms)
+        self._whole: Header | None = None
+        if self._adapter:
+            self._fine = self._adapter.saving(self._on_the_mesh())
         self.nodes = problem.space.nodes.total(problem.space.nodes.owned)
         self.record.most_nodes = max(self.record.most_nodes, self.nodes)
         size = max(_BATCH_VALUES // (len(problem.units) * self.nodes), 1)
         self._ghosted = Ghosted(system.nodes, len(system.variables))
         self._unknowns = np.empty((size, *self._ghosted.array.shape))
         self._controls = np.empty((size, len(system.controls.values)))
-        self._waiting: list[float] = []
         self._is_output = np.zeros(size, bool)
+        self.tracer.move_to(problem)
 
-    def _begin_probes(
-        self, tracer: TraceLog, probe_bytes: int, trace_bytes: int, extremes: dict[str, Any]
-    ) -> None:
-        self._problem.layout.probes.begin(
-            self._folder.path / PROBES, self._problem.units, probe_bytes
-        )
-        tracer.begin(self._folder.path / TRACES, trace_bytes, extremes)
-        self.tracer = tracer
+    def note_change(self, time: float, values: dict[str, Any], is_in_place: bool) -> None:
+        """The problem has got these values. Those that change in place describe no tissue."""
+        record, problem = self.record, self._problem
+        self._is_described &= is_in_place
+        if values:
+            record.changes.append({"time": time, "values": values})
+            record.episodes = self._episodes if record.episodes is None else record.episodes
+            splice(record.episodes, episodes(problem.spec, problem.model.schedule), time)
 
-    def leave(self) -> None:
-        """Write all that waits, before the mesh changes."""
-        self._flush()
-        self.tracer.flush()
-
-    def move_to(self, problem: DiscreteProblem, tracer: TraceLog, changes: np.ndarray) -> None:
-        """Go on with a problem on a new mesh, whose totals differ by `changes` from the last."""
-        counts = self.record.counts
-        self._before.counts = counts | {"mesh_changes": counts.get("mesh_changes", 0) + 1}
-        self._before.imbalance = (self._imbalance + changes).tolist()
-        old, probe_bytes = self.tracer, self._problem.layout.probes.bytes_written
-        self._attach(problem, problem.tissue.start)
-        self._begin_probes(tracer, probe_bytes, old.bytes_written, old.extremes)
+    def _add_stage(self) -> None:
+        """Describe the tissue anew, except for what no change may touch."""
+        header, first = self._described().whole(self._slabs), self._header.model
+        fixed = {f"{n}.{own}" for n in first["compartments"] for own in ("static_charge", FRACTION)}
+        model = first | header.model
+        if self._fine:
+            constants = first[ADAPTIVE]["constants"]
+            model[ADAPTIVE]["constants"] |= {name: constants[name] for name in fixed}
+        properties = {name: own for name, own in header.properties.items() if name not in fixed}
+        self.store.add_stage(self.record.outputs, Stage(model, properties, header.edge_cells))
+        self._is_described = True
 
     @property
     def notes_steps(self) -> bool:
         return self._arrivals is not None
+
+    def read(self, u: np.ndarray, name: str, points: ArrayLike | None) -> np.ndarray:
+        """A quantity at these unknowns, under the present controls."""
+        problem, layout = self._problem, self._problem.layout
+        self._ghosted.set(u)
+        controls = problem.system.controls.values[None]
+        now = self._as_saved(problem.stored(self._ghosted.array[None], controls))[:, 0]
+        if points is None and not layout.probe_points:
+            raise CaseError("output.probes: the case has none; add one, or give points")
+        if points is None and name in problem.units:
+            own = layout.probes.sampled(now[list(problem.units).index(name)])
+            return problem.space.nodes.total(own)
+        if points is not None and problem.spec.mesh.is_point:
+            raise CaseError("points: the case has no mesh; leave them out")
+        # All else is read from a result on the present mesh, of the origin and of this state.
+        pairs = zip(problem.units.items(), now, strict=True)
+        first = [
+            self._origin.get(own, v / from_si(unit)) * from_si(unit) for (own, unit), v in pairs
+        ]
+        header = self._whole = self._whole or self._on_the_mesh().whole(layout.slabs)
+        fields = layout.slabs.whole(np.stack([first, now], axis=1))
+        stages = Stages(MemoryReader(Outputs(header, np.arange(2.0), fields), 2))
+        at = np.array([*layout.probe_points.values()]) if points is None else points
+        quantities = stages.at_points(
+            np.array(at) if points is None else as_points(at, header.grid)
+        )
+        if name not in quantities:
+            raise CaseError(unknown("quantity", name, quantities))
+        if self._adapter and (base := quantities[name].deviation_of):
+            raise CaseError(f"{name}: an adaptive mesh has left the start behind; read {base}")
+        values = quantities[name].at(np.array([1]))[0]
+        return values[:, 0] if values.shape[1:] == (1,) else values
 
     def add(self, when: float, u: np.ndarray, is_output: bool = True) -> None:
         """An output, or the end of a step for the passages."""
@@ -195,6 +231,11 @@ class Recorder:
         self._waiting.append(when)
         if len(self._waiting) == len(self._unknowns):
             self._flush()
+
+    def flush(self) -> None:
+        """Write all that waits, before the problem or its parameters change."""
+        self._flush()
+        self.tracer.flush()
 
     def _flush(self) -> None:
         times, self._waiting, problem = self._waiting, [], self._problem
@@ -211,7 +252,7 @@ class Recorder:
             times, fields = list(compress(times, is_output)), fields[:, is_output]
         if times:
             self._write(times, fields)
-        self._seconds_writing += time.perf_counter() - started
+        self.spend("of_which_output", time.perf_counter() - started)
 
     def _write(self, times: list[float], fields: np.ndarray) -> None:
         problem = self._problem
@@ -220,7 +261,7 @@ class Recorder:
             when, name = np.argwhere(broken.T)[0]
             if when:
                 self._write(times[:when], fields[:, :when])  # keep the sound ones
-            self._fields.commit(self.record.outputs)
+            self.store.commit(self.record.outputs)
             raise RunError(
                 f"{list(problem.units)[name]} is not finite at t = {times[when]:g} s; check its "
                 "formula, and that no concentration in a logarithm or a root reaches zero"
@@ -231,11 +272,12 @@ class Recorder:
         for process in problem.model.processes:
             process.note(saved, problem.system)
         fields = self._as_saved(fields)
-        given, extras = (
-            (self._fine.given(fields), self._fine.extras(fields)) if self._fine else (fields, {})
-        )
-        self._fields.write(self.record.outputs, given, extras)
-        problem.layout.probes.write(times, fields)
+        at_probes = problem.space.nodes.total(problem.layout.probes.sampled(fields))
+        extras = self._fine.extras(fields) if self._fine else {}
+        if not self._is_described:
+            self._add_stage()
+        given = self._fine.given(fields) if self._fine else fields
+        self.store.write(self.record.outputs, times, given, extras, at_probes)
         self.record.outputs += len(times)
 
     def _as_saved(self, fields: np.ndarray) -> np.ndarray:
@@ -254,35 +296,28 @@ class Recorder:
         return fields
 
     def _check(self, values: Nodal) -> None:
-        errors = self._conservation.errors(values, self._imbalance)
+        errors = self._conservation.errors(values, np.array(self.record.imbalance))
         if self._symmetry_is_solved:
             errors |= self._charges.errors(values)
         for name, error in errors.items():
-            self._errors[name] = max(self._errors[name] or 0.0, error)
+            self.record.conservation[name] = max(self.record.conservation[name] or 0.0, error)
 
-    def describe(self, solver: dict[str, str]) -> None:
+    def account(
+        self, solver: dict[str, str], counts: dict[str, int], imbalance: np.ndarray
+    ) -> None:
+        """Take the figures of the whole run so far."""
         self.solver |= solver
-        if "split" in solver["method"] or "node_steps" in self._before.counts:
+        self.record.counts, self.record.imbalance = counts, imbalance.tolist()
+        if "node_steps" in counts:  # of the split method
             laws = self._problem.terms.laws
             self._conservation.allow_for([*laws.turnover, *laws.feedback])
 
-    def account(self, counts: dict[str, int], imbalance: np.ndarray, **seconds: float) -> None:
-        """Add this process's figures to those of the run before it was resumed."""
-        before, record = self._before, self.record
-        record.counts = before.counts | {
-            name: before.counts.get(name, 0) + n for name, n in counts.items()
-        }
-        self._imbalance = self._problem.space.nodes.total(imbalance) + (before.imbalance or 0)
-        seconds["of_which_output"] = self._seconds_writing
-        record.seconds = {name: before.seconds.get(name, 0) + s for name, s in seconds.items()}
+    def spend(self, task: str, seconds: float) -> None:
+        self.record.seconds[task] = self.record.seconds.get(task, 0.0) + seconds
 
     def checkpoint(self, when: float, u: np.ndarray, durable: bool) -> None:
-        """Outputs go first, then the checkpoint that counts them, then the count for readers."""
         self._flush()
         problem, record = self._problem, self.record
-        if durable:
-            self._fields.sync()
-            problem.layout.probes.sync()
         self.tracer.flush(durable)
         record.trace_bytes, record.extremes = self.tracer.bytes_written, self.tracer.extremes
         if self._arrivals:
@@ -295,14 +330,10 @@ class Recorder:
             parts["baseline"] = problem.tissue.baseline
         arrays = {key: np.array([part[name] for name in values]) for key, part in parts.items()}
         arrays["points"] = problem.layout.grid.points.T
-        record.complete = record.outputs == self._planned
-        record.time, record.probe_bytes = when, problem.layout.probes.bytes_written
-        record.imbalance, record.conservation = self._imbalance.tolist(), self._errors
-        checkpoint = Checkpoint(
-            asdict(record), arrays, self._adapter.meshes() if self._adapter else {}
-        )
-        write_checkpoint(self._folder, problem.layout.slabs, checkpoint, durable)
-        self._fields.commit(record.outputs)
+        record.time, record.complete = when, record.outputs == len(self.times)
+        meshes = self._adapter.meshes() if self._adapter else {}
+        checkpoint = Checkpoint(asdict(record), arrays, meshes)
+        self.store.checkpoint(checkpoint, problem.layout.slabs, durable)
 
     def summarise(self, status: str, message: str | None = None, **more: object) -> None:
         problem, record = self._problem, self.record
@@ -319,7 +350,8 @@ class Recorder:
             "unknowns": self.nodes * len(problem.system.variables),
             "solver": self.solver | record.counts,
             "timings": record.seconds,
-            "conservation": self._errors,
+            "conservation": record.conservation,
+            "changes": record.changes,
             **more,
             "versions": {
                 "edfem": __version__,
@@ -328,4 +360,6 @@ class Recorder:
                 "mpi": " ".join(MPI.Get_library_version().splitlines()[0].split()).strip("\0"),
             },
         }
-        on_root(self._comm, lambda: self._folder.write_text(SUMMARY, json.dumps(summary, indent=2)))
+        if record.episodes is not None:
+            summary["episodes"] = notable(record.episodes, problem.spec.time.end)
+        self.store.summarise(summary)

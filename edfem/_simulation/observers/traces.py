@@ -5,7 +5,6 @@ straight line between two common steps, plus what the nodes around it depart fro
 """
 
 from collections import ChainMap
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from edfem._model.tissue.quantities import from_si
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.system.interface import OwnSteps
-from edfem._results import traces
+from edfem._results.traces import Rows
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._support.parallel import on_root
 
@@ -22,32 +21,37 @@ type _Departures = dict[int, tuple[np.ndarray, np.ndarray]]  # by node: shares o
 
 
 class TraceLog:
-    def __init__(self, problem: DiscreteProblem) -> None:
-        self._problem, spec, nodes = problem, problem.spec, problem.space.nodes
-        self.names, self._after = list(dict.fromkeys(spec.output.trace)), spec.extremes_after
-        self.is_needed = bool(self.names) or self._after is not None
-        # The extremes are of all stored quantities.
-        followed = self.names if self._after is None else list(problem.units)
+    def __init__(self, problem: DiscreteProblem, after: float | None) -> None:
+        """With `after`, it keeps the extremes of all stored quantities from that time on."""
+        self.names, self._after = list(dict.fromkeys(problem.spec.output.trace)), after
+        self.is_needed = bool(self.names) or after is not None
+        followed = self.names if after is None else list(problem.units)
         self._rows = [list(problem.units).index(name) for name in followed]
         self._factors = np.array([from_si(problem.units[name]) for name in followed])[:, None]
         self._traced = [followed.index(name) for name in self.names]
-        self._weights = problem.layout.probes.weights(nodes.global_indices) if followed else []
+        self._waiting: list[tuple[float, np.ndarray, np.ndarray, _Departures]] = []
+        self._size = self.bytes_written = 0
+        self._before: tuple[float, np.ndarray] | None = None  # the last step's time and unknowns
+        self._last: tuple[float, np.ndarray] | None = None  # its time, and values by probe
+        self.move_to(problem)
+
+    def move_to(self, problem: DiscreteProblem) -> None:
+        """Go on with another problem, after a flush."""
+        self._problem, nodes = problem, problem.space.nodes
+        self._weights = problem.layout.probes.weights(nodes.global_indices) if self._rows else []
         read = {node - nodes.start for weights in self._weights for node in weights}
         self.logged = sorted(node for node in read if 0 <= node < nodes.owned)
         self._ghosted = Ghosted(nodes, len(problem.system.variables))
-        self._waiting: list[tuple[float, np.ndarray, np.ndarray, _Departures]] = []
-        self._size = 0
-        self._before: tuple[float, np.ndarray] | None = None  # the last step's time and unknowns
-        self._last: tuple[float, np.ndarray] | None = None  # its time, and values by probe
 
-    def begin(self, path: Path, kept_bytes: int, extremes: dict[str, Any]) -> None:
+    def begin(self, file: Rows, kept_bytes: int, extremes: dict[str, Any]) -> None:
         """Go on from what a checkpoint knew. In a new run that is nothing."""
-        self._path, self.bytes_written, self._is_resumed = path, kept_bytes, bool(kept_bytes)
+        self._file, self.bytes_written, self._is_resumed = file, kept_bytes, bool(kept_bytes)
+        self._before = self._last = None
         shape = len(self._weights), len(self._rows)
         self._low = np.array(extremes.get("min", np.full(shape, np.inf)))
         self._high = np.array(extremes.get("max", np.full(shape, -np.inf)))
         if self.names:
-            on_root(self._problem.comm, lambda: traces.cut_back(path, kept_bytes))
+            on_root(self._problem.comm, lambda: file.cut_back(kept_bytes))
 
     @property
     def extremes(self) -> dict[str, Any]:
@@ -58,6 +62,9 @@ class TraceLog:
     def add(self, time: float, u: np.ndarray, own_steps: dict[int, OwnSteps]) -> None:
         """Note a step, and leave the controls as they are at its end."""
         problem, departures = self._problem, {}
+        if self._before and time <= self._before[0]:  # a restart, perhaps in other unknowns
+            self._before = min(time, self._before[0]), u.copy()
+            return
         began = problem.forcing.set_time(-np.inf)  # the first moment of the present stretch
         if self._before and self._before[0] < began < time:  # what has just been switched jumps
             self._keep(began, self._before[1], {})
@@ -91,7 +98,7 @@ class TraceLog:
                 joined = [dict(ChainMap(*step)) for step in zip(*by_rank, strict=True)]
                 rows = self._rows_of(np.array(times), values, joined)
         if self.names:
-            size = on_root(problem.comm, lambda: traces.append(self._path, rows, durable))
+            size = on_root(problem.comm, lambda: self._file.append(rows, durable))
             self.bytes_written = size
 
     def _rows_of(
@@ -116,16 +123,17 @@ class TraceLog:
         self, probe: int, times: np.ndarray, values: np.ndarray, departures: list[_Departures]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The times of all steps around a probe, and each quantity at those."""
-        weights, all_times, courses = self._weights[probe], [times[:1]], [values[:, :1]]
-        for step in range(1, len(times)):
+        weights, all_times, courses = self._weights[probe], [times], [values]
+        for step in np.flatnonzero(list(map(bool, departures))[1:]) + 1:
             near = [(w, *departures[step][n]) for n, w in weights.items() if n in departures[step]]
-            shares = np.unique(np.concatenate([[1.0], *(own[1:] for _, own, _ in near)]))
+            shares = np.unique(np.concatenate([[], *(own[1:-1] for _, own, _ in near)]))
             course = values[:, step - 1 : step + 1] @ np.array([1 - shares, shares])
             for weight, own, departure in near:
                 course += weight * np.array([np.interp(shares, own, row) for row in departure])
             all_times.append(times[step] - (times[step] - times[step - 1]) * (1 - shares))
             courses.append(course)
-        at, course = np.concatenate(all_times), np.concatenate(courses, axis=1)
+        order = np.argsort(at := np.concatenate(all_times), kind="stable")
+        at, course = at[order], np.concatenate(courses, axis=1)[:, order]
         is_new = np.diff(at, append=np.inf) > 0  # two nodes' times may differ by less than rounding
         return at[is_new], course[:, is_new]
 
