@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from edfem._files.table import BRACKETS, HeadedRows, is_number, read_tables
+from edfem._files.table import BRACKETS, HeadedRows, is_number, read_tables, tables_in
 from edfem._files.timeseries import clock_of, numbers_in, scale_of
 from edfem._formulas import units
 from edfem._support.errors import brief, unknown
@@ -34,11 +34,13 @@ class Column:
 
 
 def read_columns(
-    path: Path, renaming: Renaming, probes: list[str]
+    path: Path, renaming: Renaming, probes: list[str], text: str | None = None
 ) -> tuple[list[Column], list[str]]:
-    """The file's columns of numbers, and a warning for each part that is left out or in doubt."""
-    tables, columns, skipped = read_tables(path, gaps=True), list[Column](), list[str]()
+    """The columns of numbers in the file or the text, and a warning for each part in doubt."""
+    tables = read_tables(path, gaps=True) if text is None else []
+    columns, skipped = list[Column](), list[str]()
     try:
+        tables = tables if text is None else tables_in(text, gaps=True)
         known = {key for table in tables for keys in _keys(table) for key in keys}
         for key in (key for key in renaming if _plain(key) not in known):
             names = [name for table in tables for name in table.names if name]

@@ -1,7 +1,6 @@
 """Measured columns from a file, a pandas DataFrame or an xarray dataset."""
 
 import os
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +24,8 @@ def columns_of(
     for name in data.select_dtypes("timedelta"):
         data[name] = data[name].dt.total_seconds()
         data = data.rename(columns={name: "time [s]"})
-    # As a file, its headers mean just what a file's do.
-    with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(path := Path(folder, label), index=False)
-        return label, *read_columns(path, renaming, probes)
+    # As text, its headers mean just what a file's do.
+    return label, *read_columns(Path(label), renaming, probes, data.to_csv(index=False))
 
 
 def _as_frame(data: Any, label: str) -> Any:

@@ -46,7 +46,7 @@ def read_tables(path: Path, gaps: bool = False) -> list[HeadedRows]:
         if is_workbook(path):
             status = path.stat()
             return _of_workbook(path, (status.st_mtime_ns, status.st_size), gaps)
-        return _of_text(read_text(path, limits.COURSE_BYTES), gaps)
+        return tables_in(read_text(path, limits.COURSE_BYTES), gaps)
     except (ValueError, csv.Error) as error:
         named = str(error) if path.name in str(error) else f"{path.name}: {error}"
         raise ValueError(named) from None
@@ -58,7 +58,7 @@ def _of_workbook(path: Path, version: object, gaps: bool) -> list[HeadedRows]:
 
 
 @lru_cache(maxsize=2)
-def _of_text(text: str, gaps: bool) -> list[HeadedRows]:
+def tables_in(text: str, gaps: bool) -> list[HeadedRows]:
     if (sheets := exported(text)) is not None:
         return _of_sheets(sheets, gaps)
     # The comma is tried after ';', tab and '|', since with those it may be a decimal mark.
