@@ -1,7 +1,7 @@
 """Runs at a point, on scales from a picomolar to 100 mM and from microseconds to months."""
 
 import numpy as np
-from known_answers.judging import Answer, kind, making, solutes
+from known_answers.judging import Answer, D, kind, line, making, solutes
 
 import edfem
 
@@ -146,3 +146,40 @@ def oscillation_that_returns(draw):
     end = edfem.simulate(case).fields.isel(time=-1)
     found = np.hypot(end["ecs.X"] - size, end["ecs.Y"] - size).item()
     return Answer(found, 0.1 * size, 0.15, "an oscillation died down")
+
+
+@kind
+def changes_on_the_way(draw):
+    """A relaxes towards a level at a rate, and a loop sets both anew at random times."""
+    size, tau, keys = draw.amount(), draw.time(), "reactions.r.parameters"
+    reaction = making("A", "(level - A) / tau", level=f"{size} mM", tau=f"{tau} s")
+    case = solutes({"A": 0}, 6 * tau, reactions={"r": reaction}, **draw.in_turn(*METHODS))
+    points = [[1, 1]] if draw.seed % 3 == 2 else None
+    found, right, level, pace = [], [0.0], size, tau
+    with edfem.Simulation(case) as simulation:
+        for time in np.sort([draw.between(0, 6 * tau) for _ in range(8)]):
+            right.append(level + (right[-1] - level) * np.exp((simulation.time - time) / pace))
+            simulation.advance_to(time)
+            found.append(simulation.read("ecs.A", points)[0])
+            level, pace = size * draw.decades(0.01, 1), tau * draw.decades(0.01, 10)
+            simulation.set({f"{keys}.level": f"{level} mM", f"{keys}.tau": f"{pace} s"})
+    return Answer(found, right[1:], 0.005)
+
+
+@kind
+def hindrance_on_the_way(draw):
+    """A cosine decays, and its flux follows the tortuosity that a loop sets."""
+    size, length, later = draw.amount(), draw.decades(1, 1e4), draw.between(1.1, 3)
+    tau, start = (length / np.pi) ** 2 / D, f"{size}*mM * (1 + cos(pi * x / ({length}*um)))"
+    mesh = line(length, 40, draw.in_turn(1, 2))
+    keys = {"output__probes": {"p": [f"{length / 2} um", "0 um"][: len(mesh["size"])]}}
+    case = solutes({"A": start}, 2 * tau, mesh=mesh, output__every=f"{tau / 2} s", **keys)
+    with edfem.Simulation(case) as simulation:
+        simulation.advance_to(when := draw.between(0.1, 1.9) * tau)
+        simulation.set({"ecs.tortuosity": later})
+        simulation.advance_to(2 * tau)
+        flux = simulation.result().probes["ecs.A.flux"]
+    t = flux.time.values
+    left = np.exp(-(np.minimum(t, when) + np.maximum(t - when, 0) / later**2) / tau)
+    right = D * size * np.pi / length * left / np.where(t > when, later**2, 1)
+    return Answer(flux.values.reshape(len(t), -1)[:, 0], right, 0.01)
