@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Annotated, Literal
 
 import numpy as np
@@ -121,6 +121,12 @@ class Spec(TissueSpec):
         end, times = self.time.end, self.output.times
         every = self.output.every or (end if times else end / 100)
         assert end / every <= limits.OUTPUT_TIMES
-        regular = [float(f"{k * every:.12g}") for k in range(int(end / every) + 1)]
-        inside = np.array([time for time in (*regular, *times) if time < end * (1 - 1e-12)])
+        listed = np.append(_multiples(every, int(end / every) + 1), times)
+        inside = listed[listed < end * (1 - 1e-12)]
         return np.append(np.unique(inside), end)
+
+
+@lru_cache(1)
+def _multiples(step: float, count: int) -> np.ndarray:
+    """As they would be typed: 0.3, and not 0.30000000000000004."""
+    return np.array([float(f"{k * step:.12g}") for k in range(count)])

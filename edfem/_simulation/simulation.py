@@ -42,8 +42,8 @@ class Request:
 
     def outputs(self, case: Case) -> np.ndarray:
         own = spec_of(case).output_times()
-        times = [*(own if self.times is None else self.times), self.after or 0.0]
-        return np.append(np.unique([t for t in times if t < own[-1] * (1 - 1e-12)]), own[-1])
+        times = np.append(own if self.times is None else self.times, self.after or 0.0)
+        return np.append(np.unique(times[times < own[-1] * (1 - 1e-12)]), own[-1])
 
 
 AS_IN_THE_CASE = Request()

@@ -13,7 +13,7 @@ from edfem._simulation.simulation import Request
 from edfem._studies.batch import Study
 from edfem._studies.measurements import Measurements
 from edfem._studies.parameters import Absent, Parameter, with_texts
-from edfem._studies.response import Response
+from edfem._studies.response import Increment, Response
 from edfem._studies.trials import Trials
 from edfem._support.errors import CaseError, RunError
 
@@ -90,7 +90,8 @@ class Misfit:
             self.parameters, counterparts, experiments.cases, trials, warns=True
         )
         self.steps, self._progress = self.response.steps, study.progress and trials.comm.rank == 0
-        self._slopes: dict[bytes, np.ndarray] = {}
+        self._slopes: np.ndarray | None = None
+        self._slopes_at = np.full(len(self.steps), np.inf)
 
     def calibrate(self, x: np.ndarray) -> None:
         """Measure the solver's noise at a point, by another tolerance, and weigh the rows."""
@@ -103,7 +104,7 @@ class Misfit:
         if (usable := is_given & np.isfinite(sizes)).any():  # the others count as much as these do
             share = np.median(data.deviations[usable] / sizes[usable])
             sizes = np.where(is_given, data.deviations, share * sizes)
-        self.weights, self._slopes = 1 / sizes, {}
+        self.weights, self._slopes = 1 / sizes, None
         self.weighted_noise = self.response.relative(noise, self._spreads) * float(
             np.max(self.weights * np.nan_to_num(self._spreads, posinf=0))
         )
@@ -129,18 +130,19 @@ class Misfit:
             )
 
     def derivatives(self, x: np.ndarray) -> np.ndarray:
-        if x.tobytes() in self._slopes:
-            return self._slopes[x.tobytes()]
-        columns = self.response.slopes(x, self._spreads, self._noise)
+        if not all(map(Increment.holds_at, self.steps, x - self._slopes_at)):
+            self._slopes, self._slopes_at = None, x.copy()
+        if self._slopes is not None:
+            return self._slopes
+        columns = self.response.slopes(self._slopes_at, self._spreads, self._noise)
         for parameter, column in zip(self.parameters, columns, strict=True):
             if column is None:
                 raise RunError(
                     f"{parameter.name}: the runs fail beside {self.values(x)}; start the fit from "
                     "other values"
                 )
-        found = np.transpose(np.array(columns) * self.weights)
-        self._slopes = {x.tobytes(): found}
-        return found
+        self._slopes = np.transpose(np.array(columns) * self.weights)
+        return self._slopes
 
     def values(self, x: np.ndarray) -> str:
         pairs = zip(self.parameters, x, strict=True)

@@ -53,6 +53,11 @@ class Increment:
         self.slope: np.ndarray | None = None
         self._tried: list[_Difference] = []
 
+    def holds_at(self, distance: float) -> bool:
+        """Whether the slope changes over that distance by less than it is known to."""
+        is_straight = not (self.is_bent or self.is_idle)
+        return 2 * _BENT * abs(distance) <= is_straight * self.size / _CLEAR
+
     def ends(self, x: float) -> list[float]:
         """On both sides, or at a limit of the key two on the same side."""
         low, high = self._bounds

@@ -199,9 +199,10 @@ class Space:
 
     def peak(self, scores: Mapping[str, np.ndarray]) -> tuple[float, str, str]:
         """The highest of some nodal scores on any rank, with its name and its place in words."""
-        best = (-np.inf, 0, "", "")
+        best: tuple[float, int, str, list[float]] = (-np.inf, 0, "", [])
         for index, (name, values) in enumerate(scores.items() if self.nodes.owned else ()):
-            values = np.nan_to_num(values[: self.nodes.owned], nan=np.inf)
-            best = max(best, (values.max(), -index, name, self.where(self.x[values.argmax()])))
-        score, _, name, place = max(self.comm.allgather(best))
-        return score, name, place
+            node = values[: self.nodes.owned].argmax()  # the first NaN, if there is one
+            score = np.inf if np.isnan(values[node]) else values[node]
+            best = max(best, (score, -index, name, self.x[node].tolist()))
+        score, _, name, point = max(self.comm.allgather(best))
+        return score, name, self.where(np.array(point))
