@@ -16,16 +16,13 @@ import h5py
 import numpy as np
 
 from edfem._case.case import Case, as_toml, spec_of
+from edfem._case.files import Key, files_read
 from edfem._case.schema import Spec
 from edfem._formulas import units
 from edfem._formulas.mapped import Image
-from edfem._formulas.varying import FromFile
 from edfem._model.custom.public import Process
 from edfem._model.keys.tables import NamedFile
 from edfem._model.membranes.python import Mechanism
-from edfem._model.nmodl.keys import nmodl_files
-from edfem._model.recordings.keys import recording_files
-from edfem._model.sources.keys import course_files
 from edfem._numerics.mesh.space import Space
 from edfem._results.folder import CASE, Folder
 from edfem._support.errors import brief, key_of
@@ -42,30 +39,13 @@ _FREE = (
     "solver.petsc",
     "solver.assembly",
 )
-type Key = str | tuple[str | int, ...]  # dotted, or in parts where a name may hold a dot
 
 
 def named_files(spec: Spec) -> dict[Key, NamedFile]:
-    """By the key that names each. Every gatherer is told how many came before, to number them."""
-    files: dict[str, NamedFile] = {}
-    for gather in (_mesh_files, course_files, nmodl_files, recording_files, _value_files):
-        files |= gather(spec, len(files))
-    # Many keys may name one table, which is then copied once.
-    first = {f.path: f for f in reversed(files.values()) if f.copy.endswith(".csv")}
-    return {**{key: first.get(file.path, file) for key, file in files.items()}, **_map_files(spec)}
+    return files_read(spec, mesh_files(spec))
 
 
-def _map_files(spec: Spec) -> dict[Key, NamedFile]:
-    """A map keeps its name, which tells its format."""
-    paths = {key: m.source.path for key, m in spec.maps.items() if isinstance(m.source, Image)}
-    numbers = {path: number for number, path in enumerate(dict.fromkeys(paths.values()), 1)}
-    return {
-        (*key, "map"): NamedFile(path, f"inputs/map-{numbers[path]}/{path.name}")
-        for key, path in paths.items()
-    }
-
-
-def _mesh_files(spec: Spec, before: int) -> dict[str, NamedFile]:
+def mesh_files(spec: Spec) -> dict[str, NamedFile]:
     if not spec.mesh.file:
         return {}
     from edfem._files.meshes.reading import companions  # meshio is slow to import
@@ -75,18 +55,6 @@ def _mesh_files(spec: Spec, before: int) -> dict[str, NamedFile]:
     return {
         key: NamedFile(path, f"inputs/{folder}/{path.name}", tuple(companions(path)))
         for key, path, folder in named
-    }
-
-
-def _value_files(spec: Spec, before: int) -> dict[str, NamedFile]:
-    paths = {
-        f"{key}.{name}.file": value.default.file
-        for key, name, value in spec.in_time()
-        if isinstance(value.default, FromFile)
-    }
-    return {
-        key: NamedFile(path, f"inputs/value-{number}.csv")
-        for number, (key, path) in enumerate(paths.items(), before)
     }
 
 
