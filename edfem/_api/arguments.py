@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import threading
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -72,6 +73,7 @@ def as_time(given: object, name: str) -> float | None:
     from edfem._formulas import units
 
     try:
+        given = float(given) if isinstance(given, Real) and not isinstance(given, bool) else given
         return None if given is None else units.seconds(given)
     except ValueError as error:
         raise CaseError(f"{name}: {error}") from None

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from edfem._api.arguments import PathLike, as_case, as_folder, as_time, communicator
 from edfem._support.errors import CaseError
+from edfem._support.parallel import never_hanging, on_root
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -51,22 +52,44 @@ class Simulation:
         comm: MPI.Intracomm | None = None,
     ) -> None:
         case, self._comm = as_case(case), communicator(comm, mesh)
+        from edfem._results.result import Result
         from edfem._simulation.simulation import Simulator
         from edfem._simulation.surroundings import in_parallel, locked
 
         self._start = start  # a result with no folder of its own lasts only while it is held
+        self._start_was = _identity(start) if isinstance(start, Result) else None
         if start is not None and start not in ("initial", "rest"):
             start = Path(getattr(start, "path", start)).absolute()  # type: ignore[arg-type]
         self._case = case if start is None else case.replace({"time.start": start})
         self._simulator, self._block = Simulator(self._comm, mesh, tags), ExitStack()
         with in_parallel(self._comm), ExitStack() as stack:
             self._folder = stack.enter_context(locked(self._comm, as_folder(output)))
+            if not resume:
+                self._require_the_same_start(self._case)
             self._loop = self._simulator.start(self._case, self._folder, overwrite, resume)
             loops = self._loops = [self._loop]
             stack.callback(lambda: loops.pop().close(is_kept=output is not None))
             self._stack = stack.pop_all()
         if self._comm.size == 1:  # several ranks would not collect it at the same moment
             weakref.finalize(self, self._stack.close)
+
+    def _require_the_same_start(self, case: Case) -> None:
+        """A run starts from a folder's checkpoint, which another run may have moved on."""
+        from edfem._case.case import spec_of
+        from edfem._results.result import Result
+
+        start = spec_of(case).time.start
+        if not isinstance(start, Path) or start != spec_of(self._case).time.start:
+            return
+        now = None
+        with suppress(CaseError):  # the run itself says what is wrong with that folder
+            now = on_root(self._comm, lambda: _identity(Result(start)))
+        self._start_was = self._start_was or now
+        if now and now != self._start_was:
+            raise CaseError(
+                f"time.start: {start} has been run on, or run again, since it was taken as the "
+                "start; give each run its own folder, or load that result again"
+            )
 
     @contextmanager
     def _open(self) -> Iterator[TimeLoop]:
@@ -90,7 +113,8 @@ class Simulation:
             progress: Show a progress bar.
         """
         with self._open() as loop:
-            target = as_time(time, "time") or 0.0
+            if (target := as_time(time, "time")) is None:
+                raise CaseError("time: give the time to reach, in seconds or with a unit")
             low, high = target * (1 - _ROUNDING), target * (1 + _ROUNDING)
             if not high >= loop.time:
                 raise CaseError(
@@ -111,9 +135,12 @@ class Simulation:
         Args:
             changes: The new values by their keys, as in `Case.replace`.
         """
+        from edfem._case.case import rewritten_files
         from edfem._simulation.changes import settable
 
         with self._open() as loop:
+            for path in on_root(self._comm, lambda: rewritten_files(loop.problem.case)):
+                raise CaseError(f"{path} has changed during the run; use `reset`, not `set`")
             case = loop.problem.case.replace(changes)
             if values := settable(loop.problem.case, case):
                 self._simulator.space_for(case)
@@ -130,7 +157,7 @@ class Simulation:
             An array with an entry for each probe or point, and a last axis for a vector.
         """
         with self._open() as loop:
-            return loop.read(name, points)
+            return loop.read(str(name), points)
 
     def result(self) -> Result:
         """Give a Result of all outputs so far, and the warnings that the run has given rise to."""
@@ -145,23 +172,34 @@ class Simulation:
                 may change, and earlier calls of `set` and `reset` count for nothing.
         """
         with self._open() as old:
-            case = self._case.replace(changes) if changes else self._case
+            case = self._case.replace(changes or {})
+            self._require_the_same_start(case)
             old.advise()
             self._loop = self._loops[0] = self._simulator.start(case, self._folder, True, False)
             old.close(is_kept=False)
 
     def close(self) -> None:
         """Save the run so far in its folder, if it has one, and free the solvers."""
+        self._close(after_an_error=False)
+
+    def _close(self, after_an_error: bool) -> None:
+        """A script that a failure has ended keeps all up to that failure."""
         if self._loops:
             with self._open() as loop, self._stack:
+                if not after_an_error:
+                    loop.catch_up()
                 loop.advise()
 
     def __enter__(self) -> Self:
-        from edfem._support.parallel import never_hanging
-
-        self._block.callback(self.close)
+        self._block.push(lambda kind, *_: self._close(after_an_error=kind is not None))
         self._block.enter_context(never_hanging(self._comm))  # one rank may fail in the user's code
         return self
 
     def __exit__(self, *error: Any) -> None:
         self._block.__exit__(*error)
+
+
+def _identity(result: Result) -> tuple[str, float]:
+    from edfem._results.result import reader_of
+
+    return reader_of(result).model["run"], result.summary["time_reached"]

@@ -13,6 +13,7 @@ import pint
 import tomli_w
 
 from edfem._case.checks import validate
+from edfem._case.files import files_read, stamps_of
 from edfem._case.schema import FORMAT, Spec
 from edfem._files.textfile import read_text
 from edfem._model.custom.public import Process
@@ -40,6 +41,7 @@ class Case:
         self._data: dict[str, Any] = {"format": FORMAT} | _plain(data)
         self._directory = Path(directory).absolute()
         self._spec = validate(self._data, self._directory)
+        self._stamps = stamps_of(files_read(self._spec).values())
 
     def replace(self, changes: Mapping[str, Any]) -> "Case":
         """Give a copy with other values at some keys.
@@ -97,6 +99,12 @@ def spec_of(case: Case) -> Spec:
 
 def directory_of(case: Case) -> Path:
     return case._directory  # noqa: SLF001
+
+
+def rewritten_files(case: Case) -> list[Path]:
+    """Those that have been written again, or removed, since the case read them."""
+    now = stamps_of(files_read(spec_of(case)).values())
+    return [path for path, stamp in case._stamps.items() if now[path] != stamp]  # noqa: SLF001
 
 
 def changes_between(before: Case, after: Case) -> dict[tuple[str, ...], tuple[Any, Any]]:
@@ -227,6 +235,8 @@ def _set_entry(key: str, entries: Any, places: list[int], value: Any) -> None:
 
 
 def _changed(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(changes, Mapping):
+        raise CaseError('changes: give a dictionary of keys and values, as {"time.end": "5 s"}')
     changed = _plain(data)
     for key, value in changes.items():
         whole_key, places = split_entry(key)

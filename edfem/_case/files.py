@@ -1,6 +1,8 @@
 """The files that are read with a case. Its mesh is read later, when it runs."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
 
 from edfem._case.schema import Spec
 from edfem._formulas.mapped import Image
@@ -11,6 +13,7 @@ from edfem._model.recordings.keys import recording_files
 from edfem._model.sources.keys import course_files
 
 type Key = str | tuple[str | int, ...]  # dotted, or in parts where a name may hold a dot
+type Stamps = dict[Path, tuple[int, int] | None]
 
 
 def files_read(spec: Spec, before: Mapping[str, NamedFile] = {}) -> dict[Key, NamedFile]:
@@ -43,3 +46,14 @@ def _value_files(spec: Spec, before: int) -> dict[str, NamedFile]:
         key: NamedFile(path, f"inputs/value-{number}.csv")
         for number, (key, path) in enumerate(paths.items(), before)
     }
+
+
+def stamps_of(files: Iterable[NamedFile]) -> Stamps:
+    """What tells that a file has been written again, without reading it."""
+    stamps: Stamps = {}
+    for path, _, companions in files:
+        for own in (path, *(path.parent / name for name in companions)):
+            stamps[own] = None
+            with suppress(OSError):
+                stamps[own] = (found := own.stat()).st_mtime_ns, found.st_size
+    return stamps

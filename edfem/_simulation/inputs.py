@@ -15,7 +15,7 @@ import dolfinx
 import h5py
 import numpy as np
 
-from edfem._case.case import Case, as_toml, spec_of
+from edfem._case.case import Case, as_toml, rewritten_files, spec_of
 from edfem._case.files import Key, files_read
 from edfem._case.schema import Spec
 from edfem._formulas import units
@@ -25,7 +25,7 @@ from edfem._model.keys.tables import NamedFile
 from edfem._model.membranes.python import Mechanism
 from edfem._numerics.mesh.space import Space
 from edfem._results.folder import CASE, Folder
-from edfem._support.errors import brief, key_of
+from edfem._support.errors import brief, key_of, warn
 from edfem._support.parallel import on_root
 
 _PASSED = "inputs/mesh/mesh.xdmf"
@@ -86,8 +86,15 @@ def save_inputs(case: Case, folder: Folder, comm: MPI.Intracomm, passed: Space |
         _save_mesh(spec_of(case), passed, folder)
 
     def save() -> None:
+        rewritten = rewritten_files(case)
         for name, original in copies(case).items():
             if not folder.claim(name).exists():
+                if original in rewritten:
+                    warn(
+                        0,
+                        f"{original} has changed since the case was read. The run has its old "
+                        "content, and the result's copy the new; read the case again",
+                    )
                 shutil.copyfile(original, folder.draft(name))
                 folder.publish(name)
         folder.write_text(CASE, as_toml(_with(case, changes)))

@@ -15,6 +15,7 @@ import ufl
 
 from edfem._case.case import Case, spec_of
 from edfem._case.checks import axis_problems
+from edfem._case.files import stamps_of
 from edfem._case.geometry import CELL_TYPES, EXTENT
 from edfem._case.schema import Spec
 from edfem._files.neuroimaging import to_scanner
@@ -23,6 +24,7 @@ from edfem._numerics.mesh.domain import Domain, GivenMesh
 from edfem._numerics.mesh.point import PointSpace
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.mesh.surface import Surface
+from edfem._simulation.inputs import mesh_files
 from edfem._support.errors import CaseError, key_of, unknown, warn
 from edfem._support.parallel import on_root, together
 
@@ -43,7 +45,9 @@ class Meshing:
 
     def __call__(self, case: Case) -> Space:
         spec, data = spec_of(case), case.to_dict()
-        key = data.get("mesh"), spec.mesh.file, spec.mesh.file and _is_in_3d(spec)
+        comm, files = self._given[0], spec.mesh.file and self._given[1] is None
+        stamps = files and on_root(comm, lambda: stamps_of(mesh_files(spec).values()))
+        key = data.get("mesh"), stamps, spec.mesh.file and _is_in_3d(spec)
         if not self._last or self._last[0] != key:
             self._last = key, space_of(case, *self._given)
         elif not spec.mesh.is_point:

@@ -17,6 +17,7 @@ from edfem._case.case import Case, spec_of
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import FIELDS, Folder
 from edfem._results.result import Result
+from edfem._simulation.changes import replayed
 from edfem._simulation.compiled_model import CompiledModel
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import Meshing, Tags
@@ -94,10 +95,10 @@ class Simulator:
         with loop.closed_on_failure():
             store.make_room(size, is_new=not resuming)
             loop.record_with(Recorder(problem, store, times, record, origin, loop.tracer, adapter))
-            if values := {k: v for change in record.changes for k, v in change["values"].items()}:
-                values.pop("time.end", None)  # the case has the one that counts now
-                self.space_for(changed := case.replace(values))
+            if folder and record.changes:
+                self.space_for(changed := replayed(case, record.changes, comm.rank))
                 loop.change(changed, {})
+                resume(loop.problem, folder)  # a field may now exist where at first it did not
         loop.recorder.spend("setup", time.perf_counter() - clock)
         return loop
 

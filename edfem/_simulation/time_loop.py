@@ -130,7 +130,7 @@ class TimeLoop:
 
     def advance_to(self, target: float, progress: bool = False, until: Until | None = None) -> None:
         """After a failure the run is where it was, and its folder has all up to the failure."""
-        self._catch_up()
+        self.catch_up()
         ranges, alarms = self.problem.system.ranges.most.copy(), self.problem.terms.alarms.copy()
         mark = _Mark(self.problem, self.time, self.u, ranges, alarms)
         self._counted_at, shown = clock.perf_counter(), progress and self.problem.comm.rank == 0
@@ -268,7 +268,7 @@ class TimeLoop:
 
     def change(self, case: Case, values: dict[str, Any]) -> None:
         """Go on with this case, whose new `values` are saved with the run."""
-        self._catch_up()
+        self.catch_up()
         end, old = spec_of(case).time.end, self.problem
         if end != old.spec.time.end and end <= self.time:
             raise CaseError(f"time.end: the run has reached {self.time:g} s; give a later end")
@@ -296,7 +296,7 @@ class TimeLoop:
         mark.problem.system.ranges.most[:], mark.problem.terms.alarms[:] = mark.ranges, mark.alarms
         self._has_failed, self._is_started, self._is_saved = True, False, False
 
-    def _catch_up(self) -> None:
+    def catch_up(self) -> None:
         """Take back what was recorded on the way to a failure, now that the run goes on."""
         if not self._has_failed:
             return
@@ -333,7 +333,7 @@ class TimeLoop:
 
     def save(self) -> None:
         """Write a checkpoint and the summary, unless they are up to date."""
-        self._catch_up()
+        self.catch_up()
         if not self._is_saved:
             self._save("complete" if self.time >= self.times[-1] else "paused")
             self._is_saved = True
@@ -345,7 +345,7 @@ class TimeLoop:
 
     def read(self, name: str, points: ArrayLike | None) -> np.ndarray:
         """The present values at the probes or at points, in the results' unit."""
-        self._catch_up()
+        self.catch_up()
         self.problem.forcing.set_time(self.time)
         return self.recorder.read(self.u, name, points)
 

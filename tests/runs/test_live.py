@@ -104,8 +104,10 @@ def test_what_is_read_is_what_a_result_has(short):
         assert result.partial and result.fields.time[-1] == 4
         for name in ("ecs.K", "astrocyte.v_m", "astrocyte.E.K", "ecs.K.flux", "ecs.K.deviation"):
             assert simulation.read(name) == pytest.approx(result.probes[name].values[-1])
-            at_points = result.sample([7, 40, 400])[name].values[-1]
-            assert simulation.read(name, [7, 40, 400]) == pytest.approx(at_points, nan_ok=True)
+            at_points = result.sample([7, 40])[name].values[-1]
+            assert simulation.read(name, [7, 40]) == pytest.approx(at_points)
+        with pytest.warns(edfem.ModelWarning, match="outside the mesh"):
+            assert np.isnan(simulation.read("ecs.K", [400]))
         assert "did you mean 'ecs.K'" in refusal(simulation.read, "ecs.k")
         simulation.advance_to(8)
     assert result.fields.time[-1] == 4

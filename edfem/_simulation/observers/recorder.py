@@ -21,6 +21,7 @@ from edfem._model.protocol.episodes import Episodes, episodes, notable, splice
 from edfem._model.tissue.charge import CHECKS, Charges
 from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.quantities import from_si
+from edfem._numerics.grid import OUTSIDE
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.time.conservation import Conservation
 from edfem._numerics.tolerances import negligible
@@ -38,7 +39,7 @@ from edfem._simulation.header import header_of
 from edfem._simulation.observers.arrivals import ArrivalLog, noted_in
 from edfem._simulation.observers.stores import OnDisk, Store
 from edfem._simulation.observers.traces import TraceLog
-from edfem._support.errors import CaseError, RunError, unknown
+from edfem._support.errors import CaseError, RunError, unknown, warn
 from edfem._support.parallel import on_root
 from edfem._support.version import __version__
 
@@ -212,9 +213,10 @@ class Recorder:
         fields = layout.slabs.whole(np.stack([first, now], axis=1))
         stages = Stages(MemoryReader(Outputs(header, np.arange(2.0), fields), 2))
         at = np.array([*layout.probe_points.values()]) if points is None else points
-        quantities = stages.at_points(
-            np.array(at) if points is None else as_points(at, header.grid)
-        )
+        at = np.array(at) if points is None else as_points(at, header.grid)
+        if (header.grid.locate(at)[2] > OUTSIDE).any():
+            warn(self._comm.rank, "points: one lies outside the mesh, and reads NaN; give it in um")
+        quantities = stages.at_points(at)
         if name not in quantities:
             raise CaseError(unknown("quantity", name, quantities))
         if self._adapter and (base := quantities[name].deviation_of):
