@@ -46,7 +46,7 @@ class History:
     def add_step(self, clock: float, gains: list[Amount]) -> None:
         self._clocks = [clock, *self._clocks[: self._order - 1]]
         for index, gain in enumerate(gains):
-            earlier = self._past[index][: self._order - 1] - gain
+            earlier = self._past[index][: self._order - 1] - np.ravel(gain)
             self._past[index] = np.concatenate([np.zeros((1, earlier.shape[1])), earlier])
 
 
@@ -84,7 +84,8 @@ class SourceIntegrals:
             mean = dose.mean(self._origin + history.clock, self._origin + clock) if on else 0.0
             self._given.append(mean * (clock - history.clock))
             if on and self._is_bdf:
-                dose.feed(self._shift * self._given[-1] + self._offsets[index], time)
+                rate = self._shift * np.ravel(self._given[-1]) + self._offsets[index]
+                dose.feed(rate.reshape(np.shape(mean)), time)
 
     def _gains(self) -> list[Amount]:
         """The gains over the stage just solved: first of all other sources, then of each dose."""
