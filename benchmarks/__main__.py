@@ -21,6 +21,7 @@ from benchmarks import (
     point,
     release,
     sources,
+    studies,
     water,
 )
 
@@ -43,6 +44,8 @@ SECTIONS = {
     "adaptive": adaptive.sheets,
     "cortex": adaptive.cortex,
     "point": point.against_lsoda,
+    "studies": studies.against_release,
+    "pieces": studies.in_pieces,
     "sources": sources.many,
     "bandwidth": kernels.bandwidth,
 }
