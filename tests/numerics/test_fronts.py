@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from published import front_figures
+from waves import triggered
 
 import edfem
 from support import (
@@ -228,3 +229,12 @@ def test_a_spreading_depression_that_the_mesh_holds_still():
     case = edfem.read_case("ellingsrud2021").replace({"mesh.divisions": [4], "time.end": "20 s"})
     with pytest.warns(edfem.ModelWarning, match="a front in ecs.* is narrower than the cells"):
         edfem.simulate(case)
+
+
+def test_swelling_leaves_the_split_method_stable_on_small_cells():
+    """Chloride diffuses, so it cannot zigzag from node to node. Water follows it at once, and a
+    correction that overlooks that does make it, by 0.04 mM."""
+    changes = {"mesh": {"size": ["0.3 mm"], "divisions": [120]}, "time.end": "3 s"}
+    case = triggered("ellingsrud2021").replace(changes | {"output": {"every": "0.5 s"}})
+    chloride = edfem.simulate(case).fields["ecs.Cl"].values
+    assert abs(np.diff(chloride, 4, axis=1)).max() / 16 < 0.01 < np.ptp(chloride)

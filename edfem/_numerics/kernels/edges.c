@@ -1,5 +1,14 @@
 /* Transport's part of the Jacobian, on any graph. */
 
+/* In the split method the volumes are no unknowns, but follow those that are moved. Water evens out
+   a concentration at once, and a correction that ignored that would be unstable on small cells. So
+   a row of Linearisation.values ends with how each volume changes with each unknown. */
+#ifndef VOLUMES
+#define VOLUMES 0
+#define FIRST_VOLUME 0
+#endif
+#define ROW (AROUND + VOLUMES * UNKNOWNS)
+
 /* How a node's quantities change with its fields. */
 INLINE void through_slopes(const double *around, const double *change, double *restrict out) {
   double sums[QUANTITIES] = {};
@@ -18,15 +27,18 @@ void edge_blocks(const Values *values, const Graph *graph, const Linearisation *
   double changes[UNKNOWNS * FIELDS] = {0}, fluxes[UNKNOWNS * FIELDS] = {0}, columns[BLOCK];
   EACH(e, graph->edges) {
     const int64_t node[2] = {graph->ends[2 * e], graph->ends[2 * e + 1]};
-    const double *around[2] = {part->values + node[0] * AROUND, part->values + node[1] * AROUND};
+    const double *around[2] = {part->values + node[0] * ROW, part->values + node[1] * ROW};
     const double *w = graph->weights + e * MEDIA;
     Edge edge, d_edge;
     between(around[0], around[1], w, part->with_gradients, &edge);
     EACH(to, 2) {
       const double *factors = around[to] + QUANTITIES;
 #define SET(e, row, column, factor) changes[column * FIELDS + row] = EXPANDING(e, factor);
+      EACH(v, VOLUMES) EACH(c, UNKNOWNS) changes[c * FIELDS + FIRST_VOLUME + v] = 0;
       EXPANSION(SET)
 #undef SET
+      EACH(v, VOLUMES) EACH(c, UNKNOWNS)
+        changes[c * FIELDS + FIRST_VOLUME + v] += around[to][AROUND + v * UNKNOWNS + c];
       EACH(c, UNKNOWNS) {
         double change[QUANTITIES];
         through_slopes(around[to], changes + c * FIELDS, change);
@@ -53,15 +65,17 @@ WIDEST void product(const Values *values, const Graph *graph, const Linearisatio
   memset(balances, 0, part->count * FIELDS * sizeof(double));
   EACH(i, part->count) {
     double of_fields[FIELDS];
-    change_of(m, around + i * AROUND + QUANTITIES, x + i * UNKNOWNS, of_fields);
-    through_slopes(around + i * AROUND, of_fields, change + i * QUANTITIES);
+    change_of(m, around + i * ROW + QUANTITIES, x + i * UNKNOWNS, of_fields);
+    EACH(v, VOLUMES) EACH(c, UNKNOWNS)
+      of_fields[FIRST_VOLUME + v] += around[i * ROW + AROUND + v * UNKNOWNS + c] * x[i * UNKNOWNS + c];
+    through_slopes(around + i * ROW, of_fields, change + i * QUANTITIES);
   }
   EACH(e, graph->edges) {
     const int64_t i = graph->ends[2 * e], j = graph->ends[2 * e + 1];
     const double *w = graph->weights + e * MEDIA;
     double flux[FIELDS];
     Edge edge, d_edge;
-    between(around + i * AROUND, around + j * AROUND, w, 1, &edge);
+    between(around + i * ROW, around + j * ROW, w, 1, &edge);
     between(change + i * QUANTITIES, change + j * QUANTITIES, w, 1, &d_edge);
     edge_change(m, w, &edge, &d_edge, flux);
     exchange(balances, i, j, flux);

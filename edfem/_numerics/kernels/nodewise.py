@@ -9,6 +9,7 @@ from edfem._numerics.kernels.assembly import FastAssembly, FastJacobian
 from edfem._numerics.kernels.growth import Notes
 from edfem._numerics.kernels.library import structure
 from edfem._numerics.kernels.nodal import CompiledNodalTerms
+from edfem._numerics.lawset import Kind
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.system.interface import Allowances, Jacobian, Linearisation, OwnSteps
 from edfem._numerics.system.system import Partition
@@ -34,9 +35,21 @@ class CompiledNodewise:
         ordered = system.with_only(groups.order)
         self._library = terms.loops(ordered, "growth.c", "windows.c", "nodes.c", **sizes)
         self.jacobian: Jacobian | None = None
+        factors = system.variables.factors
+        volumes = [system.columns[field.name] for field in system.of_kind(Kind.VOLUME_FRACTION)]
+        self._swelling = [  # by how much a follower changes a volume, at each owned node
+            (
+                row - volumes[0],
+                groups.followers.index(slot),
+                value * factors[: nodes.owned, [factor]],
+            )
+            for row, slot, value, factor in system.variables.expansion
+            if row in volumes and slot in groups.followers
+        ]
         if groups.moved:
             moved = system.with_only(groups.moved)
-            self.jacobian = FastJacobian(moved, terms.loops(moved, "edges.c"), terms.spare)
+            sizes = {"VOLUMES": len(volumes), "FIRST_VOLUME": volumes[0]} if volumes else {}
+            self.jacobian = FastJacobian(moved, terms.loops(moved, "edges.c", **sizes), terms.spare)
         self._uses_time = source.sources_use("t")
 
         mass = terms.linearise(system.held).storage * ~system.variables.algebraic
@@ -46,14 +59,17 @@ class CompiledNodewise:
         self._reaction = Ghosted(nodes, max(count**2, 1))
         self.part = Linearisation(
             system.graph,
-            terms.around,
+            np.zeros((nodes.local, source.around + len(volumes) * count))
+            if volumes
+            else terms.around,
             self._reaction.array[:, : count**2].reshape(nodes.local, count, count),
             mass.take(groups.moved, axis=1),
             system.held.take(groups.moved, axis=1),
         )
         self.losses, self._steps = np.zeros((nodes.owned, count)), np.full(nodes.owned, 1e-5)
         self.response = np.zeros((nodes.owned, len(groups.followers), count))
-        self.linearise = terms.library.bind("linearise_transport", terms.nodes, terms.around)
+        self._linearise = terms.library.bind("linearise_transport", terms.nodes, terms.around)
+        self._volumes = Ghosted(nodes, max(len(volumes) * count, 1))
         self._u, self._counts = np.zeros((nodes.owned, len(groups.order))), np.zeros(3, np.int64)
         self._delivery = np.zeros((2, nodes.owned, count))
         self._slopes = np.zeros(len(system.controls.values))
@@ -76,6 +92,16 @@ class CompiledNodewise:
             response=self.response,
             counts=self._counts,
         )
+
+    def linearise(self) -> None:
+        self._linearise()
+        if self.part.values is not self._terms.around:
+            self._volumes.array[:], (owned, _, width) = 0, self.response.shape
+            for volume, follower, weights in self._swelling:
+                own = self._volumes.array[:owned, volume * width : (volume + 1) * width]
+                own += weights * self.response[:, follower]
+            self._volumes.update_ghosts()
+            np.concatenate([self._terms.around, self._volumes.array], axis=1, out=self.part.values)
 
     def restart(self, limits: Allowances, tolerance: float, end: float) -> None:
         ordered = Allowances(*(part[self.groups.order] for part in limits))

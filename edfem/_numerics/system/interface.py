@@ -151,7 +151,9 @@ class Nodewise(Protocol):
     response: np.ndarray  # (node, follower, moved): how the followers change with the moved
     residual: Callable[[np.ndarray, float], np.ndarray]  # the same as `Equations.residual`
     transport: Callable[[np.ndarray], np.ndarray]  # the part of the residual that has gradients
-    linearise: Callable[[], None]  # linearises transport at the nodal state
+
+    def linearise(self) -> None:
+        """Linearise transport at the nodal state."""
 
     def restart(self, limits: Allowances, tolerance: float, end: float) -> None:
         """Call this before the first step, and whenever the laws have jumped."""
