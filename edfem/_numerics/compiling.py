@@ -15,7 +15,7 @@ import sysconfig
 import tempfile
 import uuid
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -133,12 +133,11 @@ def _digest(*parts: object) -> str:
     return hashlib.sha256(repr((platform.machine(), *parts)).encode()).hexdigest()[:32]
 
 
-def load_library(key: str, source: Callable[[], str], is_huge: bool = False) -> ctypes.CDLL:
-    """Load the library that `key` identifies. `source` is called only if it must be compiled.
-
-    Full optimisation takes a time that grows faster than the code, so huge code gets less.
-    """
-    flags = [*_FLAGS, *["-O1"] * is_huge, *_words_of("EDFEM_CFLAGS")]
+def load_library(
+    key: str, source: Callable[[], str], more_flags: Sequence[str] = ()
+) -> ctypes.CDLL:
+    """Load the library that `key` identifies. `source` is called only if it must be compiled."""
+    flags = [*_FLAGS, *more_flags, *_words_of("EDFEM_CFLAGS")]
 
     def load(folder: Path) -> ctypes.CDLL:
         return ctypes.CDLL(str(folder / "kernels.so"))

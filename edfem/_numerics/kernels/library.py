@@ -78,10 +78,13 @@ class Library:
         if (key := (defined(sizes) + macros, files)) not in source.loaded:
             head = key[0] + source.macros + _text("structures.h") + _text("prelude.c")
             head, loops = head + source.functions, "".join(map(_text, files))
-            is_huge = len(system.controls.values) > _MANY_SOURCES
+            # Full optimisation takes a time that grows faster than the code.
+            flags = ["-O1"] if len(system.controls.values) > _MANY_SOURCES else []
+            if sizes.get("LANES") == 8:  # AVX-512 can multiply and add in one instruction
+                flags.append("-ffp-contract=fast")
             with together(system.nodes.comm):
                 source.loaded[key] = load_library(
-                    head + loops, lambda: head + source.derivatives(loops) + loops, is_huge
+                    head + loops, lambda: head + source.derivatives(loops) + loops, flags
                 )
         self._compiled, self._arrays = source.loaded[key], [values[n] for n in source.coefficients]
         assert all(array.flags.c_contiguous and array.dtype == float for array in self._arrays)

@@ -16,6 +16,8 @@ void expand(const Values *values, const Nodes *nodes) {
   expand_into(m, nodes, nodes->u, nodes->state);
 }
 
+void lanes_of_the_processor(const Values *values, int64_t *lanes) { *lanes = HAS_AVX512 ? 8 : 4; }
+
 /* Integrals over the owned nodes, for when the residual itself is not needed. */
 void tally(const Values *values, const Nodes *nodes, double *restrict tallies) {
   LOCAL_MODEL;

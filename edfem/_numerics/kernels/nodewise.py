@@ -1,21 +1,36 @@
 """The steps that each node takes by itself in the split method, run by the loop of nodes.c."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from edfem._numerics.kernels.assembly import FastAssembly, FastJacobian
 from edfem._numerics.kernels.growth import Notes
-from edfem._numerics.kernels.library import structure
+from edfem._numerics.kernels.library import Library, structure
 from edfem._numerics.kernels.nodal import CompiledNodalTerms
 from edfem._numerics.lawset import Kind
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.system.interface import Allowances, Jacobian, Linearisation, OwnSteps
 from edfem._numerics.system.system import Partition
+from edfem._support.errors import RunError
 
-_LANES = 4
 _MOST_STEPS = 20_000  # of one node within a common step
+
+
+def _node_loops(terms: CompiledNodalTerms, groups: Partition) -> Library:
+    """With as many lanes as the processor has. A machine that cannot compile takes the others."""
+    terms.library.bind("lanes_of_the_processor", lanes := np.zeros(1, np.int64))()
+    own = 4 if terms.system.space.cell_dimension == 0 else int(lanes[0])  # a point fills one lane
+    sizes = {"FROZEN": len(groups.frozen), "FOLLOWERS": len(groups.followers)}
+    files, ordered = ("growth.c", "windows.c", "nodes.c"), terms.system.with_only(groups.order)
+    loops = partial(terms.loops, ordered, *files, MOST_STEPS=_MOST_STEPS, **sizes)
+    own = min(terms.system.nodes.comm.allgather(own))
+    try:
+        return loops(LANES=own)
+    except RunError:
+        return loops(LANES=8 if own == 4 else 4)
 
 
 class CompiledNodewise:
@@ -30,10 +45,7 @@ class CompiledNodewise:
         self._terms = terms
         self.residual: Callable[[np.ndarray, float], np.ndarray] = assembly.residual
         self.transport: Callable[[np.ndarray], np.ndarray] = assembly.transport
-        sizes = {"LANES": _LANES, "FROZEN": len(groups.frozen), "FOLLOWERS": len(groups.followers)}
-        sizes["MOST_STEPS"] = _MOST_STEPS
-        ordered = system.with_only(groups.order)
-        self._library = terms.loops(ordered, "growth.c", "windows.c", "nodes.c", **sizes)
+        self._library = _node_loops(terms, groups)
         self.jacobian: Jacobian | None = None
         factors = system.variables.factors
         volumes = [system.columns[field.name] for field in system.of_kind(Kind.VOLUME_FRACTION)]

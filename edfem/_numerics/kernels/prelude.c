@@ -10,9 +10,15 @@
 __attribute__((simd("notinbranch"))) double exp(double), log(double), sin(double), cos(double),
     pow(double, double);
 /* The widest vectors that the CPU has are chosen when the library is loaded. */
+#if LANES == 8
+#define WIDEST __attribute__((target_clones("avx512f", "default")))
+#else
 #define WIDEST __attribute__((target_clones("avx2", "default")))
+#endif
+#define HAS_AVX512 __builtin_cpu_supports("avx512f")
 #else
 #define WIDEST
+#define HAS_AVX512 0
 #endif
 
 /* A steep sigmoid would overflow, and its derivative would be inf / inf. */
