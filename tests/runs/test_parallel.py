@@ -103,13 +103,11 @@ import gc
 from mpi4py import MPI
 from petsc4py import PETSc
 import edfem
-from edfem._simulation import time_loop
-from edfem._simulation.observers.recorder import Recorder
+from edfem._simulation.time_loop import TimeLoop
 
-time_loop._FIRST_CHECKPOINT = 1e9
 PETSc.Log.begin()
-Recorder.checkpoint = lambda *_: PETSc.Log.view()
-for end in ("1 ms", "1 ms", "1 ms", "600 s"):
+TimeLoop.result = lambda _: PETSc.Log.view()
+for end in ("60 s", "60 s", "60 s", "600 s"):
     gc.collect()  # or the count depends on when Python last freed an earlier run's cycles
     edfem.simulate(edfem.read_case("cube").replace({"mesh.divisions": [7] * 3, "time.end": end}))
 """)
