@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from edfem._formulas.formula import COMPARISONS, INITIAL, Formula, numeric
-from edfem._formulas.intervals import Bounds, bounds
+from edfem._formulas.intervals import Bounds, bounds, size
 from edfem._formulas.signal import CURVED, STATE, TIME, Step, leading_to
 from edfem._formulas.varying import Varying
 from edfem._model.keys.spec import TissueSpec
@@ -25,19 +25,30 @@ class Pattern(NamedTuple):
     key: str
     step: Step
     moves: bool = False  # time and place cannot be told apart in it, so it is taken at t = 0
+    factors: tuple[Step, ...] = ()  # it has no effect where one of these is zero at all times
 
     def bounds(self, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Within each cell, from corners in metres as (cell, corner, three axes)."""
-        known = dict(
-            zip(_AXES, map(Bounds, corners.min(axis=1).T, corners.max(axis=1).T), strict=True)
-        )
-        for step in leading_to(self.step):
-            if step.operands:
-                known[step] = bounds(step.operation, [known[own] for own in step.operands])
-            elif step not in known:
-                known[step] = Bounds(0.0, 0.0) if step.depends_on == TIME else step.bounds
-        low, high = np.broadcast_arrays(*known[self.step])
-        return low, high
+        low, high = _bounds_of(self.step, corners, at_the_start=True)
+        for factor in self.factors:
+            weights = size(_bounds_of(factor, corners, at_the_start=False)).high
+            # A factor that has no bound tells only where it is zero.
+            weights = weights if np.isfinite(weights).all() else 1.0 * (weights > 0)
+            with np.errstate(invalid="ignore"):
+                low, high = (np.where(weights, weights * end, 0) for end in (low, high))
+        return np.asarray(low), np.asarray(high)
+
+
+def _bounds_of(root: Step, corners: np.ndarray, at_the_start: bool) -> Bounds:
+    known = dict(zip(_AXES, map(Bounds, corners.min(axis=1).T, corners.max(axis=1).T), strict=True))
+    for step in leading_to(root):
+        if step.operands:
+            known[step] = bounds(step.operation, [known[own] for own in step.operands])
+        elif step.depends_on and not at_the_start:
+            known.setdefault(step, Bounds(-np.inf, np.inf))
+        elif step not in known:
+            known[step] = Bounds(0.0, 0.0) if step.depends_on == TIME else step.bounds
+    return Bounds(*np.broadcast_arrays(*known[root], corners[:, 0, 0])[:2])
 
 
 def patterns_in_values(spec: TissueSpec) -> list[Pattern]:
@@ -93,23 +104,45 @@ def _patterns(key: str, root: Step) -> Iterator[Pattern]:
         else:
             uses[step] = set()
     yield from _with_the_state(key, uses)
-    stack, seen = [(root, True)], set()
+    stack: list[tuple[Step, bool, tuple[Step, ...]]] = [(root, True, ())]
+    seen: dict[tuple[Step, bool], tuple[Step, ...]] = {}
     while stack:
-        step, is_whole = stack.pop()
-        if (step, is_whole) in seen or "place" not in uses[step] or not step.operands:
+        step, is_whole, factors = stack.pop()
+        if "place" not in uses[step] or not step.operands:
             continue
-        seen.add((step, is_whole))
+        if (before := seen.get((step, is_whole))) is not None:  # it is used in two ways
+            factors = tuple(own for own in before if own in factors)
+        if factors == before:
+            continue
+        seen[step, is_whole], parts = factors, _with_their_factors(step, factors, uses)
         if uses[step] == {"place"}:
-            yield from [Pattern(key, step)] * is_whole
+            yield from [Pattern(key, step, factors=factors)] * is_whole
             # A weak spot beside a strong one is a small part of their range, so each counts alone.
             if step.operation in ("+", "-", "max", "where"):
-                stack += [(part, True) for part in step.operands[2 * (step.operation == "where") :]]
+                stack += [
+                    (part, True, own) for part, own in parts[2 * (step.operation == "where") :]
+                ]
             elif step.operation in ("*", "/") and not all(uses[part] for part in step.operands):
-                stack += [(part, False) for part in step.operands]
+                stack += [(part, False, own) for part, own in parts]
         elif _moves(step, uses):
-            yield Pattern(key, step, moves=True)
+            yield Pattern(key, step, True, factors)
         else:
-            stack += [(part, True) for part in step.operands]
+            stack += [(part, True, own) for part, own in parts]
+
+
+def _with_their_factors(
+    step: Step, factors: tuple[Step, ...], uses: Mapping[Step, set[str]]
+) -> list[tuple[Step, tuple[Step, ...]]]:
+    """Each operand, with what decides where in space it has an effect."""
+    first, *others = step.operands
+    more: list[Step | None] = [None] * len(step.operands)
+    if step.operation == "where" and "place" in uses[first]:
+        zero, one = (Step(0, bounds=Bounds(value, value)) for value in (0.0, 1.0))
+        more[1:] = (Step(TIME, "where", (first, *own)) for own in ((one, zero), (zero, one)))
+    elif step.operation == "*":
+        more = [own if "place" in uses[own] else None for own in (*others, first)]
+    pairs = zip(step.operands, more, strict=True)
+    return [(part, (*factors, own) if own else factors) for part, own in pairs]
 
 
 def _with_the_state(key: str, uses: Mapping[Step, set[str]]) -> Iterator[Pattern]:

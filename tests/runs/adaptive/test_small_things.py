@@ -5,7 +5,7 @@ import pytest
 from scipy.special import erf, erfc, exp1
 
 import edfem
-from support import DATA, F, salt
+from support import DATA, F, fault, salt
 
 D = 500.0  # um^2/s
 SPOT = np.array([1130.0, 1710.0, 640.0])
@@ -130,3 +130,20 @@ def test_a_spot_whose_shape_follows_the_solution(shape, width):
     even = {"valence": 0, "diffusivity": f"{D} um^2/s"}
     result = edfem.simulate(dye(1, ions__even=even, ecs__initial__even="1 mM", sources__spot=spot))
     assert result.integral("ecs.dye")[-1] == pytest.approx(2 * width, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        "where(r <= 100*um and t <= 2*s, cos(pi*r/(200*um))**2 * sin(pi*t/(2*s)), 0)",
+        "where(r > 100*um, 0, cos(pi*r/(200*um))**2) * sin(pi*t/(2*s))",
+        "(r <= 100*um) * sin(pi*t/(2*s)) * cos(pi*r/(200*um))**2",
+    ],
+)
+def test_a_wave_is_resolved_only_where_it_has_an_effect(shape):
+    result = edfem.simulate(fault("adapt-unused-branch", sources__spot__flux=f"{shape} * mM/s"))
+    area = np.pi / 2 * 100**2 * (1 / 4 - 1 / np.pi**2)
+    dose = area * 2 / np.pi * (1 - np.cos(np.pi * 0.01 / 2))
+    amount = result.integral("ecs.X.amount").values
+    assert amount[-1] - amount[0] == pytest.approx(dose, rel=0.01)
+    assert result.summary["most_nodes"] < 2000
