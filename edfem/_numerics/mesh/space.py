@@ -61,9 +61,12 @@ class Space:
         count = self.mesh.topology.index_map(self.cell_dimension).size_local
         self.cells = self.V.dofmap.list[:count]
         self.geometry = Geometry(self.mesh, self.nodes)
-        self.x = self.V.tabulate_dof_coordinates() * domain.unit + [0, 0, domain.height]
         self.cell_type = self.mesh.basix_cell()
         self.vertices = self.cells[:, : len(basix.geometry(self.cell_type))]
+        x, geometry = self.V.tabulate_dof_coordinates(), self.mesh.geometry
+        # Tabulating rounds, and would put a vertex at x = 0 just outside the tissue.
+        x[self.vertices] = geometry.x[geometry.dofmaps[0][:count]]
+        self.x = x * domain.unit + [0, 0, domain.height]
         self.simplex = self.vertices.shape[1] == self.cell_dimension + 1
 
         self.radial_power, self.angle = _SWEPT[symmetry]

@@ -147,3 +147,9 @@ def test_a_wave_is_resolved_only_where_it_has_an_effect(shape):
     amount = result.integral("ecs.X.amount").values
     assert amount[-1] - amount[0] == pytest.approx(dose, rel=0.01)
     assert result.summary["most_nodes"] < 2000
+
+
+def test_a_node_on_a_wall_lies_exactly_on_it():
+    mesh = {"size": ["3387 um", "2258 um"], "divisions": [3, 2], "adapt": True}
+    result = edfem.simulate(dye(2, mesh=mesh, ecs__initial__dye="sqrt(x * y) / mm * mM"))
+    assert result.fields["ecs.dye"][0].min() == 0
