@@ -83,6 +83,16 @@ def test_a_fast_reaction_that_fades_lets_go(speed, mesh):
     assert (fields["ecs.A"] - fields["ecs.B"])[-1].values == pytest.approx(right, rel=0.01)
 
 
+@pytest.mark.parametrize("solver", [{"linear": "multigrid"}, {"petsc": {"pc_type": "ilu"}}])
+def test_an_iterative_solver_resolves_a_faint_ripple(solver):
+    start = {"A": "(1 + 1e-7 * cos(pi * x / (100*um))) * mM"}
+    ions = {"A": {"valence": 0, "diffusivity": "2560 um^2/s"}}
+    case = box(salt(ions=ions, ecs__initial=start), [100] * 2, [32] * 2)
+    result = edfem.simulate(case.replace({"solver": solver | {"method": "coupled"}}))
+    ripple = np.ptp(result.fields["ecs.A"][-1].values)
+    assert ripple == pytest.approx(2e-7 * np.exp(-(np.pi**2) / 10), rel=0.01, abs=0)
+
+
 def test_multigrid_resolves_the_potential_of_a_weak_source():
     pipette = {"type": "current", "ion": "Na", "at": ["100 um"] * 2, "during": ["0.1 s", "0.5 s"]}
     case = box(salt(boundaries={"ground": {"type": "bath", "side": "x_max"}}), [200] * 2, [16] * 2)

@@ -46,10 +46,9 @@ class LinearSolver:
         self.operator = self.matrix
 
     def options(self) -> dict[str, str]:
-        """Default PETSc options. The absolute tolerance is tiny, so that weak sources count too."""
+        """Default PETSc options. There is no absolute tolerance, so that weak fields count too."""
         if self.method != "lu":
-            krylov = {"ksp_type": "gmres", "ksp_rtol": "1e-4", "pc_type": self.method}
-            return krylov | {"ksp_atol": repr(1e-5 * self.settings.tolerance)}
+            return {"ksp_type": "gmres", "ksp_rtol": "1e-4", "pc_type": self.method}
         if self._package == "redundant":  # each rank factorises the whole matrix
             return {"ksp_type": "preonly", "pc_type": "redundant"}
         return {
