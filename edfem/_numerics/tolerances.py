@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.system.interface import Allowances, NodalTerms, Settings
 from edfem._numerics.system.system import System
 
@@ -146,6 +147,22 @@ class Accuracy:
         for slot, own in enumerate(self._unknowns):
             self.limits.low[slot], self.limits.high[slot] = own.low, own.high
         self._fill()
+
+    def of_fields(self, spans: np.ndarray) -> np.ndarray:
+        """What the steps may leave in each field, as (local node, field). No mesh can mend that.
+
+        `spans` has each field's range over the tissue. An unknown that has not moved, or that only
+        follows the others, errs no more than the largest range or change of any field allows.
+        """
+        system, tolerance = self._terms.system, self._settings.tolerance
+        extent = (np.maximum(spans, self._ranges.most[2]) / system.scales).max()
+        allowed = Ghosted(system.nodes, len(system.variables))
+        found = np.tile(least_resolved(system), (system.nodes.local, 1))
+        allowed.set(np.minimum(self.allowed.array_r, max(_WEAK * tolerance * extent, _STILL)))
+        for column, slot, value, factor in system.variables.expansion:
+            weights = abs(value * system.variables.factors[:, factor]) if factor else abs(value)
+            found[:, column] += weights * allowed.array[:, slot]
+        return found
 
     def inspect(self) -> tuple[bool, bool]:
         """Whether all amounts are positive, and whether one has run out."""

@@ -5,6 +5,7 @@ from weakref import WeakSet
 
 import numpy as np
 
+from edfem._numerics.kernels.cells import CompiledCellLoops
 from edfem._numerics.kernels.growth import Notes
 from edfem._numerics.kernels.library import Library, graph_structure, part_structure, structure
 from edfem._numerics.kernels.printing import PrintedLaws
@@ -20,7 +21,8 @@ class CompiledNodalTerms:
     def __init__(self, system: System, source: PrintedLaws, values: Values) -> None:
         self.system, nodes = system, system.nodes
         self._source, self.values, self._libraries = source, values, WeakSet[Library]()
-        library = self.library = self.loops(system, "growth.c", "windows.c", "loops.c", "edges.c")
+        files = "growth.c", "windows.c", "loops.c", "edges.c", "cells.c"
+        library = self.library = self.loops(system, *files)
         self.laws, self.read = library.source.laws, library.source.read
         self.alarms = np.zeros(len(self.laws.alarms), bool)
         self._ghosted = Ghosted(nodes, len(system.variables))
@@ -109,6 +111,9 @@ class CompiledNodalTerms:
     def watch(self, limits: Allowances, tolerance: float, end: float) -> "CompiledWatch":
         return CompiledWatch(self, Notes(self, self.library.source.tracked, limits, tolerance, end))
 
+    def on_cells(self, cells: np.ndarray) -> CompiledCellLoops:
+        return CompiledCellLoops(self.system, self.library, self.nodes, cells)
+
     def observe(self, u: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate the outputs at several times, from the unknowns (ghosts too) at each time.
 
@@ -148,7 +153,7 @@ class CompiledWatch:
     def __init__(self, terms: CompiledNodalTerms, notes: Notes) -> None:
         system, self._step, self.forget = terms.system, np.zeros(3), notes.forget
         self._notes, self._nodes, self.dismiss = notes, system.nodes, notes.dismiss
-        source = terms.library.source
+        source, self.rates = terms.library.source, notes.rows[:, 0]
         notes.growth.follows_time = source.follows_time
         self._before = np.zeros(system.nodes.owned * len(system.variables) * bool(source.tracked))
         arguments = notes.limits, notes.growth, system.not_local(), self._before, self._step

@@ -100,6 +100,7 @@ class PrintedLaws:
         windows = windows_in(terms, self._state)
         # The numbers in a Track of windows.c.
         self.tracked = 3 + 2 * len(state) + len(windows.terms) if windows.terms else 0
+        self.windowed, self.levels = len(windows.terms), len(windows.sharp + windows.smooth)
         # The fields on which any source depends.
         everything = ufl.as_vector([ufl.as_ufl(source) for source in self._sources])
         self.read = {list(state)[column] for column in present(everything, self._state)}
@@ -124,9 +125,9 @@ class PrintedLaws:
             "OBSERVED": len(observed),
             "GRADIENTS": len(laws.gradients),
             "ALARMS": len(laws.alarms),
-            "WINDOWED": len(windows.terms),
+            "WINDOWED": self.windowed,
             "SHARP_LEVELS": len(windows.sharp),
-            "LEVELS": len(windows.sharp + windows.smooth),
+            "LEVELS": self.levels,
         }
         self.macros = defined(sizes)
         self.macros += _list("DEPENDENCE", dependence)

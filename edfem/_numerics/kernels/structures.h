@@ -60,6 +60,15 @@ typedef struct {
   double *rises;          /* (gradient, time, edge) */
 } Snapshots;
 
+typedef struct {
+  int64_t count;
+  int64_t corners;      /* of one cell */
+  int64_t edges;        /* of one cell */
+  const int32_t *nodes; /* (cell, corner) */
+  const int64_t *ends;  /* (edge, 2): the corners that each joins */
+  const double *x;      /* (node, 3) */
+} Cells;
+
 /* By unknown; see Allowances in interface.py. */
 typedef struct {
   const int64_t *columns;

@@ -31,7 +31,7 @@ class Nodes:
         """By width. Setting one up costs far more than using it."""
         return {}
 
-    def summed(self, values: np.ndarray) -> np.ndarray:
+    def summed(self, values: np.ndarray, mode: int = PETSc.InsertMode.ADD) -> np.ndarray:
         """Sum the ranks' values at each node, and give the sums to owners and ghosts alike."""
         if self.comm.size == 1:
             return values.astype(float, order="C")
@@ -39,9 +39,13 @@ class Nodes:
             self._exchanges[width] = Ghosted(self, width)
         shared = self._exchanges[width]
         shared.array[:] = values.reshape(shared.array.shape)
-        shared.add_to_owners()
+        shared.add_to_owners(mode)
         shared.update_ghosts()
         return shared.array.reshape(values.shape).copy()
+
+    def highest(self, values: np.ndarray) -> np.ndarray:
+        """Like `summed`, for the largest of the ranks' values."""
+        return values if self.comm.size == 1 else self.summed(values, PETSc.InsertMode.MAX)
 
     def total[T](self, values: T) -> T:
         return values if self.comm.size == 1 else self.comm.allreduce(values)

@@ -61,12 +61,36 @@ class Watch(Protocol):
 
     forget: Callable[[], None]  # discards what the watch has seen; call it when the laws change
     dismiss: Callable[[], None]  # takes the growth that it has seen for none, until it looks again
+    rates: np.ndarray  # the fastest growth that it has seen at each owned node
 
     def longest_step(self, time: float, taken: float, before: np.ndarray, is_blind: bool) -> float:
         """The longest next step, from the state just reached. Zero if `taken` was too long.
 
         `before` has the unknowns at the start of that step. A step `is_blind` if its estimate of
         the error has not used the terms there, as after a restart of BDF.
+        """
+
+
+class Misses(NamedTuple):
+    """As (local node, column): the most that straight lines miss on this rank's edges of a node."""
+
+    errors: np.ndarray
+    lengths: np.ndarray  # of the edge that misses most, in the mesh's unit
+
+
+class CellLoops(Protocol):
+    """Loops over some cells. A state has the shape (local node, field), and all ranks take part."""
+
+    def field_misses(self, state: np.ndarray) -> tuple[np.ndarray, Misses]:
+        """With the recovered gradients, as (node, three axes, field)."""
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """The largest of some values, which are not negative, at each node and its neighbours."""
+
+    def term_misses(self, state: np.ndarray, smooth: np.ndarray) -> tuple[np.ndarray, Misses]:
+        """The terms that can switch or peak as the state moves, and their misses.
+
+        `smooth` is a mask of the fields that take all values between those of two nodes.
         """
 
 
@@ -107,6 +131,9 @@ class NodalTerms(Protocol):
         """A function that fills `out`, which is by owned node and unknown, from the state."""
 
     def watch(self, limits: Allowances, tolerance: float, end: float) -> Watch: ...
+
+    def on_cells(self, cells: np.ndarray) -> CellLoops:
+        """`cells` has the nodes at the vertices of each, or at the ends of some edges."""
 
 
 class Jacobian(Protocol):
