@@ -83,6 +83,9 @@ def steady_result(case: Case, space: Space, folder: Folder | None, at: float | N
     recorder.checkpoint(at, u, durable=False)
     recorder.summarise("complete", stability=verdict, held=fixed)
     advise_afterwards(problem.model, problem.terms)
+    if adapter:
+        adapter.note_outputs(1)
+        adapter.advise(0.0)
     return store.result()
 
 

@@ -198,7 +198,9 @@ class TimeLoop:
         stepper, adapter = self._stepper, self._adapter
         stepper.advance(target)
         if adapter and stepper.reached > adapter.time:
-            self._verdict = adapter.judge(stepper.reached, stepper.method.unknowns_at(np.inf))
+            first, last = self.times.searchsorted([adapter.time, stepper.reached], "right")
+            u = stepper.method.unknowns_at(np.inf)
+            self._verdict = adapter.judge(stepper.reached, u, int(last - first))
             if self._verdict == "repeat":
                 self._change_mesh()
                 return

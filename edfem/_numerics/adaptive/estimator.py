@@ -1,179 +1,143 @@
-"""Whether a mesh resolves a state, and which cells the state will need next."""
+"""The error that a mesh makes in each field and source, and the error that is allowed.
 
-from collections.abc import Iterator, Mapping, Sequence
+It is the error of straight lines between the nodes, found from recovered gradients as by
+Zienkiewicz and Zhu (1987). docs/methods/space.md has the formulas.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
-from edfem._numerics.adaptive.recovery import GradientRecovery
-from edfem._numerics.adaptive.size_field import rounded, thinned
-from edfem._numerics.system.system import System
-from edfem._numerics.tolerances import absolute_errors
+from edfem._numerics.system.interface import CellLoops, Misses, NodalTerms, Settings
+from edfem._numerics.tolerances import Accuracy
 
-_SHARE = 20  # the error allowed between two nodes, in tolerances and as a share of a field's range
-# Times as much, by dimension. Only halves of an interval exist, and a tetrahedron's longest edge is
-# far longer than the nodes' spacing.
-_BY_DIMENSION = (0.4, 1, 4)
-_HIDDEN = 50  # times: how much a large cell is taken to dilute what enters a thin layer, at most
-_AIM = 0.45  # of the allowed error, in a new mesh
-_LOOSER = 4  # for a field that stays within its node, whose error does not spread
-_AHEAD = (12, 12, 6)  # cells, by dimension: how far a new mesh reaches ahead of what moves
-_BESIDE = 2  # of the finest cells: so near to a point source, no mesh would do
-_TIP = 8e-6  # m: so near to a point source, a peak says more of the mesh than of the tissue
+# The error allowed, in tolerances and as a share of a field's size, by dimension. It is that on a
+# cell's longest edge, which in a triangle or a tetrahedron is far longer than the nodes' spacing.
+_SHARE = 24, 48, 130
+_OWN = 2  # a field's size at a node is this many times its height there
+_TAIL = 8  # a height counts for itself down to this many times less than the usual one
+_RINGS = 3  # of cells: further from a strong disturbance, a weak one counts for itself again
+_TINY = 1e-300
 
 
-class Needs(NamedTuple):
-    """The size that each local node needs, and how far that need is about to move."""
+class Roles(NamedTuple):
+    """What the estimator must know of the fields. Masks are by field, or by node and field."""
 
-    sizes: np.ndarray
-    shifts: np.ndarray  # (node, axis)
+    exists: np.ndarray
+    spreads: np.ndarray  # it ties a node to its neighbours
+    may_jump: np.ndarray  # as all that stays within excitable cells does
+    # One over the diffusivity, in the mesh's unit, where a flux enters through a surface.
+    resistance: np.ndarray
 
 
-class _Group(NamedTuple):
-    columns: list[int]
-    recovery: GradientRecovery
-    counted: np.ndarray  # a mask of the nodes that set a field's range
-    is_coupled: bool
+class Estimate(NamedTuple):
+    """By local node. `excess` and `lengths` have a column for each field, then for each term."""
+
+    errors: np.ndarray  # by field, in SI
+    allowed: np.ndarray  # by field
+    noise: np.ndarray  # the part of that which is for the steps in time
+    spans: np.ndarray  # each field's range over the tissue
+    gradients: np.ndarray  # (node, three axes, field)
+    excess: np.ndarray  # the error over what is allowed
+    lengths: np.ndarray  # of the edge that has that error
 
 
 class ErrorEstimator:
-    """Lengths are in the mesh's unit, and states have the shape (local node, field).
+    """Lengths are in the mesh's unit, and states have the shape (local node, field)."""
 
-    Only the `coupled` fields, which tie nodes together, ask for smaller cells. Another field may
-    truly jump, as the potential of cells that do not conduct does, so it can only keep cells small.
-    """
+    def __init__(self, terms: NodalTerms, settings: Settings, roles: Roles) -> None:
+        system, self.roles, self._terms = terms.system, roles, terms
+        self._space, self._nodes = system.space, system.nodes
+        self._accuracy = Accuracy(terms, settings)
+        self.share = _SHARE[system.space.cell_dimension - 1] * settings.tolerance
+        self.relative_error = _OWN * self.share  # of the height at a node, except in far tails
+        self._alike: dict[tuple[int, ...], list[int]] = {}  # fields that exist on the same nodes
+        for column, mask in enumerate(roles.exists.T):
+            own = self._nodes.comm.allgather(hash(mask.tobytes()))
+            self._alike.setdefault(tuple(own), []).append(column)
 
-    def __init__(
-        self,
-        system: System,
-        coupled: Sequence[str],
-        absent: Mapping[str, np.ndarray],
-        from_sources: np.ndarray,
-        bathed: np.ndarray,
-        tolerance: float,
-        finest: float,
-    ) -> None:
-        """`from_sources` has each node's distance from the nearest point source."""
-        # What enters through the boundary is known to start in a layer, however large the cell.
-        self._least = np.where(bathed, 0, 1 / _HIDDEN)
-        for inflow in system.inflows:
-            self._least[np.flatnonzero(inflow.areas)] = 0
-        self._system, self._tolerance, self._finest = system, tolerance, finest
-        self._share = _SHARE * _BY_DIMENSION[system.space.cell_dimension - 1]
-        self.lenience = 1.0  # a factor on the allowed error
-        self.most_jump = np.inf  # between two nodes, as a share of a field's range
-        self.seeding = np.zeros(len(from_sources))  # an excess at each node; see seeding.py
-        singular, self._groups = from_sources < _BESIDE * finest, list[_Group]()
-        self._off_the_tips = from_sources >= _TIP / system.space.domain.unit
-        self._has_tips = bool(system.nodes.total(int((~self._off_the_tips).any())))
-        self._is_clear = from_sources > 8 * _BESIDE * finest
-        alike: list[tuple[np.ndarray, list[str]]] = []
-        for name, mask in absent.items():
-            for known, names in alike:
-                if not system.nodes.total(int((known != mask).any())):
-                    names.append(name)
-                    break
-            else:
-                alike.append((mask, [name]))
-        for mask, names in alike:
-            recovery = GradientRecovery(system.space, ~mask)
-            for kind in (True, False):
-                if columns := [system.columns[n] for n in names if (n in coupled) == kind]:
-                    self._groups.append(_Group(columns, recovery, ~mask & ~singular, kind))
+    def _largest(self, values: np.ndarray) -> np.ndarray:
+        """In each column, over all ranks. NumPy is far faster along rows."""
+        own = np.ascontiguousarray(values.T).max(axis=1, initial=-np.inf)
+        return self._nodes.largest_of_each(own)
 
-    def _ranges(self, values: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        counted = np.ascontiguousarray(values[nodes].T)
-        ends = [counted.max(axis=1, initial=-np.inf), -counted.min(axis=1, initial=np.inf)]
-        return np.maximum(np.max(self._system.nodes.comm.allgather(ends), axis=0).sum(axis=0), 0)
+    def bounds(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each field's lowest value where it exists, and its range."""
+        rows, exists = np.ascontiguousarray(state.T), self.roles.exists.T
+        if not exists.all():
+            rows = np.where(exists, rows, np.nan)
+        own = [
+            -np.fmin.reduce(rows, 1, initial=np.inf),
+            np.fmax.reduce(rows, 1, initial=-np.inf),
+        ]
+        below, high = np.nan_to_num(self._nodes.largest_of_each(np.array(own)), neginf=0)
+        return -below, high + below
 
-    def _excesses(self, state: np.ndarray, group: _Group) -> np.ndarray:
-        """Each error over what is allowed, as (edge, field)."""
-        values = state.take(group.columns, axis=1)
-        fields = [self._system.fields[column] for column in group.columns]
-        ranges = beyond = self._ranges(values, group.counted)
-        if self._has_tips:
-            beyond = self._ranges(values, group.counted & self._off_the_tips)
-        # An amount is held tighter where it is far below its range, as at the foot of a front. One
-        # that changes little beside others of its size is held looser.
-        least = beyond * [0.25 if field.relative_up_to else 1 for field in fields]
-        is_major = np.array([f.relative_up_to > 1 and not f.is_trace for f in fields])
-        most = np.where(is_major, ranges[is_major].max(initial=0), ranges)
-        sizes = np.clip(4 * abs(values), least, most)
-        recovery = group.recovery
-        floors = absolute_errors(self._system, self._tolerance)[group.columns]
-        lowest = np.minimum(self._least[recovery.tails], self._least[recovery.heads])
-        dilution = (self._finest / recovery.lengths).clip(lowest, 1)
-        allowed = (self._tolerance * self.lenience * self._share * sizes).take(
-            recovery.tails, axis=0
-        )
-        allowed[lowest == 0] *= dilution[lowest == 0, None]  # or a weak inlet hides by a strong one
-        allowed += np.outer(dilution, floors)
-        excesses = recovery.errors(values) / allowed
-        if not group.is_coupled:
-            return excesses / _LOOSER
-        if np.isfinite(self.most_jump):
-            jumps = (values[recovery.heads] - values[recovery.tails]) / (
-                self.most_jump * ranges + floors
-            )
-            excesses = np.maximum(excesses, jumps**2)
-        if self.seeding.any():
-            excesses = np.maximum(excesses, self.seeding[recovery.tails, None])
-        return excesses
+    def background(self, first: np.ndarray) -> np.ndarray:
+        """Of each field's initial values, the end of their range that most tissue is near."""
+        (low, spans), exists = self.bounds(first), self.roles.exists
+        return low + spans * (self._space.integral((exists * (first - low - spans / 2)).T) > 0)
 
-    def _worst(self, state: np.ndarray) -> Iterator[tuple[GradientRecovery, np.ndarray]]:
-        for group in self._groups:
-            if group.is_coupled:
-                first, *others = self._excesses(state, group).T
-                for other in others:
-                    first = np.maximum(first, other)
-                yield group.recovery, first
+    def field_misses(self, state: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, Misses]:
+        """With the recovered gradients."""
 
-    def excess(self, state: np.ndarray) -> tuple[float, float]:
-        """The largest error over what is allowed: where cells may yet shrink, and where not."""
-        free = bound = 0.0
-        for recovery, excess in self._worst(state):
-            may_shrink = recovery.lengths > self._finest * (1 + 1e-9)
-            free = max(free, excess.max(initial=0, where=may_shrink))
-            bound = max(
-                bound, excess.max(initial=0, where=~may_shrink & self._is_clear[recovery.tails])
-            )
-        free, bound = np.max(self._system.nodes.comm.allgather((free, bound)), axis=0)
-        return free, bound
+        def where_they_exist(columns: list[int]) -> tuple[np.ndarray, Misses]:
+            exists = self.roles.exists[:, columns[0]]
+            own = cells if exists.all() else cells[exists[cells].all(axis=1)]
+            return self._terms.on_cells(own).field_misses(state)
 
-    def needs(self, state: np.ndarray, change: np.ndarray) -> Needs:
-        """`change` is what the state would gain at its present pace while a mesh should last."""
-        space = self._system.space
-        sizes = np.full(len(state), np.inf)
-        shifts = np.zeros((len(state), space.ambient_dimension))
-        for group in self._groups:
-            excesses, recovery = self._excesses(state, group), group.recovery
-            wanted = recovery.lengths * np.sqrt(_AIM / np.maximum(excesses.max(axis=1), 1e-12))
-            if not group.is_coupled:
-                longest = np.zeros(len(state))
-                np.maximum.at(longest, recovery.tails, recovery.lengths)
-                wanted = np.maximum(wanted, 1.2 * longest[recovery.tails])
-            np.minimum.at(sizes, recovery.tails, wanted)
-            if group.is_coupled:
-                edges = np.flatnonzero(wanted == sizes[recovery.tails])
-                nodes, field = recovery.tails[edges], excesses[edges].argmax(axis=1)
-                slopes = recovery.gradients(state.take(group.columns, axis=1))[nodes, :, field]
-                gains = change[nodes, np.array(group.columns)[field]]
-                shifts[nodes] = -slopes * (gains / ((slopes**2).sum(axis=1) + 1e-300))[:, None]
-        return Needs(sizes, shifts)
+        first, *others = self._alike.values()
+        gradients, misses = where_they_exist(first)
+        for columns in others:
+            own, its_misses = where_they_exist(columns)
+            for whole, part in zip((gradients, *misses), (own, *its_misses), strict=True):
+                whole[..., columns] = part[..., columns]
+        return gradients, misses
 
-    def size_points(self, needs: Needs, coarsest: float) -> tuple[np.ndarray, np.ndarray]:
-        """Points along the ways that this rank's needs will take, and their sizes."""
-        space, gather = self._system.space, self._system.nodes.comm.allgather
-        own = np.flatnonzero(needs.sizes < coarsest)
-        x = space.x[own, : space.ambient_dimension] / space.domain.unit
-        sizes, shifts = rounded(needs.sizes[own], self._finest), needs.shifts[own]
-        usual = np.median(np.concatenate([*gather(sizes), [coarsest]]))
-        lengths = np.linalg.norm(shifts, axis=1)
-        counts = (
-            np.minimum(lengths, _AHEAD[space.cell_dimension - 1] * np.minimum(sizes, usual)) / sizes
-        ).astype(int) + 1
-        which = np.arange(len(own)).repeat(counts)
-        steps = np.arange(len(which)) - (counts.cumsum() - counts)[which]
-        x = x[which] + shifts[which] * (steps * (sizes / (lengths + 1e-300))[which])[:, None]
-        kept = thinned(x, sizes[which] / 2)
-        return x[kept], sizes[which][kept]
+    def noise(self, spans: np.ndarray) -> np.ndarray:
+        """What the steps in time may leave, at the state of the nodal terms."""
+        self._accuracy.rescale()
+        return self._accuracy.of_fields(spans)
+
+    def estimate(self, state: np.ndarray, background: np.ndarray, rate: np.ndarray) -> Estimate:
+        """`rate` is the state's rate of change."""
+        roles, cells = self.roles, self._space.vertices
+        loops, spans = self._terms.on_cells(cells), self.bounds(state)[1]
+        gradients, (errors, lengths) = self.field_misses(state, cells)
+        if self._nodes.total(int(roles.resistance.any())):
+            # A flux through a surface fills a layer that may be far thinner than a cell. The node's
+            # rate then stands out, and is the flux that the slope fails to carry off.
+            unmet = self.field_misses(rate, cells)[1]
+            layers = unmet.errors * unmet.lengths**2 * roles.resistance
+            lengths = np.where(layers > errors, unmet.lengths, lengths)
+            errors = np.maximum(errors, layers)
+        heights, noise = abs(state - background) * roles.exists, self.noise(spans)
+        allowed = self.share * self._sizes(loops, heights, spans) + noise
+        if (jumps := roles.may_jump).any():
+            allowed[:, jumps] /= self._thinness(heights[:, jumps], lengths[:, jumps]) + 1e-30
+        terms, misses = loops.term_misses(state, roles.exists & ~jumps)
+        terms = np.nan_to_num(abs(terms), posinf=0)
+        of_terms = misses.errors / (self.share * self._largest(terms + misses.errors) + _TINY)
+        excess = np.hstack([errors / allowed, of_terms * self._thinness(terms, misses.lengths)])
+        lengths = np.hstack([lengths, misses.lengths])
+        return Estimate(errors, allowed, noise, spans, gradients, excess, lengths)
+
+    def _sizes(self, loops: CellLoops, heights: np.ndarray, spans: np.ndarray) -> np.ndarray:
+        """What each error is a share of."""
+        around, integral = heights, self._space.integral
+        for _ in range(_RINGS):
+            around = loops.spread(around)
+        # Unlike the largest height, this one does not grow as a point source is resolved.
+        usual = integral(heights.T**2) / (integral(heights.T) + _TINY)
+        least = np.minimum(_OWN * around, usual / _TAIL)
+        sizes = np.minimum(_OWN * np.maximum(heights, least), spans)
+        if (jumps := self.roles.may_jump).any():
+            # Where cells have fired, all that happens is a part of that one event.
+            fired = (around.T[jumps] / (spans[jumps, None] + _TINY)).max(axis=0).clip(0, 1)
+            sizes = np.maximum(sizes, fired[:, None] * spans)
+        return sizes
+
+    def _thinness(self, heights: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        """No mesh resolves a jump. So its error counts by its cell's share of the whole extent."""
+        volumes = self._space.integral(heights.T) / (self._largest(heights) + _TINY)
+        return np.minimum(lengths / (volumes ** (1 / self._space.swept_dimension) + 1e-30), 1)

@@ -84,6 +84,11 @@ class Nested:
                 self, points=points, cells=mesh.geometry.dofmaps[0].copy(), parents=parents
             )
 
+    def halved(self, times: int, most_nodes: float) -> "Nested":
+        """With every edge bisected so many times."""
+        passes = iter([0.0] * times)
+        return self.refined(lambda _, cells: np.full(len(cells), next(passes, np.inf)), most_nodes)
+
     @cached_property
     def homes(self) -> np.ndarray:
         """For each vertex, one cell of the user's mesh that holds it."""

@@ -15,9 +15,18 @@ def thinned(points: np.ndarray, spacing: np.ndarray | float) -> np.ndarray:
     return np.unique(boxes @ primes + np.float64(spacing).view(np.int64), return_index=True)[1]
 
 
-def rounded(sizes: np.ndarray, finest: float) -> np.ndarray:
-    """The nearest of the sizes that `SizeField` works with."""
-    return finest * _STEP ** _levels(sizes, finest)
+def swept(
+    x: np.ndarray, sizes: np.ndarray, shifts: np.ndarray, finest: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points along the way that each of some points is about to take, and the size at each."""
+    sizes = finest * _STEP ** _levels(sizes, finest)
+    lengths = np.linalg.norm(shifts, axis=1)
+    counts = (lengths / sizes).astype(int) + 1
+    which = np.arange(len(x)).repeat(counts)
+    steps = np.arange(len(which)) - (counts.cumsum() - counts)[which]
+    x = x[which] + shifts[which] * (steps * (sizes / (lengths + 1e-300))[which])[:, None]
+    kept = thinned(x, sizes[which] / 2)
+    return x[kept], sizes[which][kept]
 
 
 def _levels(sizes: np.ndarray, finest: float) -> np.ndarray:

@@ -7,23 +7,20 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from edfem._case.case import Case, spec_of
 from edfem._case.schema import Spec
-from edfem._model.keys.compartments import ECS
-from edfem._model.membranes.keys import mechanisms_in
 from edfem._model.protocol.patterns import patterns_in_laws, patterns_in_values
-from edfem._numerics.adaptive.estimator import ErrorEstimator, Needs
 from edfem._numerics.adaptive.nested import Nested, Outgrown, edge_lengths
-from edfem._numerics.adaptive.seeding import growth_over_spread
 from edfem._numerics.adaptive.size_field import SizeField
 from edfem._numerics.adaptive.spaces import Coarse, FineSpace
 from edfem._numerics.mesh.space import Space
 from edfem._results.checkpoint import read_meshes
 from edfem._results.fieldfile import Header
-from edfem._simulation.adapt.carrying import carry, coupled_fields
+from edfem._simulation.adapt.carrying import carry
 from edfem._simulation.adapt.features import Features
+from edfem._simulation.adapt.needs import Needs
+from edfem._simulation.adapt.readings import Readings
 from edfem._simulation.adapt.saving import FineSaving
 from edfem._simulation.compiled_model import CompiledModel
 from edfem._simulation.discretisation import DiscreteProblem
@@ -38,14 +35,7 @@ type Verdict = Literal["keep", "renew", "repeat"]
 _FAR_OFF = 4.0  # times the allowed error
 _LIFE = 100  # steps that a mesh should last
 _BRIEF = 5  # steps: a mesh that lasted fewer is only refined, so that the changes come to an end
-_WINDOW = 0.05  # of a field's range: the most between two nodes, if a law may act in a part of it
-_SPARSE = 3  # steps between two looks at the error, long after a switch
 _REVIEW = 25  # steps between two looks at whether a much coarser mesh would do
-# Gated channels put a kink into a front of tens of mM. Resolving that is costly and does little for
-# the front's speed, so the allowed error grows with the front's height, up to a factor. That is
-# smaller while a front is young, since its launch is what sets the time of all its arrivals.
-_LOW_FRONT = 7.0  # mM, beyond which the factor grows
-_AGES, _MOST_LENIENCE = (200, 600), (4, 7)  # steps since the last switch, and the factor then
 _BYTES_PER_FIELD, _BYTES_PER_RANK = 1700, 3500  # at a node; on a cortex, while two meshes exist
 
 
@@ -63,10 +53,14 @@ def most_nodes(fields: int, space: Space) -> float:
 class MeshAdapter:
     """Lengths are in the mesh's unit. `floor` is the mesh that all later ones refine."""
 
-    def __init__(self, case: Case, space: Space, compiled: CompiledModel | None) -> None:
+    def __init__(
+        self, case: Case, space: Space, compiled: CompiledModel | None, halvings: int = 0
+    ) -> None:
+        """The floor's edges get so many `halvings` more than anything asks for."""
+        self._halvings = halvings
+        self._readings: Readings | None = None
         self._case, self._comm, self._unit = case, space.comm, space.domain.unit
         spec, self._compiled = spec_of(case), compiled
-        self._is_gated = any(table.local_states for _, _, table in mechanisms_in(spec))
         self.layout = Layout(space, spec)
         self.coarse = Coarse(space, self.layout.places(), bool(spec.maps))
         self._most_nodes = most_nodes(spec.field_count, space)
@@ -115,7 +109,8 @@ class MeshAdapter:
             self._watch(problem)
             if not resumes:  # this case may have other regions and sources
                 self.see_features()
-                self._move_to(self._refined(self.floor, self._state))
+                self._look(self._state)
+                self._move_to(self._refined(self.floor))
             return self.problem, found
 
     def _afresh[T](self, start: Callable[[DiscreteProblem], T]) -> tuple[DiscreteProblem, T]:
@@ -133,10 +128,14 @@ class MeshAdapter:
                     if self.floor is not mesh:
                         mesh = self.floor
                         continue
+                    if self._halvings:
+                        mesh = self.floor = mesh.halved(self._halvings, self._most_nodes)
+                        self._halvings = 0
+                        continue
                 found = start(problem)
             self._watch(problem)
-            is_coarse = self._estimator.excess(self._state)[0] > 1
-            if not is_coarse or (mesh := self._refined(mesh, self._state)) is self._space.nested:
+            self._look(self._state)
+            if self._needs.free <= 1 or (mesh := self._refined(mesh)) is self._space.nested:
                 break
         for warning in caught:
             warnings.warn(warning.message, stacklevel=2)
@@ -164,43 +163,14 @@ class MeshAdapter:
 
     def _watch(self, problem: DiscreteProblem) -> None:
         assert isinstance(problem.space, FineSpace)
-        self.problem, self._space, features = problem, problem.space, self._features
-        away = KDTree(features.sources).query(self._space.nested.points[self._space.numbers])[0]
-        absent = {name: problem.model.absent(name) for name in problem.system.columns}
-        tolerance, coupled = self._spec.time.tolerance, coupled_fields(problem)
-        self._estimator = ErrorEstimator(
-            problem.system,
-            coupled,
-            absent,
-            away,
-            problem.tissue.in_a_bath,
-            tolerance,
-            features.finest,
-        )
-        self._state = self._before = problem.terms.state.copy()
-        tables = self._spec.tables.values()
-        if not self._is_gated and any(
-            table.formulas and table.may_have_a_window for table in tables
-        ):
-            self._estimator.most_jump = _WINDOW
-        self._look_for_seeds()
-        self._steps, self._load, self._pace, self.time = 0, 0.0, 0.0, np.nan
+        self.problem, self._space = problem, problem.space
+        self._needs, self._state = Needs(problem, self._features), problem.terms.state.copy()
+        self._steps, self._load, self._life, self.time = 0, 0.0, 0.0, np.nan
+        self._is_seen = False
 
-    def _look_for_seeds(self) -> None:
-        problem, time = self.problem, self._spec.time
-        coupled = coupled_fields(problem)
-        self._estimator.seeding = growth_over_spread(
-            problem.equations, coupled, time.tolerance, time.end
-        )
-
-    def _allow_for_fronts(self, state: np.ndarray) -> None:
-        problem = self.problem
-        if self._is_gated:
-            columns = [problem.system.columns[f"{ECS}.{k}"] for k in self._spec.solutes(ECS)]
-            change = abs(state.take(columns, axis=1) - problem.initial_state.take(columns, axis=1))
-            height = problem.space.nodes.largest(change.max(initial=0))
-            most = np.interp(self._age, _AGES, _MOST_LENIENCE)
-            self._estimator.lenience = np.clip(height / _LOW_FRONT, 1, most)
+    def _look(self, state: np.ndarray, taken: float = np.inf) -> None:
+        self._needs.look(state, (state - self._state) / taken)
+        self._is_seen = True
 
     def _state_at(self, now: float, u: np.ndarray) -> np.ndarray:
         problem = self.problem
@@ -215,38 +185,42 @@ class MeshAdapter:
         """See the state that the next step starts from."""
         self._state, self.time = self._state_at(now, u), now
 
-    def judge(self, now: float, u: np.ndarray) -> Verdict:
-        """See a step. Unless it is to be repeated, `time` then is `now`."""
+    def judge(self, now: float, u: np.ndarray, outputs: int) -> Verdict:
+        """See a step that has passed so many outputs. Unless it is to be repeated, `time` then is
+        `now`."""
         problem, state, taken = self.problem, self._state_at(now, u), now - self.time
         began = problem.forcing.stretch_began  # at a switch, or with this mesh
         self._age = 0 if self._steps and began != self._began else self._age + 1
         # After a switch, little is known of what comes in more than the time since then.
         self._began, pace = began, min(_LIFE, (now - began) / taken)
-        is_steady = self._age > _LIFE and pace > _REVIEW
-        if self._age % _REVIEW == 0 or (self._age < _REVIEW and not self._is_gated):
-            self._look_for_seeds()
-        if not is_steady or self._steps % _SPARSE == 0:
-            self._allow_for_fronts(state)
-            self._excess = self._estimator.excess(state)
-        free, bound = self._excess
+        if is_due := (self._steps + 1) % _REVIEW == 0 or self._age < _BRIEF:
+            self._needs.look_for_seeds()
+        if is_due or self._needs.may_exceed(state, _FAR_OFF):
+            self._look(state, taken)
+        free, bound = self._needs.free, self._needs.bound
         if free > _FAR_OFF:
-            self._rejected = state
             return "repeat"
         if bound > _FAR_OFF / 2:
             self._bound_for += taken
             self._bound_by += taken * bound
-        self._before, self._state, self.time = self._state, state, now
+        self._state, self.time, self._life = state, now, pace * taken
         self._steps += 1
-        self._pace = pace
-        return "renew" if free > 1 or self._is_wasteful() else "keep"
+        self.note_outputs(outputs)
+        return "renew" if free > 1 or self._is_wasteful(pace) else "keep"
 
-    def _is_wasteful(self) -> bool:
+    def note_outputs(self, count: int) -> None:
+        """So many are taken from the present state."""
+        shape = len(self.problem.system.fields), len(self.layout.probe_points)
+        self._readings = self._readings or Readings(*shape)
+        self._readings.note(self.problem, self._needs, self._state, count)
+
+    def _is_wasteful(self, pace: float) -> bool:
         """Whether the state needs far fewer nodes than it has at some time on this mesh."""
-        has_long_steps = self._steps > max(3 * self._pace, _BRIEF)
+        has_long_steps = self._steps > max(3 * pace, _BRIEF)
         is_due = self._steps % _REVIEW == 1 or has_long_steps
         if not is_due or len(self._space.nested.points) < 1.5 * len(self.floor.points):
             return False
-        space, sizes = self._space, self._estimator.needs(self._state, 0 * self._state).sizes
+        space, sizes = self._space, self._needs.sizes()
         volumes = space.on_nodes(
             edge_lengths(space.corners() / self._unit).max(axis=1).repeat(space.cells.shape[1])
             ** space.cell_dimension
@@ -261,16 +235,16 @@ class MeshAdapter:
         """Put `problem` on a new mesh, at `time`. Returns by how much each total has changed."""
         with self._within_memory(RunError, f"t = {self.time:.6g} s"):
             if verdict == "repeat":
-                return self._move_to(self._refined(self._space.nested, self._rejected))
+                return self._move_to(self._refined(self._space.nested))
+            if not self._is_seen:
+                self._look(self._state)
             coarse = self._space.nested if self._steps < _BRIEF else self.floor
-            change = (self._state - self._before) * self._pace
-            return self._move_to(self._refined(coarse, self._state, change))
+            return self._move_to(self._refined(coarse, self._life))
 
-    def _refined(self, mesh: Nested, state: np.ndarray, change: np.ndarray | None = None) -> Nested:
+    def _refined(self, mesh: Nested, life: float = 0.0) -> Nested:
+        """For the state that was last looked at, and for the seconds that the mesh should last."""
         features = self._features
-        needs: Needs = self._estimator.needs(state, 0 * state if change is None else change)
-        points, sizes = self._estimator.size_points(needs, features.coarsest)
-        parts = [*self._comm.allgather((features.on_the_mesh(points), sizes)), self._at_probes()]
+        parts = [*self._comm.allgather(self._needs.points(life)), self._at_probes()]
         points, sizes = map(np.concatenate, zip(*parts, strict=True))
         size_field = SizeField(points, sizes, features.finest, features.coarsest)
         return mesh.refined(size_field, self._most_nodes)
@@ -303,6 +277,8 @@ class MeshAdapter:
         }
 
     def advise(self, duration: float) -> None:
+        if self._readings:
+            self._readings.advise()
         if self._bound_for > 0.1 * duration:
             finest = 1e6 * self._unit * self._features.finest
             needed = finest * (self._bound_for / self._bound_by) ** 0.5

@@ -6,15 +6,8 @@ from edfem._model.model import Model
 from edfem._model.tissue.initial import Nodal
 from edfem._numerics.adaptive.spaces import FineSpace
 from edfem._numerics.adaptive.transfer import Interpolation, amounts, restore
-from edfem._numerics.lawset import Kind
 from edfem._simulation.discretisation import DiscreteProblem
-
-
-def coupled_fields(problem: DiscreteProblem) -> list[str]:
-    """Those that tie a node to its neighbours, and so are smooth in space."""
-    system = problem.system
-    moved = [f.name for f in problem.spreading_fields if f.kind is not Kind.VOLUME_FRACTION]
-    return moved + [unknown.name for unknown in system.variables.unknowns if unknown.is_global]
+from edfem._simulation.roles import roles_in
 
 
 def carry(
@@ -22,7 +15,7 @@ def carry(
 ) -> tuple[DiscreteProblem, np.ndarray]:
     """The new problem, and by how much each total has changed, which should be rounding."""
     assert isinstance(old.space, FineSpace)
-    names, coupled = list(old.system.columns), coupled_fields(old)
+    names, spreads = list(old.system.columns), roles_in(old).spreads
 
     def absent(model: Model) -> np.ndarray:
         return np.column_stack([model.absent(name) for name in names])
@@ -43,10 +36,9 @@ def carry(
         """A field that stays within its node still has the pattern of its initial values. The new
         mesh sees that pattern afresh, so only the change since then is interpolated."""
         found, blurred = interpolation(values, is_absent), interpolation(first_old, is_absent)
-        for field, own, was, now in zip(
-            system.fields, found.T, blurred.T, first_new.T, strict=True
-        ):
-            if field.name not in coupled:
+        columns = zip(system.fields, spreads, found.T, blurred.T, first_new.T, strict=True)
+        for field, is_spreading, own, was, now in columns:
+            if not is_spreading:
                 left = np.divide(own, was, np.ones(len(own)), where=was > 0).clip(0, 1)
                 own += (now - was) * (left if field.relative_up_to else 1)
                 own.clip(*field.bounds, out=own)

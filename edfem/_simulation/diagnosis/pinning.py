@@ -27,7 +27,7 @@ class Pinning:
         self._steps, self._due = 0, 4.0
         self._since = np.full((len(self._ends), len(self._names)), np.inf, np.float32)
         self._widest, self._now = np.zeros(len(self._names)), 0.0
-        self._found: tuple[str, float] | None = None
+        self._found: dict[int, tuple[float, float]] = {}  # by field: a jump, and its cell's size
 
     def move_to(self, problem: DiscreteProblem) -> None:
         self._terms = problem.terms
@@ -40,7 +40,7 @@ class Pinning:
             self._look()
 
     def _look(self) -> None:
-        if self._found or not self._names:
+        if not self._names:
             return
         comm, values = self._space.comm, self._terms.state[:, self._columns]
         own = [(sign * values).max(axis=0, initial=-np.inf) for sign in (-1, 1)]
@@ -54,10 +54,12 @@ class Pinning:
         if not self._space.nodes.total(len(edges)):
             return
         rates = self._growth(self._ends[edges], np.take(self._columns, fields), gaps[edges, fields])
-        held = np.flatnonzero(rates * (self._now - self._since[edges, fields]) > _FOLDS)[:1]
+        held = np.flatnonzero(rates * (self._now - self._since[edges, fields]) > _FOLDS)
         lengths = np.linalg.norm(np.diff(self._space.x[self._ends[edges[held]]], axis=1), axis=2)
-        found = [(self._names[k], h) for k, h in zip(fields[held], lengths.ravel(), strict=True)]
-        self._found = min((own for part in comm.allgather(found) for own in part), default=None)
+        sizes = zip(abs(gaps[edges[held], fields[held]]), lengths.ravel(), strict=True)
+        found = dict(sorted(zip(fields[held].tolist(), sizes, strict=True)))
+        for field, own in (pair for part in comm.allgather(found) for pair in part.items()):
+            self._found[field] = max(own, self._found.get(field, own))
 
     def _growth(self, ends: np.ndarray, columns: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """How fast each field would run away at an edge's first node, on its way to the second."""
@@ -80,8 +82,13 @@ class Pinning:
 
     def advise(self) -> None:
         self._look()
-        if self._found:
-            name, length = self._found
+        # A jump counts for nothing if the field has gone on to a far wider range.
+        if held := [
+            (self._names[field], length)
+            for field, (jump, length) in self._found.items()
+            if jump > _JUMP**2 * self._widest[field]
+        ]:
+            name, length = min(held)
             warn(
                 self._space.comm.rank,
                 f"mesh: a front in {name} is narrower than the cells of {1e6 * length:.3g} um, "

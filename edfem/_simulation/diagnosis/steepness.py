@@ -1,99 +1,97 @@
-"""Whether the mesh resolves the fronts that travel through it.
+"""Whether a fixed mesh resolves the fronts that travel through it.
 
-A front takes neighbouring nodes through the same change at the same pace, one after the other.
-Plain diffusion does not, since its pace falls with distance. If the front has the shape of
-tanh(2 x / w), the two ends of an edge of length h differ at most by tanh(h / w) of the change. In
-the bistable equation and in spreading depression, the speed is about 2 % low at h / w = 0.2.
+A front takes one place after another through the whole range of a field, while that range stays as
+it is. Each time that has happened, the error estimator looks at where it has.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
+from edfem._numerics.adaptive.estimator import ErrorEstimator
+from edfem._numerics.tolerances import least_resolved
 from edfem._simulation.discretisation import DiscreteProblem
+from edfem._simulation.roles import roles_in
 from edfem._support.errors import warn
 
-_COARSE, _FINE = 0.23, 0.14  # h / w: where it warns, and what it advises
-_EDGES = 0, 250, 2000, 2000  # on each rank, by dimension. A front that crosses three is seen
-_BATCH = 100_000  # values, which stay in the cache
-_ALIKE = 0.75  # the least ratio of the two ends' changes, and of their paces
-_ACROSS = 0.85  # a quantile of the edges, since only some of them point the front's way
+# Of a field's range. With this error between the nodes, a front is about 2 % too slow.
+_COARSE = 0.013
+_PLACES = 3  # at which it must be seen, since diffusion too is steep where it starts
+_EVERY = 4  # steps: a front takes more than that to pass a node
+_SAME = 0.8  # the least ratio of a front's range at two looks
+
+
+class _Sighting(NamedTuple):
+    column: int
+    error: float
+    length: float  # of its edge, in metres
+    x: list[float]
 
 
 class Steepness:
     def __init__(self, problem: DiscreteProblem) -> None:
-        system, self._space, self._terms = problem.system, problem.space, problem.terms
-        self._fields = problem.spreading_fields
-        ends = system.graph.ends[(system.graph.weights > 0).any(axis=1)]
-        self._ends = ends[
-            np.random.default_rng(0).permutation(len(ends))[: _EDGES[self._space.cell_dimension]]
-        ]
-        columns = np.array([system.columns[field.name] for field in self._fields], int)
-        self._places = self._ends.T[:, None] * len(system.fields) + columns[:, None]
-        self._first = system.start.take(self._places)  # (end, field, edge)
-        steps = _BATCH // max(self._places.size, _BATCH // 64) + 4
-        self._values, self._times = np.empty((steps, *self._places.shape)), list[float]()
-        self._change, self._pace = np.zeros((2, *self._places.shape))
-        self._gap, self._when = np.zeros((2, *self._places.shape[1:]))
+        self._seen, self._steps = problem.terms.state.copy(), 0
+        self._sightings: dict[int, list[_Sighting]] = {}
+        self.move_to(problem)
+        self._spans = self._widest = self._estimator.bounds(self._seen)[1]
+        self._coarse = _COARSE * problem.space.degree**2
 
     def move_to(self, problem: DiscreteProblem) -> None:
-        self._terms = problem.terms
+        self._problem = problem
+        self._estimator = ErrorEstimator(problem.terms, problem.settings, roles_in(problem))
+        self._spreads = np.array([f in problem.spreading_fields for f in problem.system.fields])
 
     def note(self, time: float) -> None:
-        self._terms.state.take(self._places, out=self._values[len(self._times)], mode="clip")
-        self._times.append(time)
-        if len(self._times) == len(self._values):
-            self._digest()
-
-    def _digest(self) -> None:
-        if len(self._times) < 2:
+        self._steps += 1
+        if self._steps % _EVERY:
             return
-        times, values = np.array(self._times), self._values[: len(self._times)]
-        change = np.maximum(values.max(axis=0) - self._first, self._first - values.min(axis=0))
-        self._change = np.maximum(self._change, change)
-        paces = np.abs(values[1:] - values[:-1])
-        paces *= 1 / np.maximum(np.diff(times), 1e-300)[:, None, None, None]
-        self._pace = np.maximum(self._pace, paces.max(axis=0))
-        gaps = abs(values[:, 0] - values[:, 1] - (self._first[0] - self._first[1]))
-        is_wider = (widest := gaps.max(axis=0)) > self._gap
-        self._when[is_wider] = times[gaps[:, is_wider].argmax(axis=0)]
-        self._gap = np.maximum(self._gap, widest)
-        self._values[0], self._times = self._values[len(times) - 1], self._times[-1:]
+        system, state = self._problem.system, self._problem.terms.state
+        change = abs(state - self._seen)
+        change *= self._spreads / (self._spans + least_resolved(system))
+        if system.nodes.largest(change.max(initial=0)) < 1 / 2:
+            return
+        before, spans = self._spans, self._estimator.bounds(state)[1]
+        self._seen[:], self._spans, self._widest = state, spans, np.maximum(self._widest, spans)
+        is_kept = self._spreads & (np.minimum(before, spans) > _SAME * np.maximum(before, spans))
+        if system.nodes.largest(change[:, is_kept].max(initial=0)) >= 1 / 2:
+            self._look(state, (change > 1 / 8) & is_kept)
+
+    def _look(self, state: np.ndarray, has_changed: np.ndarray) -> None:
+        space, graph = self._problem.space, self._problem.system.graph
+        edges = graph.ends[(graph.weights > 0).any(axis=1)]  # those along which anything flows
+        errors, lengths = self._estimator.field_misses(state, edges)[1]
+        errors, found = has_changed * (errors - self._estimator.noise(self._spans)), []
+        for column in np.flatnonzero(errors.max(axis=0, initial=0) > self._coarse * self._widest):
+            node = errors[:, column].argmax()
+            length = lengths[node, column] * space.domain.unit
+            found.append(
+                _Sighting(int(column), errors[node, column], length, space.x[node].tolist())
+            )
+        everyone = sorted(own for part in space.comm.allgather(found) for own in part)
+        for new in {own.column: own for own in everyone}.values():
+            known = self._sightings.setdefault(new.column, [])
+            if all(math.dist(own.x, new.x) > new.length / 2 for own in known[-_PLACES:]):
+                known.append(new)
 
     def advise(self) -> None:
-        self._digest()
-        space, change, pace = self._space, self._change.max(axis=0), self._pace.max(axis=0)
-        largest = np.max(space.comm.allgather(change.max(axis=1, initial=0)), axis=0)
-        noticed = np.maximum(0.3 * largest, [0.05 * field.scale for field in self._fields])
-        is_front = (change > noticed[:, None]) & (self._change.min(axis=0) > _ALIKE * change)
-        is_front &= self._pace.min(axis=0) > _ALIKE * pace
-        lengths = np.linalg.norm(np.diff(space.x[self._ends], axis=1)[:, 0], axis=1)
-        rows = np.array(np.broadcast_arrays(self._gap, change, pace, self._when, lengths))
-        parts = space.comm.allgather([rows[:, index, own] for index, own in enumerate(is_front)])
-        found = [
-            (size, field.name)
-            for field, *edges in zip(self._fields, *parts, strict=True)
-            if (size := _needed(np.hstack(edges), space.degree))
-        ]
-        if found:
-            size, name = min(found)
+        """A weak wave counts for nothing if a strong one has followed."""
+        system, fronts = self._problem.system, []
+        for column, sightings in self._sightings.items():
+            coarse = self._coarse * self._widest[column]
+            # Half the size that would just do, since the error levels off on very large cells.
+            sizes = [
+                own.length / 2 * (coarse / own.error) ** 0.5
+                for own in sightings
+                if own.error > coarse
+            ]
+            if len(sizes) >= _PLACES:
+                fronts.append((system.space.degree * min(sizes), system.fields[column].name))
+        if fronts:
+            size, name = min(fronts)
             warn(
-                space.comm.rank,
+                self._problem.comm.rank,
                 f"mesh: a front in {name} is too steep for the cells, so its speed may be off by "
                 f"2 % or more; use cells of {float(f'{1e6 * size:.2g}'):g} um or less, or set "
                 "mesh.adapt = true",
             )
-
-
-def _needed(edges: np.ndarray, degree: int) -> float | None:
-    """The cell size that would resolve a field's front, if these edges do not."""
-    gap, change, pace, when, length = edges
-    steepness = np.arctanh(np.minimum(gap / change, 0.999))
-    is_coarse = steepness > _COARSE * degree
-    if is_coarse.sum() <= (1 - _ACROSS) * len(gap):
-        return None
-    transit = np.median((steepness * change / pace)[is_coarse])
-    # A front keeps its height as it travels, where a disturbance that only spreads dies away.
-    height = np.quantile(change[is_coarse], 0.5, method="nearest")
-    is_as_high = abs(np.log(change / height)) < -np.log(_ALIKE) / 2
-    if len(np.unique(when[is_coarse & is_as_high] // (transit / 2))) < 3:
-        return None
-    return float(_FINE * degree * np.quantile(length[is_coarse] / steepness[is_coarse], 0.25))

@@ -47,10 +47,13 @@ def test_a_pleated_sheet_is_as_a_flat_one():
 
 def test_two_fronts_collide_and_leave_a_coarse_mesh():
     start = f"3.5*mM + {PLANE.format('x - 150*um')} + {PLANE.format('1850*um - x')}"
-    result = edfem.simulate(bistable([2000], [5], ecs__initial__K=start, time__end="60 s"))
+    first, result = (
+        edfem.simulate(bistable([2000], [5], ecs__initial__K=start, time__end=end))
+        for end in ("1 ms", "60 s")
+    )
     assert_on_time(result, 850 - abs(result.fields.x.values - 1000))
     assert result.fields["ecs.K"][-1].values == pytest.approx(40, abs=1e-3)
-    assert result.summary["nodes"] < result.summary["most_nodes"] / 2
+    assert result.summary["nodes"] <= first.summary["nodes"] < result.summary["most_nodes"]
 
 
 def test_the_nodes_do_not_grow_with_the_way():
@@ -124,7 +127,9 @@ def test_a_new_mesh_takes_its_volumes_from_the_case():
     changes["cells.neuron.volume_fraction"] = {"default": 0.8, "lesion": 0}
     changes["output.probes"] = {f"at{x}": [f"{x} um"] for x in range(420, 530, 5)}
     case = box(edfem.read_case("ellingsrud2021"), [1200], [3], adapt=True)
-    result = edfem.simulate(case.replace(changes | {"cells.neuron.mechanisms.trigger": None}))
+    with pytest.warns(edfem.ModelWarning) as caught:  # of the jump that forms on the edge
+        result = edfem.simulate(case.replace(changes | {"cells.neuron.mechanisms.trigger": None}))
+    assert all("mesh.adapt.finest" in str(own.message) for own in caught)
     assert result.summary["solver"]["mesh_changes"] > 2
     assert np.all(np.diff(result.probes["ecs.Cl"][-1]) < 0)
     assert result.probes["neuron.volume_fraction"][-1, :5].values == pytest.approx(0.8, abs=1e-3)

@@ -5,6 +5,7 @@ import pytest
 from scipy.special import erfc
 
 import edfem
+from support import fault
 
 D, END = 400.0, 10.0  # um^2/s, and s
 DEPTHS = np.array([20, 50, 100])  # um
@@ -54,3 +55,8 @@ def test_far_from_the_tip_of_a_pipette(tolerance, allowed):
     found = probed(changes | {"time.tolerance": tolerance})[-1].values
     exact = 1e5 / (4 * np.pi * 0.2 * D * DEPTHS) * washed_in(END)
     assert found == pytest.approx(exact, rel=allowed)
+
+
+def test_an_immobile_product_of_a_straight_profile():
+    found = edfem.simulate(fault("adapt-immobile-marker")).probes["ecs.P"][-1].item()
+    assert found == pytest.approx(1 / 17, rel=0.02)
