@@ -28,6 +28,8 @@ from edfem._numerics.tolerances import Accuracy
 # A node that takes n steps makes up to n times the allowed error. The splitting may do the same,
 # up to this factor.
 _MOST_LENIENCE = 30
+# An adaptive mesh is made for arrivals within 1 %, so there the splitting gets this power of it.
+_ADAPTIVE = 1.6
 _SHARE = 0.25  # the share of the correction that is BDF2's error
 _COUNTED = (
     *("steps", "rejected_steps", "node_steps", "crowded_steps", "failed_newton_solves"),
@@ -197,4 +199,5 @@ class Split:
         before = self._last_step
         delivery[1] += more * (1 / span if np.isinf(before) else 2 / (2 * span + before))
         size = abs(whole * self._is_judged / self.accuracy.by_node).max(initial=0)
-        return _SHARE * self._system.nodes.largest(size) / self._state.lenience, delivery
+        lenience = self._state.lenience ** (_ADAPTIVE if self._system.space.adapts else 1)
+        return _SHARE * self._system.nodes.largest(size) / lenience, delivery
