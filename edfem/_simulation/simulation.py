@@ -40,6 +40,7 @@ class Request:
     after: float | None = None  # keep the extremes at the probes, from this time on
     until: Until | None = None
     keeps_fields: bool = True  # or only the stored quantities at the probes, if it has no folder
+    halvings: int = 0  # of every edge of the mesh that all adaptive ones refine
 
     def outputs(self, case: Case) -> np.ndarray:
         own = spec_of(case).output_times()
@@ -84,7 +85,9 @@ class Simulator:
                 : record.outputs
             ]
         else:
-            problem, record, adapter = started(case, space, prepare, None, self._compiled)
+            problem, record, adapter = started(
+                case, space, prepare, None, self._compiled, request.halvings
+            )
             origin, saved = problem.tissue.start, np.array([record.time])
         self._compiled = problem.compiled
         times = planned(request.outputs(case), saved, record.time)

@@ -150,6 +150,7 @@ def started[T](
     start: Callable[[DiscreteProblem], T],
     resumed: Path | None = None,
     compiled: CompiledModel | None = None,
+    halvings: int = 0,
 ) -> tuple[DiscreteProblem, T, MeshAdapter | None]:
     """The problem on its first mesh, what `start` gave for it, and what adapts that mesh."""
     spec = spec_of(case)
@@ -158,7 +159,7 @@ def started[T](
         return problem, start(problem), None
     from edfem._simulation.adapt.adapter import MeshAdapter  # SciPy is slow to import
 
-    adapter = MeshAdapter(case, space, compiled)
+    adapter = MeshAdapter(case, space, compiled, halvings)
     earlier = resumed or (spec.time.start if isinstance(spec.time.start, Path) else None)
     return *adapter.first(start, earlier, bool(resumed)), adapter
 

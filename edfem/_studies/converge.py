@@ -58,8 +58,7 @@ def estimate_errors(case: Case, accuracy: object, study: Study) -> xr.Dataset:
     plan = [{}, {"time.tolerance": spec.time.tolerance / _TIGHTER}, tight]
     plan += [tight | _finer(case, factor) for factor in (2, 4) if not spec.mesh.is_point]
     if adapts := bool(spec.mesh.adapt):
-        # The given mesh too, since what it loses no tolerance brings back.
-        plan = [{}, *(_finer(case, n) | _finer(case, n, is_given=True) for n in (2, 4))]
+        plan = [{}, _finer(case, 2), _finer(case, 4)]
     results: list[Result] = []
     said: list[list[warnings.WarningMessage]] = []
     with study_folder(study, _TABLE, lambda share: [case][share]) as folder:
@@ -70,7 +69,9 @@ def estimate_errors(case: Case, accuracy: object, study: Study) -> xr.Dataset:
             try:
                 with warnings.catch_warnings(record=True, action="always") as caught:
                     place = study.output and study.output / run_name(index)
-                    result, _ = simulator.run(case.replace(changes), Request(), place)
+                    # What the estimator overlooks no tolerance mends, so all cells are halved too.
+                    request = Request(halvings=index if adapts else 0)
+                    result, _ = simulator.run(case.replace(changes), request, place)
             except EdfemError as error:
                 raise type(error)(f"with {what}: {error}" if index else str(error)) from None
             finally:
@@ -173,10 +174,9 @@ def _news(
             yield f"in the finest run, {remark.message}"
 
 
-def _finer(case: Case, factor: float, is_given: bool = False) -> dict[str, Any]:
-    """With `is_given`, the changes are to the mesh that an adaptive one starts from."""
+def _finer(case: Case, factor: float) -> dict[str, Any]:
     mesh, tolerance = spec_of(case).mesh, spec_of(case).time.tolerance
-    if mesh.adapt and not is_given:
+    if mesh.adapt:
         changes: dict[str, Any] = {
             "time.tolerance": max(float(f"{tolerance / factor**2:.2e}"), 1e-10)
         }

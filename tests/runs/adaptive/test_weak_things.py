@@ -1,10 +1,13 @@
 """What is weak beside a field's range, or beside its level, is resolved too."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.special import erfc
 
 import edfem
+from edfem._numerics.adaptive import estimator
 from support import fault
 
 D, END = 400.0, 10.0  # um^2/s, and s
@@ -60,3 +63,11 @@ def test_far_from_the_tip_of_a_pipette(tolerance, allowed):
 def test_an_immobile_product_of_a_straight_profile():
     found = edfem.simulate(fault("adapt-immobile-marker")).probes["ecs.P"][-1].item()
     assert found == pytest.approx(1 / 17, rel=0.02)
+
+
+def test_converge_sees_what_the_estimator_overlooks(monkeypatch):
+    monkeypatch.setattr(estimator, "_SHARE", (1e9,))
+    case = fault("adapt-immobile-marker")
+    with warnings.catch_warnings(action="ignore"):
+        error = abs(edfem.simulate(case).probes["ecs.P"][-1].item() - 1 / 17)
+        assert 0.1 < error < 2 * edfem.converge(case)["ecs.P"].item()
