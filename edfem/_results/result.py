@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from edfem._results.lazy import Pick
     from edfem._results.stages import Stages
 
+_LOW = 6  # tolerances: below this share of a disturbance, its tail is not held to its own size
+
 
 class Result:
     """The results in a folder. Lengths are in µm, and times in seconds.
@@ -216,6 +218,8 @@ class Result:
                 f"front: {name} changed too fast for the tissue's common steps, and a spike within "
                 'one is missed; follow a concentration, or set solver.method = "coupled"',
             )
+        if ADAPTIVE in self._reader.model and (is_reached := arrival > self._reader.times[0]).any():
+            self._doubt_a_low_level(name, np.median(first[is_reached]), level)
         duration = end - arrival
         slowness = np.linalg.norm([part @ arrival for part in grid.within(exists).gradient], axis=0)
         speed = np.divide(0.06, slowness, out=np.full(len(arrival), np.nan), where=slowness > 1e-12)
@@ -227,6 +231,19 @@ class Result:
             for key, (values, unit) in found.items()
         }
         return xr.Dataset(variables, place.coords, {"quantity": name, "threshold": level})
+
+    def _doubt_a_low_level(self, name: str, start: float, level: float) -> None:
+        """An adaptive mesh allows an error in proportion to the height of a disturbance."""
+        quantity, tolerance = self._quantities[name], self._reader.model.get("tolerance", 0)
+        times = np.arange(len(self._reader.times))[:, None]
+        height = max(np.nanmax(abs(quantity.at(own) - start)) for own in times)
+        if 0 < (rise := abs(level - start)) < _LOW * tolerance * height:
+            warn(
+                0,
+                f"front: {level:g} {quantity.unit} is only {rise / height:.1g} of the way that "
+                f"{name} goes, so far out in its tail that the adaptive mesh may be too coarse; "
+                "choose a higher level, or lower time.tolerance",
+            )
 
     def trace(self, name: str, probe: str | None = None) -> xr.DataArray:
         """The quantity `name` of `output.trace` over time, at each of the solver's own steps.
