@@ -4,18 +4,15 @@ The surface is FreeSurfer's fsaverage5, which comes with `pip install nilearn`. 
 3 mm wide, and the mesh follows the front by itself. Run it with `mpiexec -n 2`.
 """
 
-import json
 import sys
 from importlib.resources import files
 
 from mpi4py import MPI
 
-import h5py
 import matplotlib.pyplot as plt
 import nibabel
 import numpy as np
 from matplotlib.collections import PolyCollection
-from scipy.spatial import KDTree
 
 import edfem
 
@@ -31,7 +28,7 @@ case = edfem.read_case("ellingsrud2021").replace(
         "mesh": {"file": str(surface), "adapt": True},
         "cells.neuron.mechanisms.trigger.parameters.g": trigger,
         "time.end": f"{end} s",
-        "output": {"every": "5 s"},
+        "output": {"every": "20 s", "fine": True},
     }
 )
 result = edfem.simulate(case, "results/cortex", overwrite=True, progress=True)
@@ -41,11 +38,9 @@ print(
     f"up to {result.summary['most_nodes']:,} nodes, in {result.summary['timings']['solve']:.0f} s"
 )
 
-# The fields are saved on the given mesh, but the checkpoint has the last fine one.
-with h5py.File(result.path / "checkpoint.h5") as file:
-    points, cells = file["meshes/fine/points"][:], file["meshes/fine/cells"][:]
-    rows = KDTree(file["points"][:] / 1000).query(points)[1]
-    potassium = file["state"][:][rows, json.loads(file["record"][()])["state_names"].index("ecs.K")]
+fine = result.fine()
+points = np.column_stack([fine.x, fine.y, fine.z]) / 1000
+cells, potassium = fine.cells.values, fine["ecs.K"].values
 
 towards = np.array([-0.5, -1, 0.1]) / np.linalg.norm([-0.5, -1, 0.1])
 right = np.cross([0, 0, 1], towards) / np.hypot(*towards[:2])

@@ -74,6 +74,8 @@ def problems_of(spec: Spec) -> Iterator[str]:
         yield f'solver.closure: {obstacle}; use "potential"'
     for key in spec.tables_of(Recording) if spec.mesh.adapt else ():
         yield f"{key}: recorded currents need a fixed mesh; remove mesh.adapt"
+    if spec.output.fine and not spec.mesh.adapt:
+        yield "output.fine: a fixed mesh is saved whole anyway; remove it, or set mesh.adapt = true"
     if spec.output.trace and not spec.probes:
         yield "output.trace: traces are taken at the probes; add one under output.probes"
     if (probe := spec.output.reference) is not None and probe not in spec.output.probes:

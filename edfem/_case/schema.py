@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field, PlainValidator, StrictStr, model_validator
+from pydantic import Field, PlainValidator, StrictBool, StrictStr, model_validator
 
 from edfem._case.geometry import Mesh
 from edfem._formulas.varying import NOT_NEGATIVE
@@ -47,6 +47,7 @@ class Output(Table):
     probes: dict[StrictStr, Point] = {}
     reference: StrictStr | None = None
     trace: Annotated[list[StrictStr], AS_LIST] = []
+    fine: StrictBool = False
     checkpoint_every: Duration = Field("60 s", validate_default=True)
 
 

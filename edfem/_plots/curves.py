@@ -14,9 +14,11 @@ from edfem._plots.episodes import draw_episodes, episodes_in, room_for
 from edfem._plots.labels import axis_name, short
 from edfem._plots.scales import Look
 from edfem._plots.views import path_from
-from edfem._results.result import Result, reader_of
+from edfem._results.fine import HAS_FINE
+from edfem._results.result import Result, grid_at, reader_of
 
 _MOST_PROBES = 16
+_MOST_ALONG = 2000  # points on a path over a surface: about as many as a figure has pixels
 _MOST_POINTS = 100_000  # of a trace in a figure
 
 
@@ -121,11 +123,18 @@ def time_courses(results: Mapping[str, Result], focus: np.ndarray, look: Look) -
 def along_x(result: Result, focus: np.ndarray) -> tuple[xr.Dataset, str]:
     """The fields on a line parallel to x, through the focus. On a surface x is a distance."""
     points, model = reader_of(result).grid.points, reader_of(result).model
+    if points.shape[1] == 1 and HAS_FINE in model:
+        meshes = (grid_at(result, index) for index in range(len(reader_of(result).times)))
+        return result.sample(np.unique(np.concatenate([own.points for own in meshes]))), ""
     if points.shape[1] == 1:
         return result.fields, ""
     if (grid := reader_of(result).grid).is_surface:
         nodes, distances = path_from(grid, focus)
         line = result.fields.isel(node=nodes).assign_coords(x=("node", distances))
+        if HAS_FINE in model:
+            steps = np.linspace(0, distances[-1], _MOST_ALONG)
+            places = [np.interp(steps, distances, own) for own in grid.points[nodes].T]
+            line = result.sample(np.transpose(places)).assign_coords(x=("point", steps))
         return line, f"along edges from {', '.join(f'{x / 1e3:.3g}' for x in focus)} mm"
     start, end = ([x, *focus[1:]] for x in (points[:, 0].min(), points[:, 0].max()))
     where = ", ".join(f"{axis_name(i, model)} = {x:.4g} µm" for i, x in enumerate(focus) if i)

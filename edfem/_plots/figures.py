@@ -14,11 +14,12 @@ from edfem._plots.options import Options
 from edfem._plots.saving import save
 from edfem._plots.scales import Look
 from edfem._plots.style import mapped, styled
+from edfem._results.fine import HAS_FINE
 from edfem._results.folder import FIELDS, FIGURE, Folder
-from edfem._results.result import Result, load, quantities_of, reader_of
+from edfem._results.result import Result, grid_at, load, quantities_of, reader_of, sampled
 from edfem._support.errors import CaseError, unknown, warn
 
-_TIMES_SEARCHED = 700
+_TIMES_SEARCHED, _NODES_SEARCHED = 700, 5000
 # mM of K+: where a front is, and what only a depolarisation reaches.
 _FRONT, _SPREADING = 10.0, 25.0
 
@@ -28,9 +29,15 @@ def _largest_change(
 ) -> tuple[int, np.ndarray]:
     """The output time and the point at which a quantity has changed most."""
     reader = reader_of(result)
+    points, quantity = reader.grid.points, quantities_of(result)[name]
+    if HAS_FINE in reader.model:  # the action may all lie between the given nodes
+        shown = abs(reader.times - (np.inf if time is None else time))[::-1].argmin()
+        points = grid_at(result, len(reader.times) - 1 - int(shown)).points
+        points = points[:: len(points) // _NODES_SEARCHED + 1]
+        quantity = sampled(result, points)[name]
 
     def read(times: np.ndarray) -> np.ndarray:
-        values = np.nan_to_num(quantities_of(result)[name].at(times))
+        values = np.nan_to_num(quantity.at(times))
         return np.linalg.norm(values, axis=2) if values.ndim > 2 else values
 
     first = read(np.array([0]))[0]
@@ -43,12 +50,12 @@ def _largest_change(
     # With one output, the change is from the typical value.
     before = first if len(reader.times) > 1 else np.median(first)
     peaks: list[tuple[float, int, int]] = []
-    for chunk in np.array_split(indices, len(indices) * reader.node_count // 2_000_000 + 1):
+    for chunk in np.array_split(indices, len(indices) * len(points) // 2_000_000 + 1):
         changes = abs(read(chunk) - before)
         peaks += zip(changes.max(axis=1), chunk, changes.argmax(axis=1), strict=True)
     highest = max(peaks)[0]
     _, index, node = [peak for peak in peaks if peak[0] >= (1 - 1e-3) * highest][-1]
-    return int(index), reader.grid.points[node]
+    return int(index), points[node]
 
 
 def _travelling(result: Result, focus: np.ndarray) -> str | None:

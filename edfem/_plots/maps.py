@@ -10,8 +10,8 @@ from edfem._plots.labels import axis_name, fitting, place, pretty, solute_of
 from edfem._plots.scales import Look, Shading, scalar
 from edfem._plots.style import grid, letter, mapped
 from edfem._plots.views import View, useful_views
-from edfem._results.fine import ADAPTIVE
-from edfem._results.result import Result, reader_of
+from edfem._results.fine import ADAPTIVE, HAS_FINE
+from edfem._results.result import Result, grid_at, nodal, reader_of
 
 _PIXELS, _ARROWS = 200, 13
 
@@ -71,21 +71,26 @@ class _Side:
     """A view of a curved surface, which is drawn as a plane is."""
 
     def __init__(self, result: Result, view: View) -> None:
-        self._fields, self._view, self.aspect = result.fields, view, np.clip(view.aspect, 0.3, 1.2)
+        self._result, self._view, self.aspect = result, view, np.clip(view.aspect, 0.3, 1.2)
+
+    def _view_at(self, index: int) -> View:
+        if (mesh := grid_at(self._result, index)) is not self._view.grid:
+            self._view = View(mesh, self._view.axis, self._view.sign)
+        return self._view
 
     def values(self, name: str, index: int) -> np.ndarray:
-        return self._view.raster(scalar(self._fields[name].isel(time=index)).values)
+        return self._view_at(index).raster(scalar(nodal(self._result, name, index)).values)
 
     def draw(self, panel: Any, name: str, index: int, shading: Shading) -> Any:
-        nodal = scalar(self._fields[name].isel(time=index)).values
-        image = self._view.show(panel, shading.factor * nodal, **shading.style)
+        values = scalar(nodal(self._result, name, index)).values
+        image = self._view_at(index).show(panel, shading.factor * values, **shading.style)
         shading.bar(panel, image)
         panel.set_title(f"{place(name)}, {self._view.title}")
         return image
 
     def draw_flux(self, panel: Any, name: str, index: int) -> None:
-        flux = self._fields[name].isel(time=index)
-        (x, y), (u, v) = self._view.arrows(flux.values, _ARROWS)
+        flux = nodal(self._result, name, index)
+        (x, y), (u, v) = self._view_at(index).arrows(flux.values, _ARROWS)
         if np.any(np.hypot(u, v) > 1e-3 * scalar(flux).max().item()):  # or this side is at rest
             _draw_arrows(panel, x, y, u, v, flux.units)
 
@@ -106,8 +111,9 @@ def planes_of(
     if not (mesh := reader_of(result).grid).is_surface:
         pairs = [(0, 1)] if len(focus) == 2 else [(0, 1), (0, 2), (1, 2)]
         return (_Plane(result, focus, pair, look) for pair in pairs)
-    now, first = (scalar(result.fields[name].isel(time=i)).values for i in (index, 0))
-    change = abs(now - (first if index else np.nanmedian(first)))
+    now, first = (scalar(nodal(result, name, i)).values for i in (index, 0))
+    mesh = grid_at(result, index)
+    change = abs(now - (first if index and mesh is grid_at(result, 0) else np.nanmedian(first)))
     return (_Side(result, view) for view in useful_views(mesh, change))
 
 
@@ -129,12 +135,13 @@ def maps(
     panels, spare = np.split(axes.ravel(), [len(names) * len(planes)])
     for name, own in zip(names, panels.reshape(len(planes), -1).T, strict=True):
         # Of the whole field: a slice or its raster may miss a narrow peak.
-        field = scalar(result.fields[name].isel(time=index))
+        field = scalar(nodal(result, name, index))
         shading = Shading(name, field.units, field.values, model, look)
         for plane, panel in zip(planes, own, strict=True):
             plane.draw(panel, name, index, shading)
             has_flux = solute_of(name, model) and f"{name}.flux" in result.fields
-            if has_flux and ADAPTIVE not in model:  # the saved nodes are too few for its gradients
+            # An adaptive run's given nodes are too few for its gradients.
+            if has_flux and (ADAPTIVE not in model or HAS_FINE in model):
                 plane.draw_flux(panel, f"{name}.flux", index)
     for panel in spare:
         panel.remove()

@@ -9,11 +9,12 @@ import numpy as np
 from matplotlib.animation import FFMpegWriter, PillowWriter
 
 from edfem._plots import scales
+from edfem._plots.curves import along_x
 from edfem._plots.labels import fitting, place
 from edfem._plots.maps import planes_of
 from edfem._plots.saving import fit_texts
 from edfem._plots.style import colour, grid, mapped
-from edfem._results.result import Result, reader_of
+from edfem._results.result import Result, nodal, reader_of
 from edfem._support.errors import CaseError, RunError
 
 _SECONDS = 10
@@ -43,8 +44,9 @@ def animate(result: Result, focus: np.ndarray, ion: str, path: Path, look: scale
     name, (most, dots) = look.names[0] if look.names else mapped(ion, model), _KINDS[path.suffix]
     first, last = np.searchsorted(times, look.limits.get("time", times[[0, -1]]))
     frames = np.unique(np.linspace(first, last, most).round().astype(int).clip(0, len(times) - 1))
-    field = result.fields[name]
-    extremes = np.array([(p.min(), p.max()) for i in frames for p in [scales.scalar(field[i])]])
+    field = (along_x(result, focus)[0] if len(focus) == 1 else result.fields)[name]
+    shown = (scales.scalar(nodal(result, name, index)) for index in frames)
+    extremes = np.array([(own.min(), own.max()) for own in shown])
     size = _INCHES[0], _INCHES[1] - 0.3 * bool(model["title"])
     figure, ((panel,),) = grid(1, 1, model["title"], size, bars=len(focus) > 1)
     figure.set_size_inches(_INCHES)

@@ -21,6 +21,7 @@ class View:
 
     def __init__(self, grid: Grid, axis: int, sign: int, pixels: int = _PIXELS) -> None:
         self.axis, self.sign, self.title = axis, sign, f"from {'−+'[sign > 0]}{'xyz'[axis]}"
+        self.grid = grid
         towards, up = sign * np.eye(3)[axis], np.eye(3)[1 if axis == 2 else 2]
         self._frame = np.array([np.cross(up, towards), up, towards])
         corners = grid.points[grid.cells[:, :3]] @ self._frame.T

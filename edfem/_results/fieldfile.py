@@ -72,6 +72,11 @@ class Stage(NamedTuple):
         folder.publish(name)
 
 
+def fine_file(index: int) -> str:
+    """ParaView opens numbered files as one series."""
+    return f"fine/fields_{index:06}.vtkhdf"
+
+
 def stage_files(folder: Path) -> dict[int, Path]:
     """By the index of their first output."""
     paths = (folder / STAGES).glob("*.h5")
@@ -80,17 +85,23 @@ def stage_files(folder: Path) -> dict[int, Path]:
 
 class FieldWriter:
     def __init__(
-        self, folder: Folder, slabs: Slabs, header: Header, times: np.ndarray, kept: int
+        self,
+        folder: Folder,
+        slabs: Slabs,
+        header: Header,
+        times: np.ndarray,
+        kept: int,
+        name: str = FIELDS,
     ) -> None:
         """Make room for all `times`. The first `kept` are taken over from the existing file."""
-        self._path, self._slabs, self._comm = folder.path / FIELDS, slabs, slabs.comm
+        self._path, self._slabs, self._comm = folder.path / name, slabs, slabs.comm
         self._names, self._extras = list(header.model["units"]), header.extras
         cells = slabs.comm.allgather(len(header.grid.cells))
         if kept and on_root(self._comm, lambda: self._has_room(times)):
             self._places = on_root(self._comm, self._existing_places)
             self.commit(kept)
         else:
-            draft, parts = folder.draft(FIELDS), slabs.comm.gather(header.edge_cells) or []
+            draft, parts = folder.draft(name), slabs.comm.gather(header.edge_cells) or []
             header = replace(header, edge_cells=_joined(parts))
             self._places = on_root(
                 self._comm, lambda: self._lay_out(draft, header, times, sum(cells))
@@ -98,7 +109,7 @@ class FieldWriter:
             self._fill_in(draft, header, sum(cells[: self._comm.rank]), kept)
             if kept:
                 on_root(self._comm, lambda: _set_count(draft, kept))
-            on_root(self._comm, lambda: folder.publish(FIELDS))
+            on_root(self._comm, lambda: folder.publish(name))
 
     def _has_room(self, times: np.ndarray) -> bool:
         with open_file(self._path) as file:
@@ -289,6 +300,15 @@ class FieldReader:
     def rows(self, name: str) -> Rows:
         """Those of the file with this name beside the fields."""
         return Rows(self._path.with_name(name))
+
+    def fine(self, index: int) -> "FieldReader":
+        """Of one output on the mesh that it was solved on, if the run has saved those."""
+        path = self._path.parent / fine_file(index)
+        with self._open():  # which makes sure that the folder still has this run
+            try:
+                return FieldReader(path)
+            except (OSError, KeyError, ValueError):
+                raise CaseError(f"{path} is missing or damaged; run the case again") from None
 
     def stages(self) -> dict[int, Self]:
         """By the index of its first output, a reader for each description of the tissue."""

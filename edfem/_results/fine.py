@@ -6,6 +6,7 @@ from edfem._numerics.grid import Grid
 from edfem._results.fieldfile import FieldReader
 
 ADAPTIVE = "adaptive"  # in the model's description
+HAS_FINE = "has_fine_meshes"  # likewise: each output also has a file on its own mesh
 AT_PROBES = "at_probes"  # (time, stored quantity, probe, the value and its slopes per um)
 INTEGRALS = "integrals"  # (time, the integral and the size, quantity, the whole and each region)
 _SIZE = 1e-3  # um

@@ -16,7 +16,7 @@ import numpy as np
 from edfem._numerics.grid import Grid
 from edfem._numerics.lawset import Kind
 from edfem._results.fieldfile import FieldReader
-from edfem._results.fine import ADAPTIVE, integral_of
+from edfem._results.fine import ADAPTIVE, HAS_FINE, integral_of
 from edfem._results.folder import FIELDS, SUMMARY, TRACES
 from edfem._results.integrals import weights_of
 from edfem._results.memory import MemoryReader
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
     from edfem._model.tissue.quantities import Derivation, Quantities
     from edfem._results.lazy import Pick
+    from edfem._results.solved import FineMeshes
     from edfem._results.stages import Stages
 
 _LOW = 6  # tolerances: below this share of a disturbance, its tail is not held to its own size
@@ -80,6 +81,14 @@ class Result:
 
         return Stages(self._reader)
 
+    @cached_property
+    def _fine(self) -> FineMeshes | None:
+        from edfem._results.solved import FineMeshes
+
+        return (
+            FineMeshes(self._reader, self._quantities) if HAS_FINE in self._reader.model else None
+        )
+
     @property
     def _quantities(self) -> Quantities:
         return self._stages.at_nodes
@@ -97,7 +106,7 @@ class Result:
         return dataset(quantities, self._reader, place, points, pick, **coordinates)
 
     def _sampled(self, place: str, points: np.ndarray, **coordinates: Any) -> xr.Dataset:
-        return self._dataset(self._stages.at_points(points), place, points, **coordinates)
+        return self._dataset(sampled(self, points), place, points, **coordinates)
 
     def _dimension(self, task: str) -> int:
         if not (dimension := self._reader.model["dimension"]):
@@ -142,6 +151,32 @@ class Result:
         points = np.linspace(_coordinates(start, grid)[0], _coordinates(end, grid)[0], count)
         distance = ("distance", np.linalg.norm(points - points[0], axis=1), {"units": "um"})
         return self._sampled("distance", as_points(points, grid), distance=distance)
+
+    def fine(self, time: float | str | None = None) -> xr.Dataset:
+        """Every quantity over the nodes of the mesh that was solved on, at one output.
+
+        An adaptive run needs `output.fine` for this.
+
+        Args:
+            time: In seconds or with a unit. The nearest output is taken, or by default the last.
+
+        Returns:
+            A dataset over `node`. Its `cells` has the nodes of each cell, by their indices.
+        """
+        from edfem._results.lazy import dataset
+
+        self._dimension("fine")
+        if ADAPTIVE in self._reader.model and not self._fine:
+            raise CaseError("fine: the run has not saved its meshes; set output.fine = true")
+        times = self._reader.times
+        when = times[-1] if time is None else in_unit(time, "s", "time")
+        if not times[0] <= when <= times[-1]:
+            raise CaseError(f"time: choose a time from {times[0]:g} to {times[-1]:g} s")
+        index = int(abs(times - when).argmin())
+        quantities = self._fine.at_nodes(index) if self._fine else self._quantities
+        grid = grid_at(self, index)
+        found = dataset(quantities, self._reader, "node", grid.points, lambda values: values)
+        return found.isel(time=index).assign(cells=(("cell", "corner"), grid.cells))
 
     def integral(self, name: str, region: str | None = None) -> xr.DataArray:
         """The integral of the quantity `name` over the tissue or a `region`, at each time.
@@ -351,6 +386,23 @@ class Result:
 # A Result shows users only its public methods. The rest of edfem uses these functions.
 def reader_of(result: Result) -> FieldReader:
     return result._reader  # noqa: SLF001
+
+
+def sampled(result: Result, points: np.ndarray) -> dict[str, Derivation]:
+    return (result._fine or result._stages).at_points(points)  # noqa: SLF001
+
+
+def grid_at(result: Result, index: int) -> Grid:
+    """The mesh of `Result.fine` at an output, or else the given one."""
+    fine = result._fine  # noqa: SLF001
+    return fine.grid(index) if fine else reader_of(result).grid
+
+
+def nodal(result: Result, name: str, index: int) -> xr.DataArray:
+    """A quantity at the nodes of `grid_at`."""
+    if result._fine:  # noqa: SLF001
+        return result.fine(reader_of(result).times[index])[name]
+    return result.fields[name].isel(time=index)
 
 
 def quantities_of(result: Result) -> Quantities:

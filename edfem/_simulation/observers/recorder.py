@@ -28,7 +28,7 @@ from edfem._numerics.tolerances import negligible
 from edfem._results.checkpoint import Checkpoint
 from edfem._results.crossings import NOTED
 from edfem._results.fieldfile import FieldReader, Header, Stage
-from edfem._results.fine import ADAPTIVE
+from edfem._results.fine import ADAPTIVE, HAS_FINE
 from edfem._results.folder import FIELDS, PASSAGES, TRACES
 from edfem._results.hdf import FORMAT
 from edfem._results.memory import MemoryReader, Outputs
@@ -105,6 +105,8 @@ class Recorder:
                 header.properties = {n: reader.constant(n)[rows].T for n in header.properties}
         self._episodes = {} if record.steady else episodes(problem.spec, problem.model.schedule)
         header.model["episodes"] = notable(self._episodes, problem.spec.time.end)
+        if problem.spec.output.fine and isinstance(store, OnDisk):
+            header.model[HAS_FINE] = True
         if has_arrivals:
             header.model[NOTED] = noted_in(problem)
         record.run, record.state_names = header.model["run"], list(problem.system.columns)
@@ -279,6 +281,9 @@ class Recorder:
         if not self._is_described:
             self._add_stage()
         given = self._fine.given(fields) if self._fine else fields
+        if HAS_FINE in self._header.model and isinstance(self.store, OnDisk):
+            header = self._on_the_mesh()
+            self.store.write_fine(self.record.outputs, times, header, problem.layout.slabs, fields)
         self.store.write(self.record.outputs, times, given, extras, at_probes)
         self.record.outputs += len(times)
 

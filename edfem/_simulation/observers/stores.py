@@ -9,6 +9,7 @@ import tempfile
 import weakref
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,8 @@ from edfem._case.case import Case, spec_of
 from edfem._numerics.mesh.space import Space
 from edfem._results.checkpoint import Checkpoint, write_checkpoint
 from edfem._results.crossings import NOTED
-from edfem._results.fieldfile import FieldWriter, Header, Stage, stage_files
+from edfem._results.fieldfile import FieldWriter, Header, Stage, fine_file, stage_files
+from edfem._results.fine import HAS_FINE
 from edfem._results.folder import (
     CASE,
     CHECKPOINT,
@@ -51,7 +53,10 @@ def store_for(case: Case, space: Space, folder: Folder | None, size: float) -> S
     comm, passed = space.comm, space if space.domain.passed_tags is not None else None
     if folder:
         return OnDisk(case, folder, comm, passed)
-    if not passed and size < _IN_MEMORY * memory(comm) / comm.size:
+    if (
+        not (passed or spec_of(case).output.fine and size)
+        and size < _IN_MEMORY * memory(comm) / comm.size
+    ):
         return InMemory(case, comm, keeps_fields=size > 0)
     if len(set(comm.allgather(MPI.Get_processor_name()))) > 1:
         raise CaseError("output: on several machines, name a folder that they all see")
@@ -130,6 +135,9 @@ class OnDisk:
                 for first, path in stage_files(folder.path).items():
                     if first >= kept:
                         path.unlink()
+                while (later := folder.path / fine_file(kept)).exists() and HAS_FINE in model:
+                    later.unlink()
+                    kept += 1
 
     def write(
         self,
@@ -141,6 +149,16 @@ class OnDisk:
     ) -> None:
         self._fields.write(first, fields, extras)
         on_root(self._comm, lambda: self._table.write(times, at_probes))
+
+    def write_fine(
+        self, first: int, times: list[float], header: Header, slabs: Slabs, fields: np.ndarray
+    ) -> None:
+        """Each of these outputs on an adaptive mesh, in a file of its own."""
+        for index, time in enumerate(times):
+            on_root(self._comm, partial(self.folder.claim, name := fine_file(first + index)))
+            file = FieldWriter(self.folder, slabs, header, np.array([time]), 0, name)
+            file.write(0, fields[:, index : index + 1], {})
+            file.commit(1)
 
     def add_stage(self, first: int, stage: Stage) -> None:
         on_root(self._comm, lambda: stage.save(self.folder, first))
