@@ -114,7 +114,8 @@ class ErrorEstimator:
         heights, noise = abs(state - background) * roles.exists, self.noise(spans)
         allowed = self.share * self._sizes(loops, heights, spans) + noise
         if (jumps := roles.may_jump).any():
-            allowed[:, jumps] /= self._thinness(heights[:, jumps], lengths[:, jumps]) + 1e-30
+            # A straight line across a jump misses half of it, but the whole jump may be misplaced.
+            allowed[:, jumps] /= 2 * self._thinness(heights[:, jumps], lengths[:, jumps]) + 1e-30
         terms, misses = loops.term_misses(state, roles.exists & ~jumps)
         terms = np.nan_to_num(abs(terms), posinf=0)
         of_terms = misses.errors / (self.share * self._largest(terms + misses.errors) + _TINY)

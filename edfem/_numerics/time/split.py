@@ -29,7 +29,7 @@ from edfem._numerics.tolerances import Accuracy
 # up to this factor.
 _MOST_LENIENCE = 30
 # An adaptive mesh is made for arrivals within 1 %, so there the splitting gets this power of it.
-_ADAPTIVE = 1.6
+_ADAPTIVE = 1.5
 _SHARE = 0.25  # the share of the correction that is BDF2's error
 _COUNTED = (
     *("steps", "rejected_steps", "node_steps", "crowded_steps", "failed_newton_solves"),

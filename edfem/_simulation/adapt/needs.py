@@ -52,10 +52,14 @@ class Needs:
         may_shrink = self.may_shrink = self._lengths > self._features.finest * (1 + 1e-9)
         # The finest cells are enough for a field that stays in its node, since it may truly jump.
         columns = np.flatnonzero(self.roles.spreads)
-        at_the_limit = (self._excess * ~may_shrink).take(columns, axis=1)[self._is_clear]
-        own = (self._excess * may_shrink).max(initial=0), at_the_limit.max(initial=0)
-        # The largest error over what is allowed: where cells may yet shrink, and where not.
-        self.free, self.bound = self._problem.space.nodes.largest_of_each(np.array(own))
+        limited = (self._excess * ~may_shrink).take(columns, axis=1).max(axis=1, initial=0)
+        nodes = self._problem.space.nodes
+        limited = (limited * self._is_clear)[: nodes.owned]
+        # The error over what is allowed. Where cells may yet shrink, it is the largest. Where not,
+        # it is a mean weighted by itself, since a region's corner is singular on any mesh.
+        self.free = nodes.largest((self._excess * may_shrink).max(initial=0))
+        squares, total = nodes.total(np.array([limited @ limited, limited.sum()]))
+        self.bound = squares / total if total else 0.0
 
     def sizes(self) -> np.ndarray:
         """The longest edge that each local node may have."""

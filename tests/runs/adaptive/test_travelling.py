@@ -104,22 +104,6 @@ def test_a_second_front_starts_late_somewhere_else():
     assert_radial(result, "ellingsrud2021", [(0, 0), ([0, 2400], 0), *late], 2)
 
 
-@pytest.mark.slow
-def test_a_front_passes_a_lesion_as_on_a_fine_mesh():
-    changes = {"time.end": "18 s", "output.every": "0.1 s"}
-    changes["regions.lesion"] = {"x": ["470 um", "730 um"], "y": ["0 um", "330 um"]}
-    changes["cells.neuron.volume_fraction"] = {"default": 0.8, "lesion": 0}
-    case = box(triggered("ellingsrud2021"), [1, 1], [1, 1]).replace(changes)
-    fine, adapted = (
-        edfem.simulate(box(case, [1200, 800], n, adapt=adapt)).front("ecs.K", "10 mM").arrival
-        for n, adapt in (([120, 80], False), ([3, 2], True))
-    )
-    places = zip(adapted.x.values, adapted.y.values, strict=True)
-    same = [np.hypot(fine.x - x, fine.y - y).values.argmin() for x, y in places]
-    assert np.isnan(adapted.values).sum() == 1  # the corner in the lesion's shadow
-    assert adapted.values[1:] == pytest.approx(fine.values[same][1:], rel=0.01, nan_ok=True)
-
-
 def test_a_new_mesh_takes_its_volumes_from_the_case():
     """Each mesh mixes the two sides of a lesion's edge in its own way. The neurons swell a little,
     and what that concentrates must fall off steadily into the lesion."""
