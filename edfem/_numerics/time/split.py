@@ -17,6 +17,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from edfem._numerics.lawset import Kind
 from edfem._numerics.newton.iteration import Newton
 from edfem._numerics.newton.settling import Relaxation, settle_potentials
 from edfem._numerics.system.interface import Equations, Nodewise, OwnSteps, Settings
@@ -28,7 +29,8 @@ from edfem._numerics.tolerances import Accuracy
 # A node that takes n steps makes up to n times the allowed error. The splitting may do the same,
 # up to this factor.
 _MOST_LENIENCE = 30
-# An adaptive mesh is made for arrivals within 1 %, so there the splitting gets this power of it.
+# Where gates open, a large correction is only a small delay of a steep rise. So on an adaptive
+# mesh, which is made for arrivals within 1 %, the splitting then gets this power of the factor.
 _ADAPTIVE = 1.5
 _SHARE = 0.25  # the share of the correction that is BDF2's error
 _COUNTED = (
@@ -62,6 +64,7 @@ class Split:
             for place, slot in enumerate(self._moved)
             if system.variables.unknowns[slot].is_global
         ]
+        self._power = _ADAPTIVE if system.space.adapts and system.of_kind(Kind.STATE) else 1
         self._is_judged = ~system.variables.algebraic[: system.nodes.owned]
         self._u = self._before = np.zeros(self._is_judged.shape)
         self.supplied = np.zeros(len(system.totals))
@@ -199,5 +202,5 @@ class Split:
         before = self._last_step
         delivery[1] += more * (1 / span if np.isinf(before) else 2 / (2 * span + before))
         size = abs(whole * self._is_judged / self.accuracy.by_node).max(initial=0)
-        lenience = self._state.lenience ** (_ADAPTIVE if self._system.space.adapts else 1)
+        lenience = self._state.lenience**self._power
         return _SHARE * self._system.nodes.largest(size) / lenience, delivery
