@@ -46,9 +46,10 @@ class LinearSolver:
         self.operator = self.matrix
 
     def options(self) -> dict[str, str]:
-        """Default PETSc options. There is no absolute tolerance, so that weak fields count too."""
+        """Default PETSc options. The absolute tolerance only stops a solve for pure rounding."""
         if self.method != "lu":
-            return {"ksp_type": "gmres", "ksp_rtol": "1e-4", "pc_type": self.method}
+            krylov = {"ksp_type": "gmres", "ksp_rtol": "1e-4", "ksp_atol": "1e-20"}
+            return krylov | {"pc_type": self.method}
         if self._package == "redundant":  # each rank factorises the whole matrix
             return {"ksp_type": "preonly", "pc_type": "redundant"}
         return {
