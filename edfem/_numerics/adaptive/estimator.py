@@ -112,7 +112,8 @@ class ErrorEstimator:
             lengths = np.where(layers > errors, unmet.lengths, lengths)
             errors = np.maximum(errors, layers)
         heights, noise = abs(state - background) * roles.exists, self.noise(spans)
-        allowed = self.share * self._sizes(loops, heights, spans) + noise
+        sizes = self._sizes(loops, heights, spans).clip(0, self._unsloped(state, gradients, spans))
+        allowed = self.share * sizes + noise
         if (jumps := roles.may_jump).any():
             # A straight line across a jump misses half of it, but the whole jump may be misplaced.
             allowed[:, jumps] /= 2 * self._thinness(heights[:, jumps], lengths[:, jumps]) + 1e-30
@@ -137,6 +138,17 @@ class ErrorEstimator:
             fired = (around.T[jumps] / (spans[jumps, None] + _TINY)).max(axis=0).clip(0, 1)
             sizes = np.maximum(sizes, fired[:, None] * spans)
         return sizes
+
+    def _unsloped(self, state: np.ndarray, gradients: np.ndarray, spans: np.ndarray) -> np.ndarray:
+        """Each field's range without its mean slope, which has no error and so excuses none."""
+        space, domain, exists = self._space, self._space.domain, self.roles.exists
+        axes, volumes = len(domain.high), space.integral(exists.T)[:, None]
+        slopes = space.integral((gradients[:, :axes] * exists[:, None]).T) / (volumes + _TINY)
+        is_sloped = abs(slopes) @ (domain.high - domain.low) > spans / 2
+        if not is_sloped.any():
+            return spans
+        rest = self.bounds(state - space.x[:, :axes] / domain.unit @ slopes.T)[1]
+        return np.where(is_sloped, rest, spans)
 
     def _thinness(self, heights: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """No mesh resolves a jump. So its error counts by its cell's share of the whole extent."""

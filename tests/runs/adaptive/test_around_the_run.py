@@ -127,6 +127,7 @@ def test_a_steady_state_across_a_layer_of_one_cell(dimension):
     bath = {"type": "bath", "side": "x_min", "concentrations": {"dye": "1 mM"}}
     uptake = {"type": "decay", "ions": {"dye": 1}, "follows": "dye", "rate": "0.04 /s"}
     case = dye(dimension, boundaries={"wash": bath}, sources={"uptake": uptake})
+    case = case.replace({"time.tolerance": 1e-4})  # in 2D the default allows 2.4 % of the height
     case = box(case, [600, 900][:dimension], [1, 3][:dimension], adapt=True)
     result = edfem.steady(case.replace({"output.probes.beside": at([30, 400][:dimension])}))
     assert probed(result).item() == pytest.approx(np.exp(-30 / np.sqrt(0.2 * D / 0.04)), rel=0.01)

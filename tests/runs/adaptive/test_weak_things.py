@@ -65,6 +65,18 @@ def test_an_immobile_product_of_a_straight_profile():
     assert found == pytest.approx(1 / 17, rel=0.02)
 
 
+def test_a_product_in_cells_that_do_not_conduct():
+    data = fault("adapt-immobile-marker").to_dict()
+    cells = {"volume_fraction": 0.4, "transport": False}
+    cells["initial"] = data["ecs"]["initial"] | {"K": "100 mM", "v_m": "0 mV"}
+    cells |= {"membrane_density": "1 /um", "capacitance": "1 uF/cm^2"}
+    changes = {"cells__glia": cells, "reactions__r__in": "glia"}
+    changes |= {"ions__P": data["ions"]["X"], "ecs__initial__K": "3 mM"}
+    changes["ions__K"] = {"valence": 1, "diffusivity": "2000 um^2/s"}
+    found = edfem.simulate(fault("adapt-immobile-marker", **changes)).probes["glia.P"][-1].item()
+    assert found == pytest.approx(1 / 17, rel=0.02)
+
+
 def test_converge_sees_what_the_estimator_overlooks(monkeypatch):
     monkeypatch.setattr(estimator, "_SHARE", (1e9,))
     case = fault("adapt-immobile-marker")
