@@ -18,9 +18,8 @@ from edfem._results.result import Result
 from edfem._simulation.changes import continued
 from edfem._simulation.diagnosis.advice import advise_afterwards, advise_of_steps
 from edfem._simulation.diagnosis.causes import explained
-from edfem._simulation.diagnosis.pinning import Pinning
+from edfem._simulation.diagnosis.fronts import Fronts
 from edfem._simulation.diagnosis.regrowth import Regrowth
-from edfem._simulation.diagnosis.steepness import Steepness
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.observers.recorder import Progress, Recorder
 from edfem._simulation.observers.stores import OnDisk
@@ -96,9 +95,9 @@ class TimeLoop:
             self._start()
 
     def _new_watchers(self) -> list[_Watcher]:
-        if self._adapter or self.problem.spec.mesh.is_point:
+        if self.problem.spec.mesh.is_point:
             return [Regrowth(self.problem)]
-        return [kind(self.problem) for kind in (Regrowth, Steepness, Pinning)]
+        return [Regrowth(self.problem), Fronts(self.problem)]
 
     def record_with(self, recorder: Recorder) -> None:
         self.recorder = recorder

@@ -189,3 +189,84 @@ def bistable_front(draw):
     arrival = edfem.simulate(case).front("ecs.X", level / 2).arrival
     found = arrival[np.isclose(arrival.x, 40 * width)].mean().item()
     return Answer(found, 30 * width / speed, 0.01, "mesh.adapt.finest")
+
+
+def passage(case, level, places):
+    """The time that a front takes from one place to the other. It may never arrive."""
+    probes = {f"p{i}": [f"{x} um"] for i, x in enumerate(places)}
+    end = float(case.to_dict()["time"]["end"].split()[0])
+    output = {"probes": probes, "every": f"{end / 400} s"}
+    found = edfem.simulate(case.replace({"output": output})).probes["ecs.X"]
+    first, second = (
+        np.interp(level, own, found.time, right=np.inf)
+        for own in np.maximum.accumulate(found.values).T
+    )
+    return second - first if first < np.inf else first
+
+
+@kind
+def release_above_a_threshold(draw):
+    """Its front has the speed (1 - 2 a) sqrt(D k / (a (1 - a))) (Rinzel and Keller 1973)."""
+    time, level, a = draw.decades(0.03, 100), draw.amount(), draw.between(0.05, 0.47)
+    width = np.sqrt(D * time)
+    speed = (1 - 2 * a) * width / time / np.sqrt(a * (1 - a))
+    mesh = line(30 * width, int(draw.decades(100, 1000)))
+    case = solutes(
+        {"X": f"where(x < {6 * width}*um, {level}, 0) * mM"},
+        17 * width / speed,
+        mesh=draw.in_turn(mesh, line(30 * width, 5) | {"adapt": True}),
+        reactions={"r": making("X", f"({level}*mM * (X > {a * level}*mM) - X) / ({time}*s)")},
+    )
+    found = passage(case, level / 2, [12 * width, 20 * width])
+    return Answer(found, 8 * width / speed, 0.03, "a front in ecs.X")
+
+
+@kind
+def front_that_nearly_stands_still(draw):
+    time, level, a = draw.decades(0.03, 100), draw.amount(), 0.5 - draw.decades(0.003, 0.1)
+    width, u = np.sqrt(2 * D * time), f"X / ({level}*mM)"
+    speed, mesh = (1 - 2 * a) * D / width, line(60 * width, int(draw.decades(30, 300)))
+    case = solutes(
+        {"X": f"{level}*mM / (1 + exp(x / ({width}*um) - 10))"},
+        36 * width / speed,
+        mesh=draw.in_turn(line(60 * width, 3) | {"adapt": True}, mesh),
+        reactions={"r": making("X", f"X * (1 - {u}) * ({u} - {a}) / ({time}*s)")},
+    )
+    found = passage(case, level / 2, [15 * width, 40 * width])
+    return Answer(found, 25 * width / speed, 0.03, "a front in ecs.X")
+
+
+@kind
+def pulled_front(draw):
+    """Fisher's, which may stand on a level. It lags as in `front_of_two_solutes`."""
+    time, height = draw.decades(0.1, 100), draw.amount()
+    width, base = np.sqrt(D * time), height * draw.one_of(0, 0.1, 10)
+    mesh = line(70 * width, int(draw.decades(40, 400)))
+    rate = f"(X - {base}*mM) * ({base + height}*mM - X) / ({height}*mM * {time}*s)"
+    case = solutes(
+        {"X": f"where(x < {2 * width}*um, {base + height}, {base}) * mM"},
+        25 * time,
+        mesh=draw.in_turn(mesh, line(70 * width, 7) | {"adapt": True}),
+        reactions={"r": making("X", rate)},
+    )
+    front = edfem.simulate(case).front("ecs.X", base + height / 2).arrival
+    first, second = np.interp([20 * width, 30 * width], front.x, front.values) / time
+    found = 2 * (second - first) - 1.5 * np.log(second / first)
+    return Answer(found, 10, 0.04, "a front in ecs.X")
+
+
+@kind
+def weak_cloud_on_a_gradient(draw):
+    """Two baths hold a slope that is far higher than the cloud."""
+    length, level = draw.decades(300, 1e4), draw.amount()
+    height, width = level * draw.decades(0.01, 0.3), length * draw.between(0.01, 0.03)
+    mesh, centre = adapting(length, draw), length * draw.between(0.3, 0.7)
+    cloud = f"{height}*mM * exp(-((x - {centre}*um) / ({width}*um))**2)"
+    case = solutes(
+        {"X": f"{level}*mM * x / ({length}*um) + {cloud}"},
+        0.75 * width**2 / D,
+        mesh=mesh,
+        boundaries={"a": bath(0), "b": bath(level, "x_max")},
+        output=probing(centre, mesh),
+    )
+    return Answer(last(edfem.simulate(case)) - level * centre / length, height / 2, 0.03, ROUGH)

@@ -65,6 +65,7 @@ class MeshAdapter:
         self.coarse = Coarse(space, self.layout.places(), bool(spec.maps))
         self._most_nodes = most_nodes(spec.field_count, space)
         self._bound_for, self._bound_by, self._age, self._began = 0.0, 0.0, 0, np.nan
+        self._seeded_at = np.inf
         self.floor: Nested = self.coarse.mesh
         self._follow(spec)
 
@@ -194,7 +195,7 @@ class MeshAdapter:
         # After a switch, little is known of what comes in more than the time since then.
         self._began, pace = began, min(_LIFE, (now - began) / taken)
         if is_due := (self._steps + 1) % _REVIEW == 0 or self._age < _BRIEF:
-            self._needs.look_for_seeds()
+            self._look_for_seeds(now)
         if is_due or self._needs.may_exceed(state, _FAR_OFF):
             self._look(state, taken)
         free, bound = self._needs.free, self._needs.bound
@@ -207,6 +208,12 @@ class MeshAdapter:
         self._steps += 1
         self.note_outputs(outputs)
         return "renew" if free > 1 or self._is_wasteful(pace) else "keep"
+
+    def _look_for_seeds(self, now: float) -> None:
+        """Refining comes too late for a tail that has already spread on large cells."""
+        was_seeded = self._needs.is_seeded
+        if self._needs.look_for_seeds() > _FAR_OFF**2 and not was_seeded and self.time > 0:
+            self._seeded_at = min(self._seeded_at, now)
 
     def note_outputs(self, count: int) -> None:
         """So many are taken from the present state."""
@@ -279,6 +286,13 @@ class MeshAdapter:
     def advise(self, duration: float) -> None:
         if self._readings:
             self._readings.advise()
+        if self._seeded_at < np.inf:
+            warn(
+                self._comm.rank,
+                f"mesh.adapt: from t = {self._seeded_at:.3g} s the least traces multiply, but they "
+                "had spread on large cells until then, so a front may come early; use a fine mesh "
+                "that does not adapt",
+            )
         if self._bound_for > 0.1 * duration:
             finest = 1e6 * self._unit * self._features.finest
             needed = finest * (self._bound_for / self._bound_by) ** 0.5

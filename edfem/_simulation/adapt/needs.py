@@ -12,6 +12,7 @@ from edfem._simulation.roles import roles_in
 
 _AIM = 0.45  # of the allowed error, in a new mesh
 _AHEAD = (12, 12, 6)  # cells, by dimension: how far a new mesh reaches ahead of what moves
+_GROWTH = 250  # tolerances: growth in a far tail, over the rate at which a cell spreads
 _BESIDE = 16  # of the finest cells: so near to a point source, no mesh would do
 
 
@@ -38,9 +39,14 @@ class Needs:
         change /= self.estimate.allowed
         return self._problem.space.nodes.largest(change.max(initial=0)) > 2 * (excess - self.free)
 
-    def look_for_seeds(self) -> None:
+    def look_for_seeds(self) -> float:
+        """Returns the largest excess of a cell in a far tail."""
         problem = self._problem
         self._seeding = growth_over_spread(problem.equations, problem.settings, self.roles)
+        self._seeding /= _GROWTH * problem.settings.tolerance
+        excess = problem.space.nodes.largest(self._seeding.max(initial=0))
+        self.is_seeded = excess > 0
+        return excess
 
     def look(self, state: np.ndarray, rate: np.ndarray) -> None:
         found = self._estimator.estimate(state, self._background, rate)

@@ -7,7 +7,6 @@ import numpy as np
 
 from edfem._numerics.lawset import Kind
 from edfem._simulation.discretisation import DiscreteProblem
-from edfem._support.errors import warn
 
 _JUMP = 0.4  # of the field's range over the tissue
 _FOLDS = 3  # of growth: a front that is free crosses a cell sooner
@@ -80,7 +79,7 @@ class Pinning:
         is_front = (gains[0] < 0) & (gains[-1] > 0) | self._has_gates
         return is_front * np.minimum(slopes.max(axis=0), -10 * slopes[[0, -1]].min(axis=0))
 
-    def advise(self) -> None:
+    def finding(self) -> str | None:
         self._look()
         # A jump counts for nothing if the field has gone on to a far wider range.
         if held := [
@@ -89,9 +88,9 @@ class Pinning:
             if jump > _JUMP**2 * self._widest[field]
         ]:
             name, length = min(held)
-            warn(
-                self._space.comm.rank,
+            return (
                 f"mesh: a front in {name} is narrower than the cells of {1e6 * length:.3g} um, "
                 "which slow it or hold it still; unless a barrier stops it there, use far smaller "
-                "cells, or set mesh.adapt = true",
+                "cells, or set mesh.adapt = true"
             )
+        return None

@@ -13,7 +13,6 @@ from edfem._numerics.adaptive.estimator import ErrorEstimator
 from edfem._numerics.tolerances import least_resolved
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.roles import roles_in
-from edfem._support.errors import warn
 
 # Of a field's range. With this error between the nodes, a front is about 2 % too slow.
 _COARSE = 0.013
@@ -74,7 +73,7 @@ class Steepness:
             if all(math.dist(own.x, new.x) > new.length / 2 for own in known[-_PLACES:]):
                 known.append(new)
 
-    def advise(self) -> None:
+    def finding(self) -> str | None:
         """A weak wave counts for nothing if a strong one has followed."""
         system, fronts = self._problem.system, []
         for column, sightings in self._sightings.items():
@@ -89,9 +88,9 @@ class Steepness:
                 fronts.append((system.space.degree * min(sizes), system.fields[column].name))
         if fronts:
             size, name = min(fronts)
-            warn(
-                self._problem.comm.rank,
+            return (
                 f"mesh: a front in {name} is too steep for the cells, so its speed may be off by "
                 f"2 % or more; use cells of {float(f'{1e6 * size:.2g}'):g} um or less, or set "
-                "mesh.adapt = true",
+                "mesh.adapt = true"
             )
+        return None

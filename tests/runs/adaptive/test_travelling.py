@@ -135,3 +135,13 @@ def test_a_front_that_its_far_tail_pulls(dimension):
     first, last = (arrival[arrival.x == x].mean().item() for x in (800, 1200))
     way = np.sqrt(1960 / 1.6**2) * (2 * (last - first) - 1.5 * np.log(last / first))
     assert way == pytest.approx(400, rel=0.02)
+
+
+def test_growth_that_begins_after_its_traces_have_spread_is_warned_of():
+    changes = {"ecs__initial__K": "where(x < 100*um, 1, 0) * mM", "time__end": "25 s"}
+    growth = {"in": "ecs", "equation": "-> K", "rate": "K * (1 - K/mM) / s"}
+    case = bistable(
+        [3000], [10], reactions={"late": growth | {"during": ["20 s", "25 s"]}}, **changes
+    )
+    with pytest.warns(edfem.ModelWarning, match="from t = 20 s the least traces multiply"):
+        edfem.simulate(case)
