@@ -1,4 +1,6 @@
-"""With the defaults, spreading depression arrives within 1 %, also in other than published tissue."""
+"""With the defaults, spreading depression arrives within 1 %, also in altered tissue."""
+
+import warnings
 
 import numpy as np
 import pytest
@@ -26,7 +28,6 @@ def arrivals(case):
 def assert_within_a_hundredth(found, due):
     compared = (due > 2) & (due < 9.5)
     assert compared.sum() >= 2
-    print(f"off by {abs(found / due - 1)[compared].max():.2%}")
     assert found[compared] == pytest.approx(due[compared], rel=0.01)
 
 
@@ -59,22 +60,31 @@ def test_a_line_against_the_independent_solver(variant):
     assert_within_a_hundredth(found.values, due)
 
 
+def lesion(name):
+    """It has no cells. In ellingsrud2022 that makes a jump which takes minutes to resolve, so
+    there its neurons only lack their persistent Na+ and NMDA channels."""
+    cells = triggered(name).to_dict()["cells"]
+    if name == "ellingsrud2022":
+        mechanisms, outside = cells["neuron"]["mechanisms"], "abs(x - 300*um) > 70*um or y > 170*um"
+        return {
+            f"cells.neuron.mechanisms.{key}.flux": f"({outside}) * ({mechanisms[key]['flux']})"
+            for key in ("nap", "nmda")
+        }
+    changes = {"regions.lesion": {"x": ["230 um", "370 um"], "y": ["0 um", "170 um"]}}
+    for key, own in cells.items():
+        changes[f"cells.{key}.volume_fraction"] = {"default": own["volume_fraction"], "lesion": 0}
+    return changes
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_a_front_passes_a_lesion_as_on_a_fine_mesh(name):
     case = triggered(name)
-    changes = {"time.end": "14 s", "output": {"every": "0.1 s"}}
-    changes["regions.lesion"] = {"x": ["230 um", "370 um"], "y": ["0 um", "170 um"]}
-    share = case.to_dict()["cells"]["neuron"]["volume_fraction"]
-    changes["cells.neuron.volume_fraction"] = {"default": share, "lesion": 0}
-    if name != "ellingsrud2021":  # the glia would take glutamate from neurons that are not there
-        share = case.to_dict()["cells"]["glia"]["volume_fraction"]
-        changes["cells.glia.volume_fraction"] = {"default": share, "lesion": 0}
-    fine, adapted = (
-        arrivals(box(case, [600, 400], n, adapt=adapt).replace(changes))
-        for n, adapt in (([120, 80], False), ([3, 2], True))
-    )
+    changes = {"time.end": "14 s", "output": {"every": "0.1 s"}} | lesion(name)
+    with warnings.catch_warnings():  # of the kink in the glia at the lesion's edge
+        warnings.filterwarnings("ignore", "mesh: a front in glia.Cl")
+        fine = arrivals(box(case, [600, 400], [120, 80]).replace(changes))
+    adapted = arrivals(box(case, [600, 400], [3, 2], adapt=True).replace(changes))
     places = zip(adapted.x.values, adapted.y.values, strict=True)
     due = fine.values[[np.hypot(fine.x - x, fine.y - y).values.argmin() for x, y in places]]
-    print(adapted.values / due, due)
     assert np.isfinite(due[adapted.x > 370]).sum() >= 3
     assert adapted.values[1:] == pytest.approx(due[1:], rel=0.01, nan_ok=True)
