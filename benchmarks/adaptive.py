@@ -1,6 +1,6 @@
 """Spreading depression on a mesh that follows the front: on sheets, and on a human cortex."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,14 @@ from scipy.spatial import KDTree
 
 import edfem
 from benchmarks.line import Curves
-from benchmarks.measure import Row, launch, outcome
+from benchmarks.measure import ROOT, Row, launch, outcome
+from benchmarks.release import released
 
 CASE, END = "ellingsrud2021", 60
 _UNIFORM = 15  # um, the largest cells that keep arrival times within 1 %
-_SHORT = 12  # s
+_SHORT, _HALF = 12, 30  # s
+RELEASE = "959dce7"
+type _Miss = Callable[[edfem.Result], float]
 
 
 def _front(mesh: dict[str, Any], end: float = END, at: Any = (0, 0, 0)) -> dict[str, Any]:
@@ -45,11 +48,30 @@ def _miss(result: edfem.Result, distances: np.ndarray, radial: tuple[np.ndarray,
     )
 
 
+def _against_release(name: str, scratch: Path, changes: dict[str, Any], miss: _Miss) -> Row:
+    seconds, misses = [], []
+    for code in (ROOT, released(scratch, RELEASE)):
+        outcome(launch(CASE, changes | {"time.end": "1 ms"}, code=code))  # compile first
+        seconds.append(outcome(launch(CASE, changes, 2, scratch / "out", code))["seconds"])
+        misses.append(miss(edfem.load(scratch / "out")))
+    return Row(
+        f"{name}, against release {RELEASE}",
+        "2 times",
+        f"{seconds[1] / seconds[0]:.2f} times",
+        seconds[1] >= 2 * seconds[0] and misses[0] < max(0.01, misses[1]),
+        "{:.0f} s against {:.0f} s; arrival times within {:.2%} and {:.2%}".format(
+            *seconds, *misses
+        ),
+    )
+
+
 def sheets(scratch: Path, curves: Curves) -> Iterator[Row]:
     def run(changes: dict[str, Any], ranks: int = 2) -> tuple[dict[str, Any], float]:
         summary = outcome(launch(CASE, changes, ranks, scratch / "out"))
-        result = edfem.load(scratch / "out")
-        return summary, _miss(result, np.hypot(result.fields.x, result.fields.y).values, radial)
+        return summary, miss_of(edfem.load(scratch / "out"))
+
+    def miss_of(result: edfem.Result) -> float:
+        return _miss(result, np.hypot(result.fields.x, result.fields.y).values, radial)
 
     radial = _radial()
     for mesh in (_sheet(400, 400, adapt=True), _sheet(400, _UNIFORM)):  # compile first
@@ -80,6 +102,7 @@ def sheets(scratch: Path, curves: Curves) -> Iterator[Row]:
     yield Row(
         "two ranks against one", "1.6 times", f"{gain:.2f} times", gain >= 1.6, f"{alone:.0f} s"
     )
+    yield _against_release("20 by 20 mm", scratch, _front(_sheet(20_000, 400, adapt=True)), miss_of)
 
 
 def cortex(scratch: Path, curves: Curves) -> Iterator[Row]:
@@ -93,10 +116,14 @@ def cortex(scratch: Path, curves: Curves) -> Iterator[Row]:
     pole, mesh = vertices[:, 1].argmin(), {"file": str(path), "adapt": True}
     outcome(launch(CASE, _front(mesh, 1e-3, vertices[pole])))  # compile first
     run = outcome(launch(CASE, _front(mesh, END, vertices[pole]), 2, scratch / "out"))
-    result = edfem.load(scratch / "out")
     distances = PyGeodesicAlgorithmExact(vertices, triangles).geodesicDistances([pole], None)[0]
-    own = KDTree(vertices).query(np.column_stack([result.fields[axis] for axis in "xyz"]))[1]
-    miss = _miss(result, distances[own], _radial())
+    radial = _radial()
+
+    def miss_of(result: edfem.Result) -> float:
+        own = KDTree(vertices).query(np.column_stack([result.fields[axis] for axis in "xyz"]))[1]
+        return _miss(result, distances[own], radial)
+
+    miss = miss_of(edfem.load(scratch / "out"))
     yield Row(
         "a minute of front on fsaverage5, two ranks",
         "4 GB, and 3 % in arrival",
@@ -104,3 +131,5 @@ def cortex(scratch: Path, curves: Curves) -> Iterator[Row]:
         run["bytes"] < 3.7e9 and miss < 0.03,
         f"up to {run['most_nodes']:,} nodes; arrival times within {miss:.2%}",
     )
+    half = _front(mesh, _HALF, vertices[pole])
+    yield _against_release("half a minute on fsaverage5", scratch, half, miss_of)
