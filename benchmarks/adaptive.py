@@ -16,7 +16,7 @@ from benchmarks.release import released
 
 CASE, END = "ellingsrud2021", 60
 _UNIFORM = 15  # um, the largest cells that keep arrival times within 1 %
-_SHORT, _HALF = 12, 30  # s
+_SHORT, _PART = 12, 40  # s
 RELEASE = "959dce7"
 type _Miss = Callable[[edfem.Result], float]
 
@@ -131,5 +131,5 @@ def cortex(scratch: Path, curves: Curves) -> Iterator[Row]:
         run["bytes"] < 3.7e9 and miss < 0.03,
         f"up to {run['most_nodes']:,} nodes; arrival times within {miss:.2%}",
     )
-    half = _front(mesh, _HALF, vertices[pole])
-    yield _against_release("half a minute on fsaverage5", scratch, half, miss_of)
+    part = _front(mesh, _PART, vertices[pole])
+    yield _against_release(f"{_PART} s on fsaverage5", scratch, part, miss_of)
