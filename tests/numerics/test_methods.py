@@ -104,3 +104,10 @@ def test_multigrid_resolves_the_potential_of_a_weak_source():
     krylov_tolerance = 0.02
     assert abs(right).max() < 1e-4  # mV, which is far below the time steps' tolerance
     assert found == pytest.approx(right, abs=krylov_tolerance * abs(right).max())
+
+
+def test_a_long_column_that_is_one_cell_across(paper):
+    """Multigrid's smoother would be an exact factorisation of a singular matrix."""
+    changes = {"regions": {}, "sources": {}, "time.end": "1 s", "temperature": "280 K"}
+    case = box(paper.replace(changes), [400, 20, 20], [80, 1, 1])
+    assert abs(edfem.simulate(case).fields["ecs.potential"]).max() < 1e-6

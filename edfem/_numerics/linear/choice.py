@@ -14,7 +14,9 @@ def choose_solver(
 ) -> LinearSolver:
     system, asked, is_fast = jacobian.system, settings.linear, jacobian.takes_any_graph
     nodes, dimension, rank = system.nodes, system.space.cell_dimension, system.nodes.comm.rank
-    limit = np.inf if dimension < 2 else min(_DIRECT_UP_TO[dimension], direct_up_to)
+    # In one row of cells LU is cheap, and so near to the smoother that this too would be singular.
+    is_a_row = dimension < 2 or nodes.total(2 * nodes.owned - system.space.cells.size) > 0
+    limit = np.inf if is_a_row else min(_DIRECT_UP_TO[dimension], direct_up_to)
     large = nodes.total(nodes.owned * len(system.variables)) > limit
     default = "mg" if asked == "multigrid" or (large and not asked) else "lu"
     method = settings.petsc.get("pc_type", default)

@@ -83,7 +83,7 @@ class SourceIntegrals:
         for index, (dose, on) in enumerate(zip(self._doses, self._on, strict=True), 1):
             mean = dose.mean(self._origin + history.clock, self._origin + clock) if on else 0.0
             self._given.append(mean * (clock - history.clock))
-            if on and self._is_bdf:
+            if on and self._is_bdf and self._offsets:  # or the step is lost in rounding
                 rate = self._shift * np.ravel(self._given[-1]) + self._offsets[index]
                 dose.feed(rate.reshape(np.shape(mean)), time)
 
