@@ -78,6 +78,7 @@ class Model:
             totals=[*tissue.totals(), *(total for p in processes for total in p.totals())],
             controls=Controls([FED_AT, *spec.timed], spec.recorded),
             inflows=[inflow for p in processes for inflow in p.inflows()],
+            balanced=[charge.field for charge in self.charges if charge.compartment == ECS],
             is_closed=spec.closed,
             implied=[k for n, k in self.variables.displaced.items() if n == ECS],
         )

@@ -25,6 +25,9 @@ class TotalsCorrection:
             ):
                 rows.append(row)
                 names.append(own[0])
+        for name in (name for name in system.balanced if name in plain):
+            rows.append(np.equal(list(system.columns), name))
+            names.append(name)
         self._slots, self._columns = [plain[n] for n in names], [system.columns[n] for n in names]
         self._scales = np.array([system.fields[column].scale for column in self._columns])
         sums = np.reshape(rows, (len(rows), len(system.fields))).T / self._scales

@@ -68,6 +68,7 @@ class System:
     totals: Sequence[Total] = ()
     controls: Controls = field(default_factory=Controls)
     inflows: Sequence[Inflow] = ()
+    balanced: Sequence[str] = ()  # fields whose sums, with the other totals, imply the `implied`
     is_closed: bool = True  # no reservoir takes up what the totals count
     # Totals that follow from the others and the change of variables, whatever the solver does.
     implied: Sequence[str] = ()
