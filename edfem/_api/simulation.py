@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from edfem._api.arguments import PathLike, as_case, as_folder, as_time, communicator
 from edfem._support.errors import CaseError
-from edfem._support.parallel import never_hanging, on_root
+from edfem._support.parallel import never_hanging, on_root, require_alike, together
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from edfem._case.case import Case
     from edfem._results.result import Result
     from edfem._simulation.meshing import Tags
+    from edfem._simulation.sites import Balls
     from edfem._simulation.time_loop import TimeLoop
 
 _ROUNDING = 1e-11  # of a time that a loop has added up from its steps
@@ -159,6 +160,35 @@ class Simulation:
         with self._open() as loop:
             return loop.read(str(name), points)
 
+    def add_sites(self, position: ArrayLike, radius: ArrayLike) -> Sites:
+        """Put sites into the tissue, at which you can inject currents and read what they feel.
+
+        Call it before the first step. A site is a ball, which spreads what it gives evenly, and
+        feels the mean within it. Under MPI, every rank gives all sites.
+
+        Args:
+            position: Their centres in micrometres, with a row for each.
+            radius: Their radii in micrometres, or one for all.
+        """
+        from edfem._simulation.sites import as_balls, with_sites
+
+        with self._open() as loop:
+            case = with_sites(loop.problem.case)
+            (balls := as_balls(position, radius, loop.problem.space)).on(loop.problem)
+            if not loop.sites:
+                if (
+                    loop.recorder.record.outputs > 1
+                    or loop.time > loop.times[0]
+                    or loop.recorder.record.changes
+                ):
+                    raise CaseError(
+                        "add_sites: call it before the first step or `set`, or give the case a "
+                        'source of type = "sites"'
+                    )
+                self._case = with_sites(self._case)
+                self._restart(case)
+        return Sites(self, balls)
+
     def result(self) -> Result:
         """Give a Result of all outputs so far, and the warnings that the run has given rise to."""
         with self._open() as loop:
@@ -175,8 +205,15 @@ class Simulation:
             case = self._case.replace(changes or {})
             self._require_the_same_start(case)
             old.advise()
-            self._loop = self._loops[0] = self._simulator.start(case, self._folder, True, False)
-            old.close(is_kept=False)
+            self._restart(case)
+
+    def _restart(self, case: Case) -> None:
+        old = self._loop
+        self._loop = self._loops[0] = self._simulator.start(case, self._folder, True, False)
+        if old.sites and self._loop.sites:
+            for balls, currents in old.sites.given.items():
+                self._loop.sites.inject(balls, self._loop.sites.rows({}, currents.shape[1]))
+        old.close(is_kept=False)
 
     def close(self) -> None:
         """Save the run so far in its folder, if it has one, and free the solvers."""
@@ -197,6 +234,58 @@ class Simulation:
 
     def __exit__(self, *error: Any) -> None:
         self._block.__exit__(*error)
+
+
+def loop_of(simulation: Simulation) -> AbstractContextManager[TimeLoop]:
+    """For the rest of edfem. Users see only the public methods."""
+    return simulation._open()  # noqa: SLF001
+
+
+class Sites:
+    """Sites in a `Simulation`, from its `add_sites`. After a `reset` they inject nothing."""
+
+    def __init__(self, simulation: Simulation, balls: Balls) -> None:
+        self._simulation, self._balls = simulation, balls
+        self.inject()
+
+    def inject(self, /, **currents: ArrayLike) -> None:
+        """Set the currents from now on, in nA and positive out of the cells.
+
+        Args:
+            currents: One number or one for each site, by the name of an ion, `capacitive` or
+                `nonspecific`. Those that you leave out become zero.
+        """
+        with loop_of(self._simulation) as loop:
+            if not loop.sites:
+                raise CaseError('inject: the case no longer has a source of type = "sites"')
+            with together(loop.problem.comm):
+                rows = loop.sites.rows(currents, len(self._balls.radii))
+            require_alike(rows, "inject", loop.problem.comm)
+            loop.sites.inject(self._balls, rows)
+
+    def read(self, name: str) -> np.ndarray:
+        """Give a quantity's present mean within each site, in its unit in results.
+
+        Args:
+            name: Any quantity of a result.
+
+        Returns:
+            An array with an entry for each site, and a last axis for a vector.
+        """
+        import numpy as np
+
+        with loop_of(self._simulation) as loop:
+            problem, footprints = loop.problem, self._balls.on(loop.problem)
+            if name in problem.units:
+                return footprints.means(loop.at_nodes([name]))[0]
+            # What is derived is read at the nodes that have a share in any site.
+            points = problem.comm.allgather(problem.layout.grid.points[footprints.nodes])
+            found = loop.read(str(name), np.concatenate(points))
+            first = sum(map(len, points[: problem.comm.rank]))
+            nodal = np.zeros((problem.space.nodes.local, *found.shape[1:]))
+            nodal[footprints.nodes] = found[first : first + len(footprints.nodes)]
+            means = footprints.means(np.atleast_2d(nodal.T))
+            return means.T if found.ndim > 1 else means[0]
 
 
 def _identity(result: Result) -> tuple[str, float]:

@@ -12,7 +12,7 @@ from edfem._model.keys.spec import Closure
 from edfem._model.keys.values import NEEDS_A_MESH
 from edfem._model.membranes.keys import flux_problems
 from edfem._model.nmodl.keys import pool_problems
-from edfem._model.recordings.keys import Recording
+from edfem._model.recordings.keys import MembraneCurrents, SiteKeys
 from edfem._model.water.keys import flowing, taken_names
 from edfem._support import limits
 from edfem._support.errors import key_of, unknown
@@ -72,8 +72,10 @@ def problems_of(spec: Spec) -> Iterator[str]:
         yield f'solver.method: {obstacle}; use "coupled"'
     if spec.solver.closure == "local" and (obstacle := _local_closure_obstacle(spec)):
         yield f'solver.closure: {obstacle}; use "potential"'
-    for key in spec.tables_of(Recording) if spec.mesh.adapt else ():
-        yield f"{key}: recorded currents need a fixed mesh; remove mesh.adapt"
+    for key in spec.tables_of(MembraneCurrents) if spec.mesh.adapt else ():
+        yield f"{key}: currents at sites need a fixed mesh; remove mesh.adapt"
+    for key in list(spec.tables_of(SiteKeys))[1:]:
+        yield f"{key}: one source of this type takes all sites; remove it"
     if spec.output.fine and not spec.mesh.adapt:
         yield "output.fine: a fixed mesh is saved whole anyway; remove it, or set mesh.adapt = true"
     if spec.output.trace and not spec.probes:

@@ -30,14 +30,14 @@ from edfem._model.membranes.declared import FormulaMechanism, PythonMechanism
 from edfem._model.membranes.keys import BUILT_IN, MechanismTable
 from edfem._model.nmodl.keys import NmodlMechanism
 from edfem._model.reactions.keys import Reaction
-from edfem._model.recordings.keys import Recording
+from edfem._model.recordings.keys import Recording, SiteKeys
 from edfem._model.sources.keys import SOURCE_KINDS, Source
 from edfem._model.transport.keys import Tortuous
 from edfem._model.water.keys import Enclosed, Fluid
 from edfem._support import limits
 
 MECHANISM_KINDS = (*BUILT_IN, FormulaMechanism, PythonMechanism, NmodlMechanism)
-_AnySource = Annotated[Source | Recording, one_of(*SOURCE_KINDS, Recording)]
+_AnySource = Annotated[Source | Recording | SiteKeys, one_of(*SOURCE_KINDS, Recording, SiteKeys)]
 FORMAT = 1
 
 

@@ -15,7 +15,7 @@ from edfem._model.nmodl.laws import Imported
 from edfem._model.protocol.schedule import Schedule
 from edfem._model.protocol.tracing import signals_of
 from edfem._model.reactions.laws import Reacting
-from edfem._model.recordings.laws import Replay
+from edfem._model.recordings.laws import LiveSites, Replay
 from edfem._model.sources.laws import CounterCharge, Supply
 from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.process import TissueProcess
@@ -35,7 +35,8 @@ from edfem._support.parallel import together
 
 PROCESSES: tuple[type[TissueProcess], ...] = (
     *(ByType, ByFormula, InPython, Imported, CellMembrane),
-    *(Reacting, Supply, Replay, Water, Transport, Boundaries, UserProcess, CounterCharge),
+    *(Reacting, Supply, Replay, LiveSites),
+    *(Water, Transport, Boundaries, UserProcess, CounterCharge),
 )
 
 

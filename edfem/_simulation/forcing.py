@@ -7,6 +7,7 @@ import numpy as np
 
 from edfem._formulas.course import Course
 from edfem._model.model import Model
+from edfem._model.recordings.keys import SiteKeys
 from edfem._model.tissue.site import GROSS_CHARGE, NET_CHARGE
 from edfem._model.tissue.symbols import FED_AT
 from edfem._numerics.lawset import Kind
@@ -75,6 +76,7 @@ class CaseForcing(Forcing):
         self._courses: dict[str, Course] = {}
         within = self._stretch.within
         self.doses = [dose for p in model.processes for dose in p.doses(within, model.system)]
+        self.may_jump = bool(spec.tables_of(SiteKeys))
         self._watches_currents = spec.closed and bool(spec.carrying_charge)
         self._runaway, self._following = Runaway(model), model.having("follow")
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from edfem._case.case import Case, spec_of
+from edfem._model.recordings.laws import SURFACE_CHARGE
 from edfem._model.tissue.initial import Nodal, counter_charge
 from edfem._numerics.mesh.space import Space
 from edfem._results.checkpoint import read_checkpoint, read_record
@@ -107,7 +108,7 @@ def _load(problem: DiscreteProblem, folder: Path) -> tuple[dict[str, Any], Nodal
     checkpoint = read_checkpoint(folder, layout.slabs)
     names, saved = checkpoint.record["state_names"], checkpoint.arrays.pop("points")
     # A charge that sources have left is now a part of the static charge, so it may come and go.
-    optional = {counter_charge(n) for n in problem.spec.compartments}
+    optional = {counter_charge(n) for n in problem.spec.compartments} | {SURFACE_CHARGE}
     if different := (set(names) ^ set(problem.system.columns)) - optional:
         raise CaseError(f"only one of this case and {folder} has {min(different)}; make them agree")
     points = layout.grid.points[: nodes.owned].T

@@ -5,7 +5,7 @@ from __future__ import annotations
 import signal
 import time as clock
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -13,6 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from edfem._case.case import Case, spec_of
+from edfem._model.recordings.keys import SiteKeys
 from edfem._numerics.time.method import StepperState
 from edfem._results.result import Result
 from edfem._simulation.changes import continued
@@ -20,10 +21,12 @@ from edfem._simulation.diagnosis.advice import advise_afterwards, advise_of_step
 from edfem._simulation.diagnosis.causes import explained
 from edfem._simulation.diagnosis.fronts import Fronts
 from edfem._simulation.diagnosis.regrowth import Regrowth
+from edfem._simulation.diagnosis.sites import RoughSites
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.observers.recorder import Progress, Recorder
 from edfem._simulation.observers.stores import OnDisk
 from edfem._simulation.observers.traces import TraceLog
+from edfem._simulation.sites import SiteCurrents
 from edfem._simulation.surroundings import caught_signals, progress_bar
 from edfem._support.errors import CaseError, EdfemError, RunError
 
@@ -83,6 +86,9 @@ class TimeLoop:
         imbalance = np.array(record.imbalance) if record.imbalance else 0.0
         self._state = StepperState(record.time, Counter(record.counts), imbalance)
         self._stepper = problem.stepper(self._state, self.tracer.logged)
+        self.sites = None
+        if problem.spec.tables_of(SiteKeys):
+            self.sites = SiteCurrents(problem, record.time, record.sites)
         self.u, self._watchers = self._stepper.u, self._new_watchers()
         self._verdict: Verdict = "keep"
         self._is_started = False  # whether the stepper goes on from `u` as it is
@@ -95,9 +101,10 @@ class TimeLoop:
             self._start()
 
     def _new_watchers(self) -> list[_Watcher]:
-        if self.problem.spec.mesh.is_point:
-            return [Regrowth(self.problem)]
-        return [Regrowth(self.problem), Fronts(self.problem)]
+        problem = self.problem
+        watchers: list[_Watcher] = [Regrowth(problem)]
+        watchers += [] if problem.spec.mesh.is_point else [Fronts(problem)]
+        return watchers + ([RoughSites(self.sites)] if self.sites else [])
 
     def record_with(self, recorder: Recorder) -> None:
         self.recorder = recorder
@@ -130,6 +137,9 @@ class TimeLoop:
     def advance_to(self, target: float, progress: bool = False, until: Until | None = None) -> None:
         """After a failure the run is where it was, and its folder has all up to the failure."""
         self.catch_up()
+        if self.sites and self.sites.is_due:
+            self.sites.apply(self.time)
+            self._stepper.note_corner()
         ranges, alarms = self.problem.system.ranges.most.copy(), self.problem.terms.alarms.copy()
         mark = _Mark(self.problem, self.time, self.u, ranges, alarms)
         self._counted_at, shown = clock.perf_counter(), progress and self.problem.comm.rank == 0
@@ -254,12 +264,16 @@ class TimeLoop:
             self.problem.terms.move_to(self.u)
             self._observe()
         stepper = self._stepper
+        if self.sites:
+            self.sites.account(self.time)
         self.recorder.account(stepper.description(), stepper.counts(), stepper.imbalance())
         self.recorder.flush()
 
     def _move_to(self, problem: DiscreteProblem, u: np.ndarray | None = None) -> None:
         self.problem, self._verdict = problem, "keep"
         self.recorder.move_to(problem)
+        if self.sites:
+            self.sites.move_to(problem)
         for watcher in self._watchers:
             watcher.move_to(problem)
         self._stepper = problem.stepper(self._state, self.tracer.logged)
@@ -349,6 +363,12 @@ class TimeLoop:
         self.catch_up()
         self.problem.forcing.set_time(self.time)
         return self.recorder.read(self.u, name, points)
+
+    def at_nodes(self, names: Sequence[str]) -> np.ndarray:
+        """The present values of stored quantities, as (name, local node), in the results' units."""
+        self.catch_up()
+        self.problem.forcing.set_time(self.time)
+        return self.recorder.stored(self.u)[[*map(list(self.problem.units).index, names)]]
 
     def advise(self) -> None:
         """Warn of what the steps have shown, unless there have been none since the last time."""

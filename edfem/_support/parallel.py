@@ -6,14 +6,17 @@ import os
 import sys
 import time
 import traceback
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from edfem._support.errors import EdfemError, RunError
+from edfem._support.errors import CaseError, EdfemError, RunError
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+    import numpy as np
 
 RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 _PATIENCE = 5.0  # seconds that a failed rank waits for the others to fail too
@@ -51,6 +54,11 @@ def on_root[T](comm: Intracomm, task: Callable[[], T]) -> T:
     with together(comm):
         value = task() if comm.rank == 0 else None
     return comm.bcast(value)
+
+
+def require_alike(values: np.ndarray, key: str, comm: Intracomm) -> None:
+    if comm.size > 1 and len(set(comm.allgather(zlib.crc32(values.tobytes())))) > 1:
+        raise CaseError(f"{key}: the ranks give different values; let each give those of all sites")
 
 
 @contextmanager

@@ -92,6 +92,7 @@ SECTIONS = {
     "NmodlMechanism": ["nmodl"],
     "FunctionTable": ["Function tables"],
     "Recording": ["recording"],
+    "SiteKeys": ["sites"],
     "Bath": ["Boundaries", "bath"],
     "Electrode": ["Boundaries", "current boundary"],
     "Time": ["time"],

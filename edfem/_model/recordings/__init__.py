@@ -1,1 +1,1 @@
-"""Membrane currents that a network simulation recorded, played back as sources."""
+"""The membrane currents of a network simulation as sources, recorded or live."""

@@ -1,4 +1,4 @@
-"""The keys of a source that plays back the membrane currents of a network simulation."""
+"""The keys of the sources that take the membrane currents of a network simulation."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -19,6 +19,7 @@ from edfem._support.errors import unknown
 
 # By the tissue's dimension: in 2D a site is a line, and in 1D a plane.
 CURRENT_UNITS = {1: "A/m^2", 2: "A/m", 3: "A"}
+NONSPECIFIC = "nonspecific"  # a current that no ion of the case carries
 
 
 def _unit_like(like: str) -> PlainValidator:
@@ -30,7 +31,56 @@ def _unit_like(like: str) -> PlainValidator:
     return PlainValidator(validate)
 
 
-class Recording(ProcessTable):
+class MembraneCurrents(ProcessTable):
+    """Currents out of cells at some sites, into the extracellular space."""
+
+    def carriers_in(self, tissue: Composition) -> list[str]:
+        """The ions that have a term in the laws, and perhaps those that are no ions."""
+        raise NotImplementedError
+
+    @property
+    def field_count(self) -> int:
+        return 1
+
+    @property
+    def needing_space(self) -> list[str]:
+        return [""]
+
+    def problems(self, key: str, tissue: Composition) -> Iterator[str]:
+        if tissue.ecs.clamped:
+            yield f"{key}: the ecs is clamped, so this does nothing; remove one of them"
+        yield from tissue.absent(key, [ECS], self.carriers_in(tissue))
+
+
+class SiteKeys(MembraneCurrents):
+    """A program gives the sites and their currents as the run goes."""
+
+    type: str = "sites"
+    carrier: StrictStr | None = None
+
+    def carriers_in(self, tissue: Composition) -> list[str]:
+        others = [CAPACITIVE, *[NONSPECIFIC] * (not self.carrier)] * self.carries_charge(tissue)
+        return [*tissue.solutes(ECS), *others]
+
+    def counter_charged(self, tissue: Composition) -> dict[str, float]:
+        return {ECS: 1.0} if NONSPECIFIC in self.carriers_in(tissue) else {}
+
+    def carries_charge(self, tissue: Composition) -> bool:
+        return any(ion.valence for ion in tissue.solutes(ECS).values())
+
+    def problems(self, key: str, tissue: Composition) -> Iterator[str]:
+        yield from super().problems(key, tissue)
+        charged = [k for k, ion in tissue.solutes(ECS).items() if ion.valence]
+        if self.carrier is not None and self.carrier not in charged:
+            yield f"{key}.carrier: {unknown('charged ion', self.carrier, charged)}"
+        for k in {CAPACITIVE, NONSPECIFIC} & set(tissue.ions):
+            yield f"ions.{k}: sites use this name for a current; rename the ion"
+
+    def summary(self, given: Mapping[str, Any]) -> tuple[str, str]:
+        return "source", "sites that a program puts in"
+
+
+class Recording(MembraneCurrents):
     type: str = "recording"
     file: Annotated[Path, PlainValidator(parse_path)]
     time_unit: Annotated[float, _unit_like("ms")]
@@ -82,29 +132,14 @@ class Recording(ProcessTable):
         """(site, axis)"""
         return self._positions
 
-    @property
-    def carriers(self) -> list[str]:
-        """The ions that it has currents of, and perhaps 'capacitive'."""
+    def carriers_in(self, tissue: Composition) -> list[str]:
         return self._carriers
-
-    @property
-    def field_count(self) -> int:
-        return 1
-
-    @property
-    def needing_space(self) -> list[str]:
-        return [""]
 
     def counter_charged(self, tissue: Composition) -> dict[str, float]:
         return {ECS: 1.0} if self.counter_charge else {}
 
     def carries_charge(self, tissue: Composition) -> bool:
         return True
-
-    def problems(self, key: str, tissue: Composition) -> Iterator[str]:
-        if tissue.ecs.clamped:
-            yield f"{key}: the ecs is clamped, so this does nothing; remove one of them"
-        yield from tissue.absent(key, [ECS], self.carriers)
 
     def summary(self, given: Mapping[str, Any]) -> tuple[str, str]:
         return "source", f"{len(self._positions)} sites at {len(self._times)} times"

@@ -161,11 +161,8 @@ class Regions:
         One rank has a point's shares, and the others have zeros.
         """
         space = self.space
-        nodes, weights, excess = self._vertex_grid.locate(1e6 * points)
-        everyone = np.array(space.comm.allgather(excess))
-        outside = np.flatnonzero(
-            everyone.min(axis=0) > (1e-6 if space.cell_dimension == 1 else OUTSIDE)
-        )
+        nodes, weights, excess = self.located(points)
+        outside = np.flatnonzero(excess > (1e-6 if space.cell_dimension == 1 else OUTSIDE))
         if outside.size:
             which = (
                 f"{outside.size} of its sites, first number {outside[0]} at "
@@ -175,13 +172,24 @@ class Regions:
                 f"{key}: {'it is' if len(points) == 1 else which} {space.domain.outside()}; move "
                 "them inside"
             )
-        return nodes, weights * (everyone.argmin(axis=0) == space.comm.rank)[:, None]
+        return nodes, weights
+
+    def located(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Like `sharing`, for any points. It also gives how far outside each is, in cells."""
+        nodes, weights, excess = self._vertex_grid.locate(1e6 * points)
+        everyone = np.array(self.space.comm.allgather(excess))
+        is_here = everyone.argmin(axis=0) == self.space.comm.rank
+        return nodes, weights * is_here[:, None], everyone.min(axis=0)
 
     def densities(self, nodes: np.ndarray, amounts: np.ndarray) -> np.ndarray:
         """Nodal values of a degree 1 density whose integral is the given amounts at vertices."""
+        count = self.space.nodes.local
+        return self.per_volume(np.bincount(nodes.ravel(), amounts.ravel(), count)[:count])
+
+    def per_volume(self, amounts: np.ndarray) -> np.ndarray:
+        """Like `densities`, from this rank's amount at each local node."""
         space = self.space
-        summed = np.bincount(nodes.ravel(), amounts.ravel(), space.nodes.local)[: space.nodes.local]
-        at_vertices = space.nodes.summed(summed) / self._vertex_volumes
+        at_vertices = space.nodes.summed(amounts) / self._vertex_volumes
         if space.degree == 1:
             return at_vertices
         return space.at_nodes(at_vertices[space.vertices] @ space.hats.T)[:, 0]

@@ -59,6 +59,8 @@ class Coupled:
         self._steps, self._time, self._origin = 0, 0.0, 0.0
         self._u = self._system.vector()
         self._work = self._system.vector()  # a residual during a solve, an interpolant after it
+        # What stores nothing jumps with such a dose, so then it has no say in the steps' error.
+        self._judged = self._system.vector() if forcing.may_jump else None
         self._restarted, self._must_restart = True, False
         self._amplified, self._last_taken = 1.0, np.inf
         self._for_growth = self._for_ringing = self.longest = np.inf
@@ -71,7 +73,7 @@ class Coupled:
         ts.setIFunction(self._residual, self._work)
         ts.setIJacobian(self._jacobian, newton.linear.operator, newton.linear.matrix)
         ts.setSolution(self._u)
-        ts.setTolerances(rtol=0.0, atol=newton.accuracy.allowed)
+        ts.setTolerances(rtol=0.0, atol=self._judged or newton.accuracy.allowed)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setMaxTime(1e300)
         ts.setMaxSNESFailures(-1)
@@ -181,6 +183,9 @@ class Coupled:
                 self.accuracy.use_scales()
             if lenience != 1:
                 self.accuracy.by_node *= lenience
+            if self._judged:
+                is_free = self._system.variables.algebraic[: self._system.nodes.owned]
+                self._judged.setArray(np.where(is_free, 1e100, self.accuracy.by_node))
             return self._hides_nothing()
 
         self._newton.admits = admits

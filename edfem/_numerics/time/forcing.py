@@ -34,6 +34,7 @@ class Forcing:
     """The base forcing, in which only the time changes. A model with sources extends it."""
 
     doses: Sequence[Dose] = ()
+    may_jump = False  # whether a dose may get another rate between any two steps
 
     def __init__(self, controls: Controls) -> None:
         self.controls = controls

@@ -108,6 +108,10 @@ class Stepper(ExitStack):
             self.state.switched_at = None
         self.close()
 
+    def note_corner(self) -> None:
+        """A dose that needs stops has just got another rate."""
+        self._after_corner = True
+
     def advance_to(self, time: float) -> np.ndarray:
         while self.time < time:
             self.advance(time)

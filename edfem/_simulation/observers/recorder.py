@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import platform
 import time
+from copy import deepcopy
 from dataclasses import asdict, dataclass, field
 from itertools import compress
 from typing import TYPE_CHECKING, Any
@@ -74,6 +75,7 @@ class Progress:
     most_nodes: int = 0
     changes: list[dict[str, Any]] = field(default_factory=list)  # each has a time and values
     episodes: Episodes | None = None  # if changes have made them other than the case's
+    sites: dict[str, Any] = field(default_factory=dict)  # what the summary says of them
 
 
 class Recorder:
@@ -193,12 +195,15 @@ class Recorder:
     def notes_steps(self) -> bool:
         return self._arrivals is not None
 
+    def stored(self, u: np.ndarray) -> np.ndarray:
+        """The stored quantities under the present controls, as (name, local node)."""
+        self._ghosted.set(u)
+        controls = self._problem.system.controls.values[None]
+        return self._as_saved(self._problem.stored(self._ghosted.array[None], controls))[:, 0]
+
     def read(self, u: np.ndarray, name: str, points: ArrayLike | None) -> np.ndarray:
         """A quantity at these unknowns, under the present controls."""
-        problem, layout = self._problem, self._problem.layout
-        self._ghosted.set(u)
-        controls = problem.system.controls.values[None]
-        now = self._as_saved(problem.stored(self._ghosted.array[None], controls))[:, 0]
+        problem, layout, now = self._problem, self._problem.layout, self.stored(u)
         if points is None and not layout.probe_points:
             raise CaseError("output.probes: the case has none; add one, or give points")
         if points is None and name in problem.units:
@@ -367,6 +372,8 @@ class Recorder:
                 "mpi": " ".join(MPI.Get_library_version().splitlines()[0].split()).strip("\0"),
             },
         }
+        if record.sites:
+            summary["sites"] = deepcopy(record.sites)
         if record.episodes is not None:
             summary["episodes"] = notable(record.episodes, problem.spec.time.end)
         self.store.summarise(summary)
