@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from edfem._support.version import __version__ as __version__
 
 if _TYPE_CHECKING:
+    from edfem._api.link import NeuronLink
     from edfem._api.runs import export, plot, rest, simulate, steady, weak_form
     from edfem._api.simulation import Simulation, Sites
     from edfem._api.studies import bifurcation, clamp, converge, fit, sensitivity, sweep, threshold
@@ -26,6 +27,7 @@ __all__ = [
     "Law",
     "Mechanism",
     "ModelWarning",
+    "NeuronLink",
     "Process",
     "Result",
     "RunError",
@@ -52,6 +54,7 @@ __all__ = [
 _HOMES = {
     "_api.runs": ("export", "plot", "rest", "simulate", "steady", "weak_form"),
     "_api.simulation": ("Simulation", "Sites"),
+    "_api.link": ("NeuronLink",),
     "_api.studies": (
         "bifurcation",
         "clamp",

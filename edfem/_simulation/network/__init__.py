@@ -1,0 +1,1 @@
+"""The tissue around a network that NEURON runs."""

@@ -1,0 +1,278 @@
+"""The exchange: NEURON leads, and the tissue follows with the charge that it has moved."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from neuron import h
+
+from edfem._case.schema import Spec
+from edfem._formulas.units import FARADAY
+from edfem._model.keys.compartments import ECS
+from edfem._simulation.network.charges import Charges
+from edfem._simulation.network.matching import match_ions, require_shared_out, require_steppable
+from edfem._simulation.network.outside import Outside
+from edfem._simulation.network.segments import Segments
+from edfem._simulation.sites import Balls
+from edfem._simulation.time_loop import TimeLoop
+from edfem._support.errors import CaseError, warn
+from edfem._support.parallel import together
+
+_SPIKE = 1.0  # ms: the charge is looked at so often, so that no burst can begin unseen
+_GROWTH = 2.0  # from one interval to the next, at most
+_SHORTEST = 1e-3  # ms, with variable steps
+_NEARLY = 0.9999  # of a fixed step: NEURON takes only whole ones, up to rounding
+_RARE = 2.0  # times the allowed change between two exchanges, in a user's own loop
+
+
+class Coupling:
+    """Times are in ms, by NEURON's clock. Arrays by segment have those of all ranks."""
+
+    def __init__(
+        self, spec: Spec, sections: Sequence[Any], origin: np.ndarray, comm: MPI.Intracomm
+    ) -> None:
+        self._comm, self._context, self._solver = comm, h.ParallelContext(), h.CVode()
+        with together(comm):
+            self._segments = segments = Segments(sections)
+        parts = comm.allgather((segments.centres - origin, segments.areas))
+        require_shared_out([centres for centres, _ in parts], comm)
+        centres, areas = map(np.concatenate, zip(*parts, strict=True))
+        self._counts = np.array([len(areas) for _, areas in parts])
+        self._own = slice(start := self._counts[: comm.rank].sum(), start + len(segments.areas))
+        # A segment acts as a ball with its own area of membrane.
+        self.balls = Balls("sections", centres, np.sqrt(areas / (4 * np.pi)))
+        self.matched, self.unmatched, charges = match_ions(spec, segments, comm)
+        self._is_carried = np.array([bool(spec.ions[k].valence) for k in self.matched.values()])
+        self._per_charge = np.append(np.where(self._is_carried, 1, 1 / charges), [1, 1])[:, None]
+        self._valences = charges[:, None]
+        self._has_charge = any(ion.valence for ion in spec.solutes(ECS).values())
+        self._names = [f"{ECS}.{k}" for k in self.matched.values()]
+        self._outsides = [Outside(segments, ion) for ion in self.matched]
+        self._charges: Charges | None = None
+        self.is_fresh = False  # whether NEURON has been initialised since the last exchange
+        self._changes = self._versions()
+
+    def _versions(self) -> tuple[float, float]:
+        return self._solver.structure_change_count(), self._solver.diam_change_count()
+
+    def attach(self, loop: TimeLoop) -> Callable[[], None]:
+        """Follow NEURON from its next initialisation on. Returns what undoes that."""
+        self._first, self._began = self._felt(loop)[0], loop.time
+        handlers = [h.FInitializeHandler(3, self._restore), h.FInitializeHandler(1, self._begin)]
+
+        def detach() -> None:
+            handlers.clear()
+            self._restore()
+
+        return detach
+
+    def _restore(self) -> None:
+        if self._charges:
+            self._solver.extra_scatter_gather_remove(self._see)
+        self._charges = None
+        if not self._is_rebuilt():
+            for outside in self._outsides:
+                outside.restore()
+
+    def _is_rebuilt(self) -> bool:
+        """Whether the segments are no longer those that the sites were made for."""
+        if self._changes == (versions := self._versions()):
+            return False
+        try:
+            now, then = Segments(self._segments.sections), self._segments
+        except (CaseError, ReferenceError):  # a section has lost its points, or is deleted
+            return True
+        if now.ions != then.ions or not all(
+            map(np.array_equal, (now.centres, now.areas), (then.centres, then.areas))
+        ):
+            return True
+        self._changes = versions
+        return False
+
+    def _begin(self) -> None:
+        """NEURON calls this, and would make a traceback of an error. So `exchange` checks."""
+        self.is_fresh, self._time, self._levels = True, 0.0, self._first
+        self._summed, self._squared = 0.0, 0.0
+        if self._is_rebuilt() or self._context.nthread() > 1:
+            return
+        for outside, levels in zip(self._outsides, self._first, strict=True):
+            outside.restore()
+            outside.give(levels[self._own])
+        self._charges = Charges(self._segments, [*self.matched], self._has_charge)
+        self._see = self._charges.integrals.see
+        self._solver.extra_scatter_gather(0, self._see)
+
+    def has_advanced(self, loop: TimeLoop) -> bool:
+        return loop.time > self._began
+
+    def check(self, loop: TimeLoop) -> None:
+        """Before NEURON's charge is taken."""
+        with together(self._comm):
+            if self.is_fresh:
+                require_steppable()
+            if self.is_fresh and not self._charges or self._is_rebuilt():
+                raise CaseError(
+                    "sections: their shapes, segments or ions have changed; make the NeuronLink "
+                    "once the cells are complete"
+                )
+            if not self._charges:
+                raise CaseError("exchange: call h.finitialize after making the NeuronLink")
+            for outside in filter(Outside.is_overwritten, self._outsides):
+                raise CaseError(
+                    f"sections: something else writes {outside.ion}o, such as rxd, which the "
+                    f"tissue is to give; take that out, or leave {outside.ion} out of the case"
+                )
+        if self.is_fresh:
+            self.is_fresh = False
+            self._compare_the_starts(loop)
+
+    def _compare_the_starts(self, loop: TimeLoop) -> None:
+        rank, celsius = self._comm.rank, loop.problem.spec.temperature - 273.15
+        if abs(celsius - h.celsius) > 0.5:
+            warn(
+                rank,
+                f"temperature: the case has {celsius:.3g} degC, but NEURON has {h.celsius:.3g}, "
+                "and each keeps its own; change the case, or h.celsius",
+            )
+        for outside, name, levels in zip(self._outsides, self._names, self._first, strict=True):
+            pairs = np.array([levels[self._own][outside.having], outside.own[0]]).T
+            differing = pairs[~np.isclose(pairs[:, 0], pairs[:, 1], rtol=0.01, atol=0)][:1].tolist()
+            for tissue, neuron in self._comm.allreduce(differing)[:1]:
+                ion = outside.ion
+                warn(
+                    rank,
+                    f"{ECS}.initial.{name.partition('.')[2]}: the tissue starts at {tissue:.4g} mM "
+                    f"and NEURON at {neuron:.4g}. The cells get the tissue's, and e{ion} shifts "
+                    f"with it; change the case, or the sections' {ion}o and h.{ion}o0_{ion}_ion",
+                )
+
+    def _felt(self, loop: TimeLoop) -> tuple[np.ndarray, np.ndarray]:
+        """The concentrations by ion, at the segments and at the nodes."""
+        nodal = loop.at_nodes(self._names)
+        return self.balls.on(loop.problem).means(nodal), nodal
+
+    def _pending(self) -> np.ndarray:
+        assert self._charges
+        own = self._charges.until_now(self._is_carried)
+        if self._comm.size == 1:
+            return own
+        everyone = np.empty((self._counts.sum(), len(own)))
+        self._comm.Allgatherv(np.ascontiguousarray(own.T), (everyone, self._counts * len(own)))
+        return everyone.T
+
+    def _seconds(self, time: float) -> float:
+        return self._began + float(f"{time / 1000:.10g}")  # NEURON adds its time up from its steps
+
+    def _slack(self) -> float:
+        """By how much NEURON may miss a time that it is to stop at."""
+        return 1e-9 if self._solver.active() else h.dt
+
+    def exchange(self, loop: TimeLoop, is_last: bool = False) -> tuple[float, np.ndarray]:
+        """Advance the tissue. Returns the change at the segments, and the nodes' levels."""
+        assert loop.sites and self._charges
+        charges, end = self._pending(), loop.times[-1]
+        now, target = h.t, self._seconds(h.t)
+        if self._comm.allreduce(int(abs(self._charges.integrals.time - now) > self._slack())):
+            raise CaseError(
+                "exchange: NEURON has run where edfem could not count its charge; leave h.t alone, "
+                "and use no CoreNEURON"
+            )
+        if target > end + 1e-3 * self._slack():
+            raise CaseError(f"time.end: it is {end:g} s; give a later one to reach {target:g} s")
+        if is_last or target > end - 5e-4 * self._slack():
+            target = end
+        if target > loop.time:
+            rows = np.zeros((len(loop.sites.carriers), charges.shape[1]))
+            places = [*map(loop.sites.carriers.index, self.matched.values()), -2, -1]
+            rows[places] = charges * self._per_charge / (1000 * (target - loop.time))
+            loop.sites.inject(self.balls, rows)
+            report = loop.sites.report
+            report["matched"] = self.matched
+            report["exchanges"] = report.get("exchanges", 0) + 1
+            loop.advance_to(target)
+            self._charges.clear()
+        before, self._time, (self._levels, nodal) = self._levels, now, self._felt(loop)
+        return _change(before, self._levels), nodal
+
+    def give(self, levels: np.ndarray) -> None:
+        for outside, own in zip(self._outsides, levels, strict=True):
+            outside.give(own[self._own])
+        if self._solver.active():
+            self._solver.re_init()
+
+    def exchange_on_demand(self, loop: TimeLoop) -> None:
+        change = self.exchange(loop)[0]
+        self._summed, self._squared = self._summed + change, self._squared + change**2
+        self.give(self._levels)
+
+    def advise(self, loop: TimeLoop) -> None:
+        if self._charges and self._squared > _RARE * _allowed(loop) * self._summed:
+            usual, self._summed, self._squared = self._squared / self._summed, 0.0, 0.0
+            warn(
+                self._comm.rank,
+                f"exchange: concentrations changed by about {usual:.0%} between two calls, and the "
+                f"cells felt that late; call it {usual / _allowed(loop):.0f} times as often, or "
+                "use run",
+            )
+
+    def run(self, loop: TimeLoop, show: Callable[[float, int], None]) -> None:
+        """To the end. The cells hold what is foreseen for the middle of each interval."""
+        allowed, end = _allowed(loop), 1000 * (loop.times[-1] - self._began)
+        shortest = _SHORTEST if self._solver.active() else h.dt
+        interval, nodal = shortest, self._felt(loop)[1]
+        while loop.time < loop.times[-1]:
+            start, before, nodal_before = h.t, self._levels, nodal
+            switch, stop = (1000 * (own - self._began) for own in _next_events(loop, self._slack()))
+            goal = max(min(start + interval, stop), start + shortest)
+            self._advance(loop, min(goal, end), allowed)
+            self.check(loop)
+            change, nodal = self.exchange(loop, is_last=self._has_reached(end))
+            # A front that is on its way to the cells shortens the intervals before it arrives.
+            elsewhere = loop.problem.space.nodes.largest(_change(nodal_before, nodal))
+            excess, taken = max(change / allowed, elsewhere / allowed**0.5), h.t - start
+            interval = min(_GROWTH * interval, taken / (excess + 1e-300))
+            interval = shortest if self._has_reached(switch) else max(interval, shortest)
+            ahead = min(interval / (2 * taken + 1e-300), 1) * (loop.time < loop.times[-1])
+            self.give(self._levels + ahead * (self._levels - before).clip(-self._levels / 2))
+            show(loop.time, 1)
+
+    def _has_reached(self, time: float) -> bool:
+        return h.t >= time - _NEARLY * self._slack()
+
+    def _advance(self, loop: TimeLoop, goal: float, allowed: float) -> None:
+        """Run NEURON to the goal, or until its charge alone would make the allowed change."""
+        problem, slack = loop.problem, self._slack()
+        footprints, shares = self.balls.on(problem), problem.tissue.materials.fractions[ECS]
+        while True:
+            self._context.psolve(min(h.t + max(_SPIKE, slack), goal) + 2 * (1 - _NEARLY) * slack)
+            if self._has_reached(goal):
+                return
+            moles = self._pending()[:-2] * (1e-12 / FARADAY / self._valences)
+            rises = footprints.means(footprints.densities(moles) / shares)
+            if _change(self._levels, self._levels + rises) > allowed:
+                return
+
+
+def _allowed(loop: TimeLoop) -> float:
+    """The share by which a concentration may change in an interval. The error is its square."""
+    return loop.problem.spec.time.tolerance**0.5
+
+
+def _change(before: np.ndarray, after: np.ndarray) -> float:
+    """The largest, as a share of each concentration or of that ion's mean."""
+    if not after.size:
+        return 0.0
+    sizes = np.maximum(after, abs(after).mean(axis=1, keepdims=True))
+    return float((abs(after - before) / (sizes + 1e-300)).max())
+
+
+def _next_events(loop: TimeLoop, slack: float) -> tuple[float, float]:
+    """The case's next switch, and the time by which an output or its protocol needs an exchange."""
+    forcing, end = loop.problem.forcing, loop.times[-1]
+    now = min(
+        loop.time + _NEARLY * slack / 1000, (loop.time + end) / 2
+    )  # NEURON stops short of these
+    switch, output = next(forcing.segments(now, end))[1], loop.times[loop.times.searchsorted(now)]
+    return switch, min(switch, output, forcing.next_corner(now), now + forcing.longest_step(now))
