@@ -17,6 +17,7 @@ from benchmarks import (
     fronts,
     kernels,
     line,
+    networks,
     peers,
     point,
     release,
@@ -47,6 +48,7 @@ SECTIONS = {
     "studies": studies.against_release,
     "pieces": studies.in_pieces,
     "sources": sources.many,
+    "networks": networks.against_rxd,
     "bandwidth": kernels.bandwidth,
 }
 OUTPUT = Path("results/bench")
