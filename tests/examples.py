@@ -60,7 +60,8 @@ def run_page(page):
 
 
 def run_demo(demo, *flags):
-    options = {"env": os.environ | {"MPLBACKEND": "agg"}, "timeout": 200 if flags else None}
+    headless = {"MPLBACKEND": "agg", "NEURON_MODULE_OPTIONS": "-nogui"}
+    options = {"env": os.environ | headless, "timeout": 200 if flags else None}
     ranks = 2 if "mpi" in demo.stem else 1
     done = succeed(demo, *flags, program=[sys.executable], ranks=ranks, **options)
     assert "Warning" not in done.stderr
