@@ -47,8 +47,21 @@ def test_a_ball_on_the_axis_of_a_symmetry(symmetry):
 
 
 def test_a_site_that_is_smaller_than_the_cells_is_warned_of():
-    with pytest.warns(edfem.ModelWarning, match="the site at x = 0 um.* feels its own dye only"):
+    with pytest.warns(
+        edfem.ModelWarning, match="the site at x = 0 um.* may feel its own dye wrongly"
+    ):
         assert abs(in_a_corner(4)[0]) > 0.1
+
+
+@pytest.mark.parametrize("divisions", [[5] * 3, [9, 9, 1]])
+def test_a_brief_release_in_the_middle_of_a_large_cell_is_warned_of(divisions):
+    with edfem.Simulation(dyed([200] * 3, divisions, 20, 2.5)) as simulation:
+        site = simulation.add_sites([100] * 3, 5)
+        for current, time in ((1, 0.2), (0, 20)):
+            site.inject(dye=current)
+            with pytest.warns(edfem.ModelWarning, match="may feel its own dye wrongly"):
+                simulation.advance_to(time)
+                simulation.result()
 
 
 def brine(**changes):

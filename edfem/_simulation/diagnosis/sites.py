@@ -1,71 +1,91 @@
-"""Whether the mesh resolves what a site feels of its own release."""
+"""Whether the mesh resolves what a site feels of its own release.
 
-from collections import defaultdict
+No estimate from the nodes can tell, since a site within one cell may leave them level. But a ball's
+own rise is known: it settles at 1.2 Q / (4 pi a D R), within about 0.4 R^2 / D.
+"""
 
 import numpy as np
 
+from edfem._formulas.units import FARADAY
 from edfem._model.keys.compartments import ECS
-from edfem._numerics.adaptive.estimator import ErrorEstimator
+from edfem._model.transport.media import hindrance
 from edfem._simulation.discretisation import DiscreteProblem
-from edfem._simulation.roles import roles_in
 from edfem._simulation.sites import Balls, SiteCurrents
 from edfem._support.errors import warn
 
-_ROUGH = 0.05  # of the concentration that a site feels, in the mean over the run
+_ROUGH = 0.05  # of the concentration that a site feels
+_MISSED = 0.15  # of its own rise, with cells as large as its radius
+
+
+class _OwnRise:
+    """Arrays are by solute and site, in SI."""
+
+    def __init__(self, balls: Balls, problem: DiscreteProblem) -> None:
+        space, solutes = problem.space, problem.spec.solutes(ECS).values()
+        self.footprints, domain = balls.on(problem), problem.space.domain
+        radii, centres = 1e-6 * balls.radii[:, None], 1e-6 * balls.centres
+        low, high = domain.low * domain.unit, domain.high * domain.unit
+        tensors = hindrance(problem.tissue, ECS)
+        means = np.trace(tensors, axis1=2, axis2=3) / space.cell_dimension
+        nodal = problem.tissue.materials.fractions[ECS], space.at_nodes(means)[:, 0]
+        fractions, factors = self.footprints.means(np.array(nodal))
+        # The site's volume over the ball's: walls cut it, and a sheet or a symmetry draws it out.
+        widths = np.minimum(centres + radii, high) - np.maximum(centres - radii, low)
+        sizes = (widths / (2 * radii)).prod(axis=1) if not domain.is_surface else 1.0
+        sizes *= np.maximum(np.pi * centres[:, 0] / radii[:, 0], 2) ** space.radial_power
+        sizes *= domain.thickness / (2 * radii[:, 0]) if domain.thickness else 1
+        charges = np.array([[FARADAY * (own.valence or 1)] for own in solutes])
+        self._per_charge = 1e-9 / (charges * fractions * sizes * 4 / 3 * np.pi * radii.T**3)
+        free = np.array([[own.diffusivity_in(ECS)] for own in solutes])
+        self._times = 0.4 * radii.T**2 / (free * factors + 1e-30)
+        # Along an axis that the ball spans there is nothing to resolve.
+        cells = np.minimum(self.footprints.cell_sizes, high - low - 2 * radii).clip(0)
+        self.missed = np.minimum(_MISSED * (cells / radii).max(axis=1) ** 2, 1)
+        self.rises = np.zeros(self._times.shape)
+
+    def follow(self, nanoamperes: np.ndarray, seconds: float) -> None:
+        settled = nanoamperes[: len(self.rises)] * self._per_charge * self._times
+        self.rises -= (settled - self.rises) * np.expm1(-seconds / self._times)
 
 
 class RoughSites:
     def __init__(self, currents: SiteCurrents) -> None:
-        self._currents = currents
-        self._steps, self._due, self._time = 0, 1.0, np.nan
-        # The errors and the concentrations, by solute and site, integrated over time.
-        self._sums: dict[Balls, np.ndarray] = defaultdict(lambda: np.zeros(()))
+        self._currents, self._time = currents, np.nan
+        self._own: dict[Balls, _OwnRise] = {}
+        self._worst: tuple[float, str] = _ROUGH, ""
 
     def move_to(self, problem: DiscreteProblem) -> None:
         pass
 
     def note(self, time: float) -> None:
-        """See a step. The looks get rarer as the run goes on."""
-        self._steps += 1
-        if self._steps < self._due:
-            return
-        seconds, self._time, self._due = time - self._time, time, 1.3 * self._steps
-        problem = self._currents.problem
-        if not (seconds > 0 and self._currents.given):
-            return
-        estimator, state = (
-            ErrorEstimator(problem.terms, problem.settings, roles_in(problem)),
-            problem.terms.state,
-        )
-        columns = [problem.system.columns[f"{ECS}.{k}"] for k in problem.spec.solutes(ECS)]
-        misses = estimator.field_misses(state, problem.space.vertices)[1].errors
-        misses = problem.terms.on_cells(problem.space.vertices).spread(misses)  # a wall hides them
-        for balls, currents in self._currents.given.items():
-            footprints = balls.on(problem)
-            # A mesh shows a site as no smaller than a cell, so a smaller one's peak is far higher.
-            smallness = footprints.cell_sizes.mean(axis=1) / (1e-6 * balls.radii)
-            errors = footprints.means(misses.T[columns]) * smallness
-            errors *= currents[: len(columns)] != 0
-            levels = footprints.means(abs(state.T[columns]))
-            self._sums[balls] = self._sums[balls] + seconds * np.array([errors, levels])
+        seconds, self._time, problem = time - self._time, time, self._currents.problem
+        solutes = list(problem.spec.solutes(ECS))
+        columns = [problem.system.columns[f"{ECS}.{k}"] for k in solutes]
+        for balls, currents in self._currents.given.items() if seconds > 0 else ():
+            own = self._own[balls] = self._own.get(balls) or _OwnRise(balls, problem)
+            own.follow(currents, seconds)
+            levels, rises = (
+                abs(own.footprints.means(problem.terms.state.T[columns])),
+                abs(own.rises),
+            )
+            shares = own.missed * rises / (np.maximum(levels, rises) + 1e-300)
+            if shares.max() > self._worst[0]:
+                solute, site = np.unravel_index(shares.argmax(), shares.shape)
+                place, percent = problem.space.where(1e-6 * balls.centres[site]), 100 * shares.max()
+                message = (
+                    f"mesh: the site at {place} may feel its own {solutes[solute]} wrongly by "
+                    f"{float(f'{percent:.1g}'):g} %; use cells no larger than half its radius of "
+                    f"{balls.radii[site]:.2g} um"
+                )
+                self._worst = shares.max(), message
 
     def advise(self) -> None:
-        problem = self._currents.problem
-        if not self._currents.report.get("count"):
+        currents = self._currents
+        if not currents.report.get("count"):
             warn(
-                problem.comm.rank,
-                f"{self._currents.key}: no program has put sites into this run, so it had no "
-                "effect; use Simulation.add_sites or NeuronLink, or remove it",
+                currents.problem.comm.rank,
+                f"{currents.key}: no program has put sites into this run, so it had no effect; "
+                "use Simulation.add_sites or NeuronLink, or remove it",
             )
-        for balls, (errors, levels) in self._sums.items():
-            shares = errors / (levels + 1e-300)
-            if shares.max() > _ROUGH:
-                solute, site = np.unravel_index(shares.argmax(), shares.shape)
-                warn(
-                    problem.comm.rank,
-                    f"mesh: the site at {problem.space.where(1e-6 * balls.centres[site])} feels "
-                    f"its own {self._currents.carriers[solute]} only to about "
-                    f"{float(f'{100 * min(shares.max(), 1):.1g}'):g} %, since its radius is "
-                    f"{balls.radii[site]:.2g} um; use cells no larger than about half of that",
-                )
-                return
+        if self._worst[1]:
+            warn(currents.problem.comm.rank, self._worst[1])
