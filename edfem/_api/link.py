@@ -6,11 +6,12 @@ import sys
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any, Self
 
 from edfem._api.arguments import PathLike, as_case, communicator
-from edfem._api.simulation import Simulation, loop_of
+from edfem._api.simulation import Simulation, loop_of, present_loop, start_again
 from edfem._support.errors import RunError
 
 if TYPE_CHECKING:
@@ -57,19 +58,21 @@ class NeuronLink:
             raise RunError('NeuronLink needs NEURON 9; install it with pip install "neuron>=9"')
         from edfem._case.case import spec_of
         from edfem._simulation.network.coupling import Coupling
-        from edfem._simulation.network.matching import as_origin, as_sections, require_inside
+        from edfem._simulation.network.matching import as_origin, require_inside
         from edfem._simulation.sites import with_sites
 
         if NeuronLink._newest and (earlier := NeuronLink._newest()):
-            earlier.close()
+            earlier._close(advises=False)  # noqa: SLF001
         case, origin = with_sites(case), as_origin(origin)
-        coupling = self._coupling = Coupling(spec_of(case), as_sections(sections), origin, comm)
-        #: The tissue's `Simulation`, for `set` and `read`. Only the link should advance it.
+        coupling = self._coupling = Coupling(spec_of(case), sections, origin, comm)
+        #: The tissue's `Simulation`, for `set`, `reset` and `read`. Only the link advances it.
         self.simulation = Simulation(case, output, start=start, overwrite=overwrite, comm=comm)
         try:
             with loop_of(self.simulation) as loop:
                 require_inside(coupling.balls.centres, origin, loop.problem.space)
-                self._detach = weakref.finalize(self, coupling.attach(loop))
+                self._detach = weakref.finalize(
+                    self, coupling.attach(partial(present_loop, self.simulation))
+                )
         except BaseException:
             self.simulation.close()
             raise
@@ -87,10 +90,8 @@ class NeuronLink:
     @contextmanager
     def _open(self) -> Iterator[TimeLoop]:
         """The tissue starts again whenever NEURON has."""
-        with loop_of(self.simulation) as loop:
-            is_over = self._coupling.is_fresh and self._coupling.has_advanced(loop)
-        if is_over:
-            self.simulation.reset()
+        if self._coupling.is_fresh:
+            start_again(self.simulation)
         with loop_of(self.simulation) as loop:
             self._coupling.check(loop)
             yield loop
@@ -105,9 +106,11 @@ class NeuronLink:
 
         from edfem._simulation.surroundings import progress_bar
 
-        with loop_of(self.simulation):
+        start_again(self.simulation)
+        with loop_of(self.simulation) as loop:
             h.load_file("stdrun.hoc")
-            h.ParallelContext().set_maxstep(_LONGEST_DELAY)
+            if loop.problem.comm.size > 1:
+                h.ParallelContext().set_maxstep(max(_LONGEST_DELAY, 2 * h.dt))
             h.init()
         with self._open() as loop:
             shown = progress and loop.problem.comm.rank == 0
@@ -131,7 +134,14 @@ class NeuronLink:
 
     def close(self) -> None:
         """Give NEURON its own concentrations and reversal potentials back, and close the tissue."""
-        self._detach()
+        self._close(advises=True)
+
+    def _close(self, advises: bool) -> None:
+        try:
+            if advises and self._detach.alive:
+                self._coupling.advise(present_loop(self.simulation))
+        finally:
+            self._detach()
         self.simulation.close()
 
     def __enter__(self) -> Self:
@@ -139,5 +149,9 @@ class NeuronLink:
         return self
 
     def __exit__(self, *error: Any) -> None:
-        self._detach()
-        self.simulation.__exit__(*error)
+        try:
+            if error[0] is None:
+                self.close()
+        finally:
+            self._detach()
+            self.simulation.__exit__(*error)

@@ -201,14 +201,12 @@ class Simulation:
             changes: Values in place of those of the case that the simulation began with. Any key
                 may change, and earlier calls of `set` and `reset` count for nothing.
         """
-        with self._open() as old:
-            case = self._case.replace(changes or {})
-            self._require_the_same_start(case)
-            old.advise()
-            self._restart(case)
+        with self._open():
+            self._restart(self._case.replace(changes or {}))
 
     def _restart(self, case: Case) -> None:
-        old = self._loop
+        self._require_the_same_start(case)
+        (old := self._loop).advise()
         self._loop = self._loops[0] = self._simulator.start(case, self._folder, True, False)
         if old.sites and self._loop.sites:
             for balls, currents in old.sites.given.items():
@@ -236,9 +234,20 @@ class Simulation:
         self._block.__exit__(*error)
 
 
+# A Simulation shows users only its public methods. The rest of edfem uses these functions.
 def loop_of(simulation: Simulation) -> AbstractContextManager[TimeLoop]:
-    """For the rest of edfem. Users see only the public methods."""
     return simulation._open()  # noqa: SLF001
+
+
+def present_loop(simulation: Simulation) -> TimeLoop:
+    return simulation._loop  # noqa: SLF001
+
+
+def start_again(simulation: Simulation) -> None:
+    """With the values that it has now, unless it is at its start."""
+    with loop_of(simulation) as loop:
+        if loop.time > loop.times[0]:
+            simulation._restart(loop.problem.case)  # noqa: SLF001
 
 
 class Sites:
@@ -276,11 +285,11 @@ class Sites:
 
         with loop_of(self._simulation) as loop:
             problem, footprints = loop.problem, self._balls.on(loop.problem)
-            if name in problem.units:
+            if (name := str(name)) in problem.units:
                 return footprints.means(loop.at_nodes([name]))[0]
             # What is derived is read at the nodes that have a share in any site.
             points = problem.comm.allgather(problem.layout.grid.points[footprints.nodes])
-            found = loop.read(str(name), np.concatenate(points))
+            found = loop.read(name, np.concatenate(points))
             first = sum(map(len, points[: problem.comm.rank]))
             nodal = np.zeros((problem.space.nodes.local, *found.shape[1:]))
             nodal[footprints.nodes] = found[first : first + len(footprints.nodes)]

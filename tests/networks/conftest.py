@@ -26,6 +26,7 @@ def h(with_mechanisms):
     h = with_mechanisms
     gc.collect()  # a failed test leaves synapses behind, which crash without their sections
     h.cvode.atol(1e-4)
+    h.ParallelContext().set_maxstep(10)
     yield h
     for section in list(h.allsec()):
         h.delete_section(sec=section)

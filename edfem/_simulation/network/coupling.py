@@ -1,6 +1,6 @@
 """The exchange: NEURON leads, and the tissue follows with the charge that it has moved."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from mpi4py import MPI
@@ -12,7 +12,12 @@ from edfem._case.schema import Spec
 from edfem._formulas.units import FARADAY
 from edfem._model.keys.compartments import ECS
 from edfem._simulation.network.charges import Charges
-from edfem._simulation.network.matching import match_ions, require_shared_out, require_steppable
+from edfem._simulation.network.matching import (
+    as_sections,
+    match_ions,
+    require_shared_out,
+    require_steppable,
+)
 from edfem._simulation.network.outside import Outside
 from edfem._simulation.network.segments import Segments
 from edfem._simulation.sites import Balls
@@ -31,11 +36,12 @@ class Coupling:
     """Times are in ms, by NEURON's clock. Arrays by segment have those of all ranks."""
 
     def __init__(
-        self, spec: Spec, sections: Sequence[Any], origin: np.ndarray, comm: MPI.Intracomm
+        self, spec: Spec, sections: Iterable[Any] | None, origin: np.ndarray, comm: MPI.Intracomm
     ) -> None:
         self._comm, self._context, self._solver = comm, h.ParallelContext(), h.CVode()
         with together(comm):
-            self._segments = segments = Segments(sections)
+            self._segments = segments = Segments(as_sections(sections))
+        self._takes_all = sections is None
         parts = comm.allgather((segments.centres - origin, segments.areas))
         require_shared_out([centres for centres, _ in parts], comm)
         centres, areas = map(np.concatenate, zip(*parts, strict=True))
@@ -49,7 +55,7 @@ class Coupling:
         self._valences = charges[:, None]
         self._has_charge = any(ion.valence for ion in spec.solutes(ECS).values())
         self._names = [f"{ECS}.{k}" for k in self.matched.values()]
-        self._outsides = [Outside(segments, ion) for ion in self.matched]
+        self._outsides: list[Outside] = []
         self._charges: Charges | None = None
         self.is_fresh = False  # whether NEURON has been initialised since the last exchange
         self._changes = self._versions()
@@ -57,9 +63,10 @@ class Coupling:
     def _versions(self) -> tuple[float, float]:
         return self._solver.structure_change_count(), self._solver.diam_change_count()
 
-    def attach(self, loop: TimeLoop) -> Callable[[], None]:
+    def attach(self, present: Callable[[], TimeLoop]) -> Callable[[], None]:
         """Follow NEURON from its next initialisation on. Returns what undoes that."""
-        self._first, self._began = self._felt(loop)[0], loop.time
+        self._present = present
+        self.see_start(present())
         handlers = [h.FInitializeHandler(3, self._restore), h.FInitializeHandler(1, self._begin)]
 
         def detach() -> None:
@@ -72,16 +79,16 @@ class Coupling:
         if self._charges:
             self._solver.extra_scatter_gather_remove(self._see)
         self._charges = None
-        if not self._is_rebuilt():
-            for outside in self._outsides:
-                outside.restore()
+        while self._outsides:
+            self._outsides.pop().restore()
 
     def _is_rebuilt(self) -> bool:
         """Whether the segments are no longer those that the sites were made for."""
         if self._changes == (versions := self._versions()):
             return False
         try:
-            now, then = Segments(self._segments.sections), self._segments
+            then = self._segments
+            now = Segments(as_sections(None) if self._takes_all else then.sections)
         except (CaseError, ReferenceError):  # a section has lost its points, or is deleted
             return True
         if now.ions != then.ions or not all(
@@ -91,34 +98,39 @@ class Coupling:
         self._changes = versions
         return False
 
+    def see_start(self, loop: TimeLoop) -> None:
+        """A run that has advanced will start again as it did."""
+        if loop.time == loop.times[0]:
+            self._first, self._began = self._felt(loop)[0], loop.time
+
     def _begin(self) -> None:
-        """NEURON calls this, and would make a traceback of an error. So `exchange` checks."""
-        self.is_fresh, self._time, self._levels = True, 0.0, self._first
+        """NEURON calls this, and would make a traceback of an error. So `check` raises them."""
+        self.see_start(self._present())
+        self.is_fresh, self._levels, self._reached = True, self._first, self._began
         self._summed, self._squared = 0.0, 0.0
         if self._is_rebuilt() or self._context.nthread() > 1:
             return
+        self._outsides = [Outside(self._segments, ion) for ion in self.matched]
         for outside, levels in zip(self._outsides, self._first, strict=True):
-            outside.restore()
             outside.give(levels[self._own])
         self._charges = Charges(self._segments, [*self.matched], self._has_charge)
         self._see = self._charges.integrals.see
         self._solver.extra_scatter_gather(0, self._see)
 
-    def has_advanced(self, loop: TimeLoop) -> bool:
-        return loop.time > self._began
-
     def check(self, loop: TimeLoop) -> None:
         """Before NEURON's charge is taken."""
+        if self.is_fresh:
+            require_steppable(self._comm)
         with together(self._comm):
-            if self.is_fresh:
-                require_steppable()
             if self.is_fresh and not self._charges or self._is_rebuilt():
                 raise CaseError(
-                    "sections: their shapes, segments or ions have changed; make the NeuronLink "
-                    "once the cells are complete"
+                    "sections: they, or their shapes, segments or ions, have changed; make the "
+                    "NeuronLink once the cells are complete"
                 )
             if not self._charges:
                 raise CaseError("exchange: call h.finitialize after making the NeuronLink")
+            if loop.time != self._reached and not self.is_fresh:
+                raise CaseError("exchange: the tissue has gone to another time; call h.finitialize")
             for outside in filter(Outside.is_overwritten, self._outsides):
                 raise CaseError(
                     f"sections: something else writes {outside.ion}o, such as rxd, which the "
@@ -174,10 +186,11 @@ class Coupling:
         assert loop.sites and self._charges
         charges, end = self._pending(), loop.times[-1]
         now, target = h.t, self._seconds(h.t)
-        if self._comm.allreduce(int(abs(self._charges.integrals.time - now) > self._slack())):
+        integrals = self._charges.integrals
+        if self._comm.allreduce(integrals.has_jumped + (abs(integrals.time - now) > self._slack())):
             raise CaseError(
-                "exchange: NEURON has run where edfem could not count its charge; leave h.t alone, "
-                "and use no CoreNEURON"
+                "exchange: NEURON's time has jumped, or it has run where its charge could not be "
+                "counted; set h.t to 0 after restoring a state, and use no CoreNEURON"
             )
         if target > end + 1e-3 * self._slack():
             raise CaseError(f"time.end: it is {end:g} s; give a later one to reach {target:g} s")
@@ -193,7 +206,7 @@ class Coupling:
             report["exchanges"] = report.get("exchanges", 0) + 1
             loop.advance_to(target)
             self._charges.clear()
-        before, self._time, (self._levels, nodal) = self._levels, now, self._felt(loop)
+        before, self._reached, (self._levels, nodal) = self._levels, loop.time, self._felt(loop)
         return _change(before, self._levels), nodal
 
     def give(self, levels: np.ndarray) -> None:
@@ -208,7 +221,15 @@ class Coupling:
         self.give(self._levels)
 
     def advise(self, loop: TimeLoop) -> None:
-        if self._charges and self._squared > _RARE * _allowed(loop) * self._summed:
+        if not self._charges:
+            return
+        if self._seconds(h.t - self._slack()) > (self._began if self.is_fresh else self._reached):
+            warn(
+                self._comm.rank,
+                f"exchange: NEURON has run on to {h.t:g} ms without the tissue; call it after each "
+                "stretch, or use run",
+            )
+        if self._squared > _RARE * _allowed(loop) * self._summed:
             usual, self._summed, self._squared = self._squared / self._summed, 0.0, 0.0
             warn(
                 self._comm.rank,
@@ -241,12 +262,21 @@ class Coupling:
     def _has_reached(self, time: float) -> bool:
         return h.t >= time - _NEARLY * self._slack()
 
+    def _step_to(self, time: float) -> None:
+        """On one rank through `advance`, as `h.run` does, since users put their own code there."""
+        if self._comm.size > 1:
+            self._context.psolve(time + 2 * (1 - _NEARLY) * self._slack())
+            return
+        if self._solver.active():
+            self._solver.event(time)
+        h(f"while (t < {float(time - _NEARLY * self._slack())!r}) advance()")
+
     def _advance(self, loop: TimeLoop, goal: float, allowed: float) -> None:
         """Run NEURON to the goal, or until its charge alone would make the allowed change."""
         problem, slack = loop.problem, self._slack()
         footprints, shares = self.balls.on(problem), problem.tissue.materials.fractions[ECS]
         while True:
-            self._context.psolve(min(h.t + max(_SPIKE, slack), goal) + 2 * (1 - _NEARLY) * slack)
+            self._step_to(min(h.t + max(_SPIKE, slack), goal))
             if self._has_reached(goal):
                 return
             moles = self._pending()[:-2] * (1e-12 / FARADAY / self._valences)

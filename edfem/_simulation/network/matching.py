@@ -66,12 +66,16 @@ def require_shared_out(centres: list[np.ndarray], comm: MPI.Intracomm) -> None:
         )
 
 
-def require_steppable() -> None:
+def require_steppable(comm: MPI.Intracomm) -> None:
     """NEURON tells of its steps only if all cells take them together, in one thread."""
-    if h.ParallelContext().nthread() > 1:
-        raise CaseError("sections: NEURON runs in several threads; use one, and MPI for more cores")
-    if h.CVode().active() and h.CVode().use_local_dt():
-        raise CaseError("sections: each cell takes its own steps; call h.CVode().use_local_dt(0)")
+    solver = h.CVode()
+    if len(set(comm.allgather(None if solver.active() else h.dt))) > 1:
+        raise CaseError("sections: the ranks step in different ways; give them the same h.dt")
+    with together(comm):
+        if h.ParallelContext().nthread() > 1:
+            raise CaseError("sections: NEURON has several threads; use one, and MPI for more cores")
+        if solver.active() and solver.use_local_dt():
+            raise CaseError("sections: each cell takes its own steps; call h.cvode.use_local_dt(0)")
 
 
 def as_sections(given: Iterable[Any] | None) -> list[Any]:

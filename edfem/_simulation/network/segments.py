@@ -1,6 +1,7 @@
 """What the tissue must know of NEURON's sections. The units are NEURON's."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ class Segments:
         self.areas = np.array([segment.area() for segment in self.all])
         counts = [section.nseg for section in sections]
         self._first = dict(zip(sections, np.cumsum([0, *counts]).tolist(), strict=False))
+        self.extents = list(zip(sections, self._first.values(), counts, strict=True))
         self.ions: dict[str, list[int]] = {}  # the segments that have each
         for section, first in self._first.items():
             for name in (own.name() for own in section(0.5) if own.is_ion()):
@@ -108,3 +110,10 @@ def _centres(section: Any) -> np.ndarray:
     if section.orientation():  # the points begin at the parent, whichever end that is
         places = 1 - places
     return np.column_stack([np.interp(places * arcs[-1], arcs, axis) for axis in axes])
+
+
+def outer_potential(node: Any) -> Any | None:
+    """The pointer to what the mechanism `extracellular` adds to a node's v, if it has that."""
+    with suppress(AttributeError, NameError):
+        return node._ref_vext[0]
+    return None
