@@ -104,6 +104,7 @@ class NeuronLink:
         """
         from neuron import h
 
+        from edfem._simulation.network.intervals import run_to_the_end
         from edfem._simulation.surroundings import progress_bar
 
         start_again(self.simulation)
@@ -115,7 +116,7 @@ class NeuronLink:
         with self._open() as loop:
             shown = progress and loop.problem.comm.rank == 0
             with progress_bar(shown, loop.time, loop.times[-1]) as show:
-                self._coupling.run(loop, show)
+                run_to_the_end(self._coupling, loop, show)
         return self.result()
 
     def exchange(self) -> None:

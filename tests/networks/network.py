@@ -66,7 +66,7 @@ def with_rxd(context, size, spacing, end, places):
 
 
 def with_edfem(size, spacing, end, places, charged, changes):
-    for module in ("scipy.spatial", "edfem._simulation.network.coupling", "edfem._api.link"):
+    for module in ("scipy.spatial", "edfem._simulation.network.intervals", "edfem._api.link"):
         import_module(module)  # imports are not timed, as for rxd
 
     began = time.perf_counter()

@@ -25,10 +25,6 @@ from edfem._simulation.time_loop import TimeLoop
 from edfem._support.errors import CaseError, warn
 from edfem._support.parallel import together
 
-_SPIKE = 1.0  # ms: the charge is looked at so often, so that no burst can begin unseen
-_GROWTH = 2.0  # from one interval to the next, at most
-_SHORTEST = 1e-3  # ms, with variable steps
-_NEARLY = 0.9999  # of a fixed step: NEURON takes only whole ones, up to rounding
 _RARE = 2.0  # times the allowed change between two exchanges, in a user's own loop
 
 
@@ -101,12 +97,12 @@ class Coupling:
     def see_start(self, loop: TimeLoop) -> None:
         """A run that has advanced will start again as it did."""
         if loop.time == loop.times[0]:
-            self._first, self._began = self._felt(loop)[0], loop.time
+            self._first, self._began = self.felt(loop)[0], loop.time
 
     def _begin(self) -> None:
         """NEURON calls this, and would make a traceback of an error. So `check` raises them."""
         self.see_start(self._present())
-        self.is_fresh, self._levels, self._reached = True, self._first, self._began
+        self.is_fresh, self.levels, self._reached = True, self._first, self._began
         self._summed, self._squared = 0.0, 0.0
         if self._is_rebuilt() or self._context.nthread() > 1:
             return
@@ -160,7 +156,7 @@ class Coupling:
                     f"with it; change the case, or the sections' {ion}o and h.{ion}o0_{ion}_ion",
                 )
 
-    def _felt(self, loop: TimeLoop) -> tuple[np.ndarray, np.ndarray]:
+    def felt(self, loop: TimeLoop) -> tuple[np.ndarray, np.ndarray]:
         """The concentrations by ion, at the segments and at the nodes."""
         nodal = loop.at_nodes(self._names)
         return self.balls.on(loop.problem).means(nodal), nodal
@@ -177,24 +173,20 @@ class Coupling:
     def _seconds(self, time: float) -> float:
         return self._began + float(f"{time / 1000:.10g}")  # NEURON adds its time up from its steps
 
-    def _slack(self) -> float:
-        """By how much NEURON may miss a time that it is to stop at."""
-        return 1e-9 if self._solver.active() else h.dt
-
     def exchange(self, loop: TimeLoop, is_last: bool = False) -> tuple[float, np.ndarray]:
         """Advance the tissue. Returns the change at the segments, and the nodes' levels."""
         assert loop.sites and self._charges
         charges, end = self._pending(), loop.times[-1]
         now, target = h.t, self._seconds(h.t)
         integrals = self._charges.integrals
-        if self._comm.allreduce(integrals.has_jumped + (abs(integrals.time - now) > self._slack())):
+        if self._comm.allreduce(integrals.has_jumped + (abs(integrals.time - now) > slack())):
             raise CaseError(
                 "exchange: NEURON's time has jumped, or it has run where its charge could not be "
                 "counted; set h.t to 0 after restoring a state, and use no CoreNEURON"
             )
-        if target > end + 1e-3 * self._slack():
+        if target > end + 1e-3 * slack():
             raise CaseError(f"time.end: it is {end:g} s; give a later one to reach {target:g} s")
-        if is_last or target > end - 5e-4 * self._slack():
+        if is_last or target > end - 5e-4 * slack():
             target = end
         if target > loop.time:
             rows = np.zeros((len(loop.sites.carriers), charges.shape[1]))
@@ -206,8 +198,8 @@ class Coupling:
             report["exchanges"] = report.get("exchanges", 0) + 1
             loop.advance_to(target)
             self._charges.clear()
-        before, self._reached, (self._levels, nodal) = self._levels, loop.time, self._felt(loop)
-        return _change(before, self._levels), nodal
+        before, self._reached, (self.levels, nodal) = self.levels, loop.time, self.felt(loop)
+        return largest_change(before, self.levels), nodal
 
     def give(self, levels: np.ndarray) -> None:
         for outside, own in zip(self._outsides, levels, strict=True):
@@ -218,91 +210,47 @@ class Coupling:
     def exchange_on_demand(self, loop: TimeLoop) -> None:
         change = self.exchange(loop)[0]
         self._summed, self._squared = self._summed + change, self._squared + change**2
-        self.give(self._levels)
+        self.give(self.levels)
 
     def advise(self, loop: TimeLoop) -> None:
         if not self._charges:
             return
-        if self._seconds(h.t - self._slack()) > (self._began if self.is_fresh else self._reached):
+        if self._seconds(h.t - slack()) > (self._began if self.is_fresh else self._reached):
             warn(
                 self._comm.rank,
                 f"exchange: NEURON has run on to {h.t:g} ms without the tissue; call it after each "
                 "stretch, or use run",
             )
-        if self._squared > _RARE * _allowed(loop) * self._summed:
+        if self._squared > _RARE * allowed_change(loop) * self._summed:
             usual, self._summed, self._squared = self._squared / self._summed, 0.0, 0.0
             warn(
                 self._comm.rank,
                 f"exchange: concentrations changed by about {usual:.0%} between two calls, and the "
-                f"cells felt that late; call it {usual / _allowed(loop):.0f} times as often, or "
+                f"cells felt that late; call it {usual / allowed_change(loop):.0f} times as often, or "
                 "use run",
             )
 
-    def run(self, loop: TimeLoop, show: Callable[[float, int], None]) -> None:
-        """To the end. The cells hold what is foreseen for the middle of each interval."""
-        allowed, end = _allowed(loop), 1000 * (loop.times[-1] - self._began)
-        shortest = _SHORTEST if self._solver.active() else h.dt
-        interval, nodal = shortest, self._felt(loop)[1]
-        while loop.time < loop.times[-1]:
-            start, before, nodal_before = h.t, self._levels, nodal
-            switch, stop = (1000 * (own - self._began) for own in _next_events(loop, self._slack()))
-            goal = max(min(start + interval, stop), start + shortest)
-            self._advance(loop, min(goal, end), allowed)
-            self.check(loop)
-            change, nodal = self.exchange(loop, is_last=self._has_reached(end))
-            # A front that is on its way to the cells shortens the intervals before it arrives.
-            elsewhere = loop.problem.space.nodes.largest(_change(nodal_before, nodal))
-            excess, taken = max(change / allowed, elsewhere / allowed**0.5), h.t - start
-            interval = min(_GROWTH * interval, taken / (excess + 1e-300))
-            interval = shortest if self._has_reached(switch) else max(interval, shortest)
-            ahead = min(interval / (2 * taken + 1e-300), 1) * (loop.time < loop.times[-1])
-            self.give(self._levels + ahead * (self._levels - before).clip(-self._levels / 2))
-            show(loop.time, 1)
-
-    def _has_reached(self, time: float) -> bool:
-        return h.t >= time - _NEARLY * self._slack()
-
-    def _step_to(self, time: float) -> None:
-        """On one rank through `advance`, as `h.run` does, since users put their own code there."""
-        if self._comm.size > 1:
-            self._context.psolve(time + 2 * (1 - _NEARLY) * self._slack())
-            return
-        if self._solver.active():
-            self._solver.event(time)
-        h(f"while (t < {float(time - _NEARLY * self._slack())!r}) advance()")
-
-    def _advance(self, loop: TimeLoop, goal: float, allowed: float) -> None:
-        """Run NEURON to the goal, or until its charge alone would make the allowed change."""
-        problem, slack = loop.problem, self._slack()
-        footprints, shares = self.balls.on(problem), problem.tissue.materials.fractions[ECS]
-        while True:
-            self._step_to(min(h.t + max(_SPIKE, slack), goal))
-            if self._has_reached(goal):
-                return
-            moles = self._pending()[:-2] * (1e-12 / FARADAY / self._valences)
-            rises = footprints.means(footprints.densities(moles) / shares)
-            if _change(self._levels, self._levels + rises) > allowed:
-                return
+    def pending_change(self, loop: TimeLoop) -> float:
+        """What the charge since the last exchange would make, if it did not spread."""
+        footprints, shares = self.balls.on(loop.problem), loop.problem.tissue.materials.fractions
+        moles = self._pending()[:-2] * (1e-12 / FARADAY / self._valences)
+        rises = footprints.means(footprints.densities(moles) / shares[ECS])
+        return largest_change(self.levels, self.levels + rises)
 
 
-def _allowed(loop: TimeLoop) -> float:
+def slack() -> float:
+    """By how much NEURON may miss a time that it is to stop at."""
+    return 1e-9 if h.CVode().active() else h.dt
+
+
+def allowed_change(loop: TimeLoop) -> float:
     """The share by which a concentration may change in an interval. The error is its square."""
     return loop.problem.spec.time.tolerance**0.5
 
 
-def _change(before: np.ndarray, after: np.ndarray) -> float:
+def largest_change(before: np.ndarray, after: np.ndarray) -> float:
     """The largest, as a share of each concentration or of that ion's mean."""
     if not after.size:
         return 0.0
     sizes = np.maximum(after, abs(after).mean(axis=1, keepdims=True))
     return float((abs(after - before) / (sizes + 1e-300)).max())
-
-
-def _next_events(loop: TimeLoop, slack: float) -> tuple[float, float]:
-    """The case's next switch, and the time by which an output or its protocol needs an exchange."""
-    forcing, end = loop.problem.forcing, loop.times[-1]
-    now = min(
-        loop.time + _NEARLY * slack / 1000, (loop.time + end) / 2
-    )  # NEURON stops short of these
-    switch, output = next(forcing.segments(now, end))[1], loop.times[loop.times.searchsorted(now)]
-    return switch, min(switch, output, forcing.next_corner(now), now + forcing.longest_step(now))
