@@ -1,5 +1,6 @@
 """The one warning that a run has not resolved its fronts."""
 
+from edfem._numerics.lawset import Kind
 from edfem._simulation.diagnosis.feedback import Feedback
 from edfem._simulation.diagnosis.pinning import Pinning
 from edfem._simulation.diagnosis.steepness import Steepness
@@ -11,7 +12,9 @@ class Fronts:
     def __init__(self, problem: DiscreteProblem) -> None:
         self._rank = problem.comm.rank
         self._checks: list[Steepness | Pinning | Feedback] = []
-        if not problem.space.adapts:
+        # Sites that flare up here and there would look like a front, and have a check of their own.
+        is_flaring = problem.forcing.may_jump and not problem.system.of_kind(Kind.STATE)
+        if not (problem.space.adapts or is_flaring):
             self._checks += [Steepness(problem), Pinning(problem)]
         self._checks.append(Feedback(problem))
 

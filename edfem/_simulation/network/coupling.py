@@ -226,8 +226,8 @@ class Coupling:
             warn(
                 self._comm.rank,
                 f"exchange: concentrations changed by about {usual:.0%} between two calls, and the "
-                f"cells felt that late; call it {usual / allowed_change(loop):.0f} times as often, or "
-                "use run",
+                f"cells felt that late; call it {usual / allowed_change(loop):.0f} times as "
+                "often, or use run",
             )
 
     def pending_change(self, loop: TimeLoop) -> float:
