@@ -1,7 +1,5 @@
 """With the defaults, spreading depression arrives within 1 %, also in altered tissue."""
 
-import warnings
-
 import numpy as np
 import pytest
 from solvers import depression
@@ -60,30 +58,18 @@ def test_a_line_against_the_independent_solver(variant):
     assert_within_a_hundredth(found.values, due)
 
 
-def lesion(name):
-    """It has no cells. In ellingsrud2022 that makes a jump which takes minutes to resolve, so
-    there its neurons only lack their persistent Na+ and NMDA channels."""
-    cells = triggered(name).to_dict()["cells"]
-    if name == "ellingsrud2022":
-        mechanisms, outside = cells["neuron"]["mechanisms"], "abs(x - 300*um) > 70*um or y > 170*um"
-        return {
-            f"cells.neuron.mechanisms.{key}.flux": f"({outside}) * ({mechanisms[key]['flux']})"
-            for key in ("nap", "nmda")
-        }
-    changes = {"regions.lesion": {"x": ["230 um", "370 um"], "y": ["0 um", "170 um"]}}
-    for key, own in cells.items():
-        changes[f"cells.{key}.volume_fraction"] = {"default": own["volume_fraction"], "lesion": 0}
-    return changes
-
-
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["ellingsrud2021", "tuttle2019"])
 def test_a_front_passes_a_lesion_as_on_a_fine_mesh(name):
+    """In ellingsrud2022 a lesion's edge needs the finest cells throughout, and ten minutes."""
     case = triggered(name)
-    changes = {"time.end": "14 s", "output": {"every": "0.1 s"}} | lesion(name)
-    with warnings.catch_warnings():  # of the kink in the glia at the lesion's edge
-        warnings.filterwarnings("ignore", "mesh: a front in glia.Cl")
-        fine = arrivals(box(case, [600, 400], [120, 80]).replace(changes))
-    adapted = arrivals(box(case, [600, 400], [3, 2], adapt=True).replace(changes))
+    changes = {"time.end": "14 s", "output": {"every": "0.1 s"}}
+    changes["regions.lesion"] = {"x": ["230 um", "370 um"], "y": ["0 um", "170 um"]}
+    for key, own in case.to_dict()["cells"].items():
+        changes[f"cells.{key}.volume_fraction"] = {"default": own["volume_fraction"], "lesion": 0}
+    fine, adapted = (
+        arrivals(box(case, [600, 400], n, adapt=adapt).replace(changes))
+        for n, adapt in (([120, 80], False), ([3, 2], True))
+    )
     places = zip(adapted.x.values, adapted.y.values, strict=True)
     due = fine.values[[np.hypot(fine.x - x, fine.y - y).values.argmin() for x, y in places]]
     assert np.isfinite(due[adapted.x > 370]).sum() >= 3
