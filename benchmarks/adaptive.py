@@ -16,7 +16,7 @@ from benchmarks.release import released
 
 CASE, END = "ellingsrud2021", 60
 _UNIFORM = 15  # um, the largest cells that keep arrival times within 1 %
-_SHORT, _PART = 12, 40  # s
+_SHORT, _PART = 12, 30  # s
 RELEASE = "959dce7"
 type _Miss = Callable[[edfem.Result], float]
 
@@ -117,13 +117,9 @@ def cortex(scratch: Path, curves: Curves) -> Iterator[Row]:
     outcome(launch(CASE, _front(mesh, 1e-3, vertices[pole])))  # compile first
     run = outcome(launch(CASE, _front(mesh, END, vertices[pole]), 2, scratch / "out"))
     distances = PyGeodesicAlgorithmExact(vertices, triangles).geodesicDistances([pole], None)[0]
-    radial = _radial()
-
-    def miss_of(result: edfem.Result) -> float:
-        own = KDTree(vertices).query(np.column_stack([result.fields[axis] for axis in "xyz"]))[1]
-        return _miss(result, distances[own], radial)
-
-    miss = miss_of(edfem.load(scratch / "out"))
+    result, radial = edfem.load(scratch / "out"), _radial()
+    own = KDTree(vertices).query(np.column_stack([result.fields[axis] for axis in "xyz"]))[1]
+    miss = _miss(result, distances[own], radial)
     yield Row(
         "a minute of front on fsaverage5, two ranks",
         "4 GB, and 3 % in arrival",
@@ -131,5 +127,25 @@ def cortex(scratch: Path, curves: Curves) -> Iterator[Row]:
         run["bytes"] < 3.7e9 and miss < 0.03,
         f"up to {run['most_nodes']:,} nodes; arrival times within {miss:.2%}",
     )
-    part = _front(mesh, _PART, vertices[pole])
-    yield _against_release(f"{_PART} s on fsaverage5", scratch, part, miss_of)
+    yield _start_on_the_cortex(scratch, mesh, vertices, triangles, radial)
+
+
+def _start_on_the_cortex(
+    scratch: Path, mesh: dict[str, Any], vertices: np.ndarray, triangles: np.ndarray, radial: Any
+) -> Row:
+    """So soon the front has reached no vertex, so probes lie 2 mm along each edge from the pole."""
+    pole = vertices[:, 1].argmin()
+    ends = np.setdiff1d(triangles[(triangles == pole).any(axis=1)], pole)
+    ways = vertices[ends] - vertices[pole]
+    places = vertices[pole] + 2000 * ways / np.linalg.norm(ways, axis=1)[:, None]
+    probes = {f"p{n}": [f"{x} um" for x in place] for n, place in enumerate(places)}
+    changes = _front(mesh, _PART, vertices[pole]) | {
+        "output.probes": probes,
+        "output.trace": ["ecs.K"],
+    }
+
+    def miss_of(result: edfem.Result) -> float:
+        arrivals = [float(result.crossings("ecs.K", "10 mM", probe)[0]) for probe in probes]
+        return float(abs(np.array(arrivals) / np.interp(2000, *radial) - 1).max())
+
+    return _against_release(f"{_PART} s on fsaverage5", scratch, changes, miss_of)

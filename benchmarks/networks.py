@@ -13,7 +13,13 @@ from benchmarks.line import Curves
 from benchmarks.measure import ROOT, Row
 
 _FEW = {"count": 100, "size": [500] * 3}
+_SPACINGS, _FINE = (25, 20, 50 / 3, 12.5), 10  # um; rxd has the first
 _MANY = {"count": 4500, "size": [500, 500, 200]}
+
+
+def _miss(found: dict[str, Any], tight: dict[str, Any]) -> float:
+    """In a cell's number of spikes, as a root mean square."""
+    return float(np.sqrt(np.mean((found["spikes"] - tight["spikes"]) ** 2)))
 
 
 def against_rxd(scratch: Path, curves: Curves) -> Iterator[Row]:
@@ -23,29 +29,29 @@ def against_rxd(scratch: Path, curves: Curves) -> Iterator[Row]:
         subprocess.run(words, check=True, capture_output=True, cwd=scratch)
         return dict(np.load(file))
 
-    def misses(found: dict[str, Any], other: dict[str, Any]) -> list[float]:
-        return [
-            abs(found["levels"][-1] / other["levels"][-1] - 1),
-            abs(found["spikes"].sum() / other["spikes"].sum() - 1),
-        ]
-
     for tissue in ("neutral", "charged"):  # compile first
         run(tissue, _FEW | {"end": 1})
     for options in (_FEW, _MANY):
-        runs = {own: run(own, options) for own in ("none", "rxd", "neutral", "charged")}
-        alone, rxd, ours, charged = (float(own["seconds"]) for own in runs.values())
-        name, apart = f"{options['count']:,} cells", misses(runs["neutral"], runs["rxd"])
+        name, tight = f"{options['count']:,} cells", run("neutral", options | {"spacing": _FINE})
+        alone, peer = float(run("none", options)["seconds"]), run("rxd", options)
+        for spacing in _SPACINGS:  # the largest that is as accurate as rxd
+            own = run("neutral", same := options | {"spacing": spacing})
+            if is_accurate := _miss(own, tight) <= _miss(peer, tight):
+                break
+        rxd, ours, charged = (float(r["seconds"]) for r in (peer, own, run("charged", same)))
         details = (
-            f"NEURON alone {alone:.1f} s, with rxd {rxd:.1f} s, with edfem {ours:.1f} s; the last "
-            "two differ by {:.2%} in the mean of K+ and {:.2%} in spikes".format(*apart)
+            f"NEURON alone {alone:.1f} s; with rxd {rxd:.1f} s ({_miss(peer, tight):.1f} spikes); "
+            f"with edfem at {spacing:.3g} um {ours:.1f} s ({_miss(own, tight):.1f} spikes)"
         )
         if options is _FEW:
-            is_met = rxd >= 10 * ours and max(apart) < 0.01
+            is_met = rxd >= 10 * ours and is_accurate
             yield Row(
                 f"{name}, against rxd", "10 times", f"{rxd / ours:.1f} times", is_met, details
             )
         else:
-            is_met, found = ours <= 1.25 * alone and max(apart) < 0.01, f"{ours / alone:.2f} times"
+            is_met, found = ours <= 1.25 * alone and is_accurate, f"{ours / alone:.2f} times"
             yield Row(f"{name}, over NEURON alone", "at most 1.25 times", found, is_met, details)
         found = f"{charged / alone:.1f} times"
-        yield Row(f"{name} with charged ions, likewise", "", found, None, f"{charged:.1f} s")
+        yield Row(
+            f"{name} with charged ions, over NEURON alone", "", found, None, f"{charged:.1f} s"
+        )
