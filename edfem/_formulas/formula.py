@@ -52,10 +52,6 @@ def numeric(operation: str, operands: list[Any], node: ast.AST | None = None) ->
     return value if value.ndim else float(value)
 
 
-_BENDS = dict.fromkeys((*COMPARISONS, "abs", "min", "max", "exp", "tanh"), 1)
-_BENDS |= dict.fromkeys(("sin", "cos", "cosh"), 2)
-
-
 @dataclass(frozen=True, eq=False)
 class Formula:
     """A checked formula. `constants` holds the SI value of each name that never changes."""
@@ -73,23 +69,6 @@ class Formula:
             return lookup(name) if constant is None else constant
 
         return fold(self.tree, leaf, apply)
-
-    def may_have_a_window(self, is_state: Callable[[str], bool]) -> bool:
-        """Whether the formula may rise and fall again as the state moves one way.
-
-        That takes at least two bends in the state, counted by the weights in `_BENDS`.
-        """
-        bends = 0
-
-        def apply(operation: str, operands: list[Any], node: ast.AST) -> bool:
-            nonlocal bends
-            follows = any(operand is True for operand in operands)
-            is_square = operation == "**" and isinstance(getattr(node, "left", None), ast.BinOp)
-            bends += follows * _BENDS.get(operation, is_square)
-            return follows
-
-        self.evaluate(is_state, apply)
-        return bends > 1
 
 
 def parse(text: str) -> ast.expr:

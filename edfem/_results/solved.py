@@ -22,11 +22,8 @@ class FineMeshes:
         # A figure goes back and forth between the start and one other time.
         self._file = lru_cache(2)(lambda index: (own := reader.fine(index), Stages(own)))
 
-    def reader(self, index: int) -> FieldReader:
-        return self._file(index)[0]
-
     def grid(self, index: int) -> Grid:
-        return self.reader(index).grid
+        return self._file(index)[0].grid
 
     def at_points(self, points: np.ndarray) -> dict[str, Derivation]:
         located = lru_cache(2)(lambda index: self._file(index)[1].at_points(points))

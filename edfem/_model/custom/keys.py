@@ -156,10 +156,6 @@ class UserTable(Switched):
     def may_read_the_time(self) -> bool:
         return True
 
-    @property
-    def may_have_a_window(self) -> bool:
-        return True
-
     def carries_charge(self, tissue: Composition) -> bool:
         return True
 

@@ -81,15 +81,6 @@ class ProcessTable(Table):
         return "t" in self.variables
 
     @property
-    def may_have_a_window(self) -> bool:
-        """Whether it may be on only while the state passes through some range."""
-        fixed = {*"txyzT", *(name.removeprefix("parameters.") for name in self.values)}
-        return any(
-            formula.may_have_a_window(lambda name: not (name in fixed or name.startswith(INITIAL)))
-            for formula in self.formulas
-        )
-
-    @property
     def strength(self) -> Course | None:
         """The course in time that multiplies its flux, if a file gives one."""
         return None

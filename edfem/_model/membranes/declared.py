@@ -192,7 +192,3 @@ class PythonMechanism(_Declared):
     @property
     def may_read_the_time(self) -> bool:
         return True
-
-    @property
-    def may_have_a_window(self) -> bool:
-        return True

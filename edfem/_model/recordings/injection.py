@@ -34,16 +34,16 @@ class Injection:
         """Let the laws see the currents as they are at a time, or none."""
         self._set(0 * self.rates if time is None else self._at(time))
 
-    def _set(self, rates: Amount, slopes: np.ndarray | None = None) -> None:
+    def _set(self, rates: np.ndarray, slopes: np.ndarray | None = None) -> None:
         for index, (level, slope) in enumerate(self._lines.values()):
-            level[:] = rates[index] if isinstance(rates, np.ndarray) else rates
+            level[:] = rates[index]
             slope[:] = 0 if slopes is None else slopes[index]
 
     def mean(self, start: float, end: float) -> np.ndarray:
         return self.rates
 
     def feed(self, rate: Amount, time: float) -> None:
-        self._set(rate)
+        self._set(np.asarray(rate))
 
     def feed_line(self, start: float, end: float) -> np.ndarray:
         self._set(self.rates)

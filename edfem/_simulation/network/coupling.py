@@ -62,7 +62,7 @@ class Coupling:
     def attach(self, present: Callable[[], TimeLoop]) -> Callable[[], None]:
         """Follow NEURON from its next initialisation on. Returns what undoes that."""
         self._present = present
-        self.see_start(present())
+        self._see_start(present())
         handlers = [h.FInitializeHandler(3, self._restore), h.FInitializeHandler(1, self._begin)]
 
         def detach() -> None:
@@ -94,14 +94,14 @@ class Coupling:
         self._changes = versions
         return False
 
-    def see_start(self, loop: TimeLoop) -> None:
+    def _see_start(self, loop: TimeLoop) -> None:
         """A run that has advanced will start again as it did."""
         if loop.time == loop.times[0]:
             self._first, self._began = self.felt(loop)[0], loop.time
 
     def _begin(self) -> None:
         """NEURON calls this, and would make a traceback of an error. So `check` raises them."""
-        self.see_start(self._present())
+        self._see_start(self._present())
         self.is_fresh, self.levels, self._reached = True, self._first, self._began
         self._summed, self._squared = 0.0, 0.0
         if self._is_rebuilt() or self._context.nthread() > 1:
