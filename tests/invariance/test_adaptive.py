@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from invariance.styles import each_way
 
 import edfem
 
@@ -54,14 +55,7 @@ OTHER_WAYS = {
 }
 
 
-def each_seed():
-    for seed in range(8):
-        for index, name in enumerate(OTHER_WAYS):
-            marks = [pytest.mark.slow] * (seed != index)
-            yield pytest.param(name, seed, marks=marks, id=f"{name}-{seed}")
-
-
-@pytest.mark.parametrize(("name", "seed"), list(each_seed()))
+@pytest.mark.parametrize(("name", "seed"), each_way(OTHER_WAYS, seeds=8))
 def test_it_does_not_matter(name, seed):
     """Each run is within about 1 %."""
     assert OTHER_WAYS[name](seed) == pytest.approx(at_the_probe(puff(seed)[0]), rel=0.02, abs=0)

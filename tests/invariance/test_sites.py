@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from invariance.styles import each_way
 
 import edfem
 from support import box, doubtful, salt
@@ -48,14 +49,7 @@ OTHER_WAYS = {
 }
 
 
-def each_seed():
-    for seed in range(6):
-        for index, name in enumerate(OTHER_WAYS):
-            marks = [pytest.mark.slow] * (seed != index)
-            yield pytest.param(name, seed, marks=marks, id=f"{name}-{seed}")
-
-
-@pytest.mark.parametrize(("name", "seed"), list(each_seed()))
+@pytest.mark.parametrize(("name", "seed"), each_way(OTHER_WAYS, seeds=6))
 def test_it_does_not_matter(name, seed):
     found, expected = (way(seed).fields["ecs.Na"].values - 140 for way in (OTHER_WAYS[name], live))
     assert found == pytest.approx(expected, abs=0.01 * abs(expected).max())

@@ -218,3 +218,9 @@ class Composition(Table):
         for k in (k for k in dict.fromkeys(solutes) if k in self.ions):
             for n in (n for n in compartments if n and k not in self.solutes(n)):
                 yield f"{key}: {k} does not exist in {n}; add {n} to ions.{k}.in, or leave {k} out"
+
+
+def named_like(ion: str, solutes: Iterable[str]) -> list[str]:
+    """The solutes that one of NEURON's ions may be. Capitals count only if a name is the same."""
+    alike = [k for k in solutes if k.lower() == ion.lower()]
+    return [ion] if ion in alike else alike

@@ -17,7 +17,7 @@ from pydantic import (
 
 from edfem._formulas.dimensions import Term, variable
 from edfem._formulas.varying import ANY, Varying
-from edfem._model.keys.compartments import Composition
+from edfem._model.keys.compartments import Composition, named_like
 from edfem._model.keys.spec import TissueSpec
 from edfem._model.keys.tables import NamedFile
 from edfem._model.keys.values import ChargedIon, Ion, Table, context, parse_path, parse_varying
@@ -76,7 +76,7 @@ class NmodlMechanism(MechanismTable):
         self._included = text.included
 
         def ion_named(name: str) -> str | None:
-            alike = [k for k in ions if k == name] or [k for k in ions if k.lower() == name.lower()]
+            alike = named_like(name, ions)
             return self.ions.get(name) or (alike[0] if len(alike) == 1 else None)
 
         try:

@@ -38,6 +38,10 @@ class Graph:
     mass_ends: np.ndarray  # the row and column of each entry of `mass`, as (entry, 2)
     mass: np.ndarray
 
+    def open_edges(self) -> np.ndarray:
+        """The ends of the edges along which anything flows."""
+        return self.ends[(self.weights > 0).any(axis=1)]
+
     def laplacian(self, weights: np.ndarray, diagonal: float = 0.0) -> PETSc.Mat:
         """The scalar matrix with these edge weights, plus a multiple of the mass matrix."""
         i, j = self.nodes.global_indices[self.ends.T]

@@ -11,7 +11,7 @@ from neuron import h, nrn
 from numpy.typing import ArrayLike
 
 from edfem._case.schema import Spec
-from edfem._model.keys.compartments import ECS
+from edfem._model.keys.compartments import ECS, named_like
 from edfem._numerics.mesh.space import Space
 from edfem._simulation.network.segments import Segments
 from edfem._support.errors import CaseError
@@ -26,7 +26,7 @@ def match_ions(
     charges = dict(sorted(pair for part in comm.allgather(own) for pair in part.items()))
     solutes, matched = spec.solutes(ECS), {}
     for ion, charge in charges.items():
-        alike = [k for k in solutes if k == ion] or [k for k in solutes if k.lower() == ion.lower()]
+        alike = named_like(ion, solutes)
         if len(alike) > 1:
             raise CaseError(f"ions: both {' and '.join(alike)} could be NEURON's {ion}; rename one")
         for k in alike if charge else ():
