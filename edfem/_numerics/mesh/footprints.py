@@ -7,7 +7,7 @@ import numpy as np
 from edfem._numerics.grid import OUTSIDE
 from edfem._numerics.mesh.regions import Regions
 
-_MOST_ACROSS = 32  # points: a finer mesh than that gains under 0.1 % from more of them
+_MOST_ACROSS = 32  # points; on a still finer mesh, diffusion soon evens out the gaps
 # Sharing a point among nodes adds to a ball's variance of R^2 / 5, so R^2 is made smaller by this
 # times h^2, by degree. Lumping takes a fifth of h^2 / 6 back, and with degree 2 it adds h^2 / 4.
 _SMEAR = 2 / 3, 5 / 4
