@@ -1,0 +1,1 @@
+"""The quickest paths through a mesh of simplices."""
