@@ -10,7 +10,7 @@ from edfem._support.version import __version__ as __version__
 
 if _TYPE_CHECKING:
     from edfem._api.link import NeuronLink
-    from edfem._api.runs import export, plot, rest, simulate, steady, weak_form
+    from edfem._api.runs import export, plot, rest, simulate, spread, steady, weak_form
     from edfem._api.simulation import Simulation, Sites
     from edfem._api.studies import bifurcation, clamp, converge, fit, sensitivity, sweep, threshold
     from edfem._case.case import Case, read_case
@@ -44,6 +44,7 @@ __all__ = [
     "rest",
     "sensitivity",
     "simulate",
+    "spread",
     "steady",
     "sweep",
     "threshold",
@@ -52,7 +53,7 @@ __all__ = [
 
 # Each name is imported on first use, so that reading results needs no DOLFINx.
 _HOMES = {
-    "_api.runs": ("export", "plot", "rest", "simulate", "steady", "weak_form"),
+    "_api.runs": ("export", "plot", "rest", "simulate", "spread", "steady", "weak_form"),
     "_api.simulation": ("Simulation", "Sites"),
     "_api.link": ("NeuronLink",),
     "_api.studies": (

@@ -67,6 +67,41 @@ def simulate(
         return simulation.result()
 
 
+def spread(
+    case: Case | PathLike,
+    when: str,
+    output: PathLike | None = None,
+    *,
+    atlas: PathLike | None = None,
+    overwrite: bool = False,
+    comm: MPI.Intracomm | None = None,
+    progress: bool = False,
+) -> Result:
+    """Follow a front over a large tissue, as plane waves on the quickest paths.
+
+    The full model launches the front, and short runs on a line give each tissue's wave. You get
+    a warning or an error where that approximation does not hold. The first rank does the work.
+
+    Args:
+        case: A Case, a case file or the name of a built-in case.
+        when: What marks the front, as in "ecs.K > 10 mM".
+        atlas: A map with named labels, each of which becomes a region.
+        output, overwrite, comm, progress: As in `simulate`.
+
+    Returns:
+        A Result, with a table of `arrivals`. Its `summary["spread"]` has the `error` of the
+        approximation over the later part of the launch.
+    """
+    ready, comm = as_case(case), communicator(comm)
+    from edfem._simulation.spread.command import spread_on_root
+    from edfem._simulation.surroundings import in_parallel
+
+    with in_parallel(comm):
+        return spread_on_root(
+            ready, when, as_folder(output), as_folder(atlas), overwrite, progress, comm
+        )
+
+
 def steady(
     case: Case | PathLike,
     output: PathLike | None = None,

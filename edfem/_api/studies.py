@@ -24,13 +24,18 @@ type Data = PathLike | pd.DataFrame | xr.Dataset | xr.DataArray
 
 @contextmanager
 def _study(
-    output: PathLike | None, overwrite: bool, resume: bool, progress: bool, comm: MPI.Intracomm
+    output: PathLike | None,
+    overwrite: bool,
+    resume: bool,
+    progress: bool,
+    comm: MPI.Intracomm,
+    spread: str | None = None,
 ) -> Iterator[Study]:
     from edfem._simulation.surroundings import in_parallel
     from edfem._studies.batch import Study
 
     with in_parallel(comm):
-        yield Study(as_folder(output), overwrite, resume, progress, comm)
+        yield Study(as_folder(output), overwrite, resume, progress, comm, spread)
 
 
 def clamp(
@@ -69,6 +74,7 @@ def sweep(
     resume: bool = False,
     after: float | str | None = None,
     measure: Callable[[Result], object] | None = None,
+    spread: str | None = None,
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
@@ -85,6 +91,7 @@ def sweep(
         after: Take the least and the greatest value from this time on.
         measure: A function of a Result. The number that it returns joins the table as
             "measure", or a dictionary of numbers under their own names.
+        spread: A front, as in "ecs.K > 10 mM". Each run is then made by `spread`.
         overwrite, resume, comm, progress: As in `simulate`.
 
     Returns:
@@ -102,7 +109,7 @@ def sweep(
             "grid. For chosen sets of values, call simulate(case.replace(each)) in a loop"
         )
     axes = key if isinstance(key, Mapping) else {key: values}
-    with _study(output, overwrite, resume, progress, comm) as study:
+    with _study(output, overwrite, resume, progress, comm, spread) as study:
         return run_sweep(case, axes, axes is key, as_time(after, "after") or 0.0, measure, study)
 
 
@@ -220,6 +227,7 @@ def threshold(
     probe: str | None = None,
     after: float | str | None = None,
     accuracy: float | str = "1 %",
+    spread: str | None = None,
     overwrite: bool = False,
     resume: bool = False,
     comm: MPI.Intracomm | None = None,
@@ -237,6 +245,7 @@ def threshold(
         probe: Where to look, if the case has several probes.
         after: Look only from this time on.
         accuracy: How narrow the final range must be, as a share of the key's value.
+        spread: As in `sweep`.
         overwrite, resume, comm, progress: As in `simulate`.
 
     Returns:
@@ -246,7 +255,7 @@ def threshold(
     case, comm = as_case(case), communicator(comm)
     from edfem._studies.threshold import find_threshold
 
-    with _study(output, overwrite, resume, progress, comm) as study:
+    with _study(output, overwrite, resume, progress, comm, spread) as study:
         question = key, (low, high), when, probe, as_time(after, "after"), accuracy
         return find_threshold(case, *question, study)
 
@@ -256,6 +265,7 @@ def sensitivity(
     keys: Iterable[str] | None = None,
     output: PathLike | None = None,
     *,
+    spread: str | None = None,
     overwrite: bool = False,
     resume: bool = False,
     comm: MPI.Intracomm | None = None,
@@ -267,6 +277,7 @@ def sensitivity(
         case: A Case, a case file or the name of a built-in case.
         keys: The keys to compare, by default all the physical parameters.
         output: The folder for the table and the figure, if you want those.
+        spread: As in `sweep`.
         overwrite, resume, comm, progress: As in `simulate`.
 
     Returns:
@@ -276,5 +287,5 @@ def sensitivity(
     case, comm = as_case(case), communicator(comm)
     from edfem._studies.sensitivity import find_sensitivities
 
-    with _study(output, overwrite, resume, progress, comm) as study:
+    with _study(output, overwrite, resume, progress, comm, spread) as study:
         return find_sensitivities(case, keys, study)

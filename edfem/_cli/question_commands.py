@@ -19,6 +19,7 @@ from edfem._cli.shared import (
     resume_option,
     say,
     set_option,
+    spread_option,
 )
 
 
@@ -65,6 +66,7 @@ def bifurcation(
 @set_option
 @overwrite_option
 @resume_option
+@spread_option
 def threshold(
     case: str,
     key: str,
@@ -78,6 +80,7 @@ def threshold(
     settings: tuple[str, ...],
     overwrite: bool,
     resume: bool,
+    spread: str | None,
 ) -> None:
     """Find the value of a key at which the outcome of a run changes."""
     folder, ready = folder_for(output, case, "-threshold"), read(case, settings)
@@ -86,6 +89,7 @@ def threshold(
         probe=probe,
         after=after,
         accuracy=accuracy,
+        spread=spread,
         overwrite=overwrite,
         resume=resume,
         progress=sys.stderr.isatty(),
@@ -103,6 +107,7 @@ def threshold(
 @set_option
 @overwrite_option
 @resume_option
+@spread_option
 def sensitivity(
     case: str,
     keys: tuple[str, ...],
@@ -110,11 +115,18 @@ def sensitivity(
     settings: tuple[str, ...],
     overwrite: bool,
     resume: bool,
+    spread: str | None,
 ) -> None:
     """Rank keys by their effect at the probes. With no KEY, it takes all the physical ones."""
     folder, ready = folder_for(output, case, "-sensitivity"), read(case, settings)
     table = edfem.sensitivity(
-        ready, keys, folder, overwrite=overwrite, resume=resume, progress=sys.stderr.isatty()
+        ready,
+        keys,
+        folder,
+        spread=spread,
+        overwrite=overwrite,
+        resume=resume,
+        progress=sys.stderr.isatty(),
     )
     from edfem._studies.sensitivity import report
 

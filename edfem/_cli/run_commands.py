@@ -88,6 +88,48 @@ def run(
 
 @click.command()
 @case_argument
+@click.option("--when", required=True, metavar="TEXT", help="The front, as in 'ecs.K > 10 mM'.")
+@click.option(
+    "--atlas", type=click.Path(path_type=Path), metavar="FILE", help="Tabulate each of its labels."
+)
+@output_option
+@set_option
+@no_plot_option
+@overwrite_option
+def spread(
+    case: str,
+    when: str,
+    atlas: Path | None,
+    output: Path | None,
+    settings: tuple[str, ...],
+    no_plot: bool,
+    overwrite: bool,
+) -> None:
+    """Follow a front over a large tissue, as plane waves on the quickest paths."""
+    folder, ready = folder_for(output, case, "-spread"), read(case, settings)
+    result = edfem.spread(
+        ready, when, folder, atlas=atlas, overwrite=overwrite, progress=sys.stderr.isatty()
+    )
+    from edfem._simulation.spread.command import table_rows
+    from edfem._studies.report import aligned
+
+    summary, found = result.summary, result.summary["spread"]
+    if found["regions"]:
+        say("\n".join(aligned(table_rows(result))), err=False)
+    runs, seconds = summary["solver"]["plane_waves"], summary["timings"]["solve"]
+    say(
+        f"Done at t = {summary['time_reached']:g} s, by an approximation from {runs} runs on a "
+        f"line, in {seconds:.1f} s."
+    )
+    if found["error"] is not None:
+        say(f"It misses the later part of the full model's launch by {found['error']:.1%}.")
+    if not no_plot:
+        on_first_rank(lambda: edfem.plot(result))
+    say(f"Results{'' if no_plot else ' and figures'} are in {folder}")
+
+
+@click.command()
+@case_argument
 @output_option
 @set_option
 @at_option
@@ -234,4 +276,4 @@ def init(name: str | None, file: Path | None) -> None:
         say(f"Wrote {file}. Edit it, then: edfem run {file}")
 
 
-COMMANDS = [run, steady, rest, check, plot, export, init]
+COMMANDS = [run, spread, steady, rest, check, plot, export, init]

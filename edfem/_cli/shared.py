@@ -33,6 +33,11 @@ at_option = click.option(
 resume_option = click.option(
     "--resume", is_flag=True, help="Keep the runs that DIR holds, and do the rest."
 )
+spread_option = click.option(
+    "--spread",
+    metavar="TEXT",
+    help="Use spread for each run, with a front such as 'ecs.K > 10 mM'.",
+)
 
 
 def say(text: object, err: bool = True) -> None:

@@ -23,6 +23,7 @@ from edfem._cli.shared import (
     resume_option,
     say,
     set_option,
+    spread_option,
 )
 from edfem._support.errors import CaseError, unknown, warn
 
@@ -104,6 +105,7 @@ def _draw_sweep(folder: Path, names: tuple[str, ...], choices: dict[str, str | N
 @no_plot_option
 @overwrite_option
 @resume_option
+@spread_option
 @click.option("--after", metavar="TIME", help="Take the minima and maxima from this time on.")
 @click.option(
     "--quantity", "names", multiple=True, metavar="NAME", help="Draw this. May be repeated."
@@ -123,6 +125,7 @@ def sweep(
     no_plot: bool,
     overwrite: bool,
     resume: bool,
+    spread: str | None,
     after: str | None,
     names: tuple[str, ...],
     probe: str | None,
@@ -157,6 +160,7 @@ def sweep(
         overwrite=overwrite,
         resume=resume,
         after=after,
+        spread=spread,
         progress=sys.stderr.isatty(),
     )
     if not no_plot:

@@ -15,6 +15,7 @@ from edfem._plots.saving import save
 from edfem._plots.style import styled
 from edfem._results.folder import FIGURE, Folder
 from edfem._results.hdf import FORMAT, require_format
+from edfem._results.waves import titled
 from edfem._support.errors import CaseError
 
 _DRAW = {
@@ -27,9 +28,10 @@ _DRAW = {
 }
 
 
-def outline(spec: Spec) -> dict[str, Any]:
+def outline(spec: Spec, is_spread: bool = False) -> dict[str, Any]:
     """As much of a result's description as labels need, for a study that has no result at hand."""
-    return {"title": spec.title, "ions": {k: [ion.valence] for k, ion in spec.ions.items()}}
+    title = titled(spec.title) if is_spread else spec.title
+    return {"title": title, "ions": {k: [ion.valence] for k, ion in spec.ions.items()}}
 
 
 def keep(folder: Folder, study: str, table: xr.Dataset, model: dict[str, Any]) -> None:

@@ -58,8 +58,14 @@ def read_record(folder: Path) -> dict[str, Any]:
         ) from None
 
 
+def _record_of_a_state(folder: Path) -> dict[str, Any]:
+    if (record := read_record(folder)).get("spread"):
+        raise CaseError(f"{folder} is from spread, which has no state that a run could go on from")
+    return record
+
+
 def read_meshes(folder: Path) -> dict[str, dict[str, np.ndarray]]:
-    read_record(folder)  # which says so if the file is damaged
+    _record_of_a_state(folder)
     with open_file(folder / CHECKPOINT) as file:
         meshes = file.get("meshes", {}).items()
         return {mesh: {name: data[:] for name, data in own.items()} for mesh, own in meshes}
@@ -67,7 +73,7 @@ def read_meshes(folder: Path) -> dict[str, dict[str, np.ndarray]]:
 
 def read_checkpoint(folder: Path, slabs: Slabs) -> Checkpoint:
     with together(slabs.comm):
-        record = read_record(folder)
+        record = _record_of_a_state(folder)
         with open_file(folder / CHECKPOINT) as file:
             if len(file["state"]) != slabs.total:
                 hint = ", with mesh.adapt" * ("meshes" in file)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edfem._numerics.grid import Grid
+from edfem._numerics.grid import Grid, Shape
 from edfem._results.fieldfile import FieldReader
 
 ADAPTIVE = "adaptive"  # in the model's description
@@ -10,6 +10,7 @@ HAS_FINE = "has_fine_meshes"  # likewise: each output also has a file on its own
 AT_PROBES = "at_probes"  # (time, stored quantity, probe, the value and its slopes per um)
 INTEGRALS = "integrals"  # (time, the integral and the size, quantity, the whole and each region)
 _SIZE = 1e-3  # um
+_SIMPLICES = {1: 3, 2: 5, 3: 10}  # VTK's types, by dimension
 
 
 class AtProbes:
@@ -20,7 +21,8 @@ class AtProbes:
     """
 
     def __init__(self, reader: FieldReader) -> None:
-        self._reader, self._own, shape = reader, reader.model[ADAPTIVE], reader.grid.shape
+        self._reader, self._own = reader, reader.model[ADAPTIVE]
+        shape = Shape(_SIMPLICES[reader.grid.shape.dimension])
         self.model = {key: v for key, v in reader.model.items() if key not in (ADAPTIVE, "regions")}
         self._width, axes = 1 + shape.dimension, reader.model["dimension"]
         tangents = np.reshape(self._own["tangents"], (-1, shape.dimension, axes))

@@ -12,7 +12,7 @@ from edfem._support.locks import exclusive
 FIELDS, PROBES, SUMMARY = "fields.vtkhdf", "probes.csv", "summary.json"
 CASE, CHECKPOINT, SWEEP = "case.toml", "checkpoint.h5", "sweep.csv"
 TRACES, PASSAGES, FIGURE = "traces.f8", "passages.f8", "figure.json"
-STAGES = "stages"
+STAGES, WAVES, ARRIVALS = "stages", "waves.f8", "arrivals.csv"
 _MANIFEST, _LOCK, _DRAFT = ".edfem-files", ".edfem-lock", ".draft"
 
 

@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from edfem._model.tissue.quantities import Quantities
-from edfem._results import crossings
+from edfem._model.tissue.quantities import Derivation, Quantities
+from edfem._results import crossings, waves
 from edfem._results.fieldfile import FieldReader
 from edfem._results.fine import ADAPTIVE
 from edfem._results.folder import PASSAGES
+from edfem._results.levels import Level
 from edfem._support.errors import warn
 
 _START = np.array([0])
 _ROUGH = 0.05  # of a time: what the allowed error of the values may make of it, at most nodes
+_LOW = 6  # tolerances: below this share of a disturbance, its tail is not held to its own size
 _SPARSE = 4  # notes between two outputs: a line then misses by 25 times the tolerance
 
 
@@ -33,11 +35,18 @@ def passing_times(
     reader: FieldReader, quantities: Quantities, name: str, level: float, side: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """By node."""
-    notes = reader.rows(PASSAGES)
     model, times, base = reader.model, reader.times, quantities[name].deviation_of or name
     first, ended = quantities[name].at(_START)[0], np.inf
-    moments = crossings.outputs_of(quantities[name].at, times)
-    if base in model.get(crossings.NOTED, model["units"] if ADAPTIVE in model else ()):
+    moments, notes = crossings.outputs_of(quantities[name].at, times), reader.rows(PASSAGES)
+    if waves.SPREAD in model:
+        if name in model["units"] and name != "ecs.potential":  # whose zero moves with the front
+            own = Level(name, side, level)
+            if (
+                found := waves.passing_times(reader, list(model["units"]).index(name), own)
+            ) is not None:
+                return np.where(own.excess(first) > 0, times[0], found[0] + 0 * first), found[1]
+        ended = -np.inf if np.diff(times).max() > _ROUGH * np.median(times[1:]) / 10 else np.inf
+    elif base in model.get(crossings.NOTED, model["units"] if ADAPTIVE in model else ()):
         rows, ended = crossings.notes_of(notes, list(model["units"]).index(base), times[-1])
         rows[:, 2] += (first - quantities[base].at(_START)[0])[rows[:, 1].astype(int)]
         moments = crossings.with_notes(moments, rows)
@@ -62,3 +71,20 @@ def passing_times(
             "time.tolerance",
         )
     return arrival, end
+
+
+def doubt_a_low_level(
+    reader: FieldReader, name: str, quantity: Derivation, level: float, arrival: np.ndarray
+) -> None:
+    """An adaptive mesh allows an error in proportion to the height of a disturbance."""
+    if ADAPTIVE not in reader.model or not (is_reached := arrival > reader.times[0]).any():
+        return
+    start, times = np.median(quantity.at(_START)[0, is_reached]), np.arange(len(reader.times))
+    height = max(np.nanmax(abs(quantity.at(own) - start)) for own in times[:, None])
+    if 0 < (rise := abs(level - start)) < _LOW * reader.model.get("tolerance", 0) * height:
+        warn(
+            0,
+            f"front: {level:g} {quantity.unit} is only {rise / height:.1g} of the way that "
+            f"{name} goes, so far out in its tail that the adaptive mesh may be too coarse; "
+            "choose a higher level, or lower time.tolerance",
+        )

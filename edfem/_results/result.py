@@ -33,8 +33,6 @@ if TYPE_CHECKING:
     from edfem._results.solved import FineMeshes
     from edfem._results.stages import Stages
 
-_LOW = 6  # tolerances: below this share of a disturbance, its tail is not held to its own size
-
 
 class Result:
     """The results in a folder. Lengths are in µm, and times in seconds.
@@ -167,7 +165,8 @@ class Result:
 
         self._dimension("fine")
         if ADAPTIVE in self._reader.model and not self._fine:
-            raise CaseError("fine: the run has not saved its meshes; set output.fine = true")
+            remedy = "use simulate, and " * ("spread" in self.summary) + "set output.fine = true"
+            raise CaseError(f"fine: the run has not saved its meshes; {remedy}")
         times = self._reader.times
         when = times[-1] if time is None else in_unit(time, "s", "time")
         if not times[0] <= when <= times[-1]:
@@ -231,7 +230,7 @@ class Result:
         """
         import xarray as xr
 
-        from edfem._results.fronts import passing_times, side_of
+        from edfem._results.fronts import doubt_a_low_level, passing_times, side_of
 
         self._dimension("a front")
         if name not in self._quantities or self._quantities[name].is_vector:
@@ -253,8 +252,7 @@ class Result:
                 f"front: {name} changed too fast for the tissue's common steps, and a spike within "
                 'one is missed; follow a concentration, or set solver.method = "coupled"',
             )
-        if ADAPTIVE in self._reader.model and (is_reached := arrival > self._reader.times[0]).any():
-            self._doubt_a_low_level(name, np.median(first[is_reached]), level)
+        doubt_a_low_level(self._reader, name, quantity, level, arrival)
         duration = end - arrival
         slowness = np.linalg.norm([part @ arrival for part in grid.within(exists).gradient], axis=0)
         speed = np.divide(0.06, slowness, out=np.full(len(arrival), np.nan), where=slowness > 1e-12)
@@ -267,18 +265,27 @@ class Result:
         }
         return xr.Dataset(variables, place.coords, {"quantity": name, "threshold": level})
 
-    def _doubt_a_low_level(self, name: str, start: float, level: float) -> None:
-        """An adaptive mesh allows an error in proportion to the height of a disturbance."""
-        quantity, tolerance = self._quantities[name], self._reader.model.get("tolerance", 0)
-        times = np.arange(len(self._reader.times))[:, None]
-        height = max(np.nanmax(abs(quantity.at(own) - start)) for own in times)
-        if 0 < (rise := abs(level - start)) < _LOW * tolerance * height:
-            warn(
-                0,
-                f"front: {level:g} {quantity.unit} is only {rise / height:.1g} of the way that "
-                f"{name} goes, so far out in its tail that the adaptive mesh may be too coarse; "
-                "choose a higher level, or lower time.tolerance",
+    @property
+    def arrivals(self) -> xr.Dataset:
+        """For a result of `spread`: a table over its regions, and those of its atlas.
+
+        It has the share of each that is `reached`, and the times at which the `first` of it,
+        `half` of it and the `last` of it are. A time is NaN if that is not within the run.
+        """
+        import xarray as xr
+
+        if "spread" not in self.summary:
+            raise CaseError("arrivals: only a result of spread has this table; use front")
+        rows, units = self.summary["spread"]["regions"], {"reached": "1"}
+        columns = {
+            name: (
+                "region",
+                np.array([row[name] for row in rows.values()], float),
+                {"units": units.get(name, "s")},
             )
+            for name in ("first", "half", "last", "reached")
+        }
+        return xr.Dataset(columns, {"region": list(rows)}, {"title": self.summary["title"]})
 
     def trace(self, name: str, probe: str | None = None) -> xr.DataArray:
         """The quantity `name` of `output.trace` over time, at each of the solver's own steps.

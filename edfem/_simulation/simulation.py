@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from mpi4py import MPI
 import numpy as np
 
 from edfem._case.case import Case, spec_of
+from edfem._numerics.mesh.space import Space
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import FIELDS, Folder
 from edfem._results.result import Result
@@ -21,7 +22,7 @@ from edfem._simulation.changes import replayed
 from edfem._simulation.compiled_model import CompiledModel
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import Meshing, Tags
-from edfem._simulation.observers.recorder import Recorder
+from edfem._simulation.observers.recorder import Progress, Recorder
 from edfem._simulation.observers.stores import store_for
 from edfem._simulation.starting import decide_start, prepare, resume, started
 from edfem._simulation.surroundings import locked
@@ -41,6 +42,7 @@ class Request:
     until: Until | None = None
     keeps_fields: bool = True  # or only the stored quantities at the probes, if it has no folder
     halvings: int = 0  # of every edge of the mesh that all adaptive ones refine
+    start: Callable[[DiscreteProblem], Progress] = prepare  # sets the state that it begins with
 
     def outputs(self, case: Case) -> np.ndarray:
         own = spec_of(case).output_times()
@@ -55,7 +57,8 @@ class Simulator:
     def __init__(
         self, comm: MPI.Intracomm, mesh: dolfinx.mesh.Mesh | None = None, tags: Tags = ()
     ) -> None:
-        self.comm, self.space_for = comm, Meshing(comm, mesh, tags)
+        self.comm = comm
+        self.space_for: Callable[[Case], Space] = Meshing(comm, mesh, tags)
         self._compiled: CompiledModel | None = None
 
     def problem(self, case: Case) -> DiscreteProblem:
@@ -86,7 +89,7 @@ class Simulator:
             ]
         else:
             problem, record, adapter = started(
-                case, space, prepare, None, self._compiled, request.halvings
+                case, space, request.start, None, self._compiled, request.halvings
             )
             origin, saved = problem.tissue.start, np.array([record.time])
         self._compiled = problem.compiled
@@ -116,7 +119,7 @@ class Simulator:
         with locked(self.comm, output) as folder:
             loop = self.start(case, folder, not resuming, resuming, request)
             try:
-                loop.advance_to(loop.times[-1], until=request.until)
+                loop.advance_to(loop.times[-1], stop=partial(loop.is_decided, request.until))
                 return loop.result(), loop.tracer.extremes
             finally:
                 loop.close(is_kept=False)

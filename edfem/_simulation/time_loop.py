@@ -40,6 +40,7 @@ _LOOK = 0.02  # seconds between two looks at whether a study has its answer
 _WORTH_SYNCING = 5.0  # seconds of work
 
 type Until = Callable[[dict[str, Any]], bool]  # of the extremes so far: whether the run may stop
+type Stop = Callable[[], bool]  # is asked before each step
 
 
 class Interrupted(RunError):
@@ -134,7 +135,7 @@ class TimeLoop:
         if self._adapter:
             self._adapter.begin(self.time, self.u)
 
-    def advance_to(self, target: float, progress: bool = False, until: Until | None = None) -> None:
+    def advance_to(self, target: float, progress: bool = False, stop: Stop = lambda: False) -> None:
         """After a failure the run is where it was, and its folder has all up to the failure."""
         self.catch_up()
         if self.sites and self.sites.is_due:
@@ -146,7 +147,7 @@ class TimeLoop:
         try:
             with caught_signals() as caught, progress_bar(shown, self.time, target) as show:
                 with self.closed_on_failure():
-                    self._steps_to(target, caught, show, until)
+                    self._steps_to(target, caught, show, stop)
                 if self.time >= self.times[-1]:
                     self.save()
         except Interrupted as error:
@@ -174,9 +175,9 @@ class TimeLoop:
         target: float,
         caught: list[int],
         show: Callable[[float, int], None],
-        until: Until | None,
+        stop: Stop,
     ) -> None:
-        while self.time < target and not (until and self._is_decided(until)):
+        while self.time < target and not stop():
             self._step(target)
             show(self.time, self.recorder.nodes)
             every = self.problem.spec.output.checkpoint_every
@@ -238,8 +239,8 @@ class TimeLoop:
             self._index += 1
             self.recorder.add(when, self._stepper.unknowns_at(when))
 
-    def _is_decided(self, until: Until) -> bool:
-        if clock.perf_counter() < self._looked_at + _LOOK:
+    def is_decided(self, until: Until | None) -> bool:
+        if not until or clock.perf_counter() < self._looked_at + _LOOK:
             return False
         self.tracer.flush()
         self._looked_at = clock.perf_counter()
@@ -369,6 +370,10 @@ class TimeLoop:
         self.catch_up()
         self.problem.forcing.set_time(self.time)
         return self.recorder.stored(self.u)[[*map(list(self.problem.units).index, names)]]
+
+    def at_given_nodes(self, name: str) -> np.ndarray:
+        """Like `at_nodes`, on the mesh that an adaptive run was given."""
+        return self.recorder.given(self.at_nodes([name])[0])
 
     def advise(self) -> None:
         """Warn of what the steps have shown, unless there have been none since the last time."""

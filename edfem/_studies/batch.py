@@ -31,6 +31,7 @@ class Study:
     resume: bool
     progress: bool
     comm: MPI.Intracomm
+    spread: str | None = None  # the front that `spread` follows, if that stands in for each run
     _simulators: dict[tuple[int, bool], Simulator] = field(default_factory=dict, init=False)
 
     def simulator(self, experiment: int = 0, on_all_ranks: bool = False) -> Simulator:
@@ -39,6 +40,10 @@ class Study:
         if (experiment, is_shared) not in self._simulators:
             comm = self.comm if is_shared else MPI.COMM_SELF
             self._simulators[experiment, is_shared] = Simulator(comm)
+            if self.spread is not None:
+                from edfem._simulation.spread.spreader import Spreader  # SciPy is slow to import
+
+                self._simulators[experiment, is_shared] = Spreader(self.spread)
         return self._simulators[experiment, is_shared]
 
 

@@ -140,10 +140,11 @@ class Response:
         cases: Sequence[Case],
         trials: Trials,
         warns: bool,
+        tolerance: float = _TOLERANCE,
     ) -> None:
         """`measure` takes a point and a tolerance. With `warns`, the first run gives warnings."""
         self._measure, self._trials, self._warns = measure, trials, warns
-        self.tolerance = min(_TOLERANCE, *(spec_of(case).time.tolerance for case in cases))
+        self.tolerance = min(tolerance, *(spec_of(case).time.tolerance for case in cases))
         self.steps, self.failures = [Increment(parameter) for parameter in parameters], 0
         self._known: dict[tuple[tuple[float, ...], float], np.ndarray | None] = {}
 

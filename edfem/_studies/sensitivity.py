@@ -112,7 +112,9 @@ def find_sensitivities(
     question = {"keys": " ".join(parameter.name for parameter in parameters)}
     with trials_in(study, _TABLE, [case], question) as trials:
         model, given = on_root(comm, as_given)
-        response = Response(parameters, courses, [case], trials, warns=False)
+        # A launch's mesh follows the tolerance, and could not afford a tight one.
+        looser = {"tolerance": 1.0} if study.spread else {}
+        response = Response(parameters, courses, [case], trials, warns=False, **looser)
         x, shape = np.zeros(len(parameters)), (len(given), -1)
         values = response.required(x).reshape(shape)
         noise = np.sqrt(np.mean(response.noise_at(x).reshape(shape) ** 2, axis=1))

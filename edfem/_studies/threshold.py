@@ -1,7 +1,6 @@
 """Bracket the value of a key at which the outcome of a run changes."""
 
 import math
-import re
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -14,7 +13,8 @@ from edfem._case.case import Case, spec_of
 from edfem._formulas import units
 from edfem._model.tissue.quantities import from_si
 from edfem._numerics.tolerances import least_resolved
-from edfem._results.result import Result, in_unit, reader_of, stored_at_probes
+from edfem._results.levels import level_of
+from edfem._results.result import Result, reader_of, stored_at_probes
 from edfem._simulation.simulation import Request, Simulator
 from edfem._studies.batch import Study, is_signal
 from edfem._studies.parameters import Span
@@ -26,7 +26,6 @@ from edfem._support.parallel import on_root, together
 type When = str | Callable[[Result], object]
 
 _TABLE = "threshold.csv"
-_CONDITION = re.compile(r"\s*([^<>]+?)\s*([<>])=?\s*([^<>]+?)\s*")
 _WIDE = 4  # ends that are further apart than this factor are divided by ratios
 _TIGHTER, _TIGHTEST = 30, 1e-10  # the tolerance of the runs that check a bracket
 _NARROWEST = 1e-9  # of the range, for a threshold that lies at zero
@@ -40,28 +39,22 @@ class _Condition:
     def __init__(
         self, case: Case, text: str, probe: str | None, after: float, simulator: Simulator
     ) -> None:
-        if not (match := _CONDITION.fullmatch(text)):
-            raise CaseError(f"when: write {brief(text)} as one comparison, such as 'ecs.K > 10 mM'")
         with warnings.catch_warnings(action="ignore"):
             problem = simulator.problem(case)
         stored, system = problem.units, problem.system
-        (self._name, sign, level), probes = match.groups(), list(spec_of(case).probes)
-        if self._name not in stored:
-            raise CaseError(f"when: {unknown('stored quantity', self._name, stored)}")
+        self._name, self._side, self._level = level_of(text, stored)
+        probes = list(spec_of(case).probes)
         if not probes:
             raise CaseError("output.probes: the outcome is read at a probe; add one")
         if probe is None and len(probes) > 1:
             raise CaseError(f"probe: name the one at which to look, from {', '.join(probes)}")
         if probe is not None and probe not in probes:
             raise CaseError(f"probe: {unknown('probe', probe, probes)}")
-        self._level = in_unit(level, stored[self._name], "when")
-        if stored[self._name] != "1" and not units.quantity(level).dimension:
-            raise CaseError(f"when: give {level} a unit, such as {stored[self._name]}")
         if self._name in system.columns:
             system.ranges.note(system.nodes, problem.terms.extremes())
             least = least_resolved(system)[system.columns[self._name]] * from_si(stored[self._name])
             self.is_too_low = 0 < abs(self._level) < least
-        self._probe, self._side, self._after = probe or probes[0], 1 if sign == ">" else -1, after
+        self._probe, self._after = probe or probes[0], after
         self._place = probes.index(self._probe), list(stored).index(self._name)
 
     def _is_met(self, extremes: dict[str, Any]) -> bool:
@@ -261,7 +254,11 @@ def find_threshold(
     question = {"key": key, "unit": span.unit, "when": name, "probe": probe, "after": after}
     with trials_in(study, _TABLE, [case], question) as trials:
         search_at, tolerance = partial(_Search, span, trials, outcome), spec_of(case).time.tolerance
-        search, below, above = _verified(search_at, tolerance, share, comm.rank)
+        if study.spread:  # whose own error no tolerance lowers, and whose runs warn of that
+            search = search_at(None)
+            below, above = search.bracket(share)
+        else:
+            search, below, above = _verified(search_at, tolerance, share, comm.rank)
         values, unit = [*search.known, *search.failed], {"long_name": key, "units": span.unit}
         table = StudyTable(
             {
@@ -280,7 +277,7 @@ def find_threshold(
                 words = [str(search.known.get(value, "failed")).lower() for value in values]
                 rows = sorted(zip(values, words, strict=True))
                 folder.write_text(_TABLE, as_csv([(headed(key, span.unit), "outcome"), *rows]))
-                keep(folder, "threshold", table, outline(spec_of(case)))
+                keep(folder, "threshold", table, outline(spec_of(case), bool(study.spread)))
                 draw_study(folder.path)
 
             on_root(comm, save)

@@ -92,7 +92,7 @@ def trials_in(
     """`question` has all besides the cases that decides what a setting gives."""
     comm, output, resume = study.comm, study.output, study.resume
     with together(comm):
-        own = {"study": table, **question}
+        own = {"study": table, **question} | ({"spread": study.spread} if study.spread else {})
         for index, case in enumerate(cases if output else ()):
             keys = fingerprint(case) | {"time.end": spec_of(case).time.end}
             own |= {f"case {index + 1}: " * (len(cases) > 1) + key: v for key, v in keys.items()}

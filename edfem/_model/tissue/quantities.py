@@ -122,9 +122,10 @@ class Quantities(dict[str, Derivation]):
     def doubt(self, what: str, remedy: str = "give a finer mesh") -> None:
         """Warn of something that needs the values between the nodes, if those are not saved."""
         if "adaptive" in self.model:
+            key = "spread" if "spread" in self.model else "mesh.adapt"
             warn(
                 0,
-                f"mesh.adapt: {what} is found from the saved nodes alone, and may be far off where "
+                f"{key}: {what} is found from the saved nodes alone, and may be far off where "
                 f"the run had finer cells; {remedy}",
             )
 

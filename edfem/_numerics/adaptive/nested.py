@@ -84,6 +84,12 @@ class Nested:
                 self, points=points, cells=mesh.geometry.dofmaps[0].copy(), parents=parents
             )
 
+    def part(self, chosen: np.ndarray) -> "Nested":
+        """Some of its cells, with their own vertices alone."""
+        used, cells = np.unique(self.cells[chosen], return_inverse=True)
+        cells = cells.reshape(-1, self.cells.shape[1])
+        return Nested(self.points[used], cells, self.parents[chosen])
+
     def halved(self, times: int, most_nodes: float) -> "Nested":
         """With every edge bisected so many times."""
         passes = iter([0.0] * times)

@@ -33,8 +33,13 @@ class Domain:
     from_file: GivenMesh | None = None  # on the first rank
     # The affine map from the mesh's coordinates to a scanner's, in which volumes lie, in metres.
     to_scanner: np.ndarray = field(default_factory=lambda: np.eye(4))
+    # The corners of the box around it. A copy for a part of the mesh keeps those of the whole.
+    low: np.ndarray = field(default_factory=lambda: np.empty(0))
+    high: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def __post_init__(self) -> None:
+        if self.low.size:
+            return
         x, comm = self.mesh.geometry.x[:, : self.ambient_dimension], self.mesh.comm
         self.low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
         self.high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)

@@ -42,17 +42,26 @@ class Mixture(NamedTuple):
 
 
 class Zones:
-    def __init__(self, space: Space, outlines: Mapping[str, Outline]) -> None:
+    def __init__(
+        self, space: Space, outlines: Mapping[str, Outline], may_be_empty: bool = False
+    ) -> None:
         self.space, self.shapes = space, outlines
         cutter = self.cutter() if outlines else None
         self._shares = {n: cutter.inside(shape) for n, shape in self.shapes.items() if cutter}
         self._mixtures: dict[Zone, Mixture] = {}
-        for name, shares in self._shares.items():
-            if space.nodes.largest(shares.max(initial=0)) < NOTHING:
-                raise CaseError(
-                    f"{key_of(['regions', name])}: it covers none of the mesh; move it to "
-                    f"{space.domain.bounds()}"
-                )
+        covering = outlines if may_be_empty else self.covering()
+        for name in (name for name in outlines if name not in covering):
+            raise CaseError(
+                f"{key_of(['regions', name])}: it covers none of the mesh; move it to "
+                f"{space.domain.bounds()}"
+            )
+
+    def covering(self) -> list[str]:
+        """The regions that have any of the mesh in them."""
+        largest = self.space.nodes.largest
+        return [
+            n for n, shares in self._shares.items() if largest(shares.max(initial=0)) >= NOTHING
+        ]
 
     def cutter(self) -> Cutter:
         return Cutter(self.space.corners(), self.space.cell_type, self.space.radial_power)

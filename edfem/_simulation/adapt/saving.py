@@ -118,7 +118,7 @@ class FineSaving:
             slopes = np.where(np.isnan(around), 0, around) @ narrow.T
             is_whole = ~np.isnan(around).any(axis=2, keepdims=True)
             found[:, :, probe, 1:] = np.where(is_whole, around @ wide.T, slopes)
-        return {AT_PROBES: found.swapaxes(0, 1), INTEGRALS: self._integrals(fields)}
+        return {AT_PROBES: found.swapaxes(0, 1), INTEGRALS: self.integrals(fields)}
 
     @cached_property
     def _points(self) -> list[np.ndarray]:
@@ -176,7 +176,7 @@ class FineSaving:
             found.append((weights, np.array([part.size for part in parts])))
         return found
 
-    def _integrals(self, fields: np.ndarray) -> np.ndarray:
+    def integrals(self, fields: np.ndarray) -> np.ndarray:
         self._saved.fields = dict(zip(self._problem.units, fields, strict=True))
         times, owned = np.arange(fields.shape[1]), self._space.nodes.owned
         found = np.zeros((len(times), 2, len(self._integrated), len(self._weights[0][1])))

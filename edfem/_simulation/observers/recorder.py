@@ -76,6 +76,16 @@ class Progress:
     changes: list[dict[str, Any]] = field(default_factory=list)  # each has a time and values
     episodes: Episodes | None = None  # if changes have made them other than the case's
     sites: dict[str, Any] = field(default_factory=dict)  # what the summary says of them
+    spread: str | None = None  # the comparison, if plane waves stand in for a run
+
+
+def versions() -> dict[str, str]:
+    return {
+        "edfem": __version__,
+        "python": platform.python_version(),
+        **{lib.__name__: lib.__version__ for lib in (dolfinx, ufl, petsc4py, np, h5py)},
+        "mpi": " ".join(MPI.Get_library_version().splitlines()[0].split()).strip("\0"),
+    }
 
 
 class Recorder:
@@ -201,6 +211,10 @@ class Recorder:
         controls = self._problem.system.controls.values[None]
         return self._as_saved(self._problem.stored(self._ghosted.array[None], controls))[:, 0]
 
+    def given(self, values: np.ndarray) -> np.ndarray:
+        """From the local nodes to those of the mesh that the run was given, along the last axis."""
+        return self._fine.given(values) if self._fine else values
+
     def read(self, u: np.ndarray, name: str, points: ArrayLike | None) -> np.ndarray:
         """A quantity at these unknowns, under the present controls."""
         problem, layout, now = self._problem, self._problem.layout, self.stored(u)
@@ -255,8 +269,7 @@ class Recorder:
         is_output = self._is_output[: len(times)]
         if self._arrivals:
             shown = self._as_saved(fields.copy() if is_output.any() else fields)
-            given = self._fine.given(shown) if self._fine else shown
-            self._arrivals.add(problem, times, is_output, given)
+            self._arrivals.add(problem, times, is_output, self.given(shown))
         if not is_output.all():
             times, fields = list(compress(times, is_output)), fields[:, is_output]
         if times:
@@ -285,7 +298,7 @@ class Recorder:
         extras = self._fine.extras(fields) if self._fine else {}
         if not self._is_described:
             self._add_stage()
-        given = self._fine.given(fields) if self._fine else fields
+        given = self.given(fields)
         if HAS_FINE in self._header.model and isinstance(self.store, OnDisk):
             header = self._on_the_mesh()
             self.store.write_fine(self.record.outputs, times, header, problem.layout.slabs, fields)
@@ -365,12 +378,7 @@ class Recorder:
             "conservation": record.conservation,
             "changes": record.changes,
             **more,
-            "versions": {
-                "edfem": __version__,
-                "python": platform.python_version(),
-                **{lib.__name__: lib.__version__ for lib in (dolfinx, ufl, petsc4py, np, h5py)},
-                "mpi": " ".join(MPI.Get_library_version().splitlines()[0].split()).strip("\0"),
-            },
+            "versions": versions(),
         }
         if record.sites:
             summary["sites"] = deepcopy(record.sites)

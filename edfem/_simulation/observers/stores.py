@@ -31,6 +31,7 @@ from edfem._results.folder import (
     PROBES,
     SUMMARY,
     TRACES,
+    WAVES,
     Folder,
 )
 from edfem._results.memory import MemoryReader, Outputs
@@ -38,6 +39,7 @@ from edfem._results.probes import ProbeTable
 from edfem._results.result import Result, in_memory, reader_of
 from edfem._results.slabs import Slabs
 from edfem._results.traces import Rows
+from edfem._results.waves import SPREAD
 from edfem._simulation.inputs import copies, fingerprint, save_inputs
 from edfem._simulation.meshing import memory
 from edfem._support.errors import CaseError
@@ -85,7 +87,7 @@ class OnDisk:
         self.case, self.folder, self._comm, self._passed = case, folder, comm, passed
         self._is_temporary, self.keeps_fields = is_temporary, True
         self.remove: Any = lambda: None
-        self.rows = {name: Rows(folder.path / name) for name in (TRACES, PASSAGES)}
+        self.rows = {name: Rows(folder.path / name) for name in (TRACES, PASSAGES, WAVES)}
 
     def make_room(self, size: float, is_new: bool) -> None:
         """A new run removes earlier results. So this comes when it is known to be sound."""
@@ -124,6 +126,7 @@ class OnDisk:
         """Make room for these output times. The first `kept` are there already."""
         model, folder, names = header.model, self.folder, [FIELDS, PROBES, SUMMARY, CHECKPOINT]
         names += [TRACES] * bool(model.get("traces")) + [PASSAGES] * (NOTED in model)
+        names += [WAVES] * (SPREAD in model)
         on_root(self._comm, lambda: folder.claim(*names))
         self._fingerprint = on_root(self._comm, lambda: fingerprint(self.case))
         save_inputs(self.case, folder, self._comm, self._passed)
@@ -180,15 +183,18 @@ class OnDisk:
         on_root(self._comm, lambda: self.folder.write_text(SUMMARY, json.dumps(summary, indent=2)))
 
     def result(self) -> Result:
-        """With links of its own, one in a temporary folder lasts for as long as it is held."""
-        with together(self._comm), ExitStack() as on_failure:
-            if not self._is_temporary:
-                return Result(self.folder.path)
-            on_failure.callback(shutil.rmtree, own := _temporary(), ignore_errors=True)
-            shutil.copytree(self.folder.path, own, copy_function=_link, dirs_exist_ok=True)
-            result = Result(own)
-            weakref.finalize(reader_of(result), on_failure.pop_all().close)
-        return result
+        with together(self._comm):
+            return held_copy(self.folder.path) if self._is_temporary else Result(self.folder.path)
+
+
+def held_copy(folder: Path) -> Result:
+    """With links of its own, a result in a temporary folder lasts for as long as it is held."""
+    with ExitStack() as on_failure:
+        on_failure.callback(shutil.rmtree, own := _temporary(), ignore_errors=True)
+        shutil.copytree(folder, own, copy_function=_link, dirs_exist_ok=True)
+        result = Result(own)
+        weakref.finalize(reader_of(result), on_failure.pop_all().close)
+    return result
 
 
 def _link(source: str, target: str) -> None:
@@ -203,7 +209,7 @@ class InMemory:
 
     def __init__(self, case: Case, comm: MPI.Intracomm, keeps_fields: bool) -> None:
         self.case, self._comm, self.keeps_fields = case, comm, keeps_fields
-        self.rows = {name: Rows(None) for name in (TRACES, PASSAGES)}
+        self.rows = {name: Rows(None) for name in (TRACES, PASSAGES, WAVES)}
         self._outputs: Outputs | None = None
         self._count, self._summary = 0, dict[str, Any]()
 
@@ -287,7 +293,7 @@ def _saved(
         store.add_stage(first, stage)
     for name in set(store.rows) & set(store.folder.own_files()):
         store.rows[name].append(np.frombuffer(reader.rows(name).data))
-    nodes = np.arange(checkpoint.arrays["state"].shape[1])
+    nodes = np.arange(checkpoint.arrays["state"].shape[1] if checkpoint.arrays else 0)
     store.checkpoint(checkpoint, Slabs(alone, nodes), durable=False)
     with store.folder.locked():  # which leaves its file, as in any other result
         store.summarise(summary)

@@ -1,0 +1,45 @@
+"""A comparison such as 'ecs.K > 10 mM'."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from edfem._formulas import units
+from edfem._support.errors import CaseError, brief, unknown
+
+_COMPARISON = re.compile(r"\s*([^<>]+?)\s*([<>])=?\s*([^<>]+?)\s*")
+
+
+class Level(NamedTuple):
+    name: str
+    side: int  # the sign of the differences from the level that are past it
+    value: float  # in the quantity's unit
+
+    def excess(self, values: np.ndarray) -> np.ndarray:
+        """It is above zero where the comparison holds."""
+        return self.side * (values - self.value)
+
+
+def comparison(text: object, key: str) -> tuple[str, int, str]:
+    """The name, the side and the level as they are written."""
+    if not (isinstance(text, str) and (match := _COMPARISON.fullmatch(text))):
+        raise CaseError(f"{key}: write {brief(text)} as one comparison, such as 'ecs.K > 10 mM'")
+    return match[1], 1 if match[2] == ">" else -1, match[3]
+
+
+def level_of(text: object, stored: Mapping[str, str], key: str = "when") -> Level:
+    """`stored` has the unit of each quantity that it may name."""
+    name, side, level = comparison(text, key)
+    if name not in stored:
+        raise CaseError(f"{key}: {unknown('stored quantity', name, stored)}")
+    try:
+        value, dimension = units.quantity(level)
+        if not dimension and units.unit(stored[name]).dimension:
+            raise ValueError(f"give {level} a unit, such as {stored[name]}")
+        if dimension:
+            value = units.magnitude(level, stored[name]) / units.unit(stored[name]).value
+    except ValueError as error:
+        raise CaseError(f"{key}: {error}") from None
+    return Level(name, side, value)

@@ -1,0 +1,47 @@
+"""Fronts that `spread` carries on, in the cubic's tissue on any scale."""
+
+import numpy as np
+from known_answers.judging import Answer, D, kind, making, solutes
+
+import edfem
+
+NO_PLANE_WAVE = "simulate"
+
+
+def cubic(draw, widths, crossings, a, **changes):
+    """Lengths are in widths of the front. It starts as a plane wave, 10 of them from the left."""
+    time, level = draw.decades(0.01, 10), draw.amount()
+    width, u = np.sqrt(2 * D * time), f"X / ({level}*mM)"
+    regions = {n: {"x": [f"{x * width} um" for x in ends]} for n, ends in changes.items()}
+    case = solutes(
+        {"X": f"{level}*mM / (1 + exp(min(x / ({width}*um) - 10, 50)))"},
+        crossings * width**2 / D,
+        mesh={"size": [f"{widths * width} um"], "divisions": [10]},
+        regions=regions,
+        reactions={"r": making("X", f"X * (1 - {u}) * ({u} - a) / ({time}*s)", a=a(width))},
+    )
+    front = edfem.spread(case, f"ecs.X > {level / 2} mM").front("ecs.X", level / 2)
+    return front.arrival.values[-1] * D / width**2
+
+
+@kind
+def spread_through_a_slower_patch(draw):
+    """Each tissue has the speed (1 - 2 a) sqrt(D k / 2), unless the patch is too small for that."""
+    fast, slow, size = draw.between(0.05, 0.2), draw.between(0.25, 0.42), draw.decades(10, 500)
+    right = (990 - size) / (1 - 2 * fast) + size / (1 - 2 * slow)
+    found = cubic(
+        draw, 1000, 1.2 * right, lambda _: {"default": fast, "p": slow}, p=(300, 300 + size)
+    )
+    return Answer(found, right, 0.01, NO_PLANE_WAVE)
+
+
+@kind
+def spread_up_a_gradient(draw):
+    first, last = draw.between(0.05, 0.2), draw.between(0.2, 0.4)
+    widths = draw.decades(500, 5000)
+    start = first + (last - first) * 10 / widths
+    right = widths / (2 * (last - first)) * np.log((1 - 2 * start) / (1 - 2 * last))
+    found = cubic(
+        draw, widths, 1.2 * right, lambda w: f"{first} + {last - first} * x / ({widths * w}*um)"
+    )
+    return Answer(found, right, 0.01, NO_PLANE_WAVE)

@@ -1,0 +1,74 @@
+"""On sheets of a few millimetres, against `simulate`. docs/validation.md has the figures."""
+
+import warnings
+
+import numpy as np
+import pytest
+from waves import triggered
+
+import edfem
+
+pytestmark = pytest.mark.slow
+WHEN = "ecs.K > 10 mM"
+PROBES = {"fast": ["1 mm", "0.2 mm"], "slow": ["1.9 mm", "0.4 mm"]}
+TORTUOSITY = {"ellingsrud2021": 1.0, "ellingsrud2022": 1.0, "tuttle2019": 1.6}
+
+
+def sheet(name, size, end, probes):
+    mesh = {"size": [f"{x} um" for x in size], "divisions": [x // 200 for x in size], "adapt": True}
+    output = {"every": "5 s", "probes": probes, "trace": ["ecs.K", "ecs.potential"]}
+    return triggered(name).replace({"mesh": mesh, "time.end": f"{end} s", "output": output})
+
+
+def full_run(case):
+    with warnings.catch_warnings(action="ignore"):  # it may want finer cells beside an edge
+        return edfem.simulate(case)
+
+
+def misses(result, full):
+    """By name, each as a share of the full model's."""
+    ours, theirs = (own.front("ecs.K", 10) for own in (result, full))
+    found = {name: ours[name] / theirs[name] - 1 for name in ("arrival", "duration")}
+    for name, extreme in (("ecs.K", np.max), ("ecs.potential", np.min)):
+        pairs = ([extreme(own.trace(name, p).values) for own in (result, full)] for p in PROBES)
+        found[name] = np.array([a / b - 1 for a, b in pairs])
+    return found, ours
+
+
+@pytest.mark.parametrize("name", TORTUOSITY)
+def test_a_slower_region_and_anisotropy(name):
+    usual = TORTUOSITY[name]
+    tortuosity = {"default": [usual, 1.3 * usual], "slow": [1.3 * usual, 1.6 * usual]}
+    probes = PROBES | {"far": ["3 mm", "0.8 mm"]}
+    case = sheet(name, (3000, 800), 68, probes).replace(
+        {"regions.slow": {"x": ["1.5 mm", "2.4 mm"]}, "ecs.tortuosity": tortuosity}
+    )
+    # The zero of the potential stays at rest until the other probes have had their shift.
+    case = case.replace({"output.reference": "far"})
+    result, full = edfem.spread(case, WHEN), full_run(case)
+    found, front = misses(result, full)
+    is_open = np.hypot(front.x, front.y) > 500
+    worst = {n: float(abs(e[is_open] if len(e) > 2 else e).max()) for n, e in found.items()}
+    print(name, worst, result.summary["spread"]["error"], result.summary["solver"])
+    assert max(worst.values()) < 0.02
+    ours, theirs = (own.integral("ecs.K.amount").values for own in (result, full))
+    assert ours == pytest.approx(theirs, abs=0.02 * theirs.max())
+
+
+def test_behind_a_lesion():
+    hole = {"centre": ["1.5 mm", "0 mm"], "radius": "0.4 mm"}
+    case = sheet("ellingsrud2021", (3000, 1000), 45, PROBES).replace(
+        {
+            "regions.hole": hole,
+            "ecs.volume_fraction": {"default": 0.2, "hole": 1},
+            "cells.neuron.volume_fraction": {"default": 0.8, "hole": 0},
+        }
+    )
+    with pytest.warns(edfem.ModelWarning, match="bends around") as caught:
+        result = edfem.spread(case, WHEN)
+    front = result.front("ecs.K", 10)
+    early = full_run(case).front("ecs.K", 10).arrival - front.arrival
+    print([str(own.message) for own in caught], early.where(front.y == 0, drop=True).values)
+    print(float(early.max()), float(early.where(front.x == 3000).max()))
+    assert 0 < early.max() < float(str(caught[-1].message).split("up to ")[1].split()[0]) * 1.5
+    assert abs(early / front.arrival).where((front.x < 1000) & (front.y > 500)).max() < 0.02

@@ -1,0 +1,108 @@
+"""Arrivals by `spread`, against closed forms and a radial solver."""
+
+import numpy as np
+import pytest
+
+import edfem
+from cubic import RATE, SPOT, WHEN, A, arrival, places, spark, speed, tissue, um
+from curved import sphere, written
+
+PARAMETERS = "reactions.r.parameters"
+
+
+def arrivals(case):
+    result = edfem.spread(case, WHEN)
+    front = result.front("ecs.X", 0.5)
+    return places(front), front.arrival.values, result
+
+
+@pytest.mark.parametrize("mesh", [{}, {"mesh__adapt": False}], ids=["triangles", "quadrilaterals"])
+def test_a_sheet(mesh):
+    x, found, result = arrivals(tissue((6000, 4000), 100, **mesh))
+    far = (r := np.linalg.norm(x, axis=1)) > 100
+    assert found[far] == pytest.approx(arrival(r[far], 2), rel=0.01)
+    assert 0 < result.summary["spread"]["error"] < 0.03
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mesh", [{}, {"mesh__adapt": False}], ids=["tetrahedra", "hexahedra"])
+def test_a_volume(mesh):
+    x, found, _ = arrivals(tissue((3000, 2000, 2000), 60, 500, **mesh))
+    far = (r := np.linalg.norm(x, axis=1)) > 100
+    assert found[far] == pytest.approx(arrival(r[far], 3), rel=0.02)
+
+
+def test_a_curved_surface():
+    radius, (points, triangles) = 5000, sphere(5000, 3000)
+    mesh = written("ball.vtu", points, triangles) and {"file": "ball.vtu", "unit": "um"}
+    spot = {"centre": um(*points[1500]), "radius": f"{SPOT} um"}
+    x, found, _ = arrivals(tissue((1, 1, 1), 210, mesh=mesh, regions={"spot": spot}))
+    ways = radius * np.arccos((x @ points[1500] / radius**2).clip(-1, 1))
+    assert found[ways > 1000] == pytest.approx(arrival(ways[ways > 1000], 2), rel=0.01)
+
+
+def test_anisotropy_along_turned_axes():
+    turn = np.array([[0.8, -0.6], [0.6, 0.8]])
+    tensor, centre = turn @ np.diag([1, 1.6]) @ turn.T, np.array([3000, 3000])
+    way = " + ".join(f"({a:.9f}*(x - 3*mm) + {b:.9f}*(y - 3*mm))**2" for a, b in tensor)
+    source = spark("spot") | {"rate": f"where({way} < ({SPOT}*um)**2, 100, 0) / s", "region": None}
+    case = tissue((6000, 6000), 90, 500, ecs__tortuosity=tensor.tolist(), sources={"spark": source})
+    x, found, _ = arrivals(case)
+    ways = np.linalg.norm((x - centre) @ tensor, axis=1)
+    assert found[ways > 0] == pytest.approx(arrival(ways[ways > 0], 2), rel=0.015)
+
+
+@pytest.mark.parametrize("writing", ["formula", "function", "in the rate"])
+def test_tissue_that_changes_smoothly_needs_few_waves_on_any_mesh(writing):
+    changes = {
+        "formula": {f"{PARAMETERS}.k": f"{RATE}/s * (1 + x/(10*mm))**2"},
+        "function": {
+            f"{PARAMETERS}.k": {"map": lambda x: RATE * (1 + x[0] / 1e4) ** 2, "unit": "1/s"}
+        },
+        "in the rate": {"reactions.r.rate": "k * (1 + x/(10*mm))**2 * X * (1 - X/mM) * (X/mM - a)"},
+    }
+    x, found, result = arrivals(tissue((10_000,), 100, 10).replace(changes[writing]))
+    far = x[:, 0] >= 500
+    due = 1e4 * np.log((1 + x[far, 0] / 1e4) / 1.05) / speed() + found[far][0]
+    assert found[far] == pytest.approx(due, rel=0.005)
+    assert result.summary["solver"]["plane_waves"] < 10
+
+
+def test_a_slower_region_and_one_in_which_a_wave_dies():
+    regions = {"regions__slow": {"x": um(2000, 4000)}, "regions__dead": {"x": um(6000, 7000)}}
+    a = {"default": A, "slow": 0.3, "dead": 0.7}
+    case = tissue((8000,), 150, **regions).replace({f"{PARAMETERS}.a": a})
+    x, found, result = arrivals(case)
+    x, slow = x[:, 0], (x[:, 0] - 2000).clip(0, 2000)
+    due, open_ = arrival(x - slow, 1) + slow / speed(0.3), (x > 100) & (x < 6000)
+    assert found[open_] == pytest.approx(due[open_], rel=0.01)
+    assert np.isnan(found[x > 6000]).all()
+    table, first = result.arrivals, float(arrival(2000, 1))
+    assert table.reached.values == pytest.approx([1, 1, 0], abs=0.01)
+    row = [table[name].sel(region="slow").item() for name in ("first", "half", "last")]
+    assert row == pytest.approx(first + np.array([0, 1000, 2000]) / speed(0.3), rel=0.01)
+
+
+def test_triggers_at_two_places_and_times():
+    far = {"regions__far": {"centre": um(6000, 0), "radius": f"{SPOT} um"}}
+    x, found, result = arrivals(tissue((6000, 2000), 60, **far, sources__late=spark("far", 20)))
+    ways = [np.linalg.norm(x - [at, 0], axis=1) for at in (0, 6000)]
+    due, away = (
+        np.minimum(arrival(ways[0], 2), 20 + arrival(ways[1], 2)),
+        np.min(ways, axis=0) > 100,
+    )
+    assert found[away] == pytest.approx(due[away], rel=0.01)
+    assert len(result.summary["spread"]["launches"]) == 2
+
+
+def test_a_bolus_or_a_pipette_can_be_the_trigger():
+    pipette = {"type": "constant", "ions": {"X": 1}, "at": um(0), "flux": "1e-4 mol/m^2/s"}
+    plain = tissue((5000,), 70)
+    cases = [
+        plain.replace({"sources": None, "ecs.initial.X": "exp(-(x / (60*um))**2) * mM"}),
+        plain.replace({"sources.spark": pipette | {"during": ["1 s", "1.2 s"]}}),
+    ]
+    for case in cases:
+        x, found, _ = arrivals(case)
+        full = edfem.simulate(case.replace({"time.tolerance": 1e-4})).front("ecs.X", 0.5).arrival
+        assert found[1:] == pytest.approx(full.values[1:], rel=0.01)
