@@ -6,12 +6,12 @@ A plane wave has the speed (1 - 2 a) sqrt(D k / 2), and the shape of a logistic 
 from functools import cache
 
 import numpy as np
-from known_answers.judging import D, solutes
+from known_answers.judging import solutes
 from scipy.integrate import solve_ivp
 from scipy.sparse import diags_array
 
 WHEN = "ecs.X > 0.5 mM"
-RATE, A, SPOT = 20.0, 0.1, 60.0  # 1/s, mM and um
+D, RATE, A, SPOT = 2000.0, 10.0, 0.1, 100.0  # um^2/s, 1/s, mM and um
 
 
 def speed(a=A, rate=RATE, tortuosity=1.0):
@@ -35,6 +35,7 @@ def tissue(size, end, cell=200, **changes):
     reaction = {"in": "ecs", "equation": "-> X", "rate": "k * X * (1 - X/mM) * (X/mM - a)"}
     keys = {
         "mesh": mesh,
+        "ions__X__diffusivity": f"{D} um^2/s",
         "regions": {"spot": {"centre": um(*[0] * len(size)), "radius": f"{SPOT} um"}},
         "reactions": {"r": reaction | {"parameters": {"k": f"{RATE} /s", "a": A}}},
         "sources": {"spark": spark("spot")},

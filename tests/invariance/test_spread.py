@@ -16,7 +16,7 @@ def at_the_probe(seed, cell=500, turned=False, **changes):
         return um(*(3000 - np.array(point[::-1]) if turned else point))
 
     slow = {"y": um(0, 3000 - edge)} if turned else {"x": um(edge, 3000)}
-    regions = {"spot": {"centre": place(0, 0), "radius": "60 um"}, "slow": slow}
+    regions = {"spot": {"centre": place(0, 0), "radius": "100 um"}, "slow": slow}
     output = {"every": "5 s", "probes": {"p": place(*probe)}, "trace": ["ecs.X"]}
     case = tissue((3000, 3000), 120, cell, regions=regions, output=output)
     case = case.replace(changes | {"reactions.r.parameters.a": {"default": A, "slow": a}})
@@ -31,6 +31,7 @@ OTHER_WAYS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), each_way(OTHER_WAYS, seeds=2))
 def test_it_does_not_matter(name, seed):
     assert at_the_probe(seed, **OTHER_WAYS[name]) == pytest.approx(at_the_probe(seed), rel=0.01)

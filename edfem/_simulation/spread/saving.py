@@ -36,8 +36,8 @@ class Saving:
         """`order` has, for each node of the `given` mesh, that of the same mesh in simplices."""
         self._passage, self._problem, self._given, self._order = passage, problem, given, order
         self._fields = fields
-        self._whole = header_of(problem, Charges(problem.tissue, problem.tissue.start), None)
-        self._fine = FineSaving(problem, self._whole, given)
+        header = header_of(problem, Charges(problem.tissue, problem.tissue.start), None)
+        self._fine = FineSaving(problem, header, given)
 
     def _on_the_given_mesh(self, values: np.ndarray) -> np.ndarray:
         return self._fine.given(values)[..., self._order]
@@ -126,19 +126,30 @@ class Saving:
 
     def regions(self) -> dict[str, dict[str, float | None]]:
         """For each: the share that is reached, and when the first of it, half and all of it are."""
-        spec, properties, found = self._problem.spec, self._whole.properties, {}
-        order = np.argsort(self._passage.arrival)
-        times = np.where(self._passage.arrival <= spec.time.end, self._passage.arrival, np.nan)[
-            order
-        ]
-        for index, name in enumerate(spec.regions):
-            shares = properties[f"region_{index}"][0, order]
-            sums = (shares * properties["volume"][0, order]).cumsum()
-            within = times[shares >= 0.4 * shares.max()]  # a node on its edge has about half
-            reached = np.append(0, sums)[np.isfinite(times).sum()] / sums[-1]
-            marks = within[0], times[sums.searchsorted(sums[-1] / 2)], within[-1]
-            own = dict(zip(("first", "half", "last"), map(_number, marks), strict=True))
-            found[name] = own | {"reached": float(reached)}
+        spec, space, found = self._problem.spec, self._problem.space, {}
+        arrival = np.where(self._passage.arrival <= spec.time.end, self._passage.arrival, np.inf)
+        corners = self._passage.arrival[space.cells]
+        times = np.where(corners.mean(axis=1) <= spec.time.end, corners.mean(axis=1), np.inf)
+        order, volumes = np.argsort(times), space.cell_integrals.sum(axis=1)
+        for name in spec.regions:
+            shares = self._problem.tissue.regions.zones.in_cells([name])[frozenset([name])].mean(
+                axis=1
+            )
+            sums, within = (shares * volumes)[order].cumsum(), shares >= shares.max() / 2
+            # The edge of a lesion is reached, and the lesion is not.
+            first = arrival[space.cells[within & np.isfinite(corners).all(axis=1)]].min(
+                initial=np.inf
+            )
+            half, last = (
+                times[order[sums.searchsorted(sums[-1] / 2)]],
+                arrival[space.cells[within]].max(),
+            )
+            own = dict(
+                zip(("first", "half", "last"), map(_number, (first, half, last)), strict=True)
+            )
+            found[name] = own | {
+                "reached": float(np.append(0, sums)[np.isfinite(times).sum()] / sums[-1])
+            }
         return found
 
 

@@ -68,7 +68,12 @@ WARNED = {
 }
 
 
-@pytest.mark.parametrize("name", WARNED)
+QUICK = ("a second wave", "a weak trigger", "no trigger")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in WARNED]
+)
 def test_a_warning(name):
     make, text = WARNED[name]
     with pytest.warns(edfem.ModelWarning) as caught:
@@ -82,7 +87,11 @@ def test_a_warning(name):
     [
         ({f"{PARAMETERS}.a": "0.1 + t/(1000*s)"}, "reactions.r: it follows the time"),
         ({"sources.spark.region": None}, "sources.spark: it changes all of the tissue"),
-        ({f"{PARAMETERS}.a": {"default": A, "core": -0.1}, "ecs.initial.X": "0.01 mM"}, "at rest"),
+        pytest.param(
+            {f"{PARAMETERS}.a": {"default": A, "core": -0.1}, "ecs.initial.X": "0.01 mM"},
+            "at rest",
+            marks=pytest.mark.slow,
+        ),
         ({"time.start": "earlier"}, "time.start"),
     ],
 )

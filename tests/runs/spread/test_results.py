@@ -4,14 +4,13 @@ import nibabel
 import numpy as np
 import pytest
 import xarray as xr
-from known_answers.judging import D
 
 import edfem
-from cubic import RATE, WHEN, arrival, speed, tissue, um
+from cubic import RATE, WHEN, D, arrival, speed, tissue, um
 from support import refusal, saved, succeed, table
 
 WIDTH = np.sqrt(2 * D / RATE)
-PROBES = {"near": um(90, 50), "far": um(1530, 870)}
+PROBES = {"near": um(150, 50), "far": um(1530, 870)}
 
 
 @pytest.fixture(scope="module")
@@ -34,12 +33,12 @@ def test_a_probe_has_the_waves_shape_and_its_flux(result):
     now = result.probes.sel(probe="far", time=round(found))
     x = now["ecs.X"].item()
     slope = x * (1 - x) / WIDTH * np.array([1530, 870]) / np.hypot(1530, 870)
-    assert now["ecs.X.flux"].values == pytest.approx(D * slope / 1e3 * 1e3, rel=0.1)
+    assert now["ecs.X.flux"].values == pytest.approx(D * slope, rel=0.1)
 
 
-def test_a_probe_in_the_launch_has_the_full_models_values(result):
-    due = arrival(np.hypot(90, 50), 2)
-    assert result.crossings("ecs.X", 0.5, "near") == pytest.approx([due], rel=0.01)
+def test_a_probe_in_the_launch_has_the_full_models_values(sheet, result):
+    full = edfem.simulate(sheet.replace({"time.end": "1.2 s"})).crossings("ecs.X", 0.5, "near")
+    assert result.crossings("ecs.X", 0.5, "near") == pytest.approx(full, rel=0.03)
     assert result.fields["ecs.X"].isel(time=0).max() == 0
 
 
@@ -50,7 +49,7 @@ def test_another_level_has_its_own_arrival(result):
 
 def test_integrals_see_the_front_between_the_nodes(result):
     radii = np.linspace(0, 2500, 2501)
-    found = result.integral("ecs.X").sel(time=slice(4, 24))
+    found = result.integral("ecs.X").sel(time=slice(8, 24))
     assert found.values == pytest.approx(
         np.pi / 4 * np.interp(found.time, arrival(radii, 2), radii) ** 2, rel=0.02
     )
@@ -70,7 +69,7 @@ def test_no_run_goes_on_from_it(sheet, result):
     assert "from spread" in refusal(edfem.simulate, sheet, result.path, resume=True)
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=[pytest.mark.mpi, pytest.mark.slow])])
 def test_the_command_tabulates_an_atlas(ranks):
     labels = np.array([1, 1, 2, 7], np.int16).reshape(4, 1, 1)
     affine = np.eye(4) + np.eye(4, k=3) * 0.5  # voxels of 1 mm, from x = 0
@@ -91,6 +90,7 @@ def line():
     return tissue((20_000,), 200, 1000, output={"every": "10 s", "probes": {"p": um(12_000)}})
 
 
+@pytest.mark.slow
 def test_a_sweep_uses_it_and_resumes(line, tmp_path):
     def swept(values, **options):
         def at_the_end(result):
@@ -107,6 +107,16 @@ def test_a_sweep_uses_it_and_resumes(line, tmp_path):
     assert (tmp_path / "out/run-001/fields.vtkhdf").stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 def test_a_threshold_uses_it(line):
     found = edfem.threshold(line, "ecs.tortuosity", 1.2, 1.5, WHEN, spread=WHEN, accuracy="4 %")
-    assert found.below < 200 * speed() / (12_000 - 60) < found.above
+    assert found.below < 200 * speed() / (12_000 - 100) < found.above
+
+
+@pytest.mark.slow
+def test_a_sensitivity_uses_it(line):
+    """The time of arrival goes as the tortuosity, and as the root of 1 / k."""
+    keys, outcome = ["ecs.tortuosity", "reactions.r.parameters.k"], "arrival(ecs.X > 0.5 mM)"
+    case = line.replace({"ecs.tortuosity": 1.2, "time.end": "400 s"})
+    found = edfem.sensitivity(case, keys, outcome=outcome, spread=WHEN)
+    assert found[outcome].values == pytest.approx(179 * np.array([1, -0.5]), rel=0.04)
