@@ -1,6 +1,7 @@
 """The stored quantities of a passage at any time: at its nodes, and at the probes."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from edfem._results.folder import TRACES
 from edfem._results.result import reader_of
 from edfem._results.waves import Course, stretched
 from edfem._simulation.discretisation import DiscreteProblem
+from edfem._simulation.spread.currents import Currents
 from edfem._simulation.spread.launch import Launch
 from edfem._simulation.spread.passage import Passage
 from edfem._simulation.spread.plane_waves import Wave
@@ -65,15 +67,19 @@ class Fields:
         self._passage, self._problem, self._times = passage, problem, times
         self._names = list(problem.units)
         self._potential = slice(column := self._names.index(POTENTIAL), column + 1)
-        self.nodes = self._at_nodes()
+        shares = passage.shares()
+        self.nodes = self._at_nodes(shares)
         self._changes = [_Change(wave, passage) for wave in passage.table.waves]
         self._stencils = [passage.stencil(launch) for launch in passage.launches]
         self._probes, self._slopes = self._at_probes()
-        self._knots, self._zero = self._zero_of_the_potential(has_a_bath)
+        are_unlike = shares.shape[1] > 1 and problem.tissue.closure != "none"
+        self._currents = Currents(passage, problem, shares) if are_unlike else None
+        self._by_currents = lru_cache(1)(self._find_currents)
+        self._knots, self._at_the_probes, self._zero = self._potentials_over_time(has_a_bath)
 
-    def _at_nodes(self) -> Points:
+    def _at_nodes(self, shares: np.ndarray) -> Points:
         passage, problem, space = self._passage, self._problem, self._problem.space
-        shares, table = passage.shares(), passage.table
+        table = passage.table
         # A node on the edge of a lesion has the wave of its living side.
         weights = space.cell_integrals.mean(axis=1) * np.where(passage.speeds.mean > 0, 1, 1e-12)
         width = space.cells.shape[1]
@@ -148,23 +154,48 @@ class Fields:
     def at_nodes(self, index: int, shift: np.ndarray | float = 0.0) -> np.ndarray:
         """At an output, or for the plane waves by `shift` seconds later, as (quantity, 1, node)."""
         values = self._with_launches(index, shift=shift)
-        values[:, self._potential] -= np.interp(self._times[index], self._knots, self._zero)
+        values[:, self._potential] += self._by_currents(self._times[index])[:, None]
+        values[:, self._potential] -= np.interp(self._times[index], *self._zero)
         self._problem.blank_out(fields := np.ascontiguousarray(values.T[:, None]))
         return fields
 
-    def _zero_of_the_potential(self, has_a_bath: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _find_currents(self, time: float) -> np.ndarray:
+        """What they add to the potential at each node, against the tissue that is still at rest."""
+        if not self._currents:
+            return np.zeros(len(self.nodes.arrival))
+        times, nodes = np.array([time]), self.nodes
+        own = [
+            change.at(nodes, times, self._potential)[:, 0] + 0 * nodes.initial[:, 0]
+            for change in self._changes
+        ]
+        found = self._currents.potential(own, (nodes.shares * np.transpose(own)).sum(axis=1))
+        return found - np.median(found[nodes.arrival >= min(time, nodes.arrival.max())])
+
+    def _potentials_over_time(
+        self, has_a_bath: bool
+    ) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        """Some times, what the currents add at the probes then, and the course of the zero."""
         spec, space, times = self._problem.spec, self._problem.space, self._times
-        if (reference := spec.output.reference) is not None:
-            course = self._course(list(spec.probes).index(reference))
-            return course.times, course.values[:, self._potential][:, 0]
-        if has_a_bath:
-            return times, 0 * times
-        more = np.setdiff1d(np.linspace(0, times[-1], _LEVELS * bool(spec.probes)), times)
-        at_outputs = (self._with_launches(i, self._potential) for i in range(len(times)))
-        between = (self._carried(self.nodes, np.array([time]), self._potential) for time in more)
-        means = np.array([space.mean(own[:, 0]) for part in (at_outputs, between) for own in part])
-        order = np.argsort(knots := np.append(times, more))
-        return knots[order], means[order]
+        knots = np.union1d(times, np.linspace(0, times[-1], _LEVELS * bool(spec.probes)))
+        added, means = np.zeros((len(knots), len(spec.probes))), np.zeros(len(knots))
+        for row, time in enumerate(knots.tolist()):
+            own = self._by_currents(time)
+            added[row] = self._problem.layout.probes.sampled(own)
+            if spec.output.reference is None and not has_a_bath:
+                if times[index := times.searchsorted(time)] == time:
+                    values = self._with_launches(int(index), self._potential)
+                else:
+                    values = self._carried(self.nodes, np.array([time]), self._potential)
+                means[row] = space.mean(values[:, 0] + own)
+        if spec.output.reference is None:
+            return knots, added, (knots, means)
+        course = self._course(probe := list(spec.probes).index(spec.output.reference))
+        at = np.union1d(knots, course.times)
+        return (
+            knots,
+            added,
+            (at, course.at(at, self._potential)[:, 0] + np.interp(at, knots, added[:, probe])),
+        )
 
     def _launched(self, probe: int) -> list[tuple[Launch, int, float]]:
         """Each launch that holds a probe, with its number there and the time up to which it
@@ -208,11 +239,11 @@ class Fields:
 
     def course(self, probe: int) -> Course:
         """At the outputs, and at every step of the launch and of the waves."""
-        course = self._course(probe)
-        course.values[:, self._potential] -= np.interp(course.times, self._knots, self._zero)[
-            :, None
-        ]
-        return course
+        own = self._course(probe)
+        times = np.union1d(own.times, np.union1d(self._knots, self._zero[0]))
+        values, added = own.at(times), np.interp(times, self._knots, self._at_the_probes[:, probe])
+        values[:, self._potential] += (added - np.interp(times, *self._zero))[:, None]
+        return Course(times, values)
 
     def slopes(self, probe: int, tangents: np.ndarray) -> np.ndarray:
         """Along the mesh and per um, as (output, quantity, tangent)."""

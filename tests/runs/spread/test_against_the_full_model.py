@@ -10,7 +10,7 @@ import edfem
 
 pytestmark = pytest.mark.slow
 WHEN = "ecs.K > 10 mM"
-PROBES = {"fast": ["1 mm", "0.2 mm"], "slow": ["1.9 mm", "0.4 mm"]}
+PROBES = {"fast": ["0.8 mm", "0.4 mm"], "slow": ["1.6 mm", "0.4 mm"]}
 TORTUOSITY = {"ellingsrud2021": 1.0, "ellingsrud2022": 1.0, "tuttle2019": 1.6}
 
 
@@ -39,15 +39,15 @@ def misses(result, full):
 def test_a_slower_region_and_anisotropy(name):
     usual = TORTUOSITY[name]
     tortuosity = {"default": [usual, 1.3 * usual], "slow": [1.3 * usual, 1.6 * usual]}
-    probes = PROBES | {"far": ["3 mm", "0.8 mm"]}
-    case = sheet(name, (3000, 800), 68, probes).replace(
-        {"regions.slow": {"x": ["1.5 mm", "2.4 mm"]}, "ecs.tortuosity": tortuosity}
+    case = sheet(name, (2200, 1200), 60, PROBES | {"far": ["2.2 mm", "1.2 mm"]}).replace(
+        {"regions.slow": {"x": ["1.2 mm", "2.2 mm"]}, "ecs.tortuosity": tortuosity}
     )
     # The zero of the potential stays at rest until the other probes have had their shift.
     case = case.replace({"output.reference": "far"})
     result, full = edfem.spread(case, WHEN), full_run(case)
     found, front = misses(result, full)
-    is_open = np.hypot(front.x, front.y) > 500
+    # A front feels the trigger, and a wall that it runs into, within 0.3 mm or so.
+    is_open = (np.hypot(front.x, front.y) > 500) & (front.x < 2000) & (front.y < 1000)
     worst = {n: float(abs(e[is_open] if len(e) > 2 else e).max()) for n, e in found.items()}
     print(name, worst, result.summary["spread"]["error"], result.summary["solver"])
     assert max(worst.values()) < 0.02
