@@ -14,6 +14,7 @@ import tomli_w
 
 from edfem._case.checks import validate
 from edfem._case.files import files_read, stamps_of
+from edfem._case.keys import Absent, split_entry, split_key, written_at
 from edfem._case.schema import FORMAT, Spec
 from edfem._files.textfile import read_text
 from edfem._model.custom.public import Process
@@ -51,6 +52,24 @@ class Case:
                 of a list is named as in `during[1]`. None removes a key.
         """
         return Case(_changed(self._data, changes), self._directory)
+
+    def __getitem__(self, key: str) -> Any:
+        """The value at a dotted key as it was written, or else its default."""
+        name, places = split_entry(str(key))
+        value = written_at(self.to_dict(), self._spec, name)[0]
+        for place in places:
+            if not isinstance(value, list) or place >= len(value):
+                raise Absent(f"{key}: {brief(value)} has no such entry; they count from 0")
+            value = value[place]
+        return value
+
+    def __contains__(self, key: str) -> bool:
+        try:
+            return self[key] is not None
+        except Absent:
+            return False
+
+    __iter__ = None  # or Python would count through `__getitem__`
 
     def to_dict(self) -> dict[str, Any]:
         """A copy of the case's data, with quantities as they were written."""
@@ -202,25 +221,6 @@ def parse_value(text: str) -> Any:
     except (ValueError, RecursionError):
         return text.strip()
     return table["value"] if len(table) == 1 else text
-
-
-def split_key(key: str) -> list[str]:
-    try:
-        level = tomllib.loads(f"{key} = 0")
-    except (ValueError, RecursionError):
-        return key.split(".")
-    parts = []
-    while isinstance(level, dict) and level:
-        parts.append(next(iter(level)))
-        level = level[parts[-1]]
-    return parts or [key]
-
-
-def split_entry(key: str) -> tuple[str, list[int]]:
-    """The key of a list, and the places within it, from a name such as during[1]."""
-    found = re.fullmatch(r"(.*?)((?:\[\d{1,9}\])*)", key, re.DOTALL)
-    assert found
-    return found[1], list(map(int, re.findall(r"\d+", found[2])))
 
 
 def _set_entry(key: str, entries: Any, places: list[int], value: Any) -> None:

@@ -19,6 +19,7 @@ from edfem._model.keys.map_tables import is_a_map
 from edfem._model.keys.names import compartment_names, table_at
 from edfem._model.keys.values import Context
 from edfem._model.membranes.keys import MechanismTable
+from edfem._model.observables.keys import observed_names
 from edfem._support import limits
 from edfem._support.errors import CaseError, brief, key_of, nearest, unknown
 
@@ -87,7 +88,9 @@ def _context(data: dict[str, Any], directory: Path) -> Context:
     symmetry = table_at(data, "mesh").get("symmetry")
     spread_in = 3 if "thickness" in table_at(data, "mesh") else None
     is_point, shared = "mesh" not in data, _shared_names(data)
-    return Context(directory, names, valences, everywhere, symmetry, is_point, spread_in, shared)
+    found = Context(directory, names, valences, everywhere, symmetry, is_point, spread_in, shared)
+    found.observed_names = observed_names(data) if "observables" in data else {}
+    return found
 
 
 def _shared_names(data: dict[str, Any]) -> dict[str, Term]:
@@ -106,6 +109,8 @@ def _explain(failure: ValidationError, context: Context) -> list[str]:
     lines, meant = [], set()
     for error in sorted(failure.errors(), key=lambda error: error["type"] == "missing"):
         place, kind = error["loc"], error["type"]
+        if place[:2] == ("output", "probes") and place[3:4] == ("at",) and kind != "missing":
+            place = place[:3] + place[4:]  # a probe is mostly written as its point alone
         if kind == "extra_forbidden":
             valid = context.valid_keys.get((str(place[-1]), brief(error["input"])), [])
             meant.add((*place[:-1], nearest(str(place[-1]), valid)))
@@ -170,7 +175,8 @@ def axis_problems(data: Mapping[str, Any], dimension: int) -> Iterator[str]:
     """Keys that do not fit the mesh's number of axes."""
     absent, remedy = "xyz"[dimension:], f"the mesh is {dimension}D"
     points: dict[tuple[str, ...], Any] = {
-        ("output", "probes", k): v for k, v in table_at(data, "output", "probes").items()
+        ("output", "probes", k): table_at(v).get("at", v)
+        for k, v in table_at(data, "output", "probes").items()
     }
     for name in table_at(data, "regions"):
         region = table_at(data, "regions", name)

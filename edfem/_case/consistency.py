@@ -40,6 +40,8 @@ def _local_closure_obstacle(spec: Spec) -> str | None:
         return f"{keys[0]} may carry net charge, so that a current flows"
     if flowing(spec):
         return "flow carries current, which the local closure does not count"
+    for name in (name for name, own in spec.observables.items() if own.reads_a_potential):
+        return f"observables.{name} reads a potential, which the local closure does not solve for"
     if spec.mesh.degree > 1:
         return "the local closure comes with elements of degree 1"
     return None
@@ -82,6 +84,14 @@ def problems_of(spec: Spec) -> Iterator[str]:
         yield "output.trace: traces are taken at the probes; add one under output.probes"
     if (probe := spec.output.reference) is not None and probe not in spec.output.probes:
         yield f"output.reference: {unknown('probe', probe, spec.output.probes)}"
+    for name in (name for name, own in spec.observables.items() if own.reads_a_potential):
+        if spec.output.reference is not None:
+            yield (
+                f"observables.{name}: it reads a potential, which output.reference would not shift "
+                "for it; remove the reference, and subtract the two probes' readings"
+            )
+    if spec.observables and "observables" in {*spec.cells, *spec.processes}:
+        yield "observables: a cell or a process has this name, and results need it; rename that"
     if spec.field_count > limits.FIELDS_PER_NODE:
         yield (
             f"{'cells' if len(spec.cells) > len(spec.ions) else 'ions'}: {len(spec.ions)} ions in "

@@ -6,10 +6,10 @@ from functools import cached_property, lru_cache
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import Field, PlainValidator, StrictBool, StrictStr, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, StrictBool, StrictStr, model_validator
 
 from edfem._case.geometry import Mesh
-from edfem._formulas.varying import NOT_NEGATIVE
+from edfem._formulas.varying import NOT_NEGATIVE, POSITIVE
 from edfem._model.baths.keys import AnyBoundary
 from edfem._model.custom.keys import UserTable
 from edfem._model.keys.compartments import Cell, Ecs
@@ -29,6 +29,7 @@ from edfem._model.keys.values import (
 from edfem._model.membranes.declared import FormulaMechanism, PythonMechanism
 from edfem._model.membranes.keys import BUILT_IN, MechanismTable
 from edfem._model.nmodl.keys import NmodlMechanism
+from edfem._model.observables.keys import ObservableKeys
 from edfem._model.reactions.keys import Reaction
 from edfem._model.recordings.keys import Recording, SiteKeys
 from edfem._model.sources.keys import SOURCE_KINDS, Source
@@ -41,10 +42,19 @@ _AnySource = Annotated[Source | Recording | SiteKeys, one_of(*SOURCE_KINDS, Reco
 FORMAT = 1
 
 
+class Probe(Table):
+    at: Point
+    radius: Annotated[float, measured("um", POSITIVE)] | None = None
+
+
+def _probe(given: object) -> object:
+    return given if isinstance(given, dict | Probe) else {"at": given}
+
+
 class Output(Table):
     every: Duration | None = None
     times: list[Annotated[float, measured("s", NOT_NEGATIVE)]] = []
-    probes: dict[StrictStr, Point] = {}
+    probes: dict[StrictStr, Annotated[Probe, BeforeValidator(_probe)]] = {}
     reference: StrictStr | None = None
     trace: Annotated[list[StrictStr], AS_LIST] = []
     fine: StrictBool = False
@@ -100,6 +110,7 @@ class Spec(TissueSpec):
     sources: dict[Label, _AnySource] = {}
     boundaries: dict[Label, AnyBoundary] = {}
     processes: dict[Identifier, UserTable] = {}
+    observables: dict[Identifier, ObservableKeys] = {}
     output: Output = Field({}, validate_default=True)
     solver: Solver = Field({}, validate_default=True)
 
@@ -111,12 +122,17 @@ class Spec(TissueSpec):
             "sources": self.sources,
             "boundaries": self.boundaries,
             "processes": self.processes,
+            "observables": self.observables,
         }
         return {f"{key}.{name}": t for key, own in sections.items() for name, t in own.items()}
 
     @property
     def probes(self) -> Mapping[str, tuple[float, ...]]:
-        return {"point": ()} if self.mesh.is_point else self.output.probes
+        return (
+            {"point": ()}
+            if self.mesh.is_point
+            else {n: p.at for n, p in self.output.probes.items()}
+        )
 
     def output_times(self) -> np.ndarray:
         end, times = self.time.end, self.output.times

@@ -12,6 +12,7 @@ from edfem._model.keys.spec import Closure, TissueSpec
 from edfem._model.membranes.cell import CellMembrane
 from edfem._model.membranes.laws import ByFormula, ByType, InPython
 from edfem._model.nmodl.laws import Imported
+from edfem._model.observables.laws import Observables
 from edfem._model.protocol.schedule import Schedule
 from edfem._model.protocol.tracing import signals_of
 from edfem._model.reactions.laws import Reacting
@@ -36,7 +37,7 @@ from edfem._support.parallel import together
 PROCESSES: tuple[type[TissueProcess], ...] = (
     *(ByType, ByFormula, InPython, Imported, CellMembrane),
     *(Reacting, Supply, Replay, LiveSites),
-    *(Water, Transport, Boundaries, UserProcess, CounterCharge),
+    *(Water, Transport, Boundaries, UserProcess, CounterCharge, Observables),
 )
 
 

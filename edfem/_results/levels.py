@@ -10,6 +10,8 @@ from edfem._formulas import units
 from edfem._support.errors import CaseError, brief, unknown
 
 _COMPARISON = re.compile(r"\s*([^<>]+?)\s*([<>])=?\s*([^<>]+?)\s*")
+# A word, a quantity, and perhaps a place and a level, as in arrival(ecs.K@far > 10 mM).
+OUTCOME = re.compile(r"\s*(\w+)\s*\(\s*([^@<>]+?)\s*(?:@\s*([^<>]+?)\s*)?([<>].*)?\)\s*", re.DOTALL)
 
 
 class Level(NamedTuple):

@@ -17,7 +17,7 @@ from edfem._numerics.grid import Grid
 from edfem._numerics.lawset import Kind
 from edfem._results.fieldfile import FieldReader
 from edfem._results.fine import ADAPTIVE, HAS_FINE, integral_of
-from edfem._results.folder import FIELDS, SUMMARY, TRACES
+from edfem._results.folder import CASE, FIELDS, SUMMARY, TRACES
 from edfem._results.integrals import weights_of
 from edfem._results.memory import MemoryReader
 from edfem._results.traces import read_trace
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from numpy.typing import ArrayLike
 
+    from edfem._case.case import Case
     from edfem._model.tissue.quantities import Derivation, Quantities
     from edfem._results.lazy import Pick
     from edfem._results.solved import FineMeshes
@@ -67,6 +68,13 @@ class Result:
     def path(self) -> Path:
         """The folder. A result that is in memory gets a temporary one when you first ask."""
         return self._save()
+
+    @cached_property
+    def case(self) -> Case:
+        """The case that the run began with."""
+        from edfem._case.case import read_case
+
+        return read_case(self.path / CASE)
 
     @property
     def partial(self) -> bool:
@@ -129,10 +137,7 @@ class Result:
         points = np.array(list(probes.values())).reshape(
             len(probes), self._reader.model["dimension"]
         )
-        quantities = self._stages.at_points(points)
-        if ADAPTIVE in self._reader.model and probes:
-            quantities |= self._stages.at_fine_probes()
-        return self._dataset(quantities, "probe", points, probe=list(probes))
+        return self._dataset(self._stages.at_probes(), "probe", points, probe=list(probes))
 
     def sample(self, points: ArrayLike) -> xr.Dataset:
         """Every quantity over (time, point), at a list of `points`.

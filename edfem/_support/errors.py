@@ -12,6 +12,10 @@ class EdfemError(Exception):
 
     table: object = None  # after a sweep, the table of the runs that did not fail
 
+    def _render_traceback_(self) -> list[str]:
+        """What IPython and Jupyter show. The lines of edfem that led here tell a user nothing."""
+        return f"{type(self).__name__}: {self}".splitlines()
+
 
 class CaseError(EdfemError):
     """Bad input. The message has a line for each problem, with its key."""

@@ -89,7 +89,7 @@ def solutes(initial, end, **changes):
     return edfem.Case(data)
 
 
-def making(k, rate, **parameters):
+def making(k, rate, /, **parameters):
     return {"in": "ecs", "equation": f"-> {k}", "rate": rate, "parameters": parameters}
 
 

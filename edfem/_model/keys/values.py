@@ -43,6 +43,7 @@ class Context:
     is_point: bool = False  # the case has no mesh
     spread_in: int | None = None  # the dimensions that a source at a point spreads in, if known
     shared_names: dict[str, dimensions.Term] = field(default_factory=dict)  # of every formula
+    observed_names: dict[str, dimensions.Term] = field(default_factory=dict)  # of observables
     definitions: Trees = field(default_factory=dict)  # of the table being validated
     valid_keys: dict[tuple[str, str], list[str]] = field(default_factory=dict)
     maps: dict[int, list[FromMap]] = field(default_factory=dict)  # by the id of what names them

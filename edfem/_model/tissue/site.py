@@ -14,7 +14,7 @@ from edfem._formulas.units import FARADAY, GAS_CONSTANT
 from edfem._formulas.varying import FromFile, Varying
 from edfem._model.keys.compartments import FRACTION, compartment_key
 from edfem._model.keys.spec import TissueSpec
-from edfem._model.keys.tables import Switched
+from edfem._model.keys.tables import ProcessTable
 from edfem._model.tissue.equations import Carrier, thermal_voltage
 from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.materials import Extent
@@ -131,7 +131,7 @@ class Site:
             )
         return total
 
-    def parameters(self, key: str, table: Switched) -> Names:
+    def parameters(self, key: str, table: ProcessTable) -> Names:
         return {
             name.removeprefix("parameters."): cache(partial(self.quantity, f"{key}.{name}", value))
             for name, value in table.values.items()

@@ -21,7 +21,7 @@ class Support(NamedTuple):
 
 def support_of[T](name: str, by_prefix: Mapping[str, T]) -> T | None:
     """The entry of the longest prefix that a quantity's name has."""
-    prefixes = [prefix for prefix in by_prefix if name.startswith(prefix)]
+    prefixes = [own for own in by_prefix if name == own or own[-1] == "." and name.startswith(own)]
     if not prefixes or name.partition(".")[2] in DENSITIES:
         return None
     return by_prefix[max(prefixes, key=len)]

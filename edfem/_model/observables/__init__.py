@@ -1,0 +1,1 @@
+"""What an instrument would read: formulas of the tissue's quantities."""
