@@ -2,7 +2,7 @@
 
 import csv
 import os
-from collections import deque
+from collections import ChainMap, deque
 from collections.abc import Iterator, Mapping
 from itertools import islice
 from pathlib import Path
@@ -27,6 +27,9 @@ def _printed(rows: np.ndarray) -> list[str]:
     return text[2:-2].replace("NaN", "nan").split("],[")
 
 
+WIDE = "probe_weights"  # in the model's description, and a constant with a row for each such probe
+
+
 class Probes:
     """Each probe is read by the one rank whose cell holds it best."""
 
@@ -38,11 +41,15 @@ class Probes:
         self.excess = everyone.min(axis=0)
         self._mine = everyone.argmin(axis=0) == comm.rank
         self._nodes, self._weights = nodes[self._mine], weights[self._mine]
+        # For each probe that has a radius: the owned nodes that it averages, and their weights.
+        self.wide: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def sampled(self, fields: np.ndarray) -> np.ndarray:
         """From local nodes to probes, along the last axis. Other ranks' probes get zeros."""
         values = np.zeros((*fields.shape[:-1], len(self.names)))
         values[..., self._mine] = interpolated(fields[..., self._nodes], self._weights)
+        for probe, (nodes, weights) in self.wide.items():
+            values[..., probe] = fields[..., nodes] @ weights
         return values
 
     def cells(self) -> Iterator[tuple[int, np.ndarray]]:
@@ -51,13 +58,20 @@ class Probes:
 
     def weights(self, numbers: np.ndarray) -> list[dict[int, float]]:
         """For each probe, the weight of each node that it reads, by these numbers of the nodes."""
-        mine = zip(np.flatnonzero(self._mine), numbers[self._nodes], self._weights, strict=True)
+        mine = zip(
+            np.flatnonzero(self._mine).tolist(), numbers[self._nodes], self._weights, strict=True
+        )
         own = {
             probe: {int(node): w for node, w in zip(nodes, weights, strict=True) if abs(w) > 1e-9}
             for probe, nodes, weights in mine
         }
-        everyone = {probe: w for part in self._comm.allgather(own) for probe, w in part.items()}
-        return [everyone[probe] for probe in range(len(self.names))]
+        for probe, (nodes, weights) in self.wide.items():
+            own[probe] = dict(zip(numbers[nodes].tolist(), weights.tolist(), strict=True))
+        parts = self._comm.allgather(own)
+        return [
+            dict(ChainMap(*(part.get(probe, {}) for part in parts)))
+            for probe in range(len(self.names))
+        ]
 
 
 class ProbeTable:

@@ -18,6 +18,7 @@ from edfem._results.fieldfile import FieldReader
 from edfem._results.fine import ADAPTIVE, AtProbes
 from edfem._results.gathering import quantities_in
 from edfem._results.integrals import weights_of
+from edfem._results.probes import WIDE
 
 type _Named = Mapping[str, Derivation]
 
@@ -65,7 +66,28 @@ class Stages:
         found = (edges.at_points(quantities, nodes) for quantities, edges in pairs)
         return self._joined([_picked(own, partial(pick, beside)) for own, beside in found])
 
-    def at_fine_probes(self) -> dict[str, Derivation]:
+    def at_probes(self) -> dict[str, Derivation]:
+        model = self._reader.model
+        points = np.reshape([*model["probes"].values()], (len(model["probes"]), model["dimension"]))
+        found = self.at_points(points)
+        if WIDE in model:
+            weights = self._reader.constant(WIDE).T
+
+            def widened(at_points: Derivation, whole: Derivation, times: np.ndarray) -> np.ndarray:
+                values, everywhere = at_points.compute(times), whole.compute(times)
+                for probe, own in zip(
+                    model[WIDE], weights / weights.sum(axis=1)[:, None], strict=True
+                ):
+                    values[:, probe] = np.tensordot(own[own != 0], everywhere[:, own != 0], (0, 1))
+                return values
+
+            found = {
+                n: replace(q, compute=partial(widened, q, self.at_nodes[n]))
+                for n, q in found.items()
+            }
+        return found | self._at_fine_probes() if ADAPTIVE in model and len(points) else found
+
+    def _at_fine_probes(self) -> dict[str, Derivation]:
         """Those that an adaptive run has saved from its fine meshes."""
 
         def in_a_stage(reader: FieldReader) -> _Named:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from edfem._model.keys.region import Region
 from edfem._model.model import Model
 from edfem._model.tissue.charge import Charges
 from edfem._model.tissue.process import Description
@@ -12,6 +13,7 @@ from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.mesh.space import Space
 from edfem._results.edges import CUT, JUMPS, NODES
 from edfem._results.fieldfile import Header
+from edfem._results.probes import WIDE
 from edfem._simulation.discretisation import DiscreteProblem
 
 _SAME = 0.01  # a smaller share of a value is no jump
@@ -39,6 +41,7 @@ def header_of(problem: DiscreteProblem, charges: Charges, run: str | None) -> He
     _describe_compartments(problem.tissue, charges, description)
     _describe_regions(problem.tissue, description)
     _describe_supports(problem.model, description)
+    _describe_wide_probes(problem, description)
     for process in problem.model.processes:
         process.describe(description)
     header = Header(dict(description.model), layout.grid, layout.places(), description.properties)
@@ -107,7 +110,23 @@ def _describe_regions(tissue: Tissue, description: Description) -> None:
     description.model |= {
         "regions": list(spec.regions),
         "by_region": list(densities),
+        "shapes": {name: _shape(region) for name, region in spec.regions.items()},
     }
+
+
+def _shape(region: Region) -> dict[str, object]:
+    """In micrometres, for its outline in figures. One from a map or a tag has none."""
+    if region.centre and region.radius:
+        return {"centre": [1e6 * x for x in region.centre], "radius": 1e6 * region.radius}
+    ranges = [[axis, 1e6 * low, 1e6 * high] for axis, (low, high) in region.ranges.items()]
+    return {"ranges": ranges} if ranges else {}
+
+
+def _describe_wide_probes(problem: DiscreteProblem, description: Description) -> None:
+    nodes, wide = problem.space.nodes, problem.layout.probes.wide
+    if wide:
+        rows = [nodes.summed(np.bincount(*own, nodes.local).astype(float)) for own in wide.values()]
+        description.model[WIDE], description.properties[WIDE] = list(wide), np.array(rows)
 
 
 def _describe_supports(model: Model, description: Description) -> None:

@@ -15,6 +15,7 @@ from edfem._results.fieldfile import Header
 from edfem._results.fine import ADAPTIVE, AT_PROBES, INTEGRALS
 from edfem._results.gathering import quantities_in
 from edfem._results.integrals import weights_of
+from edfem._results.probes import WIDE
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.layout import Layout
 
@@ -64,6 +65,12 @@ class FineSaving:
         properties["volume"] = (
             space.volume[None] * (1e6 * space.domain.unit) ** space.swept_dimension
         )
+        if WIDE in properties:
+            properties[WIDE] = np.zeros((len(probes.wide), self._given.space.nodes.local))
+            for row, probe in zip(properties[WIDE], probes.wide, strict=True):
+                nodes, weights = self._given.probes.wide.get(probe, ([], []))
+                row[nodes] = weights
+                row[:] = space.nodes.summed(row.copy())
         constants = {name: probes.sampled(values) for name, values in fine.properties.items()}
         is_cut = self._take_own_cells(constants)
         constants = {name: space.nodes.total(values) for name, values in constants.items()}
@@ -118,6 +125,14 @@ class FineSaving:
             slopes = np.where(np.isnan(around), 0, around) @ narrow.T
             is_whole = ~np.isnan(around).any(axis=2, keepdims=True)
             found[:, :, probe, 1:] = np.where(is_whole, around @ wide.T, slopes)
+        for probe, (nodes, weights) in self._problem.layout.probes.wide.items():
+            mean = np.zeros(self._space.nodes.local)
+            mean[nodes] = weights
+            slopes = self._tangents(self._points[probe]) @ [
+                mean @ g for g in self._fine.grid.gradient
+            ]
+            own = np.dstack([fields[..., nodes] @ weights, np.nan_to_num(fields) @ slopes.T])
+            found[:, :, probe] = self._space.nodes.total(own)
         return {AT_PROBES: found.swapaxes(0, 1), INTEGRALS: self.integrals(fields)}
 
     @cached_property

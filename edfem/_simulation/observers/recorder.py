@@ -237,7 +237,7 @@ class Recorder:
         at = np.array(at) if points is None else as_points(at, header.grid)
         if (header.grid.locate(at)[2] > OUTSIDE).any():
             warn(self._comm.rank, "points: one lies outside the mesh, and reads NaN; give it in um")
-        quantities = stages.at_points(at)
+        quantities = stages.at_probes() if points is None else stages.at_points(at)
         if name not in quantities:
             raise CaseError(unknown("quantity", name, quantities))
         if self._adapter and (base := quantities[name].deviation_of):

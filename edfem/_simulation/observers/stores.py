@@ -184,7 +184,9 @@ class OnDisk:
 
     def result(self) -> Result:
         with together(self._comm):
-            return held_copy(self.folder.path) if self._is_temporary else Result(self.folder.path)
+            result = (held_copy if self._is_temporary else Result)(self.folder.path)
+        result.case = self.case  # which may hold Python, unlike its file
+        return result
 
 
 def held_copy(folder: Path) -> Result:
@@ -274,7 +276,9 @@ class InMemory:
         outputs.header.model = dict(outputs.header.model)
         reader = MemoryReader(outputs, self._count, rows)
         parts = self.case, reader, self._checkpoint, self._summary
-        return in_memory(reader, self._summary, lambda: _saved(*parts))
+        result = in_memory(reader, self._summary, lambda: _saved(*parts))
+        result.case = self.case
+        return result
 
 
 def _saved(

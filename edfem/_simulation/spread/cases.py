@@ -7,7 +7,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from edfem._case.case import Case, directory_of, spec_of, split_key
+from edfem._case.case import Case, directory_of, spec_of
+from edfem._case.keys import split_key
 from edfem._case.schema import Spec
 from edfem._formulas.formula import Formula
 from edfem._formulas.varying import Varying

@@ -13,7 +13,7 @@ from edfem._numerics.mesh.space import Space
 from edfem._numerics.paths.simplices import split
 from edfem._simulation.spread.cases import Draft
 from edfem._simulation.spread.triggers import SIMULATE, require_no_recordings
-from edfem._support.errors import CaseError, warn
+from edfem._support.errors import CaseError, key_of, warn
 
 
 def prepared(case: Case) -> tuple[Case, Case]:
@@ -26,6 +26,17 @@ def prepared(case: Case) -> tuple[Case, Case]:
             f"time.start: plane waves need tissue at rest, not an earlier result; {SIMULATE}"
         )
     require_no_recordings(spec)
+    for name, table in spec.observables.items():
+        if table.reads_a_potential or {*"txyz"} & set(table.variables):
+            raise CaseError(
+                f"observables.{name}: a plane wave knows no time, place or potential of the "
+                f"tissue; {SIMULATE}"
+            )
+    for name in (name for name, probe in spec.output.probes.items() if probe.radius):
+        raise CaseError(
+            f"{key_of(['output', 'probes', name])}: spread reads a probe at its point; remove the "
+            f"radius, or {SIMULATE}"
+        )
     on_surfaces = [key for key, table in spec.tables_of(MechanismTable).items() if table.surface]
     for key in (*(f"boundaries.{name}" for name in spec.boundaries), *on_surfaces):
         *parents, last = key.split(".")
