@@ -9,11 +9,13 @@ from matplotlib.figure import Figure
 
 from edfem._plots import scales
 from edfem._plots.labels import spoken
-from edfem._plots.style import grid, legend, letter
+from edfem._plots.style import arranged, grid, legend, letter
 
 
 def clamp(table: xr.Dataset, model: dict[str, Any], look: scales.Look) -> Figure:
     """A row for each current. The table is over `step` and `time`, and says when the step is on."""
+    if "step" not in table.dims:
+        return _one_protocol(table, model, look)
     every = [name for name in map(str, table) if name.count(".") == 2 and name.endswith(".current")]
     names, volts, (start, end) = look.names or every, table["step"].values, table.during
     during = (table["time"].values > start * (1 + 1e-9)) & (
@@ -43,4 +45,16 @@ def clamp(table: xr.Dataset, model: dict[str, Any], look: scales.Look) -> Figure
         shading.bar(course, shades)
     legend(axes[0, 1])
     letter(axes.flat)
+    return figure
+
+
+def _one_protocol(table: xr.Dataset, model: dict[str, Any], look: scales.Look) -> Figure:
+    own = [name for name in map(str, table) if name.count(".") < 3 and table[name].units != "1"]
+    figure, panels = arranged(look.names or own, model["title"], (3.0, 2.3))
+    for name, panel in panels.items():
+        pace = scales.measure_time(panel.xaxis, look, table["time"])
+        factor = scales.measure_quantity(
+            panel.yaxis, name, table[name].units, model | {"units": {}}, look, table[name]
+        )
+        panel.plot(pace * table["time"], factor * table[name], color="black")
     return figure

@@ -30,13 +30,13 @@ class _Curve(NamedTuple):
 
     def values(self, name: str) -> xr.DataArray:
         if name in self.traces:
-            return _thinned(self.traces[name]())
+            return thinned(self.traces[name]())
         return scales.scalar(self.data[name]).load()
 
 
-def _thinned(trace: xr.DataArray) -> xr.DataArray:
+def thinned(trace: xr.DataArray, most: int = _MOST_POINTS) -> xr.DataArray:
     """Of a very long trace, the lowest and the highest point of each short run of steps."""
-    if (width := trace.size // _MOST_POINTS) < 3:
+    if (width := trace.size // most) < 3:
         return trace
     runs = np.pad(trace.values, (0, -trace.size % width), "edge").reshape(-1, width)
     places = np.array([runs.argmin(axis=1), runs.argmax(axis=1)]) + width * np.arange(len(runs))

@@ -1,7 +1,8 @@
 """Choose the figures that suit a result, and save them."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +12,20 @@ from matplotlib.figure import Figure
 from edfem._plots import curves, front, maps, movie, paper, point, swelling
 from edfem._plots.labels import solute_of
 from edfem._plots.options import Options
-from edfem._plots.saving import save
+from edfem._plots.saving import fit_texts, save
 from edfem._plots.scales import Look
 from edfem._plots.style import mapped, styled
 from edfem._results.fine import HAS_FINE
 from edfem._results.folder import FIELDS, FIGURE, Folder
+from edfem._results.levels import comparison
 from edfem._results.result import Result, grid_at, load, quantities_of, reader_of, sampled
+from edfem._results.waves import SPREAD
 from edfem._support.errors import CaseError, unknown, warn
 
 _TIMES_SEARCHED, _NODES_SEARCHED = 700, 5000
 # mM of K+: where a front is, and what only a depolarisation reaches.
 _FRONT, _SPREADING = 10.0, 25.0
+_OF_THE_PAPER = paper.dynamics, paper.fluxes, paper.membrane
 
 
 def _largest_change(
@@ -58,11 +62,14 @@ def _largest_change(
     return int(index), points[node]
 
 
-def _travelling(result: Result, focus: np.ndarray) -> str | None:
-    """Extracellular K+, if it rises as in a spreading depolarisation."""
+def _travelling(result: Result, focus: np.ndarray) -> tuple[str, float | str] | None:
+    """What marks a front: as `spread` was told, or K+ if it rises as in a spreading
+    depolarisation."""
+    if own := reader_of(result).model.get(SPREAD):
+        return comparison(own["when"], "when")[::2]
     if "ecs.K" in result.fields and reader_of(result).model.get("mechanism_types", {}):
         course = result.sample([focus])["ecs.K"].values
-        return "ecs.K" if course[0] < _FRONT and course.max() > _SPREADING else None
+        return ("ecs.K", _FRONT) if course[0] < _FRONT and course.max() > _SPREADING else None
     return None
 
 
@@ -76,7 +83,8 @@ def labelled(given: object) -> dict[str, Result]:
         if Path(entry, FIGURE).exists() and not Path(entry, FIELDS).exists():
             raise CaseError(f"{entry} is a study, which is drawn alone; overlay only runs")
     results = [entry if isinstance(entry, Result) else load(entry) for entry in entries]
-    labels = list(map(str, given)) if isinstance(given, Mapping) else [r.path.name for r in results]
+    labels = [str(vars(own).get("path", "edfem-")).rpartition(os.sep)[2] for own in results]
+    labels = list(map(str, given)) if isinstance(given, Mapping) else labels
     unnamed = not isinstance(given, Mapping) and any(n.startswith("edfem-") for n in labels)
     if unnamed or len(set(labels)) < len(labels):
         labels = [f"run {number + 1}" for number in range(len(results))]
@@ -101,29 +109,73 @@ def _look(results: dict[str, Result], options: Options) -> Look:
 
 def _figures(
     results: dict[str, Result], focus: np.ndarray, ion: str, index: int, look: Look
-) -> Iterator[tuple[str, Figure]]:
+) -> Iterator[tuple[str, Callable[[], Figure]]]:
+    """Each is drawn when it is called."""
     result = next(iter(results.values()))
     model, times = reader_of(result).model, reader_of(result).times
+    courses = partial(curves.time_courses, results, focus, look)
     if not model["dimension"]:
-        yield "time_courses", curves.time_courses(results, focus, look)
+        yield "time_courses", courses
         if len(results) == 1 and not look.names and (names := point.fluxes_in(model)):
-            yield "fluxes", point.fluxes(result, names, look)
+            yield "fluxes", partial(point.fluxes, result, names, look)
         return
-    yield "profiles", curves.profiles(results, focus, times[index], look)
+    yield "profiles", partial(curves.profiles, results, focus, times[index], look)
     if any(len(reader_of(other).times) > 1 for other in results.values()):
-        yield "time_courses", curves.time_courses(results, focus, look)
+        yield "time_courses", courses
     if len(results) > 1:
         return
     if len(times) > 1:
-        yield "space_time", curves.space_time(result, focus, ion, look)
+        yield "space_time", partial(curves.space_time, result, focus, ion, look)
     if model["dimension"] > 1:
-        yield "maps", maps.maps(result, focus, ion, index, look)
+        yield "maps", partial(maps.maps, result, focus, ion, index, look)
     if look.names:
         return
     if swelling.has_water(result):
-        yield "water", swelling.water(result, focus, index, look)
-    if name := _travelling(result, focus):
-        yield "front", front.front(result, result.front(name, _FRONT), focus, look)
+        yield "water", partial(swelling.water, result, focus, index, look)
+    if found := _travelling(result, focus):
+        yield "front", lambda: front.front(result, result.front(*found), focus, look)
+
+
+def _shown(
+    results: dict[str, Result], ion: str | None, time: float | None, look: Look
+) -> tuple[np.ndarray, str, int]:
+    """The point, the ion and the index of the time that maps and profiles show."""
+    result = next(iter(results.values()))
+    model, times, names = reader_of(result).model, reader_of(result).times, look.names
+    chosen = [k for name in names if (k := solute_of(name, model))]
+    if ion and names:
+        warn(0, "--ion: it has no effect beside --quantity, which chooses what is mapped")
+    ion = ion or next(k for k in (*chosen, "K", *model["ions"]) if k in model["ions"])
+    if ion not in model["ions"]:
+        raise CaseError(f"--ion: {unknown('ion', ion, model['ions'])}")
+    if time is not None and not times[0] <= time <= times[-1]:
+        raise CaseError(f"--time: choose a time from {times[0]:g} to {times[-1]:g} s")
+    leading = next((n for n in names if n in quantities_of(result)), mapped(ion, model))
+    index, focus = _largest_change(result, leading, time, look)
+    return focus, ion, index
+
+
+def draw_one(
+    results: dict[str, Result],
+    kind: str | None,
+    ion: str | None,
+    time: float | None,
+    options: Options,
+) -> Figure:
+    """By default the maps, or else the time courses, or else the profiles."""
+    look, result = _look(results, options), next(iter(results.values()))
+    with styled(), reader_of(result).kept_open():
+        known = dict(_figures(results, *_shown(results, ion, time, look), look))
+        if len(results) == 1 and not look.names and (case := paper.recognise(result, look)):
+            known |= {draw.__name__: partial(draw, case) for draw in _OF_THE_PAPER}
+        kind = kind or next(own for own in ("maps", "time_courses", "profiles") if own in known)
+        if kind not in known:
+            raise CaseError(f"kind: {unknown('figure of this result', kind, known)}")
+        if time is not None and kind not in ("maps", "profiles", "water"):
+            warn(0, f"time: it has no effect on {kind}; choose the kind 'profiles' or 'maps'")
+        fit_texts(figure := known[kind]())
+    look.require_effect()
+    return figure
 
 
 def draw_all(
@@ -138,14 +190,6 @@ def draw_all(
     names, kind, animated = look.names, look.format, animated or look.format == "mp4"
     result, alone = next(iter(results.values())), len(results) == 1
     model, times = reader_of(result).model, reader_of(result).times
-    chosen = [k for name in names if (k := solute_of(name, model))]
-    if ion and names:
-        warn(0, "--ion: it has no effect beside --quantity, which chooses what is mapped")
-    ion = ion or next(k for k in (*chosen, "K", *model["ions"]) if k in model["ions"])
-    if ion not in model["ions"]:
-        raise CaseError(f"--ion: {unknown('ion', ion, model['ions'])}")
-    if time is not None and not times[0] <= time <= times[-1]:
-        raise CaseError(f"--time: choose a time from {times[0]:g} to {times[-1]:g} s")
     moving = "--format mp4" if kind == "mp4" else "--animate"
     if animated and not alone:
         raise CaseError(f"{moving}: an animation shows one result; give one")
@@ -164,17 +208,16 @@ def draw_all(
         written.append(output / name if output else Folder(result.path).claim(own))
         return written[-1]
 
-    leading = next((n for n in names if n in quantities_of(result)), mapped(ion, model))
-    index, focus = _largest_change(result, leading, time, look)
+    focus, ion, index = _shown(results, ion, time, look)
     with styled(), reader_of(result).kept_open():
         if kind != "mp4":
             if alone and not names and (case := paper.recognise(result, look)):
-                for draw in (paper.dynamics, paper.fluxes, paper.membrane):
+                for draw in _OF_THE_PAPER:
                     figure = draw(case)
                     for suffix in [kind] if kind else ["png", "pdf"]:
                         save(figure, place(f"{draw.__name__}.{suffix}"))
-            for name, figure in _figures(results, focus, ion, index, look):
-                save(figure, place(f"{name}.{kind or 'png'}"))
+            for name, own in _figures(results, focus, ion, index, look):
+                save(own(), place(f"{name}.{kind or 'png'}"))
         if animated:
             path = place(f"animation.{'mp4' if kind == 'mp4' else 'gif'}")
             movie.animate(result, focus, ion, path, look)

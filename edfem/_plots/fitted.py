@@ -22,9 +22,17 @@ def _values(table: xr.Dataset, model: dict[str, Any]) -> list[str]:
 
 
 def fit(table: xr.Dataset, model: dict[str, Any], look: scales.Look) -> Figure:
-    """The model's "measured" has the data's units, and its "runs" the fitted cases' folders."""
-    results = [Result(model["folder"] / run) for run in model["runs"]]
-    models, values = [reader_of(result).model for result in results], _values(table, model)
+    """The model's "measured" has the data's units, and its "runs" the fitted cases' folders.
+
+    A fit with no folder has "results" instead, which is a function that runs those cases.
+    """
+    results = (
+        model["results"]()
+        if "results" in model
+        else [Result(model["folder"] / run) for run in model["runs"]]
+    )
+    models = [reader_of(result).model for result in results]
+    values = _values(table, {"ions": {k: ion for own in models for k, ion in own["ions"].items()}})
     units = {name: model["measured"][name] for name in look.names or model["measured"]}
     curves = list(
         dict.fromkeys(zip(table["experiment"].values, table["probe"].values, strict=True))

@@ -12,6 +12,7 @@ from edfem._plots import scales
 from edfem._plots.curves import over_x_and_time
 from edfem._plots.episodes import draw_episodes, episodes_in, room_for
 from edfem._plots.labels import axis_name, place, words
+from edfem._plots.outlines import outline, region_levels
 from edfem._plots.scales import Look
 from edfem._plots.style import grid, letter
 from edfem._plots.views import useful_views
@@ -64,9 +65,11 @@ def _shading(values: xr.DataArray, result: Result, look: Look) -> scales.Shading
 
 def _on_a_surface(panels: Any, result: Result, found: xr.Dataset, look: Look) -> None:
     view = useful_views(reader_of(result).grid, 1.0 * found.arrival.notnull().values)[0]
+    regions = list(map(view.raster, region_levels(result)))
     for panel, values in zip(panels, found.values(), strict=True):
         shading = _shading(values, result, look)
         image = view.show(panel, shading.factor * values.values, **shading.style)
+        outline(panel, regions, view.extent)
         if values.count():
             shading.bar(panel, image)
     if np.isfinite(arrival := view.raster(found.arrival.values)).any():
@@ -85,6 +88,7 @@ def _in_a_plane(
     targets = np.tile(focus, (_PIXELS**2, 1))
     targets[:, :2] = np.reshape(np.meshgrid(x, y), (2, -1)).T
     nodes, weights, excess = mesh.locate(targets)
+    regions = [own.reshape(_PIXELS, -1) for own in region_levels(result, targets)]
     for panel, values in zip(panels, found.values(), strict=True):
         raster = np.where(excess < 1e-6, interpolated(values.values[nodes], weights), np.nan)
         raster = raster.reshape(_PIXELS, _PIXELS)
@@ -97,6 +101,7 @@ def _in_a_plane(
             continue
         shading, places = _shading(values, result, look), (stretch * x, stretch * y)
         image = panel.pcolormesh(*places, shading.factor * raster, rasterized=True, **shading.style)
+        outline(panel, regions, ends.ravel())
         shading.bar(panel, image)
         if values.name == "arrival":
             panel.contour(*places, raster, **_CONTOURS)

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from edfem._results.levels import OUTCOME
+
 _WORDS = {
     "v_m": "membrane potential",
     "potential.diffusion": "diffusion potential",
@@ -77,12 +79,16 @@ def solute_of(name: str, model: dict[str, Any]) -> str | None:
 
 def place(name: str) -> str:
     """Where a quantity belongs, in words."""
+    if outcome := OUTCOME.fullmatch(name):
+        return short(outcome[1] + (f" at {outcome[3]}" if outcome[3] else ""))
     first = name.partition(".")[0]
     return "extracellular" if first == "ecs" else short(_formula(first).replace("_", " "))
 
 
 def words(name: str, model: dict[str, Any]) -> str:
     """What a quantity is, without its place."""
+    if outcome := OUTCOME.fullmatch(name):
+        return sentence(outcome[2] + (f" {outcome[4]}" if outcome[4] else ""), model)
     rest = name.partition(".")[2]
     first, _, last = rest.partition(".")
     if first in model["ions"] and last in ("", "deviation"):

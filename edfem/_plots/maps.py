@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from edfem._plots.labels import axis_name, fitting, place, pretty, solute_of
+from edfem._plots.outlines import outline, region_levels
 from edfem._plots.scales import Look, Shading, scalar
 from edfem._plots.style import grid, letter, mapped
 from edfem._plots.views import View, useful_views
@@ -42,6 +43,8 @@ class _Plane:
             return result.sample(targets)
 
         self._pixels, self._arrows = raster(_PIXELS), raster(_ARROWS)
+        places = np.column_stack([self._pixels[axis] for axis in "xyz"[: len(focus)]])
+        self._regions = [own.reshape(_PIXELS, -1) for own in region_levels(result, places)]
 
     def values(self, name: str, index: int) -> np.ndarray:
         return scalar(self._pixels[name].isel(time=index)).values.reshape(_PIXELS, _PIXELS)
@@ -55,6 +58,7 @@ class _Plane:
             aspect="equal" if self._to_scale else "auto",
             **shading.style,
         )
+        outline(panel, self._regions, self._stretch * np.array(self.extent))
         shading.bar(panel, image)
         panel.set(xlabel=self._labels[0], ylabel=self._labels[1])
         panel.set_title(", ".join(filter(None, [place(name), self.title])))
@@ -72,6 +76,9 @@ class _Side:
 
     def __init__(self, result: Result, view: View) -> None:
         self._result, self._view, self.aspect = result, view, np.clip(view.aspect, 0.3, 1.2)
+        given = reader_of(result).grid
+        own = view if view.grid is given else View(given, view.axis, view.sign)
+        self._regions = list(map(own.raster, region_levels(result))), own.extent
 
     def _view_at(self, index: int) -> View:
         if (mesh := grid_at(self._result, index)) is not self._view.grid:
@@ -84,6 +91,7 @@ class _Side:
     def draw(self, panel: Any, name: str, index: int, shading: Shading) -> Any:
         values = scalar(nodal(self._result, name, index)).values
         image = self._view_at(index).show(panel, shading.factor * values, **shading.style)
+        outline(panel, *self._regions)
         shading.bar(panel, image)
         panel.set_title(f"{place(name)}, {self._view.title}")
         return image

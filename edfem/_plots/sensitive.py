@@ -3,18 +3,68 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from edfem._plots import scales, style
 from edfem._plots.episodes import draw_episodes, episodes_in, room_for
-from edfem._plots.labels import key_words, place, short
+from edfem._plots.labels import key_words, place, short, words
 
-_BARS, _CURVES, _PANELS = 14, 5, 3
+_BARS, _STARTS, _CURVES, _PANELS = 14, 3, 5, 3
+
+
+def _draw_bars(panel: Any, ranked: xr.Dataset, sizes: xr.DataArray, shades: Any) -> None:
+    """Those of initial values are hatched, and may leave the panel."""
+    is_start = ranked.coords.get("sets_the_start", 0 * ranked["rank"]).values.astype(bool)
+    bars = panel.barh(range(len(sizes)), lengths := np.nan_to_num(sizes.values), color=shades)
+    for bar, length in ((bars[row], lengths[row]) for row in np.flatnonzero(is_start)):
+        bar.set(facecolor="white", edgecolor="0.6", hatch="///")
+        panel.annotate(
+            f" {length:.3g} ",
+            (0, bar.get_center()[1]),
+            va="center",
+            fontsize=7,
+            ha="left" if length > 0 else "right",
+            bbox={"color": "white", "pad": 0},
+        )
+    if reach := 1.3 * abs(lengths[~is_start]).max(initial=0):
+        panel.set_xlim(
+            max(1.05 * lengths.min(initial=0), -reach), min(1.05 * lengths.max(initial=0), reach)
+        )
+
+
+def _of_outcomes(ranked: xr.Dataset, model: dict[str, Any]) -> Figure:
+    labels = [short(key_words(key, model), 42) for key in ranked["key"].values.tolist()]
+    size = 5.6, 1.3 + 0.22 * max(len(labels), 4)
+    figure, (panels,) = style.grid(1, len(ranked), model["title"], size)
+    for (name, part), panel in zip(ranked.items(), panels, strict=True):
+        box = panel.get_position()
+        panel.set_position((box.x0 + 0.4 * box.width, box.y0, 0.6 * box.width, box.height))
+        factor = scales.measure(
+            panel.xaxis, "", "change per unit of ln(key)", part.units, scales.Look(), part
+        )
+        _draw_bars(
+            panel, ranked, factor * part, [style.series(int(own < 0))["color"] for own in part]
+        )
+        panel.set_yticks(range(len(labels)), labels, fontsize=8)
+        panel.axvline(0, color="0.4", linewidth=0.8)
+        panel.set(
+            title=f"{place(str(name))}: {words(str(name), model)}", ylim=(len(labels) - 0.4, -0.6)
+        )
+    style.letter(panels)
+    return figure
 
 
 def sensitivities(table: xr.Dataset, model: dict[str, Any], look: scales.Look) -> Figure:
-    ranked = table.sortby("rank").isel(key=slice(_BARS))
+    ranked = table.sortby("rank")
+    if "sets_the_start" in ranked.coords:  # the largest of those stay in view, below the others
+        is_start = ranked["sets_the_start"].values
+        first, last = (np.flatnonzero(own) for own in (~is_start, is_start))
+        ranked = ranked.isel(key=[*first[: _BARS - min(len(last), _STARTS)], *last])
+    ranked = ranked.isel(key=slice(_BARS))
+    if "time" not in table.dims:
+        return _of_outcomes(ranked, model)
     affected = [name for name in ranked["most_affected"].values.tolist() if name]
     names = look.names or list(dict.fromkeys(affected))[:_PANELS] or [str(next(iter(table)))]
     labels = [short(key_words(key, model), 42) for key in ranked["key"].values.tolist()]
@@ -24,7 +74,7 @@ def sensitivities(table: xr.Dataset, model: dict[str, Any], look: scales.Look) -
     box = bars.get_position()
     bars.set_position((box.x0 + 0.45 * box.width, box.y0, 0.55 * box.width, box.height))
     shades = [style.series(i)["color"] if i < _CURVES else "0.7" for i in range(len(labels))]
-    bars.barh(range(len(labels)), ranked["importance"].fillna(0), color=shades)
+    _draw_bars(bars, ranked, ranked["importance"], shades)
     bars.set_yticks(range(len(labels)), labels, fontsize=8)
     bars.set(xlabel="importance", title="The keys by rank", ylim=(max(len(labels), 6) - 0.4, -0.6))
     bars.locator_params(axis="x", nbins=4)

@@ -1,5 +1,6 @@
 """What all figures share: fonts, layout and colours."""
 
+import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from edfem._plots.labels import place, short, typeset
+from edfem._plots.saving import fit_texts
 
 _SETTINGS = {
     "text.parse_math": False,  # users' names are text, dollar signs and all
@@ -49,6 +51,15 @@ def styled() -> Iterator[None]:
         yield
 
 
+class _Inline(Figure):
+    """A notebook shows it, though pyplot knows nothing of it."""
+
+    def _repr_png_(self) -> bytes:
+        with styled(), io.BytesIO() as file:
+            self.savefig(file, format="png", dpi=100, bbox_inches=fit_texts(self))
+            return file.getvalue()
+
+
 def sheet(
     rows: int,
     columns: int,
@@ -61,7 +72,7 @@ def sheet(
     """A figure and its grid, with room for colour bars, and for more at the foot and the head."""
     heading, right = _HEADING * bool(title) + head, _RIGHT + _BAR * bars
     width, height = max(columns * size[0], 4.5), rows * size[1] + heading + foot
-    figure = Figure((width, height))
+    figure = _Inline((width, height))
     FigureCanvasAgg(figure)  # which measures its texts
     figure.suptitle(short(typeset(title), int(width * 17)), fontsize=10, y=1 - 0.1 / height)
     return figure, figure.add_gridspec(

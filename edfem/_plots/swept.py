@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from edfem._plots import scales, style
 from edfem._plots.curves import usual_quantities
 from edfem._plots.labels import key_words, number, pretty, short, words
+from edfem._results.waves import SPREAD, titled
 from edfem._support.errors import CaseError
 
 _TITLES = {
@@ -17,6 +18,7 @@ _TITLES = {
     "min": "The least over each run",
     "max": "The greatest over each run",
     "range": "The range over each run",
+    "outcome": "The outcome of each run",
 }
 
 
@@ -29,6 +31,16 @@ def sweep(table: xr.Dataset, model: dict[str, Any], look: scales.Look) -> Figure
     table = table.sel(probe=[model["probe"]]) if model.get("probe") else table
     stored = [name for name in usual_quantities(model) if name in table.data_vars]
     names = look.names or [name for name in stored if abs(table[name]).max() > 1e-12] or stored
+    # An outcome is one number for each run, which is drawn as if every statistic were that.
+    outcomes = [
+        str(name) for name, part in table.items() if "probe" not in part.dims and "(" in str(name)
+    ]
+    if outcomes and not look.names:
+        table = table.isel(probe=[0]).assign_coords(probe=[""])
+        table = table.assign(
+            {name: table[name].broadcast_like(table[stored[0]]) for name in outcomes}
+        )
+        names, model = outcomes, model | {"statistic": "outcome"}
     draw = _curves if len(keys) == 1 else _maps
     return draw(table, [table[key] for key in keys], model, replace(look, names=names))
 
@@ -36,7 +48,7 @@ def sweep(table: xr.Dataset, model: dict[str, Any], look: scales.Look) -> Figure
 def _statistic(part: xr.DataArray, name: str) -> np.ndarray:
     if name == "range":
         return _statistic(part, "max") - _statistic(part, "min")
-    return part.sel(statistic=name).values
+    return part.sel(statistic=name.replace("outcome", "final")).values
 
 
 def _is_numbered(axis: xr.DataArray) -> bool:
@@ -50,10 +62,17 @@ def _ticks(axis: xr.DataArray) -> list[str]:
     return [number(v, 6) if axis.dtype.kind == "f" else short(str(v)) for v in axis.values]
 
 
-def _arranged(axes: list[xr.DataArray], *layout: Any, foot: float = 0, bars: bool = False) -> Any:
+def _arranged(
+    axes: list[xr.DataArray],
+    model: dict[str, Any],
+    *layout: Any,
+    foot: float = 0,
+    bars: bool = False,
+) -> Any:
     """With a list of the numbered values at its foot."""
     numbered = [zip(_ticks(own), own.values, strict=True) for own in axes if _is_numbered(own)]
     notes = [f"{tick}: {short(str(value), 90)}" for pairs in numbered for tick, value in pairs]
+    notes += [titled("")] * (SPREAD in model)
     figure, panels = style.arranged(*layout, foot=foot + 0.16 * len(notes), bars=bars)
     figure.text(0.04, (foot + 0.05) / figure.get_figheight(), "\n".join(notes), fontsize=8)
     return figure, panels
@@ -66,7 +85,7 @@ def _curves(
     marks = {statistic: "o"} if statistic else {"max": "^", "min": "v"}
     title = _TITLES[statistic] if statistic else "The greatest (▲) and the least (▼) over each run"
     figure, panels = _arranged(
-        axes, look.names, title, (3.0, 2.3), foot=style.foot_for(len(probes))
+        axes, model, look.names, title, (3.0, 2.3), foot=style.foot_for(len(probes))
     )
     for name, panel in panels.items():
         values = np.array([_statistic(table[name], own) for own in marks])
@@ -83,7 +102,8 @@ def _curves(
                 panel.plot(x, factor * own[:, index], **line)
         panel.set_xmargin(0.05)
         scales.keep_readable(panel)
-    style.legend_below(figure, panels.values())
+    if any(probes):
+        style.legend_below(figure, panels.values())
     return figure
 
 
@@ -93,8 +113,8 @@ def _maps(
     """Each cell is a run, and a cross is one that failed."""
     first = table.isel(probe=0)
     statistic = model.get("statistic") or "range"
-    title = f"{_TITLES[statistic]}, at {short(first['probe'].item())}"
-    figure, panels = _arranged(axes, look.names, title, (3.9, 2.8), bars=True)
+    title = f"{_TITLES[statistic]}, at {short(first['probe'].item())}".removesuffix(", at ")
+    figure, panels = _arranged(axes, model, look.names, title, (3.9, 2.8), bars=True)
     for name, panel in panels.items():
         values, what = _statistic(first[name], statistic).T, words(name, model)
         ends = colour_limits(values, float(abs(first[name]).max()), statistic == "range")
