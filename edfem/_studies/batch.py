@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 from edfem._case.case import Case, spec_of
 from edfem._results.folder import CHECKPOINT, Folder
+from edfem._results.waves import titled
 from edfem._simulation.inputs import copies
 from edfem._simulation.inspection import inspect
 from edfem._simulation.simulation import Simulator
@@ -33,6 +35,10 @@ class Study:
     comm: MPI.Intracomm
     spread: str | None = None  # the front that `spread` follows, if that stands in for each run
     _simulators: dict[tuple[int, bool], Simulator] = field(default_factory=dict, init=False)
+
+    def labelled(self, model: dict[str, Any]) -> dict[str, Any]:
+        """A run's description, with a title that says if the study's runs are approximate."""
+        return model | {"title": titled(model["title"])} if self.spread else model
 
     def simulator(self, experiment: int = 0, on_all_ranks: bool = False) -> Simulator:
         """The one that all runs of an experiment use, by default on this rank alone."""

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from edfem._case.case import Case, spec_of, split_key
+from edfem._case.case import Case, spec_of
+from edfem._case.keys import split_key
 from edfem._model.tissue.charge import Charges
 from edfem._model.tissue.quantities import from_si
 from edfem._model.tissue.tissue import POTENTIAL
@@ -21,7 +22,16 @@ from edfem._simulation.simulation import Simulator
 from edfem._simulation.steady import hold_sources, solved
 from edfem._studies.batch import Study, study_folder
 from edfem._studies.parameters import Span
-from edfem._studies.report import Rows, StudyTable, Tick, aligned, as_csv, counting, headed
+from edfem._studies.report import (
+    Rows,
+    StudyTable,
+    Tick,
+    aligned,
+    as_csv,
+    counting,
+    headed,
+    with_figure,
+)
 from edfem._support.errors import CaseError, EdfemError, RunError, warn
 from edfem._support.parallel import on_root, together
 
@@ -242,7 +252,7 @@ def follow_branch(
                 folder.write_text(_TABLE, as_csv(_rows(table, range(table.sizes["step"]))))
                 keep(folder, "bifurcation", table, model)
                 draw_study(folder.path)
-            return table
+            return with_figure(table, "bifurcation", model)
 
         table = on_root(comm, task)
     for end in table.ends:

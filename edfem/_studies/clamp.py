@@ -19,6 +19,7 @@ from edfem._simulation.diagnosis.advice import advise_of_alarms, advise_on_keys
 from edfem._simulation.diagnosis.causes import explained
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._simulation.meshing import space_of
+from edfem._studies.report import outline
 from edfem._support import limits
 from edfem._support.errors import CaseError, brief, unknown
 from edfem._support.parallel import is_first_rank
@@ -164,7 +165,7 @@ def step_family(
     case: Case, cell: str | None, hold: str, steps: Sequence[str], duration: str, output: Path
 ) -> None:
     """Step from the holding potential to a range of others, and save a figure and a table."""
-    from edfem._plots.studies import draw_study, keep, outline
+    from edfem._plots.studies import draw_study, keep
 
     cells = [n for n, own in spec_of(case).cells.items() if own.mechanisms]
     if cell not in cells and (cell or len(cells) != 1):

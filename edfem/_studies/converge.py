@@ -20,7 +20,7 @@ from edfem._results.result import Result, reader_of
 from edfem._simulation.simulation import Request
 from edfem._studies.batch import Study, run_name, study_folder
 from edfem._studies.comparison import courses_of, error_in_tissue
-from edfem._studies.report import StudyTable, aligned, as_csv
+from edfem._studies.report import StudyTable, aligned, as_csv, with_figure
 from edfem._support.errors import CaseError, EdfemError, ModelWarning, warn
 from edfem._support.parallel import on_root
 
@@ -123,7 +123,7 @@ def estimate_errors(case: Case, accuracy: object, study: Study) -> xr.Dataset:
             f"the runs are not yet in the asymptotic range for {', '.join(doubtful)}: those "
             "estimates are rough; refine the case, and estimate again",
         )
-    return table
+    return with_figure(table, "converge", model)
 
 
 def _doubts(

@@ -6,8 +6,11 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from pathlib import Path
+
+from mpi4py import MPI
 
 import numpy as np
 import xarray as xr
@@ -16,13 +19,13 @@ from scipy.optimize import least_squares
 from edfem._case.case import Case
 from edfem._files.columns import Renaming
 from edfem._results.folder import FIGURE, Folder
-from edfem._results.result import reader_of
-from edfem._simulation.simulation import Request
+from edfem._results.result import Result, reader_of
+from edfem._simulation.simulation import Request, Simulator
 from edfem._studies.batch import Study, run_name
 from edfem._studies.measurements import Measurements
 from edfem._studies.misfit import Experiments, Misfit
 from edfem._studies.parameters import changes
-from edfem._studies.report import Rows, StudyTable, as_csv
+from edfem._studies.report import Rows, StudyTable, as_csv, with_figure
 from edfem._studies.trials import DESCRIPTION, Trials, trials_in
 from edfem._studies.uncertainty import Uncertainty
 from edfem._support.errors import CaseError, RunError, warn
@@ -163,11 +166,9 @@ def run_fit(
         if output and is_finished:
             from edfem._plots.studies import kept_in
 
-            return StudyTable(
-                (kept := on_root(comm, lambda: kept_in(output)[1])).data_vars,
-                kept.coords,
-                kept.attrs,
-            )
+            _, kept, model = on_root(comm, lambda: kept_in(output))
+            kept = StudyTable(kept.data_vars, kept.coords, kept.attrs)
+            return with_figure(kept, "fit", model | {"folder": output.absolute()})
         question = on_root(comm, lambda: _question_in(output / _UNFINISHED)) if output else ""
         misfit = Misfit(experiments, data, trials, study)
         found = _minimised(misfit)
@@ -197,7 +198,15 @@ def run_fit(
             draw_study(output)
 
         on_root(comm, save)
-    return table
+    fitted = partial(_runs_of, experiments.at(found.x.tolist(), 12))
+    return with_figure(
+        table, "fit", {"measured": data.units, "units": {}, "ions": {}, "results": fitted}
+    )
+
+
+def _runs_of(cases: Sequence[Case]) -> list[Result]:
+    """For a figure, which the user may ask for on one rank alone."""
+    return [Simulator(MPI.COMM_SELF).run(case, Request())[0] for case in cases]
 
 
 def _table(misfit: Misfit, found: Uncertainty) -> xr.Dataset:

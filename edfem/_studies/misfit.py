@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from edfem._case.case import Case
+from edfem._case.keys import Absent
 from edfem._formulas import units
 from edfem._results.result import reader_of
 from edfem._simulation.simulation import Request
 from edfem._studies.batch import Study
 from edfem._studies.measurements import Measurements
-from edfem._studies.parameters import Absent, Parameter, with_texts
+from edfem._studies.parameters import Parameter, with_texts
 from edfem._studies.response import Increment, Response
 from edfem._studies.trials import Trials
 from edfem._support.errors import CaseError, RunError

@@ -5,17 +5,14 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from edfem._case.case import Case, spec_of, split_entry, split_key
+from edfem._case.case import Case, spec_of
+from edfem._case.keys import split_entry, split_key, written_at
 from edfem._formulas import units
 from edfem._model.keys.tables import ProcessTable
-from edfem._support.errors import CaseError, brief, unknown
+from edfem._support.errors import CaseError, brief
 
 _FARTHEST = 1e15  # sizes of its first value, within which a key's limits are sought
 _UNSIGNED = ("S/m^2", "mM")  # a parameter in one of these is a conductance or a concentration
-
-
-class Absent(CaseError):
-    """The case does not have the key."""
 
 
 class Parameter:
@@ -28,7 +25,7 @@ class Parameter:
     def __init__(self, case: Case, name: str) -> None:
         self.name, self._case = name, case
         self.key, self.places = split_entry(name)
-        self.written, owner = _written(case, self.key)
+        self.written, owner = written_at(case.to_dict(), spec_of(case), self.key)
         given = self.written
         if isinstance(given, list) and len(given) == 1 and not self.places:
             self.places = [0]
@@ -168,30 +165,3 @@ def _is_unsigned(owner: object, key: str, given: object) -> bool:
     if isinstance(owner, ProcessTable) and owner.is_unsigned(name):
         return True
     return any(units.quantity(given).dimension == units.unit(u).dimension for u in _UNSIGNED)
-
-
-def _written(case: Case, key: str) -> tuple[Any, object]:
-    """The value in the case, or else the default of the key or of its NMODL file; and the table
-    that its own table is in."""
-    *parents, last = split_key(key)
-    data: Any = case.to_dict()
-    table: Any = spec_of(case)
-    owner = None
-    for part in parents:
-        if not isinstance(data, dict) or (part not in data and part not in _fields(table)):
-            raise Absent(f"{key}: {unknown('key', part, data if isinstance(data, dict) else ())}")
-        data, owner = data.get(part, {}), table
-        table = table.get(part) if isinstance(table, dict) else getattr(table, part, None)
-    known = {name: field.default for name, field in _fields(table).items()}
-    if isinstance(owner, ProcessTable):
-        known |= owner.defaults(parents[-1])
-    known |= data if isinstance(data, dict) else {}
-    if last not in known:
-        raise Absent(f"{key}: {unknown('key', last, known)}")
-    if known[last] is None:
-        raise Absent(f"{key}: the case gives it no value to start from; set one")
-    return known[last], owner
-
-
-def _fields(table: object) -> dict[str, Any]:
-    return getattr(type(table), "model_fields", {})

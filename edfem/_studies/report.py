@@ -8,7 +8,8 @@ from typing import Any
 
 import xarray as xr
 
-from edfem._results.folder import as_csv_text
+from edfem._case.schema import Spec
+from edfem._results.folder import FIGURE, as_csv_text
 
 type Rows = Iterable[Sequence[str | float]]
 type Tick = Callable[[int, str], None]  # takes how many more are done, and a remark
@@ -32,6 +33,17 @@ def _storable(value: object) -> object:
     is_text = isinstance(value, list) and any(isinstance(entry, str) for entry in value)
     is_foreign = is_text or any(isinstance(entry, dict | bool) for entry in entries)
     return json.dumps(value) if is_foreign else value
+
+
+def outline(spec: Spec) -> dict[str, Any]:
+    """As much of a result's description as labels need, for a study that has no result at hand."""
+    return {"title": spec.title, "ions": {k: [ion.valence] for k, ion in spec.ions.items()}}
+
+
+def with_figure[T: xr.Dataset](table: T, study: str, model: dict[str, Any]) -> T:
+    """Let a table that is in no folder be drawn. NetCDF leaves this note out."""
+    table.encoding[FIGURE] = study, model
+    return table
 
 
 @contextmanager

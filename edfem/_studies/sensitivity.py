@@ -1,5 +1,6 @@
 """How each quantity at the probes changes with the logarithm of each key, over time."""
 
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -11,8 +12,9 @@ from edfem._formulas import units
 from edfem._results.result import reader_of, stored_at_probes
 from edfem._simulation.simulation import Request
 from edfem._studies.batch import Study
+from edfem._studies.outcomes import Named, Outcomes
 from edfem._studies.parameters import Parameter, changes
-from edfem._studies.report import Rows, StudyTable, aligned, as_csv, headed
+from edfem._studies.report import Rows, StudyTable, aligned, as_csv, headed, with_figure
 from edfem._studies.response import Response
 from edfem._studies.trials import trials_in
 from edfem._support.errors import CaseError, key_of, warn
@@ -28,7 +30,9 @@ _PHYSICAL = (
     "sources",
     "boundaries",
     "processes",
+    "observables",
 )
+_OF_THE_START = re.compile(r"\.(initial|static_charge|impermeant)\b|^temperature$")
 # These count, time or place something, or say what it is.
 _NOT_PHYSICAL = (
     "valence",
@@ -82,49 +86,61 @@ def _parameters(case: Case, keys: Iterable[str] | None) -> list[Parameter]:
             raise CaseError(
                 f"{parameter.name}: it is no part of the model; use `converge` for its effect"
             )
-    if not spec_of(case).probes:
-        raise CaseError("output.probes: sensitivities are taken at the probes; add one")
     return parameters
 
 
 def find_sensitivities(
-    case: Case,
-    keys: Iterable[str] | None,
-    study: Study,
+    case: Case, keys: Iterable[str] | None, outcome: Named, study: Study
 ) -> xr.Dataset:
-    comm, request = study.comm, Request(keeps_fields=False)
+    comm = study.comm
     with together(comm):
-        parameters = _parameters(case, keys)
+        parameters, outcomes = _parameters(case, keys), Outcomes(outcome, case, study.simulator())
+        if not (spec_of(case).probes or outcomes):
+            raise CaseError("output.probes: sensitivities are taken at the probes; add one")
+        case, request = outcomes.traced(case), Request(keeps_fields=outcomes.need_fields)
 
-    def courses(x: list[float], tolerance: float) -> np.ndarray:
+    def values_at(x: list[float], tolerance: float) -> np.ndarray:
         own = changes(parameters, x) | {"time.tolerance": tolerance}
         result, _ = study.simulator().run(case.replace(own), request)
-        return np.nan_to_num(stored_at_probes(result)).ravel()
+        if not outcomes:
+            return np.nan_to_num(stored_at_probes(result)).ravel()
+        if np.isnan(values := outcomes.of(result)).any():
+            missing = list(outcomes.units)[np.isnan(values).argmax()]
+            raise CaseError(f"outcome: {missing} has no value in this run; choose another")
+        return values
 
     def as_given() -> tuple[dict[str, Any], xr.Dataset]:
         result, _ = study.simulator().run(case, request)
         reader = reader_of(result)
+        if outcomes:
+            own = zip(outcomes.units.items(), outcomes.of(result), strict=True)
+            return reader.model, xr.Dataset({n: ((), v, {"units": unit}) for (n, unit), v in own})
         pairs = zip(reader.model["units"].items(), stored_at_probes(result), strict=True)
         variables = {name: (("time", "probe"), own, {"units": unit}) for (name, unit), own in pairs}
         axes = {"time": ("time", reader.times, {"units": "s"}), "probe": [*reader.model["probes"]]}
         return reader.model, xr.Dataset(variables, axes)
 
     question = {"keys": " ".join(parameter.name for parameter in parameters)}
+    question |= {"outcomes": ", ".join(outcomes.units)} if outcomes else {}
     with trials_in(study, _TABLE, [case], question) as trials:
         model, given = on_root(comm, as_given)
-        # A launch's mesh follows the tolerance, and could not afford a tight one.
+        # The mesh of a front's launch follows the tolerance, and could not afford a tight one.
         looser = {"tolerance": 1.0} if study.spread else {}
-        response = Response(parameters, courses, [case], trials, warns=False, **looser)
+        response = Response(parameters, values_at, [case], trials, warns=False, **looser)
         x, shape = np.zeros(len(parameters)), (len(given), -1)
         values = response.required(x).reshape(shape)
         noise = np.sqrt(np.mean(response.noise_at(x).reshape(shape) ** 2, axis=1))
         noise += [1e-16 if part.units == "mM" else 1e-11 for part in given.values()]  # rounding
-        over_time = values.reshape(len(given), given.sizes["time"], given.sizes["probe"])
-        ranges, sizes = np.ptp(over_time, axis=1).max(axis=1), abs(values).max(axis=1)
-        # A quantity counts by how much it changes in the run, unless that is mere noise.
-        spreads = np.where(
-            ranges > 1e3 * noise, ranges, np.where(sizes > 1e3 * noise, sizes, np.inf)
-        )
+        sizes = abs(values).max(axis=1)
+        if outcomes:
+            spreads = np.where(sizes > 10 * noise, sizes, np.inf)
+        else:  # a quantity counts by how much it changes in the run, unless that is mere noise
+            over_time = values.reshape(len(given), given.sizes["time"], given.sizes["probe"])
+            ranges, least = (
+                np.ptp(over_time, axis=1).max(axis=1),
+                (1e3, 10)[bool(study.spread)] * noise,
+            )
+            spreads = np.where(ranges > least, ranges, np.where(sizes > least, sizes, np.inf))
         each = values.shape[1]
         columns = response.slopes(x, spreads.repeat(each), noise.repeat(each))
         for parameter, step in zip(parameters, response.steps, strict=True):
@@ -147,7 +163,7 @@ def find_sensitivities(
                 draw_study(folder.path)
 
             on_root(comm, save)
-    return table
+    return with_figure(table, "sensitivity", model)
 
 
 def _table(
@@ -160,9 +176,7 @@ def _table(
 ) -> xr.Dataset:
     from edfem._plots.curves import usual_quantities
 
-    found = np.full(
-        (len(parameters), len(given), given.sizes["time"], given.sizes["probe"]), np.nan
-    )
+    found = np.full((len(parameters), len(given), *given.sizes.values()), np.nan)
     for own, parameter, column in zip(found, parameters, columns, strict=True):
         if column is None:
             warn(
@@ -170,9 +184,17 @@ def _table(
             )
         else:
             own[:] = column.reshape(own.shape) * parameter.logarithmic
-    usual = np.isin(list(map(str, given)), usual_quantities(model))
-    sizes = np.sqrt(np.mean(found**2, axis=(2, 3))) / spreads * usual
+    sizes = (
+        abs(found) / spreads
+        if found.ndim == 2
+        else np.sqrt(np.mean(found**2, axis=(2, 3))) / spreads
+    )
+    if found.ndim > 2:
+        sizes *= np.isin(list(map(str, given)), usual_quantities(model))
     importance = sizes.max(axis=1)
+    # An initial value moves its own quantity one for one, and says how the tissue is found, so the
+    # keys that a drug or a modeller can act on come first.
+    is_start = np.array([bool(_OF_THE_START.search(own.key)) for own in parameters])
     variables = {
         name: (("key", *part.dims), found[:, index] + 0 * part.values, {"units": part.units})
         for index, (name, part) in enumerate(given.items())
@@ -180,7 +202,8 @@ def _table(
     coordinates = {
         "key": [parameter.name for parameter in parameters],
         "importance": ("key", importance),
-        "rank": ("key", 1 + np.argsort(np.argsort(-importance, kind="stable"))),
+        "rank": ("key", 1 + np.argsort(np.lexsort((-importance, is_start, ~(importance > 0))))),
+        "sets_the_start": ("key", is_start),
         "most_affected": (
             "key",
             np.where(importance > 0, np.array(list(given))[sizes.argmax(axis=1)], ""),
@@ -190,6 +213,12 @@ def _table(
 
 
 def _rows(table: xr.Dataset) -> Rows:
+    if "time" not in table.dims:
+        yield ["key", *(headed(name, part.units) for name, part in table.items())]
+        yield from zip(
+            table["key"].values.tolist(), *(part.values for part in table.values()), strict=True
+        )
+        return
     yield ["key", "time [s]", "probe", *(headed(name, part.units) for name, part in table.items())]
     numbers = np.stack([part.values for part in table.values()], axis=-1)
     axes = [table[name].values.tolist() for name in ("key", "time", "probe")]

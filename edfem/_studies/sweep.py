@@ -13,12 +13,13 @@ import xarray as xr
 from edfem._case.case import Case, spec_of
 from edfem._formulas import units
 from edfem._results.checkpoint import read_record
-from edfem._results.folder import CHECKPOINT, SWEEP, Folder
+from edfem._results.folder import CHECKPOINT, FIGURE, SWEEP, Folder
 from edfem._results.result import Result, reader_of, stored_at_probes
 from edfem._simulation.simulation import Request
 from edfem._simulation.starting import require_resumable
 from edfem._studies.batch import Study, is_signal, run_name, shared_out, study_folder
-from edfem._studies.report import Rows, as_csv, counting, headed
+from edfem._studies.outcomes import Named, Outcomes
+from edfem._studies.report import Rows, as_csv, counting, headed, with_figure
 from edfem._support.errors import CaseError, EdfemError, RunError, brief, warn
 from edfem._support.parallel import on_root, together
 
@@ -34,6 +35,7 @@ def run_sweep(
     is_grid: bool,
     since: float,
     measure: Callable[[Result], object] | None,
+    outcome: Named,
     study: Study,
 ) -> xr.Dataset:
     grid, comm, output, resume = _listed(axes), study.comm, study.output, study.resume
@@ -41,8 +43,9 @@ def run_sweep(
         raise CaseError("measure: give a function that takes a result and returns a number")
     if not spec_of(case).probes:
         raise CaseError("output.probes: a sweep tabulates the probes; add one")
-    cases = _GridOfCases(case, grid)
     with together(comm):
+        named = Outcomes(outcome, case, study.simulator())
+        cases = _GridOfCases(named.traced(case), grid)
         cases.require_each_value_fits(comm)
 
     def one(index: int) -> xr.Dataset:
@@ -54,9 +57,11 @@ def run_sweep(
         # A run that kept its extremes from another time on, or none, must be made again.
         record = read_record(place) if resume and place and (place / CHECKPOINT).exists() else {}
         begun = record.get("extremes", {}).get("after") == since
-        request = Request(after=since, keeps_fields=bool(measure))
+        request = Request(after=since, keeps_fields=bool(measure) or named.need_fields)
         result, extremes = study.simulator().run(found, request, place, begun)
-        table = _statistics(result, extremes, since)
+        table = with_figure(_statistics(result, extremes, since), "sweep", reader_of(result).model)
+        for (text, unit), value in zip(named.units.items(), named.of(result, since), strict=True):
+            table[text] = (), value, {"units": unit}
         return table.assign(_measured(measure, result, table)) if measure else table
 
     with study_folder(study, SWEEP, cases.valid) as folder:
@@ -67,6 +72,9 @@ def run_sweep(
         table = None
         if any(isinstance(outcome, xr.Dataset) for outcome in outcomes.values()):
             table = _over_grid(grid, outcomes) if is_grid else _over_values(grid, outcomes)
+            table.encoding = next(
+                o for o in outcomes.values() if isinstance(o, xr.Dataset)
+            ).encoding
             if folder:
                 on_root(comm, lambda: _save(table, folder))
     failed = {index: error for index, error in outcomes.items() if isinstance(error, EdfemError)}
@@ -92,8 +100,7 @@ def _save(table: xr.Dataset, folder: Folder) -> None:
     from edfem._plots.studies import keep
 
     folder.write_text(SWEEP, as_csv(_rows(table)))
-    done = table["run"].values[table.get("error", table["run"].str[:0]).values == ""]
-    keep(folder, "sweep", table, reader_of(Result(folder.path / done[0])).model)
+    keep(folder, "sweep", table, table.encoding[FIGURE][1])
 
 
 def _listed(axes: Mapping[str, Iterable[Any] | None]) -> dict[str, list[Any]]:

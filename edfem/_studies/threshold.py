@@ -18,7 +18,7 @@ from edfem._results.result import Result, reader_of, stored_at_probes
 from edfem._simulation.simulation import Request, Simulator
 from edfem._studies.batch import Study, is_signal
 from edfem._studies.parameters import Span
-from edfem._studies.report import StudyTable, as_csv, headed
+from edfem._studies.report import StudyTable, as_csv, headed, outline, with_figure
 from edfem._studies.trials import Trials, trials_in
 from edfem._support.errors import CaseError, EdfemError, RunError, brief, unknown, warn
 from edfem._support.parallel import on_root, together
@@ -269,19 +269,20 @@ def find_threshold(
             {"value": ("run", values, unit)},
             {"when": name + f" at {probe}" * bool(probe), "above_it": search.known[above]},
         )
+        model = study.labelled(outline(spec_of(case)))
         if folder := trials.folder:
 
             def save() -> None:
-                from edfem._plots.studies import draw_study, keep, outline
+                from edfem._plots.studies import draw_study, keep
 
                 words = [str(search.known.get(value, "failed")).lower() for value in values]
                 rows = sorted(zip(values, words, strict=True))
                 folder.write_text(_TABLE, as_csv([(headed(key, span.unit), "outcome"), *rows]))
-                keep(folder, "threshold", table, outline(spec_of(case), bool(study.spread)))
+                keep(folder, "threshold", table, model)
                 draw_study(folder.path)
 
             on_root(comm, save)
-    return table
+    return with_figure(table, "threshold", model)
 
 
 def report(table: xr.Dataset) -> str:
