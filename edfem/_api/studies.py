@@ -59,9 +59,12 @@ def clamp(
     """
     case = as_case(case)
     world()
+    from edfem._case.case import spec_of
     from edfem._studies.clamp import clamped, parse_steps
+    from edfem._studies.report import outline, with_figure
 
-    return clamped(case, cell, [parse_steps(steps)], every)[0]
+    table = clamped(case, cell, [parse_steps(steps)], every)[0]
+    return with_figure(table, "clamp", outline(spec_of(case)))
 
 
 def sweep(
@@ -74,6 +77,7 @@ def sweep(
     resume: bool = False,
     after: float | str | None = None,
     measure: Callable[[Result], object] | None = None,
+    outcome: str | Iterable[str] | None = None,
     spread: str | None = None,
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
@@ -91,6 +95,8 @@ def sweep(
         after: Take the least and the greatest value from this time on.
         measure: A function of a Result. The number that it returns joins the table as
             "measure", or a dictionary of numbers under their own names.
+        outcome: A named outcome or several, as in "max(ecs.K@near)" or "speed(ecs.K > 10 mM)".
+            Each joins the table under that text.
         spread: A front, as in "ecs.K > 10 mM". Each run is then made by `spread`.
         overwrite, resume, comm, progress: As in `simulate`.
 
@@ -110,7 +116,9 @@ def sweep(
         )
     axes = key if isinstance(key, Mapping) else {key: values}
     with _study(output, overwrite, resume, progress, comm, spread) as study:
-        return run_sweep(case, axes, axes is key, as_time(after, "after") or 0.0, measure, study)
+        return run_sweep(
+            case, axes, axes is key, as_time(after, "after") or 0.0, measure, outcome, study
+        )
 
 
 def converge(
@@ -265,6 +273,7 @@ def sensitivity(
     keys: Iterable[str] | None = None,
     output: PathLike | None = None,
     *,
+    outcome: str | Iterable[str] | None = None,
     spread: str | None = None,
     overwrite: bool = False,
     resume: bool = False,
@@ -277,15 +286,59 @@ def sensitivity(
         case: A Case, a case file or the name of a built-in case.
         keys: The keys to compare, by default all the physical parameters.
         output: The folder for the table and the figure, if you want those.
-        spread: As in `sweep`.
+        outcome, spread: As in `sweep`.
         overwrite, resume, comm, progress: As in `simulate`.
 
     Returns:
         A dataset of each stored quantity's change per unit of ln(key), over `key`, `time` and
-        `probe`, with each key's `importance` and `rank`.
+        `probe`, with each key's `importance` and `rank`. With outcomes, it has their changes over
+        `key`.
     """
     case, comm = as_case(case), communicator(comm)
     from edfem._studies.sensitivity import find_sensitivities
 
     with _study(output, overwrite, resume, progress, comm, spread) as study:
-        return find_sensitivities(case, keys, study)
+        return find_sensitivities(case, keys, outcome, study)
+
+
+def ensemble(
+    case: Case | PathLike,
+    vary: Mapping[str, str] | Mapping[str, Iterable[object]] | PathLike | pd.DataFrame,
+    output: PathLike | None = None,
+    *,
+    runs: int | None = None,
+    seed: int = 0,
+    outcome: str | Iterable[str] | None = None,
+    quantities: Iterable[str] = (),
+    spread: str | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    comm: MPI.Intracomm | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Run a case many times, with keys that are uncertain.
+
+    A run that fails gives a warning and NaN, and is marked in the coordinates `failed` and `error`.
+
+    Args:
+        case: A Case, a case file or the name of a built-in case.
+        vary: For each key, "uniform(low, high)", "normal(mean, deviation)" or "lognormal(median,
+            deviation of the logarithm)". Or a table with a row for each run: a CSV file, a
+            DataFrame, or a list for each key.
+        output: The folder for the tables and the figure, if you want those.
+        runs: How many to draw, by default 1000.
+        seed: The same one gives the same draws.
+        quantities: The stored quantities to keep, by default those that figures show.
+        outcome, spread: As in `sweep`.
+        overwrite, resume, comm, progress: As in `simulate`.
+
+    Returns:
+        A dataset of the quantities over `run`, `time` and `probe`, the keys' `value` over `run`
+        and `key`, and each outcome over `run`. Sobol's indices `first_order` and `total_order` are
+        over `outcome` and `key`, and so are their standard errors, as `first_order_error`.
+    """
+    case, comm = as_case(case), communicator(comm)
+    from edfem._studies.ensemble import run_ensemble
+
+    with _study(output, overwrite, resume, progress, comm, spread) as study:
+        return run_ensemble(case, vary, runs, seed, outcome, quantities, study)

@@ -13,6 +13,7 @@ from edfem._cli.shared import (
     at_option,
     case_argument,
     folder_for,
+    outcome_option,
     output_option,
     overwrite_option,
     read,
@@ -108,7 +109,9 @@ def threshold(
 @overwrite_option
 @resume_option
 @spread_option
+@outcome_option
 def sensitivity(
+    outcomes: tuple[str, ...],
     case: str,
     keys: tuple[str, ...],
     output: Path | None,
@@ -123,6 +126,7 @@ def sensitivity(
         ready,
         keys,
         folder,
+        outcome=outcomes,
         spread=spread,
         overwrite=overwrite,
         resume=resume,
@@ -134,4 +138,70 @@ def sensitivity(
     say(f"The tables and the figure are in {folder}")
 
 
-COMMANDS = [bifurcation, threshold, sensitivity]
+@click.command()
+@case_argument
+@click.option(
+    "--vary", multiple=True, metavar="'KEY ~ DISTRIBUTION'",
+    help="As in 'ecs.tortuosity ~ normal(1.6, 0.1)'; or uniform, or lognormal. May be repeated.",
+)  # fmt: skip
+@click.option(
+    "--table",
+    type=click.Path(path_type=Path),
+    metavar="FILE.csv",
+    help="Run each of its rows instead.",
+)
+@click.option("--runs", type=int, help="How many to draw  [default: 1000]")
+@click.option("--seed", default=0, show_default=True, help="The same one gives the same draws.")
+@click.option(
+    "--quantity", "names", multiple=True, metavar="NAME", help="Keep this. May be repeated."
+)
+@outcome_option
+@spread_option
+@output_option
+@set_option
+@overwrite_option
+@resume_option
+def ensemble(
+    case: str,
+    vary: tuple[str, ...],
+    table: Path | None,
+    runs: int | None,
+    seed: int,
+    names: tuple[str, ...],
+    outcomes: tuple[str, ...],
+    spread: str | None,
+    output: Path | None,
+    settings: tuple[str, ...],
+    overwrite: bool,
+    resume: bool,
+) -> None:
+    """Run a case many times with uncertain keys, for bands and Sobol's indices."""
+    folder, ready = folder_for(output, case, "-ensemble"), read(case, settings)
+    keys = {key.strip(): text for key, _, text in (entry.partition("~") for entry in vary)}
+    if bool(table) == bool(vary) or len(keys) < len(vary) or not all(keys.values()):
+        raise edfem.CaseError(
+            "give each key once, as in --vary 'ecs.tortuosity ~ normal(1.6, 0.1)', or else a "
+            "--table"
+        )
+    found = edfem.ensemble(
+        ready,
+        table or keys,
+        folder,
+        runs=runs,
+        seed=seed,
+        outcome=outcomes,
+        quantities=names,
+        spread=spread,
+        overwrite=overwrite,
+        resume=resume,
+        progress=sys.stderr.isatty(),
+    )
+    from edfem._studies.ensemble import report
+
+    say(report(found), err=False)
+    say(f"The tables and the figure are in {folder}")
+    if failed := int(found["failed"].sum()):
+        raise edfem.RunError(f"{failed} runs failed; they are marked in {folder / 'ensemble.csv'}")
+
+
+COMMANDS = [bifurcation, threshold, sensitivity, ensemble]

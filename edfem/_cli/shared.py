@@ -33,6 +33,10 @@ at_option = click.option(
 resume_option = click.option(
     "--resume", is_flag=True, help="Keep the runs that DIR holds, and do the rest."
 )
+outcome_option = click.option(
+    "--outcome", "outcomes", multiple=True, metavar="TEXT",
+    help="One number from each run, as in 'max(ecs.K@near)'. May be repeated.",
+)  # fmt: skip
 spread_option = click.option(
     "--spread",
     metavar="TEXT",

@@ -17,6 +17,7 @@ from edfem._cli.shared import (
     folder_for,
     no_plot_option,
     on_first_rank,
+    outcome_option,
     output_option,
     overwrite_option,
     read,
@@ -28,7 +29,7 @@ from edfem._cli.shared import (
 from edfem._support.errors import CaseError, unknown, warn
 
 _KEY = re.compile(
-    r"temperature|(time|mesh|regions|ecs|cells|ions|reactions|sources|boundaries|processes|solver|output)"
+    r"temperature|(time|mesh|regions|ecs|cells|ions|reactions|sources|boundaries|processes|observables|solver|output)"
     r'(\.([\w-]+|".*"))+(\[\d+\])*'
 )
 
@@ -106,6 +107,7 @@ def _draw_sweep(folder: Path, names: tuple[str, ...], choices: dict[str, str | N
 @overwrite_option
 @resume_option
 @spread_option
+@outcome_option
 @click.option("--after", metavar="TIME", help="Take the minima and maxima from this time on.")
 @click.option(
     "--quantity", "names", multiple=True, metavar="NAME", help="Draw this. May be repeated."
@@ -126,6 +128,7 @@ def sweep(
     overwrite: bool,
     resume: bool,
     spread: str | None,
+    outcomes: tuple[str, ...],
     after: str | None,
     names: tuple[str, ...],
     probe: str | None,
@@ -161,6 +164,7 @@ def sweep(
         resume=resume,
         after=after,
         spread=spread,
+        outcome=outcomes,
         progress=sys.stderr.isatty(),
     )
     if not no_plot:
