@@ -1,0 +1,1 @@
+"""A case's laws and values, written out for a paper."""
