@@ -9,10 +9,20 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from edfem._support.version import __version__ as __version__
 
 if _TYPE_CHECKING:
+    from edfem._api.documents import describe, view
     from edfem._api.link import NeuronLink
-    from edfem._api.runs import export, plot, rest, simulate, spread, steady, weak_form
+    from edfem._api.runs import export, figure, plot, rest, simulate, spread, steady, weak_form
     from edfem._api.simulation import Simulation, Sites
-    from edfem._api.studies import bifurcation, clamp, converge, fit, sensitivity, sweep, threshold
+    from edfem._api.studies import (
+        bifurcation,
+        clamp,
+        converge,
+        ensemble,
+        fit,
+        sensitivity,
+        sweep,
+        threshold,
+    )
     from edfem._case.case import Case, read_case
     from edfem._model.custom.public import Field, Law, Process
     from edfem._model.membranes.python import Mechanism
@@ -36,7 +46,10 @@ __all__ = [
     "bifurcation",
     "clamp",
     "converge",
+    "describe",
+    "ensemble",
     "export",
+    "figure",
     "fit",
     "load",
     "plot",
@@ -48,18 +61,21 @@ __all__ = [
     "steady",
     "sweep",
     "threshold",
+    "view",
     "weak_form",
 ]
 
 # Each name is imported on first use, so that reading results needs no DOLFINx.
 _HOMES = {
-    "_api.runs": ("export", "plot", "rest", "simulate", "spread", "steady", "weak_form"),
+    "_api.runs": ("export", "figure", "plot", "rest", "simulate", "spread", "steady", "weak_form"),
     "_api.simulation": ("Simulation", "Sites"),
+    "_api.documents": ("describe", "view"),
     "_api.link": ("NeuronLink",),
     "_api.studies": (
         "bifurcation",
         "clamp",
         "converge",
+        "ensemble",
         "fit",
         "sensitivity",
         "sweep",

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
     import dolfinx
+    import xarray as xr
+    from matplotlib.figure import Figure
 
     from edfem._case.case import Case
     from edfem._results.result import Result
@@ -242,6 +244,57 @@ def plot(
         return paths
     own = {name: ends for name, ends in options.limits.items() if name in ("time", *measured)}
     return [*paths, draw_study(Path(only), folder, Options(fitted, own, log, format))]
+
+
+def figure(
+    source: Result
+    | PathLike
+    | Sequence[Result | PathLike]
+    | Mapping[str, Result | PathLike]
+    | xr.Dataset,
+    kind: str | None = None,
+    *,
+    ion: str | None = None,
+    time: float | None = None,
+    quantities: Sequence[str] = (),
+    limits: Mapping[str, Sequence[float | str]] | None = None,
+    log: bool = False,
+) -> Figure:
+    """Draw one figure of a result or of a study, which a notebook shows and you can edit.
+
+    Args:
+        source: What `plot` takes, or the table that a study has returned.
+        kind: For a result, the name of one of the files that `plot` writes, such as "profiles".
+            By default it is "maps" in 2D and 3D, and else "time_courses".
+        ion, time, quantities, limits, log: As in `plot`.
+
+    Returns:
+        A Matplotlib Figure.
+    """
+    import xarray as xr
+
+    from edfem._plots.figures import draw_one, labelled
+    from edfem._plots.options import Options
+    from edfem._plots.saving import fit_texts
+    from edfem._plots.studies import figure_of
+    from edfem._results.folder import FIELDS, FIGURE
+
+    names = [quantities] if isinstance(quantities, str) else list(quantities)
+    options, study = (
+        Options(names, limits or {}, log),
+        source if isinstance(source, xr.Dataset) else None,
+    )
+    folder = Path(source) if isinstance(source, str | os.PathLike) else None
+    # The folder of a fit to one experiment is a run as well.
+    is_study = folder and (folder / FIGURE).is_file() and not (kind and (folder / FIELDS).exists())
+    if (own := folder if is_study else study) is None:
+        return draw_one(labelled(source), kind, ion, time, options)
+    if kind or ion or time is not None:
+        raise CaseError("kind, ion and time: a study has one figure, and no maps; leave them out")
+    drawn, _, look = figure_of(own, options)
+    fit_texts(drawn)
+    look.require_effect()
+    return drawn
 
 
 def export(

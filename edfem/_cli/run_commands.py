@@ -254,6 +254,45 @@ def export(
 
 
 @click.command()
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    metavar="FILE.html",
+    help="[default: DIR/view.html]",
+)
+@click.option("--quantity", multiple=True, help="Offer this, as in ecs.K. May be repeated.")
+@click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
+def view(folder: Path, output: Path | None, quantity: tuple[str, ...], overwrite: bool) -> None:
+    """Write a result as one page to explore in a browser, with no network."""
+    from edfem._results.folder import Folder
+
+    if is_first_rank():
+        result = edfem.load(folder)
+        file = output or Folder(folder).claim("view.html")
+        edfem.view(result, file, quantities=quantity, overwrite=overwrite or not output)
+        say(f"Wrote {file}, of {file.stat().st_size / 1e6:.3g} MB.")
+
+
+@click.command()
+@case_argument
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="FILE.md or FILE.tex  [default: the terminal]",
+)
+@set_option
+@click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
+def describe(case: str, output: Path | None, settings: tuple[str, ...], overwrite: bool) -> None:
+    """Write a case's equations, parameters and protocol, for a Methods section."""
+    text = edfem.describe(read(case, settings), output, overwrite=overwrite)
+    say(f"Wrote {output}." if output else text, err=bool(output))
+
+
+@click.command()
 @click.argument("name", required=False)
 @click.argument("file", required=False, type=click.Path(path_type=Path))
 def init(name: str | None, file: Path | None) -> None:
@@ -276,4 +315,4 @@ def init(name: str | None, file: Path | None) -> None:
         say(f"Wrote {file}. Edit it, then: edfem run {file}")
 
 
-COMMANDS = [run, spread, steady, rest, check, plot, export, init]
+COMMANDS = [run, spread, steady, rest, check, describe, plot, view, export, init]
