@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 from scipy.spatial import KDTree
+from scipy.stats import rankdata
 
-_RESOLUTION = 200  # steps across each number's range; points within one step count as one
+_RESOLUTION = 200  # steps across each number's range; points within one count as one
 _WIDEST = 1 / 3  # of the points' spread: none lies further than this from a sample
 
 
@@ -25,10 +26,15 @@ class Surrogate:
         x = np.arcsinh(10 * points / np.maximum(abs(points).max(axis=0), 1e-300))
         spans = np.ptp(x, axis=0)
         x = (x - x.min(axis=0)) / np.where(spans > 1e-9, spans, np.inf)
-        self._x, self.samples = np.pad(x, ((0, 0), (0, 1))), list(known or [0])
+        self._x, self.samples = np.pad(x.round(6), ((0, 0), (0, 1))), list(known or [0])
+        # One huge value would hide the others' differences, but for their order.
+        ranks = rankdata(self._x, "dense", axis=0) - 1
+        self._ranks = ranks / ranks.max(axis=0).clip(1)
         self._values = [find(row) for row in self.samples]
-        rows = np.unique(np.rint(x * _RESOLUTION), axis=0, return_index=True)[1]
-        while (errors := self._errors(self._x[rows], tolerance)).max() > tolerance:
+        rows = np.unique(
+            np.rint(np.hstack([x, self._ranks]) * _RESOLUTION), axis=0, return_index=True
+        )[1]
+        while (errors := self._errors(rows, tolerance)).max() > tolerance:
             self.samples.append(int(rows[errors.argmax()]))
             self._values.append(find(self.samples[-1]))
 
@@ -36,23 +42,25 @@ class Surrogate:
     def _has_values(self) -> np.ndarray:
         return np.array([own is not None for own in self._values])
 
-    def _errors(self, x: np.ndarray, tolerance: float) -> np.ndarray:
+    def _errors(self, rows: np.ndarray, tolerance: float) -> np.ndarray:
         """A sample that is left out shows the error, which falls with the distance squared."""
-        at, has = self._x[self.samples], self._has_values
+        x, at, has = self._x[rows], self._x[self.samples], self._has_values
         gaps, nearest = KDTree(at).query(x)
+        in_order = KDTree(self._ranks[self.samples]).query(self._ranks[rows])[0]
+        widest, diagonal = np.maximum(gaps, in_order), np.linalg.norm(np.ptp(self._x, axis=0))
         bends = np.zeros(len(at))
         for own in np.flatnonzero(has) if has.sum() > 1 else ():
             (others,) = np.nonzero(has & (np.arange(len(at)) != own))
             values = np.array([self._values[other] for other in others])
             miss = _weights(at[others], at[[own]])[0] @ values - self._values[own]
             bends[own] = abs(miss).max() / ((at[others] - at[own]) ** 2).sum(axis=1).min()
-        is_unknown = gaps > _WIDEST * np.linalg.norm(np.ptp(self._x, axis=0))
+        is_unknown = widest > _WIDEST * diagonal
         for kind in (has, ~has) if has.any() and not has.all() else ():
             # Between a sample and the nearest of the other kind, nothing tells which a point is.
             ways, other = KDTree(at[~kind]).query(x)
             is_unknown |= kind[nearest] & (ways < KDTree(at[kind]).query(at[~kind])[0][other])
-        errors = np.where(is_unknown, 1 + tolerance + gaps, bends[nearest] * gaps**2)
-        return np.where(gaps * _RESOLUTION > 1, errors, 0)
+        errors = np.where(is_unknown, 1 + tolerance + widest, bends[nearest] * gaps**2)
+        return np.where(widest * _RESOLUTION > 1, errors, 0)
 
     def weights(self) -> np.ndarray:
         """As (point, sample). A point whose nearest sample has no values gets that one alone."""

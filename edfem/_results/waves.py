@@ -63,6 +63,8 @@ def passing_times(reader: FieldReader, column: int, level: Level) -> np.ndarray 
     width = 2 + len(reader.model["units"])
     rows = np.concatenate([np.empty((0, width)), *reader.rows(WAVES).parts(width)])
     arrival, durations = (reader.constant(name)[:, 0] for name in (ARRIVAL, DURATION))
+    if not len(rows):
+        return None
     sums, weights = np.zeros((2, 2, reader.node_count))
     pairs = zip(reader.constant(SHARES).T, reader.model[SPREAD]["durations"], strict=True)
     for number, (shares, duration) in enumerate(pairs):

@@ -92,3 +92,10 @@ def test_the_edge_of_where_a_function_exists_is_found():
     exists = surrogate.weights() @ (np.array(surrogate.samples) > 370) > 0.5
     assert exists.argmax() == pytest.approx(371, abs=7) and exists[380:].all()
     assert len(surrogate.samples) < 12
+
+
+def test_one_huge_value_does_not_hide_the_others():
+    points = np.append(np.linspace(0, 1, 200), 1000)[:, None]
+    exact = np.tanh(2 * points)
+    surrogate = Surrogate(points, [], exact.__getitem__, 0.005)
+    assert surrogate.weights() @ exact[surrogate.samples] == pytest.approx(exact, abs=0.01)

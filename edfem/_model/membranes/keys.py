@@ -218,7 +218,7 @@ def flux_problems(spec: TissueSpec) -> Iterator[str]:
     except ValueError as error:
         yield f"cells: {error}"
     surfaces = {f"{cell}.{name}": table.surface for cell, name, table in mechanisms_in(spec)}
-    of_sources = {f"sources.{name}.flux" for name in spec.sources}
+    of_sources = {f"{key}.flux" for key in spec.tables if key.startswith("sources.")}
     for key, formula in spec.formulas():
         own = getattr(spec.tables[key], "surface", None)
         for name in sorted(formula.variables):

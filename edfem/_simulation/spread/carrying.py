@@ -68,16 +68,27 @@ def carried_on(
     fronts = np.array([(swept(1.3 * m - span) - swept(0.7 * m - span)) / m for m in marks])
     # A front that shrinks has mostly run into a wall, which gives no time back.
     growth = np.log(np.maximum.accumulate(fronts) / fronts[0]) if fronts[0] else 0 * marks
-    delays = lag * np.interp(np.log(since.clip(0) + span), np.log(marks), growth)
-    return times + delays * np.isinf(known)
+    grown = np.interp(np.log(since.clip(0) + span), np.log(marks), growth)
+    if (
+        speeds.lags is not None
+    ):  # what a tissue loses beyond the least is lost on the way through it
+        least, crossings = speeds.lags[is_open].min(), speeds.crossings.copy()
+        rates = np.ptp(grown[space.cells[is_open]], axis=1) / np.maximum(high - low, 1e-9 * span)
+        crossings[is_open] *= 1 + (lag * (speeds.lags[is_open] - least) * rates)[:, None]
+        times = along_paths(space, paths_in(space, speeds._replace(crossings=crossings)), known)
+        lag *= least
+    return times + lag * grown * np.isinf(known)
 
 
 def _sizes(space: Space, speeds: Speeds, cells: np.ndarray) -> np.ndarray:
-    """The cells' volumes with time for length, so that a change of speed is not taken for
-    growth."""
+    """The cells' volumes, so measured that a change of speed is not taken for growth.
+
+    Across the front a length counts by the time that it takes, and along it by the diffusivity.
+    """
     width = space.cells.shape[1]
     squares = np.zeros((cells.sum(), width, width))
     squares[:, *edges_of(width)] = speeds.crossings[cells] ** 2
     products = squares[:, :1, 1:] + squares[:, :1, 1:].mT - (squares + squares.mT)[:, 1:, 1:]
     radii = space.x[space.cells[cells], 0].mean(axis=1)
-    return np.sqrt(np.linalg.det(products).clip(0)) * radii**space.radial_power
+    along = 1 if speeds.lags is None else speeds.lags[cells] ** (1 - width / 2)
+    return np.sqrt(np.linalg.det(products).clip(0)) * along * radii**space.radial_power

@@ -1,6 +1,6 @@
 """The stored quantities of a passage at any time: at its nodes, and at the probes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -75,6 +75,7 @@ class Fields:
         are_unlike = shares.shape[1] > 1 and problem.tissue.closure != "none"
         self._currents = Currents(passage, problem, shares) if are_unlike else None
         self._by_currents = lru_cache(1)(self._find_currents)
+        self.by_currents = 0.0  # the most that they add to the potential, in mV
         self._knots, self._at_the_probes, self._zero = self._potentials_over_time(has_a_bath)
 
     def _at_nodes(self, shares: np.ndarray) -> Points:
@@ -169,7 +170,9 @@ class Fields:
             for change in self._changes
         ]
         found = self._currents.potential(own, (nodes.shares * np.transpose(own)).sum(axis=1))
-        return found - np.median(found[nodes.arrival >= min(time, nodes.arrival.max())])
+        found -= np.median(found[nodes.arrival >= min(time, nodes.arrival.max())])
+        self.by_currents = max(self.by_currents, float(abs(found).max()))
+        return found
 
     def _potentials_over_time(
         self, has_a_bath: bool
@@ -249,10 +252,12 @@ class Fields:
         """Along the mesh and per um, as (output, quantity, tangent)."""
         times, points = self._times, self._probes[np.full(len(self._times), probe)]
         step = 1e-2 * self._passage.table.lag or 1e-6 * times[-1]
-        rates = (self._carried(points, times + step) - self._carried(points, times - step)) / (
-            2 * step
+        # The arrival moves and the time stays, or the tissue's drift would pass for a slope.
+        late, early = (
+            self._carried(replace(points, arrival=points.arrival + own), times)
+            for own in (step, -step)
         )
-        slopes = -rates[..., None] * (tangents @ self._slopes[probe])
+        slopes = (late - early)[..., None] / (2 * step) * (tangents @ self._slopes[probe])
         for launch, place, until in self._launched(probe):
             reader = reader_of(launch.result)
             count, columns = (

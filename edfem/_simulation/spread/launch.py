@@ -51,6 +51,10 @@ class Launch:
     error: float | None = None  # of the plane waves, over its later part
 
     @property
+    def last_on(self) -> float:
+        return max(trigger.end for trigger in self.triggers)
+
+    @property
     def keys(self) -> str:
         return ", ".join(dict.fromkeys(trigger.key for trigger in self.triggers))
 

@@ -81,7 +81,9 @@ class Passage:
                 continue
             if not launch.is_at_the_rim:
                 return launch
-            if (self.table.ignition or self._ignites(launch)) and self._have_all_fired(launch):
+            ends_soon = launch.end < launch.last_on < 2 * launch.end - launch.arrival.min()
+            is_ignited = not ends_soon and (self.table.ignition or self._ignites(launch))
+            if is_ignited and self._have_all_fired(launch):
                 launch.error = self._error(launch)
                 if launch.error < AGREEMENT or (tries := tries + 1) > _MORE_TRIES:
                     return launch
@@ -93,10 +95,17 @@ class Passage:
         return all(own.min() < launch.reach / ACROSS for own in ways)
 
     def _ignites(self, launch: Launch) -> bool:
-        space, (free,) = launch.space, np.nonzero((launch.arrival < np.inf) & ~launch.is_triggered)
+        (free,) = np.nonzero((launch.arrival < np.inf) & ~launch.is_triggered)
         if not len(free):
             return False
-        node = free[np.nanargmax(self._level.excess(launch.state[self._level.name][free]))]
+        # Beside the trigger the tissue may be dead, so try where the front has come later too.
+        later = free[launch.arrival[free] >= (launch.arrival[free].min() + launch.end) / 2]
+        excess = self._level.excess(launch.state[self._level.name])
+        nodes = [own[np.nanargmax(excess[own])] for own in (free, later) if len(own)]
+        return any(self._ignites_from(launch, node) for node in dict.fromkeys(nodes))
+
+    def _ignites_from(self, launch: Launch, node: int) -> bool:
+        space = launch.space
         reach, began = launch.reach * space.domain.unit, launch.arrival.min()
         speed = reach / (launch.end - began)
         place = self.in_cells(space)[0][[(space.cells == node).any(axis=1).argmax()]]
@@ -112,7 +121,8 @@ class Passage:
         space, arrival = launch.space, launch.arrival
         free = arrival[(arrival < np.inf) & ~launch.is_triggered]
         halfway = (free.min(initial=launch.end) + launch.end) / 2
-        speeds = self.table.speeds(space, self.in_cells(space)[0])
+        places = self.in_cells(space)[0]
+        speeds = self.table.with_lags(self.table.speeds(space, places), places)
         known = np.where(arrival <= halfway, arrival, np.inf)
         found = carried_on(space, paths_in(space, speeds), speeds, known, self.table.lag)
         later = (arrival > halfway) & np.isfinite(arrival + found)
@@ -165,7 +175,7 @@ class Passage:
             sizes = np.maximum(width, _AT_AN_EDGE[rank] * tree.query(corners.mean(axis=1))[0])
             is_large = (is_cut | jumps.any(axis=1)) & (edge_lengths(corners).max(axis=1) > sizes)
             if not is_large.any():
-                return space, places, speeds
+                return space, places, self.table.with_lags(speeds, places)
             mesh = _halved(mesh, corners[is_large], most)
 
     def stencil(self, launch: Launch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -61,7 +61,6 @@ class Wave:
     speed: float = 0.0  # in m/s, or zero where it is blocked
     course: Course | None = None  # at one place, over the time since the front came
     length: float = 0.0  # of the line that it needed, in metres
-    depth: float = 0.0  # to which a front that is blocked passes the level, in metres
     doubts: list[str] = field(default_factory=list)
 
 
@@ -160,10 +159,12 @@ class PlaneWaves:
         problem.begin_at(nodal(slab, beyond), nodal({}, rest) if rest else None)
         return Progress()
 
-    def _marks(self, run: FollowedRun, by: Ignition, length: float) -> np.ndarray:
-        """The arrival at each node in the order of x, once the front has passed the marks."""
+    def _marks(
+        self, run: FollowedRun, by: Ignition, length: float, mark: int = _MARKS[-1]
+    ) -> np.ndarray:
+        """The arrival at each node in the order of x, once the front has passed a mark."""
         order = np.argsort(self._simulator.space_for(run.loop.problem.case).x[:, 0])
-        last = order[_MARKS[-1]]
+        last = order[mark]
         run.advance(_SLOWEST * length / by.speed, until=lambda: np.isfinite(run.arrival[last]))
         return run.arrival[order]
 
@@ -193,9 +194,17 @@ class PlaneWaves:
                 break
         return found
 
+    def enters(self, wave: Wave, source: Wave, age: float) -> bool:
+        """Whether the wave of another tissue passes on into this one."""
+        assert source.course
+        peak = self._level.excess(source.course.values[:, self._column]).argmax()
+        state = dict(zip(self._stored, source.course.values[peak].tolist(), strict=True))
+        by = Ignition(source.place, state, wave.length, wave.speed)
+        with self._started(wave, by, age, wave.length) as run:
+            return bool(np.isfinite(self._marks(run, by, wave.length, _MARKS[0])[_MARKS[0]]))
+
     def _blocked(self, wave: Wave, arrival: np.ndarray, now: float) -> Wave:
         reached = np.flatnonzero(np.isfinite(arrival)).max(initial=_SLAB)
-        wave.depth = wave.length * (reached + 0.5 - _SLAB) / _CELLS
         if reached > _SLAB + 1 and arrival[reached] > now / 2:
             wave.doubts.append("it creeps on there, so slowly that it is taken for blocked")
         return wave

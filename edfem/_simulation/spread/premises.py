@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from edfem._model.water.keys import flowing
 from edfem._numerics.adaptive.nested import edge_lengths
 from edfem._numerics.paths.simplices import neighbours, parts
+from edfem._simulation.spread import interfaces
 from edfem._simulation.spread.carrying import along_paths, paths_in
 from edfem._simulation.spread.passage import AGREEMENT, Passage
 from edfem._simulation.spread.triggers import SIMULATE
@@ -18,23 +19,24 @@ _FROM_AN_EDGE, _FROM_A_WALL = 5, 2
 _CONTRAST = 1.2  # in speed, from which a patch counts as another tissue
 
 
-def doubts(passage: Passage) -> Iterator[str]:
+def doubts(passage: Passage, by_currents: float) -> Iterator[str]:
+    """`by_currents` is the most that currents between tissues add to the potential, in mV."""
     for launch in passage.launches:
         yield from launch.doubts
     found = [*_of_the_launches(passage), *_of_the_waves(passage)]
     if passage.table.ignition:
         found += [*_of_the_drift(passage), *_of_patches(passage), *_of_narrow_ways(passage)]
+        found += interfaces.doubts(passage, by_currents)
     yield from (f"{own}{' ' if own.endswith('or else') else '; '}{SIMULATE}" for own in found)
 
 
 def _of_the_launches(passage: Passage) -> Iterator[str]:
-    table, level, end = passage.table, passage.table.level, passage.spec.time.end
+    level, end = passage.table.level, passage.spec.time.end
     if not passage.launches:
         yield (
             f"when: no front starts, since nothing is switched on in a part of the tissue, and "
             f"{level.name} begins past the level nowhere. Add a trigger, or else"
         )
-    durations = [own for own in map(table.duration, table.waves) if own > 0]
     for launch in passage.launches:
         reached = launch.arrival[(launch.arrival < np.inf) & ~launch.is_triggered]
         is_still_going = reached.size and reached.max() > (launch.arrival.min() + end) / 2
@@ -48,11 +50,10 @@ def _of_the_launches(passage: Passage) -> Iterator[str]:
                 f"{launch.keys}: plane waves miss the later part of its launch by "
                 f"{launch.error:.0%}, so the front has not become one"
             )
-        last = max(trigger.end for trigger in launch.triggers)
-        if launch.is_at_the_rim and last > launch.arrival.min() + min(durations, default=np.inf):
+        if launch.is_at_the_rim and launch.last_on > launch.end:
             yield (
-                f"{launch.keys}: it is on until {last:.4g} s, after its wave has passed, so it may "
-                "start a second one, which is left out"
+                f"{launch.keys}: it is on until {launch.last_on:.4g} s, and its launch ends at "
+                f"{launch.end:.3g} s. What it does after that is left out, as is a second wave"
             )
 
 
@@ -107,14 +108,12 @@ def _of_patches(passage: Passage) -> Iterator[str]:
     space, table, speeds = passage.space, passage.table, passage.speeds.mean
     x, living = space.x[space.cells].mean(axis=1), speeds[speeds > 0]
     is_touched = (passage.arrival[space.cells] < passage.spec.time.end).any(axis=1)
+    reach = _FROM_AN_EDGE * table.width
     steps = np.arange(0.5, np.log(living.max() / living.min()) / np.log(_CONTRAST), 0.5)
     for level in (0, *living.min() * _CONTRAST**steps):
-        for is_slow, own in ((True, speeds <= level), (False, speeds > level)):
+        for own in (speeds <= level, speeds > level):
             if own.all() or not own.any():
                 continue
-            reach = _FROM_AN_EDGE * table.width
-            if is_slow and not level:  # what passes the level can also start a front beyond it
-                reach = max(reach, *(wave.depth for wave in table.waves))
             is_deep = KDTree(x[~own]).query(x, distance_upper_bound=reach)[0] > reach
             stands_out = abs(speeds - level) >= level * (_CONTRAST**0.5 - 1)
             numbers = parts(space.cells, own)

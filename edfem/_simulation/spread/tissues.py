@@ -109,7 +109,7 @@ class Tissues:
             return within_sheet(tensors, np.cross(*places.frames.swapaxes(0, 1)))
         return tensors
 
-    def _tortuosity(self, n: str, places: Places) -> np.ndarray:
+    def tortuosity(self, n: str, places: Places) -> np.ndarray:
         along = places.directions
         return np.einsum("pa,pab,pb->p", along, self.hindrance(n, places), along) ** -0.5
 
@@ -123,7 +123,7 @@ class Tissues:
         marks = np.hstack(
             [marks, self._evaluated(self._presence, places), np.ones((len(marks), 1))]
         )
-        own = [self._tortuosity(n, places) for n in self._tortuosities]
+        own = [self.tortuosity(n, places) for n in self._tortuosities]
         return marks, np.column_stack([self._evaluated(self._profiles, places), *own, marks[:, -1]])
 
     def case(self, first: Places, second: Places, edge: float, length: float, cells: int) -> Case:
@@ -175,7 +175,7 @@ class Tissues:
         """The tortuosity along the wave. One that follows the volume fraction stays a formula."""
         value, zone = self._tortuosities[n], place.zones[0]
         if not (index := _following(value, zone)):
-            return max(float(f"{self._tortuosity(n, place).item():.12g}"), 1.0)
+            return max(float(f"{self.tortuosity(n, place).item():.12g}"), 1.0)
         given = given[["default", *value.regions][index - 1]] if isinstance(given, dict) else given
         if isinstance(given, list):
             at_first = np.diag(self.hindrance(n, place)[0]) ** -0.5

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edfem._model.tissue.quantities import ECS
 from edfem._model.tissue.tissue import POTENTIAL
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.paths.simplices import edges_of
@@ -23,6 +24,7 @@ class Speeds(NamedTuple):
     mean: np.ndarray  # in m/s
     anisotropy: float = 1.0  # the largest ratio of the fastest direction's speed to the slowest's
     misfit: float = 0.0  # by which an ellipse misses the speed in some direction
+    lags: np.ndarray | None = None  # over that of the first wave, if there are others
 
 
 class WaveTable:
@@ -95,6 +97,14 @@ class WaveTable:
         shares = self.shares(places)
         speeds = np.array([wave.speed for wave in self.waves])
         return np.exp(shares @ np.log(np.where(speeds, speeds, 1))) * (shares @ (speeds > 0) > 0.5)
+
+    def with_lags(self, speeds: Speeds, places: Places) -> Speeds:
+        """A front's lag is its diffusivity over its squared speed."""
+        if sum(bool(wave.speed) for wave in self.waves) < 2:
+            return speeds
+        shares = self.shares(places)
+        own = np.array([w.speed * self.tissues.tortuosity(ECS, w.place).item() for w in self.waves])
+        return speeds._replace(lags=np.exp(-2 * shares @ np.log(np.where(own, own / own[0], 1))))
 
     def speeds(self, space: Space, places: Places) -> Speeds:
         corners, (first, second) = space.corners(), edges_of(space.cells.shape[1])

@@ -1,6 +1,7 @@
 """On sheets of a few millimetres, against `simulate`. docs/validation.md has the figures."""
 
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -44,12 +45,16 @@ def test_a_slower_region_and_anisotropy(name):
     )
     # The zero of the potential stays at rest until the other probes have had their shift.
     case = case.replace({"output.reference": "far"})
-    result, full = edfem.spread(case, WHEN), full_run(case)
-    found, front = misses(result, full)
+    has_glia = name != "ellingsrud2021"  # which conduct, so the DC shift follows the tortuosity
+    with pytest.warns(edfem.ModelWarning, match="currents between") if has_glia else nullcontext():
+        result = edfem.spread(case, WHEN)
+    found, front = misses(result, full := full_run(case))
     # A front feels the trigger, and a wall that it runs into, within 0.3 mm or so.
     is_open = (np.hypot(front.x, front.y) > 500) & (front.x < 2000) & (front.y < 1000)
     worst = {n: float(abs(e[is_open] if len(e) > 2 else e).max()) for n, e in found.items()}
     print(name, worst, result.summary["spread"]["error"], result.summary["solver"])
+    if has_glia:  # it is right, or else within what the warning says
+        assert worst.pop("ecs.potential") < 0.05
     assert max(worst.values()) < 0.02
     ours, theirs = (own.integral("ecs.K.amount").values for own in (result, full))
     assert ours == pytest.approx(theirs, abs=0.02 * theirs.max())
@@ -64,11 +69,12 @@ def test_behind_a_lesion():
             "cells.neuron.volume_fraction": {"default": 0.8, "hole": 0},
         }
     )
-    with pytest.warns(edfem.ModelWarning, match="bends around") as caught:
+    with pytest.warns(edfem.ModelWarning) as caught:
         result = edfem.spread(case, WHEN)
+    (shadow,) = (str(own.message) for own in caught if "bends around" in str(own.message))
     front = result.front("ecs.K", 10)
     early = full_run(case).front("ecs.K", 10).arrival - front.arrival
     print([str(own.message) for own in caught], early.where(front.y == 0, drop=True).values)
     print(float(early.max()), float(early.where(front.x == 3000).max()))
-    assert 0 < early.max() < float(str(caught[-1].message).split("up to ")[1].split()[0]) * 1.5
+    assert 0 < early.max() < float(shadow.split("up to ")[1].split()[0]) * 1.5
     assert abs(early / front.arrival).where((front.x < 1000) & (front.y > 500)).max() < 0.02

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import edfem
-from cubic import RATE, SPOT, WHEN, A, arrival, places, spark, speed, tissue, um
+from cubic import RATE, SPOT, WHEN, A, D, arrival, places, spark, speed, tissue, um
 from curved import sphere, written
 
 PARAMETERS = "reactions.r.parameters"
@@ -75,7 +75,8 @@ def test_a_slower_region_and_one_in_which_a_wave_dies():
     regions = {"regions__slow": {"x": um(2000, 4000)}, "regions__dead": {"x": um(6000, 7000)}}
     a = {"default": A, "slow": 0.3, "dead": 0.7}
     case = tissue((8000,), 150, **regions).replace({f"{PARAMETERS}.a": a})
-    x, found, result = arrivals(case)
+    with pytest.warns(edfem.ModelWarning, match="the front stops at x = 6000 um"):
+        x, found, result = arrivals(case)
     x, slow = x[:, 0], (x[:, 0] - 2000).clip(0, 2000)
     due, open_ = arrival(x - slow, 1) + slow / speed(0.3), (x > 500) & (x < 6000)
     assert found[open_] == pytest.approx(due[open_], rel=0.01)
@@ -84,6 +85,17 @@ def test_a_slower_region_and_one_in_which_a_wave_dies():
     assert table.reached.values == pytest.approx([1, 1, 0], abs=0.01)
     row = [table[name].sel(region="slow").item() for name in ("first", "half", "last")]
     assert row == pytest.approx(first + np.array([0, 1000, 2000]) / speed(0.3), rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_curved_front_loses_more_time_in_slower_tissue():
+    """Its speed is c - D / r, which is integrated from where the slow tissue begins."""
+    k = {"default": "10 /s", "slow": "1 /s"}
+    case = tissue((4000,), 150, mesh__symmetry="cylindrical", regions__slow={"x": um(900, 4000)})
+    x, found, _ = arrivals(case.replace({f"{PARAMETERS}.k": k}))
+    r, c = x[x[:, 0] >= 1400, 0], speed(rate=1)
+    due = (r - r[0]) / c + D / c**2 * np.log((c * r - D) / (c * r[0] - D))
+    assert found[-len(r) :] - found[-len(r)] == pytest.approx(due, rel=0.01)
 
 
 @pytest.mark.slow

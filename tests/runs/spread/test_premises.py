@@ -9,6 +9,7 @@ from cubic import WHEN, A, spark, tissue, um
 from support import refusal
 
 PARAMETERS = "reactions.r.parameters"
+LOW = "k * X * (1 - X/top) * (X/top - a)"
 DECAY = {"in": "ecs", "equation": "Y ->", "forward": "0.02 /s"}
 
 
@@ -19,6 +20,11 @@ def dead(case, **regions):
 
 def line(**changes):
     return tissue((5000,), 80).replace(changes)
+
+
+def banded(changes, **parameters):
+    own = {f"{PARAMETERS}.{n}": {"default": a, "band": b} for n, (a, b) in parameters.items()}
+    return line(**{"regions.band": {"x": um(1000, 2000)}} | changes | own)
 
 
 def through_a_door():
@@ -63,6 +69,30 @@ WARNED = {
     "a pulled front": (
         lambda: line(**{"reactions.r.rate": "k / 10 * X * (1 - X/mM)"}),
         "has not become one|never settles|not at rest",
+    ),
+    "a trigger that stays on": (
+        lambda: line(**{"sources.spark.during": ["0 s", "80 s"]}),
+        "it is on until 80 s",
+    ),
+    "a wave under the level": (
+        lambda: banded({f"{PARAMETERS}.a": A, "reactions.r.rate": LOW}, top=("1 mM", "0.45 mM")),
+        "living tissue beyond it stays at rest",
+    ),
+    "a sink beyond a source": (
+        lambda: banded(
+            {f"{PARAMETERS}.a": 0.3, "ecs.volume_fraction": {"default": 0.2, "band": 0.05}}
+        ),
+        "fails to start that of the next",
+    ),
+    "a drug that diffuses": (
+        lambda: banded(
+            {
+                "ions.Y": {"valence": 0, "diffusivity": "2000 um^2/s"},
+                "ecs.initial.Y": {"default": "0 mM", "band": "1 mM"},
+                "reactions.r.rate": "k * X * (1 - X/mM) * (X/mM - a - 0.1*Y/mM)",
+            }
+        ),
+        "ecs.Y: its level at rest is uneven",
     ),
     "a bath": (lambda: line(**{"boundaries.b": {"type": "bath", "side": "x_max"}}), "left out"),
 }
