@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from edfem._plots import scales, style
+from edfem._plots.curves import is_present
 from edfem._plots.episodes import draw_episodes, episodes_in, room_for
 from edfem._plots.labels import key_words, place, short, words
 
@@ -29,7 +30,7 @@ def summarised(table: xr.Dataset) -> xr.Dataset:
 def ensemble(table: xr.Dataset, model: dict[str, Any], look: scales.Look) -> Figure:
     table = summarised(table)
     courses = [str(name) for name, part in table.items() if "time" in part.dims and part.size]
-    moving = [n for n in courses if abs(table[n]).max() > 1e-12]
+    moving = [n for n in courses if is_present(n, table[n])]
     names = [n for n in look.names if n in courses] or moving or courses
     outcomes = [part for part in table.values() if part.dims == ("run",)]
     columns = max(min(len(names), _COLUMNS), 2 * bool(outcomes))

@@ -43,6 +43,11 @@ def thinned(trace: xr.DataArray, most: int = _MOST_POINTS) -> xr.DataArray:
     return trace[np.unique([0, *places.ravel(), trace.size - 1])]
 
 
+def is_present(name: str, values: Any) -> bool:
+    """Whether it is more than rounding. An observable may be in any unit."""
+    return bool(abs(values).max() > 1e-12 * (not name.startswith("observables.")))
+
+
 def usual_quantities(model: dict[str, Any]) -> list[str]:
     """Each compartment's solutes and potential, its volume if that changes, and users' fields."""
     names = [
@@ -64,7 +69,7 @@ def _panels(
         name: [(c, look.within(c.values(name))) for c in curves if name in c.data] for name in names
     }
     if not look.names:  # what is zero throughout is absent
-        present = {n: own for n, own in lines.items() if any(abs(v).max() > 1e-12 for _, v in own)}
+        present = {n: own for n, own in lines.items() if any(is_present(n, v) for _, v in own)}
         lines = present or lines
     episodes = episodes_in(dict(zip(results, models, strict=True))) if along == "time" else {}
     has_legend = len(curves) > 1 or bool(model["dimension"])

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from edfem._plots import scales, style
-from edfem._plots.curves import usual_quantities
+from edfem._plots.curves import is_present, usual_quantities
 from edfem._plots.labels import key_words, number, pretty, short, words
 from edfem._results.waves import SPREAD, titled
 from edfem._support.errors import CaseError
@@ -30,7 +30,7 @@ def sweep(table: xr.Dataset, model: dict[str, Any], look: scales.Look) -> Figure
     table = table.sortby([key for key in keys if table[key].dtype.kind == "f"] or "statistic")
     table = table.sel(probe=[model["probe"]]) if model.get("probe") else table
     stored = [name for name in usual_quantities(model) if name in table.data_vars]
-    names = look.names or [name for name in stored if abs(table[name]).max() > 1e-12] or stored
+    names = look.names or [name for name in stored if is_present(name, table[name])] or stored
     # An outcome is one number for each run, which is drawn as if every statistic were that.
     outcomes = [
         str(name) for name, part in table.items() if "probe" not in part.dims and "(" in str(name)

@@ -80,12 +80,19 @@ def _quantity(result: Result, name: str, values: np.ndarray, probes: list[str]) 
     factor, label = fitting(
         f"{place(name)} {words(name, model)}", quantities_of(result)[name].unit, size
     )
-    levels = np.rint((values - low) / ((high - low) or 1) * (_LEVELS - 1))
+    # Each time has its own levels, so a late and faint pattern keeps its digits.
+    lows, highs = (
+        np.nan_to_num(own.reduce(values, axis=1, initial=np.nan)) for own in (np.fmin, np.fmax)
+    )
+    steps = np.where(highs > lows, highs - lows, 1) / (_LEVELS - 1)
+    levels = np.rint((values - lows[:, None]) / steps[:, None])
     return {
         "name": name,
         "label": label,
         "low": factor * low,
         "high": factor * high,
+        "lows": _packed(factor * lows, "<f8"),
+        "steps": _packed(factor * steps, "<f8"),
         "colours": "signed"
         if low < 0 < high and "v_m" not in name and not solute_of(name, model)
         else "plain",
@@ -127,27 +134,30 @@ def page(result: Result, names: Sequence[str], most_bytes: float = _MOST_BYTES) 
             np.linspace(
                 0,
                 times[-1],
-                min(len(times), int((room - per_node * count) / (2 * len(names) * count + 20))),
+                min(
+                    len(times), int((room - per_node * count) / (2 * len(names) * (count + 8) + 20))
+                ),
             )
             .round()
             .astype(int)
         )
         notes += [f"{len(times)} of {len(reader.times):,} times"] * (len(times) < len(reader.times))
+    shown = {
+        name: np.empty((0, 0)) if fields is None else scalar(fields[name].isel(time=times)).values
+        for name in names
+    }
+    for name, values in shown.items() if notes and dimension else ():
+        whole = [scalar(result.fields[name].isel(time=time)).values for time in times]
+        low, high = (own.reduce([*map(own.reduce, whole)]) for own in (np.fmin, np.fmax))
+        if np.fmax.reduce(values, None) - np.fmin.reduce(values, None) < 0.9 * (high - low):
+            notes.append(f"less than the range of {name}, which is {low:.4g} to {high:.4g}")
     data = shape | {
         "title": model["title"] or "A result of edfem",
         "note": f"This page shows {', and '.join(notes)}. The result has more." if notes else "",
         "times": reader.times[times].tolist() if dimension else [],
         "names": [axis_name(axis, model | {"is_surface": False}) for axis in range(dimension)],
         "probes": probes,
-        "quantities": [
-            _quantity(
-                result,
-                name,
-                np.empty(0) if fields is None else scalar(fields[name].isel(time=times)).values,
-                probes,
-            )
-            for name in names
-        ],
+        "quantities": [_quantity(result, name, own, probes) for name, own in shown.items()],
     }
     # No text of a user's can end the script that holds it.
     parts = {

@@ -40,7 +40,7 @@ def level_of(text: object, stored: Mapping[str, str], key: str = "when") -> Leve
         value, dimension = units.quantity(level)
         if not dimension and units.unit(stored[name]).dimension:
             raise ValueError(f"give {level} a unit, such as {stored[name]}")
-        if dimension:
+        if units.unit_of(level):  # which may be %
             value = units.magnitude(level, stored[name]) / units.unit(stored[name]).value
     except ValueError as error:
         raise CaseError(f"{key}: {error}") from None

@@ -30,6 +30,11 @@ def _printed(rows: np.ndarray) -> list[str]:
 WIDE = "probe_weights"  # in the model's description, and a constant with a row for each such probe
 
 
+def sums_where_present(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the values and of the weights along the last axis, without nodes that lack a value."""
+    return np.nan_to_num(values) @ weights, ~np.isnan(values) @ weights
+
+
 class Probes:
     """Each probe is read by the one rank whose cell holds it best."""
 
@@ -49,7 +54,9 @@ class Probes:
         values = np.zeros((*fields.shape[:-1], len(self.names)))
         values[..., self._mine] = interpolated(fields[..., self._nodes], self._weights)
         for probe, (nodes, weights) in self.wide.items():
-            values[..., probe] = fields[..., nodes] @ weights
+            sums, shares = sums_where_present(fields[..., nodes], weights)
+            with np.errstate(invalid="ignore"):
+                values[..., probe] = sums / self._comm.allreduce(shares)
         return values
 
     def cells(self) -> Iterator[tuple[int, np.ndarray]]:

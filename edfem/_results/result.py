@@ -462,8 +462,8 @@ def in_unit(given: object, unit: str, key: str) -> float:
     from edfem._formulas import units
 
     try:
-        value, dimension = units.quantity(given)
-        return units.magnitude(given, unit) / units.unit(unit).value if dimension else value
+        value, has_a_unit = units.quantity(given).value, units.as_written(given)[1]
+        return units.magnitude(given, unit) / units.unit(unit).value if has_a_unit else value
     except ValueError as error:
         raise CaseError(f"{key}: {error}") from None
 

@@ -18,7 +18,7 @@ from edfem._results.fieldfile import FieldReader
 from edfem._results.fine import ADAPTIVE, AtProbes
 from edfem._results.gathering import quantities_in
 from edfem._results.integrals import weights_of
-from edfem._results.probes import WIDE
+from edfem._results.probes import WIDE, sums_where_present
 
 type _Named = Mapping[str, Derivation]
 
@@ -78,7 +78,9 @@ class Stages:
                 for probe, own in zip(
                     model[WIDE], weights / weights.sum(axis=1)[:, None], strict=True
                 ):
-                    values[:, probe] = np.tensordot(own[own != 0], everywhere[:, own != 0], (0, 1))
+                    within = np.moveaxis(everywhere[:, own != 0], 1, -1)
+                    with np.errstate(invalid="ignore"):
+                        values[:, probe] = np.divide(*sums_where_present(within, own[own != 0]))
                 return values
 
             found = {

@@ -8,11 +8,10 @@ from petsc4py import PETSc
 from edfem._case.schema import Spec
 from edfem._numerics.grid import OUTSIDE
 from edfem._numerics.mesh.ghosts import Ghosted
-from edfem._numerics.mesh.outlines import Ball, Box
 from edfem._numerics.mesh.space import Space
-from edfem._numerics.mesh.zones import Zones
 from edfem._results.probes import Probes
 from edfem._results.slabs import Slabs
+from edfem._simulation.wide_probes import sizes_within
 from edfem._support.errors import CaseError, key_of, warn
 
 
@@ -35,18 +34,11 @@ class Layout:
             self.probe_points = dict(zip(self.probe_points, moved.tolist(), strict=True))
         for index, (name, probe) in enumerate(spec.output.probes.items()):
             if probe.radius:
-                self._widen(index, 1e-6 * np.array(self.probe_points[name]), probe.radius)
-
-    def _widen(self, probe: int, centre: np.ndarray, radius: float) -> None:
-        """Let a probe read the mean over the tissue within a ball."""
-        space, (x, *others) = self.space, centre
-        ball = Ball(centre, radius) if others else Box({0: (x - radius, x + radius)})
-        mixture = Zones(space, {"": ball}, may_be_empty=True).mixture([""])
-        sizes = ((mixture.weights * mixture.inside("")).sum(axis=0) * space.volume)[
-            : space.nodes.owned
-        ]
-        if whole := space.nodes.total(sizes.sum()):  # or it is as good as a point
-            self.probes.wide[probe] = np.flatnonzero(sizes), sizes[sizes != 0] / whole
+                key = key_of(["output", "probes", name, "radius"])
+                centre = 1e-6 * np.array(self.probe_points[name])
+                sizes = sizes_within(space, centre, probe.radius, key)
+                if whole := space.nodes.total(sizes.sum()):
+                    self.probes.wide[index] = np.flatnonzero(sizes), sizes[sizes != 0] / whole
 
     def _warn_of_probes_off_the_surface(self, moved: np.ndarray) -> None:
         for (name, point), place in zip(self.probe_points.items(), moved, strict=True):

@@ -7,6 +7,7 @@ import time as clock
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -23,6 +24,7 @@ from edfem._simulation.diagnosis.fronts import Fronts
 from edfem._simulation.diagnosis.regrowth import Regrowth
 from edfem._simulation.diagnosis.sites import RoughSites
 from edfem._simulation.discretisation import DiscreteProblem
+from edfem._simulation.lags import with_lags_caught_up
 from edfem._simulation.observers.recorder import Progress, Recorder
 from edfem._simulation.observers.stores import OnDisk
 from edfem._simulation.observers.traces import TraceLog
@@ -100,6 +102,10 @@ class TimeLoop:
         self._seen_at, self._is_saved = -np.inf, False
         with self.closed_on_failure():
             self._start()
+            is_new = not record.outputs and not isinstance(problem.spec.time.start, Path)
+            if is_new and (u := with_lags_caught_up(problem, self.u)) is not None:
+                self.u = u
+                self._start()
 
     def _new_watchers(self) -> list[_Watcher]:
         problem = self.problem

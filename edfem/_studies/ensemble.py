@@ -24,6 +24,7 @@ from edfem._support.parallel import on_root, together
 
 _TABLE, _COURSES, _INDICES = "ensemble.csv", "ensemble.nc", "sobol.csv"
 _MOST_RUNS, _USUAL_RUNS = 1_000_000, 1000
+_ROUNDING = 1e-9  # of a conserved total, after many steps
 _RESAMPLES = 300
 _KINDS = ("first_order", "total_order")
 
@@ -177,6 +178,9 @@ def _indices(
                 f"{text}: it has no value in {missing} runs, and so no Sobol indices; narrow the "
                 "distributions",
             )
+            continue
+        if np.ptp(design) <= _ROUNDING * abs(design).max():
+            warn(rank, f"{text}: it is the same in all runs, and so has no Sobol indices")
             continue
 
         def indices(rows: np.ndarray, design: np.ndarray = design) -> np.ndarray:

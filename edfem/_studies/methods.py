@@ -122,7 +122,7 @@ def _model(case: Case, equations: Equations) -> Iterator[Block]:
         Math(r"\phi"),
         ", and a membrane potential is ",
         Math("v"),
-        ". A subscript 0 marks a value at the start. ",
+        ". A subscript 0 marks an initial value. ",
         Math("F"),
         " is Faraday's constant, ",
         Math("R"),
@@ -183,15 +183,17 @@ def _text(value: Any) -> str:
 
 
 def _entries(value: Any, *path: str) -> Iterator[tuple[str, Any]]:
-    is_a_value = not isinstance(value, dict) or {"default", "map", "file"} & set(value)
+    has_names = path[-1] in ("parameters", "initial", "mechanisms", "concentrations")
+    has_names |= len(path) == 1  # which the user chooses
+    is_in_parts = path[-1] == "diffusivity"  # each compartment's has a symbol
+    is_a_value = not isinstance(value, dict) or (
+        {"default", "map", "file"} & set(value) and not (has_names or is_in_parts)
+    )
     if is_a_value and not (isinstance(value, dict) and "type" in value):
         yield key_of(path), value
         return
     for name, part in value.items():
-        is_own = (
-            path[-1] in ("parameters", "initial", "mechanisms", "concentrations") or len(path) == 1
-        )
-        if is_own or name not in _SAID:
+        if has_names or name not in _SAID:
             yield from _entries(part, *path, name)
 
 
@@ -211,6 +213,9 @@ def _parameters(case: Case, equations: Equations) -> Iterator[list[str]]:
         for name in ("parameters", "initial") if table.is_code else ():
             given = {f"{key}.{name}.{n}": v for n, v in table.defaults(name).items()} | given
     symbols = equations.keys
+    for key in (key for key in symbols if key.startswith("ions.") and key not in given):
+        if (usual := given.get(f"{key.rpartition('.')[0]}.default")) is not None:
+            given[key] = usual
     for key in (key for key in symbols if key not in given and not key.startswith("ions.")):
         try:
             given[key] = case[key]
@@ -266,6 +271,8 @@ def _protocol(case: Case, space: Space) -> Iterator[Block]:
     yield [
         f"The run starts from {start.get(str(spec.time.start), 'the end of an earlier run')}, and "
         f"ends at {data['time']['end']}."
+        + " A subscript b marks a value of that baseline."
+        * (spec.time.start != "initial")
     ]
     for key, table in spec.tables.items():
         given = case[key]
@@ -274,6 +281,12 @@ def _protocol(case: Case, space: Space) -> Iterator[Block]:
                 f"{key} is on {when}. Its switch ",
                 Math(r"\theta"),
                 " is 1 then, and 0 at other times.",
+            ]
+        if table.strength:
+            yield [
+                f"{key} follows the file {given['file']}, whose value is its ",
+                Math(r"\theta"),
+                ".",
             ]
         if region := given.get("region"):
             yield [
@@ -294,6 +307,8 @@ def _protocol(case: Case, space: Space) -> Iterator[Block]:
         yield [f"No ion crosses the {'rest of the ' * bool(spec.boundaries)}tissue's surface."]
     if probes := data.get("output", {}).get("probes"):
         yield [f"Time courses are recorded at {_text(probes)}."]
+    if reference := spec.output.reference:
+        yield [f"Potentials are given against that at the probe {reference}."]
 
 
 def _numerics(case: Case, space: Space) -> Iterator[Block]:
@@ -310,6 +325,10 @@ def _numerics(case: Case, space: Space) -> Iterator[Block]:
             if spec.mesh.size
             else f"the mesh {mesh.get('file')}"
         )
+        if spec.mesh.size and space.radial_power:
+            radius, *height = (f"{1e6 * x:g} um" for x in spec.mesh.size)
+            shape = f"a {('cylinder', 'ball')[space.radial_power - 1]} of radius {radius}"
+            shape += "".join(f" and height {own}" for own in height)
         others = {key: value for key, value in mesh.items() if key not in ("size", "file", "adapt")}
         yield [
             f"The tissue is {shape}, with {len(space.cells):,} cells "

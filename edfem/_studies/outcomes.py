@@ -15,10 +15,11 @@ from edfem._results.result import Result, quantities_of, reader_of, stored_at_pr
 from edfem._results.traces import read_trace
 from edfem._results.waves import Course
 from edfem._simulation.simulation import Simulator
-from edfem._support.errors import CaseError, brief, unknown
+from edfem._support.errors import CaseError, brief, unknown, warn
 
 type Named = str | Iterable[str] | None
 
+_STEEP, _BRIEF = 0.25, 1e-3  # of a course's size, and of its time: a jump at a switch is brief
 _OF_A_COURSE = ("max", "min", "final", "mean")
 _OF_A_FRONT = {"arrival": "s", "duration": "s", "speed": "mm/min", "reached": "1"}
 
@@ -30,15 +31,24 @@ class _Outcome(NamedTuple):
     probe: str | None
     region: str | None
 
+    @property
+    def is_traced(self) -> bool:
+        return self.probe is not None and self.word != "final"
+
+    @property
+    def is_in_space(self) -> bool:
+        return self.probe is None or self.word == "speed"
+
 
 class Outcomes:
-    """`units` has the unit of each, by its text."""
+    """`units` has the unit of each, by its text. They count from the time `after` on."""
 
-    def __init__(self, given: Named, case: Case, simulator: Simulator) -> None:
+    def __init__(self, given: Named, case: Case, simulator: Simulator, after: float = 0.0) -> None:
         texts = (
             [given] if isinstance(given, str) or not isinstance(given, Iterable | None) else given
         )
         self.units, self._outcomes = dict[str, str](), list[_Outcome]()
+        self._after = after
         if not (texts := list(dict.fromkeys(map(str, texts or ())))):
             return
         with warnings.catch_warnings(action="ignore"):
@@ -46,26 +56,41 @@ class Outcomes:
         for text in texts:
             self._outcomes.append(own := _parsed(text, case, stored))
             self.units[text] = _OF_A_FRONT.get(own.word) or stored[own.name]
+            if after and own.is_in_space:
+                raise CaseError(
+                    f"after: {text} is of the first front; leave after out, or take an arrival "
+                    "at a probe"
+                )
+        self._stored = stored
 
     def __bool__(self) -> bool:
         return bool(self._outcomes)
 
     @property
     def need_fields(self) -> bool:
-        return any(own.probe is None or own.word == "speed" for own in self._outcomes)
+        return any(own.is_in_space for own in self._outcomes)
+
+    def require_slopes(self) -> None:
+        if any(own.word == "reached" for own in self._outcomes):
+            raise CaseError("outcome: reached counts whole nodes, and so has no slope; sweep it")
 
     def traced(self, case: Case) -> Case:
         """The case with every step saved at the probes, so that the outputs do not matter."""
-        names = [own.name for own in self._outcomes if own.probe and own.word != "final"]
+        names = [own.name for own in self._outcomes if own.is_traced]
         if not names:
             return case
         return case.replace(
             {"output.trace": [*dict.fromkeys([*spec_of(case).output.trace, *names])]}
         )
 
-    def of(self, result: Result, after: float = 0.0) -> np.ndarray:
+    def of(self, result: Result) -> np.ndarray:
         """NaN stands for a front that does not come."""
-        return np.array([_measured(own, result, after) for own in self._outcomes], float)
+        model = reader_of(result).model
+        for own in self._outcomes:
+            is_lost = own.is_traced and own.name not in model["traces"]
+            if is_lost or model["units"].get(own.name) != self._stored[own.name]:
+                raise CaseError(f"outcome: {own.name} must keep its unit and its trace in all runs")
+        return np.array([_measured(own, result, self._after) for own in self._outcomes], float)
 
 
 def _parsed(text: str, case: Case, stored: Mapping[str, str]) -> _Outcome:
@@ -114,11 +139,17 @@ def _course(result: Result, name: str, probe: str) -> Course:
 
 
 def _measured(own: _Outcome, result: Result, after: float) -> float:
-    if own.level and (own.probe is None or own.word == "speed"):
+    if own.level and own.is_in_space:
         return _of_the_front(own, own.level, result)
     assert own.probe is not None
     course = _course(result, own.name, own.probe)
     times, values = course.times[course.times >= after], course.values[course.times >= after]
+    # No error control sees an observable, so it may do anything between two steps.
+    is_long = np.diff(times) > _BRIEF * np.ptp(times)
+    rises = abs(np.diff(values[:, 0]))[is_long]
+    is_a_formula = own.name.startswith("observables.") and own.is_traced
+    if is_a_formula and rises.max(initial=0) > _STEEP * abs(values).max():
+        warn(0, f"outcome: {own.name} changes much within one time step; set time.max_step")
     if own.level:
         passes = Course(times, values).crossings(0, own.level).clip(times[0])
         first, second, *_ = *passes, np.nan, np.nan
@@ -130,25 +161,47 @@ def _measured(own: _Outcome, result: Result, after: float) -> float:
 
 def _of_the_front(own: _Outcome, level: Level, result: Result) -> float:
     front, reader = result.front(own.name, level.value, rising=level.side > 0), reader_of(result)
-    values = front[own.word.replace("reached", "arrival")].values
-    if "x" in front.dims:  # back from the order of x to that of the nodes
-        values = values[np.argsort(np.argsort(reader.grid.points[:, 0]))]
+    # In 1D, back from the order of x to that of the nodes.
+    order = np.argsort(np.argsort(reader.grid.points[:, 0])) if "x" in front.dims else slice(None)
+    arrival = front.arrival.values[order]
+    values = arrival if own.word == "reached" else front[own.word].values[order]
     if own.probe is not None:
         nodes, weights, _ = reader.grid.locate(np.array([reader.model["probes"][own.probe]]))
         return float(interpolated(values[nodes], weights)[0])
-    sizes, has = (
-        weights_of(quantities_of(result), own.name, own.region).weights,
-        np.isfinite(values),
+    sizes, whole = (
+        weights_of(quantities_of(result), own.name, n).weights for n in (own.region, None)
     )
+    reached = float(sizes @ np.isfinite(arrival) / sizes.sum())
     if own.word == "reached":
-        return float(sizes @ has / sizes.sum())
-    if not (has := has & (sizes > 0)).any():
-        return np.nan
-    if own.word == "arrival":  # a node that only touches the region does not count
-        shares = sizes / np.maximum(
-            weights_of(quantities_of(result), own.name, None).weights, 1e-300
+        return reached
+    if own.word == "arrival":
+        return _first(arrival, sizes / np.maximum(whole, 1e-300), own.region)
+    if own.word == "speed" and reached < 0.5:  # what the trigger itself has raised is no front
+        stretches = [first[0] for first in reader.model["episodes"].values() if first]
+        ends = [2 * end - start for start, end in stretches if end < reader.times[-1]]
+        values = np.where(arrival > min(ends, default=-np.inf), values, np.nan)
+    median = _median(values, sizes)
+    if own.word == "duration":  # a node that has not returned after so long is above the median
+        is_longer = np.isnan(values) & (reader.times[-1] - arrival > median)
+        median = _median(np.where(is_longer, np.inf, values), sizes)
+    return median if np.isfinite(median) else np.nan
+
+
+def _first(arrival: np.ndarray, shares: np.ndarray, region: str | None) -> float:
+    """A node that only touches the region does not count."""
+    first, touched = (np.fmin.reduce(arrival[shares >= s * shares.max()]) for s in (0.4, 0.01))
+    if first - touched > 0.02 * first:
+        warn(
+            0,
+            f"outcome: the edge of {region} cuts a cell that the front takes {first - touched:.2g} "
+            "s to cross, so it may arrive that much earlier; give more mesh.divisions",
         )
-        return float(np.fmin.reduce(values[shares >= 0.4 * shares.max()]))
+    return float(first)
+
+
+def _median(values: np.ndarray, sizes: np.ndarray) -> float:
+    if not (has := ~np.isnan(values) & (sizes > 0)).any():
+        return np.nan
     order = np.argsort(values[has])
     sums = sizes[has][order].cumsum() - sizes[has][order] / 2
     return float(np.interp(sizes[has].sum() / 2, sums, values[has][order]))

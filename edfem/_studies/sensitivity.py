@@ -97,6 +97,7 @@ def find_sensitivities(
         parameters, outcomes = _parameters(case, keys), Outcomes(outcome, case, study.simulator())
         if not (spec_of(case).probes or outcomes):
             raise CaseError("output.probes: sensitivities are taken at the probes; add one")
+        outcomes.require_slopes()
         case, request = outcomes.traced(case), Request(keeps_fields=outcomes.need_fields)
 
     def values_at(x: list[float], tolerance: float) -> np.ndarray:
@@ -130,8 +131,10 @@ def find_sensitivities(
         x, shape = np.zeros(len(parameters)), (len(given), -1)
         values = response.required(x).reshape(shape)
         noise = np.sqrt(np.mean(response.noise_at(x).reshape(shape) ** 2, axis=1))
-        noise += [1e-16 if part.units == "mM" else 1e-11 for part in given.values()]  # rounding
         sizes = abs(values).max(axis=1)
+        for row, (name, part) in enumerate(given.items()):  # rounding; an observable has any unit
+            usual = 1e-16 if part.units == "mM" else 1e-11
+            noise[row] += 1e-11 * sizes[row] if "observables." in str(name) else usual
         if outcomes:
             spreads = np.where(sizes > 10 * noise, sizes, np.inf)
         else:  # a quantity counts by how much it changes in the run, unless that is mere noise

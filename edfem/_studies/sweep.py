@@ -44,7 +44,7 @@ def run_sweep(
     if not spec_of(case).probes:
         raise CaseError("output.probes: a sweep tabulates the probes; add one")
     with together(comm):
-        named = Outcomes(outcome, case, study.simulator())
+        named = Outcomes(outcome, case, study.simulator(), since)
         cases = _GridOfCases(named.traced(case), grid)
         cases.require_each_value_fits(comm)
 
@@ -60,7 +60,7 @@ def run_sweep(
         request = Request(after=since, keeps_fields=bool(measure) or named.need_fields)
         result, extremes = study.simulator().run(found, request, place, begun)
         table = with_figure(_statistics(result, extremes, since), "sweep", reader_of(result).model)
-        for (text, unit), value in zip(named.units.items(), named.of(result, since), strict=True):
+        for (text, unit), value in zip(named.units.items(), named.of(result), strict=True):
             table[text] = (), value, {"units": unit}
         return table.assign(_measured(measure, result, table)) if measure else table
 

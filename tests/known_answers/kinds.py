@@ -1,6 +1,25 @@
 """Every kind of case. Importing a module adds its kinds to the list."""
 
-from known_answers import adaptive, in_space, in_time, readouts, searches, sites, spread
+from known_answers import (
+    adaptive,
+    in_space,
+    in_time,
+    instruments,
+    readouts,
+    searches,
+    sites,
+    spread,
+)
 from known_answers.judging import KINDS
 
-__all__ = ["KINDS", "adaptive", "in_space", "in_time", "readouts", "searches", "sites", "spread"]
+__all__ = [
+    "KINDS",
+    "adaptive",
+    "in_space",
+    "in_time",
+    "instruments",
+    "readouts",
+    "searches",
+    "sites",
+    "spread",
+]

@@ -1,5 +1,7 @@
 """Observables and wide probes, against closed forms."""
 
+import warnings
+
 import numpy as np
 import pytest
 from known_answers.judging import D, line, making, solutes
@@ -155,3 +157,57 @@ def test_a_wide_probe_on_two_ranks():
     result, whole = edfem.load("out"), np.pi / 2 * 50**2 / 400**2
     found = result.probes["ecs.X"][-1, 0], result.trace("ecs.X", "wide")[-1]
     assert np.array(found) == pytest.approx(whole, rel=0.005)
+
+
+def test_a_lag_starts_from_rest_and_from_a_source_that_is_on():
+    tables = {
+        "ratio": {"value": "ecs.X / initial(ecs.X)", "unit": "1", "lag": "1 s"},
+        "flux": {"value": "sources.s.flux", "unit": "mM/s", "lag": "1 s"},
+        "later": {"value": "observables.flux", "unit": "mM/s", "lag": "1 s"},
+    }
+    source = {"type": "constant", "ions": {"X": 1}, "flux": "0.2 mM/s"}
+    keys = {"reactions": {"r": making("X", "(3*mM - X) / s")}, "sources": {"s": source}}
+    first = edfem.simulate(solutes({"X": 1}, 1, observables=tables, **keys), start="rest")
+    found = [first.fields[f"observables.{name}"][0].item() for name in tables]
+    assert found == pytest.approx([1, 0.2, 0.2])
+
+
+def test_a_level_and_a_sensitivity_in_any_unit():
+    share, current = {"value": "ecs.X/mM", "unit": "%"}, {"value": "ecs.X*pA/mM", "unit": "A"}
+    case, text = decaying(share=share, current=current), "arrival(observables.share < 50 %)"
+    found = edfem.sweep(case, "ecs.initial.X", ["1 mM"], outcome=text)[text].item()
+    assert found == pytest.approx(np.log(2), rel=5e-3)
+    found = edfem.sensitivity(case, ["ecs.initial.X"])["observables.current"]
+    assert found.isel(time=-1).item() == pytest.approx(1e-12 * np.exp(-4), rel=0.01, abs=0)
+
+
+def test_an_outcome_warns_of_an_observable_that_the_steps_pass_over():
+    case = solutes({"X": 1}, 100, observables={"o": {"value": "sin(t/s * 6)**2", "unit": "1"}})
+    with pytest.warns(edfem.ModelWarning, match="set time.max_step"):
+        edfem.sweep(case, "ecs.initial.X", ["1 mM"], outcome="mean(observables.o)")
+
+
+@pytest.mark.parametrize(
+    ("mesh", "right"),
+    [
+        ({"degree": 2}, 130**2 + 40**2 / 3),
+        ({"symmetry": "spherical"}, 130**2 + 0.6 * 40**2),
+        ({"symmetry": "cylindrical"}, 130**2 + 40**2 / 2),
+    ],
+)
+def test_a_wide_probe_off_the_centre_of_a_line(mesh, right):
+    """The mean of r^2 over a slab, a ball and a disc."""
+    probes = {"p": {"at": ["130 um"], "radius": "40 um"}}
+    mesh = line(400, 4 if "degree" in mesh else 400) | mesh
+    case = solutes({"X": "(x/um)**2 * nM"}, 1e-6, mesh=mesh, output={"probes": probes})
+    with warnings.catch_warnings(action="ignore"):  # of four cells
+        assert 1e6 * edfem.simulate(case).probes["ecs.X"][0].item() == pytest.approx(right, 1e-3)
+
+
+def test_a_wide_probe_leaves_out_where_a_cell_is_absent(short):
+    changes = {"regions.gap": {"x": ["210 um", "300 um"]}, "output.trace": ["astrocyte.K"]}
+    changes["output.probes"] = {"p": {"at": ["200 um"], "radius": "40 um"}}
+    changes["cells.astrocyte.volume_fraction"] = {"default": 0.4, "gap": 0}
+    result = edfem.simulate(short.replace(changes))
+    found = result.probes["astrocyte.K"][0].item(), result.trace("astrocyte.K", "p")[0].item()
+    assert found == pytest.approx([float(short["cells.astrocyte.initial.K"].split()[0])] * 2)

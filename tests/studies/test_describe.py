@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from known_answers.judging import making, solutes
+from known_answers.judging import line, making, solutes
 from latex2mathml.converter import convert
 
 import edfem
@@ -41,8 +41,8 @@ def test_the_equations_are_those_of_just_this_case():
     reading = {"value": "2 * ecs.X", "unit": "mM", "lag": "1 s"}
     text = edfem.describe(solutes({"X": 1}, 5, reactions={"r": rate}, observables={"o": reading}))
     assert r"\frac\partial(a^ecsc_X^ecs)\partialt=a^ecsr_r,ecs" in plain(text)
-    assert r"r_r,ecs=\frack_r(c_X^ecs)^2" in plain(text) and "0.25c_X^ecs" in plain(text)
-    assert r"\frac\partialo\partialt=\frac2c_X^ecs-o\tau_o" in plain(text)
+    assert r"r_r,ecs=\frack_r(c_X^ecs)^2" in plain(text) and r"\fracc_X^ecs4" in plain(text)
+    assert r"\frac\partialy_o\partialt=\frac2c_X^ecs-y_o\tau_o" in plain(text)
     assert "|$k_r$|reactions.r.parameters.k|3|/min|" in plain(text)
     assert "nabla" not in text and "membranes" not in text and "one well-mixed point" in text
 
@@ -108,3 +108,12 @@ def test_a_file_is_not_replaced_unasked(paper):
     edfem.describe(paper, "methods.md")
     assert "already exists" in refusal(edfem.describe, paper, "methods.md")
     assert ".md or .tex" in refusal(edfem.describe, paper, "methods.docx")
+
+
+def test_names_and_numbers_stay_apart():
+    keys = {"mesh": line(100, 4) | {"symmetry": "spherical"}, "time__start": "rest"}
+    keys["reactions"] = {"map": making("X", "(3 * 2**(X/mM) * 1.0000004**(X/mM) * mM - X) / s")}
+    keys["observables"] = {"T": {"value": "ecs.X / initial(ecs.X)", "unit": "1"}}
+    text = str(edfem.describe(solutes({"X": 1}, 1, **keys)))
+    parts = "a ball of radius 100 um", r"\cdot 2^", "1.0000004", r"y_{\mathrm{T}}", r"\mathrm{b}"
+    assert [part for part in parts if part not in text] == []

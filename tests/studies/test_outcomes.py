@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from known_answers.judging import making, solutes
+from known_answers.judging import line, making, solutes
 
 import edfem
 from cubic import speed, tissue, um
 from support import refusal, saved, succeed, table
 
-RATE = "reactions.r.parameters.k"
+RATE, A = "reactions.r.parameters.k", "reactions.r.parameters.a"
 
 
 @pytest.fixture
@@ -73,3 +73,27 @@ def test_a_sensitivity_ranks_by_an_outcome(pulse):
 )
 def test_a_slip_is_named(pulse, text, message):
     assert message in refusal(edfem.sweep, pulse, RATE, ["1 /s"], outcome=text)
+
+
+def test_a_trigger_that_starts_no_front_has_no_speed():
+    case, text = tissue((500,), 5, 4, mesh__adapt=False), "speed(ecs.X > 0.5 mM)"
+    assert np.isnan(
+        edfem.sweep(case.replace({"output.probes.p": um(0)}), A, [0.6], outcome=text)[text]
+    )
+
+
+def test_a_median_duration_counts_what_has_not_returned():
+    """X = exp(-t / tau) stays above a half for 0.69 tau, and tau is 1 s in a third of the line."""
+    rate = making("X", "-X / tau", tau={"default": "100 s", "quick": "1 s"})
+    keys = {"regions": {"quick": {"x": um(0, 1000)}, "all": {"x": um(0, 3000)}}}
+    keys |= {"mesh": line(3000, 30), "output": {"probes": {"p": um(0)}}}
+    case = solutes(
+        {"X": 1}, 5, reactions={"r": rate}, ions={"X": {"valence": 0, "immobile": True}}, **keys
+    )
+    texts = [f"duration(ecs.X@{region} > 0.5 mM)" for region in ("quick", "all")]
+    found = edfem.sweep(case, "ecs.initial.X", ["1 mM"], outcome=texts)
+    assert [found[t].item() for t in texts] == pytest.approx([np.log(2), np.nan], 0.01, nan_ok=True)
+    assert "after:" in refusal(
+        edfem.sweep, case, "ecs.initial.X", ["1 mM"], outcome=texts, after="1 s"
+    )
+    assert "no slope" in refusal(edfem.sensitivity, case, outcome="reached(ecs.X > 0.5 mM)")

@@ -76,7 +76,7 @@ class Equations:
         site, spec, charges = self._site, self._spec, {}
         for n, ions in site.ions.items():
             mobile = charge_of(ions.values(), [site.values[f"{n}.{k}"] for k in ions])
-            static = site.named(field_symbol(f"{n}.q", {}, is_initial=True))
+            static = site.named(field_symbol(f"{n}.q", {}, "0"))
             static += FARADAY * site.values.get(f"{n}.counter_charge", 0.0)
             if any(ion.valence for ion in ions.values()):
                 charges[n] = site.named(field_symbol(f"{n}.q", {}))

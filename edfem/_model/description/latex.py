@@ -44,10 +44,16 @@ def word(name: str) -> str:
 
 
 def number(value: float) -> str:
-    digits, _, power = f"{value:.6g}".partition("e")
+    as_written = float(f"{value:.10g}") == value
+    digits, _, power = f"{value:.{10 if as_written else 6}g}".partition("e")
     if not power:
         return digits
     return (f"{digits} \\cdot " * (digits != "1")) + f"10^{{{int(power)}}}"
+
+
+def _product(factors: list[str]) -> str:
+    signs = (r" \cdot " if own[0].isdigit() else r"\," for own in factors[1:])
+    return "".join(factors[:1] + [sign + own for sign, own in zip(signs, factors[1:], strict=True)])
 
 
 class _Term(NamedTuple):
@@ -112,22 +118,21 @@ class Typesetter:
         terms, text = sorted(self._terms(ufl.as_ufl(node)), key=lambda own: own.factor < 0), ""
         for factor, above, below in terms:
             size, inverse = (
-                [number(abs(factor))] * (f"{abs(factor):.6g}" != "1"),
+                [number(abs(factor))] * (number(abs(factor)) != "1"),
                 number(1 / abs(factor)),
             )
-            divisor = (
-                [inverse] if size and len(inverse) + 2 < len(size[0]) else []
-            )  # as it was written
+            is_exact = abs(float(f"{1 / factor:.6g}") * factor - 1) < 1e-12  # as it was written
+            divisor = [inverse] if size and is_exact and len(inverse) + 2 < len(size[0]) else []
             size = [] if divisor else size
             # Brackets and gradients read best at the end.
             parts = sorted(
                 map(self._factor, above),
                 key=lambda own: ("nabla" in own, "(" in own, own[:2] in ("c_", "v^"), own),
             )
-            product = r"\,".join(size + parts) or "1"
+            product = _product(size + parts) or "1"
             if below or divisor:
                 is_alone = not size and len(above) == 1
-                under = r"\,".join([*divisor, *map(self._factor, below)])
+                under = _product([*divisor, *map(self._factor, below)])
                 under = self(below[0]) if len(below) == 1 and not divisor else under
                 product = rf"\frac{{{self(above[0]) if is_alone else product}}}{{{under}}}"
             text += (" - " if factor < 0 else " + ") + product

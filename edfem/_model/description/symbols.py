@@ -38,15 +38,15 @@ def _letter(name: str) -> str:
     return name if len(name) == 1 and name.isascii() else word(name)
 
 
-def field_symbol(name: str, solutes: Mapping[str, object], is_initial: bool = False) -> str:
+def field_symbol(name: str, solutes: Mapping[str, object], mark: str = "") -> str:
     *owners, last = name.split(".")
-    zero = ["0"] * is_initial
+    zero = [mark] * bool(mark)
+    if owners == ["observables"]:  # its name may be that of a constant
+        return _indexed("y", [last], [])
     if len(owners) == 1 and last in solutes:
         return _indexed("c", [last, *zero], owners)
     letter = _LETTERS.get(last) if len(owners) == 1 else None
-    return _indexed(
-        letter or _letter(last), owners[1:] + zero, owners[:1] * (owners != ["observables"])
-    )
+    return _indexed(letter or _letter(last), owners[1:] + zero, owners[:1])
 
 
 def key_symbol(key: str, solutes: Mapping[str, object], swelling: list[str]) -> str:
@@ -60,7 +60,7 @@ def key_symbol(key: str, solutes: Mapping[str, object], swelling: list[str]) -> 
     if path[0] == "ions":
         return _indexed("z" if last == "valence" else "D", path[1:2], [last] * (len(path) > 2))
     if path[1:] == ["initial"]:
-        return field_symbol(f"{path[0]}.{last}", solutes, is_initial=True)
+        return field_symbol(f"{path[0]}.{last}", solutes, "0")
     if len(path) == 1:
         return _indexed(
             _LETTERS.get(last, word(last)), ["0"] * (last == FRACTION and path[0] in swelling), path
@@ -119,9 +119,11 @@ class NamedSymbols(CaseSymbols):
         return self.named(word(name or "f"))
 
     def initial(self, name: str) -> Expr:
-        return self.named(field_symbol(name, self._spec.ions, is_initial=True))
+        return self.named(field_symbol(name, self._spec.ions, "0"))
 
-    baseline = initial
+    def baseline(self, name: str) -> Expr:
+        mark = "0" if self._spec.time.start == "initial" else "b"
+        return self.named(field_symbol(name, self._spec.ions, mark))
 
     def control(self, key: str) -> Expr:
         return self.named("t" if key == "t" else _indexed(r"\theta", key.split(".")[-1:], []))

@@ -218,7 +218,9 @@ def flux_problems(spec: TissueSpec) -> Iterator[str]:
     except ValueError as error:
         yield f"cells: {error}"
     surfaces = {f"{cell}.{name}": table.surface for cell, name, table in mechanisms_in(spec)}
-    of_sources = {f"{key}.flux" for key in spec.tables if key.startswith("sources.")}
+    of_others = {f"{key}.flux" for key in spec.tables if key.startswith("sources.")} | {
+        *spec.tables
+    }
     for key, formula in spec.formulas():
         own = getattr(spec.tables[key], "surface", None)
         for name in sorted(formula.variables):
@@ -227,7 +229,7 @@ def flux_problems(spec: TissueSpec) -> Iterator[str]:
                     f"{key}: {name} exists only on its surface; read it from a mechanism with "
                     "the same surface"
                 )
-        fluxes = {v for v in formula.variables if v.endswith(".flux") and v not in of_sources}
+        fluxes = {v for v in formula.variables if v.endswith(".flux") and v not in of_others}
         for name in sorted(fluxes - set(uses)):
             if name.startswith(INITIAL):
                 yield f"{key}: initial() cannot take a flux; give its value as a parameter"

@@ -164,8 +164,8 @@ def _of_narrow_ways(passage: Passage) -> Iterator[str]:
             )
         else:
             yield (
-                f"regions: a front slows as it bends around {what}, so behind that it may come up "
-                f"to {delays.max():.2g} s later than here, as near "
+                f"regions: a front slows as it bends around {what}, so behind that it comes later "
+                f"than here. That is of the order of {delays.max():.2g} s, as near "
                 f"{space.where(space.x[nodes[shares.argmax()]])}"
             )
 

@@ -76,5 +76,5 @@ def test_behind_a_lesion():
     early = full_run(case).front("ecs.K", 10).arrival - front.arrival
     print([str(own.message) for own in caught], early.where(front.y == 0, drop=True).values)
     print(float(early.max()), float(early.where(front.x == 3000).max()))
-    assert 0 < early.max() < float(shadow.split("up to ")[1].split()[0]) * 1.5
+    assert 0.5 < early.max() / float(shadow.split("order of ")[1].split()[0]) < 2
     assert abs(early / front.arrival).where((front.x < 1000) & (front.y > 500)).max() < 0.02

@@ -39,7 +39,7 @@ def test_a_probe_has_the_waves_shape_and_its_flux(result):
 def test_a_probe_in_the_launch_has_the_full_models_values(sheet, result):
     full = edfem.simulate(sheet.replace({"time.end": "1.2 s"})).crossings("ecs.X", 0.5, "near")
     assert result.crossings("ecs.X", 0.5, "near") == pytest.approx(full, rel=0.03)
-    assert result.fields["ecs.X"].isel(time=0).max() == 0
+    assert result.fields["ecs.X"].isel(time=0).max().item() == pytest.approx(0)
 
 
 def test_another_level_has_its_own_arrival(result):
