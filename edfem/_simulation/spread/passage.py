@@ -23,7 +23,9 @@ from edfem._simulation.spread.triggers import AT_THE_START, SIMULATE, Trigger, f
 from edfem._simulation.spread.wave_table import Speeds, WaveTable
 from edfem._support.errors import warn
 
-AGREEMENT = 0.03  # of the launch's later part. What is left fades, and costs a third of this.
+# By dimension, of the launch's later part. What is left fades, and costs a third of this. In a volume
+# the paths' own error is a part of it, which no longer launch would mend.
+_AGREEMENT = 0.03, 0.03, 0.05
 _FIRST_REACH = 50  # of the finest cells; each further launch reaches twice as far
 _MORE_TRIES = 2  # launches of a front that disagree with its plane waves
 # By dimension: the size of a cell over its distance from the triggers, and beside an edge.
@@ -40,6 +42,7 @@ class Passage:
         """`first` is on a mesh of the whole tissue that sees all triggers."""
         assert isinstance(first.space, FineSpace)
         self.spec, self._first, self._level, self._say = first.spec, first.space, level, say
+        self.agreement = _AGREEMENT[first.space.cell_dimension - 1]
         triggers, self.left_out = find_triggers(first, level)
         self._bolus = [cell for own in triggers if own.key == AT_THE_START for cell in own.cells]
         self.table = WaveTable(Tissues(first.case, first.space, self.left_out), level, first.units)
@@ -85,7 +88,7 @@ class Passage:
             is_ignited = not ends_soon and (self.table.ignition or self._ignites(launch))
             if is_ignited and self._have_all_fired(launch):
                 launch.error = self._error(launch)
-                if launch.error < AGREEMENT or (tries := tries + 1) > _MORE_TRIES:
+                if launch.error < self.agreement or (tries := tries + 1) > _MORE_TRIES:
                     return launch
             reach *= 2
 

@@ -10,7 +10,7 @@ from edfem._numerics.adaptive.nested import edge_lengths
 from edfem._numerics.paths.simplices import neighbours, parts
 from edfem._simulation.spread import interfaces
 from edfem._simulation.spread.carrying import along_paths, paths_in
-from edfem._simulation.spread.passage import AGREEMENT, Passage
+from edfem._simulation.spread.passage import Passage
 from edfem._simulation.spread.triggers import SIMULATE
 
 _ALLOWED = 0.02  # of a time of arrival or a speed
@@ -45,7 +45,7 @@ def _of_the_launches(passage: Passage) -> Iterator[str]:
                 f"{launch.keys}: no front leaves it by {end:g} s, and what it does to the tissue "
                 "is not known to any other front. Make it stronger or wider, or else"
             )
-        if launch.error is not None and launch.error > AGREEMENT:
+        if launch.error is not None and launch.error > passage.agreement:
             yield (
                 f"{launch.keys}: plane waves miss the later part of its launch by "
                 f"{launch.error:.0%}, so the front has not become one"

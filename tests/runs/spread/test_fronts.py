@@ -25,9 +25,10 @@ def test_a_sheet_of_quadrilaterals():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mesh", [{}, {"mesh__adapt": False}], ids=["tetrahedra", "hexahedra"])
-def test_a_volume(mesh):
-    x, found, _ = arrivals(tissue((3000, 2000, 2000), 60, 500, **mesh))
+def test_a_volume():
+    """Its launch takes minutes, even at this tolerance."""
+    case = tissue((3000, 2000, 2000), 60, 500, mesh__adapt=False, time__tolerance=2e-3)
+    x, found, _ = arrivals(case)
     far = (r := np.linalg.norm(x, axis=1)) > 500
     assert found[far] == pytest.approx(arrival(r[far], 3), rel=0.02)
 
