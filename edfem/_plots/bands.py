@@ -97,7 +97,7 @@ def _indices(panel: Any, table: xr.Dataset, model: dict[str, Any]) -> None:
     panel.set_position((box.x0 + 0.3 * box.width, box.y0, 0.7 * box.width, box.height))
     rows = np.arange(table.sizes["key"])
     for index, (kind, label) in enumerate((("first_order", "alone"), ("total_order", "in all"))):
-        look = {"color": style.series(index)["color"], "xerr": table[f"{kind}_error"].fillna(0)}
+        look = {"color": ("0.45", "0.75")[index], "xerr": table[f"{kind}_error"].fillna(0)}
         panel.barh(rows + 0.36 * index - 0.18, table[kind].fillna(0), 0.36, label=label, **look)
     panel.set_yticks(
         rows, [short(key_words(key, model), 30) for key in table["key"].values], fontsize=8

@@ -65,7 +65,9 @@ def carried_on(
     def swept(time: float) -> float:
         return sizes @ ((time - low) / np.maximum(high - low, 1e-9 * span)).clip(0, 1)
 
-    fronts = np.array([(swept(1.3 * m - span) - swept(0.7 * m - span)) / m for m in marks])
+    windows = np.minimum(np.outer([0.7, 1.3], marks), np.array([[0.95], [1]]) * (high.max() + span))
+    marks = windows.mean(axis=0)
+    fronts = np.array([(swept(b - span) - swept(a - span)) / (b - a) for a, b in windows.T])
     # A front that shrinks has mostly run into a wall, which gives no time back.
     growth = np.log(np.maximum.accumulate(fronts) / fronts[0]) if fronts[0] else 0 * marks
     grown = np.interp(np.log(since.clip(0) + span), np.log(marks), growth)

@@ -23,8 +23,8 @@ from edfem._simulation.spread.triggers import AT_THE_START, SIMULATE, Trigger, f
 from edfem._simulation.spread.wave_table import Speeds, WaveTable
 from edfem._support.errors import warn
 
-# By dimension, of the launch's later part. What is left fades, and costs a third of this. In a volume
-# the paths' own error is a part of it, which no longer launch would mend.
+# By dimension, of the launch's later part. What is left fades, and costs a third of this. In a
+# volume the paths' own error is a part of it, which no longer launch would mend.
 _AGREEMENT = 0.03, 0.03, 0.05
 _FIRST_REACH = 50  # of the finest cells; each further launch reaches twice as far
 _MORE_TRIES = 2  # launches of a front that disagree with its plane waves
@@ -90,7 +90,8 @@ class Passage:
                 launch.error = self._error(launch)
                 if launch.error < self.agreement or (tries := tries + 1) > _MORE_TRIES:
                     return launch
-            reach *= 2
+            # A small mesh gives a first reach that is less than the front is wide.
+            reach = max(2 * reach, ACROSS * self.table.width / domain.unit)
 
     def _have_all_fired(self, launch: Launch) -> bool:
         reached = KDTree(launch.space.nested.points[launch.space.numbers][launch.arrival < np.inf])
