@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import (
     adaptive,
+    aura,
     block,
     cases,
     fronts,
@@ -44,8 +45,10 @@ SECTIONS = {
     "large-fronts": fronts.large,
     "adaptive": adaptive.sheets,
     "cortex": adaptive.cortex,
+    "aura": aura.passage,
     "point": point.against_lsoda,
     "studies": studies.against_release,
+    "ensemble": studies.ensemble,
     "pieces": studies.in_pieces,
     "sources": sources.many,
     "networks": networks.against_rxd,

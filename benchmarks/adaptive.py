@@ -21,7 +21,7 @@ RELEASE = "959dce7"
 type _Miss = Callable[[edfem.Result], float]
 
 
-def _front(mesh: dict[str, Any], end: float = END, at: Any = (0, 0, 0)) -> dict[str, Any]:
+def front_from(mesh: dict[str, Any], end: float = END, at: Any = (0, 0, 0)) -> dict[str, Any]:
     squared = " + ".join(f"({a} - {c}*um)**2" for a, c in zip("xyz", at, strict=True))
     trigger = f"5*S/m**2 * exp(-({squared}) / (60*um)**2)"
     changes = {"mesh": mesh, "time.end": f"{end} s", "output": {"every": f"{min(end, 10)} s"}}
@@ -35,7 +35,7 @@ def _sheet(side: int, cell: int, **keys: Any) -> dict[str, Any]:
 def _radial() -> tuple[np.ndarray, np.ndarray]:
     """Distances and arrival times, from cells of 4 um."""
     mesh = {"size": ["6 mm"], "divisions": [1500], "symmetry": "cylindrical"}
-    changes = _front(mesh, END + 2) | {"output": {"every": "0.05 s"}, "time.tolerance": 2e-4}
+    changes = front_from(mesh, END + 2) | {"output": {"every": "0.05 s"}, "time.tolerance": 2e-4}
     arrival = edfem.simulate(edfem.read_case(CASE).replace(changes)).front("ecs.K", 10).arrival
     return arrival.x.values[arrival.notnull()], arrival.values[arrival.notnull()]
 
@@ -75,11 +75,11 @@ def sheets(scratch: Path, curves: Curves) -> Iterator[Row]:
 
     radial = _radial()
     for mesh in (_sheet(400, 400, adapt=True), _sheet(400, _UNIFORM)):  # compile first
-        outcome(launch(CASE, _front(mesh, 1e-3)))
+        outcome(launch(CASE, front_from(mesh, 1e-3)))
     nodes, minutes = [], []
     for side in (2500, 5000):
         short, its_miss = run(
-            _front(_sheet(side, _UNIFORM), _SHORT) | {"output": {"every": "0.05 s"}}
+            front_from(_sheet(side, _UNIFORM), _SHORT) | {"output": {"every": "0.05 s"}}
         )
         # Only its arrival times need so many outputs. The later, longer front would cost it more.
         solving = short["timings"]["solve"] - short["timings"]["of_which_output"]
@@ -87,7 +87,7 @@ def sheets(scratch: Path, curves: Curves) -> Iterator[Row]:
         minutes.append(short["timings"]["setup"] + solving * END / _SHORT)
     by_nodes = np.polynomial.Polynomial.fit(nodes, minutes, 1)
     for side, target in ((5, 4), (20, 30)):
-        ours, miss = run(_front(_sheet(1000 * side, 400, adapt=True)))
+        ours, miss = run(front_from(_sheet(1000 * side, 400, adapt=True)))
         theirs = by_nodes((round(1000 * side / _UNIFORM) + 1) ** 2)
         details = (
             f"{ours['seconds']:.0f} s with up to {ours['most_nodes']:,} nodes; uniform "
@@ -97,12 +97,14 @@ def sheets(scratch: Path, curves: Curves) -> Iterator[Row]:
         yield Row(
             name, f"{target} times", f"{gain:.1f} times", gain >= target and miss < 0.01, details
         )
-    alone = run(_front(_sheet(20_000, 400, adapt=True)), ranks=1)[0]["seconds"]
+    alone = run(front_from(_sheet(20_000, 400, adapt=True)), ranks=1)[0]["seconds"]
     gain = alone / ours["seconds"]
     yield Row(
         "two ranks against one", "1.6 times", f"{gain:.2f} times", gain >= 1.6, f"{alone:.0f} s"
     )
-    yield _against_release("20 by 20 mm", scratch, _front(_sheet(20_000, 400, adapt=True)), miss_of)
+    yield _against_release(
+        "20 by 20 mm", scratch, front_from(_sheet(20_000, 400, adapt=True)), miss_of
+    )
 
 
 def cortex(scratch: Path, curves: Curves) -> Iterator[Row]:
@@ -114,8 +116,8 @@ def cortex(scratch: Path, curves: Curves) -> Iterator[Row]:
     vertices, triangles = nibabel.load(path).agg_data()
     vertices = 1000 * vertices.astype(float)
     pole, mesh = vertices[:, 1].argmin(), {"file": str(path), "adapt": True}
-    outcome(launch(CASE, _front(mesh, 1e-3, vertices[pole])))  # compile first
-    run = outcome(launch(CASE, _front(mesh, END, vertices[pole]), 2, scratch / "out"))
+    outcome(launch(CASE, front_from(mesh, 1e-3, vertices[pole])))  # compile first
+    run = outcome(launch(CASE, front_from(mesh, END, vertices[pole]), 2, scratch / "out"))
     distances = PyGeodesicAlgorithmExact(vertices, triangles).geodesicDistances([pole], None)[0]
     result, radial = edfem.load(scratch / "out"), _radial()
     own = KDTree(vertices).query(np.column_stack([result.fields[axis] for axis in "xyz"]))[1]
@@ -139,7 +141,7 @@ def _start_on_the_cortex(
     ways = vertices[ends] - vertices[pole]
     places = vertices[pole] + 2000 * ways / np.linalg.norm(ways, axis=1)[:, None]
     probes = {f"p{n}": [f"{x} um" for x in place] for n, place in enumerate(places)}
-    changes = _front(mesh, _PART, vertices[pole]) | {
+    changes = front_from(mesh, _PART, vertices[pole]) | {
         "output.probes": probes,
         "output.trace": ["ecs.K"],
     }

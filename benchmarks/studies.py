@@ -66,3 +66,32 @@ def in_pieces(scratch: Path, curves: Curves) -> Iterator[Row]:
         yield Row(
             f"100 pieces, each with {name}", "", f"{seconds / whole:.1f} times", None, details
         )
+
+
+_LOOP = """
+import json, sys, time, edfem, numpy as np
+case = edfem.read_case("halnes2013").replace({"mesh.divisions": [30]})
+edfem.simulate(case)
+values, start = np.linspace(1.4, 1.8, 1000).tolist(), time.perf_counter()
+if hasattr(edfem, "ensemble"):
+    found = edfem.ensemble(case, {"ecs.tortuosity": values})["ecs.K"].values
+else:
+    cases = (case.replace({"ecs.tortuosity": own}) for own in values)
+    found = np.array([edfem.simulate(own).probes["ecs.K"].values for own in cases])
+print(json.dumps([time.perf_counter() - start, found[:, 400].tolist()]))
+"""
+
+
+def ensemble(scratch: Path, curves: Curves) -> Iterator[Row]:
+    (ours, found), (theirs, earlier) = (
+        json.loads(python(code, scratch, "-c", _LOOP))
+        for code in (ROOT, released(scratch, RELEASE))
+    )
+    apart = abs(np.divide(found, earlier) - 1).max()
+    yield Row(
+        f"an ensemble of 1,000 runs on 31 nodes, against a loop of release {RELEASE}",
+        "2 times",
+        f"{theirs / ours:.1f} times",
+        theirs >= 2 * ours and apart < 0.01,
+        f"{ours:.0f} s against {theirs:.0f} s; results within {apart:.2%}",
+    )

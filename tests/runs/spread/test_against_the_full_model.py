@@ -46,15 +46,21 @@ def test_a_slower_region_and_anisotropy(name):
     # The zero of the potential stays at rest until the other probes have had their shift.
     case = case.replace({"output.reference": "far"})
     has_glia = name != "ellingsrud2021"  # which conduct, so the DC shift follows the tortuosity
-    with pytest.warns(edfem.ModelWarning, match="currents between") if has_glia else nullcontext():
+    warns = (
+        pytest.warns(edfem.ModelWarning, match="currents between") if has_glia else nullcontext()
+    )
+    with warns as caught:
         result = edfem.spread(case, WHEN)
     found, front = misses(result, full := full_run(case))
     # A front feels the trigger, and a wall that it runs into, within 0.3 mm or so.
     is_open = (np.hypot(front.x, front.y) > 500) & (front.x < 2000) & (front.y < 1000)
     worst = {n: float(abs(e[is_open] if len(e) > 2 else e).max()) for n, e in found.items()}
     print(name, worst, result.summary["spread"]["error"], result.summary["solver"])
-    if has_glia:  # it is right, or else within what the warning says
-        assert worst.pop("ecs.potential") < 0.05
+    if has_glia:  # the DC shift is then only as good as the warning says
+        added = float(str(caught[0].message).split("up to ")[1].split()[0])
+        shifts = [full.trace("ecs.potential", probe).min().item() for probe in PROBES]
+        assert abs(found["ecs.potential"] * shifts).max() < added / 5
+        del worst["ecs.potential"]
     assert max(worst.values()) < 0.02
     ours, theirs = (own.integral("ecs.K.amount").values for own in (result, full))
     assert ours == pytest.approx(theirs, abs=0.02 * theirs.max())
