@@ -97,6 +97,8 @@ SECTIONS = {
     "Electrode": ["Boundaries", "current boundary"],
     "Time": ["time"],
     "Output": ["output"],
+    "Probe": ["probes"],
+    "ObservableKeys": ["Observables"],
     "Solver": ["solver"],
 }
 
