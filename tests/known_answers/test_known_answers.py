@@ -10,7 +10,7 @@ SEEDS = range(20)
 # Each of spread's takes many runs.
 @pytest.mark.parametrize("name", [name for name in KINDS if not name.startswith("spread")])
 def test_one_case_is_right_or_warned_of(name):
-    verdict, evidence = judged(name, list(KINDS).index(name))
+    verdict, evidence = judged(name, list(KINDS).index(name) % len(SEEDS))
     assert verdict != "wrong", evidence
 
 
