@@ -1,6 +1,8 @@
 """Many small runs: a sweep, a fit and a loop of one's own, against release 959dce7."""
 
 import json
+import subprocess
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,7 +10,7 @@ import numpy as np
 
 import edfem
 from benchmarks.line import Curves
-from benchmarks.measure import ROOT, Row, fastest
+from benchmarks.measure import BIN, ROOT, Row, fastest
 from benchmarks.release import python, released
 
 RELEASE = "959dce7"
@@ -70,6 +72,7 @@ def in_pieces(scratch: Path, curves: Curves) -> Iterator[Row]:
 
 _LOOP = """
 import json, sys, time, edfem, numpy as np
+from mpi4py import MPI
 case = edfem.read_case("halnes2013").replace({"mesh.divisions": [30]})
 edfem.simulate(case)
 values, start = np.linspace(1.4, 1.8, 1000).tolist(), time.perf_counter()
@@ -78,20 +81,21 @@ if hasattr(edfem, "ensemble"):
 else:
     cases = (case.replace({"ecs.tortuosity": own}) for own in values)
     found = np.array([edfem.simulate(own).probes["ecs.K"].values for own in cases])
-print(json.dumps([time.perf_counter() - start, found[:, 400].tolist()]))
+if not MPI.COMM_WORLD.rank:
+    print(json.dumps([time.perf_counter() - start, found[:, 105].tolist()]))
 """
 
 
 def ensemble(scratch: Path, curves: Curves) -> Iterator[Row]:
-    (ours, found), (theirs, earlier) = (
-        json.loads(python(code, scratch, "-c", _LOOP))
-        for code in (ROOT, released(scratch, RELEASE))
-    )
-    apart = abs(np.divide(found, earlier) - 1).max()
-    yield Row(
-        f"an ensemble of 1,000 runs on 31 nodes, against a loop of release {RELEASE}",
-        "2 times",
-        f"{theirs / ours:.1f} times",
-        theirs >= 2 * ours and apart < 0.01,
-        f"{ours:.0f} s against {theirs:.0f} s; results within {apart:.2%}",
-    )
+    theirs, earlier = json.loads(python(released(scratch, RELEASE), scratch, "-c", _LOOP))
+    for ranks in (1, 2):
+        command = [str(BIN / "mpiexec"), "-n", str(ranks), sys.executable, "-c", _LOOP]
+        ours, found = json.loads(subprocess.check_output(command, cwd=scratch))
+        apart = abs(np.divide(found, earlier) - 1).max()
+        yield Row(
+            f"an ensemble of 1,000 on 31 nodes, on {ranks} of 2 cores, against a loop of {RELEASE}",
+            "2 times",
+            f"{theirs / ours:.1f} times",
+            theirs >= 2 * ours and apart < 0.01,
+            f"{ours:.0f} s against {theirs:.0f} s; results within {apart:.2%}",
+        )
