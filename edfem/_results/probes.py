@@ -53,11 +53,16 @@ class Probes:
         """From local nodes to probes, along the last axis. Other ranks' probes get zeros."""
         values = np.zeros((*fields.shape[:-1], len(self.names)))
         values[..., self._mine] = interpolated(fields[..., self._nodes], self._weights)
-        for probe, (nodes, weights) in self.wide.items():
-            sums, shares = sums_where_present(fields[..., nodes], weights)
-            with np.errstate(invalid="ignore"):
-                values[..., probe] = sums / self._comm.allreduce(shares)
+        for probe in self.wide:
+            values[..., probe] = self.wide_mean(probe, fields)
         return values
+
+    def wide_mean(self, probe: int, fields: np.ndarray) -> np.ndarray:
+        """This rank's part of it. All ranks call this together."""
+        nodes, weights = self.wide[probe]
+        sums, shares = sums_where_present(fields[..., nodes], weights)
+        with np.errstate(invalid="ignore"):
+            return sums / self._comm.allreduce(shares)
 
     def cells(self) -> Iterator[tuple[int, np.ndarray]]:
         """The index of each of this rank's probes, and the nodes of its cell."""

@@ -204,10 +204,12 @@ def test_a_wide_probe_off_the_centre_of_a_line(mesh, right):
         assert 1e6 * edfem.simulate(case).probes["ecs.X"][0].item() == pytest.approx(right, 1e-3)
 
 
-def test_a_wide_probe_leaves_out_where_a_cell_is_absent(short):
+@pytest.mark.filterwarnings("ignore:mesh.adapt")  # the edge asks for the finest cells
+@pytest.mark.parametrize("adapt", [False, True])
+def test_a_wide_probe_leaves_out_where_a_cell_is_absent(short, adapt):
     changes = {"regions.gap": {"x": ["210 um", "300 um"]}, "output.trace": ["astrocyte.K"]}
     changes["output.probes"] = {"p": {"at": ["200 um"], "radius": "40 um"}}
     changes["cells.astrocyte.volume_fraction"] = {"default": 0.4, "gap": 0}
-    result = edfem.simulate(short.replace(changes))
+    result = edfem.simulate(short.replace(changes | {"mesh.adapt": adapt}))
     found = result.probes["astrocyte.K"][0].item(), result.trace("astrocyte.K", "p")[0].item()
     assert found == pytest.approx([float(short["cells.astrocyte.initial.K"].split()[0])] * 2)

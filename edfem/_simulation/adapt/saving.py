@@ -125,13 +125,14 @@ class FineSaving:
             slopes = np.where(np.isnan(around), 0, around) @ narrow.T
             is_whole = ~np.isnan(around).any(axis=2, keepdims=True)
             found[:, :, probe, 1:] = np.where(is_whole, around @ wide.T, slopes)
-        for probe, (nodes, weights) in self._problem.layout.probes.wide.items():
+        probes = self._problem.layout.probes
+        for probe, (nodes, weights) in probes.wide.items():
             mean = np.zeros(self._space.nodes.local)
             mean[nodes] = weights
             slopes = self._tangents(self._points[probe]) @ [
                 mean @ g for g in self._fine.grid.gradient
             ]
-            own = np.dstack([fields[..., nodes] @ weights, np.nan_to_num(fields) @ slopes.T])
+            own = np.dstack([probes.wide_mean(probe, fields), np.nan_to_num(fields) @ slopes.T])
             found[:, :, probe] = self._space.nodes.total(own)
         return {AT_PROBES: found.swapaxes(0, 1), INTEGRALS: self.integrals(fields)}
 
