@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from edfem._plots import scales, style
 from edfem._plots.episodes import draw_episodes, episodes_in, room_for
 from edfem._plots.labels import key_words, number, place, pretty, short, words
-from edfem._results.result import Result, in_unit, reader_of
+from edfem._results.levels import in_unit
+from edfem._results.result import Result, reader_of
 
 
 def _values(table: xr.Dataset, model: dict[str, Any]) -> list[str]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from edfem._plots.scales import Look
-from edfem._results.result import in_unit
+from edfem._results.levels import in_unit
 from edfem._support.errors import CaseError, unknown
 
 FORMATS = ("png", "pdf", "svg", "mp4")

@@ -1,4 +1,4 @@
-"""A comparison such as 'ecs.K > 10 mM'."""
+"""A comparison such as 'ecs.K > 10 mM', and a level in a quantity's unit."""
 
 import re
 from collections.abc import Mapping
@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edfem._formulas import units
 from edfem._support.errors import CaseError, brief, unknown
 
 _COMPARISON = re.compile(r"\s*([^<>]+?)\s*([<>])=?\s*([^<>]+?)\s*")
@@ -31,17 +30,25 @@ def comparison(text: object, key: str) -> tuple[str, int, str]:
     return match[1], 1 if match[2] == ">" else -1, match[3]
 
 
+def in_unit(given: object, unit: str, key: str) -> float:
+    """A number as it is, or a quantity converted."""
+    from edfem._formulas import units
+
+    try:
+        value, has_a_unit = units.quantity(given).value, units.as_written(given)[1]
+        return units.magnitude(given, unit) / units.unit(unit).value if has_a_unit else value
+    except ValueError as error:
+        raise CaseError(f"{key}: {error}") from None
+
+
 def level_of(text: object, stored: Mapping[str, str], key: str = "when") -> Level:
     """`stored` has the unit of each quantity that it may name."""
+    from edfem._formulas import units
+
     name, side, level = comparison(text, key)
     if name not in stored:
         raise CaseError(f"{key}: {unknown('stored quantity', name, stored)}")
-    try:
-        value, dimension = units.quantity(level)
-        if not dimension and units.unit(stored[name]).dimension:
-            raise ValueError(f"give {level} a unit, such as {stored[name]}")
-        if units.unit_of(level):  # which may be %
-            value = units.magnitude(level, stored[name]) / units.unit(stored[name]).value
-    except ValueError as error:
-        raise CaseError(f"{key}: {error}") from None
+    value = in_unit(level, stored[name], key)
+    if not units.quantity(level).dimension and units.unit(stored[name]).dimension:
+        raise CaseError(f"{key}: give {level} a unit, such as {stored[name]}")
     return Level(name, side, value)

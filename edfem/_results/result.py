@@ -19,6 +19,7 @@ from edfem._results.fieldfile import FieldReader
 from edfem._results.fine import ADAPTIVE, HAS_FINE, integral_of
 from edfem._results.folder import CASE, FIELDS, SUMMARY, TRACES
 from edfem._results.integrals import weights_of
+from edfem._results.levels import in_unit
 from edfem._results.memory import MemoryReader
 from edfem._results.traces import read_trace
 from edfem._support.errors import CaseError, unknown, warn
@@ -277,20 +278,9 @@ class Result:
         It has the share of each that is `reached`, and the times at which the `first` of it,
         `half` of it and the `last` of it are. A time is NaN if that is not within the run.
         """
-        import xarray as xr
+        from edfem._results.waves import arrivals_in
 
-        if "spread" not in self.summary:
-            raise CaseError("arrivals: only a result of spread has this table; use front")
-        rows, units = self.summary["spread"]["regions"], {"reached": "1"}
-        columns = {
-            name: (
-                "region",
-                np.array([row[name] for row in rows.values()], float),
-                {"units": units.get(name, "s")},
-            )
-            for name in ("first", "half", "last", "reached")
-        }
-        return xr.Dataset(columns, {"region": list(rows)}, {"title": self.summary["title"]})
+        return arrivals_in(self.summary)
 
     def trace(self, name: str, probe: str | None = None) -> xr.DataArray:
         """The quantity `name` of `output.trace` over time, at each of the solver's own steps.
@@ -455,17 +445,6 @@ def as_points(given: ArrayLike, grid: Grid) -> np.ndarray:
             "tissue. A sheet has no conductor or bath around it; put the points on it",
         )
     return points
-
-
-def in_unit(given: object, unit: str, key: str) -> float:
-    """A number as it is, or a quantity converted."""
-    from edfem._formulas import units
-
-    try:
-        value, has_a_unit = units.quantity(given).value, units.as_written(given)[1]
-        return units.magnitude(given, unit) / units.unit(unit).value if has_a_unit else value
-    except ValueError as error:
-        raise CaseError(f"{key}: {error}") from None
 
 
 def load(path: str | os.PathLike[str]) -> Result:

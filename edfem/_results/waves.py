@@ -2,12 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import WAVES
 from edfem._results.levels import Level
+from edfem._support.errors import CaseError
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 SPREAD = "spread"  # in the model's description, and in the summary
 # Constants by node: when the front comes, how long it stays, and each wave's share.
@@ -77,3 +82,19 @@ def passing_times(reader: FieldReader, column: int, level: Level) -> np.ndarray 
             weights[row] += shares
     times = arrival + sums / np.where(weights > 0.5, weights, np.nan)
     return np.where(times <= reader.times[-1], times.clip(reader.times[0]), np.nan)
+
+
+def arrivals_in(summary: dict[str, Any]) -> "xr.Dataset":
+    import xarray as xr
+
+    if SPREAD not in summary:
+        raise CaseError("arrivals: only a result of spread has this table; use front")
+    rows, units = (
+        summary[SPREAD]["regions"],
+        {"first": "s", "half": "s", "last": "s", "reached": "1"},
+    )
+    columns = {
+        name: ("region", np.array([row[name] for row in rows.values()], float), {"units": unit})
+        for name, unit in units.items()
+    }
+    return xr.Dataset(columns, {"region": list(rows)}, {"title": summary["title"]})
