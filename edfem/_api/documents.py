@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import html
 import os
-import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from edfem._api.arguments import PathLike, as_case, world
+from edfem._support.drafts import draft_of, require_free
 from edfem._support.errors import CaseError
 
 if TYPE_CHECKING:
@@ -42,22 +42,17 @@ class Markdown(str):
         return str(self)
 
 
-def _require_free(path: Path, endings: tuple[str, ...], overwrite: bool) -> None:
+def _require_usable(path: Path, endings: tuple[str, ...], overwrite: bool) -> None:
     if path.suffix.lower() not in endings:
         raise CaseError(f"{path}: let its name end in {' or '.join(endings)}")
-    if os.path.lexists(path) and (path.is_dir() or not overwrite):
-        raise CaseError(f"{path} already exists; name another file, or replace it with --overwrite")
+    require_free(path, overwrite)
 
 
 def _write(path: Path, text: str) -> None:
-    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
+        with draft_of(path) as draft:
             draft.write_text(text, "utf-8", errors="replace")
-            os.replace(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
     except OSError as error:
         raise CaseError(f"cannot write {path}: {error.strerror}; name another file") from None
 
@@ -88,7 +83,7 @@ def view(
     if not isinstance(result, Result | str | os.PathLike):
         raise CaseError("view takes a result or its folder")
     if file := None if path is None else Path(path):
-        _require_free(file, (".html", ".htm"), overwrite)
+        _require_usable(file, (".html", ".htm"), overwrite)
     result = result if isinstance(result, Result) else load(result)
     with reader_of(result).kept_open():
         text = page(result, [quantities] if isinstance(quantities, str) else list(quantities))
@@ -119,7 +114,7 @@ def describe(
 
     def written() -> str:
         if file := None if path is None else Path(path):
-            _require_free(file, (".md", ".tex"), overwrite)
+            _require_usable(file, (".md", ".tex"), overwrite)
         is_latex = file and file.suffix.lower() == ".tex"
         text = (
             documents.latex(methods(case))

@@ -1,10 +1,8 @@
 """A result as a NetCDF file, written a few times at once."""
 
 import math
-import os
 import re
 import shutil
-import uuid
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -17,6 +15,7 @@ import xarray as xr
 from edfem._results.folder import TRACES
 from edfem._results.hdf import FORMAT
 from edfem._results.result import Result, reader_of
+from edfem._support.drafts import draft_of, require_free
 from edfem._support.errors import CaseError, RunError, unknown
 
 _VALUES_AT_ONCE = 1_000_000
@@ -41,17 +40,17 @@ def export(
     data.attrs |= {"source": f"edfem {result.summary['versions']['edfem']}", "format": FORMAT}
     data.attrs["status"] = "partial" if result.partial else "complete"
     _require_room(path, data.nbytes + traces.nbytes, overwrite)
-    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
     try:
-        with reader.kept_open(), netCDF4.Dataset(draft.absolute(), "w", format=_KIND) as file:
+        with (
+            draft_of(path) as draft,
+            reader.kept_open(),
+            netCDF4.Dataset(draft.absolute(), "w", format=_KIND) as file,
+        ):
             _write(file, data, traces)
-        os.replace(draft, path)
     except (OSError, RuntimeError) as error:  # netCDF4 raises both
         raise RunError(
             f"cannot write {path}: {error}; check the space and the permissions"
         ) from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 class _Traces:
@@ -106,8 +105,7 @@ class _Traces:
 def _require_room(path: Path, size: int, overwrite: bool) -> None:
     if path.suffix.lower() not in (".nc", ".netcdf", ".cdf"):
         raise CaseError(f"{path}: the file is NetCDF, so let its name end in .nc")
-    if os.path.lexists(path) and (path.is_dir() or not overwrite):
-        raise CaseError(f"{path} already exists; name another file, or replace it with --overwrite")
+    require_free(path, overwrite)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:

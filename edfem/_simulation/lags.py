@@ -10,6 +10,8 @@ def with_lags_caught_up(problem: DiscreteProblem, u: np.ndarray) -> np.ndarray |
     """The value is known only once rest and the potentials are solved for, and sources are on."""
     system, terms = problem.system, problem.terms
     keys = [key for key, table in problem.spec.tables_of(ObservableKeys).items() if table.lag]
+    if not keys:
+        return None
     scales = {field.name: field.scale for field in system.fields}
     rows = u.reshape(system.nodes.owned, len(system.variables)).copy()
     for key in keys * len(keys):  # one may read another
@@ -17,4 +19,4 @@ def with_lags_caught_up(problem: DiscreteProblem, u: np.ndarray) -> np.ndarray |
         seen = terms.look()
         gaps = np.where(problem.model.absent(key), 0, seen[f"steady {key}"] - seen[key])
         rows[:, system.variables.plain[key]] += gaps[: len(rows)] / scales[key]
-    return rows.ravel() if keys else None
+    return rows.ravel()

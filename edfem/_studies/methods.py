@@ -21,20 +21,10 @@ from edfem._model.model import Model
 from edfem._numerics.mesh.space import Space
 from edfem._simulation.meshing import space_of
 from edfem._studies.documents import Block, Heading, Math, Table
+from edfem._studies.parameters import PHYSICAL
 from edfem._support.errors import CaseError, key_of
 from edfem._support.version import __version__
 
-_SECTIONS = (
-    "temperature",
-    "ions",
-    "ecs",
-    "cells",
-    "reactions",
-    "sources",
-    "boundaries",
-    "processes",
-    "observables",
-)
 # These are in the equations or in the protocol.
 _SAID = (
     "type",
@@ -208,7 +198,7 @@ def _is_a_formula(case: Case, key: str) -> bool:
 
 def _parameters(case: Case, equations: Equations) -> Iterator[list[str]]:
     spec, data = spec_of(case), case.to_dict()
-    given = dict(pair for name in _SECTIONS if name in data for pair in _entries(data[name], name))
+    given = dict(pair for name in PHYSICAL if name in data for pair in _entries(data[name], name))
     for key, table in spec.tables.items():
         for name in ("parameters", "initial") if table.is_code else ():
             given = {f"{key}.{name}.{n}": v for n, v in table.defaults(name).items()} | given
@@ -225,7 +215,7 @@ def _parameters(case: Case, equations: Equations) -> Iterator[list[str]]:
                 if "impermeant" in key and "cells" in key
                 else 0
             )
-    order = [*_SECTIONS[:2], *map(compartment_key, spec.compartments), *spec.tables]
+    order = [*PHYSICAL[:2], *map(compartment_key, spec.compartments), *spec.tables]
     for key in sorted(
         given, key=lambda key: max(i for i, own in enumerate(order) if key.startswith(own))
     ):

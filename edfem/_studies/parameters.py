@@ -11,6 +11,18 @@ from edfem._formulas import units
 from edfem._model.keys.tables import ProcessTable
 from edfem._support.errors import CaseError, brief
 
+# The top-level keys that hold a case's physics.
+PHYSICAL = (
+    "temperature",
+    "ions",
+    "ecs",
+    "cells",
+    "reactions",
+    "sources",
+    "boundaries",
+    "processes",
+    "observables",
+)
 _FARTHEST = 1e15  # sizes of its first value, within which a key's limits are sought
 _UNSIGNED = ("S/m^2", "mM")  # a parameter in one of these is a conductance or a concentration
 

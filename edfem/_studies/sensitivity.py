@@ -13,7 +13,7 @@ from edfem._results.result import reader_of, stored_at_probes
 from edfem._simulation.simulation import Request
 from edfem._studies.batch import Study
 from edfem._studies.outcomes import Named, Outcomes
-from edfem._studies.parameters import Parameter, changes
+from edfem._studies.parameters import PHYSICAL, Parameter, changes
 from edfem._studies.report import Rows, StudyTable, aligned, as_csv, headed, with_figure
 from edfem._studies.response import Response
 from edfem._studies.trials import trials_in
@@ -21,17 +21,6 @@ from edfem._support.errors import CaseError, key_of, warn
 from edfem._support.parallel import on_root, together
 
 _TABLE, _RANKING = "sensitivity.csv", "ranking.csv"
-_PHYSICAL = (
-    "temperature",
-    "ions",
-    "ecs",
-    "cells",
-    "reactions",
-    "sources",
-    "boundaries",
-    "processes",
-    "observables",
-)
 _OF_THE_START = re.compile(r"\.(initial|static_charge|impermeant)\b|^temperature$")
 # These count, time or place something, or say what it is.
 _NOT_PHYSICAL = (
@@ -65,7 +54,7 @@ def _numbers(value: Any, *path: str) -> Iterator[str]:
 
 def _physical(case: Case) -> Iterator[Parameter]:
     data = case.to_dict()
-    for key in (key for name in _PHYSICAL for key in _numbers(data.get(name), name)):
+    for key in (key for name in PHYSICAL for key in _numbers(data.get(name), name)):
         try:
             yield Parameter(case, key)
         except CaseError:  # such as a whole number

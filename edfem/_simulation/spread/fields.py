@@ -67,7 +67,7 @@ class Fields:
         self._passage, self._problem, self._times = passage, problem, times
         self._names = list(problem.units)
         self._potential = slice(column := self._names.index(POTENTIAL), column + 1)
-        shares = passage.shares()
+        shares = passage.shares
         self.nodes = self._at_nodes(shares)
         self._changes = [_Change(wave, passage) for wave in passage.table.waves]
         self._stencils = [passage.stencil(launch) for launch in passage.launches]
@@ -75,7 +75,7 @@ class Fields:
         are_unlike = shares.shape[1] > 1 and problem.tissue.closure != "none"
         self._currents = Currents(passage, problem, shares) if are_unlike else None
         self._by_currents = lru_cache(1)(self._find_currents)
-        self.by_currents = 0.0  # the most that they add to the potential, in mV
+        self.most_by_currents = 0.0  # the most that they add to the potential, in mV
         self._knots, self._at_the_probes, self._zero = self._potentials_over_time(has_a_bath)
 
     def _at_nodes(self, shares: np.ndarray) -> Points:
@@ -171,7 +171,7 @@ class Fields:
         ]
         found = self._currents.potential(own, (nodes.shares * np.transpose(own)).sum(axis=1))
         found -= np.median(found[nodes.arrival >= min(time, nodes.arrival.max())])
-        self.by_currents = max(self.by_currents, float(abs(found).max()))
+        self.most_by_currents = max(self.most_by_currents, float(abs(found).max()))
         return found
 
     def _potentials_over_time(

@@ -27,10 +27,9 @@ def doubts(passage: Passage, by_currents: float) -> Iterator[str]:
     cells, sides = np.nonzero((beside >= 0) & (arrival < end)[:, None])
     pairs = np.column_stack([cells, beside[cells, sides]])[np.argsort(arrival[cells])]
     pairs = pairs[passage.speeds.mean[pairs[:, 0]] > 0]
-    shares = passage.shares()
     yield from _of_blocks(passage, pairs)
-    yield from _of_solutes(passage, pairs, shares)
-    yield from _of_steps(passage, pairs[arrival[pairs[:, 1]] > arrival[pairs[:, 0]]], shares)
+    yield from _of_solutes(passage, pairs)
+    yield from _of_steps(passage, pairs[arrival[pairs[:, 1]] > arrival[pairs[:, 0]]])
 
 
 def _where(passage: Passage, pair: np.ndarray) -> str:
@@ -50,9 +49,9 @@ def _of_blocks(passage: Passage, pairs: np.ndarray) -> Iterator[str]:
         )
 
 
-def _of_solutes(passage: Passage, pairs: np.ndarray, shares: np.ndarray) -> Iterator[str]:
+def _of_solutes(passage: Passage, pairs: np.ndarray) -> Iterator[str]:
     """Each tissue is left alone as if it had no neighbours."""
-    spec, table, space = passage.spec, passage.table, passage.space
+    spec, table, space, shares = passage.spec, passage.table, passage.space, passage.shares
     states = np.vstack([wave.drift.at(np.array([table.age])) for wave in table.waves])
     assert table.waves[0].course
     x, noise = space.x[space.cells].mean(axis=1), spec.time.tolerance * table.waves[0].course.ranges
@@ -73,9 +72,9 @@ def _of_solutes(passage: Passage, pairs: np.ndarray, shares: np.ndarray) -> Iter
                 )
 
 
-def _of_steps(passage: Passage, pairs: np.ndarray, shares: np.ndarray) -> Iterator[str]:
+def _of_steps(passage: Passage, pairs: np.ndarray) -> Iterator[str]:
     """A small source cannot start a large sink, though a wave travels in each."""
-    table = passage.table
+    table, shares = passage.table, passage.shares
     pairs = pairs[abs(np.diff(shares[pairs], axis=1)).max(axis=(1, 2), initial=0) > 0.5]
     kinds, firsts = np.unique(shares.argmax(axis=1)[pairs], axis=0, return_index=True)
     for (one, other), pair in zip(kinds, pairs[firsts], strict=True):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -235,6 +235,7 @@ class Passage:
         to_space = inverse(corners[:, 1:] - corners[:, :1])
         return np.einsum("cak,ck->ca", to_space, times[:, 1:] - times[:, :1])
 
+    @cached_property
     def shares(self) -> np.ndarray:
         """Of each wave in each cell, for the direction in which the front passes."""
         places = self.places

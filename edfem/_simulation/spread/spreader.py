@@ -92,7 +92,7 @@ class Spreader(Simulator):
                 problem = DiscreteProblem(solved, passage.space, first.compiled)
             fields = Fields(passage, problem, times, has_a_bath=not spec_of(case).closed)
             self._say("checking the premises")
-            for doubt in premises.doubts(passage, fields.by_currents):
+            for doubt in premises.doubts(passage, fields.most_by_currents):
                 warn(0, doubt)
             self._say("writing the result")
             saving, solving = Saving(passage, problem, layout, order, fields), time.perf_counter()
