@@ -5,28 +5,31 @@ A cut cell is split into simplices, which are clipped exactly.
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import basix
 import numpy as np
 
 from edfem._numerics.mesh.outlines import Contour, Outline, Tagged
-from edfem._numerics.mesh.pieces import ASIDE, Pieces, hats
+from edfem._numerics.mesh.pieces import ASIDE, Pieces, hats, joined
 
 _SIMPLICES = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)
 
 
+def entered(zones: list[frozenset[str]], labels: np.ndarray, name: str) -> np.ndarray:
+    """From indices into `zones` to those of their parts within a shape, which it appends."""
+    outer, place = np.unique(labels, return_inverse=True)
+    zones += [zones[label] | {name} for label in outer]
+    return len(zones) - len(outer) + place
+
+
 def by_zone(pieces: Pieces, shapes: Mapping[str, Outline]) -> dict[frozenset[str], Pieces]:
     """Simplices in parts, by the names of the shapes that each part lies in."""
-    parts = {frozenset[str](): pieces}
+    zones, pieces = [frozenset[str]()], replace(pieces, labels=np.zeros(len(pieces.owners), int))
     for name, shape in shapes.items():
-        parts = {
-            names: half
-            for outer, part in parts.items()
-            for names, half in zip((outer | {name}, outer), shape.divide(part), strict=True)
-            if len(half.owners)
-        }
-    return parts
+        inside, outside = shape.divide(pieces)
+        pieces = joined([replace(inside, labels=entered(zones, inside.labels, name)), outside])
+    return {zones[label]: pieces.only(pieces.labels == label) for label in np.unique(pieces.labels)}
 
 
 @dataclass
@@ -81,7 +84,8 @@ class Cutter:
             basix.geometry(self.cell)[vertices],
         )
         reference = np.broadcast_to(reference, (*physical.shape[:2], reference.shape[2]))
-        return Pieces(cells, np.concatenate([physical, reference], axis=2), physical.shape[2])
+        corners = np.concatenate([physical, reference], axis=2)
+        return Pieces(cells, corners, physical.shape[2], np.zeros(len(cells), int))
 
     def _shares(self, pieces: Pieces) -> np.ndarray:
         shares, power = np.zeros(self.corners.shape[:2]), self.power

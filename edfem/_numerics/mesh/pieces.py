@@ -18,6 +18,7 @@ class Pieces:
     owners: np.ndarray  # the cell that each simplex is a part of
     corners: np.ndarray  # (simplex, corner, coordinate)
     axes: int  # how many of the coordinates are physical
+    labels: np.ndarray  # a number for each simplex, which its parts inherit
 
     @property
     def x(self) -> np.ndarray:
@@ -32,7 +33,7 @@ class Pieces:
         return self.corners.shape[1] - 1
 
     def only(self, chosen: np.ndarray | slice) -> "Pieces":
-        return replace(self, owners=self.owners[chosen], corners=self.corners[chosen])
+        return Pieces(self.owners[chosen], self.corners[chosen], self.axes, self.labels[chosen])
 
     def none(self) -> "Pieces":
         return self.only(slice(0))
@@ -46,7 +47,8 @@ class Pieces:
         point = corners[rows, first] + at * (corners[rows, second] - corners[rows, first])
         halves = np.stack([corners, corners])
         halves[0, rows, first] = halves[1, rows, second] = point
-        return Pieces(np.tile(self.owners, 2), np.concatenate(halves), self.axes)
+        owners, labels = np.tile(self.owners, 2), np.tile(self.labels, 2)
+        return Pieces(owners, np.concatenate(halves), self.axes, labels)
 
     def divided(self, level: np.ndarray) -> tuple["Pieces", "Pieces"]:
         """The parts where `level`, a linear function, is negative, and the other parts."""
@@ -80,10 +82,9 @@ class Pieces:
 
 
 def joined(parts: list[Pieces]) -> Pieces:
-    owners, corners = (
-        np.concatenate(a) for a in zip(*((p.owners, p.corners) for p in parts), strict=True)
-    )
-    return Pieces(owners, corners, parts[0].axes)
+    arrays = zip(*((p.owners, p.corners, p.labels) for p in parts), strict=True)
+    owners, corners, labels = map(np.concatenate, arrays)
+    return Pieces(owners, corners, parts[0].axes, labels)
 
 
 def hats(cell: basix.CellType, points: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edfem._numerics.mesh.cutting import Cutter
+from edfem._numerics.mesh.cutting import Cutter, entered
 from edfem._numerics.mesh.outlines import Contour, Outline, Tagged, Voxels
 from edfem._numerics.mesh.space import Space
 from edfem._support.errors import CaseError, key_of
@@ -86,15 +86,20 @@ class Zones:
     def in_cells(self, regions: Iterable[str]) -> dict[Zone, np.ndarray]:
         """Each zone's share of each cell and vertex. All ranks list the same zones."""
         names, shape = sorted(set(regions)), self.space.vertices.shape
-        parts, edges = {frozenset[str](): np.ones(shape)}, np.zeros(shape[0], int)
+        # A cell with one edge in it has two zones: one beyond that edge, and one within it.
+        known, labels = [frozenset[str]()], np.zeros((2, shape[0]), int)
+        within, edges = np.ones(shape), np.zeros(shape[0], int)
         for name in names:
-            cells = np.flatnonzero(self._shares[name].any(axis=1))
-            share = self._shares[name][cells]
-            edges[cells] += (abs(share - 0.5) < 0.5 - 1e-9).any(axis=1)
-            for zone, rest in list(parts.items()):
-                if (within := rest[cells] * share).any():
-                    parts.setdefault(zone | {name}, np.zeros(shape))[cells] = within
-                    rest[cells] -= within
+            cells = np.flatnonzero((self._shares[name] > NOTHING).any(axis=1))
+            cut = cells[(self._shares[name][cells] < 1 - 1e-9).any(axis=1)]
+            beyond = labels[0, cut]
+            labels[:, cells] = entered(known, labels[:, cells], name)
+            labels[0, cut], within[cut] = beyond, self._shares[name][cut]
+            edges[cut] += 1
+        parts = {}
+        for label in np.unique(labels[:, edges < 2]):
+            is_beyond, is_within = (labels == label)[..., None]
+            parts[known[label]] = is_within * within + is_beyond * (1 - within)
         if (shared := edges > 1).any():  # a cell cut by several edges needs the exact overlap
             exact = self.cutter().partition(shared, {name: self.shapes[name] for name in names})
             for zone in {*parts, *exact}:
