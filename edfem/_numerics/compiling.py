@@ -11,12 +11,14 @@ import platform
 import shlex
 import shutil
 import subprocess
+import sys
 import sysconfig
 import tempfile
+import threading
 import uuid
 import zlib
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -28,7 +30,7 @@ import ufl
 
 from edfem._support.errors import RunError
 from edfem._support.locks import taking_turns
-from edfem._support.parallel import together
+from edfem._support.parallel import is_first_rank, together
 
 _FLAGS = [
     "-O3",
@@ -41,6 +43,7 @@ _FLAGS = [
 ]
 _CHOICES = ("CC", "CFLAGS")  # the variables that change what is built
 _CHECKSUM = "checksum"
+_SILENCE = 5.0  # seconds
 _NO_COMPILER = "install a C compiler (apt install gcc, or conda install c-compiler), or set CC"
 
 
@@ -59,6 +62,19 @@ def directory() -> Path:
         shutil.copytree(path, private, dirs_exist_ok=True, copy_function=shutil.copyfile)
     private.chmod(0o700)
     return private
+
+
+@contextmanager
+def _saying_so() -> Iterator[None]:
+    """A long silence would look like a hang. Another rank may be the one that compiles."""
+    words = "edfem: compiling this model, which may take a minute. Later runs find it in the cache."
+    timer = threading.Timer(_SILENCE, lambda: print(words, file=sys.stderr, flush=True))
+    if is_first_rank():
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _cached[T](kind: str, key: object, load: Callable[[Path], T], build: Callable[[Path], T]) -> T:
@@ -99,7 +115,7 @@ def _entry[T](entry: Path, load: Callable[[Path], T], build: Callable[[Path], T]
     """
     with suppress(OSError, ImportError):
         return load(_verified(entry))
-    with taking_turns(entry.with_suffix(".lock")):
+    with _saying_so(), taking_turns(entry.with_suffix(".lock")):
         with suppress(OSError, ImportError):
             return load(_verified(entry))
         draft = directory() / f"draft_{uuid.uuid4().hex}"

@@ -21,6 +21,9 @@ from edfem._numerics.system.variables import Unknown, Variables
 from edfem._support.errors import CaseError
 
 _STRIDE = 0.25  # of v_M's scale
+# Among so few solutes, any may become the most abundant with no new compilation. The code for that
+# grows with their square.
+_INTERCHANGEABLE = 6
 
 
 class FixedCharge(NamedTuple):
@@ -55,7 +58,7 @@ class ChargeVariables(Variables):
         for n in spec.cells:
             self._add_cell(tissue, n)
         groups = [[f"{n}.{k}" for k in spec.solutes(n)] for n in spec.compartments]
-        solutes = {name: group for group in groups for name in group}
+        solutes = {k: group for group in groups if len(group) <= _INTERCHANGEABLE for k in group}
         self.alike = lambda name: solutes.get(name, [name])
 
     def _add_outside(self, tissue: Tissue) -> None:

@@ -1,6 +1,7 @@
 """Print scalar UFL expressions, and their derivatives, as C."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 
 import ufl
 from ufl import classes
@@ -111,11 +112,26 @@ def derivatives(
     expressions: Sequence[Expr], variables: Sequence[Expr]
 ) -> dict[tuple[int, int], Expr]:
     """The non-zero entries of a Jacobian, by row and column."""
-    entries = {}
+
+    @cache
+    def slopes(node: Expr) -> dict[int, Expr]:
+        """UFL walks a whole sum for each variable, which is quadratic in a cell's channels."""
+        if not isinstance(node, classes.Sum | classes.Product | classes.Division):
+            own = present(node, variables)
+            return {k: apply_derivatives(ufl.diff(node, variables[k])) for k in own}
+        a, b = node.ufl_operands
+        of_a, of_b = slopes(a), slopes(b)
+        pairs = {k: (of_a.get(k, 0), of_b.get(k, 0)) for k in sorted({*of_a, *of_b})}
+        if isinstance(node, classes.Sum):
+            return {k: da + db for k, (da, db) in pairs.items()}
+        if isinstance(node, classes.Product):
+            return {k: da * b + a * db for k, (da, db) in pairs.items()}
+        return {k: (da - node * db) / b for k, (da, db) in pairs.items()}
+
+    entries: dict[tuple[int, int], Expr] = {}
     for row, expression in enumerate(expressions):
         lowered = map_expr_dag(_SafeTanh(), apply_algebra_lowering(ufl.as_ufl(expression)))
-        for column in present(lowered, variables):
-            entries[row, column] = apply_derivatives(ufl.diff(lowered, variables[column]))
+        entries |= {(row, column): slope for column, slope in slopes(lowered).items()}
     return entries
 
 

@@ -16,7 +16,7 @@ from edfem._numerics.system.interface import Linearisation
 from edfem._numerics.system.system import System
 from edfem._support.parallel import together
 
-_MANY_SOURCES = 40
+_MANY_SOURCES, _MANY_FIELDS = 40, 60
 _SCALARS = {"double": ctypes.c_double, "int64_t": ctypes.c_int64}
 _TYPES = {"double": "f8", "int64_t": "i8", "int32_t": "i4", "uint8_t": "?", "uintptr_t": "P"}
 
@@ -79,12 +79,15 @@ class Library:
             head = key[0] + source.macros + _text("structures.h") + _text("prelude.c")
             head, loops = head + source.functions, "".join(map(_text, files))
             # Full optimisation takes a time that grows faster than the code.
-            flags = ["-O1"] if len(system.controls.values) > _MANY_SOURCES else []
+            sources, fields = len(system.controls.values), len(system.fields)
+            flags = ["-O1"] if sources > _MANY_SOURCES or fields > _MANY_FIELDS else []
             if sizes.get("LANES") == 8:  # AVX-512 can multiply and add in one instruction
                 flags.append("-ffp-contract=fast")
             with together(system.nodes.comm):
                 source.loaded[key] = load_library(
-                    head + loops, lambda: head + source.derivatives(loops) + loops, flags
+                    head + loops,
+                    lambda: head + source.derivatives(loops, system.variables) + loops,
+                    flags,
                 )
         self._compiled, self._arrays = source.loaded[key], [values[n] for n in source.coefficients]
         assert all(array.flags.c_contiguous and array.dtype == float for array in self._arrays)

@@ -130,12 +130,12 @@ void linearise_transport(const Values *values, const Nodes *nodes, double *restr
   }
 }
 
-/* A node's derivatives with respect to the unknowns. `by_field` is work space that starts as
-   zeros. */
-WIDEST static void reaction_at(const Model *m, int64_t i, const double *state,
-                               const double *factors, double *by_field, double *reaction) {
+/* A node's derivatives with respect to the unknowns. */
+WIDEST static void reaction_at(const Model *restrict m, int64_t i, const double *state,
+                               const double *factors, double *restrict block) {
+  double by_field[LOSSES];
   losses_by_field(m, i, state, by_field);
-  transform(m, factors, by_field, reaction);
+  TRANSFORM(double)
 }
 
 /* Each equation's derivative with respect to the rate of its own unknown. */
@@ -153,11 +153,10 @@ INLINE void mass_at(const Model *m, int64_t i, const double *factors, double *re
 
 void linearise(const Values *values, const Nodes *nodes, const Linearisation *part) {
   LOCAL_MODEL;
-  double by_field[FIELDS * FIELDS] = {0};
   linearise_transport(values, nodes, part->values);
   EACH(i, nodes->count) {
     const double *factors = nodes->factors + i * FACTORS;
-    reaction_at(m, i, nodes->state + i * FIELDS, factors, by_field, part->reaction + i * BLOCK);
+    reaction_at(m, i, nodes->state + i * FIELDS, factors, part->reaction + i * BLOCK);
     mass_at(m, i, factors, part->storage + i * UNKNOWNS);
   }
 }
@@ -169,14 +168,14 @@ void watch(const Values *values, const Nodes *nodes, const Allowances *limits, c
            const uint8_t *held, const double *before, double *step) {
   LOCAL_MODEL;
   const double time = step[0], h = step[1];
-  double by_field[FIELDS * FIELDS] = {0}, jacobian[BLOCK], mass[UNKNOWNS], active[UNKNOWNS];
+  double jacobian[BLOCK], mass[UNKNOWNS], active[UNKNOWNS];
   double longest = INFINITY;
   EACH(i, nodes->owned) {
     const double *state = nodes->state + i * FIELDS, *factors = nodes->factors + i * FACTORS;
     Note *note = (Note *)g->notes + i;
     const int due = is_due(g, limits, note, nodes->u + i * UNKNOWNS, state, h, time);
     if (due) {
-      reaction_at(m, i, state, factors, by_field, jacobian);
+      reaction_at(m, i, state, factors, jacobian);
       mass_at(m, i, factors, mass);
       EACH(r, UNKNOWNS) active[r] = !held[i * UNKNOWNS + r];
       look(g, note, nodes->u + i * UNKNOWNS, jacobian, mass, active, due, h, time);

@@ -24,7 +24,6 @@ typedef struct {
   Lanes now, next, elapsed;          /* the time within the span, the next step, a stage's time */
   Lanes start[FIELDS], factors[FACTORS], coefficients[COEFFICIENTS], state[FIELDS];
   Lanes u[UNKNOWNS], mass[UNKNOWNS], active[UNKNOWNS], forcing[UNKNOWNS], bending[UNKNOWNS];
-  Lanes by_field[FIELDS * FIELDS];
   Matrix jacobian, factorised, at_end; /* the last is the Jacobian at the end of a step */
 } Batch;
 
@@ -57,20 +56,10 @@ WIDEST static void evaluate(const Model *restrict m, Batch *restrict b, const La
 
 /* Of the losses, at the state that was last evaluated. */
 WIDEST static void differentiate(const Model *restrict m, Batch *restrict b, Matrix jacobian) {
-  static const int expansion[][3] = {
-#define ROW(e, row, column, factor) {row, column, factor},
-      EXPANSION(ROW)}, combination[][3] = {COMBINATION(ROW)};
-#undef ROW
-  Lanes by_unknown[UNKNOWNS][FIELDS] = {};
-  LANE(l) losses_by_field(m, l, (double *)b->state + l, (double *)b->by_field + l);
-  EACH(e, 0 EXPANSION(ONE)) if (m->expansion[e] != 0) {
-    const Lanes weight = m->expansion[e] * b->factors[expansion[e][2]];
-    const Lanes *column = b->by_field + expansion[e][0] * FIELDS;
-    EACH(s, FIELDS) by_unknown[expansion[e][1]][s] += weight * column[s];
-  }
-  memset(jacobian, 0, sizeof(Matrix));
-  EACH(e, 0 COMBINATION(ONE)) if (m->combination[e] != 0) EACH(c, UNKNOWNS)
-    jacobian[combination[e][0]][c] += m->combination[e] * by_unknown[c][combination[e][1]];
+  Lanes by_field[LOSSES], *restrict block = (Lanes *)jacobian;
+  const Lanes *factors = b->factors;
+  LANE(l) losses_by_field(m, l, (double *)b->state + l, (double *)by_field + l);
+  TRANSFORM(Lanes)
 }
 
 /* Gaussian elimination of some columns, leaving the pivots' reciprocals. A short step makes the
@@ -87,10 +76,10 @@ WIDEST static void eliminate(Matrix a, int64_t first, int64_t last) {
 }
 
 WIDEST static void substitute(const Matrix a, Lanes *restrict x) {
-  EACH(c, UNKNOWNS) for (int64_t r = c + 1; r < UNKNOWNS; ++r) x[r] -= a[r][c] * x[c];
-  for (int64_t c = UNKNOWNS - 1; c >= 0; --c) {
-    x[c] *= a[c][c];
-    EACH(r, c) x[r] -= a[r][c] * x[c];
+  UNROLLED_IF_FEW EACH(r, UNKNOWNS) UNROLLED_IF_FEW EACH(c, r) x[r] -= a[r][c] * x[c];
+  UNROLLED_IF_FEW for (int64_t r = UNKNOWNS - 1; r >= 0; --r) {
+    UNROLLED_IF_FEW for (int64_t c = UNKNOWNS - 1; c > r; --c) x[r] -= a[r][c] * x[c];
+    x[r] *= a[r][r];
   }
 }
 

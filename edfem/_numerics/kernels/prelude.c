@@ -1,4 +1,4 @@
-/* What the functions printed from UFL need. The macros that size it are printed too (source.py).
+/* What the functions printed from UFL need. The macros that size it are printed too (printing.py).
    EXPANSION and COMBINATION apply a macro to each entry of the change of variables: its index, row,
    column and factor. */
 
@@ -27,6 +27,11 @@ static inline double bounded_exp(double x) { return exp(x > 300 ? 300 : x); }
 #define INLINE static inline __attribute__((always_inline))
 #define EACH(i, n) for (int64_t i = 0; i < (n); ++i)
 #define UNROLLED _Pragma("GCC unroll 256")
+#if UNKNOWNS <= 16 /* beyond that, the code would grow faster than the speed */
+#define UNROLLED_IF_FEW UNROLLED
+#else
+#define UNROLLED_IF_FEW
+#endif
 #define INDEPENDENT _Pragma("GCC ivdep")
 #define BLOCK (UNKNOWNS * UNKNOWNS)
 #define ONE(...) + 1
@@ -83,20 +88,15 @@ INLINE void combine(const Model *m, int64_t count, const double *balances,
   }
 }
 
-/* From d(laws)/d(fields), stored by columns, to d(equations)/d(unknowns). */
-INLINE void transform(const Model *m, const double *factors, const double *derivative,
-                      double *restrict block) {
-  double by_field[FIELDS * UNKNOWNS];
-  combine(m, FIELDS, derivative, by_field);
-  EACH(r, UNKNOWNS) {
-    double sums[UNKNOWNS] = {0};
-#define ADD(e, row, column, factor) \
-  sums[column] += EXPANDING(e, factor) * by_field[row * UNKNOWNS + r];
-    EXPANSION(ADD)
-#undef ADD
-    EACH(c, UNKNOWNS) block[r * UNKNOWNS + c] = sums[c];
-  }
-}
+/* From d(laws)/d(fields) to d(equations)/d(unknowns), for doubles or for lanes
+   of them. BY_UNKNOWN and BY_EQUATION list the products that are not always zero. */
+#define TO_UNKNOWN(e, factor, from, to) \
+  between[to] += m->expansion[e] * (factor ? factors[factor] * by_field[from] : by_field[from]);
+#define TO_EQUATION(e, from, to) block[to] += m->combination[e] * between[from];
+#define TRANSFORM(Type)                     \
+  Type between[BETWEEN] = {};               \
+  memset(block, 0, BLOCK * sizeof(Type));   \
+  BY_UNKNOWN(TO_UNKNOWN) BY_EQUATION(TO_EQUATION)
 
 /* A "quantity" is a value at the nodes that a flux carries or takes the gradient of. Most are
    fields. DEPENDENCE lists which fields each one depends on, and where its slope is kept (-1 if it

@@ -178,19 +178,40 @@ class PrintedLaws:
         body = self._printer.assignments({f"out[{i} * STRIDE]": value for i, value in numbered})
         return f"INLINE void {name}({given}, double *restrict out) {{\n{body}\n}}\n"
 
-    def derivatives(self, loops: str) -> str:
+    def derivatives(self, loops: str, variables: Variables) -> str:
         """The C source of the derivative functions that the source `loops` calls."""
         printers = {
-            "losses_by_field": self._losses,
+            "losses_by_field": lambda: self._losses(variables),
             "slopes_at": self._slopes_at,
             "edge_change": self._edge_change,
         }
         return "".join(printed() for name, printed in printers.items() if name in loops)
 
-    def _losses(self) -> str:
-        count, by_field = len(self._state), derivatives(self._sources, self._state)
-        losses = {column * count + row: -slope for (row, column), slope in by_field.items()}
-        return self._function("losses_by_field", _POINT, losses)
+    def _losses(self, variables: Variables) -> str:
+        """The slopes that are not always zero, and the lists for TRANSFORM of prelude.c."""
+        slopes, (expansion, combination) = (
+            derivatives(self._sources, self._state),
+            variables.padded(),
+        )
+        between: dict[tuple[int, int], int] = {}  # the places of the slopes of laws in unknowns
+        by_unknown = [
+            (e, entry.factor, place, between.setdefault((law, entry.column), len(between)))
+            for place, (law, field) in enumerate(slopes)
+            for e, entry in enumerate(expansion)
+            if entry.row == field
+        ]
+        by_equation = [
+            (e, place, entry.row * len(variables) + unknown)
+            for (law, unknown), place in between.items()
+            for e, entry in enumerate(combination)
+            if entry.column == law
+        ]
+        return (
+            defined({"LOSSES": len(slopes), "BETWEEN": len(between)})
+            + _list("BY_UNKNOWN", by_unknown)
+            + _list("BY_EQUATION", by_equation)
+            + self._function("losses_by_field", _POINT, (-slope for slope in slopes.values()))
+        )
 
     def _slopes_at(self) -> str:
         slopes = derivatives(list(self._symbols.quantities), self._state)
