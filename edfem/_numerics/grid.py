@@ -108,7 +108,7 @@ class Grid:
         excess = np.full(len(targets), np.inf)
         if not self.shape.dimension:
             return nodes, weights + 1, np.zeros(len(targets)) if len(self.cells) else excess
-        if not len(self.cells):
+        if not (len(self.cells) and len(targets)):
             return nodes, weights, excess
         if self.is_surface:
             reach = NEAR * (self.diagonal or float(np.linalg.norm(np.ptp(self.points, axis=0))))

@@ -72,9 +72,8 @@ class Layout:
         original = space.original_cells()
         keys = Ghosted(space.nodes, 1)
         keys.array[:] = -np.inf
-        np.maximum.at(
-            keys.array[:, 0], space.cells, -(original[:, None] * width + np.arange(width))
-        )
+        places = original[:, None] * width + np.arange(width, dtype=float)
+        np.maximum.at(keys.array.ravel(), space.cells.ravel(), -places.ravel())
         keys.add_to_owners(PETSc.InsertMode.MAX)
         return Slabs(self.comm, (-keys.owned).astype(np.int64))
 

@@ -11,6 +11,7 @@ conserved to rounding.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import basix
 import numpy as np
@@ -38,9 +39,11 @@ class Graph:
     mass_ends: np.ndarray  # the row and column of each entry of `mass`, as (entry, 2)
     mass: np.ndarray
 
+    @cached_property
     def open_edges(self) -> np.ndarray:
         """The ends of the edges along which anything flows."""
-        return self.ends[(self.weights > 0).any(axis=1)]
+        is_open = (self.weights > 0).any(axis=1)
+        return self.ends if is_open.all() else self.ends[is_open]
 
     def laplacian(self, weights: np.ndarray, diagonal: float = 0.0) -> PETSc.Mat:
         """The scalar matrix with these edge weights, plus a multiple of the mass matrix."""
@@ -83,13 +86,9 @@ def transport_degree(space: Space) -> int | None:
 def assemble_operators(space: Space, media: Sequence[Conductance]) -> tuple[Graph, Stencils]:
     count, width = space.nodes.local, space.cells.shape[1]
     pairs, carriers, weights = _transport_tensor(space, media)
-    edges, edge_of = np.unique(pairs, return_inverse=True)
-    entries, entry_of = np.unique(edge_of * count + carriers, return_inverse=True)
-    stencils = Stencils(
-        np.searchsorted(entries, np.arange(len(edges) + 1) * count),
-        (entries % max(count, 1)).astype(np.int32),
-        _sums(entry_of, weights, len(entries)),
-    )
+    starts = np.flatnonzero(np.diff(pairs, prepend=-1))  # a cell's entries for a pair are in a row
+    edges, edge_of = np.unique(pairs[starts], return_inverse=True)
+    edge_of = edge_of.repeat(np.diff(starts, append=len(pairs)))
     if space.degree == 1:  # lumped, which keeps the membrane's terms within a node
         mass_pairs, mass = np.arange(count) * (count + 1), space.on_nodes(space.cell_integrals)
     else:
@@ -106,16 +105,24 @@ def assemble_operators(space: Space, media: Sequence[Conductance]) -> tuple[Grap
 
     edge_weights = _sums(edge_of, weights, len(edges))
     graph = Graph(space.nodes, ends(edges), edge_weights, ends(mass_pairs), mass)
-    if _carries_means(graph, stencils):
-        stencils = Stencils(np.empty(0, np.int64), np.empty(0, np.int32), np.empty((0, len(media))))
-    return graph, stencils
+    return graph, _stencils(graph, edge_of, carriers, weights)
 
 
-def _carries_means(graph: Graph, stencils: Stencils) -> bool:
-    if not np.array_equal(stencils.nodes, graph.ends.ravel()):
-        return False
-    uneven = abs(stencils.weights[::2] - stencils.weights[1::2])
-    return bool((np.diff(stencils.starts) == 2).all() and (uneven <= 1e-12 * graph.weights).all())
+def _stencils(
+    graph: Graph, edge_of: np.ndarray, carriers: np.ndarray, weights: np.ndarray
+) -> Stencils:
+    count, edges = graph.nodes.local, len(graph.ends)
+    is_first, is_second = (end.take(edge_of) == carriers for end in graph.ends.T)
+    if (is_first | is_second).all():
+        uneven = 2 * _sums(edge_of, weights * is_first[:, None], edges) - graph.weights
+        if (abs(uneven) <= 1e-12 * graph.weights).all():
+            return Stencils(np.empty(0, np.int64), np.empty(0, np.int32), weights[:0].copy())
+    entries, entry_of = np.unique(edge_of * count + carriers, return_inverse=True)
+    return Stencils(
+        np.searchsorted(entries, np.arange(edges + 1) * count),
+        (entries % count).astype(np.int32),
+        _sums(entry_of, weights, len(entries)),
+    )
 
 
 def _sums(groups: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:

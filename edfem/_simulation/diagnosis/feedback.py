@@ -70,7 +70,7 @@ class Feedback:
         rows = np.ascontiguousarray(state.T)
         ends = [-rows.min(axis=1, initial=np.inf), rows.max(axis=1, initial=-np.inf)]
         low, high = nodes.largest_of_each(np.array(ends)) * [[-1], [1]]
-        edges = terms.on_cells(system.graph.open_edges())
+        edges = terms.on_cells(system.graph.open_edges)
         heights, speeds = state - low, edges.spread(abs(rate))[owned]
         gaps = (edges.spread(heights) - heights)[owned].clip(0)  # up to the highest neighbour
         for name in (f.name for f in problem.spreading_fields if f.name in system.variables.plain):

@@ -19,7 +19,7 @@ class Pinning:
         system, self._terms, self._space = problem.system, problem.terms, problem.space
         self._names = [field.name for field in problem.spreading_fields]
         self._columns = [system.columns[name] for name in self._names]
-        ends = system.graph.open_edges()
+        ends = system.graph.open_edges
         ends = np.where(ends[:, :1] < system.nodes.owned, ends, ends[:, ::-1])
         self._ends = ends[ends[:, 0] < system.nodes.owned]
         self._has_gates = bool(system.of_kind(Kind.STATE))

@@ -57,7 +57,7 @@ class Steepness:
             self._look(state, (change > 1 / 8) & is_kept)
 
     def _look(self, state: np.ndarray, has_changed: np.ndarray) -> None:
-        space, edges = self._problem.space, self._problem.system.graph.open_edges()
+        space, edges = self._problem.space, self._problem.system.graph.open_edges
         errors, lengths = self._estimator.field_misses(state, edges)[1]
         errors, found = has_changed * (errors - self._estimator.noise(self._spans)), []
         for column in np.flatnonzero(errors.max(axis=0, initial=0) > self._coarse * self._widest):
