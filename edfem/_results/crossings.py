@@ -67,8 +67,8 @@ def crossings(moments: Iterator[Moment], threshold: float, side: int) -> Crossin
 
 def most_notes_between(notes: Rows, times: np.ndarray, node_count: int) -> int:
     """The most notes that one quantity needed at one node, between two outputs."""
-    most = 0
-    for rows in notes.parts(4):
-        keys = (rows[:, 1] * node_count + rows[:, 2]) * len(times) + times.searchsorted(rows[:, 0])
-        most = max(most, int(np.unique(keys, return_counts=True)[1].max()))
-    return most
+    keys = [
+        (rows[:, 1] * node_count + rows[:, 2]) * len(times) + times.searchsorted(rows[:, 0])
+        for rows in notes.parts(4)
+    ]
+    return int(np.unique(np.concatenate([[], *keys]), return_counts=True)[1].max(initial=0))

@@ -3,9 +3,8 @@
 A file is only appended to while a run goes on, so a kill can harm nothing but its last row.
 """
 
-import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -16,23 +15,28 @@ _ROWS_AT_ONCE = 200_000
 class Rows:
     """In a file, or with no path in memory."""
 
-    def __init__(self, path: Path | None, data: bytes = b"") -> None:
-        self.path, self.data = path, bytearray(data)
+    def __init__(self, path: Path | None, chunks: Iterable[np.ndarray] = ()) -> None:
+        """`chunks` are flat, hold whole rows and never change, so several results can share one."""
+        self.path, self.chunks = path, list(chunks)
+        self._size = sum(chunk.nbytes for chunk in self.chunks)
 
     def cut_back(self, size: int) -> None:
         """Start the file, or cut it back to what a checkpoint knew of."""
-        del self.data[size:]
+        if size < self._size:
+            self.chunks, self._size = [np.concatenate(self.chunks)[: size // 8]], size
         if self.path:
             with self.path.open("ab") as file:
                 file.truncate(size)
 
     def append(self, rows: np.ndarray, durable: bool = False) -> int:
-        """Returns the new size in bytes."""
+        """Returns the new size in bytes. The rows must not be changed afterwards."""
+        flat = np.ascontiguousarray(rows, "<f8").ravel()
         if not self.path:
-            self.data += rows.astype("<f8").tobytes()
-            return len(self.data)
+            self.chunks.append(flat)
+            self._size += flat.nbytes
+            return self._size
         with self.path.open("ab") as file:
-            file.write(rows.astype("<f8").tobytes())
+            file.write(flat.data)
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
@@ -46,7 +50,10 @@ class Rows:
 
     def parts(self, width: int) -> Iterator[np.ndarray]:
         """The whole rows, some at a time."""
-        with self.path.open("rb") if self.path else io.BytesIO(self.data) as file:
+        if not self.path:
+            yield from (chunk.reshape(-1, width) for chunk in self.chunks if len(chunk))
+            return
+        with self.path.open("rb") as file:
             while count := len(data := file.read(8 * width * _ROWS_AT_ONCE)) // (8 * width):
                 yield np.frombuffer(data, "<f8", count * width).reshape(count, width)
 

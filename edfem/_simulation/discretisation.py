@@ -133,9 +133,9 @@ class DiscreteProblem:
         seen = self.terms.look()
         return {name: seen[name] for name in self.system.columns}
 
-    def stored(self, u: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    def stored(self, u: np.ndarray, controls: np.ndarray, fields_only: bool = False) -> np.ndarray:
         """The quantities of `units` in SI, as (name, time, node), from ghosted unknowns."""
-        values, rises = self.terms.observe(u, controls)
+        values, rises = self.terms.observe(u, controls, fields_only)
         for name, along_edges in zip(self.terms.laws.gradients, rises, strict=True):
             values[self.system.columns[name]] = self._integrated(along_edges)
         if (reference := self.spec.output.reference) is not None:
@@ -146,7 +146,7 @@ class DiscreteProblem:
 
     def blank_out(self, stored: np.ndarray) -> None:
         """Put NaN where a stored quantity does not exist, and zero for an absent cell's volume."""
-        for name, values in zip(self.units, stored, strict=True) if self.model.supports else ():
+        for name, values in zip(self.units, stored, strict=False) if self.model.supports else ():
             values[:, self.model.absent(name)] = np.nan
         for field in self.system.of_kind(Kind.VOLUME_FRACTION):
             absent = self.tissue.materials.absent(field.compartment)

@@ -25,6 +25,7 @@ class FastJacobian:
         self._work = structure(
             "Work",
             given=self._given.array,
+            has_rate=0,
             shift=self._shift,
             quantities=np.empty((system.nodes.local, self._library.source.quantities)),
             terms=np.empty((system.nodes.local, max(self._width, len(system.fields)))),
@@ -87,7 +88,9 @@ class FastAssembly(FastJacobian):
             self._inflows.append((inflow.control, nodes, amounts))
 
     def residual(self, u: np.ndarray, rate: np.ndarray | float) -> np.ndarray:
-        self._given.set(rate)
+        self._work.has_rate = isinstance(rate, np.ndarray) or rate != 0
+        if self._work.has_rate:
+            self._given.set(rate)
         return self._assembled(self._residual, u)
 
     def transport(self, u: np.ndarray) -> np.ndarray:

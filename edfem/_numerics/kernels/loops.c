@@ -96,18 +96,26 @@ WIDEST static void add_transport(const Values *values, const Nodes *nodes, const
 WIDEST void residual(const Values *values, const Nodes *nodes, const Graph *graph,
                      const Stencils *stencils, const Work *work) {
   LOCAL_MODEL;
-  double *restrict terms = work->terms, *restrict balances = work->balances;
+  const int is_lumped = graph->entries == nodes->count;
+  double *terms = is_lumped ? work->balances : work->terms, *balances = work->balances;
   find_sources(values, nodes, terms);
-  EACH(i, nodes->count) {
+  if (work->has_rate) EACH(i, nodes->count) {
     double rate[FIELDS], storage[FIELDS];
     change_of(m, nodes->factors + i * FACTORS, work->given + i * UNKNOWNS, rate);
     storage_at(m, i, storage);
-    EACH(s, FIELDS) terms[i * FIELDS + s] = storage[s] * rate[s] - terms[i * FIELDS + s];
+    EACH(s, FIELDS) terms[i * FIELDS + s] -= storage[s] * rate[s];
   }
-  memset(balances, 0, nodes->count * FIELDS * sizeof(double));
-  EACH(e, graph->entries) {
-    const int64_t i = graph->mass_ends[2 * e], j = graph->mass_ends[2 * e + 1];
-    EACH(s, FIELDS) balances[i * FIELDS + s] += graph->mass[e] * terms[j * FIELDS + s];
+  if (is_lumped) {
+    EACH(i, nodes->count) {
+      const double mass = -graph->mass[i];
+      EACH(s, FIELDS) balances[i * FIELDS + s] *= mass;
+    }
+  } else {
+    memset(balances, 0, nodes->count * FIELDS * sizeof(double));
+    EACH(e, graph->entries) {
+      const int64_t i = graph->mass_ends[2 * e], j = graph->mass_ends[2 * e + 1];
+      EACH(s, FIELDS) balances[i * FIELDS + s] -= graph->mass[e] * terms[j * FIELDS + s];
+    }
   }
   add_transport(values, nodes, graph, stencils, work);
 }
@@ -202,11 +210,12 @@ WIDEST void observe(const Values *values, const Nodes *nodes, const Graph *graph
   EACH(t, times) {
     expand_into(m, nodes, shots->u + t * count * UNKNOWNS, state);
     EACH(c, CONTROLS) m->controls[c] = shots->controls[t * CONTROLS + c];
-    INDEPENDENT EACH(i, count) {
-      double here[OBSERVED];
-      observed(m, i, state + i * FIELDS, here);
-      UNROLLED EACH(q, OBSERVED) out[(q * times + t) * count + i] = here[q];
+#define FIRST(n) INDEPENDENT EACH(i, count) {                         \
+      double here[OBSERVED];                                          \
+      observed(m, i, state + i * FIELDS, here);                       \
+      UNROLLED EACH(q, n) out[(q * times + t) * count + i] = here[q]; \
     }
+    if (shots->fields_only) { FIRST(FIELDS) } else { FIRST(OBSERVED) }
     EACH(e, edges) {
       const int64_t i = graph->ends[2 * e], j = graph->ends[2 * e + 1];
       const double *w = graph->weights + e * MEDIA;

@@ -1,5 +1,6 @@
 """The state at the nodes, and all that is evaluated there one node at a time."""
 
+import ctypes
 from collections.abc import Callable, Mapping
 from weakref import WeakSet
 
@@ -21,7 +22,7 @@ class CompiledNodalTerms:
     def __init__(self, system: System, source: PrintedLaws, values: Values) -> None:
         self.system, nodes = system, system.nodes
         self._source, self.values, self._libraries = source, values, WeakSet[Library]()
-        files = "growth.c", "windows.c", "loops.c", "edges.c", "cells.c"
+        files = "growth.c", "windows.c", "loops.c", "edges.c", "cells.c", "passages.c"
         library = self.library = self.loops(system, *files)
         self.laws, self.read = library.source.laws, library.source.read
         self.alarms = np.zeros(len(self.laws.alarms), bool)
@@ -114,18 +115,19 @@ class CompiledNodalTerms:
     def on_cells(self, cells: np.ndarray) -> CompiledCellLoops:
         return CompiledCellLoops(self.system, self.library, self.nodes, cells)
 
-    def observe(self, u: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def observe(
+        self, u: np.ndarray, controls: np.ndarray, fields_only: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Evaluate the outputs at several times, from the unknowns (ghosts too) at each time.
 
         Returns what `look` gives, as (quantity, time, node), and how much each field of
         `laws.gradients` rises along each edge, as (field, time, edge).
         """
         graph = self.system.graph
-        values = np.empty((len(self.library.source.observed), len(u), len(self.u)))
+        names = self.system.fields if fields_only else self.library.source.observed
+        values = np.empty((len(names), len(u), len(self.u)))
         rises = np.empty((len(self.laws.gradients), len(u), len(graph.ends)))
-        shots = structure(
-            "Snapshots", times=len(u), controls=controls, u=u, values=values, rises=rises
-        )
+        shots = _snapshots(u, controls, values, rises, fields_only)
         self.library.bind("observe", self.nodes, graph_structure(graph), shots, self.spare)()
         return values, rises
 
@@ -135,9 +137,7 @@ class CompiledNodalTerms:
         arrays = {k: v[node:] for k, v in members.items() if isinstance(v, np.ndarray)}
         alone = structure("Nodes", **arrays, count=1, owned=1)
         values = np.empty((len(self.library.source.observed), len(u)))
-        shots = structure(
-            "Snapshots", times=len(u), controls=controls, u=u, values=values, rises=np.empty(0)
-        )
+        shots = _snapshots(u, controls, values, np.empty(0))
         no_edges = graph_structure(self.system.graph, slice(0))
         self.library.bind("observe", alone, no_edges, shots, self.spare, first_node=node)()
         return values
@@ -145,6 +145,17 @@ class CompiledNodalTerms:
     def look(self) -> dict[str, np.ndarray]:
         values = self.observe(self.u[None], self.system.controls.values[None])[0][:, 0]
         return dict(zip(self.library.source.observed, values, strict=True))
+
+
+def _snapshots(
+    u: np.ndarray,
+    controls: np.ndarray,
+    values: np.ndarray,
+    rises: np.ndarray,
+    fields_only: bool = False,
+) -> ctypes.Structure:
+    arrays = {"controls": controls, "u": u, "values": values, "rises": rises}
+    return structure("Snapshots", times=len(u), fields_only=fields_only, **arrays)
 
 
 class CompiledWatch:

@@ -45,6 +45,7 @@ typedef struct {
 
 typedef struct {
   const double *given; /* (node, unknown): du/dt, or the vector to multiply */
+  int64_t has_rate;    /* or du/dt is zero */
   const double *shift;
   double *quantities;  /* work space */
   double *terms;       /* work space */
@@ -54,6 +55,7 @@ typedef struct {
 
 typedef struct {
   int64_t times;
+  int64_t fields_only;    /* or all that is observed, which begins with the fields */
   const double *controls; /* (time, control) */
   const double *u;        /* (time, node, unknown) */
   double *values;         /* (quantity, time, node) */
@@ -107,3 +109,19 @@ typedef struct {
   double *response;       /* (node, follower, moved) */
   int64_t *counts;        /* of steps: in all, and the most of any node; then 1 for a failure */
 } Stepping;
+
+typedef struct {
+  int64_t quantities;
+  int64_t moments;
+  int64_t nodes;
+  int64_t stride;           /* the nodes in `values`, ghosts too */
+  const int64_t *columns;   /* of the quantities in `values` */
+  const int64_t *numbers;   /* of the nodes in the result */
+  const double *times;
+  const double *befores;    /* the time of the moment that was passed before each, or NaN */
+  const uint8_t *is_passed;
+  const uint8_t *is_saved;
+  const double *errors;     /* (quantity, moment) */
+  const double *values;     /* (stored quantity, moment, node) */
+  double *fans;             /* a Fan of passages.c for each quantity and node */
+} Passages;

@@ -7,6 +7,7 @@ the run. So times of arrival and of return need no threshold in advance, and no 
 import numpy as np
 
 from edfem._model.tissue.quantities import from_si
+from edfem._numerics.kernels.library import structure
 from edfem._numerics.lawset import Kind
 from edfem._numerics.tolerances import least_resolved
 from edfem._results.crossings import ENDED
@@ -15,6 +16,7 @@ from edfem._simulation.discretisation import DiscreteProblem
 from edfem._support.parallel import on_root
 
 _LEAST_ROOM = 2**20  # rows of one quantity; beyond that, as much disk as its outputs take
+_IN_A_FAN = 5  # numbers; see passages.c
 
 
 def noted_in(problem: DiscreteProblem) -> list[str]:
@@ -27,16 +29,16 @@ class ArrivalLog:
         self, problem: DiscreteProblem, file: Rows, kept_bytes: int, nodes: np.ndarray, outputs: int
     ) -> None:
         """`nodes` has the numbers in the result of those that this rank saves."""
-        self._comm, self._file, self._nodes = problem.comm, file, nodes
+        self._comm, self._file, self._nodes = problem.comm, file, nodes.astype(np.int64)
         self._names = noted_in(problem)
         self._columns = np.array([list(problem.units).index(name) for name in self._names])
         self._factors = np.array([from_si(problem.units[name]) for name in self._names])
         self._fields = [problem.system.columns[name] for name in self._names]
-        self._low, self._high = np.full((2, len(self._names)), np.nan)
+        self._ends = np.full((2, len(self._names), 1), np.nan)  # minus the lowest, and the highest
         room = max(_LEAST_ROOM, outputs * problem.comm.allreduce(len(nodes)) // 4)
         self._room = room - on_root(self._comm, lambda: self._kept(kept_bytes))
-        self._rows: list[np.ndarray] = []
-        self._last: tuple[float, np.ndarray] | None = None
+        self._fans = np.zeros((len(self._names), len(nodes), _IN_A_FAN))
+        self._time = np.nan  # of the last moment that was passed
         self.bytes_written = kept_bytes
 
     def _kept(self, size: int) -> np.ndarray:
@@ -50,66 +52,52 @@ class ArrivalLog:
         self, problem: DiscreteProblem, times: list[float], is_saved: np.ndarray, fields: np.ndarray
     ) -> None:
         """`fields` is by stored quantity, time and node, at both the outputs and the steps."""
-        values = fields[self._columns, :, : len(self._nodes)].swapaxes(0, 1)
-        errors = self._errors(problem, values)
         # An output that follows another has no step before it to be noted.
         is_idle = is_saved & np.append(False, is_saved[:-1]) & np.append(is_saved[1:], False)
-        for index in np.flatnonzero(~is_idle).tolist():
-            is_between = not is_saved[index] or not (index and is_saved[index - 1])
-            self._pass(times[index], values[index], errors[index], is_saved[index], is_between)
-        self.flush()
-
-    def _errors(self, problem: DiscreteProblem, values: np.ndarray) -> np.ndarray:
-        """By time: a share of the range that each quantity has covered by then, on all ranks."""
-        own = [np.fmax.reduce(sign * values, axis=2, initial=-np.inf) for sign in (-1, 1)]
-        lows, highs = problem.space.nodes.largest_of_each(np.array(own))
-        lows = np.fmin(np.minimum.accumulate(-lows), self._low)
-        highs = np.fmax(np.maximum.accumulate(highs), self._high)
-        self._low, self._high = lows[-1], highs[-1]
-        least = least_resolved(problem.system)[self._fields] * self._factors
-        errors = np.maximum(problem.spec.time.tolerance * (highs - lows), least)
-        return np.where(self._room > 0, errors, np.inf)[..., None]
-
-    def _pass(
-        self, time: float, values: np.ndarray, errors: np.ndarray, is_saved: bool, is_between: bool
-    ) -> None:
-        """From its last knot, each value has a fan of slopes that pass near all steps since."""
-        if self._last and time <= self._last[0]:
-            return
-        if self._last and is_between:
-            slopes = (values - self._knots) / (time - self._times)
-            if (missed := (slopes < self._least) | (slopes > self._most)).any():
-                self._note(*self._last, missed)
-                self._times[missed], self._knots[missed] = self._last[0], self._last[1][missed]
-                self._least[missed], self._most[missed] = -np.inf, np.inf
-        elif not is_saved:  # a run that resumes has lost its fans
-            self._note(time, values, ~np.isnan(values) & np.isfinite(errors))
-        if is_saved or not self._last:
-            self._knots: np.ndarray = values.copy()
-            self._times: np.ndarray = np.full(values.shape, time)
-            self._least: np.ndarray = np.full(values.shape, -np.inf)
-            self._most: np.ndarray = -self._least
-        else:
-            rises, spans = values - self._knots, time - self._times
-            np.maximum(self._least, (rises - errors) / spans, out=self._least)
-            np.minimum(self._most, (rises + errors) / spans, out=self._most)
-        self._last = time, values
-
-    def _note(self, time: float, values: np.ndarray, chosen: np.ndarray) -> None:
-        field, node = chosen.nonzero()
-        columns = np.full(len(node), time), self._columns[field], self._nodes[node], values[chosen]
-        self._rows.append(np.array(columns).T)
-
-    def flush(self, durable: bool = False) -> None:
-        own, self._rows = np.concatenate([np.empty((0, 4)), *self._rows]), []
-        had_room = self._room > 0
-        self._room -= self._comm.allreduce((own[:, 1, None] == self._columns).sum(axis=0))
-        ends = [
-            np.array([[self._last[0], column, ENDED, np.nan]])
-            for column in self._columns[had_room & (self._room <= 0)]
-            if self._last
-        ]
-        parts = self._comm.gather(own) or []
-        self.bytes_written = on_root(
-            self._comm, lambda: self._file.append(np.concatenate(parts + ends), durable)
+        is_passed, befores = ~is_idle, np.empty(len(times))
+        for index in np.flatnonzero(is_passed).tolist():
+            is_passed[index], befores[index] = not times[index] <= self._time, self._time
+            self._time = times[index] if is_passed[index] else self._time
+        moments = structure(
+            "Passages",
+            quantities=len(self._columns),
+            moments=len(times),
+            nodes=len(self._nodes),
+            stride=fields.shape[2],
+            columns=self._columns,
+            numbers=self._nodes,
+            times=np.array(times, float),
+            befores=befores,
+            is_passed=is_passed,
+            is_saved=is_saved,
+            errors=self._errors(problem, fields[..., : len(self._nodes)]),
+            values=np.ascontiguousarray(fields),
+            fans=self._fans,
         )
+        notes, counts = np.empty((len(times), *self._fans.shape[:2], 4)), 0 * self._columns
+        problem.terms.library.bind("pass_moments", moments, notes, counts)()
+        self._write(notes.reshape(-1, 4)[: counts.sum()], self._comm.allreduce(counts))
+
+    def _errors(self, problem: DiscreteProblem, fields: np.ndarray) -> np.ndarray:
+        """A share of the range that each quantity has covered by each time, on all ranks."""
+        own = [
+            [-np.fmin.reduce(fields[column], 1, initial=np.inf) for column in self._columns],
+            [np.fmax.reduce(fields[column], 1, initial=-np.inf) for column in self._columns],
+        ]
+        ends = np.maximum.accumulate(problem.space.nodes.largest_of_each(np.array(own)), axis=2)
+        ends = np.fmax(ends, self._ends)
+        self._ends = ends[..., -1:]
+        least = least_resolved(problem.system)[self._fields] * self._factors
+        errors = np.maximum(problem.spec.time.tolerance * ends.sum(axis=0), least[:, None])
+        return np.where(self._room[:, None] > 0, errors, np.inf)
+
+    def _write(self, rows: np.ndarray, counts: np.ndarray) -> None:
+        has_ended = (self._room > 0) & (self._room <= counts)
+        self._room -= counts
+        if counts.any():
+            parts = (self._comm.gather(rows) or []) if self._comm.size > 1 else [rows]
+            parts += [np.array([[self._time, k, ENDED, np.nan]]) for k in self._columns[has_ended]]
+            self.bytes_written = on_root(self._comm, lambda: self._file.append(np.vstack(parts)))
+
+    def make_durable(self) -> None:
+        on_root(self._comm, lambda: self._file.append(np.empty((0, 4)), durable=True))

@@ -265,15 +265,14 @@ class Recorder:
         if not times:
             return
         started = time.perf_counter()
-        fields = problem.stored(self._unknowns[: len(times)], self._controls[: len(times)])
+        u, controls = self._unknowns[: len(times)], self._controls[: len(times)]
         is_output = self._is_output[: len(times)]
+        fields = outputs = problem.stored(u, controls, fields_only=not is_output.any())
         if self._arrivals:
-            shown = self._as_saved(fields.copy() if is_output.any() else fields)
-            self._arrivals.add(problem, times, is_output, self.given(shown))
-        if not is_output.all():
-            times, fields = list(compress(times, is_output)), fields[:, is_output]
-        if times:
-            self._write(times, fields)
+            outputs = fields.compress(is_output, axis=1)
+            self._arrivals.add(problem, times, is_output, self.given(self._as_saved(fields)))
+        if is_output.any():
+            self._write(list(compress(times, is_output)), outputs)
         self.spend("of_which_output", time.perf_counter() - started)
 
     def _write(self, times: list[float], fields: np.ndarray) -> None:
@@ -314,7 +313,7 @@ class Recorder:
         for declared, error, values in zip(system.fields, errors, fields, strict=False):
             if declared.relative_up_to and values.min(initial=0) < 0:
                 values[(values < 0) & (values > -error)] = 0
-        for values, unit in zip(fields, problem.units.values(), strict=True):
+        for values, unit in zip(fields, problem.units.values(), strict=False):
             if from_si(unit) != 1:
                 values *= from_si(unit)
         problem.blank_out(fields)
@@ -346,7 +345,8 @@ class Recorder:
         self.tracer.flush(durable)
         record.trace_bytes, record.extremes = self.tracer.bytes_written, self.tracer.extremes
         if self._arrivals:
-            self._arrivals.flush(durable)
+            if durable:
+                self._arrivals.make_durable()
             record.passage_bytes = self._arrivals.bytes_written
         values = problem.values_at(u)
         self._check(values)

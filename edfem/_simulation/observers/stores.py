@@ -271,7 +271,9 @@ class InMemory:
 
     def result(self) -> Result:
         assert self._outputs
-        rows = {name: Rows(None, self._comm.bcast(own.data)) for name, own in self.rows.items()}
+        chunks = {name: own.chunks for name, own in self.rows.items()}
+        chunks = self._comm.bcast(chunks) if self._comm.size > 1 else chunks  # which would copy
+        rows = {name: Rows(None, own) for name, own in chunks.items()}
         outputs = replace(self._outputs, header=replace(self._outputs.header))
         outputs.header.model = dict(outputs.header.model)
         reader = MemoryReader(outputs, self._count, rows)
@@ -296,7 +298,7 @@ def _saved(
     for first, stage in outputs.stages.items():
         store.add_stage(first, stage)
     for name in set(store.rows) & set(store.folder.own_files()):
-        store.rows[name].append(np.frombuffer(reader.rows(name).data))
+        store.rows[name].append(np.concatenate([np.empty(0), *reader.rows(name).chunks]))
     nodes = np.arange(checkpoint.arrays["state"].shape[1] if checkpoint.arrays else 0)
     store.checkpoint(checkpoint, Slabs(alone, nodes), durable=False)
     with store.folder.locked():  # which leaves its file, as in any other result
