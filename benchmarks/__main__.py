@@ -4,6 +4,8 @@ import json
 import os
 import sys
 import tempfile
+import time
+from functools import partial
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # every contender gets one core
@@ -21,8 +23,7 @@ from benchmarks import (
     networks,
     peers,
     point,
-    release,
-    sources,
+    sizes,
     studies,
     water,
 )
@@ -30,7 +31,6 @@ from benchmarks import (
 SECTIONS = {
     "peers": peers.against_peers,
     "cases": cases.running_times,
-    "release": release.against_release,
     "line": line.against_baselines,
     "start": line.start_up,
     "longer": line.ten_times_longer,
@@ -38,21 +38,25 @@ SECTIONS = {
     "gmsh": block.gmsh,
     "water": water.against_dry,
     "scaling": block.scaling,
-    "million": block.million,
     "fronts": fronts.against_coupled,
-    "front-release": fronts.against_last_release,
     "front-scaling": fronts.scaling,
-    "large-fronts": fronts.large,
-    "adaptive": adaptive.sheets,
+    "adaptive": adaptive.sheet,
     "cortex": adaptive.cortex,
     "aura": aura.passage,
     "point": point.against_lsoda,
-    "studies": studies.against_release,
-    "ensemble": studies.ensemble,
+    "studies": studies.many_runs,
     "pieces": studies.in_pieces,
-    "sources": sources.many,
+    "sources": sizes.many_sources,
+    "fields": sizes.many_fields,
+    "regions": sizes.many_regions,
     "networks": networks.against_rxd,
     "bandwidth": kernels.bandwidth,
+}
+# These would take the whole beyond half an hour.
+ON_REQUEST = {
+    "million": block.million,
+    "front-block": fronts.block,
+    "fine-aura": partial(aura.passage, refine=2),
 }
 OUTPUT = Path("results/bench")
 
@@ -74,26 +78,36 @@ def draw(curves: line.Curves) -> None:
 
 
 def main() -> None:
-    if unknown := set(sys.argv[1:]) - set(SECTIONS):
-        sys.exit(f"no section {unknown.pop()}; choose from {', '.join(SECTIONS)}")
+    sections = SECTIONS | ON_REQUEST
+    if unknown := set(sys.argv[1:]) - set(sections):
+        sys.exit(f"no section {unknown.pop()}; choose from {', '.join(sections)}")
     OUTPUT.mkdir(parents=True, exist_ok=True)
     curves: line.Curves = {}
     lines = ["| measure | measured | details |", "| --- | --- | --- |"]
     print(*lines, sep="\n", flush=True)
+    inaccurate, seconds = [], {}
     with tempfile.TemporaryDirectory() as scratch:
         for name in sys.argv[1:] or SECTIONS:
-            for row in SECTIONS[name](Path(scratch), curves):
-                found = row.found + (
-                    "" if row.met in (None, True) else f" (**missed**: {row.target})"
-                )
+            began = time.perf_counter()
+            for row in sections[name](Path(scratch), curves):
+                found = row.found + f" (**missed**: {row.target})" * (row.met not in (None, True))
+                if not row.is_accurate:
+                    inaccurate.append(row.measure)
+                    found += " (**not accurate enough**)"
                 lines.append(f"| {row.measure} | {found} | {row.details} |")
                 print(lines[-1], flush=True)
+            seconds[name] = time.perf_counter() - began
+    parts = ", ".join(f"{name} {own:.0f} s" for name, own in seconds.items())
+    print(f"\nThat took {sum(seconds.values()) / 60:.1f} minutes: {parts}.")
     (OUTPUT / "table.md").write_text("\n".join(lines) + "\n", "utf-8")
     if curves:  # a section that is run alone keeps the others' curves in the figure
         saved = OUTPUT / "curves.json"
         curves = (json.loads(saved.read_text()) if saved.exists() else {}) | curves
         saved.write_text(json.dumps(curves))
         draw(curves)
+    if inaccurate:
+        sys.exit(f"These results are less accurate than their rows allow: {'; '.join(inaccurate)}")
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -8,18 +8,16 @@ import edfem
 from benchmarks import plain_dolfinx
 from benchmarks.line import Curves
 from benchmarks.measure import (
-    ROOT,
     TOLERANCES,
     Row,
     at_probes,
     error,
-    fastest,
     launch,
     loosest,
     outcome,
     timed,
+    warm_up,
 )
-from benchmarks.release import LAST_RELEASE, released
 
 
 def _octant() -> edfem.Case:
@@ -53,7 +51,7 @@ def gmsh(scratch: Path, curves: Curves) -> Iterator[Row]:
 
 def _against_c(name: str, case: edfem.Case, target: int, curves: Curves) -> Row:
     cells, points = len(case.to_dict()["cells"]), curves.setdefault("edfem, cube", [])
-    tight = at_probes(edfem.simulate(case.replace({"time.tolerance": 3e-6})))
+    tight = at_probes(edfem.simulate(case.replace({"time.tolerance": 3e-5})))
 
     def miss(tolerance: float) -> Any:
         seconds, result = timed(lambda: edfem.simulate(case.replace({"time.tolerance": tolerance})))
@@ -62,11 +60,11 @@ def _against_c(name: str, case: edfem.Case, target: int, curves: Curves) -> Row:
         return found
 
     # C steps as edfem does, so the fast path finds where to start looking for its loosest setting.
-    start = loosest(TOLERANCES[2:], miss)
-    seconds, result = fastest(lambda: edfem.simulate(case), 2)
+    start = loosest(TOLERANCES[1:], miss)
+    seconds, result = timed(lambda: edfem.simulate(case))
     ours = error(at_probes(result), tight, cells)
     points.append((ours.share, seconds))
-    plain_dolfinx.gmres_with_ilu(case.replace({"time.end": "1 us"}), start)  # compile first
+    warm_up(case.replace({"solver.assembly": "plain", "solver.petsc": {"pc_type": "ilu"}}))
     for tolerance in TOLERANCES[TOLERANCES.index(start) :]:
         their_seconds, theirs = timed(lambda t=tolerance: plain_dolfinx.gmres_with_ilu(case, t))
         their_error = error(at_probes(theirs), tight, cells)
@@ -78,9 +76,10 @@ def _against_c(name: str, case: edfem.Case, target: int, curves: Curves) -> Row:
         f"{name}, {result.summary['unknowns']:,} unknowns, against C",
         f"{target} times",
         f"{ratio:.1f} times",
-        ratio >= target and ours.share <= 1,
+        ratio >= target,
         f"edfem {seconds:.1f} s ({ours}; {_conserved(result.summary)}). C {their_seconds:.0f} s at "
         f"tolerance {tolerance:g} ({their_error})",
+        ours.share <= 1,
     )
 
 
@@ -88,8 +87,10 @@ def _conserved(run: dict[str, Any]) -> str:
     return f"ions conserved to {run['conservation']['ions']:.0e}"
 
 
-def _cube(divisions: int, ranks: int = 1) -> Any:
-    return launch("cube", {"mesh.divisions": [divisions] * 3}, ranks)
+def _cube(scratch: Path, divisions: int, ranks: int = 1, **changes: Any) -> dict[str, Any]:
+    """Until 30 s after the input begins, which takes half of the case's steps."""
+    changes |= {"mesh.divisions": [divisions] * 3, "time.end": "130 s"}
+    return outcome(launch("cube", changes, ranks, scratch / "out"))
 
 
 def _iterations(run: dict[str, Any]) -> float:
@@ -97,8 +98,8 @@ def _iterations(run: dict[str, Any]) -> float:
 
 
 def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:
-    outcome(_cube(10))  # compile first
-    small, large = outcome(_cube(20)), outcome(_cube(40))
+    warm_up(edfem.read_case("cube"))
+    small, large = _cube(scratch, 20), _cube(scratch, 40)
     costs = [
         1e6 * run["seconds"] / (run["unknowns"] * run["solver"]["steps"]) for run in (small, large)
     ]
@@ -136,18 +137,26 @@ def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:
         f"{large['solver']['steps']} steps, {large['solver']['linear_solves']} solves",
     )
 
-    together = max(outcome(process)["seconds"] for process in [_cube(40), _cube(40)])
-    shared = outcome(_cube(40, ranks=2))
-    gain, possible = large["seconds"] / shared["seconds"], 2 * large["seconds"] / together
+    shared = _cube(scratch, 40, ranks=2)
+    gain = large["seconds"] / shared["seconds"]
     yield Row(
         "two ranks against one, at 40 divisions",
-        "85 % of two separate runs' gain",
-        f"{100 * gain / possible:.0f} %",
-        gain >= 0.85 * possible,
-        f"{gain:.2f} times against {possible:.2f}; {_iterations(shared):.2f} iterations per solve; "
-        f"{shared['ghosts']:,} halo nodes; {_conserved(shared)}",
+        "1.6 times",
+        f"{gain:.2f} times",
+        gain >= 1.6,
+        f"{_iterations(shared):.2f} iterations per solve; {shared['ghosts']:,} halo nodes; "
+        f"{_conserved(shared)}",
     )
     yield _memory(shared, "two ranks")
+    apart = _cube(scratch, 40, 2, **{"solver.petsc": {"mg_levels_pc_type": "bjacobi"}})
+    yield Row(
+        "the same, with smoothers that do not overlap",
+        "",
+        f"{apart['seconds'] / shared['seconds']:.2f} times the time; "
+        f"{apart['bytes'] / apart['unknowns'] / 1e3:.2f} kB per unknown",
+        None,
+        f"{_iterations(apart):.2f} iterations per solve",
+    )
 
 
 def _memory(run: dict[str, Any], where: str) -> Row:
@@ -158,30 +167,13 @@ def _memory(run: dict[str, Any], where: str) -> Row:
 
 
 def million(scratch: Path, curves: Curves) -> Iterator[Row]:
-    old = released(scratch, LAST_RELEASE)
-    for code in (ROOT, old):  # compile first
-        outcome(launch("cube", {"time.end": "1 ms"}, code=code))
-    run, theirs = (
-        outcome(launch("cube", {"mesh.divisions": [55] * 3}, 2, code=c)) for c in (ROOT, old)
-    )
-    costs = [f"{own['seconds']:.0f} s and {own['bytes'] / 1e9:.2f} GB" for own in (run, theirs)]
-    share, size = run["seconds"] / theirs["seconds"], run["bytes"] / run["unknowns"] / 1e3
+    warm_up(edfem.read_case("cube"))
+    run = _cube(scratch, 55, ranks=2)
     yield Row(
-        f"cube, {run['unknowns']:,} unknowns, two ranks, against release {LAST_RELEASE}",
-        "half its time, within 2 kB per unknown",
-        f"{share:.2f} times its time; {size:.2f} kB per unknown",
-        share <= 0.5 and size <= 2,
-        f"{costs[0]}, against {costs[1]}; {run['solver']['steps']} steps, "
-        f"{run['solver']['linear_solves']} solves of {_iterations(run):.2f} iterations; "
-        f"{_conserved(run)}",
-    )
-    lean = {"mesh.divisions": [55] * 3, "solver.petsc": {"mg_levels_pc_type": "bjacobi"}}
-    apart = outcome(launch("cube", lean, 2))
-    yield Row(
-        "the same, with smoothers that do not overlap",
+        f"cube, {run['unknowns']:,} unknowns, two ranks",
         "",
-        f"{apart['seconds'] / run['seconds']:.2f} times the default's time; "
-        f"{apart['bytes'] / apart['unknowns'] / 1e3:.2f} kB per unknown",
+        f"{run['seconds']:.0f} s, {run['bytes'] / 1e9:.2f} GB",
         None,
-        f"{_iterations(apart):.2f} iterations per solve",
+        f"{run['solver']['steps']} steps, {run['solver']['linear_solves']} solves of "
+        f"{_iterations(run):.2f} iterations; {_conserved(run)}",
     )

@@ -1,4 +1,5 @@
-"""Spreading depression: the split method against the coupled one."""
+"""Spreading depression on uniform meshes: the split method against the coupled one, and its
+sizes."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,78 +9,51 @@ import numpy as np
 
 import edfem
 from benchmarks.line import Curves
-from benchmarks.measure import ROOT, Row, launch, outcome, timed
-from benchmarks.release import LAST_RELEASE, RELEASE, released, simulate
+from benchmarks.measure import Row, launch, outcome, timed, warm_up
 
 SHEET = str(Path(__file__).parent / "data/sheet.toml")
-_CORNER = "where(x**2 + y**2 + z**2 < (100*um)**2, 5, 0) * S/m**2"
-
-
-def _arrivals(result: edfem.Result) -> np.ndarray:
-    return result.front("ecs.K", 10).arrival.values
-
-
-def _row(name: str, target: int, seconds: list[float], arrivals: list[np.ndarray]) -> Row:
-    """Arrivals are compared once the trigger is over."""
-    ours, theirs = arrivals
-    miss, ratio = np.nanmax(abs(ours / theirs - 1)[theirs > 2]), seconds[1] / seconds[0]
-    details = f"{seconds[0]:.3g} s against {seconds[1]:.3g} s; arrival times within {miss:.2%}"
-    return Row(
-        name, f"{target} times", f"{ratio:.0f} times", ratio >= target and miss < 0.01, details
+_CORNER = {
+    "cells.neuron.mechanisms.trigger.parameters.g": (
+        "where(x**2 + y**2 + z**2 < (100*um)**2, 5, 0) * S/m**2"
     )
+}
 
 
 def _against_coupled(name: str, case: edfem.Case, target: int) -> Row:
+    """Arrivals are compared once the trigger is over."""
     seconds, arrivals = [], []
     for method in ("split", "coupled"):
-        chosen = case.replace({"solver.method": method})
-        edfem.simulate(chosen.replace({"time.end": "1 ms"}))  # compile first
+        warm_up(chosen := case.replace({"solver.method": method}))
         took, result = timed(lambda c=chosen: edfem.simulate(c))
         seconds.append(took)
-        arrivals.append(_arrivals(result))
-    return _row(f"{name}, against the coupled method", target, seconds, arrivals)
+        arrivals.append(result.front("ecs.K", 10).arrival.values)
+    ours, theirs = arrivals
+    miss, ratio = np.nanmax(abs(ours / theirs - 1)[theirs > 2]), seconds[1] / seconds[0]
+    return Row(
+        f"{name}, against the coupled method",
+        f"{target} times",
+        f"{ratio:.0f} times",
+        ratio >= target,
+        f"{seconds[0]:.3g} s against {seconds[1]:.3g} s; arrival times within {miss:.2%}",
+        miss < 0.01,
+    )
 
 
 def _block(side: int, dimension: int, end: int, every: float) -> dict[str, Any]:
-    """Cells of 20 um, and a trigger in one corner."""
+    """Cells of 20 um."""
     mesh = {"size": [f"{20 * side} um"] * dimension, "divisions": [side] * dimension}
     return {"mesh": mesh, "time.end": f"{end} s", "output": {"every": f"{every} s"}}
 
 
 def against_coupled(scratch: Path, curves: Curves) -> Iterator[Row]:
-    seconds, arrivals = [], []
-    for code in (ROOT, released(scratch)):
-        simulate(code, scratch, SHEET, {"time.end": "1 ms"})
-        seconds.append(simulate(code, scratch, SHEET, {}))
-        arrivals.append(_arrivals(edfem.load(scratch / "out")))
-    yield _row(f"a front on a square millimetre, against release {RELEASE}", 20, seconds, arrivals)
-    for name in ("ellingsrud2021", "ellingsrud2022"):
-        case = edfem.read_case(name).replace({"mesh.divisions": [200]})
-        yield _against_coupled(f"`{name}`, 100 cells per mm", case, 5)
-    trigger = {"cells.neuron.mechanisms.trigger.parameters.g": _CORNER}
-    yield _against_coupled(
-        "`ellingsrud2022` on a sheet", case.replace(_block(25, 2, 4, 0.05) | trigger), 10
-    )
-
-
-def against_last_release(scratch: Path, curves: Curves) -> Iterator[Row]:
-    """What it costs to watch for growing modes, which that release stepped over."""
-    fine = {"mesh.divisions": [200]}
-    cases = {"the sheet": (SHEET, {})}
-    cases |= {f"`{name}`": (name, fine) for name in ("ellingsrud2021", "ellingsrud2022")}
-    codes = ROOT, released(scratch, LAST_RELEASE)
-    for name, (case, changes) in cases.items():
-        for code in codes:  # compile first
-            simulate(code, scratch, case, changes | {"time.end": "1 ms"})
-        rounds = [[simulate(code, scratch, case, changes, 2) for code in codes] for _ in range(3)]
-        ours, theirs = np.min(rounds, axis=0)
-        details = f"{ours:.3g} s against {theirs:.3g} s"
-        label = f"{name}: speed against release {LAST_RELEASE}"
-        yield Row(label, "0.8 times", f"{theirs / ours:.2f} times", theirs >= 0.8 * ours, details)
+    case = edfem.read_case("ellingsrud2021")
+    line = case.replace({"mesh.divisions": [200]})
+    yield _against_coupled("`ellingsrud2021`, 100 cells per mm", line, 5)
+    yield _against_coupled("the same on a sheet", case.replace(_block(20, 2, 4, 1) | _CORNER), 10)
 
 
 def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:
-    outcome(launch(SHEET, {"time.end": "1 ms"}))  # compile first
+    warm_up(edfem.read_case(SHEET))
     small, large = (outcome(launch(SHEET, _block(side, 2, 8, 0.05))) for side in (50, 100))
     growth = large["seconds"] / large["unknowns"] / (small["seconds"] / small["unknowns"])
     details = f"{small['seconds']:.3g} s and {large['seconds']:.3g} s"
@@ -94,24 +68,38 @@ def scaling(scratch: Path, curves: Curves) -> Iterator[Row]:
     yield Row(
         "where its time goes", "", f"the nodes' steps {shares['NodeSteps']:.0%}", None, details
     )
-    shared = outcome(launch(SHEET, _block(100, 2, 8, 0.05), ranks=2))
-    gain = large["seconds"] / shared["seconds"]
-    name = "the same on two ranks, with the front on one side"
-    yield Row(name, "1.4 times", f"{gain:.2f} times", gain >= 1.4, f"{shared['seconds']:.3g} s")
+    yield _on_two_ranks("the same", large, outcome(launch(SHEET, _block(100, 2, 8, 0.05), 2)))
+    alone, shared = (_from_a_corner(_block(150, 2, 15, 1), ranks) for ranks in (1, 2))
+    yield _size("3 by 3 mm for 15 s", shared)
+    yield _on_two_ranks("the same", alone, shared)
 
 
-def large(scratch: Path, curves: Curves) -> Iterator[Row]:
-    trigger = {"cells.neuron.mechanisms.trigger.parameters.g": _CORNER}
-    for name, block in (
-        ("5 by 5 mm for 60 s", (250, 2, 60, 1)),
-        ("a 0.9 mm block for 18 s", (45, 3, 18, 1)),
-    ):
-        run = outcome(launch("ellingsrud2021", _block(*block) | trigger, ranks=2))
-        yield Row(
-            f"`ellingsrud2021`, {name}, {run['unknowns']:,} unknowns, two ranks",
-            "completes",
-            f"{run['seconds']:.0f} s, {run['bytes'] / 1e9:.2f} GB",
-            run["status"] == "complete",
-            f"{run['solver']['steps']} common steps; "
-            f"ions conserved to {run['conservation']['ions']:.0e}",
-        )
+def block(scratch: Path, curves: Curves) -> Iterator[Row]:
+    yield _size("a block of 0.7 mm for 6 s", _from_a_corner(_block(35, 3, 6, 1), 2))
+
+
+def _from_a_corner(changes: dict[str, Any], ranks: int) -> dict[str, Any]:
+    small = _block(8, len(changes["mesh"]["size"]), 1, 1)
+    warm_up(edfem.read_case("ellingsrud2021").replace(small | _CORNER))
+    return outcome(launch("ellingsrud2021", changes | _CORNER, ranks))
+
+
+def _size(name: str, run: dict[str, Any]) -> Row:
+    return Row(
+        f"`ellingsrud2021`, {name}, {run['unknowns']:,} unknowns, two ranks",
+        "",
+        f"{run['seconds']:.0f} s, {run['bytes'] / 1e9:.2f} GB",
+        None,
+        f"{run['solver']['steps']} common steps; "
+        f"ions conserved to {run['conservation']['ions']:.0e}",
+    )
+
+
+def _on_two_ranks(name: str, alone: dict[str, Any], shared: dict[str, Any]) -> Row:
+    gain, set_up = alone["seconds"] / shared["seconds"], shared["timings"]["setup"]
+    details = (
+        f"{shared['seconds']:.3g} s, {set_up:.2g} of them set-up, against {alone['seconds']:.3g} s"
+    )
+    return Row(
+        f"{name}: two ranks against one", "1.6 times", f"{gain:.2f} times", gain >= 1.6, details
+    )

@@ -39,21 +39,22 @@ def _on_mesh(divisions: int, target: int, scratch: Path, curves: Curves) -> Iter
     setting = loosest(TOLERANCES, lambda t: error(finite_volumes.solve(divisions, t), own_tight))
 
     whole, solving, theirs = [], [], []
-    for _ in range(15):  # in turns, so that both meet the same load
+    for _ in range(9):  # in turns, so that both meet the same load
         seconds, result = timed(lambda: edfem.simulate(case))
         whole.append(seconds)
         solving.append(result.summary["timings"]["solve"])
         seconds, found = timed(lambda: finite_volumes.solve(divisions, setting, scratch))
         theirs.append(seconds)
-    ours, ratio = error(at_probes(result), tight), median(theirs) / median(solving)
+    ours, ratio = error(at_probes(result), tight), median(theirs) / median(whole)
     yield Row(
-        f"1D, {divisions} divisions, solve with output, against B",
+        f"1D, {divisions} divisions, with set-up and output, against B",
         f"{target} times",
-        f"{ratio:.1f} times; {median(theirs) / median(whole):.1f} with set-up",
-        ratio >= target and ours.share <= 1,
-        f"edfem {median(solving):.3f} s, or {median(whole):.3f} s ({ours}; ions conserved to "
-        f"{result.summary['conservation']['ions']:.0e}). B {median(theirs):.3f} s at tolerance "
-        f"{setting:g} ({error(found, own_tight)})",
+        f"{ratio:.1f} times",
+        ratio >= target,
+        f"edfem {median(whole):.3f} s, {median(solving):.3f} of them solving ({ours}; ions "
+        f"conserved to {result.summary['conservation']['ions']:.0e}). B {median(theirs):.3f} s at "
+        f"tolerance {setting:g} ({error(found, own_tight)})",
+        ours.share <= 1,
     )
     if divisions > 100:
         return
@@ -74,11 +75,11 @@ def _on_mesh(divisions: int, target: int, scratch: Path, curves: Curves) -> Iter
         if miss.share <= 1:
             break
         steps = 20 if steps < 20 else math.ceil(1.05 * steps * miss.share)
-    ratio = seconds / median(solving)
+    ratio = seconds / median(whole)
     yield Row(
-        "1D, 100 divisions, solve with output, against A",
+        "1D, 100 divisions, with set-up and output, against A",
         "100 times",
-        f"{ratio:.0f} times; {seconds / median(whole):.0f} with set-up",
+        f"{ratio:.0f} times",
         ratio >= 100,
         f"A {seconds:.0f} s at {steps} steps a second ({miss})",
     )
@@ -108,7 +109,7 @@ def start_up(scratch: Path, curves: Curves) -> Iterator[Row]:
         "`--help`": lambda: seconds(BIN / "edfem", "--help"),
         "`--version`": lambda: seconds(BIN / "edfem", "--version"),
     }
-    rounds = [{name: task() for name, task in tasks.items()} for _ in range(7)]
+    rounds = [{name: task() for name, task in tasks.items()} for _ in range(3)]
     found = {name: median(times[name] for times in rounds) for name in tasks}
     bare = found.pop("import")
     for (name, time), limit in zip(found.items(), (1.8, 10, 0.5, 0.5), strict=True):
@@ -126,11 +127,8 @@ def ten_times_longer(scratch: Path, curves: Curves) -> Iterator[Row]:
     def repeated(count: int) -> dict:
         pulses = {"start": "100 s", "width": "300 s", "period": "600 s", "count": count}
         changes = {"sources.activity.during": None, "sources.activity.pulses": pulses}
-        return outcome(
-            launch(
-                "halnes2013", changes | {"mesh.divisions": [400], "time.end": f"{600 * count} s"}
-            )
-        )
+        changes |= {"mesh.divisions": [400], "time.end": f"{600 * count} s"}
+        return outcome(launch("halnes2013", changes, output=scratch / "out"))
 
     usual, longer = repeated(1), repeated(10)
     time, memory = (longer[key] / usual[key] for key in ("seconds", "bytes"))

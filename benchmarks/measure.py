@@ -1,11 +1,14 @@
 """Timing, accuracy, and runs in processes of their own."""
 
+import io
 import json
 import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable
+from contextlib import redirect_stderr
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +29,7 @@ class Row:
     found: str
     met: bool | None
     details: str
+    is_accurate: bool = True  # whether every result is within what the row allows
 
 
 @dataclass
@@ -78,21 +82,28 @@ def keeping_bytecode(scratch: Path) -> dict[str, str]:
     return os.environ | kept
 
 
+def warm_up(case: edfem.Case) -> None:
+    """Compile it, in silence: so short a run warns of sources that are never on."""
+    with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
+        edfem.simulate(case.replace({"time.end": "1 ms"}))
+
+
 def launch(
-    case: str,
-    changes: dict[str, Any],
-    ranks: int = 1,
-    output: Path | None = None,
-    code: Path = ROOT,
+    case: str, changes: dict[str, Any], ranks: int = 1, output: Path | None = None
 ) -> subprocess.Popen[str]:
-    """`code` is a folder with the packages edfem and benchmarks."""
-    launcher = [str(BIN / "mpiexec"), "-n", str(ranks)] if ranks > 1 else []
-    words = [*launcher, sys.executable, "-m", "benchmarks.one_run", case, json.dumps(changes)]
-    words += [str(output)] * bool(output)
-    return subprocess.Popen(words, cwd=code, stdout=subprocess.PIPE, text=True, env=os.environ)
+    words = ["-m", "benchmarks.one_run", case, json.dumps(changes), *[output] * bool(output)]
+    return python(*words, ranks=ranks)
 
 
-def outcome(process: subprocess.Popen[str]) -> dict[str, Any]:
+def python(*words: object, ranks: int = 1, **environment: str) -> subprocess.Popen[str]:
+    launcher = [BIN / "mpiexec", "-n", ranks] if ranks > 1 else []
+    command = list(map(str, [*launcher, sys.executable, *words]))
+    return subprocess.Popen(
+        command, cwd=ROOT, stdout=subprocess.PIPE, text=True, env=os.environ | environment
+    )
+
+
+def outcome(process: subprocess.Popen[str]) -> Any:
     output = process.communicate()[0]
     assert process.returncode == 0
     return json.loads(output)

@@ -1,7 +1,7 @@
 """400 s of bursts in one neuron, against SciPy's LSODA on the same equations."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import edfem
 from benchmarks.line import Curves
-from benchmarks.measure import Row, timed
+from benchmarks.measure import Row, fastest
 
 F, PSI, AREA = 96485.33212, 26.64, 3.20139e5  # C/mol, mV, and the membrane's area in 1/m
 _INSIDE, _OUTSIDE = (0.01 * AREA / (F * fraction) for fraction in (0.75, 0.25))  # mM/s per uA/cm^2
@@ -55,22 +55,23 @@ def _features(spikes: np.ndarray) -> np.ndarray:
 
 
 def against_lsoda(scratch: Path, curves: Curves) -> Iterator[Row]:
-    tight = _features(_by_edfem(1e-7))  # this also compiles
+    tight = _features(_by_lsoda(1e-8))
+    _by_edfem(2e-3)  # compile first
 
-    def loosest(solve: Callable, tolerances: Sequence[float]) -> tuple[float, str]:
-        for tolerance in tolerances:
-            seconds, spikes = timed(partial(solve, tolerance))
-            found = _features(spikes)
-            if len(found) == len(tight) and (error := abs(found / tight - 1).max()) < _ALLOWED:
-                return seconds, f"{seconds:.2f} s at tolerance {tolerance:g} ({error:.2%})"
-        raise RuntimeError("no tolerance is accurate enough")
+    def attempt(solve: Callable, tolerance: float) -> tuple[float, float, str]:
+        seconds, spikes = fastest(partial(solve, tolerance), 2)
+        found = _features(spikes)
+        error = abs(found / tight - 1).max() if len(found) == len(tight) else np.inf
+        return seconds, error, f"{seconds:.2f} s at tolerance {tolerance:g} ({error:.2%})"
 
-    theirs, of_lsoda = loosest(_by_lsoda, (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9))
-    ours, of_edfem = loosest(_by_edfem, (2e-3, 5e-4, 1e-4, 1e-5))
+    ours, error, of_edfem = attempt(_by_edfem, 2e-3)
+    tried = (attempt(_by_lsoda, tolerance) for tolerance in (1e-3, 3e-4, 1e-4, 1e-5, 1e-6))
+    theirs, _, of_lsoda = next(own for own in tried if own[1] < _ALLOWED)
     yield Row(
         "400 s of bursts at a point, with set-up, against LSODA",
-        "at least 10 times as fast",
-        f"{theirs / ours:.1f} times as fast",
+        "10 times",
+        f"{theirs / ours:.1f} times",
         theirs >= 10 * ours,
         f"edfem {of_edfem}. LSODA {of_lsoda}",
+        error < _ALLOWED,
     )

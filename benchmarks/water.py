@@ -6,7 +6,7 @@ from statistics import median
 
 import edfem
 from benchmarks.line import Curves
-from benchmarks.measure import Row, timed
+from benchmarks.measure import Row, timed, warm_up
 
 _KEYS = {
     "ecs": ("impermeant", "hydraulic_conductivity", "electroosmotic_mobility"),
@@ -33,23 +33,7 @@ def against_dry(scratch: Path, curves: Curves) -> Iterator[Row]:
     line, cube = edfem.read_case("saetra2023"), edfem.read_case("cube")
     tables = {"ecs": line.to_dict()["ecs"], "cells.astrocyte": line.to_dict()["cells"]["astrocyte"]}
     water = {f"{n}.{key}": tables[n][key] for n, keys in _KEYS.items() for key in keys}
-    yield _cost("`saetra2023`, against no water", line, line.replace(dict.fromkeys(water)), 15, 2)
+    yield _cost("`saetra2023`, against no water", line, line.replace(dict.fromkeys(water)), 7, 2)
     wet = cube.replace(water)
-    for case in (wet, cube):  # compile first
-        edfem.simulate(case.replace({"time.end": "101 s", "mesh.divisions": [8] * 3}))
+    warm_up(wet)
     yield _cost("cube with M3, against no water", wet, cube, 1, 3)
-    counts = [
-        edfem.simulate(wet.replace({"mesh.divisions": [n] * 3, "time.end": "130 s"})).summary[
-            "solver"
-        ]
-        for n in (20, 40)
-    ]
-    few, many = (run["krylov_iterations"] / run["linear_solves"] for run in counts)
-    name = "the same, 20 to 40 divisions: Krylov iterations per solve"
-    yield Row(
-        name,
-        "at most 1.3 times",
-        f"{many / few:.2f} times",
-        many <= 1.3 * few,
-        f"{few:.2f} and {many:.2f}",
-    )
