@@ -73,7 +73,8 @@ def _tiff(path: Path, check: _Check) -> _Pixels:
         page: Any = file.pages.first
         # A stack may have one header for all, and a thumbnail or a pyramid's level is no picture.
         full = sum(not other.aspage().is_reduced for other in file.pages)
-        check(page.shape[: 2 + (page.axes[0] == "S")], max(full, file.series[0].size // page.size))
+        count = max(full, file.series[0].size // page.size, page.imagedepth)
+        check(page.shape[: 2 + (page.axes[0] == "S")], count)
         pixels = np.moveaxis(page.asarray(squeeze=False)[:, 0], 0, -1)
         pixels = pixels.reshape(*pixels.shape[:2], -1)
         kind, bits, palette = page.photometric.name, np.max(page.bitspersample), page.colormap

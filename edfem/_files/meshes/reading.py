@@ -5,7 +5,7 @@ import io
 import re
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -13,6 +13,7 @@ import meshio
 import numpy as np
 from meshio._helpers import _filetypes_from_path, reader_map
 
+from edfem._files.meshes import abaqus
 from edfem._files.meshes.gmsh import read_gmsh
 from edfem._files.meshes.raw import Content, RawMesh, from_meshio, joined
 from edfem._files.meshes.soundness import tidied
@@ -43,8 +44,7 @@ def companions(path: Path) -> list[str]:
             others = (p for p in path.parent.glob("*_*.xml") if p.name.startswith(f"{path.stem}_"))
             return sorted(p.name for p in others if b"<mesh_function" in _head(p))
         case ".inp":
-            text = path.read_text(errors="replace")
-            return re.findall(r"(?im)^\*include\s*,\s*input\s*=\s*(\S.*?)\s*$", text)
+            return abaqus.INCLUDE.findall(path.read_text(errors="replace"))
     return []
 
 
@@ -67,7 +67,8 @@ def _read(path: Path) -> list[Content]:
         return [read_gmsh(path)]
     size = sum((path.parent / name).stat().st_size for name in [path.name, *companions(path)])
     with _deadline(3 + size / 1e5), np.errstate(over="ignore"):  # as it tells STL's two kinds apart
-        mesh = reader_map[kind](_bare_obj(path) if kind == "obj" else str(path))
+        prepare: Callable[[Path], object] = _PREPARED.get(kind, str)
+        mesh = reader_map[kind](prepare(path))
     if kind in ("obj", "ply", "off"):
         _weld(mesh)
     return [from_meshio(mesh.points, mesh.cells, mesh.cell_data, mesh.field_data, mesh.cell_sets)]
@@ -85,6 +86,16 @@ def _bare_obj(path: Path) -> io.StringIO:
         if kind in ("v", "f", "g"):
             lines.append(" ".join([kind, *words[: 3 if kind == "v" else None]]))
     return io.StringIO("\n".join(lines))
+
+
+def _in_one_piece(path: Path) -> str:
+    """meshio would keep only the last piece of a VTU file."""
+    if path.read_bytes().partition(b"<AppendedData")[0].count(b"<Piece") > 1:
+        raise CaseError("it is in several pieces; save it as one, in ParaView after Clean to Grid")
+    return str(path)
+
+
+_PREPARED = {"obj": _bare_obj, "abaqus": abaqus.plainly, "vtu": _in_one_piece}
 
 
 def _weld(mesh: meshio.Mesh) -> None:
@@ -114,6 +125,11 @@ def _reading(key: str, path: Path) -> Iterator[None]:
     try:
         with contextlib.redirect_stderr(remarks), contextlib.redirect_stdout(remarks):
             yield
+        if re.search(r"cannot\s+handle", remarks.getvalue()):  # and so it has left them out
+            raise CaseError(
+                "it has cells of a type that cannot be read, such as strips of triangles; save it "
+                "with plain cells, in ParaView after Triangulate or Tetrahedralize"
+            )
     except CaseError as error:
         raise CaseError(f"{key}: {error}") from None
     except ModuleNotFoundError as error:

@@ -36,6 +36,8 @@ def read_xdmf(path: Path) -> list[Content]:
         return reader._read_data_item(item, root)
 
     grids: list[Content] = []
+    collections = (own for own in root.iter("Grid") if own.get("CollectionType") != "Temporal")
+    side_by_side, parts = {part for own in collections for part in own.iterfind("Grid")}, []
     for grid in root.iter("Grid"):
         topology, geometry = grid.find("Topology"), grid.find("Geometry/DataItem")
         if topology is None or not len(topology):
@@ -56,4 +58,8 @@ def read_xdmf(path: Path) -> list[Content]:
         shared = grids[0].points if grids else np.empty((0, 3))
         points = shared if geometry is None else array(geometry)
         grids.append(from_meshio(points, cells, values, names))
+        parts += [(grids[-1], block) for block in grids[-1].blocks if grid in side_by_side]
+    top = max((block.shape[1] for _, block in parts), default=0)
+    if len({own.points[b.nodes].tobytes() for own, b in parts if b.shape[1] == top}) > 1:
+        raise CaseError("it is a collection of several parts; save it as one grid")
     return grids
