@@ -52,19 +52,20 @@ def read_columns(
             if table.marks.is_hidden and not is_named:
                 skipped.append(f"the sheet {brief(table.label)} is hidden, and is left out")
             else:
-                skipped += [table.marks.of_unsaved()] if table.marks.unsaved else []
+                skipped += [doubt for doubt in table.marks.doubts() if doubt not in skipped]
                 skipped += [
                     f"the columns under the merged heading {brief(name)} are all read as repeats"
                     for name in sorted({table.names[i] for i in table.marks.merged})
                 ]
-                table, places = _renamed(table, renaming, probes)
+                headers, (table, places) = table.names, _renamed(table, renaming, probes)
                 texts = [i for i in places if _is_text(table, i)]
                 skipped += [
                     f"the column {brief(table.names[i])} has no numbers, and is left out"
                     for i in texts
                     if not _NOTES.fullmatch(table.names[i])
                 ]
-                columns += _columns(table, {i: p for i, p in places.items() if i not in texts})
+                places = {i: place for i, place in places.items() if i not in texts}
+                columns += _columns(table, places, headers)
         if not columns:
             raise ValueError("it has no column of measured values; add one, as in ecs.K [mM]")
     except ValueError as error:
@@ -134,7 +135,8 @@ def _is_text(table: HeadedRows, index: int) -> bool:
     return bool(_NOTES.fullmatch(table.names[index])) or not any(map(is_number, cells))
 
 
-def _columns(table: HeadedRows, places: dict[int, str]) -> Iterator[Column]:
+def _columns(table: HeadedRows, places: dict[int, str], headers: list[str]) -> Iterator[Column]:
+    """`headers` are the columns' names in the file, before any renaming."""
     _, names, stated, rows, marks = table
     labelled = [i for i in places if names[i].lower() == _PROBE]
     usable = [i for i in places if i not in labelled]
@@ -149,19 +151,19 @@ def _columns(table: HeadedRows, places: dict[int, str]) -> Iterator[Column]:
     measured = [i for i in usable if i != clock and not _DEVIATION.fullmatch(names[i])]
     if len({(names[i], places[i], i in marks.merged and i) for i in measured}) < len(measured):
         raise ValueError("two columns have one name; add each one's probe, as in ecs.K@near [mM]")
-    errors = _deviations(names, places, [i for i in usable if i != clock], measured)
+    errors = _deviations(names, headers, places, [i for i in usable if i != clock], measured)
     for index in measured:
         if not (filled := [row for row in rows if not _GAP.fullmatch(row[1][index])]):
             raise ValueError(f"the column {brief(names[index])} has no numbers; remove it")
         times, values = numbers_in(filled, clock, index)
         times *= scale_of(stated[clock], None, "s", "time")
-        values = table.as_shown(index, filled, values) if stated[index] == "%" else values
+        values = table.as_shown(index, filled, values, stated[index])
         probes = [places[index] or (row[labelled[0]] if labelled else "") for _, row in filled]
         column = Column(names[index], stated[index] or "", times, values, probes)
         if (own := errors.get(index)) is not None:
             sizes = numbers_in(filled, clock, own)[1]
             if stated[own] == "%" or not stated[own] and (filled[0][0], own) in marks.percents:
-                sizes = table.as_shown(own, filled, sizes) * abs(values) / 100
+                sizes = table.as_shown(own, filled, sizes, "%") * abs(values) / 100
             elif stated[own]:
                 sizes *= (
                     units.magnitude(f"1 {stated[own]}", column.unit) / units.unit(column.unit).value
@@ -174,14 +176,20 @@ def _columns(table: HeadedRows, places: dict[int, str]) -> Iterator[Column]:
 
 
 def _deviations(
-    names: list[str], places: dict[int, str], usable: list[int], measured: list[int]
+    names: list[str],
+    headers: list[str],
+    places: dict[int, str],
+    usable: list[int],
+    measured: list[int],
 ) -> dict[int, int]:
     """Map each measured column to its column of standard deviations, by name or else position."""
     found: dict[int, int] = {}
     for index in usable:
         if match := _DEVIATION.fullmatch(names[index]):
             name, probe = match[1] or match[2], places[index]
-            named = [i for i in measured if names[i] == name and probe in ("", places[i])]
+            there = [i for i in measured if probe in ("", places[i])]
+            named = [i for i in there if name in (names[i], headers[i])] if name else []
+            named = named or (there if probe else [])
             owners = named if len(named) == 1 else [i for i in named or measured if i < index][-1:]
             if not owners or owners[0] in found:
                 raise ValueError(

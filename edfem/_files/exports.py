@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Iterator
 from decimal import Decimal, InvalidOperation
 from typing import NamedTuple
 
@@ -21,12 +22,19 @@ class Marks(NamedTuple):
     merged: frozenset[int] = frozenset()  # the columns that share a heading
     unsaved: frozenset[tuple[int, int]] = frozenset()  # formulas that have no value
     raw: frozenset[int] = frozenset()  # the columns in the unit of an amplifier
+    passed_over: tuple[str, ...] = ()  # the file's other sheets that have data, but gave no table
 
-    def of_unsaved(self) -> str:
-        return (
-            f"line {min(self.unsaved)[0]}: a formula has no saved value, and is left out; open the "
-            "book in a spreadsheet program and save it"
-        )
+    def doubts(self) -> Iterator[str]:
+        if self.unsaved:
+            yield (
+                f"line {min(self.unsaved)[0]}: a formula has no saved value, and is left out; open "
+                "the book in a spreadsheet program and save it"
+            )
+        for label in self.passed_over:
+            yield (
+                f"the sheet {label!r} has no rows of plain numbers, and is left out; give times as "
+                "numbers and not as mm:ss, and save the book with the values of its formulas"
+            )
 
 
 class Sheet(NamedTuple):
@@ -39,7 +47,13 @@ class Sheet(NamedTuple):
 
 def cells_of(text: str, delimiter: str) -> list[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    return [(reader.line_num, row) for row in reader]
+    rows, in_a_cell = list[Row](), re.compile(rf"\n[-+.,\d]+{re.escape(delimiter)}[-+.]?\d")
+    for row in reader:
+        if in_a_cell.search("\0".join(row)):
+            line = rows[-1][0] + 1 if rows else 1
+            raise ValueError(f"line {line}: a quotation mark takes in the next rows; remove it")
+        rows.append((reader.line_num, row))
+    return rows
 
 
 def exported(text: str) -> list[Sheet] | None:

@@ -34,8 +34,12 @@ class HeadedRows(NamedTuple):
     rows: list[Row]  # the rows of data, still as text
     marks: Marks = Marks()
 
-    def as_shown(self, index: int, rows: list[Row], numbers: np.ndarray) -> np.ndarray:
-        """A column's numbers, with 5 for a cell that shows 5 %."""
+    def as_shown(
+        self, index: int, rows: list[Row], numbers: np.ndarray, unit: str | None
+    ) -> np.ndarray:
+        """A column's numbers. If its unit is in percent, a cell that shows 5 % gives 5."""
+        if not re.search("%|percent", unit or ""):
+            return numbers
         return numbers * [100 if (line, index) in self.marks.percents else 1 for line, _ in rows]
 
 
@@ -72,9 +76,18 @@ def tables_in(text: str, gaps: bool) -> list[HeadedRows]:
 
 
 def _of_sheets(sheets: list[Sheet], gaps: bool) -> list[HeadedRows]:
-    if tables := [table for sheet in sheets if (table := _table(sheet, gaps))]:
-        return tables
-    raise ValueError(_NO_ROWS)
+    found = [(sheet, _table(sheet, gaps)) for sheet in sheets]
+    if not (tables := [table for _, table in found if table]):
+        raise ValueError(_NO_ROWS)
+    lost = tuple(sheet.label for sheet, table in found if not table and _has_data(sheet))
+    return [table._replace(marks=table.marks._replace(passed_over=lost)) for table in tables]
+
+
+def _has_data(sheet: Sheet) -> bool:
+    """Whether it has formulas with no value, or rows of numbers, dates and times of day."""
+    filled = ([cell for cell in row if cell] for _, row in sheet.rows)
+    count = sum(len(row) > 1 and all(re.match(r"[-+.]?\d", c) for c in row) for row in filled)
+    return not sheet.marks.is_hidden and (count > 1 or bool(sheet.marks.unsaved))
 
 
 def is_number(cell: str) -> bool:
@@ -87,14 +100,42 @@ def _joined(text: str) -> str:
 
 
 def _is_comment(row: list[str]) -> bool:
-    is_header = any(map(BRACKETS.fullmatch, row[1:]))
-    return row[0].startswith("#") and not is_header and not _SPREADSHEET_ERROR.fullmatch(row[0])
+    if not row[0].startswith("#") or _SPREADSHEET_ERROR.fullmatch(row[0]):
+        return False
+    clock = CLOCK.fullmatch(row[0].lstrip("# "))
+    has_a_unit = bool(clock and clock[1] and has_unit_of_time(clock[1]))
+    return not (has_a_unit or any(map(BRACKETS.fullmatch, row[1:])))
+
+
+def _without_comments(rows: list[Row]) -> list[Row]:
+    """A header may be a comment, unless a plain one is above it. A label may be '#1'."""
+    plain = [row for _, row in rows if not row[0].startswith("#")]
+    has_labels = not any(is_number(row[0]) for row in plain)
+    kept, is_headed = [], False
+    for line, row in rows:
+        is_marked = row[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(row[0])
+        is_labelled = has_labels and re.match(r"#\d", row[0]) and sum(map(is_number, row)) > 1
+        if not is_marked or is_labelled or not (is_headed or _is_comment(row)):
+            kept.append((line, row))
+        is_headed |= not is_marked and sum(bool(BRACKETS.fullmatch(cell)) for cell in row) > 1
+    return kept
+
+
+def _require_no_blanks(data: list[Row], lines: list[str], width: int) -> None:
+    """Where spaces part the cells, the cell after a blank would move into its place."""
+    full = next((lines[n - 1] for n, cells in data if len(list(filter(None, cells))) == width), "")
+    starts = [word.start() for word in re.finditer(r"\S+", full)]
+    for number, _ in data:
+        line = lines[number - 1]
+        own = [word.start() for word in re.finditer(r"\S+", line)]
+        if len(own) < len(starts) and own[-1] >= starts[len(own)] and "   " in line.rstrip():
+            raise ValueError(f"line {number}: a column is blank; fill it with NaN, or use commas")
 
 
 def _table(sheet: Sheet, gaps: bool, lines: list[str] | None = None) -> HeadedRows | None:
     """A sheet's table, or None if it has no row of numbers. Pass `lines` if spaces part cells."""
     rows = [(n, [units.plain(cell).lstrip("'") for cell in row]) for n, row in sheet.rows]
-    rows = [(line, row) for line, row in rows if any(row) and not _is_comment(row)]
+    rows = _without_comments([(line, row) for line, row in rows if any(row)])
     for start, (_, row) in enumerate(rows):
         numbers = [i for i, cell in enumerate(row) if is_number(cell)]
         if len(numbers) > 1 and (gaps or not any(row[: numbers[0]])):
@@ -105,6 +146,7 @@ def _table(sheet: Sheet, gaps: bool, lines: list[str] | None = None) -> HeadedRo
             used = sorted({i for _, cells in data for i, cell in enumerate(cells) if cell})
             above = [(n, _unmarked(cells, used[-1] + 1)) for n, cells in above[-20:]]
             if lines:
+                _require_no_blanks(data, lines, len(used))
                 above = [
                     (n, _aligned(n, lines[n - 1], cells, len(used), n == above[-1][0]))
                     for n, cells in above
@@ -124,7 +166,7 @@ def _table(sheet: Sheet, gaps: bool, lines: list[str] | None = None) -> HeadedRo
 
 def _among(sheet: Sheet, used: list[int]) -> Marks:
     """Its marks, with the columns numbered among those that hold data."""
-    is_hidden, percents, merged, unsaved, raw = sheet.marks
+    is_hidden, percents, merged, unsaved, raw, _ = sheet.marks
     new = {column: index for index, column in enumerate(used)}
     return Marks(
         is_hidden,
@@ -173,7 +215,10 @@ def _header(above: list[Row], width: int) -> tuple[list[str], list[str | None]]:
     if not rows:
         return [""] * width, [None] * width
     bare = [cell.strip("[]()") if cell.startswith(("[", "(")) else cell for cell in rows[-1]]
-    if bare[0] and has_unit_of_time(bare[0]):
+    are_units = (
+        len(rows) == 2 and all(rows[0]) and all(c in ("", "-") or _dimension(c) for c in bare)
+    )
+    if bare[0] and (has_unit_of_time(bare[0]) or are_units):
         heads, below = rows[0] if len(rows) == 2 else [""] * width, [cell or None for cell in bare]
         # The names may have the units too, and a dash then stands for "as above".
         for index, match in enumerate(map(BRACKETS.fullmatch, heads)):
@@ -191,7 +236,11 @@ def _header(above: list[Row], width: int) -> tuple[list[str], list[str | None]]:
 
 
 def has_unit_of_time(text: str) -> bool:
+    return _dimension(text) == _dimension("s")
+
+
+def _dimension(text: str) -> tuple[object] | None:
     try:
-        return units.unit(text).dimension == units.unit("s").dimension
+        return (units.unit(text).dimension,)
     except ValueError:
-        return False
+        return None

@@ -36,8 +36,7 @@ def read_course(
         stated = header_units[index]
         if stated and index in marks.raw and units.unit(stated)[1] != units.unit(like)[1]:
             stated = None  # the case says what the amplifier's volts stand for
-        if "%" in (stated, unit):
-            values = table.as_shown(index, rows, values)
+        values = table.as_shown(index, rows, values, stated or unit)
         values *= scale_of(stated, unit, like, "unit")
         if (back := np.flatnonzero(np.diff(times) < 0)).size:
             raise ValueError(f"line {rows[back[0] + 1][0]}: time goes backwards; sort the rows")
@@ -45,8 +44,15 @@ def read_course(
             raise ValueError("a time course needs rows at two different times at least")
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
-    if marks.unsaved and is_first_rank():
-        warn(0, f"{path.name}: {marks.of_unsaved()}")
+    doubts = list(marks.doubts())
+    nearer = [name for name in names[clock + 1 : index] if re.search(r"(?i)time|^t\b", name)]
+    if nearer and time_column is None:
+        doubts.append(
+            f"{brief(names[index])} takes its times from {brief(names[clock])}, though "
+            f"{brief(nearer[-1])} is nearer; say which with 'time_column'"
+        )
+    for doubt in doubts if is_first_rank() else ():
+        warn(0, f"{path.name}: {doubt}")
     return Course(times, values)
 
 

@@ -8,9 +8,10 @@ Run as a script, this prints how the cases of each kind come out, for whichever 
 import re
 import warnings
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from dataclasses import dataclass
 from functools import cache
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -111,7 +112,11 @@ def expecting(text):
 @cache
 def judged(name, seed):
     """One of "right", "right, but warned", "warned" and "wrong", and the evidence."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with (
+        TemporaryDirectory() as folder,
+        chdir(folder),
+        warnings.catch_warnings(record=True, action="always") as caught,
+    ):
         answer = KINDS[name](Draw(seed))
     said = [str(w.message) for w in caught if issubclass(w.category, edfem.ModelWarning)]
     if answer.is_right():

@@ -11,7 +11,8 @@ from edfem._files.timeseries import numbers_in
 from edfem._formulas import units
 from edfem._model.nmodl.reader.tape import Slot, Tape
 from edfem._support import limits
-from edfem._support.errors import unknown
+from edfem._support.errors import unknown, warn
+from edfem._support.parallel import is_first_rank
 
 # Each row becomes code. So a row is left out if the line between its neighbours is this close to
 # it, relative to its value. A long table takes the first of these that leaves few enough rows.
@@ -24,19 +25,35 @@ def read_points(path: Path, column: str | None, declared: Sequence[str]) -> np.n
 
     `declared` has the units that the NMODL file states for those two, or empty texts.
     """
-    (_, names, stated, rows, _), *others = read_tables(path)
+    table, *others = read_tables(path)
+    _, names, stated, rows, marks = table
+    # pandas and R put row numbers in an unnamed first column.
+    first = int(len(names) > 2 and not names[0] and all(names[1:]))
     if others:
         raise ValueError(f"{path.name} holds several tables; save the one that is meant by itself")
-    if column is not None and column not in names[1:]:
+    if column is not None and column not in names[first + 1 :]:
         raise ValueError(f"{path.name}: {unknown('column', column, filter(None, names[1:]))}")
-    if column is None and len(names) > 2:
+    if column is None and len(names) > first + 2:
         raise ValueError(f"{path.name} has {len(names)} columns; name the one to use with 'column'")
     try:
-        place = 1 if column is None else names.index(column, 1)
-        x, y = numbers_in(rows, 0, place)
-        x, y = x * _factor(stated[0], declared[0]), y * _factor(stated[place], declared[1])
+        place = first + 1 if column is None else names.index(column, first + 1)
+        x, y = numbers_in(rows, first, place)
+        y = table.as_shown(place, rows, y, stated[place])
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
+    factors, doubts = (
+        list(map(_factor, (stated[first], stated[place]), declared)),
+        [*marks.doubts()],
+    )
+    for index, factor in zip((first, place), factors, strict=True):
+        if factor is None and (stated[index] or "-") != "-":
+            doubts.append(
+                f"the unit {stated[index]!r} of {names[index]!r} does not convert, so its numbers "
+                "count as they are; write it as a symbol such as mV, or remove it"
+            )
+    for doubt in doubts if is_first_rank() else ():
+        warn(0, f"{path.name}: {doubt}")
+    x, y = x * (factors[0] or 1), y * (factors[1] or 1)
     x, y = (x[::-1], y[::-1]) if x[0] > x[-1] else (x, y)
     if np.any(np.diff(x) <= 0):
         raise ValueError(f"{path.name}: its first column must rise from row to row; sort the rows")
@@ -49,14 +66,14 @@ def read_points(path: Path, column: str | None, declared: Sequence[str]) -> np.n
     )
 
 
-def _factor(stated: str | None, declared: str) -> float:
+def _factor(stated: str | None, declared: str) -> float | None:
     """From the unit in a column's header to the NMODL file's, or else to NEURON's usual one."""
     for wanted in (declared.replace("milli", "m").replace("micro", "u"), *_NEURONS):
         with suppress(ValueError):  # either may be a mere label
             given, goal = units.unit(stated or "?"), units.unit(wanted or "?")
             if given.dimension == goal.dimension:
                 return given.value / goal.value
-    return 1.0
+    return 1.0 if stated == declared else None
 
 
 def _needed(x: np.ndarray, y: np.ndarray, close: float) -> np.ndarray:

@@ -67,7 +67,9 @@ class Machine:
         return own
 
     def fixed(self, node: Tree) -> int:
-        term = self.value(node)
+        return self._whole(self.value(node, is_whole=node.data in ("sum", "product")), node)
+
+    def _whole(self, term: Slot, node: Tree) -> int:
         if (value := self.facts.number(term)) is None or not math.isfinite(value):
             raise Refusal(line_of(node), "an index, or a loop's end, must be a fixed number")
         self.in_counts.update(name for name in self.tape.inputs(term) if name in self.facts.known)
@@ -88,7 +90,8 @@ class Machine:
         if frame is self.frames[0]:
             self.lines[name] = line
 
-    def value(self, node: Tree) -> Slot:
+    def value(self, node: Tree, is_whole: bool = False) -> Slot:
+        """In an index or a loop's end, NEURON divides as with whole numbers."""
         tape, parts = self.tape, node.children
         match node.data:
             case "number":
@@ -105,8 +108,8 @@ class Machine:
                 if parts[0] == "!":
                     return tape.apply("where", operand, tape.zero, tape.one)
                 return tape.apply("negative", operand) if parts[0] == "-" else operand
-        result = self.value(parts[0])
-        for sign, right in zip(parts[1::2], map(self.value, parts[2::2]), strict=True):
+        result, *others = (self.value(part, is_whole) for part in parts[::2])
+        for sign, right in zip(parts[1::2], others, strict=True):
             if sign in ("==", "!="):
                 differs = tape.apply(
                     "or", tape.apply("<", result, right), tape.apply(">", result, right)
@@ -114,6 +117,8 @@ class Machine:
                 result = differs if sign == "!=" else tape.apply("-", tape.one, differs)
             else:
                 result = tape.apply(_OPERATORS.get(sign, str(sign)), result, right)
+            if is_whole and sign == "/":
+                result = tape.put(float(self._whole(result, node)))
         return result
 
     def _call(self, node: Tree) -> Slot:

@@ -1,0 +1,154 @@
+"""What a reader cannot take whole, it refuses or warns of."""
+
+import datetime
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+import tifffile
+
+import edfem
+from edfem._files.frames import columns_of
+from edfem._files.timeseries import read_course
+from support import MECHANISMS, refusal, salt
+
+POINTS = " ".join(f"{i} {j} 0" for i in range(3) for j in range(2))
+SQUARE = "*Node\n1, 0, 0\n2, 1, 0\n3, 1, 1\n4, 0, 1\n*Element, type=CPS4\n1, 1, 2, 3, 4\n"
+
+
+def vtu(*pieces):
+    def array(name, values, kind="Int32"):
+        return f'<DataArray type="{kind}" {name} format="ascii">{values}</DataArray>'
+
+    parts = (
+        f'<Piece NumberOfPoints="6" NumberOfCells="{len(types.split())}"><Points>'
+        + array('NumberOfComponents="3"', POINTS, "Float64")
+        + "</Points><Cells>"
+        + array('Name="connectivity"', nodes)
+        + array('Name="offsets"', offsets)
+        + array('Name="types"', types)
+        + "</Cells></Piece>"
+        for nodes, offsets, types in pieces
+    )
+    grid = f"<UnstructuredGrid>{''.join(parts)}</UnstructuredGrid>"
+    return f'<VTKFile type="UnstructuredGrid" version="0.1">{grid}</VTKFile>'
+
+
+def xdmf(*triangles):
+    parts = (
+        '<Grid><Topology TopologyType="Triangle"><DataItem Dimensions="1 3" NumberType="Int">'
+        f'{nodes}</DataItem></Topology><Geometry><DataItem Dimensions="6 3">{POINTS}</DataItem>'
+        "</Geometry></Grid>"
+        for nodes in triangles
+    )
+    grid = f'<Grid GridType="Collection" CollectionType="Spatial">{"".join(parts)}</Grid>'
+    return f'<Xdmf Version="3.0"><Domain>{grid}</Domain></Xdmf>'
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "words"),
+    [
+        ("m.inp", f"*Part, name=p\n{SQUARE}*Part, name=q\n{SQUARE}", "several parts"),
+        ("m.inp", f"*Part, name=p\n{SQUARE}*Instance, name=i, part=p\n9., 0, 0\n", "moves"),
+        ("m.vtu", vtu(("0 2 3", "3", "5"), ("0 3 1", "3", "5")), "several pieces"),
+        ("m.vtu", vtu(("0 2 3 2 3 4 5", "3 7", "5 6")), "strips"),
+        ("m.xdmf", xdmf("0 2 3", "0 3 1"), "collection"),
+    ],
+    ids=range(5),
+)
+def test_a_mesh_in_parts(name, text, words):
+    Path(name).write_text(text)
+    assert words in refusal(edfem.simulate, salt(mesh={"file": name, "unit": "um"}))
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('t [s],f [mM/s],note\n0,1,\n1,1,"puff\n2,1,\n', "line 3: a quotation mark"),
+        ('t [s]\tf [mM/s]\tnote\n0\t1\tctrl\n1\t1\t"\n2\t9\t"\n3\t1\t\n', "quotation mark"),
+        ("t [s]  f [mM/s]  b [mM/s]\n0      1         5\n1                9\n", "line 3: a column"),
+        ("# time_ms,f\n0,1\n2,1\n", "the header says ms"),
+    ],
+)
+def test_rows_that_would_be_misread(text, words):
+    Path("f.csv").write_text(text)
+    with pytest.raises(ValueError, match=words):
+        read_course(Path("f.csv"), "mM/s", "f", "s", "mM/s")
+
+
+def book(name, **sheets):
+    made = openpyxl.Workbook()
+    made.remove(made.active)
+    for title, rows in sheets.items():
+        page = made.create_sheet(title)
+        for row in rows:
+            page.append(row)
+        for (cell,) in page["B2:B3"] if "%" in rows[0][1] or "percent" in rows[0][1] else ():
+            cell.number_format = "0%"
+    made.save(name)
+    return Path(name).absolute()
+
+
+def test_a_sheet_that_gives_no_table():
+    clock = [["time", "flux"], [datetime.time(0, 0, 0), 1], [datetime.time(0, 0, 2), 1]]
+    path = book("b.xlsx", data=clock, calibration=[["K", "mV"], [3, 1], [10, 30]])
+    with pytest.warns(edfem.ModelWarning, match="the sheet 'data' has no rows"):
+        read_course(path, "mM/s", None, "s", "mM/s")
+
+
+def test_percent_in_words():
+    path = book("b.xlsx", near=[["time [s]", "ecs.volume_fraction [percent]"], [1, 0.2], [2, 0.3]])
+    assert columns_of(path, "data", {}, ["near"])[1][0].values == pytest.approx([20, 30])
+
+
+@pytest.mark.parametrize(
+    ("header", "renaming"),
+    [
+        ("K [mM],Na [mM],K SD [mM]", {"K": "ecs.K@near", "Na": "ecs.Na@near"}),
+        ("ecs.K@near [mM],ecs.K@far [mM],SD@near [mM]", {}),
+    ],
+)
+def test_deviations_go_to_their_own_column(header, renaming):
+    Path("d.csv").write_text(f"time [s],{header}\n1,3,4,0.1\n")
+    first, second = columns_of("d.csv", "data", renaming, ["near", "far"])[1]
+    assert first.deviations == [0.1] and second.deviations is None
+
+
+def current(paper, formula, more="", **keys):
+    """In A/m^2, at -40 mV."""
+    Path("k.mod").write_text(
+        "NEURON { SUFFIX k USEION k WRITE ik }\nASSIGNED { v (mV) ik z[4] }\n"
+        f"BREAKPOINT {{ FROM i=0 TO 3 {{ z[i]=i }}\n ik = 0.1*({formula}) }}\n{more}"
+    )
+    case = paper.replace(
+        {f"{MECHANISMS}.k": {"type": "nmodl", "file": Path("k.mod").absolute(), **keys}}
+    )
+    return edfem.clamp(case, "astrocyte", [("-40 mV", "1 ms")])["astrocyte.k.current"][-1].item()
+
+
+def test_nmodl_counts_and_compares_as_c_does(paper):
+    assert current(paper, "z[3/2*2] + 10*(2==2<3) + 3/2") == pytest.approx(3.5)
+
+
+def test_function_tables(paper):
+    def gate(file):
+        tables = {"minf": {"file": Path(file).absolute()}}
+        return current(paper, "minf(v)", "FUNCTION_TABLE minf(v (mV))", tables=tables)
+
+    for text in (",v,minf\n0,-80,0\n1,0,0.8\n", "v,minf\nV,-\n-0.08,0\n0,0.8\n"):
+        Path("g.csv").write_text(text)
+        assert gate("g.csv") == pytest.approx(0.4)
+    shown = book("g.xlsx", gates=[["v [mV]", "minf [%]"], [-80, 0], [0, 0.8]])
+    assert gate(shown) == pytest.approx(0.4)
+    Path("g.csv").write_text("V (Volts),minf\n-80,0\n0,0.8\n")
+    with pytest.warns(edfem.ModelWarning, match="'Volts' of 'V' does not convert"):
+        gate("g.csv")
+
+
+def test_a_volume_in_one_tiff_page():
+    volume = np.arange(5, dtype="u1").repeat(256).reshape(5, 16, 16)
+    tifffile.imwrite("v.tif", volume, volumetric=True, tile=(16, 16), photometric="minisblack")
+    with pytest.raises(edfem.CaseError, match="a stack"):
+        case = salt(mesh={"size": ["4 um"] * 2, "divisions": [2, 2]})
+        edfem.simulate(case.replace({"ecs.volume_fraction": {"map": "v.tif"}}))
