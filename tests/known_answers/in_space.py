@@ -244,3 +244,49 @@ def source_beside_a_barrier(draw):
     left, right = at, 99 - at + 1e4  # the resistances on each side, in um
     found = edfem.steady(case).fields["ecs.X"][-1].sel(x=20).item()
     return Answer(found, 20 / left / (0.2 * D) / (1 / left + 1 / right), 0.02, "a barrier in it")
+
+
+@kind
+def barrier_on_a_sheet(draw):
+    """It is made of two keys, on triangles, or crosses tissue that varies along it."""
+    width, tortuosity, share = draw.decades(0.002, 0.2), draw.decades(3, 300), draw.decades(0.01, 1)
+    cell, around = draw.in_turn(
+        ({"cell": "triangle"}, 0.2), ({}, 0.2), ({}, "0.1 + 0.3 * y / (100*um)")
+    )
+    inside = f"{share} * ({around})" if isinstance(around, str) else share * around
+    case = solutes(
+        {"X": 0},
+        1,
+        mesh={"size": ["100 um"] * 2, "divisions": [20, 5], **cell},
+        regions={"b": {"x": ["42 um", f"{42 + width} um"]}},
+        boundaries=baths(1),
+        ecs__tortuosity={"default": 1, "b": tortuosity},
+        ecs__volume_fraction={"default": around, "b": inside},
+    )
+    found = edfem.steady(case).sample([[80, 40]])["ecs.X"].item()
+    return Answer(
+        found, 20 / (100 - width + width * tortuosity**2 / share), 0.03, "it jumps within"
+    )
+
+
+@kind
+def source_within_a_wall(draw):
+    """At a point or in a region, inside a wall that is all but sealed. They may share a cell."""
+    wall, gap = draw.between(41, 49), draw.decades(0.5, 30)
+    place = draw.in_turn(
+        {"at": [f"{wall - gap} um"], "flux": f"{2e-8 * wall} mol/m^2/s"},
+        {"region": "inner", "flux": f"{0.02 * wall / (wall - gap)} mM/s"},
+    )
+    case = solutes(
+        {"X": 0},
+        10,
+        mesh=line(100, 20),
+        regions={
+            "inner": {"x": ["0 um", f"{wall - gap} um"]},
+            "b": {"x": [f"{wall} um", f"{wall + 0.02} um"]},
+        },
+        sources={"s": {"type": "constant", "ions": {"X": 1}, **place}},
+        ecs__tortuosity={"default": 1, "b": 1e4},
+    )
+    outside = edfem.simulate(case).fields["ecs.X"][-1].sel(x=100).item()
+    return Answer(1 + outside, 1, 0.002, "a barrier in it|smaller than the cells")

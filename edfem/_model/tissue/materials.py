@@ -9,7 +9,7 @@ from edfem._formulas.profile import Profile, applied, in_zone, regions_of
 from edfem._formulas.varying import Varying
 from edfem._model.keys.compartments import FRACTION, Composition, compartment_key
 from edfem._model.tissue.presence import Presence
-from edfem._numerics.mesh.layers import LEAKY, can_hold_layers, is_steep, layered
+from edfem._numerics.mesh.layers import LEAKY, can_hold_layers, is_steep, layered, leak_of
 from edfem._numerics.mesh.regions import Regions
 from edfem._numerics.mesh.samples import InZone, Samples
 from edfem._numerics.mesh.zones import NOTHING, Mixture, Zone
@@ -163,22 +163,32 @@ class Materials:
         is_cut = sum(1 * (shares.max(axis=1) > NOTHING) for shares in zones) > 1
         also = is_cut | is_steep(tensors) if is_exact else False
         self.is_layered |= is_cut & (not is_exact)
+        regions.hindering |= names
         samples = regions.samples("", label, profiles, names, also)
+        blamed = factor.key if factor and value.uniform else key
+
+        def at_points(samples: Samples) -> tuple[Samples, np.ndarray]:
+            fractions = regions.converted(value, samples, lambda values, x: values)
+            # Where a cell type ends, `Presence` decides which cells of the mesh conduct.
+            is_whole = ~np.isin(samples.cells, samples.cells[fractions <= 0])
+            samples, fractions = samples.only(is_whole), fractions[is_whole]
+            own = factor.at(samples, fractions) if factor else identity
+            return samples, fractions[:, None, None] * own
+
         if not is_exact or (samples and not samples.is_whole):
             samples = regions.samples(factor.key if factor else key, label, profiles, names)
             regions.note_leak(key, value)
             if factor:
                 factor.leaks()
+            is_thin = regions.zones.cut_by(names, between_nodes=True)
+            if not is_exact and (thin := regions.samples("", label, profiles, names, is_cut)):
+                regions.remark_on_leak(blamed, leak_of(regions.space, *at_points(thin), is_thin))
         if samples:
-            fractions = regions.converted(value, samples, lambda values, x: values)
-            # Where a cell type ends, `Presence` decides which cells of the mesh conduct.
-            is_whole = ~np.isin(samples.cells, samples.cells[fractions <= 0])
-            samples, fractions = samples.only(is_whole), fractions[is_whole]
-            at = fractions[:, None, None] * (factor.at(samples, fractions) if factor else identity)
+            samples, at = at_points(samples)
             tensors, leak, barriers = layered(regions.space, tensors, samples, at)
             regions.has_barrier[barriers] = True
             self._note_cuts(samples, np.trace(at, axis1=1, axis2=2))
-            regions.remark_on_leak(factor.key if factor and value.uniform else key, leak)
+            regions.remark_on_leak(blamed, leak)
         if presence := self.patchy.get(compartment or ""):
             tensors = tensors * presence.conducting()[:, None, None, None]
         return tensors

@@ -32,6 +32,38 @@ def layered(
     points. Also how many times too much a barrier then lets across, or 1 if none does, and the
     cells that have a barrier in them."""
     tensors = np.array(np.broadcast_to(nodal, (*space.cells.shape, *nodal.shape[2:])))
+    cells, along, own, across = _in_series(space, samples, at)
+    diagonal = along.diagonal(axis1=1, axis2=2)
+    is_diagonal = abs(along).sum(axis=(1, 2)) <= (1 + 1e-9) * diagonal.sum(axis=1)
+    # A thin barrier hardly shows in the logarithm, and a good conductor hardly in the resistance.
+    place = cells.searchsorted(samples.cells)
+    measures = np.log(own).sum(axis=1), (diagonal[place] / own).sum(axis=1)
+    normal = np.minimum(*(_normal(space, samples, cells, values) for values in measures))
+    normal *= is_diagonal[:, None]
+    axes = np.arange(along.shape[1])
+    is_held = normal.max(axis=1, initial=0) > 0.99
+    ratios = _ratios(along, across)
+    is_within = (across < 0.9 * tensors[cells][..., axes, axes].min(axis=1)).any(axis=1)
+    leaks = ~is_held & (ratios > np.where(is_within, _LEAKY_WITHIN, LEAKY))
+    along[:, axes, axes] = np.where(is_held[:, None] & (normal > 0.5), across, diagonal)
+    tensors[cells] = along[:, None]
+    leak = space.nodes.largest(float(ratios[leaks].max(initial=1)))
+    return tensors, leak, cells[ratios > LEAKY]
+
+
+def leak_of(space: Space, samples: Samples, at: np.ndarray, is_thin: np.ndarray) -> float:
+    """Like `layered`'s, for cells that conduct as the mean of their parts.
+
+    `is_thin` marks the cells with a layer that none of their nodes lies in.
+    """
+    cells, along, _, across = _in_series(space, samples, at)
+    ratios = _ratios(along, across)
+    leaks = ratios > np.where(is_thin[cells], _LEAKY_WITHIN, LEAKY)
+    return space.nodes.largest(float(ratios[leaks].max(initial=1)))
+
+
+def _in_series(space: Space, samples: Samples, at: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The cells, their mean tensors, the points' conductances by axis, and those in series."""
     cells, along = samples.means(at)
     place, diagonal = cells.searchsorted(samples.cells), along.diagonal(axis1=1, axis2=2)
     own = np.maximum(at.diagonal(axis1=1, axis2=2), _LEAST * diagonal[place] + 1e-300)
@@ -41,18 +73,13 @@ def layered(
         on_axis = space.corners()[cells, :, 0].min(axis=1) <= 0
         weighted = samples.means(1 / radii**2)[1] / samples.means(1 / (own * radii**2))[1]
         across[:, :1] = np.where(on_axis[:, None], across, weighted)[:, :1]
-    is_diagonal = abs(along).sum(axis=(1, 2)) <= (1 + 1e-9) * diagonal.sum(axis=1)
-    normal = _normal(space, samples, cells, np.log(own).sum(axis=1)) * is_diagonal[:, None]
-    axes = np.arange(along.shape[1])
-    is_held = normal.max(axis=1, initial=0) > 0.99
+    return cells, along, own, across
+
+
+def _ratios(along: np.ndarray, across: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.nan_to_num(diagonal / across, nan=1.0).max(axis=1, initial=1)
-    is_within = (across < 0.9 * tensors[cells][..., axes, axes].min(axis=1)).any(axis=1)
-    leaks = ~is_held & (ratios > np.where(is_within, _LEAKY_WITHIN, LEAKY))
-    along[:, axes, axes] = np.where(is_held[:, None] & (normal > 0.5), across, diagonal)
-    tensors[cells] = along[:, None]
-    leak = space.nodes.largest(float(ratios[leaks].max(initial=1)))
-    return tensors, leak, cells[ratios > LEAKY]
+        ratios = along.diagonal(axis1=1, axis2=2) / across
+    return np.nan_to_num(ratios, nan=1.0).max(axis=1, initial=1)
 
 
 def _normal(space: Space, samples: Samples, cells: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -46,6 +46,8 @@ class Regions:
         self._samples: dict[Hashable, Samples | None] = {}
         self.has_barrier = np.zeros(len(space.cells), bool)  # by cell
         self._jumping: dict[str, np.ndarray] = {}  # by key, the cells in which a value has detail
+        self.hindering: set[str] = set()  # the regions that the media follow
+        self._bounded: dict[str, set[str]] = {}  # by key, the regions at whose edges a value jumps
 
     def samples(
         self,
@@ -91,6 +93,8 @@ class Regions:
         """
         names = {*regions, *([within] if within else [])} | regions_of(*per.values(), *profiles)
         everything = [*per.values(), *profiles]
+        if key and not key.endswith(_OF_THE_MEDIUM):
+            self._bounded[key] = names - regions_of(*per.values())
         if any(profile in self._related for profile in profiles):
             everything = [*self._related, *everything]
         if samples := self.samples_of(key, everything, names):
@@ -116,10 +120,18 @@ class Regions:
             varies |= abs(values - means[cells.searchsorted(samples.cells)]) > abs(values).max() / 4
         return np.unique(samples.cells[varies])
 
-    def note_shared_cells(self) -> None:
-        """A cell shares a value among its nodes, whichever side of a barrier they lie on."""
-        for key, cells in self._jumping.items():
-            if self.space.nodes.total(int(self.has_barrier[cells].sum())):
+    def note_shared_cells(self, confined: Mapping[str, str]) -> None:
+        """A cell shares a value among its nodes, whichever side of a barrier they lie on.
+
+        `confined` has the region of each table that has one, by the table's key.
+        """
+        if not self.space.nodes.total(int(self.has_barrier.sum())):
+            return
+        bounded = {key: {region} for key, region in confined.items()} | self._bounded
+        for key in sorted({*self._jumping, *bounded}):
+            shared = self.zones.cut_by(bounded.get(key, set()) - self.hindering)
+            shared[self._jumping.get(key, [])] = True
+            if self.space.nodes.total(int(self.has_barrier[shared].sum())):
                 self.remarks[key] = (
                     "it changes within a cell of the mesh that has a barrier in it too, so some of "
                     "it acts on the wrong side; refine the mesh, or put a node between them"
@@ -172,6 +184,9 @@ class Regions:
                 f"{key}: {'it is' if len(points) == 1 else which} {space.domain.outside()}; move "
                 "them inside"
             )
+        is_shared, is_given = (weights > 1e-9).sum(axis=1) > 1, np.zeros(space.nodes.local, bool)
+        is_given[nodes[is_shared][weights[is_shared] > 1e-9]] = True
+        self._jumping[key] = np.flatnonzero(is_given[space.vertices].sum(axis=1) > 1)
         return nodes, weights
 
     def located(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -83,6 +83,21 @@ class Zones:
         x += 1e-6 * (x.mean(axis=1, keepdims=True) - x)
         return shape.sides(x.reshape(-1, 1, space.ambient_dimension))[0].reshape(space.cells.shape)
 
+    def cut_by(self, regions: Iterable[str], between_nodes: bool = False) -> np.ndarray:
+        """The cells that have an edge of these regions in them.
+
+        With `between_nodes`, only those whose nodes are all on one side, as around a thin layer.
+        """
+        found = np.zeros(len(self.space.cells), bool)
+        for name in regions:
+            shares = self._shares[name]
+            is_cut = (shares > NOTHING).any(axis=1) & (shares < 1 - 1e-9).any(axis=1)
+            if between_nodes and is_cut.any():
+                holds = self.holds_corners(name)
+                is_cut &= holds.all(axis=1) == holds.any(axis=1)
+            found |= is_cut
+        return found
+
     def in_cells(self, regions: Iterable[str]) -> dict[Zone, np.ndarray]:
         """Each zone's share of each cell and vertex. All ranks list the same zones."""
         names, shape = sorted(set(regions)), self.space.vertices.shape

@@ -69,7 +69,7 @@ def advise(spec: Spec, model: Model, terms: NodalTerms, check_rest: bool) -> Non
     list(surveys(tissue))  # this refuses a map with a gap that no node sees
     advise_on_keys(tissue.spec, rank)
     _ = model.system.operators  # some remarks arise only when the media are assembled
-    tissue.regions.note_shared_cells()
+    tissue.regions.note_shared_cells(tissue.spec.confined)
     for key, remark in tissue.regions.remarks.items():
         warn(rank, f"{key}: {remark}")
 
