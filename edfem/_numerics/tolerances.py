@@ -107,6 +107,11 @@ class Accuracy:
         follows = system.nodes.total(system.variables.algebraic.sum(axis=0)) > 0
         self._unknowns = [_sizes(system, self.limits, *pair) for pair in enumerate(follows)]
         self._has_moved = [False] * len(follows)
+        self._partners = [
+            (slot, int(self.limits.partners[slot]), least)
+            for slot, least in enumerate(self.limits.least.tolist())
+            if least < math.inf
+        ]
         self._fill = terms.allowed_errors(self.limits, self.by_node)
         self._fill()
 
@@ -139,6 +144,9 @@ class Accuracy:
             lows[slot] = min(low, high)
             highs.append(high)
         limits.low[:], limits.high[:] = lows, highs
+        for slot, column, least in self._partners:
+            fallen = max(_DEPTH * peaks[column], _ROUNDING / tolerance * highests[column])
+            limits.least[slot] = min(least, fallen or least)
         self._fill()
         return is_new
 

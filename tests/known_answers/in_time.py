@@ -183,3 +183,25 @@ def hindrance_on_the_way(draw):
     left = np.exp(-(np.minimum(t, when) + np.maximum(t - when, 0) / later**2) / tau)
     right = D * size * np.pi / length * left / np.where(t > when, later**2, 1)
     return Answer(flux.values.reshape(len(t), -1)[:, 0], right, 0.01)
+
+
+@kind
+def deep_fall_of_the_main_ion(draw):
+    """The most abundant ion is no unknown of its own."""
+    tau, folds = draw.time(), draw.between(8, 16)
+    turning = {"r": {"in": "ecs", "equation": "A -> B", "forward": f"{1 / tau} /s"}}
+    valences = {"ions__A__valence": 1, "ions__B__valence": 1, "ions__C__valence": -1}
+    case = solutes({"A": 100, "B": 50, "C": 20}, folds * tau, reactions=turning, **valences)
+    return Answer(course(edfem.simulate(case), "ecs.A")[-1], 100 * np.exp(-folds), 0.03)
+
+
+@kind
+def wash_out(draw):
+    """The far tail, after a bath has switched to nothing."""
+    level, length, folds = draw.amount(), draw.decades(1, 1e3), draw.between(8, 16)
+    tau = (2 * length / np.pi) ** 2 / D
+    held = {"X": f"where(t > {30 * tau}*s, 0, {level}) * mM"}
+    bath = {"type": "bath", "side": "x_max", "concentrations": held}
+    case = solutes({"X": level}, (30 + folds) * tau, mesh=line(length, 80), boundaries={"b": bath})
+    found = edfem.simulate(case).fields["ecs.X"][-1, 0].item()
+    return Answer(found, 4 / np.pi * level * np.exp(-folds), 0.03)

@@ -122,8 +122,10 @@ class Boundaries(TissueProcess):
         spec, tissue, names = self.spec, self.tissue, system.variables.names
         solutes = outside(spec, values)
         gained = net_charge(spec, solutes) - net_charge(spec, outside(spec, tissue.initial))
-        for key in self._baths:
+        for key, bath in self._baths.items():
             self._hold(key, values, 0.0)
+            if any(value and value.uses("t") for value in bath.concentrations.values()):
+                system.outdated |= self._nodes[key]
         on, held = tissue.in_a_bath, {POTENTIAL, *(f"{ECS}.{k}" for k in solutes)}
         system.held[on] |= [name in held for name in names]
         # With degree 2, the ion that is no unknown keeps the counter-charge of the membranes.

@@ -30,11 +30,13 @@ void tally(const Values *values, const Nodes *nodes, double *restrict tallies) {
 }
 
 /* See NodalTerms.extremes. */
-WIDEST void extremes(const Values *values, const Nodes *nodes, double *restrict out) {
+WIDEST void extremes(const Values *values, const Nodes *nodes, const uint8_t *outdated,
+                     double *restrict out) {
   double most[3][FIELDS] = {{0}};
   EACH(i, nodes->owned) EACH(s, FIELDS) {
     const double value = nodes->state[i * FIELDS + s];
-    const double here[] = {fabs(value), -value, fabs(value - nodes->start[i * FIELDS + s])};
+    const double size = outdated[i] ? 0 : fabs(value);
+    const double here[] = {size, -value, fabs(value - nodes->start[i * FIELDS + s])};
     EACH(k, 3) most[k][s] = here[k] > most[k][s] ? here[k] : most[k][s];
   }
   memcpy(out, most, sizeof most);

@@ -46,7 +46,7 @@ class CompiledNodalTerms:
         self._find_terms = library.bind("nodal_terms", self.nodes, self.storage, self.spare)
         self._find_terms()
         self._extremes = np.zeros((3, len(system.fields)))
-        self._find_extremes = library.bind("extremes", self.nodes, self._extremes)
+        self._find_extremes = library.bind("extremes", self.nodes, system.outdated, self._extremes)
         membership = system.membership()
         self._inflows = [
             (i.control, membership[:, system.columns[i.field]] * i.density * i.areas.sum())

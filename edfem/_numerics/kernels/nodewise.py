@@ -142,6 +142,7 @@ class CompiledNodewise:
         u.take(order, axis=1, out=self._u, mode="clip")
         limits, ordered = self._limits
         ordered.low[:], ordered.high[:] = limits.low[order], limits.high[order]
+        ordered.least[:] = limits.least[order]
         self._logged[list(self._logs)] = 0
         self._at_start = self._terms.system.controls.values.copy()
         with PETSc.Log.Event("NodeSteps"):

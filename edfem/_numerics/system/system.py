@@ -76,6 +76,7 @@ class System:
     def __post_init__(self) -> None:
         self.nodes, self.columns = self.space.nodes, self.variables.columns
         self.held = np.zeros_like(self.variables.algebraic)  # unknowns that keep their start
+        self.outdated = np.zeros(self.nodes.local, bool)  # nodes whose state the laws override
         self.scales = np.array([field.scale for field in self.fields])
         self.ranges = Ranges(len(self.fields))
 
