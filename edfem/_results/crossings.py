@@ -10,6 +10,9 @@ from edfem._results.traces import Rows
 
 NOTED = "passages"  # in the model's description: the quantities that passages.f8 follows
 ENDED = -1  # in place of a node: the quantity has no more room in that file
+# Lines may miss a quantity by the tolerance times its range. They may miss an amount only by so
+# many tolerances of its own value, down to a share of that.
+OF_ITS_VALUE, LOWEST = 20, 0.01
 _VALUES_AT_ONCE = 2_000_000
 
 type Moment = tuple[float, np.ndarray, np.ndarray]  # a time, some nodes and their values

@@ -13,6 +13,7 @@ from edfem._support.errors import warn
 _START = np.array([0])
 _ROUGH = 0.05  # of a time: what the allowed error of the values may make of it, at most nodes
 _LOW = 6  # tolerances: below this share of a disturbance, its tail is not held to its own size
+_NEAR = 10  # errors of the notes, between a level and the start
 _SPARSE = 4  # notes between two outputs: a line then misses by 25 times the tolerance
 
 
@@ -61,9 +62,20 @@ def passing_times(
             f"front: {name} is known only at the outputs{since}, and the tissue changes faster "
             "than they show, so times may be off or missed; lower output.every",
         )
-    errors = gaps * np.minimum(model.get("tolerance", 0) * span / rises, 1)
+    error = most = model.get("tolerance", 0) * span
+    if quantities[name].unit == "mM" and base == name:
+        relative = crossings.OF_ITS_VALUE * model.get("tolerance", 0) * level
+        error = min(max(relative, crossings.LOWEST * most), most)
+    errors = gaps * np.minimum(error / rises, 1)
     shares = errors / np.maximum([arrival - times[0], end - arrival], 1e-300)
-    if any(np.sum(row > _ROUGH) > np.sum(row <= _ROUGH) for row in shares):
+    if 0 < abs(level - np.nanmedian(first)) < _NEAR * error and ADAPTIVE not in model:
+        warn(
+            0,
+            f"front: the threshold is so near to where {name} begins, beside its whole range, that "
+            "the run's error decides when it is passed; choose one further away, or lower "
+            "time.tolerance",
+        )
+    elif any(np.sum(row > _ROUGH) > np.sum(row <= _ROUGH) for row in shares):
         warn(
             0,
             f"front: {name} passes the threshold so slowly, beside its whole range, that the run's "

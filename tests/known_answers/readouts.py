@@ -135,3 +135,22 @@ def error_of_a_transient(draw):
     error = abs(trace - [quad(kernel, max(t - 0.25, 0), t)[0] for t in times]).max().item()
     stated = edfem.converge(case)["ecs.X"].item()
     return Answer(stated, error, 0.3, "not yet in the asymptotic range")
+
+
+@kind
+def low_level_beside_a_high_one(draw):
+    """A brief rise between two outputs, while the solute is far higher elsewhere."""
+    high, share = draw.amount(), draw.decades(1e-4, 0.1)
+    low, at = high * share, draw.between(10.1, 10.8)
+    pulse = {"type": "constant", "ions": {"X": 1}, "flux": f"{4 * low} mM/s"}
+    uptake = {"type": "decay", "ions": {"X": 1}, "follows": "X", "rate": "2 /s"}
+    case = solutes(
+        {"X": {"default": f"{low / 20} mM", "lesion": f"{high} mM"}},
+        100,
+        mesh=line(1000, 20),
+        regions={"lesion": {"x": ["0 um", "50 um"]}},
+        sources={"s": pulse | {"during": [f"{at} s", f"{at + 0.1} s"]}, "u": uptake},
+        ions__X={"valence": 0, "immobile": True},
+    )
+    found = edfem.simulate(case).front("ecs.X", f"{low} mM").arrival.sel(x=500).item()
+    return Answer(found - at, -np.log(1 - 0.95 / 2) / 10, 0.05, "front: ")

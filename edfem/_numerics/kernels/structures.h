@@ -121,7 +121,7 @@ typedef struct {
   const double *befores;    /* the time of the moment that was passed before each, or NaN */
   const uint8_t *is_passed;
   const uint8_t *is_saved;
-  const double *errors;     /* (quantity, moment) */
+  const double *errors;     /* (quantity, moment, 3): the least, a share of the value, the most */
   const double *values;     /* (stored quantity, moment, node) */
   double *fans;             /* a Fan of passages.c for each quantity and node */
 } Passages;

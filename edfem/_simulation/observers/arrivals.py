@@ -10,7 +10,7 @@ from edfem._model.tissue.quantities import from_si
 from edfem._numerics.kernels.library import structure
 from edfem._numerics.lawset import Kind
 from edfem._numerics.tolerances import least_resolved
-from edfem._results.crossings import ENDED
+from edfem._results.crossings import ENDED, LOWEST, OF_ITS_VALUE
 from edfem._results.traces import Rows
 from edfem._simulation.discretisation import DiscreteProblem
 from edfem._support.parallel import on_root
@@ -79,7 +79,7 @@ class ArrivalLog:
         self._write(notes.reshape(-1, 4)[: counts.sum()], self._comm.allreduce(counts))
 
     def _errors(self, problem: DiscreteProblem, fields: np.ndarray) -> np.ndarray:
-        """A share of the range that each quantity has covered by each time, on all ranks."""
+        """As passages.c takes them, from the range that each quantity has covered on all ranks."""
         own = [
             [-np.fmin.reduce(fields[column], 1, initial=np.inf) for column in self._columns],
             [np.fmax.reduce(fields[column], 1, initial=-np.inf) for column in self._columns],
@@ -88,8 +88,12 @@ class ArrivalLog:
         ends = np.fmax(ends, self._ends)
         self._ends = ends[..., -1:]
         least = least_resolved(problem.system)[self._fields] * self._factors
-        errors = np.maximum(problem.spec.time.tolerance * ends.sum(axis=0), least[:, None])
-        return np.where(self._room[:, None] > 0, errors, np.inf)
+        tolerance = problem.spec.time.tolerance
+        most = np.where(self._room[:, None] > 0, tolerance * ends.sum(axis=0), np.inf)
+        # An amount is solved to a share of its own value, and a level may be far below its range.
+        is_amount = [[bool(problem.system.fields[k].relative_up_to)] for k in self._fields]
+        lowest = np.maximum(most * np.where(is_amount, LOWEST, 1), least[:, None])
+        return np.stack([lowest, np.full(most.shape, OF_ITS_VALUE * tolerance), most], axis=2)
 
     def _write(self, rows: np.ndarray, counts: np.ndarray) -> None:
         has_ended = (self._room > 0) & (self._room <= counts)
