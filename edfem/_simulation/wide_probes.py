@@ -34,8 +34,8 @@ def _on_a_line(space: Space, centre: float, radius: float) -> np.ndarray:
     halves = np.diff(pieces) / 2
     x, sizes = (pieces[:, :1] + halves * (points + 1)).ravel(), (halves * weights).ravel()
     if power := space.radial_power:
-        with np.errstate(divide="ignore"):
-            cosines = ((x**2 + centre**2 - radius**2) / (2 * x * centre)).clip(-1, 1)
+        cosines = (x**2 + centre**2 - radius**2) / (2 * x * centre) if centre else -np.ones(len(x))
+        cosines = cosines.clip(-1, 1)
         sizes *= x**power * (np.arccos(cosines) if power == 1 else 1 - cosines)
     nodes, shares, _ = space.grid(space.degree).locate(1e6 * x[:, None])
     found = np.bincount(nodes.ravel(), (shares * sizes[:, None]).ravel(), space.nodes.local)

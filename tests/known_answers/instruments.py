@@ -30,3 +30,31 @@ def wide_probe_on_a_cloud(draw):
     case = solutes({"X": cloud}, 0.75 * width**2 / D, mesh=mesh, output={"probes": probes})
     found = edfem.simulate(case).probes["ecs.X"][-1].item()
     return Answer(found, level * np.sqrt(np.pi) / 2 * erf(share / 2) / share, 0.01)
+
+
+@kind
+def wide_probe_at_the_centre(draw):
+    """The mean of r^2 over a disc or a ball, whose edge may lie on a node."""
+    length, level, cells = draw.decades(0.1, 1e4), draw.amount(), draw.one_of(20, 25, 20.5, 40)
+    symmetry, power = draw.in_turn(("spherical", 3), ("cylindrical", 2))
+    radius, mesh = length * cells / 50, line(length, 50) | {"symmetry": symmetry}
+    output = {"probes": {"p": {"at": ["0 um"], "radius": f"{radius} um"}}}
+    case = solutes({"X": f"{level}*mM * (x / ({radius}*um))**2"}, 1e-9, mesh=mesh, output=output)
+    return Answer(edfem.simulate(case).probes["ecs.X"][0].item(), level * power / (power + 2))
+
+
+@kind
+def saturating_dye_on_an_adaptive_mesh(draw):
+    """The solute is linear, so the mesh has no reason to refine for it."""
+    half, at, level = draw.decades(1e-3, 10), draw.between(0.02, 0.9), draw.amount()
+    dye = {"value": f"ecs.X / (ecs.X + {half * level}*mM)", "unit": "1"}
+    case = solutes(
+        {"X": f"{level}*mM * x / (3000*um)"},
+        10,
+        mesh=line(3000, 10) | {"adapt": True},
+        boundaries={side: {"type": "bath", "side": side} for side in ("x_min", "x_max")},
+        observables={"o": dye},
+        output={"probes": {"p": [f"{3000 * at} um"]}},
+    )
+    found = edfem.simulate(case).probes["observables.o"][0].item()
+    return Answer(found, at / (at + half), 0.04, "it bends within")

@@ -22,6 +22,7 @@ class Readings:
         self._count, self._spans = 0, np.zeros((fields, 1))
         self._largest, self._worst, self._summed = np.zeros((3, fields, probes))
         self._is_at_the_limit = np.zeros((fields, probes), bool)
+        self._observables: dict[str, np.ndarray] = {}  # the largest reading and error, by probe
 
     def note(self, problem: DiscreteProblem, needs: Needs, state: np.ndarray, outputs: int) -> None:
         """See the state of so many outputs."""
@@ -50,11 +51,35 @@ class Readings:
         )
         self._summed += outputs * errors
         self._share = max(_ROUGH, needs.relative_error)
+        self._note_observables(problem)
+
+    def _note_observables(self, problem: DiscreteProblem) -> None:
+        """One with no lag is no field, so the mesh does not follow it."""
+        names = [f"observables.{n}" for n, own in problem.spec.observables.items() if not own.lag]
+        if not names:
+            return
+        terms, probes, seen = problem.terms, problem.layout.probes, problem.terms.look()
+        for name in names:
+            values = np.nan_to_num(seen[name])[:, None].repeat(terms.state.shape[1], axis=1)
+            errors = terms.on_cells(problem.space.vertices).field_misses(values)[1].errors[:, 0]
+            found = np.zeros((2, len(probes.names)))
+            for probe, nodes in probes.cells():
+                found[:, probe] = abs(values[nodes, 0]).max(), errors[nodes].max()
+            found = problem.space.nodes.total(found)
+            self._observables[name] = np.maximum(self._observables.get(name, 0), found)
 
     def advise(self) -> None:
         if not self._count:
             return
         problem, system = self._problem, self._problem.system
+        for name, (largest, worst) in self._observables.items():
+            for probe in np.flatnonzero(worst > self._share * largest)[:1]:
+                warn(
+                    problem.comm.rank,
+                    f"{name}: it bends within the cell of the probe "
+                    f"{problem.layout.probes.names[probe]!r}, which reads a straight line; give it "
+                    "a short lag, so that the mesh follows it",
+                )
         is_amount = np.array([[bool(field.relative_up_to)] for field in system.fields])
         sizes = np.where(is_amount, np.minimum(self._largest, self._spans), self._spans)
         # A jump that passes a probe is only a little early or late.
