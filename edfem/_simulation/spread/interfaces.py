@@ -9,6 +9,7 @@ from edfem._numerics.paths.simplices import neighbours
 from edfem._simulation.spread.passage import Passage
 
 _BY_CURRENTS = 0.1  # of the DC shift, which a fifth of would put 2 % off
+_LATE = 0.01  # of the arrival, beyond a step; about as much is gained or lost before it
 _UNEVEN = 0.2  # of a solute's level, within the length that it diffuses
 
 
@@ -73,19 +74,22 @@ def _of_solutes(passage: Passage, pairs: np.ndarray) -> Iterator[str]:
 
 
 def _of_steps(passage: Passage, pairs: np.ndarray) -> Iterator[str]:
-    """A small source cannot start a large sink, though a wave travels in each."""
-    table, shares = passage.table, passage.shares
+    """A small source starts a large sink late or never, though a wave travels in each."""
+    table, shares, cells = passage.table, passage.shares, passage.space.cells
     pairs = pairs[abs(np.diff(shares[pairs], axis=1)).max(axis=(1, 2), initial=0) > 0.5]
     kinds, firsts = np.unique(shares.argmax(axis=1)[pairs], axis=0, return_index=True)
     for (one, other), pair in zip(kinds, pairs[firsts], strict=True):
         source, wave = table.waves[one], table.waves[other]
-        is_new = one not in (0, other)  # every wave has been started from the first
-        if (
-            is_new
-            and source.speed * wave.speed
-            and not table.runner.enters(wave, source, table.age)
-        ):
+        if one == other or not (source.speed * wave.speed and source.course and wave.course):
+            continue
+        across, within = (table.runner.entry(wave, own, table.age) for own in (source, wave))
+        if np.isnan(across):
             yield (
                 f"regions: at {_where(passage, pair)} the wave of one tissue fails to start that "
                 "of the next, so the front may stop there, while here it goes on"
+            )
+        elif abs(delay := across - within) > _LATE * passage.arrival[cells[pair[1]]].max():
+            yield (
+                f"regions: the step between two tissues at {_where(passage, pair)} makes the front "
+                f"{abs(delay):.1g} s or more {'later' if delay > 0 else 'earlier'} than it is here"
             )

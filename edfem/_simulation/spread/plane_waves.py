@@ -194,14 +194,14 @@ class PlaneWaves:
                 break
         return found
 
-    def enters(self, wave: Wave, source: Wave, age: float) -> bool:
-        """Whether the wave of another tissue passes on into this one."""
+    def entry(self, wave: Wave, source: Wave, age: float) -> float:
+        """How long a wave takes to get from the edge of its source into this tissue, or NaN."""
         assert source.course
         peak = self._level.excess(source.course.values[:, self._column]).argmax()
         state = dict(zip(self._stored, source.course.values[peak].tolist(), strict=True))
         by = Ignition(source.place, state, wave.length, wave.speed)
         with self._started(wave, by, age, wave.length) as run:
-            return bool(np.isfinite(self._marks(run, by, wave.length, _MARKS[0])[_MARKS[0]]))
+            return float(self._marks(run, by, wave.length, _MARKS[0])[_MARKS[0]])
 
     def _blocked(self, wave: Wave, arrival: np.ndarray, now: float) -> Wave:
         reached = np.flatnonzero(np.isfinite(arrival)).max(initial=_SLAB)
