@@ -188,7 +188,9 @@ def _deviations(
         if match := _DEVIATION.fullmatch(names[index]):
             name, probe = match[1] or match[2], places[index]
             there = [i for i in measured if probe in ("", places[i])]
-            named = [i for i in there if name in (names[i], headers[i])] if name else []
+            named = [
+                i for i in there if name in (names[i], headers[i], names[i].rpartition(".")[2])
+            ]
             named = named or (there if probe else [])
             owners = named if len(named) == 1 else [i for i in named or measured if i < index][-1:]
             if not owners or owners[0] in found:

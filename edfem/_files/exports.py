@@ -22,6 +22,7 @@ class Marks(NamedTuple):
     merged: frozenset[int] = frozenset()  # the columns that share a heading
     unsaved: frozenset[tuple[int, int]] = frozenset()  # formulas that have no value
     raw: frozenset[int] = frozenset()  # the columns in the unit of an amplifier
+    has_hidden_cells: bool = False  # rows or columns, which a filter hides too
     passed_over: tuple[str, ...] = ()  # the file's other sheets that have data, but gave no table
 
     def doubts(self) -> Iterator[str]:
@@ -30,6 +31,8 @@ class Marks(NamedTuple):
                 f"line {min(self.unsaved)[0]}: a formula has no saved value, and is left out; open "
                 "the book in a spreadsheet program and save it"
             )
+        if self.has_hidden_cells:
+            yield "it has hidden rows or columns, which are read too; delete them, or show them"
         for label in self.passed_over:
             yield (
                 f"the sheet {label!r} has no rows of plain numbers, and is left out; give times as "
@@ -47,9 +50,10 @@ class Sheet(NamedTuple):
 
 def cells_of(text: str, delimiter: str) -> list[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows, in_a_cell = list[Row](), re.compile(rf"\n[-+.,\d]+{re.escape(delimiter)}[-+.]?\d")
+    rows, number = list[Row](), re.compile(r"\s*[-+.]?\d[-+.,\deE]*\s*")
     for row in reader:
-        if in_a_cell.search("\0".join(row)):
+        inner = (line.split(delimiter) for cell in row for line in cell.split("\n")[1:])
+        if any(sum(bool(number.fullmatch(part)) for part in parts) > 1 for parts in inner):
             line = rows[-1][0] + 1 if rows else 1
             raise ValueError(f"line {line}: a quotation mark takes in the next rows; remove it")
         rows.append((reader.line_num, row))

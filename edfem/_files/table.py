@@ -110,15 +110,21 @@ def _is_comment(row: list[str]) -> bool:
 def _without_comments(rows: list[Row]) -> list[Row]:
     """A header may be a comment, unless a plain one is above it. A label may be '#1'."""
     plain = [row for _, row in rows if not row[0].startswith("#")]
-    has_labels = not any(is_number(row[0]) for row in plain)
+    has_labels = not any(re.match(r"[-+.]?\d", row[0]) for row in plain)
     kept, is_headed = [], False
     for line, row in rows:
         is_marked = row[0].startswith("#") and not _SPREADSHEET_ERROR.fullmatch(row[0])
-        is_labelled = has_labels and re.match(r"#\d", row[0]) and sum(map(is_number, row)) > 1
+        is_labelled = has_labels and re.match(r"#\d+( |$)", row[0]) and sum(map(is_number, row)) > 1
         if not is_marked or is_labelled or not (is_headed or _is_comment(row)):
             kept.append((line, row))
-        is_headed |= not is_marked and sum(bool(BRACKETS.fullmatch(cell)) for cell in row) > 1
+        is_headed |= not is_marked and _names_a_clock(row)
     return kept
+
+
+def _names_a_clock(row: list[str]) -> bool:
+    names = [match[1] if (match := BRACKETS.fullmatch(cell)) else cell for cell in row if cell]
+    is_text = len(names) > 1 and not any(name[:1].isdigit() for name in names)
+    return is_text and any(map(CLOCK.fullmatch, names))
 
 
 def _require_no_blanks(data: list[Row], lines: list[str], width: int) -> None:
@@ -166,14 +172,11 @@ def _table(sheet: Sheet, gaps: bool, lines: list[str] | None = None) -> HeadedRo
 
 def _among(sheet: Sheet, used: list[int]) -> Marks:
     """Its marks, with the columns numbered among those that hold data."""
-    is_hidden, percents, merged, unsaved, raw, _ = sheet.marks
-    new = {column: index for index, column in enumerate(used)}
-    return Marks(
-        is_hidden,
-        frozenset((line, new[column]) for line, column in percents if column in new),
-        frozenset(new[column] for column in merged & new.keys()),
-        unsaved,
-        frozenset(new[column] for column in raw & new.keys()),
+    marks, new = sheet.marks, {column: index for index, column in enumerate(used)}
+    return marks._replace(
+        percents=frozenset((line, new[column]) for line, column in marks.percents if column in new),
+        merged=frozenset(new[column] for column in marks.merged & new.keys()),
+        raw=frozenset(new[column] for column in marks.raw & new.keys()),
     )
 
 
@@ -215,9 +218,8 @@ def _header(above: list[Row], width: int) -> tuple[list[str], list[str | None]]:
     if not rows:
         return [""] * width, [None] * width
     bare = [cell.strip("[]()") if cell.startswith(("[", "(")) else cell for cell in rows[-1]]
-    are_units = (
-        len(rows) == 2 and all(rows[0]) and all(c in ("", "-") or _dimension(c) for c in bare)
-    )
+    are_units = len(rows) == 2 and all(rows[0]) and all(c in "-" or _dimension(c) for c in bare)
+    are_units &= not all(len(cell) == 1 and cell.isalpha() for cell in rows[-1])  # as V and m
     if bare[0] and (has_unit_of_time(bare[0]) or are_units):
         heads, below = rows[0] if len(rows) == 2 else [""] * width, [cell or None for cell in bare]
         # The names may have the units too, and a dash then stands for "as above".

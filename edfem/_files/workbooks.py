@@ -64,21 +64,21 @@ def _sheet(page: Any, room: int) -> Sheet:
         raise _TooLargeError
     for _, cells in rows:
         cells += [""] * (width - len(cells))
-    unsaved, merged = _beyond_the_values(page, rows)
-    marks = Marks(page.sheet_state != "visible", frozenset(percents), merged, unsaved)
-    return Sheet(page.title, rows, marks)
+    marks = _beyond_the_values(page, rows)
+    is_hidden = page.sheet_state != "visible"
+    return Sheet(
+        page.title, rows, marks._replace(is_hidden=is_hidden, percents=frozenset(percents))
+    )
 
 
-def _beyond_the_values(
-    page: Any, rows: list[Row]
-) -> tuple[frozenset[tuple[int, int]], frozenset[int]]:
-    """The formulas with no value, and the columns under merged headings, which are filled in.
+def _beyond_the_values(page: Any, rows: list[Row]) -> Marks:
+    """The formulas with no value, what is hidden, and the merged headings, which are filled in.
 
-    openpyxl gives neither when it reads values row by row.
+    openpyxl gives none of those when it reads values row by row.
     """
     from openpyxl.utils import range_boundaries
 
-    unsaved, merged = set(), set[int]()
+    unsaved, merged, hides = set(), set[int](), False
     with page._get_source() as source:  # noqa: SLF001
         for _, part in ElementTree.iterparse(source):
             if part.tag.endswith("}c"):
@@ -87,6 +87,9 @@ def _beyond_the_values(
                     column, line = range_boundaries(part.attrib["r"])[:2]
                     unsaved.add((line, column - 1))
                 part.clear()
+            elif part.get("hidden") in ("1", "true"):
+                is_row = part.tag.endswith("}row") and len(part) > 0
+                hides |= is_row or (bool(rows) and 0 < int(part.get("min", 0)) <= len(rows[0][1]))
             elif part.tag.endswith("}mergeCell"):
                 first, line, last, _ = range_boundaries(part.attrib["ref"])
                 cells = rows[line - 1][1] if line <= len(rows) else []
@@ -94,4 +97,4 @@ def _beyond_the_values(
                 if 1 < first < min(last, len(cells)) and re.match(r"[^\d.+-]", cells[first - 1]):
                     cells[first:last] = [cells[first - 1]] * len(cells[first:last])
                     merged.update(range(first - 1, min(last, len(cells))))
-    return frozenset(unsaved), frozenset(merged)
+    return Marks(merged=frozenset(merged), unsaved=frozenset(unsaved), has_hidden_cells=hides)

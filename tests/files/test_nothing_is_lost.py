@@ -10,6 +10,7 @@ import tifffile
 
 import edfem
 from edfem._files.frames import columns_of
+from edfem._files.meshes.reading import read_mesh_file
 from edfem._files.timeseries import read_course
 from support import MECHANISMS, refusal, salt
 
@@ -50,12 +51,17 @@ def xdmf(*triangles):
     ("name", "text", "words"),
     [
         ("m.inp", f"*Part, name=p\n{SQUARE}*Part, name=q\n{SQUARE}", "several parts"),
+        ("m.inp", f"{SQUARE}*Elgen\n1, 2, 2, 1\n", "ELGEN"),
+        ("m.inp", SQUARE.replace("*Node", "*Node, system=C"), "plain coordinates"),
+        ("m.inp", "*Include, input=m.inp\n", "includes itself"),
+        ("m.dat", "ZONE N=3\nZONE N=3\n", "several zones"),
+        ("m.bdf", "BEGIN BULK\nCORD2R,1\n", "coordinate systems"),
         ("m.inp", f"*Part, name=p\n{SQUARE}*Instance, name=i, part=p\n9., 0, 0\n", "moves"),
         ("m.vtu", vtu(("0 2 3", "3", "5"), ("0 3 1", "3", "5")), "several pieces"),
         ("m.vtu", vtu(("0 2 3 2 3 4 5", "3 7", "5 6")), "strips"),
         ("m.xdmf", xdmf("0 2 3", "0 3 1"), "collection"),
     ],
-    ids=range(5),
+    ids=range(10),
 )
 def test_a_mesh_in_parts(name, text, words):
     Path(name).write_text(text)
@@ -68,6 +74,7 @@ def test_a_mesh_in_parts(name, text, words):
         ('t [s],f [mM/s],note\n0,1,\n1,1,"puff\n2,1,\n', "line 3: a quotation mark"),
         ('t [s]\tf [mM/s]\tnote\n0\t1\tctrl\n1\t1\t"\n2\t9\t"\n3\t1\t\n', "quotation mark"),
         ("t [s]  f [mM/s]  b [mM/s]\n0      1         5\n1                9\n", "line 3: a column"),
+        ('t [s], f [mM/s], note\n0, 1,\n1e-3, 1, "puff\n2e-3, 1,\n', "quotation mark"),
         ("# time_ms,f\n0,1\n2,1\n", "the header says ms"),
     ],
 )
@@ -75,6 +82,44 @@ def test_rows_that_would_be_misread(text, words):
     Path("f.csv").write_text(text)
     with pytest.raises(ValueError, match=words):
         read_course(Path("f.csv"), "mM/s", "f", "s", "mM/s")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "day,t [s],f [mM/s]\n,0,1\n#2024-05-01,1,99\n,2,1\n",
+        "t [s],f\n# time_ms, as first saved\n0,1\n2,1\n",
+        "Slice (3),bath (warm)\n# t [s],f [mM/s]\n0,1\n2,1\n",
+    ],
+)
+def test_a_comment_is_neither_data_nor_a_second_header(text):
+    Path("f.csv").write_text(text)
+    course = read_course(Path("f.csv"), "mM/s", "f", None, "mM/s")
+    assert (course.times.tolist(), course.values.tolist()) == ([0, 2], [1, 1])
+
+
+def corners_of(name, text, tag):
+    Path(name).write_text(text)
+    raw = read_mesh_file(Path(name), None)
+    number = raw.names[raw.dimension, tag]
+    (x,) = (raw.points[own][..., 0] for key, own in raw.groups.items() if key[1] == number)
+    return x.min(), x.max()
+
+
+def test_an_assembly_has_its_own_points_and_sets():
+    part = SQUARE.replace("*Element", "5, 2, 0\n6, 2, 1\n*Element") + "2, 2, 5, 6, 3\n"
+    text = f"*Part\n{part}*Elset, elset=S\n1\n*End Part\n*Assembly\n*Instance\n*End Instance\n"
+    text += "*Node\n2, -30, 0\n*Elset, elset=S\n2\n*End Assembly\n"
+    assert corners_of("m.inp", text, "S") == (1, 2)
+
+
+def test_the_groups_of_flac3d_beside_faces():
+    places = enumerate(((x, y, z) for x in range(5) for y in (0, 1) for z in (0, 1)), 1)
+    rows = [f"G {n} {x} {y} {z}" for n, (x, y, z) in places]
+    for i in range(4):
+        rows.append(f"Z B8 {i + 1} " + " ".join(str(4 * i + n) for n in (1, 5, 3, 2, 7, 4, 6, 8)))
+    rows += ['ZGROUP "left" SLOT 1', "1 2", "* FACES", "F Q4 1 1 2 4 3", ""]
+    assert corners_of("m.f3grid", "\n".join(rows), "zone:left:1") == (0, 2)
 
 
 def book(name, **sheets):
@@ -97,6 +142,16 @@ def test_a_sheet_that_gives_no_table():
         read_course(path, "mM/s", None, "s", "mM/s")
 
 
+def test_rows_that_a_filter_hides():
+    made = openpyxl.load_workbook(
+        book("b.xlsx", data=[["t [s]", "f [mM/s]"], [0, 1], [1, 9], [2, 1]])
+    )
+    made.active.row_dimensions[3].hidden = True
+    made.save("b.xlsx")
+    with pytest.warns(edfem.ModelWarning, match="hidden rows"):
+        read_course(Path("b.xlsx"), "mM/s", None, None, None)
+
+
 def test_percent_in_words():
     path = book("b.xlsx", near=[["time [s]", "ecs.volume_fraction [percent]"], [1, 0.2], [2, 0.3]])
     assert columns_of(path, "data", {}, ["near"])[1][0].values == pytest.approx([20, 30])
@@ -107,6 +162,7 @@ def test_percent_in_words():
     [
         ("K [mM],Na [mM],K SD [mM]", {"K": "ecs.K@near", "Na": "ecs.Na@near"}),
         ("ecs.K@near [mM],ecs.K@far [mM],SD@near [mM]", {}),
+        ("ecs.K@near [mM],ecs.Na@near [mM],K sd [mM]", {}),
     ],
 )
 def test_deviations_go_to_their_own_column(header, renaming):
@@ -136,7 +192,11 @@ def test_function_tables(paper):
         tables = {"minf": {"file": Path(file).absolute()}}
         return current(paper, "minf(v)", "FUNCTION_TABLE minf(v (mV))", tables=tables)
 
-    for text in (",v,minf\n0,-80,0\n1,0,0.8\n", "v,minf\nV,-\n-0.08,0\n0,0.8\n"):
+    for text in (
+        ",v,minf\n0,-80,0\n1,0,0.8\n",
+        "v,minf\nV,-\n-0.08,0\n0,0.8\n",
+        "Kv,a\nV,m\n-80,0\n0,0.8",
+    ):
         Path("g.csv").write_text(text)
         assert gate("g.csv") == pytest.approx(0.4)
     shown = book("g.xlsx", gates=[["v [mV]", "minf [%]"], [-80, 0], [0, 0.8]])

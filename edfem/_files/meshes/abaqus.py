@@ -6,7 +6,6 @@ set, puts some sets on the wrong elements, and drops those of included files.
 
 import io
 import re
-from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,48 +14,78 @@ from meshio.abaqus._abaqus import abaqus_to_meshio_type
 
 from edfem._support.errors import CaseError
 
-INCLUDE = re.compile(r"(?im)^\*include\s*,\s*input\s*=\s*(\S.*?)\s*$")
-_REMEDY = "export the assembly as one flat mesh, with no parts"
+_INCLUDE = re.compile(r"(?im)^\*include\s*,\s*input\s*=\s*(\S.*?)\s*$")
+_GENERATING = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
+_AXES = [0, 0, 0, 1, 0, 0, 0, 1, 0]  # a *SYSTEM that moves nothing
+_REMEDY = "export it as one flat list of nodes and elements"
+
+
+def included(path: Path) -> list[str]:
+    """The files that it includes, and that those do."""
+    names = _INCLUDE.findall(_text(path))
+    for name in names:
+        if (path.parent / name).is_file():
+            names += [
+                own for own in _INCLUDE.findall(_text(path.parent / name)) if own not in names
+            ]
+    return names
 
 
 def plainly(path: Path) -> io.StringIO:
     """With one block of nodes, and each set once, by the numbers of its elements."""
-    nodes, elements, counts = list[str](), list[str](), defaultdict[str, int](int)
-    sets, spelt = defaultdict[str, list[int]](list), dict[str, str]()
+    nodes, elements = list[str](), list[str]()
+    sets: dict[str, tuple[str, bool, list[int]]] = {}  # a name, whether the assembly's, and members
+    in_assembly = False  # and outside its instances
     for keyword, options, rows in _blocks(path):
-        counts[keyword] += 1
         words = [word for row in rows for word in map(str.strip, row.split(",")) if word]
-        name = options.get("ELSET", "")
-        members = sets[spelt.setdefault(name.upper(), name)] if name else []
+        _require_plain(keyword, options, words)
+        if keyword in ("ASSEMBLY", "END INSTANCE", "INSTANCE", "END ASSEMBLY"):
+            in_assembly = keyword in ("ASSEMBLY", "END INSTANCE")
+        if keyword not in ("NODE", "ELEMENT", "ELSET") or (in_assembly and keyword != "ELSET"):
+            continue  # an assembly's own nodes are reference points
+        found: list[int] = []
         if keyword == "NODE":
             nodes += rows
         elif keyword == "ELEMENT":
-            kind = options["TYPE"].upper()
+            elements += [f"*ELEMENT, TYPE={(kind := options['TYPE'].upper())}", *rows]
             if kind in abaqus_to_meshio_type:  # or else meshio says so
-                members += map(int, words[:: 1 + num_nodes_per_cell[abaqus_to_meshio_type[kind]]])
-            elements += [f"*ELEMENT, TYPE={kind}", *rows]
-        elif keyword == "ELSET" and "GENERATE" in options:
+                found += map(int, words[:: 1 + num_nodes_per_cell[abaqus_to_meshio_type[kind]]])
+        elif "GENERATE" in options:
             for first, last, *step in (map(int, filter(str.strip, r.split(","))) for r in rows):
-                members += range(first, last + 1, *step)
-        elif keyword == "ELSET":
+                found += range(first, last + 1, *step)
+        else:
             for word in words:
-                members += [int(word)] if word.isdecimal() else sets[spelt[word.upper()]]
-        elif keyword in ("INSTANCE", "SYSTEM") and any(map(float, words)):
-            raise CaseError(f"its *{keyword} moves the mesh; {_REMEDY}")
-    if max(counts["PART"], counts["INSTANCE"]) > 1:
-        raise CaseError(f"it has several parts or instances; {_REMEDY}")
+                found += [int(word)] if word.isdecimal() else sets[word.strip('"').upper()][2]
+        if name := options.get("ELSET", "").strip('"'):
+            name, scope, earlier = sets.get(name.upper(), (name, in_assembly, []))
+            sets[name.upper()] = name, in_assembly, earlier * (scope == in_assembly) + found
+    if len({int(row.partition(",")[0]) for row in nodes}) < len(nodes):
+        raise CaseError(f"it has several parts, whose nodes have the same numbers; {_REMEDY}")
     lines = ["*NODE", *nodes, *elements]
-    for name, members in sets.items():
+    for name, _, members in sets.values():
         lines += [f"*ELSET, ELSET={name}", *map(str, sorted(set(members)))] if members else []
     return io.StringIO("\n".join(lines))
 
 
+def _require_plain(keyword: str, options: dict[str, str], words: list[str]) -> None:
+    is_elsewhere = "INPUT" in options or options.get("SYSTEM", "R").upper() != "R"
+    if keyword in _GENERATING or (keyword in ("NODE", "ELEMENT") and is_elsewhere):
+        raise CaseError(f"its *{keyword} does not list plain coordinates or elements; {_REMEDY}")
+    if keyword in ("INSTANCE", "SYSTEM"):
+        numbers = list(map(float, words))
+        if any(numbers) and (keyword == "INSTANCE" or numbers != _AXES[: len(numbers)]):
+            raise CaseError(f"its *{keyword} moves the mesh; {_REMEDY}")
+
+
 def _blocks(path: Path) -> Iterator[tuple[str, dict[str, str], list[str]]]:
     """Each keyword with its options and its rows."""
-    text = INCLUDE.sub(lambda found: _text(path.parent / found[1]), _text(path))
-    if INCLUDE.search(text):
-        raise CaseError("a file that it includes includes another; name all in the first")
-    for block in re.split(r"(?m)^\*", re.sub(r"(?m)^\*\*.*", "", text))[1:]:
+
+    def expanded(own: Path, above: tuple[Path, ...]) -> str:
+        if own in above:
+            raise CaseError(f"{own.name} includes itself; remove that line")
+        return _INCLUDE.sub(lambda m: expanded(path.parent / m[1], (*above, own)), _text(own))
+
+    for block in re.split(r"(?m)^\*", re.sub(r"(?m)^\*\*.*", "", expanded(path, ())))[1:]:
         head, *rows = block.splitlines()
         keyword, *pairs = (part.partition("=") for part in head.split(","))
         options = {key.strip().upper(): value.strip() for key, _, value in pairs}

@@ -44,7 +44,7 @@ def companions(path: Path) -> list[str]:
             others = (p for p in path.parent.glob("*_*.xml") if p.name.startswith(f"{path.stem}_"))
             return sorted(p.name for p in others if b"<mesh_function" in _head(p))
         case ".inp":
-            return abaqus.INCLUDE.findall(path.read_text(errors="replace"))
+            return abaqus.included(path)
     return []
 
 
@@ -71,6 +71,10 @@ def _read(path: Path) -> list[Content]:
         mesh = reader_map[kind](prepare(path))
     if kind in ("obj", "ply", "off"):
         _weld(mesh)
+    if kind == "flac3d":  # meshio counts a set's cells through all the blocks
+        starts = np.cumsum([0, *map(len, mesh.cells)])
+        for name, parts in mesh.cell_sets.items():
+            mesh.cell_sets[name] = [own - first for own, first in zip(parts, starts, strict=False)]
     return [from_meshio(mesh.points, mesh.cells, mesh.cell_data, mesh.field_data, mesh.cell_sets)]
 
 
@@ -95,7 +99,25 @@ def _in_one_piece(path: Path) -> str:
     return str(path)
 
 
-_PREPARED = {"obj": _bare_obj, "abaqus": abaqus.plainly, "vtu": _in_one_piece}
+def _in_one_zone(path: Path) -> str:
+    if len(re.findall(rb"(?im)^\s*ZONE\b", path.read_bytes())) > 1:
+        raise CaseError("it has several zones, and only the first would be read; save it as one")
+    return str(path)
+
+
+def _in_one_frame(path: Path) -> str:
+    if re.search(rb"(?m)^CORD[12]", path.read_bytes()):
+        raise CaseError("it has coordinate systems of its own; export it in the basic one")
+    return str(path)
+
+
+_PREPARED = {
+    "obj": _bare_obj,
+    "abaqus": abaqus.plainly,
+    "vtu": _in_one_piece,
+    "tecplot": _in_one_zone,
+    "nastran": _in_one_frame,
+}
 
 
 def _weld(mesh: meshio.Mesh) -> None:
@@ -125,7 +147,8 @@ def _reading(key: str, path: Path) -> Iterator[None]:
     try:
         with contextlib.redirect_stderr(remarks), contextlib.redirect_stdout(remarks):
             yield
-        if re.search(r"cannot\s+handle", remarks.getvalue()):  # and so it has left them out
+        # meshio has left those out. VTK's types 2 and 4 are mere points and lines.
+        if re.search(r"cannot\s+handle\s+\(type\s+(?![24]\))", remarks.getvalue()):
             raise CaseError(
                 "it has cells of a type that cannot be read, such as strips of triangles; save it "
                 "with plain cells, in ParaView after Triangulate or Tetrahedralize"

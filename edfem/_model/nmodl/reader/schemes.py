@@ -19,7 +19,7 @@ RATE, VOLUME, CONSERVED, _EQUATION = "rate of ", "volume of ", "conserved ", "eq
 class Schemes(Machine):
     def __init__(self, declared: Declarations, tape: Tape, known: Mapping[str, float]) -> None:
         super().__init__(declared, tape, known)
-        self._equations = 0
+        self._equations, self._summed = 0, set[str]()
 
     def found(self, kind: str) -> dict[str, Slot]:
         return {k.removeprefix(kind): v for k, v in self.frames[0].items() if k.startswith(kind)}
@@ -62,7 +62,7 @@ class Schemes(Machine):
 
     def _inflow(self, node: Tree) -> None:
         flux = self.value(node.children[1])
-        self.frames[0] |= {"f_flux": flux, "b_flux": self.tape.zero}
+        self.frames[0] |= {"f_flux": self.tape.zero, "b_flux": flux}  # as NEURON has it
         for name, _, _ in self._side(node.children[0]):
             self._add(name, flux, node)
 
@@ -72,6 +72,8 @@ class Schemes(Machine):
     def _compartment(self, node: Tree) -> None:
         index, volume = node.children[:2]
         for name in self._each_state(node):
+            if name in self._summed and VOLUME + name not in self.frames[0]:
+                raise Refusal(line_of(node), "put COMPARTMENT before the CONSERVE that it weighs")
             place = float(name.partition("[")[2].rstrip("]") or 0)
             self.frames.append({str(index): self.tape.put(place)})
             self._keep(VOLUME, name, self.value(volume), node)
@@ -86,7 +88,10 @@ class Schemes(Machine):
         """Read CONSERVE. As in NEURON, the sum replaces the equation of its last free state."""
         tape, taken = self.tape, self.found(CONSERVED)
         weights, rest = {}, self.value(node.children[1])
-        species = {name: (count, value) for name, count, value in self._side(node.children[0])}
+        species: dict[str, tuple[float, Slot]] = {}
+        for name, count, value in self._side(node.children[0]):
+            species[name] = count + species.get(name, (0, value))[0], value
+        self._summed |= species.keys()
         for name, (count, _) in species.items():
             weights[name] = tape.scaled(self.frames[0].get(VOLUME + name, tape.one), count)
         if not (free := [s for s in species if s in self.declared.states and s not in taken]):
