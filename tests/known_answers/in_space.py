@@ -290,3 +290,54 @@ def source_within_a_wall(draw):
     )
     outside = edfem.simulate(case).fields["ecs.X"][-1].sel(x=100).item()
     return Answer(1 + outside, 1, 0.002, "a barrier in it|smaller than the cells")
+
+
+def with_a_cell(initial, end, cell, **keys):
+    """Salt on both sides of a membrane, and X in the cell."""
+    salt = {"K": "100 mM", "Cl": "100 mM"}
+    usual = {"volume_fraction": 0.4, "tortuosity": 1, "membrane_density": "1e6 /m"}
+    usual |= {"capacitance": "1 uF/cm^2", "initial": salt | {"X": initial, "v_m": "-70 mV"}}
+    keys |= {"ions__K__valence": 1, "ions__Cl__valence": -1, "cells": {"g": usual | cell}}
+    return solutes(salt | {"X": 0}, end, **keys)
+
+
+@kind
+def ring_of_a_lesion(draw):
+    """What is inside stays inside."""
+    centre, width = [f"{draw.between(48, 52)} um" for _ in "xy"], draw.between(10, 18)
+    radii = {"lesion": 25 + width, "inner": 25, "spot": 10}
+    case = with_a_cell(
+        {"default": "0 mM", "spot": "1 mM"},
+        30,
+        {"volume_fraction": {"default": 0.4, "lesion": 0, "inner": 0.4}},
+        mesh={"size": ["100 um"] * 2, "divisions": [20, 20]}
+        | draw.in_turn({}, {"cell": "triangle"}),
+        regions={name: {"centre": centre, "radius": f"{r} um"} for name, r in radii.items()},
+    )
+    found = edfem.simulate(case).sample([[50, 50]])["g.X"][-1].item()
+    return Answer(found, (10 / 25) ** 2, 0.03, "a gap that")
+
+
+@kind
+def value_on_a_surface(draw):
+    """A release through a side, with a strength that is given for a layer there."""
+    depth = draw.decades(0.3, 100)
+    strength = draw.in_turn(
+        {"default": "0 umol/m^2/s", "layer": "1 umol/m^2/s"},
+        f"umol/m**2/s * exp((x - 100*um) / ({depth}*um))",
+    )
+    release = {"type": "formula", "ions": {"X": 1}, "flux": "j", "parameters": {"j": strength}}
+    cell = {"mechanisms": {"m": release | {"surface": {"side": "x_max"}}}}
+    regions = {"layer": {"x": [f"{100 - depth} um", "100 um"]}}
+    result = edfem.simulate(with_a_cell("100 mM", 1, cell, mesh=line(100, 20), regions=regions))
+    return Answer(result.integral("ecs.X.amount")[-1].item(), 1, 0.06, "changes at the surface")
+
+
+@kind
+def bath_beside_a_steep_start(draw):
+    """A bath holds what the tissue has at the surface, also if that differs just within."""
+    depth, level = draw.decades(0.1, 30), draw.amount()
+    start = f"{level}*mM * (1 + 3 * exp((x - 100*um) / ({depth}*um)))"
+    bath = {"b": {"type": "bath", "side": "x_max"}}
+    result = edfem.steady(solutes({"X": start}, 1, mesh=line(100, 20), boundaries=bath))
+    return Answer(result.fields["ecs.X"].sel(x=0).item(), 4 * level)

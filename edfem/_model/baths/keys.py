@@ -5,11 +5,11 @@ from typing import Annotated, Any, Self
 
 from pydantic import (
     Field,
-    ModelWrapValidatorHandler,
     PlainValidator,
     PrivateAttr,
     model_validator,
 )
+from pydantic.functional_validators import ModelWrapValidatorHandler
 
 from edfem._formulas.varying import Varying
 from edfem._model.keys.compartments import ECS, Composition, parse_concentration

@@ -133,6 +133,16 @@ class Boundaries(TissueProcess):
             solutes[k][on] += gained[on] / spec.ions[k].valence
 
     def advise(self, terms: NodalTerms, check_rest: bool) -> Iterator[str]:
+        owned = np.arange(self.tissue.space.nodes.local) < self.tissue.space.nodes.owned
+        for key, bath in self._baths.items():
+            timed = ((f"{key}.{n}", own) for n, own in bath.values.items() if own.uses("t"))
+            for name, value in timed:
+                if self.tissue.regions.differs_on(name, value, self._nodes[key] * owned):
+                    yield (
+                        f"{name}: it changes within a cell of the bath's surface, and its course "
+                        "in time is a mean over that cell; write it so that it holds there "
+                        "throughout"
+                    )
         for key, bath in self._baths.items() if self.spec.time.start == "rest" else ():
             if any(value.uses("t") for value in bath.values.values()):
                 continue
@@ -179,7 +189,7 @@ def _at_the_surface(spec: Composition, regions: Regions, initial: Nodal) -> Noda
     """A node's initial value is a mean over the tissue around it. A bath must not take that, or a
     region that ends near the surface would set the state of the whole tissue."""
     means, given = outside(spec, initial), spec.ecs.initial
-    if not any(value and value.regions for value in given.values()):
+    if not any(value and value.uniform is None for value in given.values()):
         return means
     own = {k: regions.pointwise(f"ecs.initial.{k}", c) for k in means if (c := given[k])}
     own = means | own

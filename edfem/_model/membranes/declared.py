@@ -5,7 +5,6 @@ from typing import Annotated, Any, Self
 
 from pydantic import (
     Field,
-    ModelWrapValidatorHandler,
     PlainValidator,
     PrivateAttr,
     StrictStr,
@@ -13,6 +12,7 @@ from pydantic import (
     field_validator,
     model_validator,
 )
+from pydantic.functional_validators import ModelWrapValidatorHandler
 
 from edfem._formulas import units
 from edfem._formulas.dimensions import Term, variable

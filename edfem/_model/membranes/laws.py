@@ -15,7 +15,7 @@ from edfem._model.keys.compartments import ECS
 from edfem._model.membranes.builtin import FLUXES, RATES, Rates
 from edfem._model.membranes.declared import FormulaMechanism, PythonMechanism
 from edfem._model.membranes.keys import BuiltIn, Kir, MechanismTable
-from edfem._model.membranes.on_surfaces import shares_by_region, surface_density
+from edfem._model.membranes.on_surfaces import note_rough_values, shares_by_region, surface_density
 from edfem._model.tissue.equations import nernst_potential, thermal_voltage
 from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.initial import Nodal
@@ -41,6 +41,7 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
         if self._density is not None:
             self.extent = Extent(table.region, {}, (self.cell,), self._density > 0)
             tissue.arrays[key] = self._density
+            note_rough_values(tissue, key, table, self._density)
 
     def supports(self) -> dict[str, Support]:
         if self._density is None:

@@ -34,6 +34,19 @@ def surface_density(tissue: Tissue, key: str, cell: str, table: MechanismTable) 
     return densities
 
 
+def note_rough_values(tissue: Tissue, key: str, table: MechanismTable, density: np.ndarray) -> None:
+    """A node takes a value's mean over its tissue, which need not be that on the surface."""
+    assert table.surface
+    space, regions = tissue.space, tissue.regions
+    areas = density * space.volume * (np.arange(space.nodes.local) < space.nodes.owned)
+    for name, value in table.values.items():
+        if table.surface.region in value.regions or regions.differs_on(key, value, areas):
+            regions.remarks[f"{key}.{name}"] = (
+                "it changes at the surface or within a cell of it, and the mechanism takes its "
+                "mean over both sides; write it so that it holds there throughout"
+            )
+
+
 def shares_by_region(tissue: Tissue, key: str, cell: str, table: MechanismTable) -> Nodal:
     """The share of each node's area that lies in each region, or on its edge."""
 

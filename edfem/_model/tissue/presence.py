@@ -59,4 +59,13 @@ class Presence:
                 f"near {place} it is 0 in a gap that is narrower than the mesh resolves, so the "
                 "seal there is as wide as whole cells of the mesh; refine the mesh"
             )
-        return is_open & ~bridges
+        is_open &= ~bridges
+        is_whole = is_open & (shares >= 1 - _LEAST)
+        if not count and space.cell_dimension > 1:
+            apart, joined = (space.pieces(own, among=is_whole) for own in (is_whole, is_open))
+            if joined < apart:
+                self._regions.remarks[self._key] = (
+                    "parts of the cell type touch only within cells of the mesh that its edge "
+                    "cuts, so ions may pass a gap that should seal; refine the mesh there"
+                )
+        return is_open

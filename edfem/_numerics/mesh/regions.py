@@ -23,6 +23,8 @@ from edfem._support.parallel import together
 
 _OF_THE_MEDIUM = ("volume_fraction", "membrane_density", "tortuosity")
 
+_ON_A_SURFACE = 0.05  # of a value: what its mean around a surface may miss
+
 
 class Regions:
     """Evaluates a case's values that differ by region or follow formulas, on the mesh.
@@ -129,7 +131,8 @@ class Regions:
             return
         bounded = {key: {region} for key, region in confined.items()} | self._bounded
         for key in sorted({*self._jumping, *bounded}):
-            shared = self.zones.cut_by(bounded.get(key, set()) - self.hindering)
+            own, cut_by = bounded.get(key, set()), self.zones.cut_by
+            shared = cut_by(own - self.hindering) | (cut_by(own) & cut_by(self.hindering - own))
             shared[self._jumping.get(key, [])] = True
             if self.space.nodes.total(int(self.has_barrier[shared].sum())):
                 self.remarks[key] = (
@@ -313,6 +316,18 @@ class Regions:
             result[holding == index] = values = self._evaluate(part, x, t=time)
             self.require(_at_time(key, time), value, values, x)
         return self.space.at_nodes(result)[:, 0]
+
+    def differs_on(self, key: str, value: Varying, areas: np.ndarray) -> bool:
+        """Whether the value on a surface is not its mean over the tissue around those nodes."""
+        if value.uniform is not None:
+            return False
+        shares = (Varying(0.0, {name: 1.0}) for name in value.regions)
+        for own in shares if value.regions else [value]:
+            mean, there = self.nodal("", own), self.pointwise(key, own)
+            missed, size = self.space.nodes.total(np.array([mean - there, abs(mean)]) @ areas)
+            if abs(missed) > _ON_A_SURFACE * size:
+                return True
+        return False
 
     def note_leak(self, key: str, value: Varying, power: float = 1.0) -> None:
         """Record a warning if the value jumps so much within cells that they leak.

@@ -186,6 +186,20 @@ class Space:
         sums = np.column_stack([self.on_nodes((values * sizes).T) for values in components])
         return self.nodes.summed(sums) / self.node_sizes[:, None]
 
+    def pieces(self, chosen: np.ndarray, among: np.ndarray) -> int:
+        """How many connected parts of the `chosen` cells hold any of the cells `among`."""
+        from scipy.sparse import coo_array, csgraph  # SciPy is slow to import
+
+        cells, count = self.cells[chosen], self.nodes.local
+        ends = cells[:, 0].repeat(cells.shape[1]), cells.ravel()
+        links = coo_array((np.ones(cells.size), ends), (count, count))
+        parts = csgraph.connected_components(links, directed=False)[1]
+        labels, before = self.nodes.global_indices.astype(float), np.full(count, -1.0)
+        while self.nodes.total(int((labels != before).any())):  # across the ranks
+            np.maximum.at(highest := np.zeros(count), parts, before := labels)
+            labels = self.nodes.highest(highest[parts])
+        return len(set().union(*self.comm.allgather(set(labels[self.cells[among, 0]].tolist()))))
+
     def integral(self, values: np.ndarray) -> np.ndarray:
         """The integral over the whole mesh of nodal values, whose last axis is the nodes."""
         owned = self.nodes.owned

@@ -16,6 +16,7 @@ from edfem._model.keys.spec import TissueSpec
 from edfem._model.model import Model
 from edfem._model.tissue.process import TissueProcess
 from edfem._model.tissue.tissue import POTENTIAL, Tissue
+from edfem._model.water.keys import Fluid
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.time.coupled import ERASED
@@ -70,6 +71,14 @@ def advise(spec: Spec, model: Model, terms: NodalTerms, check_rest: bool) -> Non
     advise_on_keys(tissue.spec, rank)
     _ = model.system.operators  # some remarks arise only when the media are assembled
     tissue.regions.note_shared_cells(tissue.spec.confined)
+    has_barriers = tissue.space.nodes.total(int(tissue.regions.has_barrier.sum()))
+    for n, own in spec.compartments.items() if has_barriers else ():
+        if isinstance(own, Fluid) and own.electroosmotic_mobility:
+            warn(
+                rank,
+                f"{compartment_key(n)}.electroosmotic_mobility: the flow across a barrier within "
+                "a cell of the mesh may be far off; put the barrier's edges on nodes",
+            )
     for key, remark in tissue.regions.remarks.items():
         warn(rank, f"{key}: {remark}")
 
