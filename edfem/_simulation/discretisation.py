@@ -113,6 +113,8 @@ class DiscreteProblem:
         return rates is not None and bool(rates.real.max(initial=0) * self.spec.time.end < 1)
 
     def begin_at(self, values: Nodal, baseline: Nodal | None = None) -> None:
+        on = self.tissue.in_a_bath
+        self.before_baths = np.column_stack([values[name][on] for name in self.system.columns])
         self.model.begin_at(values, baseline)
         self.terms.move_to(0.0)
 

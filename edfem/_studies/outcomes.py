@@ -190,10 +190,13 @@ def _of_the_front(own: _Outcome, level: Level, result: Result) -> float:
 def _first(arrival: np.ndarray, shares: np.ndarray, region: str | None) -> float:
     """A node that only touches the region does not count."""
     first, touched = (np.fmin.reduce(arrival[shares >= s * shares.max()]) for s in (0.4, 0.01))
-    if first - touched > 0.02 * first:
+    latest = first
+    if shares.max() < 0.75:  # no node lies well within it, so it may be on either side of one
+        latest = np.fmax.reduce(arrival[shares >= 0.01 * shares.max()])
+    if (doubt := latest - touched) > 0.02 * first:
         warn(
             0,
-            f"outcome: the edge of {region} cuts a cell that the front takes {first - touched:.2g} "
+            f"outcome: the edge of {region} cuts a cell that the front takes {doubt:.2g} "
             "s to cross, so it may arrive that much earlier; give more mesh.divisions",
         )
     return float(first)

@@ -270,3 +270,28 @@ def weak_cloud_on_a_gradient(draw):
         output=probing(centre, mesh),
     )
     return Answer(last(edfem.simulate(case)) - level * centre / length, height / 2, 0.03, ROUGH)
+
+
+@kind
+def bath_that_is_set(draw):
+    """A step in a bath, on a mesh that had no reason to be fine there."""
+    level, depth = draw.amount(), draw.decades(3, 300)
+    time, key = depth**2 / D, "boundaries.b.concentrations.X"
+    case = solutes(
+        {"X": level},
+        4 * time,
+        mesh=line(60 * depth, 10) | {"adapt": True},
+        boundaries={"b": {"type": "bath", "side": "x_min", "concentrations": {"X": f"{level} mM"}}},
+        output={"probes": {"p": [f"{2 * depth} um"]}},
+    )
+    with edfem.Simulation(case) as simulation:
+        simulation.advance_to(3 * time)
+        if draw.in_turn(True, False):
+            simulation.set({key: f"{4 * level} mM"})
+            simulation.advance_to(4 * time)
+            found = simulation.read("ecs.X")[0]
+        else:
+            later = case.replace({key: f"{4 * level} mM"})
+            earlier = edfem.simulate(case.replace({"time.end": f"{3 * time} s"}))
+            found = edfem.simulate(later, start=earlier).probes["ecs.X"][-1].item()
+    return Answer(found / level - 1, 3 * erfc(1), 0.03)

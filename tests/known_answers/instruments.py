@@ -46,7 +46,7 @@ def wide_probe_at_the_centre(draw):
 @kind
 def saturating_dye_on_an_adaptive_mesh(draw):
     """The solute is linear, so the mesh has no reason to refine for it."""
-    half, at, level = draw.decades(1e-3, 10), draw.between(0.02, 0.9), draw.amount()
+    half, at, level = draw.decades(1e-3, 10), draw.decades(0.02, 0.9), draw.amount()
     dye = {"value": f"ecs.X / (ecs.X + {half * level}*mM)", "unit": "1"}
     case = solutes(
         {"X": f"{level}*mM * x / (3000*um)"},

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from edfem._model.tissue.quantities import Quantities
+from edfem._model.tissue.tissue import outline_of
 from edfem._numerics.adaptive.spaces import FineSpace, Picker
 from edfem._numerics.grid import Grid, interpolated
+from edfem._numerics.mesh.sampling import Sampler
+from edfem._numerics.mesh.zones import Zones
 from edfem._results.edges import CUT, JUMPS, NODES
 from edfem._results.fieldfile import Header
 from edfem._results.fine import ADAPTIVE, AT_PROBES, INTEGRALS
@@ -65,6 +68,12 @@ class FineSaving:
         properties["volume"] = (
             space.volume[None] * (1e6 * space.domain.unit) ** space.swept_dimension
         )
+        for index, name in enumerate(fine.model["regions"]):  # its edge may lie between the nodes
+            outline = outline_of(name, self._problem.spec.regions[name], space, Sampler(space))
+            mixture = Zones(space, {name: outline}, may_be_empty=True).mixture([name])
+            properties[f"region_{index}"] = (mixture.weights * mixture.inside(name)).sum(axis=0)[
+                None
+            ]
         if WIDE in properties:
             properties[WIDE] = np.zeros((len(probes.wide), self._given.space.nodes.local))
             for row, probe in zip(properties[WIDE], probes.wide, strict=True):
