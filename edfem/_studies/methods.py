@@ -173,7 +173,14 @@ def _text(value: Any) -> str:
 
 
 def _entries(value: Any, *path: str) -> Iterator[tuple[str, Any]]:
-    has_names = path[-1] in ("parameters", "initial", "mechanisms", "concentrations")
+    has_names = path[-1] in (
+        "parameters",
+        "initial",
+        "mechanisms",
+        "concentrations",
+        "states",
+        "gates",
+    )
     has_names |= len(path) == 1  # which the user chooses
     is_in_parts = path[-1] == "diffusivity"  # each compartment's has a symbol
     is_a_value = not isinstance(value, dict) or (
@@ -183,7 +190,7 @@ def _entries(value: Any, *path: str) -> Iterator[tuple[str, Any]]:
         yield key_of(path), value
         return
     for name, part in value.items():
-        if has_names or name not in _SAID:
+        if has_names or name not in _SAID or (name == "unit" and "file" in value):
             yield from _entries(part, *path, name)
 
 

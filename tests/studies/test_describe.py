@@ -117,3 +117,15 @@ def test_names_and_numbers_stay_apart():
     text = str(edfem.describe(solutes({"X": 1}, 1, **keys)))
     parts = "a ball of radius 100 um", r"\cdot 2^", "1.0000004", r"y_{\mathrm{T}}", r"\mathrm{b}"
     assert [part for part in parts if part not in text] == []
+
+
+def test_it_gives_a_tables_unit_and_a_state_of_any_name(paper):
+    Path("course.csv").write_text("t,f\n0,1\n10,2\n")
+    course = {"type": "time_course", "ions": {"K": 1, "Cl": 1}, "time_unit": "s", "unit": "uM/s"}
+    channel = {"type": "formula", "ions": {"K": 1}, "flux": "1e-9*mol/m**2/s * beta"}
+    changes = {
+        "sources.course": course | {"file": Path("course.csv").absolute()},
+        f"{MECHANISMS}.own": channel | {"states": {"beta": {"rate": "-beta/s", "initial": 0.123}}},
+    }
+    text = edfem.describe(paper.replace(changes))
+    assert "uM/s" in text and "0.123" in text

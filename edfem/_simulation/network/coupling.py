@@ -50,6 +50,7 @@ class Coupling:
         self._per_charge = np.append(np.where(self._is_carried, 1, 1 / charges), [1, 1])[:, None]
         self._valences = charges[:, None]
         self._has_charge = any(ion.valence for ion in spec.solutes(ECS).values())
+        self._solutes = _valences_in(spec)
         self._names = [f"{ECS}.{k}" for k in self.matched.values()]
         self._outsides: list[Outside] = []
         self._charges: Charges | None = None
@@ -96,7 +97,7 @@ class Coupling:
 
     def _see_start(self, loop: TimeLoop) -> None:
         """A run that has advanced will start again as it did."""
-        if loop.time == loop.times[0]:
+        if loop.time == loop.times[0] and _valences_in(loop.problem.spec) == self._solutes:
             self._first, self._began = self.felt(loop)[0], loop.time
 
     def _begin(self) -> None:
@@ -115,6 +116,8 @@ class Coupling:
 
     def check(self, loop: TimeLoop) -> None:
         """Before NEURON's charge is taken."""
+        if _valences_in(loop.problem.spec) != self._solutes:
+            raise CaseError("ions: they, or their valences, have changed; make a new NeuronLink")
         if self.is_fresh:
             require_steppable(self._comm)
         with together(self._comm):
@@ -254,3 +257,7 @@ def largest_change(before: np.ndarray, after: np.ndarray) -> float:
         return 0.0
     sizes = np.maximum(after, abs(after).mean(axis=1, keepdims=True))
     return float((abs(after - before) / (sizes + 1e-300)).max())
+
+
+def _valences_in(spec: Spec) -> dict[str, int]:
+    return {k: solute.valence for k, solute in spec.solutes(ECS).items()}
