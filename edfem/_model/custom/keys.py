@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import (
-    ModelWrapValidatorHandler,
     PlainValidator,
     PrivateAttr,
     ValidationInfo,
     field_validator,
     model_validator,
 )
+from pydantic.functional_validators import ModelWrapValidatorHandler
 
 from edfem._formulas import units
 from edfem._formulas.dimensions import Term, variable
