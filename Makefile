@@ -1,11 +1,15 @@
-# Each target sets up .venv first. With DOLFINx from conda, use: make test BIN=$CONDA_PREFIX/bin
-BIN ?= .venv/bin
-ifeq ($(BIN),.venv/bin)
-READY := .venv/.ready
-CORTEX := .venv/.cortex
+# Each target sets up .venv first. DOLFINX=conda or DOLFINX=wheel chooses how, and VENV names
+# another folder. To use an environment of your own as it is: make test BIN=$CONDA_PREFIX/bin
+VENV ?= .venv
+BIN ?= $(VENV)/bin
+ifeq ($(BIN),$(VENV)/bin)
+READY := $(VENV)/.ready$(if $(DOLFINX),-$(DOLFINX))
+CORTEX := $(VENV)/.cortex
 endif
+# conda's compiler and ffmpeg are there.
+export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test validate lint docs pictures bench test-wheel test-image
+.PHONY: demo test test-demo validate lint docs pictures bench test-wheel test-oldest test-image
 
 demo: $(READY)  ## the paper's case and its figures
 	$(BIN)/edfem run halnes2013 --overwrite
@@ -16,6 +20,13 @@ test: export EDFEM_CFLAGS ?= -Og
 test: $(READY)
 	$(BIN)/pytest -q -n 2 -m "not mpi and not slow"
 	$(BIN)/pytest -q -m "mpi and not slow"
+
+test-demo: $(READY)  ## the paper's case on one and two ranks, against its known numbers
+	$(BIN)/edfem run halnes2013 --overwrite -o build/demo/one
+	$(BIN)/mpiexec -n 2 $(BIN)/edfem run halnes2013 --overwrite --no-plot -o build/demo/two
+	$(BIN)/python tests/check_paper_run.py build/demo/one
+	$(BIN)/python tests/check_paper_run.py build/demo/two
+	grep -q '"ranks": 2' build/demo/two/summary.json
 
 validate: $(READY) $(CORTEX)  ## the slow checks
 	$(BIN)/pytest -q -n 2 -m slow
@@ -38,13 +49,16 @@ bench: $(READY) $(CORTEX)
 test-wheel: $(READY)
 	.ci/check-wheel $(BIN)/python
 
+test-oldest: export EDFEM_CFLAGS ?= -Og
+test-oldest: $(READY)
+	.ci/check-oldest $(BIN)/python
+
 test-image:
 	docker/check-image
 
-.venv/.ready: pyproject.toml constraints.txt
-	@.ci/make-venv
-	@touch $@
+$(READY): pyproject.toml constraints.txt environment.yml
+	@VENV='$(VENV)' DOLFINX='$(DOLFINX)' .ci/make-venv
 
-.venv/.cortex: .venv/.ready
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[cortex]'
+$(CORTEX): $(READY)
+	$(BIN)/python -m pip install --quiet nilearn pygeodesic
 	@touch $@

@@ -18,3 +18,12 @@ jobs:
         with:
           python-version: "3.12"
       - run: .ci/run
+
+  # This job has never been run.
+  macos:
+    runs-on: macos-14
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      - run: brew install micromamba
+      - run: make test-demo test

@@ -51,6 +51,13 @@ def test_the_potassium_that_leaves_the_cell_is_in_the_tissue(h):
         assert own.soma.ko == pytest.approx(2.5 + gained / (0.2 * 20**3))
 
 
+def test_other_valences_need_a_new_link(h):
+    own = cell(h, [10, 10, 10], 0.15)
+    with edfem.NeuronLink(small(20, 5, charged=False)) as link:
+        link.simulation.reset({"ions.X": {"valence": 0, "immobile": True}, "ecs.initial.X": "1 mM"})
+        assert own and "make a new NeuronLink" in refusal(link.run)
+
+
 def test_a_constant_source_meets_its_closed_form(h):
     own = cell(h, [0, 0, 0], mechanism="drip")
     case = balls.dyed([60] * 3, [24] * 3, 0.15, 2.5, grading={"towards": ["0 um"] * 3, "ratio": 3})
