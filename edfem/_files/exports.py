@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from decimal import Decimal, InvalidOperation
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 type Row = tuple[int, list[str]]  # line number and cells
@@ -123,8 +124,11 @@ def _from_the_start(data: list[Row]) -> list[Row]:
             "its times are of the day; export them from the start of the block"
         ) from None
     mark = "," if any("," in cell for _, cells in data for cell in cells) else "."
-    turn = 43200 if times[0] < 13 * 3600 and min(times) >= 3600 else 86400  # a clock of 12 hours?
-    since = (str(t - times[0] + turn * (t < times[0])).replace(".", mark) for t in times)
+    turn = 43200 if max(times) < 13 * 3600 and min(times) >= 3600 else 86400  # a clock of 12 hours?
+    turns = accumulate((int(now < before) for before, now in pairwise(times)), initial=0)
+    since = (
+        str(t - times[0] + turn * n).replace(".", mark) for t, n in zip(times, turns, strict=True)
+    )
     return [(line, [time, *cells[1:]]) for time, (line, cells) in zip(since, data, strict=True)]
 
 

@@ -108,7 +108,7 @@ def _is_comment(row: list[str]) -> bool:
 
 
 def _without_comments(rows: list[Row]) -> list[Row]:
-    """A header may be a comment, unless a plain one is above it. A label may be '#1'."""
+    """A header may be a comment, unless another is above it. A label may be '#1'."""
     plain = [row for _, row in rows if not row[0].startswith("#")]
     has_labels = not any(re.match(r"[-+.]?\d", row[0]) for row in plain)
     kept, is_headed = [], False
@@ -117,24 +117,26 @@ def _without_comments(rows: list[Row]) -> list[Row]:
         is_labelled = has_labels and re.match(r"#\d+( |$)", row[0]) and sum(map(is_number, row)) > 1
         if not is_marked or is_labelled or not (is_headed or _is_comment(row)):
             kept.append((line, row))
-        is_headed |= not is_marked and _names_a_clock(row)
+            is_headed = is_headed or _states_a_time(row)
     return kept
 
 
-def _names_a_clock(row: list[str]) -> bool:
-    names = [match[1] if (match := BRACKETS.fullmatch(cell)) else cell for cell in row if cell]
-    is_text = len(names) > 1 and not any(name[:1].isdigit() for name in names)
-    return is_text and any(map(CLOCK.fullmatch, names))
+def _states_a_time(row: list[str]) -> bool:
+    """Whether it is a header with a unit of time, as in 't [s]' or 'time_ms'."""
+    cells = [cell.lstrip("# ") for cell in row if cell]
+    matches = filter(None, (BRACKETS.fullmatch(c) or CLOCK.fullmatch(c) for c in cells))
+    return len(cells) > 1 and any(has_unit_of_time(m[m.lastindex or 0] or "") for m in matches)
 
 
 def _require_no_blanks(data: list[Row], lines: list[str], width: int) -> None:
     """Where spaces part the cells, the cell after a blank would move into its place."""
     full = next((lines[n - 1] for n, cells in data if len(list(filter(None, cells))) == width), "")
-    starts = [word.start() for word in re.finditer(r"\S+", full)]
+    spans = [word.span() for word in re.finditer(r"\S+", full)]
     for number, _ in data:
         line = lines[number - 1]
-        own = [word.start() for word in re.finditer(r"\S+", line)]
-        if len(own) < len(starts) and own[-1] >= starts[len(own)] and "   " in line.rstrip():
+        own = [word.span() for word in re.finditer(r"\S+", line)]
+        is_aligned = any(own[-1][0] == a or own[-1][1] == b for a, b in spans[len(own) :])
+        if is_aligned and "   " in line.rstrip() and "  " in full.strip():
             raise ValueError(f"line {number}: a column is blank; fill it with NaN, or use commas")
 
 
@@ -219,7 +221,7 @@ def _header(above: list[Row], width: int) -> tuple[list[str], list[str | None]]:
         return [""] * width, [None] * width
     bare = [cell.strip("[]()") if cell.startswith(("[", "(")) else cell for cell in rows[-1]]
     are_units = len(rows) == 2 and all(rows[0]) and all(c in "-" or _dimension(c) for c in bare)
-    are_units &= not all(len(cell) == 1 and cell.isalpha() for cell in rows[-1])  # as V and m
+    are_units &= bare != rows[-1] or "-" in bare  # V and m alone may as well be names
     if bare[0] and (has_unit_of_time(bare[0]) or are_units):
         heads, below = rows[0] if len(rows) == 2 else [""] * width, [cell or None for cell in bare]
         # The names may have the units too, and a dash then stands for "as above".

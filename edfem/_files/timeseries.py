@@ -14,6 +14,7 @@ from edfem._support.errors import brief, unknown, warn
 from edfem._support.parallel import is_first_rank
 
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_CLOCKED = re.compile(r"(?i)((?:.*\b)?(?:time\w*|t\d*)\b.*?) \[(.*?)\]")
 _COUNTER = re.compile(r"(?i)(frame|index|idx|row|sample|step|point|id|no?|nr|#)s?([ _.].*)?")
 
 
@@ -28,6 +29,7 @@ def read_course(
     """Read times, and values in a unit that converts to `like`."""
     tables = read_tables(path)
     try:
+        is_named = column is not None
         table, column = _chosen(tables, column)
         _, names, header_units, rows, marks = table
         clock, index = _columns(names, header_units, column, time_column)
@@ -44,8 +46,11 @@ def read_course(
             raise ValueError("a time course needs rows at two different times at least")
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from None
-    doubts = list(marks.doubts())
-    nearer = [name for name in names[clock + 1 : index] if re.search(r"(?i)time|^t\b", name)]
+    doubts = list(marks._replace(passed_over=() if is_named else marks.passed_over).doubts())
+    headers = (f"{names[i]} [{header_units[i]}]" for i in range(clock + 1, index))
+    nearer = [
+        found[1] for found in map(_CLOCKED.match, headers) if found and has_unit_of_time(found[2])
+    ]
     if nearer and time_column is None:
         doubts.append(
             f"{brief(names[index])} takes its times from {brief(names[clock])}, though "

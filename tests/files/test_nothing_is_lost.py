@@ -9,6 +9,7 @@ import pytest
 import tifffile
 
 import edfem
+from edfem._files.columns import read_columns
 from edfem._files.frames import columns_of
 from edfem._files.meshes.reading import read_mesh_file
 from edfem._files.timeseries import read_course
@@ -16,6 +17,10 @@ from support import MECHANISMS, refusal, salt
 
 POINTS = " ".join(f"{i} {j} 0" for i in range(3) for j in range(2))
 SQUARE = "*Node\n1, 0, 0\n2, 1, 0\n3, 1, 1\n4, 0, 1\n*Element, type=CPS4\n1, 1, 2, 3, 4\n"
+FLUENT = (  # a tetrahedron
+    "(2 3)\n(10 (0 1 4 0 3))\n(10 (1 1 4 1 3)(\n0 0 0\n9 0 0\n0 9 0\n0 0 9\n))\n(12 (0 1 1 0))\n"
+    "(13 (0 1 4 0))\n(13 (3 1 4 3 3)(\n1 2 3 1 0\n1 2 4 1 0\n1 3 4 1 0\n2 3 4 1 0\n))\n"
+)
 
 
 def vtu(*pieces):
@@ -55,13 +60,14 @@ def xdmf(*triangles):
         ("m.inp", SQUARE.replace("*Node", "*Node, system=C"), "plain coordinates"),
         ("m.inp", "*Include, input=m.inp\n", "includes itself"),
         ("m.dat", "ZONE N=3\nZONE N=3\n", "several zones"),
-        ("m.bdf", "BEGIN BULK\nCORD2R,1\n", "coordinate systems"),
+        ("m.bdf", "BEGIN BULK\nGRID,1,5,0,0,0\n", "coordinate systems"),
         ("m.inp", f"*Part, name=p\n{SQUARE}*Instance, name=i, part=p\n9., 0, 0\n", "moves"),
         ("m.vtu", vtu(("0 2 3", "3", "5"), ("0 3 1", "3", "5")), "several pieces"),
         ("m.vtu", vtu(("0 2 3 2 3 4 5", "3 7", "5 6")), "strips"),
         ("m.xdmf", xdmf("0 2 3", "0 3 1"), "collection"),
+        ("m.msh", FLUENT, "only the faces"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_mesh_in_parts(name, text, words):
     Path(name).write_text(text)
@@ -212,3 +218,11 @@ def test_a_volume_in_one_tiff_page():
     with pytest.raises(edfem.CaseError, match="a stack"):
         case = salt(mesh={"size": ["4 um"] * 2, "divisions": [2, 2]})
         edfem.simulate(case.replace({"ecs.volume_fraction": {"map": "v.tif"}}))
+
+
+@pytest.mark.parametrize("hours", [range(10, 34, 4), range(16, 72, 4)])
+def test_times_of_the_day_go_on_over_midnight(hours):
+    head = "Interval=\t14400 s\nTimeFormat=\tTimeOfDay\nChannelTitle=\tecs.K\nUnitName=\tmM\n"
+    Path("l.txt").write_text(head + "".join(f"{hour % 24}:00:00\t3\n" for hour in hours))
+    columns, _ = read_columns(Path("l.txt"), {}, [])
+    assert list(columns[0].times / 3600) == [hour - hours[0] for hour in hours]

@@ -73,7 +73,8 @@ def _require_plain(keyword: str, options: dict[str, str], words: list[str]) -> N
         raise CaseError(f"its *{keyword} does not list plain coordinates or elements; {_REMEDY}")
     if keyword in ("INSTANCE", "SYSTEM"):
         numbers = list(map(float, words))
-        if any(numbers) and (keyword == "INSTANCE" or numbers != _AXES[: len(numbers)]):
+        moves = numbers[:3] + numbers[9:]  # an instance's shift, and the angle about its axis
+        if any(moves) if keyword == "INSTANCE" else numbers != _AXES[: len(numbers)]:
             raise CaseError(f"its *{keyword} moves the mesh; {_REMEDY}")
 
 

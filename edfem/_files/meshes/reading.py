@@ -71,6 +71,9 @@ def _read(path: Path) -> list[Content]:
         mesh = reader_map[kind](prepare(path))
     if kind in ("obj", "ply", "off"):
         _weld(mesh)
+    is_hollow = kind == "ansys" and max(block.dim for block in mesh.cells) < mesh.points.shape[1]
+    if is_hollow and re.search(rb"\((20|30)?13 ?\([1-9a-f]", path.read_bytes()):
+        raise CaseError("it lists only the faces of its cells, as Fluent does; export it as Gmsh")
     if kind == "flac3d":  # meshio counts a set's cells through all the blocks
         starts = np.cumsum([0, *map(len, mesh.cells)])
         for name, parts in mesh.cell_sets.items():
@@ -106,7 +109,8 @@ def _in_one_zone(path: Path) -> str:
 
 
 def _in_one_frame(path: Path) -> str:
-    if re.search(rb"(?m)^CORD[12]", path.read_bytes()):
+    # A point's third field names its system, in the free, the small and the large format.
+    if re.search(rb"(?m)^GRID(\*? *,[^,]*,| .{11} {0,7}|\*.{19} {0,15})[1-9]", path.read_bytes()):
         raise CaseError("it has coordinate systems of its own; export it in the basic one")
     return str(path)
 

@@ -36,8 +36,8 @@ def read_xdmf(path: Path) -> list[Content]:
         return reader._read_data_item(item, root)
 
     grids: list[Content] = []
-    collections = (own for own in root.iter("Grid") if own.get("CollectionType") != "Temporal")
-    side_by_side, parts = {part for own in collections for part in own.iterfind("Grid")}, []
+    series = (own for own in root.iter("Grid") if own.get("CollectionType") == "Temporal")
+    in_time = {step for own in series for step in own.findall("Grid")[1:]}
     for grid in root.iter("Grid"):
         topology, geometry = grid.find("Topology"), grid.find("Geometry/DataItem")
         if topology is None or not len(topology):
@@ -58,8 +58,22 @@ def read_xdmf(path: Path) -> list[Content]:
         shared = grids[0].points if grids else np.empty((0, 3))
         points = shared if geometry is None else array(geometry)
         grids.append(from_meshio(points, cells, values, names))
-        parts += [(grids[-1], block) for block in grids[-1].blocks if grid in side_by_side]
-    top = max((block.shape[1] for _, block in parts), default=0)
-    if len({own.points[b.nodes].tobytes() for own, b in parts if b.shape[1] == top}) > 1:
-        raise CaseError("it is a collection of several parts; save it as one grid")
+        if grid not in in_time and _is_another_part(grids[0], grids[-1]):
+            raise CaseError("it is a collection of several parts; save it as one grid")
     return grids
+
+
+def _is_another_part(first: Content, other: Content) -> bool:
+    """Later grids hold tags, so most of their cells must be cells of the first."""
+    from scipy.spatial import KDTree
+
+    top = max(block.shape[1] for block in first.blocks)
+    parts = [[b.nodes for b in own.blocks if b.shape[1] == top] for own in (first, other)]
+    if other is first or not (len(first.points) and sum(map(len, parts[1]))):
+        return False
+    axes = min(first.points.shape[1], other.points.shape[1])
+    known, centres = (
+        np.vstack([own.points[cells.astype(int), :axes].mean(axis=1) for cells in nodes])
+        for own, nodes in zip((first, other), parts, strict=True)
+    )
+    return bool(np.median(KDTree(known).query(centres)[0]) > 1e-6 * abs(known).max())

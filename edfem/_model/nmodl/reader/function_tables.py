@@ -68,7 +68,8 @@ def read_points(path: Path, column: str | None, declared: Sequence[str]) -> np.n
 
 def _factor(stated: str | None, declared: str) -> float | None:
     """From the unit in a column's header to the NMODL file's, or else to NEURON's usual one."""
-    for wanted in (declared.replace("milli", "m").replace("micro", "u"), *_NEURONS):
+    usual = () if stated in ("m", "h") else _NEURONS  # those are the names of gates
+    for wanted in (declared.replace("milli", "m").replace("micro", "u"), *usual):
         with suppress(ValueError):  # either may be a mere label
             given, goal = units.unit(stated or "?"), units.unit(wanted or "?")
             if given.dimension == goal.dimension:
