@@ -77,7 +77,8 @@ def continued(old: DiscreteProblem, case: Case, u: np.ndarray, time: float) -> D
     if reason:
         raise CaseError(f"{' and '.join(keys)}: {reason}, so `set` cannot take it; use `reset`")
     old.forcing.set_time(time)
-    new.begin_at(old.values_at(u), old.tissue.baseline if old.model.has_own_baseline else None)
+    values = old.without_new_baths(old.values_at(u))
+    new.begin_at(values, old.tissue.baseline if old.model.has_own_baseline else None)
     new.system.ranges = old.system.ranges
     new.terms.alarms[:] = old.terms.alarms
     new.forcing.check_currents(new.terms, time, new.spec.time.end)

@@ -113,10 +113,19 @@ class DiscreteProblem:
         return rates is not None and bool(rates.real.max(initial=0) * self.spec.time.end < 1)
 
     def begin_at(self, values: Nodal, baseline: Nodal | None = None) -> None:
-        on = self.tissue.in_a_bath
-        self.before_baths = np.column_stack([values[name][on] for name in self.system.columns])
+        names = self.system.columns if self.spec.mesh.adapt else ()
+        self.before_baths = {name: values[name][self.tissue.in_a_bath] for name in names}
         self.model.begin_at(values, baseline)
         self.terms.move_to(0.0)
+
+    def without_new_baths(self, values: Nodal) -> Nodal:
+        """In place. Until a step is taken, a bath's new value has had no effect on the tissue.
+
+        A finer mesh would take its ramp across a large cell for solute that has come in.
+        """
+        for name, before in self.before_baths.items():
+            values[name][self.tissue.in_a_bath] = before
+        return values
 
     def takes(self, case: Case) -> bool:
         """Become a problem of this case, if that needs only other parameters in the kernels."""

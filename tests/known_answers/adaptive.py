@@ -286,12 +286,13 @@ def bath_that_is_set(draw):
     )
     with edfem.Simulation(case) as simulation:
         simulation.advance_to(3 * time)
-        if draw.in_turn(True, False):
-            simulation.set({key: f"{4 * level} mM"})
+        if changes := draw.in_turn([4], [], [9, 4]):
+            for factor in changes:
+                simulation.set({key: f"{factor * level} mM"})
             simulation.advance_to(4 * time)
             found = simulation.read("ecs.X")[0]
         else:
-            later = case.replace({key: f"{4 * level} mM"})
+            later = case.replace({key: f"{4 * level}*mM" + draw.one_of("", " + 0*t*mM/s")})
             earlier = edfem.simulate(case.replace({"time.end": f"{3 * time} s"}))
             found = edfem.simulate(later, start=earlier).probes["ecs.X"][-1].item()
     return Answer(found / level - 1, 3 * erfc(1), 0.03)

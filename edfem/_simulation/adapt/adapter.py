@@ -111,7 +111,7 @@ class MeshAdapter:
             if not resumes:  # this case may have other regions and sources
                 self.see_features()
                 self._look(self._state)
-                self._undo_baths(self._state)
+                self._without_new_baths(self._state)
                 self._move_to(self._refined(self.floor))
             return self.problem, found
 
@@ -168,22 +168,20 @@ class MeshAdapter:
         self.problem, self._space = problem, problem.space
         self._needs, self._state = Needs(problem, self._features), problem.terms.state.copy()
         self._steps, self._load, self._life, self.time = 0, 0.0, 0.0, np.nan
-        self._is_seen = self._has_stepped = False
+        self._is_seen = False
 
-    def _undo_baths(self, state: np.ndarray) -> None:
-        """A bath's new value has had no effect yet. A finer mesh would take its ramp for solute."""
-        state[self.problem.tissue.in_a_bath] = self.problem.before_baths
+    def _without_new_baths(self, state: np.ndarray) -> np.ndarray:
+        self.problem.without_new_baths(dict(zip(self.problem.system.columns, state.T, strict=True)))
+        return state
 
     def _look(self, state: np.ndarray, taken: float = np.inf) -> None:
         self._needs.look(state, (state - self._state) / taken)
         self._is_seen = True
 
-    def _state_at(self, now: float, u: np.ndarray, is_first: bool = False) -> np.ndarray:
+    def _state_at(self, now: float, u: np.ndarray) -> np.ndarray:
         problem = self.problem
         problem.terms.move_to(u)
         state = problem.terms.state.copy()
-        if is_first:
-            self._undo_baths(state)
         fields = dict(zip(problem.system.columns, state.T, strict=True))
         for process in problem.model.processes:  # a jump at this time has had no effect yet
             process.impose(fields, now * (1 - 1e-12))
@@ -191,7 +189,7 @@ class MeshAdapter:
 
     def begin(self, now: float, u: np.ndarray) -> None:
         """See the state that the next step starts from."""
-        self._state, self.time = self._state_at(now, u, not self._has_stepped), now
+        self._state, self.time = self._without_new_baths(self._state_at(now, u)), now
 
     def judge(self, now: float, u: np.ndarray, outputs: int) -> Verdict:
         """See a step that has passed so many outputs. Unless it is to be repeated, `time` then is
@@ -212,7 +210,7 @@ class MeshAdapter:
             self._bound_for += taken
             self._bound_by += taken * bound
         self._state, self.time, self._life = state, now, pace * taken
-        self._steps, self._has_stepped = self._steps + 1, True
+        self._steps, problem.before_baths = self._steps + 1, {}
         self.note_outputs(outputs)
         return "renew" if free > 1 or self._is_wasteful(pace) else "keep"
 

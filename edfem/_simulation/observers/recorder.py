@@ -350,7 +350,7 @@ class Recorder:
             record.passage_bytes = self._arrivals.bytes_written
         values = problem.values_at(u)
         self._check(values)
-        parts = {"state": values, "origin": self._origin}
+        parts = {"state": problem.without_new_baths(values), "origin": self._origin}
         if problem.model.has_own_baseline:
             parts["baseline"] = problem.tissue.baseline
         arrays = {key: np.array([part[name] for name in values]) for key, part in parts.items()}
