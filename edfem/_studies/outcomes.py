@@ -8,6 +8,8 @@ import numpy as np
 
 from edfem._case.case import Case, spec_of
 from edfem._numerics.grid import interpolated
+from edfem._results.fieldfile import FieldReader
+from edfem._results.fine import ADAPTIVE
 from edfem._results.folder import TRACES
 from edfem._results.integrals import weights_of
 from edfem._results.levels import OUTCOME, Level, level_of
@@ -173,6 +175,7 @@ def _of_the_front(own: _Outcome, level: Level, result: Result) -> float:
     )
     reached = float(sizes @ np.isfinite(arrival) / sizes.sum())
     if own.word == "reached":
+        _doubt_the_given_mesh(reader, np.isfinite(arrival), sizes)
         return reached
     if own.word == "arrival":
         return _first(arrival, sizes / np.maximum(whole, 1e-300), own.region)
@@ -185,6 +188,18 @@ def _of_the_front(own: _Outcome, level: Level, result: Result) -> float:
         is_longer = np.isnan(values) & (reader.times[-1] - arrival > median)
         median = _median(np.where(is_longer, np.inf, values), sizes)
     return median if np.isfinite(median) else np.nan
+
+
+def _doubt_the_given_mesh(reader: FieldReader, is_reached: np.ndarray, sizes: np.ndarray) -> None:
+    """An adaptive run keeps arrivals only at the given nodes, which may be far apart."""
+    cells = reader.grid.cells
+    crossed = cells[is_reached[cells].any(axis=1) & ~is_reached[cells].all(axis=1)]
+    if ADAPTIVE in reader.model and sizes[np.unique(crossed)].sum() > sizes @ is_reached / 5:
+        warn(
+            0,
+            "outcome: the share that is reached counts the nodes of the given mesh, and the front "
+            "ends between two that stand for much of it; give a finer mesh",
+        )
 
 
 def _first(arrival: np.ndarray, shares: np.ndarray, region: str | None) -> float:
