@@ -55,7 +55,8 @@ class Pencil:
         self._fill(u)
         if self._comm.size > 1:
             return self._whole().toarray()
-        return self._matrix.getValues(self.free, self.free)
+        values = np.empty((len(self.free),) * 2)  # petsc4py shapes its own in a deprecated way
+        return self._matrix.getValues(self.free, self.free, values)
 
     @cached_property
     def storage(self) -> sparse.csr_array:
