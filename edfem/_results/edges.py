@@ -31,7 +31,11 @@ class EdgeCells:
         self._own = quantities_in(self) if self.node_count else {}
 
     def read(self, name: str, times: np.ndarray) -> np.ndarray:
-        return self._reader.read(name, times)[:, self._nodes]
+        values = self._reader.read(name, times)[:, self._nodes]
+        if name in self._cells:  # a volume fraction, which is stored as a mean over both sides
+            means = self._reader.constant(name)[self._nodes, 0]
+            values = values * self.constant(name)[:, 0] / np.where(means > 0, means, 1)
+        return values
 
     def constant(self, name: str) -> np.ndarray:
         if name in self._cells:

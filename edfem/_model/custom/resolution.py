@@ -1,6 +1,5 @@
 """Whether a run has resolved a user's fields."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -9,12 +8,10 @@ from edfem._formulas import units
 from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.tissue import Tissue
 from edfem._model.transport.media import hindrance
+from edfem._model.transport.smearing import of_smearing
 from edfem._numerics.lawset import Solved
 from edfem._numerics.system.system import System
 from edfem._numerics.tolerances import least_resolved
-
-# The Peclet number of a cell at which upwinding raises the diffusivity by a tenth.
-_SMEARING = 2 * math.sqrt(1.1**2 - 1)
 
 
 class Resolution:
@@ -55,12 +52,4 @@ class Resolution:
                     f"error; give its Field scale={units.written(largest, field.unit, 1)!r}"
                 )
         for name, worst in self._peclet.items():
-            peclet, length = max(space.comm.allgather(worst))
-            if peclet > _SMEARING:
-                size = float(f"{1e6 * length * _SMEARING / peclet:.2g}")
-                remedy = f"use cells of {size:g} um or less"
-                remedy = remedy if peclet < 1e6 else "give it a diffusivity"
-                yield (
-                    f"{name} is carried across a cell faster than it diffuses there, so the mesh "
-                    f"smears it by more than its diffusivity says; {remedy}"
-                )
+            yield from of_smearing(name, *max(space.comm.allgather(worst)))

@@ -1,14 +1,19 @@
 """The flow of fluid along a compartment, and the solutes that it carries."""
 
-from functools import partial
+from collections.abc import Iterator
+from functools import cached_property, partial
 
 import numpy as np
 
 from edfem._formulas.varying import Varying
 from edfem._model.keys.compartments import FRACTION, compartment_key
+from edfem._model.tissue.equations import thermal_voltage
+from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.site import Site
-from edfem._model.tissue.tissue import Tissue
+from edfem._model.tissue.tissue import POTENTIAL, Tissue
 from edfem._model.transport.laws import conducted, mobile, potential_gradient
+from edfem._model.transport.media import hindrance
+from edfem._model.transport.smearing import of_smearing
 from edfem._model.water import equations
 from edfem._model.water.keys import Fluid
 from edfem._numerics.lawset import Expr
@@ -18,10 +23,13 @@ from edfem._numerics.mesh.operators import Conductance
 # diffusion, which guide multigrid.
 SIZES = {"hydraulic_conductivity": 1e-12, "electroosmotic_mobility": 1e-6}
 
+_VARIES = 1e-3  # of a solute's highest value, along an edge: where it is flatter, nothing smears
+
 
 class Flow:
     def __init__(self, tissue: Tissue, compartment: str, fluid: Fluid) -> None:
-        self._n, self._fluid = compartment, fluid
+        self._n, self._fluid, self._tissue = compartment, fluid, tissue
+        self._peclet: dict[str, tuple[float, float]] = {}  # the largest, and that edge's length
         self.media: dict[str, Conductance] = {}
         self._scaled: dict[str, tuple[str, Varying]] = {}  # a times each key: a medium and a factor
         for key, size in SIZES.items():
@@ -54,6 +62,46 @@ class Flow:
         for k, ion in mobile(site, n).items():
             c, conductance = site.values[f"{n}.{k}"], ion.diffusivity * conducted(site, n)
             site.add(f"{n}.{k}", flux=symbols.advect(flow, c, conductance))
+
+    @cached_property
+    def _at_nodes(self) -> list[np.ndarray]:
+        """The hydraulic conductivity, the mobility, and the share of diffusion that remains."""
+        tissue, n = self._tissue, self._n
+        least = np.linalg.eigvalsh(hindrance(tissue, n))[..., :1]
+        return [
+            *(tissue.materials.nodal(n, key) for key in SIZES),
+            tissue.space.at_nodes(least)[:, 0],
+        ]
+
+    def note(self, saved: Nodal, ends: np.ndarray) -> None:
+        """See how far the flow outruns diffusion, at some outputs."""
+        spec, n, x = self._tissue.spec, self._n, self._tissue.space.x
+        conductivity, mobility, hindered = (own[ends] for own in self._at_nodes)
+
+        def rise(name: str) -> np.ndarray:
+            return np.diff(saved[name][:, ends])[..., 0] if name in saved else np.zeros(len(ends))
+
+        ways = rise(f"{n}.osmolarity") - sum(rise(f"{n}.{k}") for k in spec.solutes(n))
+        flows = equations.velocity(
+            conductivity.min(axis=1),
+            rise(f"{n}.pressure"),
+            ways * self._fluid.osmotic_flow,
+            mobility.mean(axis=1),
+            rise(POTENTIAL) + rise(f"{n}.v_m"),
+            thermal_voltage(spec.temperature),
+        )
+        for k, solute in spec.solutes(n).items():
+            if not solute.immobile and len(ends):
+                varies = abs(rise(f"{n}.{k}")) > _VARIES * abs(saved[f"{n}.{k}"]).max()
+                spread = solute.diffusivity_in(n) * hindered.max(axis=1)
+                peclet = np.nan_to_num(varies * abs(flows) / np.maximum(spread, 1e-100)).max(axis=0)
+                worst = peclet.max(), float(np.linalg.norm(np.diff(x[ends[peclet.argmax()]].T)))
+                self._peclet[k] = max(self._peclet.get(k, worst), worst)
+
+    def findings(self) -> Iterator[str]:
+        for k in self._tissue.spec.solutes(self._n):
+            worst = max(self._tissue.space.comm.allgather(self._peclet.get(k, (0.0, 0.0))))
+            yield from of_smearing(f"{self._n}.{k}", *worst)
 
 
 def _tensor(tissue: Tissue, n: str, key: str, value: Varying) -> np.ndarray:

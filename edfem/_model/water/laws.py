@@ -197,6 +197,13 @@ class Water(TissueProcess):
                 if (value := getattr(fluid, key)) and getattr(value, "uniform", None) != 0:
                     yield f"{compartment_key(n)}.{key}: it has no effect without {idle[key]}"
 
+    def note(self, saved: Nodal, system: System) -> None:
+        for flow in self._flows.values():
+            flow.note(saved, system.graph.ends)
+
+    def findings(self, system: System) -> Iterator[str]:
+        return (f"mesh: {own}" for flow in self._flows.values() for own in flow.findings())
+
     def describe(self, description: Description) -> None:
         for n in self._flows:
             description.model["flowing"][n] = {"osmotic": self._fluids[n].osmotic_flow}
