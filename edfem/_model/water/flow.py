@@ -76,6 +76,7 @@ class Flow:
     def note(self, saved: Nodal, ends: np.ndarray) -> None:
         """See how far the flow outruns diffusion, at some outputs."""
         spec, n, x = self._tissue.spec, self._n, self._tissue.space.x
+        ends = ends[~self._tissue.materials.absent(n)[ends].any(axis=1)]
         conductivity, mobility, hindered = (own[ends] for own in self._at_nodes)
 
         def rise(name: str) -> np.ndarray:

@@ -136,6 +136,7 @@ def between_baths(diffusivity, initial, degree=1):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*the mesh smears it")  # by 12 % at degree 2
 @pytest.mark.parametrize("degree", [1, 2])
 def test_electro_osmosis_carries_a_tracer_along_the_field(degree):
     fields = edfem.simulate(
@@ -150,7 +151,9 @@ def test_electro_osmosis_carries_a_tracer_along_the_field(degree):
 
 @pytest.mark.parametrize("diffusivity", [1e-12, 0])
 def test_no_oscillations_where_advection_dominates(diffusivity):
-    dye = edfem.simulate(between_baths(diffusivity, "where(x < 101*um, 1, 0)*mM")).fields["ecs.dye"]
+    with pytest.warns(edfem.ModelWarning, match="ecs.dye .* the mesh smears it"):
+        result = edfem.simulate(between_baths(diffusivity, "where(x < 101*um, 1, 0)*mM"))
+    dye = result.fields["ecs.dye"]
     assert dye.min() >= 0 and dye.max() < 1.001 and dye.diff("x").max() < 1e-3
     assert dye[-1].integrate("x") == pytest.approx(201, rel=1e-3)
 
