@@ -3,7 +3,7 @@
 import numpy as np
 import ufl
 from known_answers.judging import Answer, D, kind, line, making, solutes
-from scipy.special import erf, erfc
+from scipy.special import erf, erfc, erfcinv
 
 import edfem
 
@@ -296,3 +296,17 @@ def bath_that_is_set(draw):
             earlier = edfem.simulate(case.replace({"time.end": f"{3 * time} s"}))
             found = edfem.simulate(later, start=earlier).probes["ecs.X"][-1].item()
     return Answer(found / level - 1, 3 * erfc(1), 0.03)
+
+
+@kind
+def share_reached_on_an_adaptive_mesh(draw):
+    """A wash-in passes a level down to a depth that the error function gives."""
+    level, end = draw.between(4, 11), draw.decades(2, 50)
+    bath = {"type": "bath", "side": "x_max", "concentrations": {"X": "12 mM"}}
+    mesh = line(2000, draw.in_turn(10, 1000)) | {"adapt": True}
+    probes = {"p": ["1990 um"]}
+    case = solutes({"X": 3}, end, mesh=mesh, boundaries={"b": bath}, output__probes=probes)
+    name = f"reached(ecs.X > {level} mM)"
+    found = edfem.sweep(case, "temperature", ["310 K"], outcome=[name])[name].item()
+    depth = 2 * (D * end) ** 0.5 * erfcinv((level - 3) / 9)
+    return Answer(found, depth / 2000, 0.05, "counts the nodes of the given mesh")
