@@ -131,12 +131,14 @@ def _states_a_time(row: list[str]) -> bool:
 def _require_no_blanks(data: list[Row], lines: list[str], width: int) -> None:
     """Where spaces part the cells, the cell after a blank would move into its place."""
     full = next((lines[n - 1] for n, cells in data if len(list(filter(None, cells))) == width), "")
+    if "  " not in full.strip():  # its columns are not aligned
+        return
     spans = [word.span() for word in re.finditer(r"\S+", full)]
     for number, _ in data:
         line = lines[number - 1]
         own = [word.span() for word in re.finditer(r"\S+", line)]
         is_aligned = any(own[-1][0] == a or own[-1][1] == b for a, b in spans[len(own) :])
-        if is_aligned and "   " in line.rstrip() and "  " in full.strip():
+        if is_aligned and "   " in line.rstrip():
             raise ValueError(f"line {number}: a column is blank; fill it with NaN, or use commas")
 
 
