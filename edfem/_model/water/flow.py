@@ -82,11 +82,11 @@ class Flow:
         def rise(name: str) -> np.ndarray:
             return np.diff(saved[name][:, ends])[..., 0] if name in saved else np.zeros(len(ends))
 
-        ways = rise(f"{n}.osmolarity") - sum(rise(f"{n}.{k}") for k in spec.solutes(n))
+        impermeant = rise(f"{n}.osmolarity") - sum(rise(f"{n}.{k}") for k in spec.solutes(n))
         flows = equations.velocity(
             conductivity.min(axis=1),
             rise(f"{n}.pressure"),
-            ways * self._fluid.osmotic_flow,
+            impermeant * self._fluid.osmotic_flow,
             mobility.mean(axis=1),
             rise(POTENTIAL) + rise(f"{n}.v_m"),
             thermal_voltage(spec.temperature),
