@@ -132,6 +132,8 @@ class Accuracy:
             if highest > empty and (is_amount or depths[column] <= tolerance * highest):
                 fallen = max(peaks[column], empty) * (_DEPTH if is_amount else 1.0)
                 low = min(low, max(fallen, _ROUNDING / tolerance * highest))
+            if is_amount:  # one that has risen far above its scale leaves rounding at every node
+                low = max(low, math.ulp(highest) / tolerance)
             if is_amount and self._has_undershoot:  # below the mesh's error, accuracy is wasted
                 low = max(low, belows[column])
             is_new |= low < _DEPTH * lows[slot]

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from known_answers.judging import Answer, D, kind, line, solutes
 from scipy.integrate import quad
+from scipy.special import erfc
 
 import edfem
 
@@ -389,3 +390,15 @@ def flow_through_a_slice(draw):
     )
     found = edfem.simulate(case).fields["ecs.water_flux"][-1].values
     return Answer([found.min(), found.max()], [speed / (0.8 + 0.2 / fraction)] * 2)
+
+
+@kind
+def rise_from_a_trace(draw):
+    """A bath washes into tissue whose own level is lost in the rounding of the bath's."""
+    level, time = draw.amount(), draw.time()
+    depth, trace = np.sqrt(4 * D * time), level * draw.decades(1e-60, 1e-10)
+    bath = {"type": "bath", "side": "x_min", "concentrations": {"X": f"{level} mM"}}
+    result = edfem.simulate(
+        solutes({"X": trace}, time, mesh=line(4 * depth, 40), boundaries={"b": bath})
+    )
+    return Answer(result.fields["ecs.X"][-1], level * erfc(result.fields.x / depth))
