@@ -15,6 +15,7 @@ from edfem._model.tissue.process import TissueProcess
 from edfem._model.tissue.site import Site
 from edfem._model.tissue.tissue import POTENTIAL, Tissue
 from edfem._numerics.lawset import TimedTerm
+from edfem._numerics.mesh.areas import differs_on
 from edfem._numerics.mesh.regions import Regions
 from edfem._numerics.mesh.surface import Surface
 from edfem._numerics.system.interface import NodalTerms
@@ -137,7 +138,7 @@ class Boundaries(TissueProcess):
         for key, bath in self._baths.items():
             timed = ((f"{key}.{n}", own) for n, own in bath.values.items() if own.uses("t"))
             for name, value in timed:
-                if self.tissue.regions.differs_on(name, value, self._nodes[key] * owned):
+                if differs_on(self.tissue.regions, name, value, self._nodes[key] * owned):
                     yield (
                         f"{name}: it changes within a cell of the bath's surface, and its course "
                         "in time is a mean over that cell; write it so that it holds there "

@@ -5,7 +5,7 @@ import numpy as np
 from edfem._model.membranes.keys import MechanismTable
 from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.tissue import Tissue
-from edfem._numerics.mesh.areas import Areas
+from edfem._numerics.mesh.areas import Areas, differs_on
 from edfem._support.errors import CaseError
 
 
@@ -40,7 +40,7 @@ def note_rough_values(tissue: Tissue, key: str, table: MechanismTable, density: 
     space, regions = tissue.space, tissue.regions
     areas = density * space.volume * (np.arange(space.nodes.local) < space.nodes.owned)
     for name, value in table.values.items():
-        if table.surface.region in value.regions or regions.differs_on(key, value, areas):
+        if table.surface.region in value.regions or differs_on(regions, key, value, areas):
             regions.remarks[f"{key}.{name}"] = (
                 "it changes at the surface or within a cell of it, and the mechanism takes its "
                 "mean over both sides; write it so that it holds there throughout"

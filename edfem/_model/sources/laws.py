@@ -46,8 +46,11 @@ class Supply(TableProcess[Source]):
                 f"{self.key}: on a surface with no mesh.thickness, and only there, a point of "
                 "three coordinates has its strength per metre; give a total with the thickness"
             )
-        shares = regions.sharing(f"{self.key}.at", np.array([self.table.at]))
-        density, materials = np.ascontiguousarray(regions.densities(*shares)), self.tissue.materials
+        shares = regions.points.sharing(f"{self.key}.at", np.array([self.table.at]))
+        density, materials = (
+            np.ascontiguousarray(regions.points.densities(*shares)),
+            self.tissue.materials,
+        )
         for n in materials.among([self.table.into, self.table.out_of]):
             lost = self.tissue.space.integral(density * materials.absent(n))
             if lost > 1e-6 * self.tissue.space.integral(density):

@@ -163,7 +163,7 @@ class Materials:
         is_cut = sum(1 * (shares.max(axis=1) > NOTHING) for shares in zones) > 1
         also = is_cut | is_steep(tensors) if is_exact else False
         self.is_layered |= is_cut & (not is_exact)
-        regions.hindering |= names
+        regions.remarks.hindering |= names
         samples = regions.samples("", label, profiles, names, also)
         blamed = factor.key if factor and value.uniform else key
 
@@ -177,21 +177,37 @@ class Materials:
 
         if not is_exact or (samples and not samples.is_whole):
             samples = regions.samples(factor.key if factor else key, label, profiles, names)
-            regions.note_leak(key, value)
+            self.note_jumps(key, value)
             if factor:
                 factor.leaks()
             is_thin = regions.zones.cut_by(names, between_nodes=True)
             if not is_exact and (thin := regions.samples("", label, profiles, names, is_cut)):
-                regions.remark_on_leak(blamed, leak_of(regions.space, *at_points(thin), is_thin))
+                regions.remarks.note_leak(blamed, leak_of(regions.space, *at_points(thin), is_thin))
         if samples:
             samples, at = at_points(samples)
             tensors, leak, barriers = layered(regions.space, tensors, samples, at)
-            regions.has_barrier[barriers] = True
+            regions.remarks.has_barrier[barriers] = True
             self._note_cuts(samples, np.trace(at, axis1=1, axis2=2))
-            regions.remark_on_leak(blamed, leak)
+            regions.remarks.note_leak(blamed, leak)
         if presence := self.patchy.get(compartment or ""):
             tensors = tensors * presence.conducting()[:, None, None, None]
         return tensors
+
+    def note_jumps(self, key: str, value: Varying, power: float = 1.0) -> None:
+        """Record a warning if the value jumps so much within cells that they leak.
+
+        A cell that a region's edge cuts conducts as the mean of its parts, though across the edge
+        they are in series. The conductance is the value raised to `power`.
+        """
+        if value.regions and all(isinstance(part, float) and part for part in value.parts):
+            along, across = (
+                self._regions.by_cell(value, lambda v, x, p=sign * power: v**p)  # type: ignore[misc]
+                for sign in (1, -1)
+            )
+            if (
+                ratio := self._regions.space.nodes.largest((along * across).max(initial=0))
+            ) > LEAKY:
+                self._regions.remarks.note_leak(key, ratio)
 
     def _note_cuts(self, samples: Samples, values: np.ndarray) -> None:
         cells, means = samples.means(values)
@@ -215,7 +231,7 @@ class Materials:
 
         def leaks() -> None:
             if (ratio := space.nodes.largest((nodal * inverses).max(initial=0))) > LEAKY:
-                regions.remark_on_leak(key, ratio)
+                regions.remarks.note_leak(key, ratio)
 
         return Factor(
             key,

@@ -73,7 +73,7 @@ def _hindering(tissue: Tissue, compartment: str) -> Factor:
     key, regions = f"{compartment_key(compartment)}.tortuosity", tissue.regions
     value = tortuosities(tissue.spec)[compartment]
     fraction = tissue.spec.compartments[compartment].volume_fraction
-    regions.note_hidden(key, value)
+    regions.remarks.note_hidden(key, value)
 
     def inverse_square(tortuosity: np.ndarray, x: np.ndarray) -> np.ndarray:
         if tortuosity.ndim < 3:
@@ -94,5 +94,5 @@ def _hindering(tissue: Tissue, compartment: str) -> Factor:
         value.regions,
         lambda zone: of_part(part_in(value, zone), {FRACTION: in_zone(fraction, zone)}),
         lambda samples, a: regions.converted(value, samples, inverse_square, volume_fraction=a),
-        partial(regions.note_leak, key, value, -2.0),
+        partial(tissue.materials.note_jumps, key, value, -2.0),
     )

@@ -9,11 +9,13 @@ from edfem._formulas.varying import Varying
 from edfem._numerics.mesh.cutting import by_zone
 from edfem._numerics.mesh.outlines import Contour, Tagged, Voxels
 from edfem._numerics.mesh.pieces import Pieces
-from edfem._numerics.mesh.regions import Regions, bounding, holding_in
+from edfem._numerics.mesh.regions import Regions, bounding
 from edfem._numerics.mesh.surface import Surface
+from edfem._numerics.mesh.zones import holding_in
 from edfem._support.errors import key_of
 
 _LOST = 0.03  # of a surface's area
+_MISSED = 0.05  # of a value on a surface: what the nodes may miss
 
 
 class Areas:
@@ -130,3 +132,16 @@ class Areas:
         areas[(areas < 1e-7 * whole) | self._absent[nodes]] = 0  # facets lie a little to one side
         areas *= whole / np.maximum(areas.sum(axis=1, keepdims=True), 1e-300)
         return np.bincount(nodes.ravel(), areas.ravel(), space.nodes.local).astype(float)
+
+
+def differs_on(regions: Regions, key: str, value: Varying, areas: np.ndarray) -> bool:
+    """Whether the value on a surface is not its mean over the tissue around those nodes."""
+    if value.uniform is not None:
+        return False
+    shares = (Varying(0.0, {name: 1.0}) for name in value.regions)
+    for own in shares if value.regions else [value]:
+        mean, there = regions.nodal("", own), regions.pointwise(key, own)
+        missed, size = regions.space.nodes.total(np.array([mean - there, abs(mean)]) @ areas)
+        if abs(missed) > _MISSED * size:
+            return True
+    return False

@@ -27,7 +27,7 @@ class Footprints:
 
         self._regions, space = regions, regions.space
         self.space, shape = space, (len(centres), space.nodes.local)
-        nodes, shares = regions.sharing(key, centres)
+        nodes, shares = regions.points.sharing(key, centres)
         sites = np.arange(len(centres)).repeat(nodes.shape[1])
         matrix = sparse.csr_array((shares.ravel(), (sites, nodes.ravel())), shape)
         is_here = shares.any(axis=1)
@@ -37,7 +37,7 @@ class Footprints:
         if radii is not None:
             matrix *= 1e-9  # so that a ball with no points, such as a small one, is its centre
             for sites, points, weights in self._points(centres, radii):
-                nodes, shares, excess = regions.located(points)
+                nodes, shares, excess = regions.points.located(points)
                 shares *= (weights * (excess <= (OUTSIDE if space.domain.is_surface else 1e-6)))[
                     :, None
                 ]
@@ -75,7 +75,7 @@ class Footprints:
 
     def densities(self, amounts: np.ndarray) -> np.ndarray:
         """From (row, site) to (row, local node). Each row integrates to its sum."""
-        return np.array([self._regions.per_volume(self._spread @ row) for row in amounts])
+        return np.array([self._regions.points.per_volume(self._spread @ row) for row in amounts])
 
     def means(self, values: np.ndarray) -> np.ndarray:
         """From (row, local node) to (row, site)."""

@@ -1,7 +1,6 @@
 """A case's regions, and its values that vary in space, laid onto the nodes and the cells."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -9,21 +8,17 @@ from edfem._formulas.formula import INITIAL, Formula
 from edfem._formulas.mapped import FromMap
 from edfem._formulas.profile import Profile, has_detail, in_zone, part_in, regions_of
 from edfem._formulas.varying import FromFile, IsPositive, Part, Varying, is_constant
-from edfem._numerics.grid import OUTSIDE, Grid
-from edfem._numerics.mesh.layers import LEAKY
 from edfem._numerics.mesh.means import mixture_of
 from edfem._numerics.mesh.outlines import Outline
+from edfem._numerics.mesh.points import PointShares
+from edfem._numerics.mesh.remarks import Remarks
 from edfem._numerics.mesh.samples import InZone, Quadrature, Samples
 from edfem._numerics.mesh.sampling import Sampler
 from edfem._numerics.mesh.space import Space
 from edfem._numerics.mesh.subcells import Subcells
-from edfem._numerics.mesh.zones import NOTHING, Mixture, Zone, Zones
+from edfem._numerics.mesh.zones import NOTHING, Mixture, Zone, Zones, holding_in
 from edfem._support.errors import CaseError
 from edfem._support.parallel import together
-
-_OF_THE_MEDIUM = ("volume_fraction", "membrane_density", "tortuosity")
-
-_ON_A_SURFACE = 0.05  # of a value: what its mean around a surface may miss
 
 
 class Regions:
@@ -42,14 +37,11 @@ class Regions:
     ) -> None:
         """The `related` values are averaged over the same points, so that their sums stay true."""
         self.space, self.zones, self.sampler = space, Zones(space, outlines), sampler
-        self.remarks: dict[str, str] = {}  # warnings about the case's values, by key
         self.subcells, self._related = Subcells(space, sampler), related
         self._quadrature = Quadrature(space, self.zones, self.subcells)
         self._samples: dict[Hashable, Samples | None] = {}
-        self.has_barrier = np.zeros(len(space.cells), bool)  # by cell
-        self._jumping: dict[str, np.ndarray] = {}  # by key, the cells in which a value has detail
-        self.hindering: set[str] = set()  # the regions that the media follow
-        self._bounded: dict[str, set[str]] = {}  # by key, the regions at whose edges a value jumps
+        self.remarks = Remarks(self.zones, self.subcells)
+        self.points = PointShares(space, self.remarks)
 
     def samples(
         self,
@@ -95,13 +87,11 @@ class Regions:
         """
         names = {*regions, *([within] if within else [])} | regions_of(*per.values(), *profiles)
         everything = [*per.values(), *profiles]
-        if key and not key.endswith(_OF_THE_MEDIUM):
-            self._bounded[key] = names - regions_of(*per.values())
+        self.remarks.note_edges(key, names - regions_of(*per.values()))
         if any(profile in self._related for profile in profiles):
             everything = [*self._related, *everything]
         if samples := self.samples_of(key, everything, names):
-            if key and not key.endswith(_OF_THE_MEDIUM):
-                self._jumping[key] = self._varied(samples, profiles)
+            self.remarks.note_detail(key, samples, profiles)
             every = sorted(names | regions_of(*filter(has_detail, everything)))
             weights = [value for value in per.values() if value.uniform is None]
             return mixture_of(self.zones, self.subcells, samples, every, weights, within, profiles)
@@ -112,33 +102,6 @@ class Regions:
             if value.regions:
                 mixture = mixture.weighted(self.in_slots(own, value, mixture))
         return mixture
-
-    def _varied(self, samples: Samples, profiles: Sequence[Profile]) -> np.ndarray:
-        """The cells in which one of these takes values that depart far from their mean."""
-        varies = np.zeros(len(samples.cells), bool)
-        for profile in profiles if len(varies) else ():
-            values = samples.values(profile, self.subcells)
-            cells, means = samples.means(values)
-            varies |= abs(values - means[cells.searchsorted(samples.cells)]) > abs(values).max() / 4
-        return np.unique(samples.cells[varies])
-
-    def note_shared_cells(self, confined: Mapping[str, str]) -> None:
-        """A cell shares a value among its nodes, whichever side of a barrier they lie on.
-
-        `confined` has the region of each table that has one, by the table's key.
-        """
-        if not self.space.nodes.total(int(self.has_barrier.sum())):
-            return
-        bounded = {key: {region} for key, region in confined.items()} | self._bounded
-        for key in sorted({*self._jumping, *bounded}):
-            own, cut_by = bounded.get(key, set()), self.zones.cut_by
-            shared = cut_by(own - self.hindering) | (cut_by(own) & cut_by(self.hindering - own))
-            shared[self._jumping.get(key, [])] = True
-            if self.space.nodes.total(int(self.has_barrier[shared].sum())):
-                self.remarks[key] = (
-                    "it changes within a cell of the mesh that has a barrier in it too, so some of "
-                    "it acts on the wrong side; refine the mesh, or put a node between them"
-                )
 
     def in_slots_of(self, profile: Profile, mixture: Mixture) -> np.ndarray:
         if mixture.entries:
@@ -170,62 +133,6 @@ class Regions:
         inside = mixture.inside(region) if region else np.ones(mixture.which.shape)
         return np.prod([inside, *factors], axis=0)
 
-    def sharing(self, key: str, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The vertices of each point's cell and the point's share of each, as (point, vertex).
-
-        One rank has a point's shares, and the others have zeros.
-        """
-        space = self.space
-        nodes, weights, excess = self.located(points)
-        outside = np.flatnonzero(excess > (1e-6 if space.cell_dimension == 1 else OUTSIDE))
-        if outside.size:
-            which = (
-                f"{outside.size} of its sites, first number {outside[0]} at "
-                f"{space.where(points[outside[0]])}, are"
-            )
-            raise CaseError(
-                f"{key}: {'it is' if len(points) == 1 else which} {space.domain.outside()}; move "
-                "them inside"
-            )
-        is_shared, is_given = (weights > 1e-9).sum(axis=1) > 1, np.zeros(space.nodes.local, bool)
-        is_given[nodes[is_shared][weights[is_shared] > 1e-9]] = True
-        self._jumping[key] = np.flatnonzero(is_given[space.vertices].sum(axis=1) > 1)
-        return nodes, weights
-
-    def located(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Like `sharing`, for any points. It also gives how far outside each is, in cells."""
-        nodes, weights, excess = self._vertex_grid.locate(1e6 * points)
-        everyone = np.array(self.space.comm.allgather(excess))
-        is_here = everyone.argmin(axis=0) == self.space.comm.rank
-        return nodes, weights * is_here[:, None], everyone.min(axis=0)
-
-    def densities(self, nodes: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        """Nodal values of a degree 1 density whose integral is the given amounts at vertices."""
-        count = self.space.nodes.local
-        return self.per_volume(np.bincount(nodes.ravel(), amounts.ravel(), count)[:count])
-
-    def per_volume(self, amounts: np.ndarray) -> np.ndarray:
-        """Like `densities`, from this rank's amount at each local node."""
-        space = self.space
-        at_vertices = space.nodes.summed(amounts) / self._vertex_volumes
-        if space.degree == 1:
-            return at_vertices
-        return space.at_nodes(at_vertices[space.vertices] @ space.hats.T)[:, 0]
-
-    @cached_property
-    def _vertex_grid(self) -> Grid:
-        return self.space.grid(1)
-
-    @cached_property
-    def _vertex_volumes(self) -> np.ndarray:
-        space = self.space
-        parts = (space.cell_integrals @ space.hats).ravel()
-        volumes = space.nodes.summed(
-            np.bincount(space.vertices.ravel(), parts, space.nodes.local) * 1.0
-        )
-        in_si = space.domain.unit**space.swept_dimension * (space.domain.thickness or 1.0)
-        return np.where(volumes > 0, volumes * in_si, np.inf)
-
     def _layers(self, value: Varying) -> list[tuple[np.ndarray, Part]]:
         """Each of the value's parts, with the share of each cell where it holds."""
         shares = np.zeros((len(value.parts), len(self.space.cells)))
@@ -233,19 +140,13 @@ class Regions:
             shares[holding_in(value, [zone])[0]] += part.mean(axis=1)
         return list(zip(shares, value.parts, strict=True))
 
-    def note_hidden(self, key: str, value: Varying) -> None:
-        if value.regions:
-            holding = holding_in(value, self.zones.mixture(value.regions).zones)
-            for name in (n for index, n in enumerate(value.regions, 1) if index not in holding):
-                self.remarks[f"{key}.{name}"] = "later regions cover this one, so it has no effect"
-
     def holds(self, value: Varying, index: int, mixture: Mixture) -> np.ndarray:
         """Whether part number `index` of the value applies in each slot of each node."""
         return holding_in(value, mixture.zones)[mixture.which] == index
 
     def weights(self, key: str, value: Varying) -> list[tuple[np.ndarray, Part]]:
         """Each of the value's parts, with its weight at each node."""
-        self.note_hidden(key, value)
+        self.remarks.note_hidden(key, value)
         mixture = self.mixture(value.regions)
         return [
             ((mixture.weights * self.holds(value, index, mixture)).sum(axis=0), part)
@@ -299,7 +200,7 @@ class Regions:
         """The value at each node. Where regions meet it is their mean, which keeps the total."""
         if value.uniform is not None:
             return np.full(self.space.nodes.local, value.uniform)
-        self.note_hidden(key, value)
+        self.remarks.note_hidden(key, value)
         mixture = self.mixture(value.regions, per, profiles=[value], key=key)
         return (mixture.weights * self.in_slots(key, value, mixture, time)).sum(axis=0)
 
@@ -316,39 +217,6 @@ class Regions:
             result[holding == index] = values = self._evaluate(part, x, t=time)
             self.require(_at_time(key, time), value, values, x)
         return self.space.at_nodes(result)[:, 0]
-
-    def differs_on(self, key: str, value: Varying, areas: np.ndarray) -> bool:
-        """Whether the value on a surface is not its mean over the tissue around those nodes."""
-        if value.uniform is not None:
-            return False
-        shares = (Varying(0.0, {name: 1.0}) for name in value.regions)
-        for own in shares if value.regions else [value]:
-            mean, there = self.nodal("", own), self.pointwise(key, own)
-            missed, size = self.space.nodes.total(np.array([mean - there, abs(mean)]) @ areas)
-            if abs(missed) > _ON_A_SURFACE * size:
-                return True
-        return False
-
-    def note_leak(self, key: str, value: Varying, power: float = 1.0) -> None:
-        """Record a warning if the value jumps so much within cells that they leak.
-
-        A cell that a region's edge cuts conducts as the mean of its parts, though across the edge
-        they are in series. The conductance is the value raised to `power`.
-        """
-        if value.regions and all(isinstance(part, float) and part for part in value.parts):
-            along, across = (
-                self.by_cell(value, lambda v, x, p=sign * power: v**p)  # type: ignore[misc]
-                for sign in (1, -1)
-            )
-            if (ratio := self.space.nodes.largest((along * across).max(initial=0))) > LEAKY:
-                self.remark_on_leak(key, ratio)
-
-    def remark_on_leak(self, key: str, ratio: float) -> None:
-        if ratio > 1:
-            self.remarks[key] = (
-                f"it jumps within cells of the mesh, which then let up to {ratio:.2g} times too "
-                "much across the edge; put its edges on nodes, or refine the mesh"
-            )
 
     def converted(
         self,
@@ -418,9 +286,3 @@ def bounding(region: str | None, needs: Mapping[str, Varying]) -> list[str]:
 
 def _at_time(key: str, time: float) -> str:
     return f"{key} (when t = {time:g} s)" if time else key
-
-
-def holding_in(value: Varying, zones: Sequence[Zone]) -> np.ndarray:
-    """The index of the value's part that applies in each zone. Later regions win."""
-    places = {name: index for index, name in enumerate(value.regions, 1)}
-    return np.array([max((places.get(name, 0) for name in zone), default=0) for zone in zones])

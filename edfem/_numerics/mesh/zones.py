@@ -5,11 +5,12 @@ on an edge stands for tissue of several zones. A product there is taken zone by 
 averaged, since the product of the averages would get the total wrong.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from edfem._formulas.varying import Varying
 from edfem._numerics.mesh.cutting import Cutter, entered
 from edfem._numerics.mesh.outlines import Contour, Outline, Tagged, Voxels
 from edfem._numerics.mesh.space import Space
@@ -173,3 +174,9 @@ class Zones:
             shift = np.linalg.lstsq(np.diag(have) - overlap, lack, rcond=1e-10)[0]
             weights *= 1 + shift[:, None] - shift @ weights
         return weights
+
+
+def holding_in(value: Varying, zones: Sequence[Zone]) -> np.ndarray:
+    """The index of the value's part that applies in each zone. Later regions win."""
+    places = {name: index for index, name in enumerate(value.regions, 1)}
+    return np.array([max((places.get(name, 0) for name in zone), default=0) for zone in zones])

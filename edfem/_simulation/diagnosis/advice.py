@@ -70,8 +70,8 @@ def advise(spec: Spec, model: Model, terms: NodalTerms, check_rest: bool) -> Non
     list(surveys(tissue))  # this refuses a map with a gap that no node sees
     advise_on_keys(tissue.spec, rank)
     _ = model.system.operators  # some remarks arise only when the media are assembled
-    tissue.regions.note_shared_cells(tissue.spec.confined)
-    has_barriers = tissue.space.nodes.total(int(tissue.regions.has_barrier.sum()))
+    tissue.regions.remarks.note_shared_cells(tissue.spec.confined)
+    has_barriers = tissue.space.nodes.total(int(tissue.regions.remarks.has_barrier.sum()))
     for n, own in spec.compartments.items() if has_barriers else ():
         if isinstance(own, Fluid) and own.electroosmotic_mobility:
             warn(
