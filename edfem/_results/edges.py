@@ -1,4 +1,4 @@
-"""Gradients and fluxes beside a jump in the tissue, where a mean around a node would mix two sides.
+"""Quantities that jump where the tissue does, so that a mean around a node would mix two sides.
 
 A result keeps the cells of the mesh that touch such a jump, each with its own values.
 """
@@ -15,6 +15,7 @@ from edfem._results.gathering import quantities_in
 from edfem._support.errors import warn
 
 NODES, JUMPS, CUT = "nodes", "jumps", "cut"  # by cell; the last is 1 where a jump lies within it
+SHARES = "shares"  # of each cell, in each region
 
 
 class EdgeCells:
@@ -45,15 +46,24 @@ class EdgeCells:
     def at_nodes(self, quantities: Quantities) -> dict[str, Derivation]:
         """The quantities, with a vector at a jump as the mean of what its cells have."""
         return {
-            name: replace(own, compute=partial(self._mended, name, own)) if self._has(name) else own
+            name: self._mended(name, own, self._areas(own)) if own.is_vector else own
             for name, own in quantities.items()
         }
+
+    def within(self, name: str, whole: Derivation, region: str | None) -> Derivation:
+        """For an integral: at a jump, it is the mean by volume over the cells in the region."""
+        if not (self.node_count and needs_its_cells(name, whole)):
+            return whole
+        shares = np.ones(len(self.grid.cells))
+        if region is not None and SHARES in self._cells:
+            shares = self._cells[SHARES][:, self.model["regions"].index(region)]
+        return self._mended(name, whole, shares.repeat(self.grid.cells.shape[1]))
 
     def at_points(
         self, quantities: Quantities, nodes: np.ndarray
     ) -> tuple[dict[str, Derivation], np.ndarray]:
-        """For points in the cells with these `nodes`: vectors with the values of this object's own
-        nodes after the others, and the nodes to read those from."""
+        """For points in the cells with these `nodes`: what may jump, with the values of this
+        object's own nodes after the others, and the nodes to read those from."""
         nodes, width, is_cut = nodes.copy(), nodes.shape[1], False
         for point in np.flatnonzero(np.isin(nodes, self._nodes).all(axis=1)):
             if (place := self._places.get(tuple(nodes[point].tolist()))) is not None:
@@ -61,46 +71,56 @@ class EdgeCells:
                 is_cut |= bool(self._cells[CUT][place])
 
         def joined(name: str, own: Derivation, times: np.ndarray) -> np.ndarray:
-            beside = self._own[name].compute(times) if self._has(name) else None
+            beside = self._own[name].compute(times) if name in self._own else None
             whole = own.compute(times)
             return np.concatenate([whole, whole[:, self._nodes] if beside is None else beside], 1)
 
         found = {
-            name: replace(own, compute=partial(joined, name, own)) if own.is_vector else own
+            name: replace(own, compute=partial(joined, name, own)) if own.may_jump else own
             for name, own in quantities.items()
         }
         return with_warnings_of_a_cut(found) if is_cut else found, nodes
 
-    def _has(self, name: str) -> bool:
-        return name in self._own and self._own[name].is_vector
+    def _areas(self, vector: Derivation) -> np.ndarray | float:
+        """A flux is per area of its compartment."""
+        n = vector.compartment
+        return self.constant(f"{n}.volume_fraction")[:, 0] if n and self.node_count else 1.0
 
-    def _mended(self, name: str, whole: Derivation, times: np.ndarray) -> np.ndarray:
-        values, own = whole.compute(times).copy(), self._own[name].compute(times)
-        corners, shape = self.grid.points[self.grid.cells], self.grid.shape
-        weights = stretch(shape.slopes(shape.nodes) @ corners[:, None]).ravel()
-        if whole.compartment:  # it is per area of that
-            weights = weights * self.constant(f"{whole.compartment}.volume_fraction")[:, 0]
-        weights = weights * self._cells[JUMPS].ravel() * ~np.isnan(own).any(axis=(0, 2))
-        sums, sizes = np.zeros(values.shape), np.bincount(self._nodes, weights, values.shape[1])
-        parts = np.nan_to_num(own) * weights[:, None]
-        np.add.at(sums.swapaxes(0, 1), self._nodes, parts.swapaxes(0, 1))
-        values[:, sizes > 0] = sums[:, sizes > 0] / sizes[sizes > 0, None]
-        return values
+    def _mended(self, name: str, whole: Derivation, shares: np.ndarray | float) -> Derivation:
+        def compute(times: np.ndarray) -> np.ndarray:
+            found, own = whole.compute(times).copy(), np.atleast_3d(self._own[name].compute(times))
+            values, shape = np.atleast_3d(found), self.grid.shape
+            corners = self.grid.points[self.grid.cells]
+            weights = shares * stretch(shape.slopes(shape.nodes) @ corners[:, None]).ravel()
+            weights = weights * self._cells[JUMPS].ravel() * ~np.isnan(own).any(axis=(0, 2))
+            sums, sizes = np.zeros(values.shape), np.bincount(self._nodes, weights, values.shape[1])
+            parts = np.nan_to_num(own) * weights[:, None]
+            np.add.at(sums.swapaxes(0, 1), self._nodes, parts.swapaxes(0, 1))
+            values[:, sizes > 0] = sums[:, sizes > 0] / sizes[sizes > 0, None]
+            return found
+
+        return replace(whole, compute=compute) if name in self._own else whole
+
+
+def needs_its_cells(name: str, quantity: Derivation) -> bool:
+    """Whether its integral does. The nodes' weights have the jumps of a density in them."""
+    return quantity.may_jump and not (quantity.is_per_tissue or name.endswith(".volume_fraction"))
 
 
 def with_warnings_of_a_cut(quantities: dict[str, Derivation]) -> dict[str, Derivation]:
-    """Each vector warns when it is read."""
+    """Each that may jump warns when it is read."""
 
     def compute(own: Derivation, times: np.ndarray) -> np.ndarray:
         warn(
             0,
             "at one of these points, an edge in the tissue cuts through the cell of the mesh, or "
-            "the tissue changes steeply in it, so a flux or a gradient is a mean over the cell; "
-            "put the edge on nodes, refine the mesh, or read further from it",
+            "the tissue changes steeply in it, so a flux, a gradient, an amount or a value of the "
+            "tissue is a mean over the cell; put the edge on nodes, refine the mesh, or read "
+            "further from it",
         )
         return own.compute(times)
 
     return {
-        name: replace(own, compute=partial(compute, own)) if own.is_vector else own
+        name: replace(own, compute=partial(compute, own)) if own.may_jump else own
         for name, own in quantities.items()
     }

@@ -15,6 +15,7 @@ import numpy as np
 
 from edfem._numerics.grid import Grid
 from edfem._numerics.lawset import Kind
+from edfem._results.edges import needs_its_cells
 from edfem._results.fieldfile import FieldReader
 from edfem._results.fine import ADAPTIVE, HAS_FINE, integral_of
 from edfem._results.folder import CASE, FIELDS, SUMMARY, TRACES
@@ -213,7 +214,11 @@ class Result:
         found = self._dataset({name: integral}, "all", anywhere)[name].isel(all=0, drop=True)
         if ADAPTIVE in self._reader.model:
             base = self._quantities[name].deviation_of
-            if (saved := integral_of(self._reader, base or name, region)) is not None:
+            saved = integral_of(self._reader, base or name, region)
+            has_jumps = self._reader.model[ADAPTIVE].get("has_jumps")
+            if saved is not None and not (
+                has_jumps and needs_its_cells(name, self._quantities[name])
+            ):
                 if base:
                     saved[0] -= saved[0, :1]
                 return found.copy(data=saved[0]), saved[1], power

@@ -56,15 +56,18 @@ class Stages:
         nodes, weights, excess = self._reader.grid.locate(points)
         weights[excess > OUTSIDE] = np.nan
 
-        def pick(of_vectors: np.ndarray, values: np.ndarray) -> np.ndarray:
+        def pick(among: np.ndarray, values: np.ndarray) -> np.ndarray:
             if values.ndim == 2:
-                return interpolated(values[:, nodes], weights)
+                return interpolated(values[:, among], weights)
             # A vector's axis comes before the cell's nodes.
-            return interpolated(np.moveaxis(values[:, of_vectors], 2, -1), weights[:, None])
+            return interpolated(np.moveaxis(values[:, among], 2, -1), weights[:, None])
 
-        pairs = zip(self._quantities, self._edges, strict=True)
-        found = (edges.at_points(quantities, nodes) for quantities, edges in pairs)
-        return self._joined([_picked(own, partial(pick, beside)) for own, beside in found])
+        def in_a_stage(quantities: Quantities, edges: EdgeCells) -> _Named:
+            found, beside = edges.at_points(quantities, nodes)
+            jumping = {name: own for name, own in found.items() if own.may_jump}
+            return _picked(found, partial(pick, nodes)) | _picked(jumping, partial(pick, beside))
+
+        return self._joined(list(map(in_a_stage, self._quantities, self._edges)))
 
     def at_probes(self) -> dict[str, Derivation]:
         model = self._reader.model
@@ -108,8 +111,10 @@ class Stages:
             return np.tensordot(weights[weights != 0], values[:, weights != 0], (0, 1))[:, None]
 
         weights = [weights_of(own, name, region) for own in self._quantities]
-        pairs = zip(self._quantities, weights, strict=True)
-        parts = [_picked({name: own[name]}, partial(summed, w.weights)) for own, w in pairs]
+        parts = [
+            _picked({name: edges.within(name, own[name], region)}, partial(summed, w.weights))
+            for own, edges, w in zip(self._quantities, self._edges, weights, strict=True)
+        ]
         stages = self._stage_of(np.arange(len(self._reader.times)))
         return (
             self._joined(parts)[name],
@@ -118,7 +123,7 @@ class Stages:
         )
 
 
-def _picked(quantities: _Named, pick: Callable[[np.ndarray], np.ndarray]) -> _Named:
+def _picked(quantities: _Named, pick: Callable[[np.ndarray], np.ndarray]) -> dict[str, Derivation]:
     def compute(whole: Derivation, times: np.ndarray) -> np.ndarray:
         return pick(whole.compute(times))
 

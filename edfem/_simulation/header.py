@@ -11,7 +11,7 @@ from edfem._model.tissue.charge import Charges
 from edfem._model.tissue.process import Description
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.mesh.space import Space
-from edfem._results.edges import CUT, JUMPS, NODES
+from edfem._results.edges import CUT, JUMPS, NODES, SHARES
 from edfem._results.fieldfile import Header
 from edfem._results.probes import WIDE
 from edfem._simulation.discretisation import DiscreteProblem
@@ -70,7 +70,9 @@ def _edge_cells(
         for name, values in description.by_cell.items()
         if values.shape[1] > 1
     }
-    nodes = grid.cells[cells]
+    nodes, zones = grid.cells[cells], problem.tissue.regions.zones
+    if regions := problem.spec.regions:
+        own[SHARES] = np.column_stack([zones.share_of(name, cells) for name in regions])
     return own | {NODES: places[nodes], JUMPS: 1 * is_at_a_jump[nodes], CUT: 1 * is_layered[cells]}
 
 

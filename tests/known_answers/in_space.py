@@ -402,3 +402,32 @@ def rise_from_a_trace(draw):
         solutes({"X": trace}, time, mesh=line(4 * depth, 40), boundaries={"b": bath})
     )
     return Answer(result.fields["ecs.X"][-1], level * erfc(result.fields.x / depth))
+
+
+@kind
+def slice_against_its_saline(draw):
+    """What jumps at the edge of a slice, at a probe beside it and as a mean over either side."""
+    fraction, tortuosity, cells = draw.between(0.1, 0.6), draw.decades(1.2, 10), draw.one_of(10, 50)
+    width, cell = 100 / cells * draw.one_of(1, 2, 4), 100 / cells
+    case = driven(
+        100,
+        cells,
+        1e-3,
+        1e-3,
+        mesh__degree=draw.one_of(1, 2),
+        regions={"slice": {"x": ["40 um", f"{40 + width} um"]}, "left": {"x": ["0 um", "40 um"]}},
+        ecs__volume_fraction={"default": 1, "slice": fraction},
+        ecs__tortuosity={"default": 1, "slice": tortuosity},
+        output__probes={"p": [f"{40 + cell * draw.between(0.05, 0.5)} um"]},
+    )
+    result = edfem.simulate(case)
+    saline = 8.314462618 * 310 / (96485.33212**2 * 4e-9 * 100)  # ohm m
+    field = -0.01 / (100 + width * (tortuosity**2 / fraction - 1))  # mV/um, in the saline
+    found, right = draw.in_turn(
+        (lambda: result.probes["ecs.resistivity"], saline * tortuosity**2),
+        (lambda: result.probes["ecs.K.amount"], 100 * fraction),
+        (lambda: result.mean("ecs.resistivity"), saline * (1 + width * (tortuosity**2 - 1) / 100)),
+        (lambda: result.mean("ecs.resistivity", "slice"), saline * tortuosity**2),
+        (lambda: result.mean("ecs.potential.gradient", "left"), field),
+    )
+    return Answer(found().values[-1].item(), right, 0.005)

@@ -58,8 +58,14 @@ class Derivation:
     kind: Kind = Kind.OTHER
     compartment: str | None = None  # if it is per area or volume of one, or is an amount in one
     is_per_tissue: bool = False  # it is small already where little of its cell is
+    is_of_the_medium: bool = False  # it follows the volume fraction or the tortuosity
     deviation_of: str | None = None
     is_local: bool = True  # it needs neither the start of the run nor a solve on the whole mesh
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether it does so where the tissue's own values do."""
+        return self.is_vector or self.is_of_the_medium
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """The values in their own unit, by time and node, with a last axis for a vector."""
@@ -155,13 +161,18 @@ class Quantities(dict[str, Derivation]):
                 "mM", partial(deviation, name), deviation_of=name, is_local=False
             )
             self[f"{name}.amount"] = Derivation(
-                "mM", partial(amount, name), compartment=n, is_per_tissue=True
+                "mM",
+                partial(amount, name),
+                compartment=n,
+                is_per_tissue=True,
+                is_of_the_medium=True,
             )
         self[f"{n}.unit_charge"] = Derivation("mM", charge, is_local=False)
         if counter := self.get(f"{n}.counter_charge"):
             counter.is_per_tissue = True
         if fraction not in self:
             self._add_constant(fraction, "1")
+        self[fraction].is_of_the_medium = True
         if n != ECS:
             self[f"{n}.v_m"].kind = Kind.MEMBRANE_POTENTIAL
             inside = self.sum((1, f"{ECS}.potential"), (1, f"{n}.v_m"))

@@ -14,7 +14,9 @@ type Way = Callable[[str, np.ndarray], np.ndarray]  # gives a solute's flux, for
 
 def derive(q: Quantities) -> None:
     for n in q.model["conducting"]:
-        q[f"{n}.resistivity"] = Derivation("ohm m", partial(_resistivity, q, n))
+        q[f"{n}.resistivity"] = Derivation(
+            "ohm m", partial(_resistivity, q, n), is_of_the_medium=True
+        )
         gradient = partial(q.gradient, f"{n}.potential")
         q[f"{n}.potential.gradient"] = Derivation("mV/um", gradient, is_vector=True)
         add_way(q, n, "diffusive", partial(_diffusive, q, n))

@@ -64,6 +64,9 @@ class Zones:
             n for n, shares in self._shares.items() if largest(shares.max(initial=0)) >= NOTHING
         ]
 
+    def share_of(self, region: str, cells: np.ndarray) -> np.ndarray:
+        return self._shares[region][cells].mean(axis=1)
+
     def cutter(self) -> Cutter:
         return Cutter(self.space.corners(), self.space.cell_type, self.space.radial_power)
 

@@ -88,6 +88,7 @@ class FineSaving:
             "tangents": [self._tangents(point).tolist() for point in self._points],
             "constants": {name: values.T.tolist() for name, values in constants.items()},
             "is_cut": is_cut,
+            "has_jumps": bool(fine.edge_cells),
         }
         model, count = fine.model | {ADAPTIVE: own}, len(fine.model["units"])
         extras = {
