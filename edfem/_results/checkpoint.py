@@ -13,6 +13,8 @@ from edfem._results.slabs import Slabs
 from edfem._support.errors import CaseError
 from edfem._support.parallel import on_root, together
 
+ABSENT = "absent"  # the array that is 1 where the state has only a stand-in
+
 
 @dataclass
 class Checkpoint:

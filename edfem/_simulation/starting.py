@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from edfem._case.case import Case, spec_of
 from edfem._model.recordings.laws import SURFACE_CHARGE
 from edfem._model.tissue.initial import Nodal, counter_charge
 from edfem._numerics.mesh.space import Space
-from edfem._results.checkpoint import read_checkpoint, read_record
+from edfem._results.checkpoint import ABSENT, read_checkpoint, read_record
 from edfem._results.fieldfile import FieldReader
 from edfem._results.folder import CHECKPOINT, FIELDS, PASSAGES, PROBES, SWEEP, TRACES, Folder
 from edfem._simulation.compiled_model import CompiledModel
@@ -119,6 +120,9 @@ def _load(problem: DiscreteProblem, folder: Path) -> tuple[dict[str, Any], Nodal
         | dict(zip(names, layout.with_ghosts(rows).T, strict=True))
         for key, rows in checkpoint.arrays.items()
     }
+    absent, initial = parts.pop(ABSENT, {}), problem.tissue.initial
+    for key, name in product(parts.keys() - {"origin"}, absent.keys() & initial.keys()):
+        parts[key][name] = np.where(absent[name], initial[name], parts[key][name])
     problem.begin_at(parts["state"], parts.get("baseline"))
     return checkpoint.record, parts["origin"]
 

@@ -26,7 +26,7 @@ from edfem._numerics.grid import OUTSIDE
 from edfem._numerics.mesh.ghosts import Ghosted
 from edfem._numerics.time.conservation import Conservation
 from edfem._numerics.tolerances import negligible
-from edfem._results.checkpoint import Checkpoint
+from edfem._results.checkpoint import ABSENT, Checkpoint
 from edfem._results.crossings import NOTED
 from edfem._results.fieldfile import FieldReader, Header, Stage
 from edfem._results.fine import ADAPTIVE, HAS_FINE
@@ -353,6 +353,8 @@ class Recorder:
         parts = {"state": problem.without_new_baths(values), "origin": self._origin}
         if problem.model.has_own_baseline:
             parts["baseline"] = problem.tissue.baseline
+        if problem.model.supports:
+            parts[ABSENT] = {name: 1.0 * problem.model.absent(name) for name in values}
         arrays = {key: np.array([part[name] for name in values]) for key, part in parts.items()}
         arrays["points"] = problem.layout.grid.points.T
         record.time, record.complete = when, record.outputs == len(self.times)

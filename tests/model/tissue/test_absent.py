@@ -12,6 +12,7 @@ from support import (
     doubtful,
     errors_against,
     refusal,
+    salt,
     simulate_on,
 )
 
@@ -173,3 +174,16 @@ def test_what_cannot_work_is_named():
 def test_the_stand_in_is_no_membrane_to_be_checked():
     case = sealed().replace({"cells.astrocyte.capacitance": "0 uF/cm^2", "time.end": "1 s"})
     assert edfem.simulate(case).summary["conservation"]["v_m_mismatch_mV"] is None
+
+
+@pytest.mark.parametrize("adapt", [False, True])
+def test_where_an_earlier_result_lacks_it_a_cell_starts_from_its_initial_values(adapt):
+    glia = {"volume_fraction": 0.4, "membrane_density": "1e6 /m", "capacitance": "1 uF/cm^2"}
+    glia["initial"] = {"Na": "10*mM + x*mM/um", "Cl": "electroneutral", "v_m": "-70 mV"}
+    keys = {"mesh": {"size": ["100 um"], "divisions": [10], "adapt": adapt}, "time.end": "2 s"}
+    keys |= {"regions.lesion.x": ["60 um", "100 um"], "cells.glia": glia | {"transport": False}}
+    case = salt().replace(keys)
+    lesion = {"cells.glia.volume_fraction": {"default": 0.4, "lesion": 0}, "time.end": "1 s"}
+    earlier = edfem.simulate(case.replace(lesion))
+    found = edfem.simulate(case, start=earlier).fields["glia.Na"]
+    assert found.sel(x=80, method="nearest").values == pytest.approx(90)
