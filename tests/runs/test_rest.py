@@ -69,3 +69,10 @@ def test_a_stimulus_just_after_the_start_leaves_rest_alone():
 def test_a_window_from_before_the_start_is_part_of_rest():
     fields = edfem.simulate(dendrite(pulses=None, during=["-1 s", "5 ms"])).fields
     assert fields["dendrite.Ca"][0].max() > 1e-3
+
+
+def test_rest_warns_of_a_reaction_whose_goal_moves_with_the_initial_values():
+    reaction = {"in": "ecs", "equation": "-> X", "rate": "(2*initial(X) - X) / s"}
+    case = fault("steady-competing-reactions", reactions={"r": reaction})
+    with pytest.warns(edfem.ModelWarning, match=r"reactions.r uses initial\(...\), which moves"):
+        edfem.rest(case)

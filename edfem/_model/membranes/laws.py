@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from edfem._formulas import units
-from edfem._formulas.formula import INITIAL, Formula
+from edfem._formulas.formula import Formula
 from edfem._formulas.varying import Varying
 from edfem._model.keys.compartments import ECS
 from edfem._model.membranes.builtin import FLUXES, RATES, Rates
@@ -26,7 +26,7 @@ from edfem._model.tissue.site import Site
 from edfem._model.tissue.supports import Support
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.lawset import Expr, Kind, Observable, Solved
-from edfem._support.errors import CaseError, warn
+from edfem._support.errors import CaseError
 
 
 class OnMembrane[T: MechanismTable](TableProcess[T]):
@@ -181,7 +181,7 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
         }
 
     def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
-        changes: dict[str, Any] = {}
+        changes = super().at_rest(rest, uniform)
         for own, key, _ in self._given_states():
             name, unit = self.prefix + own, self.table.local_states[own].unit
             changes[key] = units.written(uniform(name, rest[name]), unit)
@@ -190,6 +190,7 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
 
 class ByType(OnMembrane[BuiltIn]):
     table_type = BuiltIn
+    moves_with_the_start = False  # `at_rest` fixes its references
 
     def flux(self, site: Site, part: str) -> Expr:
         site.laws.smooth.add(self.key)
@@ -236,15 +237,6 @@ class ByFormula(OnMembrane[FormulaMechanism]):
 
     def state_rates(self, site: Site) -> dict[str, Expr]:
         return {name: self._value(site, state.rate) for name, state in self.table.states.items()}
-
-    def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
-        if any(name.startswith(INITIAL) for name in self.table.variables):
-            warn(
-                self.tissue.space.comm.rank,
-                f"{self.key} uses initial(...), which moves with the new initial values; make "
-                'those terms parameters, or set time.start = "rest" instead',
-            )
-        return super().at_rest(rest, uniform)
 
 
 class InPython(OnMembrane[PythonMechanism]):

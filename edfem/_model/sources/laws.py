@@ -26,6 +26,7 @@ from edfem._support.errors import CaseError
 
 class Supply(TableProcess[Source]):
     table_type = Source
+    moves_with_the_start = False
 
     def __init__(self, tissue: Tissue, key: str, table: Source) -> None:
         super().__init__(tissue, key, table)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from edfem._formulas.formula import INITIAL
 from edfem._model.keys.tables import ProcessTable
 from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.materials import Extent
@@ -20,6 +21,7 @@ from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.system.system import Inflow, System
 from edfem._numerics.system.variables import Unknown
 from edfem._numerics.time.forcing import Dose
+from edfem._support.errors import warn
 
 type Within = Callable[[float], float]  # gives the nearest time within the present stretch
 type Uniform = Callable[[str, np.ndarray], float]  # gives the one value of a named nodal array
@@ -166,6 +168,7 @@ class TableProcess[T: ProcessTable](TissueProcess):
     """A process that a case has one of for each table of some type."""
 
     table_type: ClassVar[type]
+    moves_with_the_start: ClassVar[bool] = True  # if it reads `initial`, and that is not the rest
 
     def __init__(self, tissue: Tissue, key: str, table: T) -> None:
         super().__init__(tissue)
@@ -175,3 +178,13 @@ class TableProcess[T: ProcessTable](TissueProcess):
     def found_in(cls, tissue: Tissue) -> list[Self]:
         tables: dict[str, T] = tissue.spec.tables_of(cls.table_type)
         return [cls(tissue, key, table) for key, table in tables.items()]
+
+    def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
+        names = (*self.table.variables, *self.names_read)
+        if self.moves_with_the_start and any(n.startswith((INITIAL, "initial.")) for n in names):
+            warn(
+                self.tissue.space.comm.rank,
+                f"{self.key} uses initial(...), which moves with the new initial values; make "
+                'those terms parameters, or set time.start = "rest" instead',
+            )
+        return {}
