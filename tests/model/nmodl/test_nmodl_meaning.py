@@ -181,3 +181,19 @@ def test_a_gate_that_hides_the_second_is_named(paper):
     assert "s hides the unit" in message and "V is" not in message
     gates["s"]["alpha"] = "2/second * exp(v_m / (0.02*V))"
     assert paper.replace({"cells.astrocyte.mechanisms.slow": table})
+
+
+@pytest.mark.filterwarnings("ignore:.*far from rest")
+def test_a_scheme_that_initial_settles_before_a_drug_comes():
+    text = """NEURON { SUFFIX a USEION k READ ek WRITE ik }
+    ASSIGNED { v ek ik drug }
+    STATE { free bound }
+    INITIAL { drug = 0.001  SOLVE binding STEADYSTATE sparse  drug = 0.009 }
+    BREAKPOINT { SOLVE binding METHOD sparse  ik = 1e-9 * free * (v - ek) }
+    KINETIC binding { ~ free <-> bound (drug, 0.001)  CONSERVE free + bound = 1 }
+    """
+    brief = {"time.end": "1 ms"}
+    found = edfem.simulate(case_with(text, initial="file").replace(brief)).fields["cell.a.free"]
+    assert found.values.ravel()[0] == pytest.approx(0.5, rel=1e-5)
+    with pytest.warns(edfem.ModelWarning, match="away from where the file starts it"):
+        edfem.simulate(case_with(text).replace(brief))
