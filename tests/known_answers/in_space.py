@@ -431,3 +431,52 @@ def slice_against_its_saline(draw):
         (lambda: result.mean("ecs.potential.gradient", "left"), field),
     )
     return Answer(found().values[-1].item(), right, 0.005)
+
+
+@kind
+def strip_of_a_bath(draw):
+    """Within other walls, the steady mean of a sheet is the mean of its bath."""
+    level, cells = draw.amount(), draw.one_of(10, 20)
+    ends = np.array([0, draw.one_of(1, 2, 3)]) + draw.one_of(2, 5)
+    if draw.in_turn("on nodes", "on nodes", "between them") != "on nodes":
+        ends = ends[0] + draw.between(0.1, 0.5) + np.array([0, draw.decades(0.05, 0.4)])
+    low, high = ends * 100 / cells
+    formula = f"where(y > {low}*um, where(y < {high}*um, {level}*mM, 0*mM), 0*mM)"
+    value = {"default": "0 mM", "strip": f"{level} mM"}
+    if draw.in_turn("region", "formula") == "formula" and ends[0] % 1:
+        value = formula
+    case = solutes(
+        {"X": 0},
+        1,
+        mesh={"size": ["100 um"] * 2, "divisions": [4, cells]},
+        regions={"strip": {"y": [f"{low} um", f"{high} um"]}},
+        boundaries={"b": {"type": "bath", "side": "x_max", "concentrations": {"X": value}}},
+    )
+    found = edfem.steady(case).mean("ecs.X").item()
+    return Answer(found, level * (high - low) / 100, cause="at the nodes alone")
+
+
+@kind
+def barrier_where_a_cell_type_ends(draw):
+    """Nothing passes it, also if the cell type ends within the same cell of the mesh."""
+    level, at = draw.amount(), draw.in_turn(46, 51, 56) + draw.between(0, 2)
+    glia = {
+        "volume_fraction": {"default": 0.4, "lesion": 0},
+        "tortuosity": {"default": 1, "b": 1e5},
+    }
+    glia |= {"membrane_density": "1e6 /m", "capacitance": "1 uF/cm^2"}
+    glia["initial"] = {"K": "100 mM", "Cl": "100 mM", "v_m": "-70 mV"}
+    glia["initial"]["X"] = f"{level}*mM * (x < 40*um)"
+    case = driven(100, 20, 0, 10).replace(
+        {
+            "boundaries": {},
+            "ecs.hydraulic_conductivity": None,
+            "ecs.electroosmotic_mobility": None,
+            "regions.lesion.x": ["59 um", "100 um"],
+            "regions.b.x": [f"{at} um", f"{at + 0.1} um"],
+            "ions.X": {"valence": 0, "diffusivity": f"{D} um^2/s", "in": "glia"},
+            "cells.glia": glia,
+        }
+    )
+    found = edfem.simulate(case).fields["glia.X"][-1].sel(x=60, method="nearest").item()
+    return Answer(level - found, level, cause="too much across")

@@ -15,7 +15,7 @@ from edfem._model.tissue.process import TissueProcess
 from edfem._model.tissue.site import Site
 from edfem._model.tissue.tissue import POTENTIAL, Tissue
 from edfem._numerics.lawset import TimedTerm
-from edfem._numerics.mesh.areas import differs_on
+from edfem._numerics.mesh.areas import differs_on, misses_a_part
 from edfem._numerics.mesh.regions import Regions
 from edfem._numerics.mesh.surface import Surface
 from edfem._numerics.system.interface import NodalTerms
@@ -136,13 +136,20 @@ class Boundaries(TissueProcess):
     def advise(self, terms: NodalTerms, check_rest: bool) -> Iterator[str]:
         owned = np.arange(self.tissue.space.nodes.local) < self.tissue.space.nodes.owned
         for key, bath in self._baths.items():
-            timed = ((f"{key}.{n}", own) for n, own in bath.values.items() if own.uses("t"))
-            for name, value in timed:
-                if differs_on(self.tissue.regions, name, value, self._nodes[key] * owned):
+            regions, on = self.tissue.regions, self._nodes[key] * owned
+            for name, value in ((f"{key}.{n}", own) for n, own in bath.values.items()):
+                if value.uses("t") and differs_on(regions, name, value, on):
                     yield (
                         f"{name}: it changes within a cell of the bath's surface, and its course "
                         "in time is a mean over that cell; write it so that it holds there "
                         "throughout"
+                    )
+                elif misses_a_part(regions, value, self._surface.numbers(self._facets[key])) or (
+                    not value.regions and differs_on(regions, name, value, on)
+                ):
+                    yield (
+                        f"{name}: a bath holds it at the nodes alone, and they miss some of its "
+                        "detail; refine the mesh at the surface, or put its edges on nodes"
                     )
         for key, bath in self._baths.items() if self.spec.time.start == "rest" else ():
             if any(value.uses("t") for value in bath.values.values()):

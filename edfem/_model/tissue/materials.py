@@ -183,6 +183,8 @@ class Materials:
             is_thin = regions.zones.cut_by(names, between_nodes=True)
             if not is_exact and (thin := regions.samples("", label, profiles, names, is_cut)):
                 regions.remarks.note_leak(blamed, leak_of(regions.space, *at_points(thin), is_thin))
+        if samples and factor and compartment in self.patchy:
+            self._note_barriers_at_the_end(samples, value, factor)
         if samples:
             samples, at = at_points(samples)
             tensors, leak, barriers = layered(regions.space, tensors, samples, at)
@@ -192,6 +194,19 @@ class Materials:
         if presence := self.patchy.get(compartment or ""):
             tensors = tensors * presence.conducting()[:, None, None, None]
         return tensors
+
+    def _note_barriers_at_the_end(
+        self, samples: Samples, fraction: Varying, factor: Factor
+    ) -> None:
+        """A cell of the mesh in which the cell type ends conducts as the mean of its parts."""
+        regions = self._regions
+        fractions = regions.converted(fraction, samples, lambda values, x: values)
+        is_kept = np.isin(samples.cells, samples.cells[fractions <= 0]) & (fractions > 0)
+        kept = samples.only(is_kept)
+        kept.shares /= np.bincount(kept.cells, kept.shares)[kept.cells]
+        is_thin = regions.zones.cut_by(factor.regions, between_nodes=True)
+        leak = leak_of(regions.space, kept, factor.at(kept, fractions[is_kept]), is_thin)
+        regions.remarks.note_leak(factor.key, leak)
 
     def note_jumps(self, key: str, value: Varying, power: float = 1.0) -> None:
         """Record a warning if the value jumps so much within cells that they leak.

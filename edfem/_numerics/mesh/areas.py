@@ -74,14 +74,14 @@ class Areas:
 
     def of_side(self, key: str, side: str) -> np.ndarray:
         surface = Surface(self._space)
-        return self._of_facets(surface.numbers(surface.select(key, side, None)))
+        return self.of_facets(surface.numbers(surface.select(key, side, None)))
 
     def of_tag(self, key: str, tag: str | int) -> np.ndarray:
         """The tagged facets, on the outer surface or within the mesh."""
         space = self._space
-        return self._of_facets(space.domain.tagged(f"{key}.tag", space.cell_dimension - 1, tag))
+        return self.of_facets(space.domain.tagged(f"{key}.tag", space.cell_dimension - 1, tag))
 
-    def _of_facets(self, numbers: np.ndarray) -> np.ndarray:
+    def of_facets(self, numbers: np.ndarray) -> np.ndarray:
         everywhere = np.ones(len(self._space.cells), bool)
         chosen, sharing = self._summed(numbers) > 0, self._by_facet(everywhere)
         outer, inner = (self._facets(chosen & (sharing == count), everywhere) for count in (1, 2))
@@ -143,5 +143,23 @@ def differs_on(regions: Regions, key: str, value: Varying, areas: np.ndarray) ->
         mean, there = regions.nodal("", own), regions.pointwise(key, own)
         missed, size = regions.space.nodes.total(np.array([mean - there, abs(mean)]) @ areas)
         if abs(missed) > _MISSED * size:
+            return True
+    return False
+
+
+def misses_a_part(regions: Regions, value: Varying, facets: np.ndarray) -> bool:
+    """Whether the nodes of these outer facets give one of the value's regions another area than
+    it has there, as they do if it is a narrow strip."""
+    space = regions.space
+    nowhere = np.zeros(space.nodes.local, bool)
+
+    def areas(within: str | None) -> np.ndarray:
+        return Areas(regions, within, {}, nowhere).of_facets(facets)[: space.nodes.owned]
+
+    for name in value.regions if space.cell_dimension > 1 else ():
+        held, whole = regions.pointwise("", Varying(0.0, {name: 1.0})), areas(None)
+        sums = [whole.sum(), areas(name).sum(), whole @ held[: space.nodes.owned]]
+        total, true, nodal = space.nodes.total(np.array(sums))
+        if abs(nodal - true) > _MISSED * min(true, total - true) + 1e-6 * total:
             return True
     return False
