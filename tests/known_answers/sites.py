@@ -11,7 +11,8 @@ import edfem
 def own_release_of_a_site(draw):
     """From a site far smaller than the cells to one of several cells, anywhere within a cell."""
     radius, current = draw.decades(0.5, 50), draw.decades(1e-6, 10)
-    cell, end = radius * draw.decades(0.35, 5), radius**2 / 1000 * draw.decades(0.3, 1)
+    sizes = draw.in_turn((0.35, 0.55), (0.55, 5))  # half have the cells that the manual asks for
+    cell, end = radius * draw.decades(*sizes), radius**2 / 1000 * draw.decades(0.3, 1)
     count = int(np.ceil(9 * radius / cell)) + 2
     centre = [cell * (count / 2 + draw.between(-0.5, 0.5)) for _ in range(3)]
     with edfem.Simulation(dyed([count * cell] * 3, [count] * 3, end)) as simulation:
