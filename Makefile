@@ -9,7 +9,7 @@ endif
 # conda's compiler and ffmpeg are there.
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test test-demo validate lint docs pictures bench test-wheel test-oldest test-image
+.PHONY: demo test test-demo validate validate-wide lint docs pictures bench test-wheel test-oldest test-image
 
 demo: $(READY)  ## the paper's case and its figures
 	$(BIN)/edfem run halnes2013 --overwrite
@@ -28,8 +28,12 @@ test-demo: $(READY)  ## the paper's case on one and two ranks, against its known
 	$(BIN)/python tests/check_paper_run.py build/demo/two
 	grep -q '"ranks": 2' build/demo/two/summary.json
 
+validate validate-wide: export EDFEM_CFLAGS ?= -Og
 validate: $(READY) $(CORTEX)  ## the slow checks
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not wide"
+
+validate-wide: $(READY) $(CORTEX)  ## the random ones again, with many more seeds
+	$(BIN)/pytest -q -n 2 --dist worksteal -m wide
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-import pytest
-
 # Another unit for each, and how many of it make one.
 OTHER_UNITS = {
     "s": ("ms", 1e3),
@@ -74,12 +72,3 @@ class Writer:
         parameters = {"level": self.given(value, unit), "on": first, "off": last}
         flux = "where(on < t < off, 1, 0) * level"
         return table | {"type": "formula", "flux": flux, "parameters": parameters}
-
-
-def each_way(names, seeds):
-    """Every name with every seed. One seed of each name is quick."""
-    return [
-        pytest.param(name, seed, marks=[pytest.mark.slow] * (seed != index), id=f"{name}-{seed}")
-        for seed in range(seeds)
-        for index, name in enumerate(names)
-    ]

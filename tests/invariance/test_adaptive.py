@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from invariance.styles import each_way
+from invariance.seeds import each_way
 
 import edfem
 
@@ -55,7 +55,7 @@ OTHER_WAYS = {
 }
 
 
-@pytest.mark.parametrize(("name", "seed"), each_way(OTHER_WAYS, seeds=8))
+@pytest.mark.parametrize(("name", "seed"), each_way(OTHER_WAYS, seeds=8, needed=2))
 def test_it_does_not_matter(name, seed):
     """Each run is within about 1 %."""
     assert OTHER_WAYS[name](seed) == pytest.approx(at_the_probe(puff(seed)[0]), rel=0.02, abs=0)

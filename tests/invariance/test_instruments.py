@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from invariance.styles import each_way
+from invariance.seeds import each_way
 from known_answers.judging import line, making, solutes
 
 import edfem

@@ -1,15 +1,16 @@
 """What should not matter does not, in random cases that mix features.
 
-Each case is held to one invariance. With 23 mixtures and 13 invariances, 299 seeds in a row give
-every pair of the two.
+Each case is held to one invariance. `make validate` holds every feature to every invariance, and
+tries every mixture. The wide search has each mixture with each invariance.
 """
 
 from pathlib import Path
 
 import numpy as np
 import pytest
+from invariance.seeds import covering, marks
 from invariance.styles import Style
-from invariance.tissues import END, FEATURES, Tissue, mixture
+from invariance.tissues import END, FEATURES, MIXTURES, Tissue, mixture
 
 import edfem
 from support import doubtful, simulate_on
@@ -118,11 +119,17 @@ KNOWN = {171: "it begins at 2.5 or 3.3 s", 470: "it begins at 2.3 or 3.7 s"}
 
 
 def each_seed():
-    for seed in range(500):
-        name = list(INVARIANCES)[seed % len(INVARIANCES)]
-        marks = [pytest.mark.slow] * (seed not in QUICK) + [pytest.mark.mpi] * (name == "ranks")
-        marks += [pytest.mark.xfail(reason=KNOWN[seed])] if seed in KNOWN else []
-        yield pytest.param(name, seed, marks=marks, id=f"{name}-{seed}")
+    names = {seed: list(INVARIANCES)[seed % len(INVARIANCES)] for seed in range(500)}
+    tried = {
+        seed: {seed % MIXTURES, *((name, feature) for feature in mixture(seed))}
+        for seed, name in names.items()
+        if seed not in KNOWN
+    }
+    needed = covering(tried, QUICK)
+    for seed, name in names.items():
+        own = marks(seed in QUICK, seed in needed) + [pytest.mark.mpi] * (name == "ranks")
+        own += [pytest.mark.xfail(reason=KNOWN[seed])] if seed in KNOWN else []
+        yield pytest.param(name, seed, marks=own, id=f"{name}-{seed}")
 
 
 @pytest.mark.parametrize(("name", "seed"), list(each_seed()))

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from invariance.seeds import covering, marks
 from invariance.test_invariances import assert_same
-from invariance.tissues import END, MIXTURES, Tissue
+from invariance.tissues import END, MIXTURES, Tissue, mixture
 
 import edfem
 from support import doubtful
@@ -66,10 +67,12 @@ def after_a_reset(seed):
 
 
 def each_seed():
-    for seed in range(MIXTURES + 6):
-        for index, way in enumerate((in_pieces, changed_and_changed_back, after_a_reset)):
-            marks = [pytest.mark.slow] * (seed != 3 + index)
-            yield pytest.param(way, seed, marks=marks, id=f"{way.__name__}-{seed}")
+    features = {seed: mixture(seed) for seed in range(MIXTURES + 6)}
+    for quick, way in enumerate((in_pieces, changed_and_changed_back, after_a_reset), 3):
+        needed = covering(features, [quick])
+        for seed in features:
+            own = marks(seed == quick, seed in needed)
+            yield pytest.param(way, seed, marks=own, id=f"{way.__name__}-{seed}")
 
 
 @pytest.mark.parametrize(("way", "seed"), list(each_seed()))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from invariance.styles import each_way
+from invariance.seeds import each_way
 
 import edfem
 from support import box, doubtful, salt
@@ -49,7 +49,7 @@ OTHER_WAYS = {
 }
 
 
-@pytest.mark.parametrize(("name", "seed"), each_way(OTHER_WAYS, seeds=6))
+@pytest.mark.parametrize(("name", "seed"), each_way(OTHER_WAYS, seeds=6, needed=2))
 def test_it_does_not_matter(name, seed):
     found, expected = (way(seed).fields["ecs.Na"].values - 140 for way in (OTHER_WAYS[name], live))
     assert found == pytest.approx(expected, abs=0.01 * abs(expected).max())

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from invariance.seeds import marks
 from invariance.styles import Style, Writer
 
 import edfem
@@ -95,10 +96,9 @@ OTHER_WAYS = {
 def each_seed():
     for seed in range(10 * len(OTHER_WAYS)):
         name = list(OTHER_WAYS)[seed % len(OTHER_WAYS)]
-        marks = [pytest.mark.slow] * (seed >= len(OTHER_WAYS)) + [pytest.mark.mpi] * (
-            name == "ranks"
-        )
-        yield pytest.param(name, seed, marks=marks, id=f"{name}-{seed}")
+        turn = seed // len(OTHER_WAYS)  # two turns give each way a sheet and a volume
+        own = marks(turn == 0, turn == 1) + [pytest.mark.mpi] * (name == "ranks")
+        yield pytest.param(name, seed, marks=own, id=f"{name}-{seed}")
 
 
 @pytest.mark.parametrize(("name", "seed"), list(each_seed()))

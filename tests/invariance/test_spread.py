@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from invariance.styles import each_way
+from invariance.seeds import each_way
 
 import edfem
 from cubic import WHEN, A, tissue, um
@@ -32,6 +32,6 @@ OTHER_WAYS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "seed"), each_way(OTHER_WAYS, seeds=2))
+@pytest.mark.parametrize(("name", "seed"), each_way(OTHER_WAYS, seeds=2, needed=1))
 def test_it_does_not_matter(name, seed):
     assert at_the_probe(seed, **OTHER_WAYS[name]) == pytest.approx(at_the_probe(seed), rel=0.01)

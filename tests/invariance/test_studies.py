@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from invariance.seeds import covering, marks
 from invariance.styles import Style
 from invariance.tissues import MIXTURES, Tissue, mixture
 
@@ -10,13 +11,14 @@ from support import doubtful
 
 pytestmark = doubtful
 STYLES = (Style(other_units=True), Style(other_names=True), Style(idle_solute=True))
-SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed != 6)) for seed in range(MIXTURES)]
+# A spike's time is too sensitive, and a mesh that changes with a key is not smooth in it.
+FEATURES = {seed: mixture(seed) - {"firing", "ramp", "adapt"} for seed in range(MIXTURES)}
+NEEDED = covering(FEATURES, [6])
+SEEDS = [pytest.param(seed, marks=marks(seed == 6, seed in NEEDED)) for seed in FEATURES]
 
 
 def both(seed, style):
-    """A spike's time is too sensitive, and a mesh that changes with a key is not smooth in it."""
-    features = mixture(seed) - {"firing", "ramp", "adapt"}
-    return [Tissue(seed, own, features) for own in (Style(), style)]
+    return [Tissue(seed, own, FEATURES[seed]) for own in (Style(), style)]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

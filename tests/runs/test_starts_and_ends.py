@@ -119,6 +119,7 @@ def test_variations_of_the_paper(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.wide
 @pytest.mark.parametrize("first", range(0, 1000, 50))
 def test_a_thousand_variations(first):
     assert {outcome(seed) for seed in range(first, first + 50)} <= {"finished", "ran out", "jumped"}
