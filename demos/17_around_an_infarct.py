@@ -1,6 +1,8 @@
 """Depolarisations spread from an ischaemic core, and are recorded at the surface of the saline.
 
 A picture gives the blood supply. The pump needs oxygen and uses it up, so it fails in the core.
+The mesh is coarse, for speed, and the run warns of that. On cells of half the size the front is
+0.9 % faster.
 """
 
 import sys

@@ -64,7 +64,9 @@ def run_demo(demo, *flags):
     options = {"env": os.environ | headless, "timeout": 200 if flags else None}
     ranks = 2 if "mpi" in demo.stem else 1
     done = succeed(demo, *flags, program=[sys.executable], ranks=ranks, **options)
-    assert "Warning" not in done.stderr
+    warnings = re.findall("Warning: (.*?) is ", done.stderr)
+    assert done.stderr.count("Warning") == len(warnings), done.stderr
+    assert warnings == ["mesh: a front in ecs.O2"] * ("infarct" in demo.stem), done.stderr
     place, drawn = PICTURES.search(GALLERY.read_text("utf-8").partition(demo.name)[2]).groups()
     return [(GALLERY.parent / place, Path(drawn))]
 
