@@ -28,7 +28,6 @@ test-demo: $(READY)  ## the paper's case on one and two ranks, against its known
 	$(BIN)/python tests/check_paper_run.py build/demo/two
 	grep -q '"ranks": 2' build/demo/two/summary.json
 
-validate validate-wide: export EDFEM_CFLAGS ?= -Og
 validate: $(READY) $(CORTEX)  ## the slow checks
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "slow and not wide"
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from invariance.seeds import each_way
 from known_answers.judging import line, making, solutes
+from seeds import each_way
 
 import edfem
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from invariance.seeds import covering, marks
 from invariance.styles import Style
 from invariance.tissues import END, FEATURES, MIXTURES, Tissue, mixture
+from seeds import covering, marks
 
 import edfem
 from support import doubtful, simulate_on

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from invariance.seeds import covering, marks
 from invariance.test_invariances import assert_same
 from invariance.tissues import END, MIXTURES, Tissue, mixture
+from seeds import covering, marks
 
 import edfem
 from support import doubtful

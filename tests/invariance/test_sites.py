@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from invariance.seeds import each_way
+from seeds import each_way
 
 import edfem
 from support import box, doubtful, salt

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from invariance.seeds import marks
 from invariance.styles import Style, Writer
+from seeds import marks
 
 import edfem
 from support import doubtful, simulate_on

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from invariance.seeds import covering, marks
 from invariance.styles import Style
 from invariance.tissues import MIXTURES, Tissue, mixture
+from seeds import covering, marks
 
 import edfem
 from support import doubtful

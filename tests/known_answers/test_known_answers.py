@@ -3,21 +3,26 @@ from collections import Counter
 import pytest
 from known_answers.judging import Answer, judged
 from known_answers.kinds import KINDS
+from seeds import marks
 
 SEEDS = range(20)
 
+COSTLY = [name for name in KINDS if name.startswith("spread")]  # each case takes many runs
 
-# Each of spread's takes many runs.
-@pytest.mark.parametrize("name", [name for name in KINDS if not name.startswith("spread")])
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=marks(name not in COSTLY, True)) for name in KINDS]
+)
 def test_one_case_is_right_or_warned_of(name):
-    verdict, evidence = judged(name, list(KINDS).index(name) % len(SEEDS))
+    verdict, evidence = judged(name, 0 if name in COSTLY else list(KINDS).index(name) % len(SEEDS))
     assert verdict != "wrong", evidence
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=marks(False, name not in COSTLY)) for name in KINDS]
+)
 def test_every_case_is_right_or_warned_of_and_few_right_ones_warn(name):
-    seeds = SEEDS[:5] if name.startswith("spread") else SEEDS
+    seeds = SEEDS[:5] if name in COSTLY else SEEDS
     outcomes = {seed: judged(name, seed) for seed in seeds}
     assert not {seed: own for seed, (verdict, own) in outcomes.items() if verdict == "wrong"}
     counts = Counter(verdict for verdict, _ in outcomes.values())

@@ -1,7 +1,10 @@
 """With the defaults, spreading depression arrives within 1 %, also in altered tissue."""
 
+from itertools import product
+
 import numpy as np
 import pytest
+from seeds import marks
 from solvers import depression
 from waves import Variant, radial_arrivals, triggered
 
@@ -29,19 +32,27 @@ def assert_within_a_hundredth(found, due):
     assert found[compared] == pytest.approx(due[compared], rel=0.01)
 
 
-@pytest.mark.parametrize("variant", VARIANTS, ids=str)
-@pytest.mark.parametrize("name", MODELS)
+def each_pair():
+    """Four of them have every model and every altered tissue."""
+    needed = list(zip([MODELS[0], MODELS[0], *MODELS[1:]], VARIANTS, strict=True))
+    for pair in product(MODELS, [Variant(), *VARIANTS]):
+        yield pytest.param(*pair, marks=marks(False, pair in needed))
+
+
+@pytest.mark.parametrize(("name", "variant"), list(each_pair()), ids=str)
 def test_a_sheet_against_a_fine_radial_run(name, variant):
     radii, times = radial_arrivals(name, 2, 10, variant)
-    side = 1.6 * radii[-1]
-    found = arrivals(
-        box(triggered(name, variant=variant), [side] * 2, [5] * 2, adapt=True).replace(TIMES)
-    )
+    case = box(triggered(name, variant=variant), [1.6 * radii[-1]] * 2, [5] * 2, adapt=True)
+    result = edfem.simulate(case.replace(TIMES))
+    assert result.summary["conservation"]["ions"] < 1e-10
+    found = result.front("ecs.K", "10 mM").arrival
     due = np.interp(np.hypot(found.x, found.y), radii, times, right=np.inf)
     assert_within_a_hundredth(found.values, due)
 
 
-@pytest.mark.parametrize("variant", VARIANTS, ids=str)
+@pytest.mark.parametrize(
+    "variant", [pytest.param(v, marks=marks(False, v == VARIANTS[3])) for v in VARIANTS], ids=str
+)
 def test_a_line_against_the_independent_solver(variant):
     case = triggered("ellingsrud2021", variant=variant._replace(is_sharp=False))
     case = box(case, [1500], [10], adapt=True)
@@ -58,7 +69,9 @@ def test_a_line_against_the_independent_solver(variant):
     assert_within_a_hundredth(found.values, due)
 
 
-@pytest.mark.parametrize("name", ["ellingsrud2021", "tuttle2019"])
+@pytest.mark.parametrize(
+    "name", ["ellingsrud2021", pytest.param("tuttle2019", marks=pytest.mark.wide)]
+)
 def test_a_front_passes_a_lesion_as_on_a_fine_mesh(name):
     """In ellingsrud2022 a lesion's edge needs the finest cells throughout, and ten minutes."""
     case = triggered(name)

@@ -87,15 +87,6 @@ def test_spreading_depression_on_a_line():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["ellingsrud2021", "ellingsrud2022", "tuttle2019"])
-def test_spreading_depression_on_a_sheet(name):
-    case = box(triggered(name), [1600, 1600], [4, 4], adapt=True)
-    result = edfem.simulate(case.replace({"time.end": "10 s", "output.every": "5 s"}))
-    assert_radial(result, name, [(0, 0)], 2)
-    assert result.summary["conservation"]["ions"] < 1e-10
-
-
-@pytest.mark.slow
 def test_a_second_front_starts_late_somewhere_else():
     case = box(triggered("ellingsrud2021", late=((2130, 530), 4)), [2800, 1200], [7, 3], adapt=True)
     result = edfem.simulate(case.replace({"time.end": "18 s", "output.every": "6 s"}))
