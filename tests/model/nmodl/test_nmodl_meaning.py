@@ -188,8 +188,8 @@ def test_a_scheme_that_initial_settles_before_a_drug_comes():
     text = """NEURON { SUFFIX a USEION k READ ek WRITE ik }
     ASSIGNED { v ek ik drug }
     STATE { free bound }
-    INITIAL { drug = 0.001  SOLVE binding STEADYSTATE sparse  drug = 0.009 }
-    BREAKPOINT { SOLVE binding METHOD sparse  ik = 1e-9 * free * (v - ek) }
+    INITIAL { drug = 0.001  SOLVE binding STEADYSTATE sparse }
+    BREAKPOINT { SOLVE binding METHOD sparse  drug = 0.009  ik = 1e-9 * free * (v - ek) }
     KINETIC binding { ~ free <-> bound (drug, 0.001)  CONSERVE free + bound = 1 }
     """
     brief = {"time.end": "1 ms"}
@@ -197,3 +197,21 @@ def test_a_scheme_that_initial_settles_before_a_drug_comes():
     assert found.values.ravel()[0] == pytest.approx(0.5, rel=1e-5)
     with pytest.warns(edfem.ModelWarning, match="away from where the file starts it"):
         edfem.simulate(case_with(text).replace(brief))
+
+
+@pytest.mark.filterwarnings("ignore:.*far from rest")
+@pytest.mark.slow
+@pytest.mark.parametrize("conserves", [False, True])
+def test_a_long_chain_starts_in_detailed_balance(conserves):
+    names, rates = [f"s{i}" for i in range(30)], 10 ** np.random.default_rng(0).uniform(-1, 2, 29)
+    steps = [f"~ s{i} <-> s{i + 1} ({k} * exp(v / 400), {k})" for i, k in enumerate(rates)]
+    steps += [f"CONSERVE {' + '.join(names)} = 1"] * conserves
+    text = f"""NEURON {{ SUFFIX a USEION k READ ek WRITE ik }}
+    STATE {{ {" ".join(names)} }}
+    INITIAL {{ s0 = 1  SOLVE chain STEADYSTATE sparse }}
+    BREAKPOINT {{ SOLVE chain METHOD sparse  ik = 1e-9 * s9 * (v - ek) }}
+    KINETIC chain {{ {chr(10).join(steps)} }}
+    """
+    fields = edfem.simulate(case_with(text, initial="file").replace({"time.end": "1 us"})).fields
+    shares = np.exp(fields["cell.v_m"].values.ravel()[0] / 400) ** np.arange(30)
+    assert fields["cell.a.s9"].values.ravel()[0] == pytest.approx(shares[9] / shares.sum(), 1e-3)

@@ -1,6 +1,6 @@
 """What INITIAL leaves in each variable: the constants, and the states' first values."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from lark import Tree
@@ -21,8 +21,6 @@ class _Steady(NamedTuple):
     line: int
     before: dict[str, Slot]  # each state's value before the solve, by its stand-in's name
     zeros: list[Slot]
-    rates: Callable[[], dict[str, Slot]]  # for the variables as they are when it is called
-    own_rates: dict[str, Slot]
 
 
 class Start:
@@ -33,11 +31,6 @@ class Start:
         for body in machine.declared.blocks["INITIAL"]:
             machine.enter(line_of(body), body, {})
         self.variables = {name: term for name, term in machine.frames[0].items() if " " not in name}
-        # INITIAL may settle a scheme at a holding potential, or before a drug is added.
-        self._as_at_the_start, last = list[_Steady](), machine.frames[0]
-        for steady in self._steadies:
-            self._as_at_the_start += [steady] * (steady.rates() == steady.own_rates)
-            machine.frames[0] = last
 
     def _solve(self, statement: Tree) -> None:
         machine, line = self._machine, line_of(statement)
@@ -53,16 +46,9 @@ class Start:
         machine, tape, op = self._machine, self._tape, self._tape.apply
         names = {s: f"{_STEADY}{len(self._steadies)} {s}" for s in machine.declared.states}
         before = {state: machine.frames[0][state] for state in names}
-
-        def enter() -> dict[str, Slot]:
-            machine.frames[0] = {
-                name: v for name, v in machine.frames[0].items() if " " not in name
-            }
-            machine.frames[0] |= {state: tape.put(name) for state, name in names.items()}
-            machine.enter(line, body, {})
-            return machine.found(RATE)
-
-        own_rates = enter()
+        machine.frames[0] = {name: v for name, v in machine.frames[0].items() if " " not in name}
+        machine.frames[0] |= {state: tape.put(name) for state, name in names.items()}
+        machine.enter(line, body, {})
         others = {names[s]: term for s, term in before.items() if s not in machine.found(RATE)}
         variables = machine.frames[0]
         variables |= zip(list(variables), tape.replace(variables.values(), others), strict=True)
@@ -73,14 +59,12 @@ class Start:
             gained = op("*", volumes.get(state, tape.one), op("-", own, before[state]))
             balance = op("-", tape.scaled(gained, 1 / _FOR_EVER), rate)
             zeros.append(op("-", own, sums[state]) if state in sums else balance)
-        self._steadies.append(
-            _Steady(line, {names[s]: before[s] for s in rates}, zeros, enter, own_rates)
-        )
+        self._steadies.append(_Steady(line, {names[s]: before[s] for s in rates}, zeros))
 
     def solved(self, terms: Iterable[Slot]) -> list[Slot]:
         """The terms, with the stand-ins for steady states replaced by their solutions."""
         terms = list(terms)
-        for line, before, zeros, *_ in reversed(self._steadies):
+        for line, before, zeros in reversed(self._steadies):
             if before.keys() & self._tape.inputs(*terms):
                 doubt = self._machine.doubt(
                     line,
@@ -94,13 +78,15 @@ class Start:
     def first_values(self, states: Iterable[str]) -> tuple[dict[str, Slot], set[str]]:
         """Each state's first value, and the states whose steady state edfem must find itself.
 
-        For those states, the value is the one that the search starts from.
+        Those belong to schemes that are not linear, and their value is where the search starts.
+        The others are solved here, since INITIAL may settle them at a holding potential.
         """
         values, settled = {state: self.variables[state] for state in states}, set[str]()
-        for steady in reversed(self._as_at_the_start):
+        for steady in reversed(self._steadies):
             own = {name.rpartition(" ")[2]: name for name in steady.before}
             own = {state: name for state, name in own.items() if state in values}
-            if all(values[state] == self._tape.put(name) for state, name in own.items()):
+            is_kept = all(values[state] == self._tape.put(name) for state, name in own.items())
+            if is_kept and not solution(self._machine.facts, steady.zeros, list(steady.before)):
                 values |= {state: steady.before[name] for state, name in own.items()}
                 settled |= own.keys()
         return dict(zip(values, self.solved(values.values()), strict=True)), settled
