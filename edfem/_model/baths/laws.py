@@ -15,7 +15,7 @@ from edfem._model.tissue.process import TissueProcess
 from edfem._model.tissue.site import Site
 from edfem._model.tissue.tissue import POTENTIAL, Tissue
 from edfem._numerics.lawset import TimedTerm
-from edfem._numerics.mesh.areas import differs_on, misses_a_part
+from edfem._numerics.mesh.areas import differs_on, misses_detail
 from edfem._numerics.mesh.regions import Regions
 from edfem._numerics.mesh.surface import Surface
 from edfem._numerics.system.interface import NodalTerms
@@ -144,9 +144,7 @@ class Boundaries(TissueProcess):
                         "in time is a mean over that cell; write it so that it holds there "
                         "throughout"
                     )
-                elif misses_a_part(regions, value, self._surface.numbers(self._facets[key])) or (
-                    not value.regions and differs_on(regions, name, value, on)
-                ):
+                elif misses_detail(regions, value, self._surface.numbers(self._facets[key])):
                     yield (
                         f"{name}: a bath holds it at the nodes alone, and they miss some of its "
                         "detail; refine the mesh at the surface, or put its edges on nodes"

@@ -147,19 +147,27 @@ def differs_on(regions: Regions, key: str, value: Varying, areas: np.ndarray) ->
     return False
 
 
-def misses_a_part(regions: Regions, value: Varying, facets: np.ndarray) -> bool:
-    """Whether the nodes of these outer facets give one of the value's regions another area than
-    it has there, as they do if it is a narrow strip."""
-    space = regions.space
-    nowhere = np.zeros(space.nodes.local, bool)
+def misses_detail(regions: Regions, value: Varying, facets: np.ndarray) -> bool:
+    """Whether the nodes of these outer facets miss a part of the value, such as a narrow strip."""
+    space, owned = regions.space, regions.space.nodes.owned
+    if value.uniform is not None or space.cell_dimension < 2:
+        return False
 
     def areas(within: str | None) -> np.ndarray:
-        return Areas(regions, within, {}, nowhere).of_facets(facets)[: space.nodes.owned]
+        nowhere = np.zeros(space.nodes.local, bool)
+        return Areas(regions, within, {}, nowhere).of_facets(facets)[:owned]
 
-    for name in value.regions if space.cell_dimension > 1 else ():
-        held, whole = regions.pointwise("", Varying(0.0, {name: 1.0})), areas(None)
-        sums = [whole.sum(), areas(name).sum(), whole @ held[: space.nodes.owned]]
-        total, true, nodal = space.nodes.total(np.array(sums))
+    whole = areas(None)
+    for name in value.regions:
+        held = regions.pointwise("", Varying(0.0, {name: 1.0}))[:owned]
+        sums = np.array([whole.sum(), areas(name).sum(), whole @ held])
+        total, true, nodal = space.nodes.total(sums)
         if abs(nodal - true) > _MISSED * min(true, total - true) + 1e-6 * total:
+            return True
+    for own in (Varying(part) for part in value.parts if not isinstance(part, float)):
+        mean, there = regions.nodal("", own), regions.pointwise("", own)
+        gaps = abs(np.array([mean - there, mean - space.mean(mean), mean]))
+        missed, relief, size = space.nodes.total(gaps[:, :owned] @ whole)
+        if missed > _MISSED * relief + 1e-6 * size:
             return True
     return False
