@@ -121,6 +121,12 @@ def _load(problem: DiscreteProblem, folder: Path) -> tuple[dict[str, Any], Nodal
         for key, rows in checkpoint.arrays.items()
     }
     absent, initial = parts.pop(ABSENT, {}), problem.tissue.initial
+    for n in (n for n in problem.spec.cells if f"{n}.volume_fraction" in initial and absent):
+        if nodes.total(int((absent[f"{n}.v_m"] > problem.model.absent(f"{n}.v_m")).any())):
+            raise CaseError(
+                f"cells.{n}.volume_fraction: {folder} lacks the cell in places, and with swelling "
+                "the volumes come from there; let it be absent in the same places"
+            )
     for key, name in product(parts.keys() - {"origin"}, absent.keys() & initial.keys()):
         parts[key][name] = np.where(absent[name], initial[name], parts[key][name])
     problem.begin_at(parts["state"], parts.get("baseline"))

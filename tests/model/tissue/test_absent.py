@@ -1,5 +1,7 @@
 """Cell types that are absent in places: saline, lesions and gaps."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -187,3 +189,11 @@ def test_where_an_earlier_result_lacks_it_a_cell_starts_from_its_initial_values(
     earlier = edfem.simulate(case.replace(lesion))
     found = edfem.simulate(case, start=earlier).fields["glia.Na"]
     assert found.sel(x=80, method="nearest").values == pytest.approx(90)
+
+
+def test_with_swelling_a_start_from_a_result_that_lacks_the_cell_is_refused(short):
+    case = short.replace(WATER | {"regions.lesion.x": ["240 um", "300 um"], "mesh.divisions": [10]})
+    lesion = {f"{CELL}volume_fraction": {"default": 0.4, "lesion": 0}, "time.end": "0.1 s"}
+    with warnings.catch_warnings(action="ignore"):
+        earlier = edfem.simulate(case.replace(lesion))
+    assert "lacks the cell in places" in refusal(lambda: edfem.simulate(case, start=earlier))
