@@ -23,7 +23,8 @@ from edfem._numerics.mesh.operators import Conductance
 # diffusion, which guide multigrid.
 SIZES = {"hydraulic_conductivity": 1e-12, "electroosmotic_mobility": 1e-6}
 
-_VARIES = 1e-3  # of a solute's highest value, along an edge: where it is flatter, nothing smears
+_VARIES = 1e-3  # of a solute's range, along an edge: where it is flatter, nothing smears
+_ROUNDING = 1e-9  # of its highest value
 
 
 class Flow:
@@ -93,7 +94,9 @@ class Flow:
         )
         for k, solute in spec.solutes(n).items():
             if not solute.immobile and len(ends):
-                varies = abs(rise(f"{n}.{k}")) > _VARIES * abs(saved[f"{n}.{k}"]).max()
+                values = saved[f"{n}.{k}"][:, ends]
+                least = max(_VARIES * np.ptp(values), _ROUNDING * abs(values).max())
+                varies = abs(rise(f"{n}.{k}")) > least
                 spread = solute.diffusivity_in(n) * hindered.max(axis=1)
                 peclet = np.nan_to_num(varies * abs(flows) / np.maximum(spread, 1e-100)).max(axis=0)
                 worst = peclet.max(), float(np.linalg.norm(np.diff(x[ends[peclet.argmax()]].T)))
