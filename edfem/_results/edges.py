@@ -3,6 +3,7 @@
 A result keeps the cells of the mesh that touch such a jump, each with its own values.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +16,8 @@ from edfem._results.gathering import quantities_in
 from edfem._support.errors import warn
 
 NODES, JUMPS, CUT = "nodes", "jumps", "cut"  # by cell; the last is 1 where a jump lies within it
-SHARES = "shares"  # of each cell, in each region
+SHARES, VOLUMES = "shares", "volumes"  # of each cell: in each region, and around each of its nodes
+_MOST_CUT = 0.05  # of an integral's volume, in cells that have only a mean over both sides
 
 
 class EdgeCells:
@@ -46,18 +48,25 @@ class EdgeCells:
     def at_nodes(self, quantities: Quantities) -> dict[str, Derivation]:
         """The quantities, with a vector at a jump as the mean of what its cells have."""
         return {
-            name: self._mended(name, own, self._areas(own)) if own.is_vector else own
+            name: self._mended(name, own, partial(self._areas, own)) if own.is_vector else own
             for name, own in quantities.items()
         }
 
-    def within(self, name: str, whole: Derivation, region: str | None) -> Derivation:
-        """For an integral: at a jump, it is the mean by volume over the cells in the region."""
-        if not (self.node_count and needs_its_cells(name, whole)):
+    def within(
+        self, name: str, whole: Derivation, region: str | None, weights: np.ndarray
+    ) -> Derivation:
+        """For an integral with these weights: at a jump, the mean over the region's cells."""
+        if not (self.node_count and VOLUMES in self._cells and needs_its_cells(name, whole)):
             return whole
-        shares = np.ones(len(self.grid.cells))
-        if region is not None and SHARES in self._cells:
-            shares = self._cells[SHARES][:, self.model["regions"].index(region)]
-        return self._mended(name, whole, shares.repeat(self.grid.cells.shape[1]))
+        volumes = self._cells[VOLUMES]
+        if region is not None:
+            volumes = volumes * self._cells[SHARES][:, [self.model["regions"].index(region)]]
+        exists = self.constant(f"{name.partition('.')[0]}.volume_fraction")[:, 0] > 0
+        found = self._mended(name, whole, lambda: volumes.ravel() * exists)
+        cut = np.unique(self._cells[NODES][self._cells[CUT] > 0])
+        if abs(weights[cut]).sum() > _MOST_CUT * abs(weights).sum():
+            return with_warnings_of_a_cut({name: found}, "in much of what this is over")[name]
+        return found
 
     def at_points(
         self, quantities: Quantities, nodes: np.ndarray
@@ -81,22 +90,21 @@ class EdgeCells:
         }
         return with_warnings_of_a_cut(found) if is_cut else found, nodes
 
-    def _areas(self, vector: Derivation) -> np.ndarray | float:
-        """A flux is per area of its compartment."""
-        n = vector.compartment
-        return self.constant(f"{n}.volume_fraction")[:, 0] if n and self.node_count else 1.0
+    def _areas(self, vector: Derivation) -> np.ndarray:
+        corners, shape, n = self.grid.points[self.grid.cells], self.grid.shape, vector.compartment
+        sizes = stretch(shape.slopes(shape.nodes) @ corners[:, None]).ravel()
+        # A flux is per area of its compartment.
+        return sizes * self.constant(f"{n}.volume_fraction")[:, 0] if n else sizes
 
-    def _mended(self, name: str, whole: Derivation, shares: np.ndarray | float) -> Derivation:
+    def _mended(self, name: str, whole: Derivation, shares: Callable[[], np.ndarray]) -> Derivation:
         def compute(times: np.ndarray) -> np.ndarray:
             found, own = whole.compute(times).copy(), np.atleast_3d(self._own[name].compute(times))
-            values, shape = np.atleast_3d(found), self.grid.shape
-            corners = self.grid.points[self.grid.cells]
-            weights = shares * stretch(shape.slopes(shape.nodes) @ corners[:, None]).ravel()
-            weights = weights * self._cells[JUMPS].ravel() * ~np.isnan(own).any(axis=(0, 2))
+            values = np.atleast_3d(found)
+            weights = shares() * self._cells[JUMPS].ravel() * ~np.isnan(own).any(axis=(0, 2))
             sums, sizes = np.zeros(values.shape), np.bincount(self._nodes, weights, values.shape[1])
             parts = np.nan_to_num(own) * weights[:, None]
             np.add.at(sums.swapaxes(0, 1), self._nodes, parts.swapaxes(0, 1))
-            values[:, sizes > 0] = sums[:, sizes > 0] / sizes[sizes > 0, None]
+            values[:, sizes != 0] = sums[:, sizes != 0] / sizes[sizes != 0, None]
             return found
 
         return replace(whole, compute=compute) if name in self._own else whole
@@ -107,13 +115,15 @@ def needs_its_cells(name: str, quantity: Derivation) -> bool:
     return quantity.may_jump and not (quantity.is_per_tissue or name.endswith(".volume_fraction"))
 
 
-def with_warnings_of_a_cut(quantities: dict[str, Derivation]) -> dict[str, Derivation]:
+def with_warnings_of_a_cut(
+    quantities: dict[str, Derivation], where: str = "at one of these points"
+) -> dict[str, Derivation]:
     """Each that may jump warns when it is read."""
 
     def compute(own: Derivation, times: np.ndarray) -> np.ndarray:
         warn(
             0,
-            "at one of these points, an edge in the tissue cuts through the cell of the mesh, or "
+            f"{where}, an edge in the tissue cuts through the cell of the mesh, or "
             "the tissue changes steeply in it, so a flux, a gradient, an amount or a value of the "
             "tissue is a mean over the cell; put the edge on nodes, refine the mesh, or read "
             "further from it",

@@ -65,6 +65,8 @@ class Stages:
         def in_a_stage(quantities: Quantities, edges: EdgeCells) -> _Named:
             found, beside = edges.at_points(quantities, nodes)
             jumping = {name: own for name, own in found.items() if own.may_jump}
+            if quantities.model.get(ADAPTIVE, {}).get("has_jumps"):
+                jumping = jumping | _doubted(quantities, jumping)
             return _picked(found, partial(pick, nodes)) | _picked(jumping, partial(pick, beside))
 
         return self._joined(list(map(in_a_stage, self._quantities, self._edges)))
@@ -112,8 +114,8 @@ class Stages:
 
         weights = [weights_of(own, name, region) for own in self._quantities]
         parts = [
-            _picked({name: edges.within(name, own[name], region)}, partial(summed, w.weights))
-            for own, edges, w in zip(self._quantities, self._edges, weights, strict=True)
+            _picked({name: edges.within(name, own[name], region, w)}, partial(summed, w))
+            for own, edges, (w, *_) in zip(self._quantities, self._edges, weights, strict=True)
         ]
         stages = self._stage_of(np.arange(len(self._reader.times)))
         return (
@@ -128,3 +130,14 @@ def _picked(quantities: _Named, pick: Callable[[np.ndarray], np.ndarray]) -> dic
         return pick(whole.compute(times))
 
     return {name: replace(q, compute=partial(compute, q)) for name, q in quantities.items()}
+
+
+def _doubted(saved: Quantities, quantities: _Named) -> dict[str, Derivation]:
+    """An adaptive run keeps no cells beside its jumps. A vector warns of its own accord."""
+
+    def compute(name: str, times: np.ndarray) -> np.ndarray:
+        saved.doubt(f"{name} beside an edge", "use the probes, or give a finer mesh")
+        return quantities[name].compute(times)
+
+    scalars = (name for name, own in quantities.items() if not own.is_vector)
+    return {name: replace(quantities[name], compute=partial(compute, name)) for name in scalars}

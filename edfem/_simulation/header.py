@@ -11,7 +11,7 @@ from edfem._model.tissue.charge import Charges
 from edfem._model.tissue.process import Description
 from edfem._model.tissue.tissue import Tissue
 from edfem._numerics.mesh.space import Space
-from edfem._results.edges import CUT, JUMPS, NODES, SHARES
+from edfem._results.edges import CUT, JUMPS, NODES, SHARES, VOLUMES
 from edfem._results.fieldfile import Header
 from edfem._results.probes import WIDE
 from edfem._simulation.discretisation import DiscreteProblem
@@ -52,11 +52,7 @@ def header_of(problem: DiscreteProblem, charges: Charges, run: str | None) -> He
 def _edge_cells(
     problem: DiscreteProblem, description: Description, places: np.ndarray
 ) -> dict[str, np.ndarray]:
-    space, grid, is_layered = (
-        problem.space,
-        problem.layout.grid,
-        problem.tissue.materials.is_layered,
-    )
+    spec, space, grid = problem.spec, problem.space, problem.layout.grid
     if not space.cell_dimension:
         return {}
     is_at_a_jump = at_jumps(space, description.by_cell)
@@ -71,9 +67,12 @@ def _edge_cells(
         if values.shape[1] > 1
     }
     nodes, zones = grid.cells[cells], problem.tissue.regions.zones
-    if regions := problem.spec.regions:
+    if regions := spec.regions:
         own[SHARES] = np.column_stack([zones.share_of(name, cells) for name in regions])
-    return own | {NODES: places[nodes], JUMPS: 1 * is_at_a_jump[nodes], CUT: 1 * is_layered[cells]}
+    own[VOLUMES] = space.cell_integrals[cells[:, None], order]
+    edges = {name for part in spec.compartments.values() for name in part.volume_fraction.regions}
+    is_cut = problem.tissue.materials.is_layered | zones.cut_by(edges)
+    return own | {NODES: places[nodes], JUMPS: 1 * is_at_a_jump[nodes], CUT: 1 * is_cut[cells]}
 
 
 def _describe_compartments(tissue: Tissue, charges: Charges, description: Description) -> None:
@@ -82,6 +81,8 @@ def _describe_compartments(tissue: Tissue, charges: Charges, description: Descri
         properties[f"{n}.static_charge"] = charges.static(n)[None]
         exists = ~materials.absent(n)
         properties[f"{n}.volume_fraction"] = exists * materials.fraction(n, charges.origin)[None]
+        if tissue.space.cell_dimension:
+            description.by_cell[f"{n}.volume_fraction"] = materials.by_cell(n)
         if n in spec.cells:
             properties[f"{n}.membrane_density"] = exists * materials.membrane_density[n][None]
     properties["bathed"] = 1.0 * tissue.in_a_bath[None]
@@ -104,7 +105,9 @@ def _describe_regions(tissue: Tissue, description: Description) -> None:
     # Where a density jumps at a region's edge, the region's share of it is not that by volume.
     densities = {f"{n}.volume_fraction": spec.per_volume(n) for n in spec.compartments}
     densities |= {f"{n}.membrane_density": spec.per_area(n) for n in spec.cells}
-    densities = {n: per for n, per in densities.items() if any(v.regions for v in per.values())}
+    densities = {
+        n: per for n, per in densities.items() if any(v.uniform is None for v in per.values())
+    }
     for index, name in enumerate(spec.regions):  # a name can be any text, so it goes by number
         properties[f"region_{index}"] = tissue.regions.coverage(name)[None]
         for density, per in densities.items():

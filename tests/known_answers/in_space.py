@@ -362,7 +362,7 @@ def driven(length, cells, speed, end, **changes):
 @kind
 def tracer_in_a_flow(draw):
     """A Gaussian that is carried 300 um spreads as it would at rest."""
-    diffusivity = draw.decades(1, 100)
+    diffusivity, background = draw.decades(1, 100), draw.one_of(0, 100)
     case = driven(
         1000,
         draw.in_turn(200, 1600),
@@ -370,9 +370,9 @@ def tracer_in_a_flow(draw):
         30,
         ecs__volume_fraction=1,
         ions__A={"valence": 0, "diffusivity": f"{diffusivity} um^2/s"},
-        ecs__initial__A="mM * exp(-((x - 300*um) / (60*um))**2)",
+        ecs__initial__A=f"{background}*mM + mM * exp(-((x - 300*um) / (60*um))**2)",
     )
-    found = edfem.simulate(case).fields["ecs.A"][-1].max().item()
+    found = edfem.simulate(case).fields["ecs.A"][-1].max().item() - background
     return Answer(found, (1 + 4 * diffusivity * 30 / 60**2) ** -0.5, cause="smears")
 
 
@@ -480,3 +480,38 @@ def barrier_where_a_cell_type_ends(draw):
     )
     found = edfem.simulate(case).fields["glia.X"][-1].sel(x=60, method="nearest").item()
     return Answer(level - found, level, cause="too much across")
+
+
+@kind
+def core_of_other_tissue(draw):
+    """Means and probes around a core of one or two cells, by region or by formula."""
+    power, radius = draw.one_of(0, 1, 2), draw.in_turn(10, 20, 10, 20, draw.between(11, 19))
+    fraction, tortuosity, x = draw.between(0.25, 0.5), draw.between(1.5, 3), radius - 2
+
+    def value(core, rest):
+        return draw.one_of(
+            {"default": rest, "core": core}, f"where(x < {radius}*um, {core}, {rest})"
+        )
+
+    glia = {"volume_fraction": value(fraction, 0.1), "transport": False}
+    glia |= {"membrane_density": "1e6 /m", "capacitance": "1 uF/cm^2"}
+    glia["initial"] = {"K": "100 mM", "Cl": "100 mM", "v_m": "-70 mV"}
+    symmetry = ({}, {"symmetry": "cylindrical"}, {"symmetry": "spherical"})[power]
+    case = solutes(
+        {"K": 100, "Cl": 100},
+        1e-3,
+        ions={k: {"valence": z, "diffusivity": "2000 um^2/s"} for k, z in (("K", 1), ("Cl", -1))},
+        mesh=line(40, 4) | symmetry,
+        regions={"core": {"x": ["0 um", f"{radius} um"]}},
+        cells={"glia": glia},
+        ecs__tortuosity=value(tortuosity, 1),
+        output__probes={"p": [f"{x} um"]},
+    )
+    result, share = edfem.simulate(case), (radius / 40) ** (1 + power)
+    saline = 8.314462618 * 310 / (96485.33212**2 * 4e-9 * 100)  # ohm m
+    found, right = draw.one_of(
+        (lambda: result.probes["glia.K.amount"], 100 * fraction),
+        (lambda: result.mean("glia.K.amount", "core"), 100 * fraction),
+        (lambda: result.mean("ecs.resistivity"), saline * (1 + share * (tortuosity**2 - 1))),
+    )
+    return Answer(found().values[-1].item(), right, 0.005, "cuts through the cell")

@@ -68,7 +68,6 @@ class Transport(TissueProcess):
         description.model["conducting"] = self._conducting
         for n in self._conducting:
             own = description.by_cell[f"{n}.hindrance"] = hindrance(self.tissue, n)
-            description.by_cell[f"{n}.{FRACTION}"] = self.tissue.materials.by_cell(n)
             nodal = self.tissue.space.at_nodes(own)
             description.properties[f"{n}.hindrance"] = nodal.T
 
