@@ -369,6 +369,7 @@ def tracer_in_a_flow(draw):
         10,
         30,
         ecs__volume_fraction=1,
+        time__tolerance=1e-4,  # nothing damps the steps' errors, and this is about the mesh
         ions__A={"valence": 0, "diffusivity": f"{diffusivity} um^2/s"},
         ecs__initial__A=f"{background}*mM + mM * exp(-((x - 300*um) / (60*um))**2)",
     )
