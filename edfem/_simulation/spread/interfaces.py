@@ -82,13 +82,15 @@ def _of_steps(passage: Passage, pairs: np.ndarray) -> Iterator[str]:
         source, wave = table.waves[one], table.waves[other]
         if one == other or not (source.speed * wave.speed and source.course and wave.course):
             continue
+        # Close to the trigger, the front has not yet had the time to settle.
+        arrival = max(passage.arrival[cells[pair[1]]].max(), wave.length / wave.speed)
         across, within = (table.runner.entry(wave, own, table.age) for own in (source, wave))
         if np.isnan(across):
             yield (
                 f"regions: at {_where(passage, pair)} the wave of one tissue fails to start that "
                 "of the next, so the front may stop there, while here it goes on"
             )
-        elif abs(delay := across - within) > _LATE * passage.arrival[cells[pair[1]]].max():
+        elif abs(delay := across - within) > _LATE * arrival:
             yield (
                 f"regions: the step between two tissues at {_where(passage, pair)} makes the front "
                 f"{abs(delay):.1g} s or more {'later' if delay > 0 else 'earlier'} than it is here"
