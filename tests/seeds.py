@@ -1,4 +1,5 @@
-"""Which seeds run in `make test`, which in `make validate`, and which in `make validate-wide`."""
+"""Which seeds and variants run in `make test`, which in `make validate`, and which in `make
+validate-wide`."""
 
 import pytest
 
@@ -20,12 +21,15 @@ def covering(tried, quick=()):
     return chosen
 
 
-def each_way(names, seeds, needed=None):
+def each_way(names, seeds, needed=None, has_quick=True):
     """Every name with every seed. One of each name is quick, and the `needed` first ones are
     slow."""
     return [
         pytest.param(
-            name, seed, marks=marks(seed == index, seed < (needed or seeds)), id=f"{name}-{seed}"
+            name,
+            seed,
+            marks=marks(has_quick and seed == index, seed < (needed or seeds)),
+            id=f"{name}-{seed}",
         )
         for seed in range(seeds)
         for index, name in enumerate(names)

@@ -118,15 +118,20 @@ QUICK = (247, 27, 145, 3, 4, 5, 6, 7, 8, 191, 10, 24, 12)
 KNOWN = {171: "it begins at 2.5 or 3.3 s", 470: "it begins at 2.3 or 3.7 s"}
 
 
+def is_costly(features):
+    return "adapt" in features and features & {"firing", "ramp", "sheet"}
+
+
 def each_seed():
-    names = {seed: list(INVARIANCES)[seed % len(INVARIANCES)] for seed in range(500)}
+    names = {seed: list(INVARIANCES)[seed % len(INVARIANCES)] for seed in range(3000)}
     tried = {
         seed: {seed % MIXTURES, *((name, feature) for feature in mixture(seed))}
         for seed, name in names.items()
-        if seed not in KNOWN
+        if seed not in KNOWN and not is_costly(mixture(seed))
     }
     needed = covering(tried, QUICK)
-    for seed, name in names.items():
+    for seed in sorted({*range(500), *needed}):
+        name = names[seed]
         own = marks(seed in QUICK, seed in needed) + [pytest.mark.mpi] * (name == "ranks")
         own += [pytest.mark.xfail(reason=KNOWN[seed])] if seed in KNOWN else []
         yield pytest.param(name, seed, marks=own, id=f"{name}-{seed}")
@@ -147,3 +152,10 @@ def test_a_real_difference_is_noticed():
     other = tissue.case.replace({"sources.puff.flux": f"{1.2 * tissue.puff} mM/s"})
     with pytest.raises(AssertionError):
         assert_same(tissue, edfem.simulate(tissue.case), tissue, edfem.simulate(other))
+
+
+def test_every_feature_meets_every_invariance_outside_the_wide_search():
+    kept = [p.values for p in each_seed() if "wide" not in {mark.name for mark in p.marks}]
+    pairs = {(name, feature) for name, seed in kept for feature in mixture(seed)}
+    assert len(pairs) == len(INVARIANCES) * len(FEATURES)
+    assert len({seed % MIXTURES for _, seed in kept}) == MIXTURES

@@ -1,5 +1,7 @@
 """For `spread`, the cells of the mesh, its direction and the outputs do not matter."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from seeds import each_way
@@ -8,6 +10,7 @@ import edfem
 from cubic import WHEN, A, tissue, um
 
 
+@cache
 def at_the_probe(seed, cell=500, turned=False, **changes):
     between = np.random.default_rng([7, seed]).uniform
     edge, a, probe = between(1000, 2000), between(0.15, 0.3), between(2200, 3000, 2)
@@ -31,7 +34,6 @@ OTHER_WAYS = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "seed"), each_way(OTHER_WAYS, seeds=2, needed=1))
+@pytest.mark.parametrize(("name", "seed"), each_way(OTHER_WAYS, seeds=2, needed=1, has_quick=False))
 def test_it_does_not_matter(name, seed):
     assert at_the_probe(seed, **OTHER_WAYS[name]) == pytest.approx(at_the_probe(seed), rel=0.01)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from known_answers.judging import line, making, solutes
 from runs.adaptive.test_travelling import assert_on_time, bistable
+from seeds import marks
 
 import edfem
 from edfem._numerics.kernels import printing
@@ -338,7 +339,7 @@ def resident():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
-@pytest.mark.parametrize("count", [200, pytest.param(10_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [200, pytest.param(10_000, marks=marks(False, False))])
 def test_resets_leak_neither_memory_nor_files(count):
     def run(times):
         for index in range(times):

@@ -3,13 +3,17 @@
 import numpy as np
 import pytest
 from published import BRANCHES
+from seeds import marks
 from solvers.point import Point, shortest_pause, special_points
 from solvers.rebuild import TABLES, WAVES, rebuilt, stored
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", TABLES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=marks(False, n not in WAVES)) for n in TABLES]
+)
 def test_a_table_is_rebuilt(name):
+    """edfem is held both to the waves' tables and to their solver, which ties those together."""
     right = stored(name)[1]
     errors = abs(rebuilt(name) - right)
     # A wave's table is accurate to 0.1 % in RMS, since its upstroke magnifies any error in time.

@@ -36,7 +36,9 @@ def misses(result, full):
     return found, ours
 
 
-@pytest.mark.parametrize("name", TORTUOSITY)
+@pytest.mark.parametrize(  # one model without glia and one with them will do
+    "name", ["ellingsrud2021", "tuttle2019", pytest.param("ellingsrud2022", marks=pytest.mark.wide)]
+)
 def test_a_slower_region_and_anisotropy(name):
     usual = TORTUOSITY[name]
     tortuosity = {"default": [usual, 1.3 * usual], "slow": [1.3 * usual, 1.6 * usual]}
