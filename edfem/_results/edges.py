@@ -110,15 +110,19 @@ class EdgeCells:
         return replace(whole, compute=compute) if name in self._own else whole
 
 
+def is_derived_at_a_jump(name: str, quantity: Derivation) -> bool:
+    return quantity.may_jump and not name.endswith(".volume_fraction")
+
+
 def needs_its_cells(name: str, quantity: Derivation) -> bool:
     """Whether its integral does. The nodes' weights have the jumps of a density in them."""
-    return quantity.may_jump and not (quantity.is_per_tissue or name.endswith(".volume_fraction"))
+    return is_derived_at_a_jump(name, quantity) and not quantity.is_per_tissue
 
 
 def with_warnings_of_a_cut(
     quantities: dict[str, Derivation], where: str = "at one of these points"
 ) -> dict[str, Derivation]:
-    """Each that may jump warns when it is read."""
+    """Each that may jump warns when it is read. A volume fraction is rightly its cell's mean."""
 
     def compute(own: Derivation, times: np.ndarray) -> np.ndarray:
         warn(
@@ -131,6 +135,8 @@ def with_warnings_of_a_cut(
         return own.compute(times)
 
     return {
-        name: replace(own, compute=partial(compute, own)) if own.may_jump else own
+        name: replace(own, compute=partial(compute, own))
+        if is_derived_at_a_jump(name, own)
+        else own
         for name, own in quantities.items()
     }

@@ -13,7 +13,7 @@ import numpy as np
 
 from edfem._model.tissue.quantities import Derivation, Quantities
 from edfem._numerics.grid import OUTSIDE, interpolated
-from edfem._results.edges import EdgeCells, with_warnings_of_a_cut
+from edfem._results.edges import EdgeCells, is_derived_at_a_jump, with_warnings_of_a_cut
 from edfem._results.fieldfile import FieldReader
 from edfem._results.fine import ADAPTIVE, AtProbes
 from edfem._results.gathering import quantities_in
@@ -139,5 +139,9 @@ def _doubted(saved: Quantities, quantities: _Named) -> dict[str, Derivation]:
         saved.doubt(f"{name} beside an edge", "use the probes, or give a finer mesh")
         return quantities[name].compute(times)
 
-    scalars = (name for name, own in quantities.items() if not own.is_vector)
+    scalars = (
+        name
+        for name, own in quantities.items()
+        if is_derived_at_a_jump(name, own) and not own.is_vector
+    )
     return {name: replace(quantities[name], compute=partial(compute, name)) for name in scalars}
