@@ -1,5 +1,6 @@
 """Maps of 2D tissue, slices of 3D tissue and sides of a surface, with a flux as arrows."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -66,7 +67,9 @@ class _Plane:
 
     def draw_flux(self, panel: Any, name: str, index: int) -> None:
         flux = self._arrows[name].isel(time=index)
-        u, v = flux.values[:, list(self.axes)].T
+        with warnings.catch_warnings():  # an arrow stands for more than one cell of the mesh
+            warnings.filterwarnings("ignore", ".*cuts through the cell of the mesh")
+            u, v = flux.values[:, list(self.axes)].T
         x, y = (self._stretch * self._arrows["xyz"[axis]].values for axis in self.axes)
         _draw_arrows(panel, x, y, u, v, flux.units)
 
