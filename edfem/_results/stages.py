@@ -54,11 +54,12 @@ class Stages:
 
     def at_points(self, points: np.ndarray) -> dict[str, Derivation]:
         nodes, weights, excess = self._reader.grid.locate(points)
+        is_a_node = (abs(weights - 1) < 1e-9).any(axis=1, keepdims=True)
         weights[excess > OUTSIDE] = np.nan
 
         def pick(among: np.ndarray, values: np.ndarray) -> np.ndarray:
-            if values.ndim == 2:
-                return interpolated(values[:, among], weights)
+            if values.ndim == 2:  # on a node it is that node's, as in the fields
+                return interpolated(values[:, np.where(is_a_node, nodes, among)], weights)
             # A vector's axis comes before the cell's nodes.
             return interpolated(np.moveaxis(values[:, among], 2, -1), weights[:, None])
 
