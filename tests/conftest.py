@@ -11,6 +11,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest go first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: not (item.get_closest_marker("slow") and "spread" in item.nodeid))
+
+
 @pytest.fixture(scope="session")
 def paper():
     return edfem.read_case("halnes2013")

@@ -18,11 +18,15 @@ def test_one_case_is_right_or_warned_of(name):
     assert verdict != "wrong", evidence
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=marks(False, name not in COSTLY)) for name in KINDS]
-)
-def test_every_case_is_right_or_warned_of_and_few_right_ones_warn(name):
-    seeds = SEEDS[:5] if name in COSTLY else SEEDS
+def each_count():
+    for name in KINDS:
+        for count in (5,) if name in COSTLY else (10, len(SEEDS)):
+            yield pytest.param(name, count, marks=marks(False, count == 10))
+
+
+@pytest.mark.parametrize(("name", "count"), list(each_count()))
+def test_every_case_is_right_or_warned_of_and_few_right_ones_warn(name, count):
+    seeds = SEEDS[:count]
     outcomes = {seed: judged(name, seed) for seed in seeds}
     assert not {seed: own for seed, (verdict, own) in outcomes.items() if verdict == "wrong"}
     counts = Counter(verdict for verdict, _ in outcomes.values())

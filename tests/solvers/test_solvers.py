@@ -7,13 +7,13 @@ from seeds import marks
 from solvers.point import Point, shortest_pause, special_points
 from solvers.rebuild import TABLES, WAVES, rebuilt, stored
 
+# One or two for each solver. edfem is held both to the waves' tables and to their solver.
+NEEDED = ("halnes2013", "halnes2013_fluxes", "disc", "saetra2023_m3", "slice_end_feet")
+
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=marks(False, n not in WAVES)) for n in TABLES]
-)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=marks(False, n in NEEDED)) for n in TABLES])
 def test_a_table_is_rebuilt(name):
-    """edfem is held both to the waves' tables and to their solver, which ties those together."""
     right = stored(name)[1]
     errors = abs(rebuilt(name) - right)
     # A wave's table is accurate to 0.1 % in RMS, since its upstroke magnifies any error in time.
@@ -34,5 +34,6 @@ def test_the_neuron_has_its_folds_and_hopf_points(name, model, key, low, high):
 
 
 @pytest.mark.slow
+@pytest.mark.wide
 def test_the_neuron_has_its_longest_pause():
     assert shortest_pause(Point()) == pytest.approx(8.798, abs=2e-3)

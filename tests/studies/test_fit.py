@@ -63,7 +63,9 @@ def test_the_command_finds_both_and_compiles_once(pipette, ranks):
 
 
 @pytest.mark.slow
+@pytest.mark.wide
 def test_standard_errors_match_the_scatter(pipette):
+    """test_fit_scales holds them to the closed form, with one fit."""
     fits = [edfem.fit(pipette, noisy(seed), KEYS) for seed in range(30)]
     values, errors = (np.array([f[name] for f in fits]) for name in ("value", "standard_error"))
     assert abs(values / TRUE - 1).max() < 0.02

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
+from seeds import marks
 from waves import triggered
 
 import edfem
@@ -36,8 +37,10 @@ def misses(result, full):
     return found, ours
 
 
-@pytest.mark.parametrize(  # one model without glia and one with them will do
-    "name", ["ellingsrud2021", "tuttle2019", pytest.param("ellingsrud2022", marks=pytest.mark.wide)]
+# One with glia has the currents between tissues too, so it will do for make validate.
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=marks(False, name == "tuttle2019")) for name in TORTUOSITY],
 )
 def test_a_slower_region_and_anisotropy(name):
     usual = TORTUOSITY[name]

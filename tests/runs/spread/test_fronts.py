@@ -56,7 +56,10 @@ def test_anisotropy_along_turned_axes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("writing", ["formula", "function", "in the rate"])
+@pytest.mark.parametrize(
+    "writing",
+    ["formula", *(pytest.param(w, marks=pytest.mark.wide) for w in ("function", "in the rate"))],
+)
 def test_tissue_that_changes_smoothly_needs_few_waves_on_any_mesh(writing):
     changes = {
         "formula": {f"{PARAMETERS}.k": f"{RATE}/s * (1 + x/(10*mm))**2"},
@@ -93,7 +96,8 @@ def test_a_curved_front_loses_more_time_in_slower_tissue():
     """Its speed is c - D / r, which is integrated from where the slow tissue begins."""
     k = {"default": "10 /s", "slow": "1 /s"}
     case = tissue((4000,), 150, mesh__symmetry="cylindrical", regions__slow={"x": um(900, 4000)})
-    x, found, _ = arrivals(case.replace({f"{PARAMETERS}.k": k}))
+    with pytest.warns(edfem.ModelWarning, match="step between two tissues at x = 900 um"):
+        x, found, _ = arrivals(case.replace({f"{PARAMETERS}.k": k}))
     r, c = x[x[:, 0] >= 1400, 0], speed(rate=1)
     due = (r - r[0]) / c + D / c**2 * np.log((c * r - D) / (c * r[0] - D))
     assert found[-len(r) :] - found[-len(r)] == pytest.approx(due, rel=0.01)

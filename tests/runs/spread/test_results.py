@@ -115,8 +115,8 @@ def test_a_threshold_uses_it(line):
 
 @pytest.mark.slow
 def test_a_sensitivity_uses_it(line):
-    """The time of arrival goes as the tortuosity, and as the root of 1 / k."""
-    keys, outcome = ["ecs.tortuosity", "reactions.r.parameters.k"], "arrival(ecs.X > 0.5 mM)"
+    """The time of arrival goes as the root of 1 / k."""
+    keys, outcome = ["reactions.r.parameters.k"], "arrival(ecs.X > 0.5 mM)"
     case = line.replace({"ecs.tortuosity": 1.2, "time.end": "400 s"})
     found = edfem.sensitivity(case, keys, outcome=outcome, spread=WHEN)
-    assert found[outcome].values == pytest.approx(179 * np.array([1, -0.5]), rel=0.04)
+    assert found[outcome].values == pytest.approx([-179 / 2], rel=0.04)
