@@ -52,3 +52,26 @@ def set_of_abaqus(draw):
     found = result.integral("ecs.X", "r")[0].item(), result.mean("ecs.X", "r")[0].item()
     right = np.array([8 - first, 1]) * (8 + first) / 2
     return Answer(found / right, [1, 1], 0.03)
+
+
+@kind
+def start_of_a_scheme(draw):
+    """INITIAL settles a binding or a pairing, before or after the drug has come."""
+    order, drug = draw.in_turn(1, 2), draw.decades(0.1, 10)
+    before = drug * draw.one_of(1, 0.1, 10)
+    Path("a.mod").write_text(f"""NEURON {{ SUFFIX a USEION k READ ek WRITE ik }}
+    PARAMETER {{ before = 1 after = 1 back = 1 }}
+    ASSIGNED {{ v ek ik drug }}
+    STATE {{ free bound }}
+    INITIAL {{ free = 1  drug = before  SOLVE binding STEADYSTATE sparse }}
+    BREAKPOINT {{ SOLVE binding METHOD sparse  drug = after  ik = 1e-9 * free * (v - ek) }}
+    KINETIC binding {{ ~ {order}free <-> bound (back * drug, back) }}
+    """)
+    values = {"before": before, "after": drug, "back": draw.decades(1e-4, 100)}
+    channel = {"type": "nmodl", "file": "a.mod", "initial": "file", "parameters": values}
+    cell = {"volume_fraction": 0.4, "membrane_density": "1 /um", "capacitance": "1 uF/cm^2"}
+    cell |= {"initial": {"K": "100 mM", "v_m": "-86 mV"}, "mechanisms": {"a": channel}}
+    case = solutes({"K": 4}, 1e-6, ions__K__valence=1, cells={"cell": cell | {"transport": False}})
+    found = edfem.simulate(case).probes["cell.a.free"][0].item()
+    right = 1 / (1 + before) if order == 1 else np.roots([2 * before, 1, -1]).max()
+    return Answer(found, right, 0.03, "under other conditions")

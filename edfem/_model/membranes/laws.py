@@ -190,7 +190,6 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
 
 class ByType(OnMembrane[BuiltIn]):
     table_type = BuiltIn
-    moves_with_the_start = False  # `at_rest` fixes its references
 
     def flux(self, site: Site, part: str) -> Expr:
         site.laws.smooth.add(self.key)

@@ -1,6 +1,6 @@
 """An NMODL file's currents and rates as UFL, and the values that its states start from."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -44,7 +44,7 @@ class Imported(OnMembrane[NmodlMechanism]):
         pools = pools_of(self.spec, self.cell, self.table.surface).items()
         return {name: Imported(self.tissue, key, tables[key]) for name, (key, *_) in pools}
 
-    def _at_start(self, terms: Iterable[Slot]) -> list[Any]:
+    def _at_start(self, terms: Iterable[Slot], states: Mapping[str, Any] = {}) -> list[Any]:
         """The values of terms of INITIAL, at the nodes."""
         table, n, values, spec = self.table, self.cell, self.tissue.initial, self.spec
 
@@ -52,6 +52,8 @@ class Imported(OnMembrane[NmodlMechanism]):
             side, _, k = (name := full.removeprefix(INITIAL)).partition(".")
             if side == "parameters" and full in table.values:
                 return self.tissue.regions.nodal(f"{self.key}.{full}", table.values[full])
+            if side == "state":
+                return states.get(k, np.nan)
             if side == "E":
                 ratio = np.log(find(f"outside.{k}") / find(f"inside.{k}"))
                 psi = thermal_voltage(spec.temperature)
@@ -196,6 +198,38 @@ class Imported(OnMembrane[NmodlMechanism]):
         is_chosen = self.table.initial or self.table.channel.pools
         if self.spec.time.start == "initial" and not is_chosen:
             yield from self._lasting_start(terms)
+        if self.spec.time.start == "initial" and self.table.initial != "steady":
+            yield from self._settled_elsewhere()
+
+    def _settled_elsewhere(self) -> Iterator[str]:
+        """Warn if INITIAL settles a scheme that is not linear under other conditions than the run.
+
+        One step of Newton's method on INITIAL's own equations tells how far off the start is.
+        """
+        channel, start = self.table.channel, self.tissue.start
+        if not (zeros := channel.settled):
+            return
+        states = {name: start[self.prefix + result_name(name)] for name in channel.rates}
+
+        def unrest(changed: Nodal) -> np.ndarray:
+            return np.transpose(self._at_start(zeros.values(), states | changed))
+
+        here, slopes = unrest({}), []
+        for name in zeros:
+            size = np.maximum(abs(states[name]), self.table.local_states[result_name(name)].scale)
+            slopes.append(unrest({name: states[name] + _NOTICED * size}) - here)
+        try:
+            steps = np.linalg.solve(np.stack(slopes, axis=2), here[..., None])[..., 0]
+        except np.linalg.LinAlgError:
+            steps = np.full(here.shape, np.nan)
+        steps[self.tissue.materials.absent(self.cell)] = 0
+        widest, state, _ = self.tissue.space.peak(dict(zip(zeros, abs(steps.T), strict=True)))
+        if widest > 1:
+            yield (
+                f"{self.key}: {state} starts at its steady state for the case's initial values, "
+                "but the file's STEADYSTATE is under other conditions, so NEURON starts it "
+                'elsewhere; give it that value in INITIAL, or set initial = "steady" to keep this'
+            )
 
     def _lasting_start(self, terms: NodalTerms) -> Iterator[str]:
         """Warn of a state that the file starts elsewhere, from where it would be slow to settle."""
@@ -229,6 +263,8 @@ class Imported(OnMembrane[NmodlMechanism]):
                 yield f"{self.key} reads {name} from the pool of {key}, not from the tissue"
 
     def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
+        if self.table.channel.reads_the_start:
+            self.warn_of_a_new_start(f"{self.key} keeps a value from its INITIAL")
         is_from_file = any(state.is_from_file for state in self.table.local_states.values())
         return {f"{self.key}.initial": "steady"} if is_from_file else {}
 

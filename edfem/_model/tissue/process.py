@@ -168,7 +168,6 @@ class TableProcess[T: ProcessTable](TissueProcess):
     """A process that a case has one of for each table of some type."""
 
     table_type: ClassVar[type]
-    moves_with_the_start: ClassVar[bool] = True  # if it reads `initial`, and that is not the rest
 
     def __init__(self, tissue: Tissue, key: str, table: T) -> None:
         super().__init__(tissue)
@@ -181,10 +180,13 @@ class TableProcess[T: ProcessTable](TissueProcess):
 
     def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
         names = (*self.table.variables, *self.names_read)
-        if self.moves_with_the_start and any(n.startswith((INITIAL, "initial.")) for n in names):
-            warn(
-                self.tissue.space.comm.rank,
-                f"{self.key} uses initial(...), which moves with the new initial values; make "
-                'those terms parameters, or set time.start = "rest" instead',
-            )
+        if any(name.startswith((INITIAL, "initial.")) for name in names):
+            self.warn_of_a_new_start(f"{self.key} uses initial(...)")
         return {}
+
+    def warn_of_a_new_start(self, what: str) -> None:
+        warn(
+            self.tissue.space.comm.rank,
+            f"{what}, which moves with the new initial values; make those terms parameters, or "
+            'set time.start = "rest" instead',
+        )

@@ -215,3 +215,41 @@ def test_a_long_chain_starts_in_detailed_balance(conserves):
     fields = edfem.simulate(case_with(text, initial="file").replace({"time.end": "1 us"})).fields
     shares = np.exp(fields["cell.v_m"].values.ravel()[0] / 400) ** np.arange(30)
     assert fields["cell.a.s9"].values.ravel()[0] == pytest.approx(shares[9] / shares.sum(), 1e-3)
+
+
+PAIRING = """NEURON {{ SUFFIX a USEION k READ ek WRITE ik }}
+ASSIGNED {{ v ek ik drug speed }}
+STATE {{ free paired open }}
+INITIAL {{ free = 1  drug = {drug}  speed = 1  SOLVE binding STEADYSTATE sparse }}
+BREAKPOINT {{ SOLVE binding METHOD sparse  drug = 0.009  speed = 3  ik = 1e-9 * open * (v - ek) }}
+KINETIC binding {{
+    ~ 2free <-> paired (speed * drug, speed * 0.001)
+    ~ free <-> open (1e3, 1e3)
+    {conserve}
+}}
+"""
+
+
+@pytest.mark.filterwarnings("ignore:.*far from rest")
+@pytest.mark.parametrize("conserve", ["", "CONSERVE free + 2paired + open = 1"])
+def test_a_scheme_that_is_not_linear_warns_if_initial_settles_it_elsewhere(conserve):
+    """Beside the fast step, the slow one's imbalance is a millionth of the rates."""
+
+    def first(drug, initial):
+        case = case_with(PAIRING.format(drug=drug, conserve=conserve), initial=initial)
+        return edfem.simulate(case.replace({"time.end": "1 ms"})).fields["cell.a.free"].values[0, 0]
+
+    free = np.roots([18, 2, -1]).max()
+    assert [first(0.009, "file"), first(0.001, "steady")] == pytest.approx([free] * 2, rel=1e-4)
+    with pytest.warns(edfem.ModelWarning, match="STEADYSTATE is under other conditions"):
+        first(0.001, "file")
+
+
+def test_rest_warns_of_a_value_that_initial_takes_from_the_start():
+    text = """NEURON { SUFFIX a USEION k READ ek WRITE ik }
+    ASSIGNED { v ek ik goal }
+    INITIAL { goal = v + 5 }
+    BREAKPOINT { ik = 1e-4 * (v - goal) }
+    """
+    with pytest.warns(edfem.ModelWarning, match="keeps a value from its INITIAL, which moves"):
+        edfem.rest(case_with(text))

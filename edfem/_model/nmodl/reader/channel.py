@@ -212,19 +212,22 @@ class Channel:
             name: limit.value(name) for name in limit.conserved if name in limit.reached
         }
         self.idle_states = [name for name in self._declared.states if name not in limit.reached]
-        self.guesses, self.settled = self._start.first_values(self.rates)
+        states = {name: tape.put(STATE + name) for name in self.rates} | self.derived
+        self.guesses, self.settled = self._start.first_values(self.rates, states)
         for name in (name for name in self.guesses if name in limit.bounded):
             (self.guesses[name],) = tape.replace(
                 [limit.bounded[name]], {STATE + n: first for n, first in self.guesses.items()}
             )
         groups = self.currents, self.rates, self.pools
-        for terms in (*groups, self.derived, self.guesses, self.first_pools):
+        for terms in (*groups, self.derived, self.guesses, self.settled, self.first_pools):
             solved, smooth = self._start.solved(terms.values()), partial(smoothed, machine.facts)
             terms |= zip(list(terms), tape.replace(solved, {}, smooth), strict=True)
         used = [term for terms in groups for term in terms.values()]
         self._require_sound([*used, *(self.guesses.values() if written else ())])
         inputs = tape.inputs(*used, *self.guesses.values())
-        self.inputs = [*inputs, *machine.in_counts]
+        settling = (n for n in tape.inputs(*self.settled.values()) if n.startswith(PARAMETER))
+        self.inputs = list(dict.fromkeys([*inputs, *machine.in_counts, *settling]))
+        self.reads_the_start = any(name.startswith(INITIAL) for name in tape.inputs(*used))
         self.beyond_tables = self._beyond_tables(limit)
 
     def _beyond_tables(self, limit: SmallSteps) -> dict[int, Slot]:

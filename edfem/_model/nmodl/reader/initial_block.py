@@ -1,6 +1,6 @@
 """What INITIAL leaves in each variable: the constants, and the states' first values."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from lark import Tree
@@ -27,6 +27,7 @@ class Start:
     def __init__(self, machine: Schemes, variables: Frame) -> None:
         self._machine, self._tape = machine, machine.tape
         self._steadies: list[_Steady] = []
+        self._solutions: dict[tuple[str, ...], dict[str, Slot] | None] = {}
         machine.frames, machine.on_solve = [variables], self._solve
         for body in machine.declared.blocks["INITIAL"]:
             machine.enter(line_of(body), body, {})
@@ -64,29 +65,39 @@ class Start:
     def solved(self, terms: Iterable[Slot]) -> list[Slot]:
         """The terms, with the stand-ins for steady states replaced by their solutions."""
         terms = list(terms)
-        for line, before, zeros in reversed(self._steadies):
-            if before.keys() & self._tape.inputs(*terms):
+        for steady in reversed(self._steadies):
+            if steady.before.keys() & self._tape.inputs(*terms):
                 doubt = self._machine.doubt(
-                    line,
+                    steady.line,
                     "INITIAL uses the steady state of a scheme that is not linear; give the value "
                     "that it takes from it as a PARAMETER",
                 )
-                found = solution(self._machine.facts, zeros, list(before))
-                terms = self._tape.replace(terms, found or dict.fromkeys(before, doubt))
+                found = self._solution(steady) or dict.fromkeys(steady.before, doubt)
+                terms = self._tape.replace(terms, found)
         return terms
 
-    def first_values(self, states: Iterable[str]) -> tuple[dict[str, Slot], set[str]]:
+    def first_values(
+        self, states: Iterable[str], in_the_run: Mapping[str, Slot]
+    ) -> tuple[dict[str, Slot], dict[str, Slot]]:
         """Each state's first value, and the states whose steady state edfem must find itself.
 
         Those belong to schemes that are not linear, and their value is where the search starts.
-        The others are solved here, since INITIAL may settle them at a holding potential.
+        Each comes with a term that is zero where INITIAL would settle it, written with the states'
+        terms `in_the_run`. The others are solved here.
         """
-        values, settled = {state: self.variables[state] for state in states}, set[str]()
+        values, settled = {state: self.variables[state] for state in states}, dict[str, Slot]()
         for steady in reversed(self._steadies):
-            own = {name.rpartition(" ")[2]: name for name in steady.before}
-            own = {state: name for state, name in own.items() if state in values}
+            names = {name.rpartition(" ")[2]: name for name in steady.before}
+            own = {state: name for state, name in names.items() if state in values}
             is_kept = all(values[state] == self._tape.put(name) for state, name in own.items())
-            if is_kept and not solution(self._machine.facts, steady.zeros, list(steady.before)):
+            if is_kept and not self._solution(steady):
                 values |= {state: steady.before[name] for state, name in own.items()}
-                settled |= own.keys()
+                known = {name: in_the_run[s] for s, name in names.items() if s in in_the_run}
+                zeros = dict(zip(names, self._tape.replace(steady.zeros, known), strict=True))
+                settled |= {state: zeros[state] for state in own}
         return dict(zip(values, self.solved(values.values()), strict=True)), settled
+
+    def _solution(self, steady: _Steady) -> dict[str, Slot] | None:
+        if (key := tuple(steady.before)) not in self._solutions:
+            self._solutions[key] = solution(self._machine.facts, steady.zeros, list(key))
+        return self._solutions[key]
