@@ -156,29 +156,6 @@ def small_spot(draw):
 
 
 @kind
-def flux_beside_an_edge(draw):
-    """The steady flux from saline into tissue, at a point within a cell of their border."""
-    length, cells, level = draw.decades(10, 1e4), draw.one_of(10, 50), draw.amount()
-    dimension, cell = draw.one_of(1, 2), length / cells
-    edge = 0.4 * length + cell * draw.one_of(0, 0, 0, draw.between(0, 1))
-    x = edge + cell * draw.between(-1, 1)
-    keys = {
-        "mesh": line(length, cells, dimension) | {"adapt": draw.one_of(False, False, True)},
-        "boundaries": baths(level),
-        "output__probes": {"p": [f"{x} um", "0 um"][:dimension]},
-        "ecs__volume_fraction": f"where(x < {edge}*um, 1, 0.2)",
-        "ecs__tortuosity": f"where(x < {edge}*um, 1, 1.6)",
-    }
-    if draw.in_turn("region", "formula") == "region":
-        keys["regions"] = {"saline": {"x": ["0 um", f"{edge} um"]}}
-        keys["ecs__volume_fraction"] = {"default": 0.2, "saline": 1}
-        keys["ecs__tortuosity"] = {"default": 1.6, "saline": 1}
-    found = edfem.steady(solutes({"X": 0}, 1, **keys)).probes["ecs.X.flux"].values.ravel()[0]
-    right = D * level / (edge + (length - edge) * 1.6**2 / 0.2) / (1 if x < edge else 0.2)
-    return Answer(found, right, cause="cuts? (through )?(its|the) cell")
-
-
-@kind
 def tilted_sheet(draw):
     """A cosine decays along a sheet that is tilted in tissue whose tortuosity differs by axis."""
     tilt, along, across = draw.between(0.2, 1.4), draw.between(1, 2), draw.between(1, 3)
@@ -303,38 +280,6 @@ def with_a_cell(initial, end, cell, **keys):
 
 
 @kind
-def ring_of_a_lesion(draw):
-    """What is inside stays inside."""
-    centre, width = [f"{draw.between(48, 52)} um" for _ in "xy"], draw.between(10, 18)
-    radii = {"lesion": 25 + width, "inner": 25, "spot": 10}
-    case = with_a_cell(
-        {"default": "0 mM", "spot": "1 mM"},
-        30,
-        {"volume_fraction": {"default": 0.4, "lesion": 0, "inner": 0.4}},
-        mesh={"size": ["100 um"] * 2, "divisions": [20, 20]}
-        | draw.in_turn({}, {"cell": "triangle"}),
-        regions={name: {"centre": centre, "radius": f"{r} um"} for name, r in radii.items()},
-    )
-    found = edfem.simulate(case).sample([[50, 50]])["g.X"][-1].item()
-    return Answer(found, (10 / 25) ** 2, 0.03, "a gap that")
-
-
-@kind
-def value_on_a_surface(draw):
-    """A release through a side, with a strength that is given for a layer there."""
-    depth = draw.decades(0.3, 100)
-    strength = draw.in_turn(
-        {"default": "0 umol/m^2/s", "layer": "1 umol/m^2/s"},
-        f"umol/m**2/s * exp((x - 100*um) / ({depth}*um))",
-    )
-    release = {"type": "formula", "ions": {"X": 1}, "flux": "j", "parameters": {"j": strength}}
-    cell = {"mechanisms": {"m": release | {"surface": {"side": "x_max"}}}}
-    regions = {"layer": {"x": [f"{100 - depth} um", "100 um"]}}
-    result = edfem.simulate(with_a_cell("100 mM", 1, cell, mesh=line(100, 20), regions=regions))
-    return Answer(result.integral("ecs.X.amount")[-1].item(), 1, 0.06, "changes at the surface")
-
-
-@kind
 def bath_beside_a_steep_start(draw):
     """A bath holds what the tissue has at the surface, also if that differs just within."""
     depth, level = draw.decades(0.1, 30), draw.amount()
@@ -342,55 +287,6 @@ def bath_beside_a_steep_start(draw):
     bath = {"b": {"type": "bath", "side": "x_max"}}
     result = edfem.steady(solutes({"X": start}, 1, mesh=line(100, 20), boundaries=bath))
     return Answer(result.fields["ecs.X"].sel(x=0).item(), 4 * level)
-
-
-def driven(length, cells, speed, end, **changes):
-    """Saline that a field drives between two baths. The flux is in um/s if the ECS is 1."""
-    ions = {k: {"valence": z, "diffusivity": "2000 um^2/s"} for k, z in (("K", 1), ("Cl", -1))}
-    flow = {"hydraulic_conductivity": "1e-12 m^2/Pa/s", "electroosmotic_mobility": "1e-8 m^2/V/s"}
-    left = {"type": "bath", "side": "x_min", "potential": f"{speed * length / 10} mV"}
-    return solutes(
-        {"K": 100, "Cl": 100},
-        end,
-        ions=ions,
-        mesh=line(length, cells),
-        boundaries={"left": left, "right": {"type": "bath", "side": "x_max"}},
-        **{f"ecs__{key}": value for key, value in flow.items()} | changes,
-    )
-
-
-@kind
-def tracer_in_a_flow(draw):
-    """A Gaussian that is carried 300 um spreads as it would at rest."""
-    diffusivity, background = draw.decades(1, 100), draw.one_of(0, 100)
-    case = driven(
-        1000,
-        draw.in_turn(200, 1600),
-        10,
-        30,
-        ecs__volume_fraction=1,
-        time__tolerance=1e-4,  # nothing damps the steps' errors, and this is about the mesh
-        ions__A={"valence": 0, "diffusivity": f"{diffusivity} um^2/s"},
-        ecs__initial__A=f"{background}*mM + mM * exp(-((x - 300*um) / (60*um))**2)",
-    )
-    found = edfem.simulate(case).fields["ecs.A"][-1].max().item() - background
-    return Answer(found, (1 + 4 * diffusivity * 30 / 60**2) ** -0.5, cause="smears")
-
-
-@kind
-def flow_through_a_slice(draw):
-    """Along a line, the flux of water is the same in the saline, in the slice and at its edges."""
-    fraction, speed = draw.between(0.1, 0.6), draw.decades(0.01, 1)
-    case = driven(
-        100,
-        draw.in_turn(20, 50),
-        speed,
-        0.01,
-        regions={"slice": {"x": ["40 um", "60 um"]}},
-        ecs__volume_fraction={"default": 1, "slice": fraction},
-    )
-    found = edfem.simulate(case).fields["ecs.water_flux"][-1].values
-    return Answer([found.min(), found.max()], [speed / (0.8 + 0.2 / fraction)] * 2)
 
 
 @kind
@@ -403,35 +299,6 @@ def rise_from_a_trace(draw):
         solutes({"X": trace}, time, mesh=line(4 * depth, 40), boundaries={"b": bath})
     )
     return Answer(result.fields["ecs.X"][-1], level * erfc(result.fields.x / depth))
-
-
-@kind
-def slice_against_its_saline(draw):
-    """What jumps at the edge of a slice, at a probe beside it and as a mean over either side."""
-    fraction, tortuosity, cells = draw.between(0.1, 0.6), draw.decades(1.2, 10), draw.one_of(10, 50)
-    width, cell = 100 / cells * draw.one_of(1, 2, 4), 100 / cells
-    case = driven(
-        100,
-        cells,
-        1e-3,
-        1e-3,
-        mesh__degree=draw.one_of(1, 2),
-        regions={"slice": {"x": ["40 um", f"{40 + width} um"]}, "left": {"x": ["0 um", "40 um"]}},
-        ecs__volume_fraction={"default": 1, "slice": fraction},
-        ecs__tortuosity={"default": 1, "slice": tortuosity},
-        output__probes={"p": [f"{40 + cell * draw.between(0.05, 0.5)} um"]},
-    )
-    result = edfem.simulate(case)
-    saline = 8.314462618 * 310 / (96485.33212**2 * 4e-9 * 100)  # ohm m
-    field = -0.01 / (100 + width * (tortuosity**2 / fraction - 1))  # mV/um, in the saline
-    found, right = draw.in_turn(
-        (lambda: result.probes["ecs.resistivity"], saline * tortuosity**2),
-        (lambda: result.probes["ecs.K.amount"], 100 * fraction),
-        (lambda: result.mean("ecs.resistivity"), saline * (1 + width * (tortuosity**2 - 1) / 100)),
-        (lambda: result.mean("ecs.resistivity", "slice"), saline * tortuosity**2),
-        (lambda: result.mean("ecs.potential.gradient", "left"), field),
-    )
-    return Answer(found().values[-1].item(), right, 0.005)
 
 
 @kind
@@ -455,64 +322,3 @@ def strip_of_a_bath(draw):
     )
     found = edfem.steady(case).mean("ecs.X").item()
     return Answer(found, level * (high - low) / 100, cause="at the nodes alone")
-
-
-@kind
-def barrier_where_a_cell_type_ends(draw):
-    """Nothing passes it, also if the cell type ends within the same cell of the mesh."""
-    level, at = draw.amount(), draw.in_turn(46, 51, 56) + draw.between(0, 2)
-    glia = {
-        "volume_fraction": {"default": 0.4, "lesion": 0},
-        "tortuosity": {"default": 1, "b": 1e5},
-    }
-    glia |= {"membrane_density": "1e6 /m", "capacitance": "1 uF/cm^2"}
-    glia["initial"] = {"K": "100 mM", "Cl": "100 mM", "v_m": "-70 mV"}
-    glia["initial"]["X"] = f"{level}*mM * (x < 40*um)"
-    case = driven(100, 20, 0, 10).replace(
-        {
-            "boundaries": {},
-            "ecs.hydraulic_conductivity": None,
-            "ecs.electroosmotic_mobility": None,
-            "regions.lesion.x": ["59 um", "100 um"],
-            "regions.b.x": [f"{at} um", f"{at + 0.1} um"],
-            "ions.X": {"valence": 0, "diffusivity": f"{D} um^2/s", "in": "glia"},
-            "cells.glia": glia,
-        }
-    )
-    found = edfem.simulate(case).fields["glia.X"][-1].sel(x=60, method="nearest").item()
-    return Answer(level - found, level, cause="too much across")
-
-
-@kind
-def core_of_other_tissue(draw):
-    """Means and probes around a core of one or two cells, by region or by formula."""
-    power, radius = draw.one_of(0, 1, 2), draw.in_turn(10, 20, 10, 20, draw.between(11, 19))
-    fraction, tortuosity, x = draw.between(0.25, 0.5), draw.between(1.5, 3), radius - 2
-
-    def value(core, rest):
-        return draw.one_of(
-            {"default": rest, "core": core}, f"where(x < {radius}*um, {core}, {rest})"
-        )
-
-    glia = {"volume_fraction": value(fraction, 0.1), "transport": False}
-    glia |= {"membrane_density": "1e6 /m", "capacitance": "1 uF/cm^2"}
-    glia["initial"] = {"K": "100 mM", "Cl": "100 mM", "v_m": "-70 mV"}
-    symmetry = ({}, {"symmetry": "cylindrical"}, {"symmetry": "spherical"})[power]
-    case = solutes(
-        {"K": 100, "Cl": 100},
-        1e-3,
-        ions={k: {"valence": z, "diffusivity": "2000 um^2/s"} for k, z in (("K", 1), ("Cl", -1))},
-        mesh=line(40, 4) | symmetry,
-        regions={"core": {"x": ["0 um", f"{radius} um"]}},
-        cells={"glia": glia},
-        ecs__tortuosity=value(tortuosity, 1),
-        output__probes={"p": [f"{x} um"]},
-    )
-    result, share = edfem.simulate(case), (radius / 40) ** (1 + power)
-    saline = 8.314462618 * 310 / (96485.33212**2 * 4e-9 * 100)  # ohm m
-    found, right = draw.one_of(
-        (lambda: result.probes["glia.K.amount"], 100 * fraction),
-        (lambda: result.mean("glia.K.amount", "core"), 100 * fraction),
-        (lambda: result.mean("ecs.resistivity"), saline * (1 + share * (tortuosity**2 - 1))),
-    )
-    return Answer(found().values[-1].item(), right, 0.005, "cuts through the cell")

@@ -2,6 +2,8 @@
 
 from known_answers import (
     adaptive,
+    edges,
+    flow,
     in_space,
     in_time,
     instruments,
@@ -16,6 +18,8 @@ from known_answers.judging import KINDS
 __all__ = [
     "KINDS",
     "adaptive",
+    "edges",
+    "flow",
     "in_space",
     "in_time",
     "instruments",
