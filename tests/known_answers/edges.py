@@ -1,5 +1,6 @@
 """Where the tissue jumps or ends: what is read beside an edge, and what crosses it."""
 
+import numpy as np
 from known_answers.flow import driven
 from known_answers.in_space import baths, with_a_cell
 from known_answers.judging import Answer, D, kind, line, solutes
@@ -150,3 +151,36 @@ def core_of_other_tissue(draw):
         (lambda: result.mean("ecs.resistivity"), saline * (1 + share * (tortuosity**2 - 1))),
     )
     return Answer(found().values[-1].item(), right, 0.005, "cuts through the cell")
+
+
+def band(draw, low, high, inside, unit):
+    """A value that is zero outside a band, by region or by formula, and the regions."""
+    formula = f"{inside} * (abs(x - {(low + high) / 2}*um) < {(high - low) / 2}*um) * {unit}"
+    value = draw.one_of({"default": f"0 {unit}", "band": f"{inside} {unit}"}, formula)
+    return value, {"band": {"x": [f"{low} um", f"{high} um"]}}
+
+
+@kind
+def gate_in_a_band(draw):
+    """It opens only there, and the flux goes with its cube."""
+    low, width, ratio = draw.between(20, 40), draw.decades(1, 50), draw.decades(0.1, 10)
+    opening, regions = band(draw, low, low + width, ratio, "1/s")
+    release = {"type": "formula", "ions": {"X": 1}, "flux": "w**3 * umol/m**2/s"}
+    release |= {"parameters": {"a": opening}, "gates": {"w": {"alpha": "a", "beta": "1/s"}}}
+    mesh = line(100, draw.in_turn(20, 2000))
+    case = with_a_cell("100 mM", 1, {"mechanisms": {"m": release}}, mesh=mesh, regions=regions)
+    found = edfem.simulate(case).integral("ecs.X.amount")[-1].item()
+    return Answer(found, width * (ratio / (1 + ratio)) ** 3, 0.03, "one state for all")
+
+
+@kind
+def thin_strong_sink(draw):
+    """It empties its own band, while the nodes around that keep some."""
+    low, width, rate = draw.between(30, 50), draw.decades(0.2, 2), draw.decades(300, 1e5)
+    value, regions = band(draw, low, low + width, rate, "1/s")
+    sink = {"type": "decay", "ions": {"X": 1}, "follows": "X", "towards": "0 mM", "rate": value}
+    keys = {"regions": regions, "sources": {"s": sink}, "boundaries": {"a": baths(1)["a"]}}
+    result = edfem.steady(solutes({"X": 1}, 1, mesh=line(100, draw.in_turn(10, 2000)), **keys))
+    depth = np.sqrt(0.2 * D / rate)
+    right = 20 / (low + depth / np.tanh(width / depth))
+    return Answer(1 - result.sample([20])["ecs.X"].item(), right, cause="one state for all")

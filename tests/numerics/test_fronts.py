@@ -227,7 +227,10 @@ def test_arrival_speed_and_duration_of_a_known_pulse(sign):
 
 def test_a_spreading_depression_that_the_mesh_holds_still():
     case = edfem.read_case("ellingsrud2021").replace({"mesh.divisions": [4], "time.end": "20 s"})
-    with pytest.warns(edfem.ModelWarning, match="a front in ecs.* is narrower than the cells"):
+    with (
+        pytest.warns(edfem.ModelWarning, match="trigger: its values have detail"),
+        pytest.warns(edfem.ModelWarning, match="a front in ecs.* is narrower than the cells"),
+    ):
         edfem.simulate(case)
 
 

@@ -140,7 +140,7 @@ class NamedSymbols(CaseSymbols):
     def present(self, extent: Extent) -> Expr:
         return None
 
-    def averaged(self, key: str, term: Expr, extent: Extent) -> Expr:
+    def averaged(self, key: str, term: Expr, extent: Extent, of_a_gate: bool = False) -> Expr:
         return term
 
     def fed(self, name: str) -> Expr:

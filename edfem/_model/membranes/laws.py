@@ -120,7 +120,7 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
                 site.add(f"{ECS}.{k}", outflow)
 
         def averaged(rate: Expr) -> Expr:
-            return site.averaged(self.key, site.guarded(rate), self.extent)
+            return site.averaged(self.key, site.guarded(rate), self.extent, of_a_gate=True)
 
         for gate, rates in self.gate_rates(site).items():
             name, (opening, closing) = self.prefix + gate, map(averaged, rates)

@@ -137,9 +137,9 @@ class Site:
             for name, value in table.values.items()
         }
 
-    def averaged(self, key: str, term: Expr, extent: Extent) -> Expr:
+    def averaged(self, key: str, term: Expr, extent: Extent, of_a_gate: bool = False) -> Expr:
         """A term that no switch or region turns off, such as the rate of a gate."""
-        term = self.symbols.averaged(key, term, extent)
+        term = self.symbols.averaged(key, term, extent, of_a_gate)
         self.laws.terms.append(TimedTerm(key, term, is_switched=False))
         return term
 

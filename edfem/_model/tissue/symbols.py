@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import ufl
@@ -42,6 +42,7 @@ class CaseSymbols:
         self._tissue, self._symbols, self._inputs = tissue, symbols, inputs or Inputs()
         self._keys: dict[int, str] = {}  # of the parameters' symbols
         self._varying: set[int] = set()  # the symbols that follow the time or the place
+        self._state: set[int] = set()
         self.has_space = bool(tissue.space.cell_dimension)
         self._known: dict[str, Expr] = {}
         self._masks: list[np.ndarray] = []
@@ -60,6 +61,7 @@ class CaseSymbols:
 
     def note_state(self, state: FieldSymbols) -> None:
         for name, symbol in state.items():
+            self._state.add(id(symbol))
             self.shapes.starts_at(symbol, self._tissue.typical[name])
 
     def __getattr__(self, name: str) -> Callable[..., Expr]:
@@ -129,7 +131,7 @@ class CaseSymbols:
             for index, (weight, part) in enumerate(regions.weights(key, value))
         ]
 
-    def averaged(self, key: str, term: Expr, extent: Extent) -> Expr:
+    def averaged(self, key: str, term: Expr, extent: Extent, of_a_gate: bool = False) -> Expr:
         """A term's mean over the tissue around a node, or over the part in which it acts."""
         regions, (shapes, mixed) = self._tissue.regions, self.shapes.within(term)
         self._check_at_nodes(key, mixed)
@@ -148,14 +150,17 @@ class CaseSymbols:
             label += f" of term {len(self._known)}"
             parts += [(part, partial(regions.in_slots_of, profile)) for part, profile in shapes]
 
-        def in_slots(name: object, values: _InSlots) -> list[Expr]:
-            found = cache(lambda: 1.0 * values(mixture))
+        def in_slots(name: object, values: np.ndarray) -> list[Expr]:
             return [
-                self._once(f"{name} in {slot} of {label}", partial(lambda s: found()[s], slot))
+                self._once(f"{name} in {slot} of {label}", partial(values.__getitem__, slot))
                 for slot in range(len(mixture.weights))
             ]
 
-        symbols = {id(part): in_slots(id(part), values) for part, values in parts}
+        found = {id(part): 1.0 * values(mixture) for part, values in parts}
+        if (of_a_gate or not self._state.isdisjoint(used)) and not regions.space.adapts:
+            weights = mixture.weights * self._tissue.materials.coverage(extent)
+            regions.remarks.note_shared_state(key, weights, found.values(), of_a_gate)
+        symbols = {part: in_slots(part, values) for part, values in found.items()}
         for part in (part for part, _ in shapes if isinstance(part, ufl.classes.Condition)):
             if id(part) in symbols:
                 symbols[id(part)] = [ufl.gt(share, 0.5) for share in symbols[id(part)]]
@@ -165,8 +170,8 @@ class CaseSymbols:
         ]
         if len(terms) == 1:
             return terms[0]
-        weights = in_slots("weight", lambda m: m.weights)
-        return sum(weight * own for weight, own in zip(weights, terms, strict=True))
+        shares = in_slots("weight", 1.0 * mixture.weights)
+        return sum(share * own for share, own in zip(shares, terms, strict=True))
 
     def _check_at_nodes(self, key: str, mixed: list[Profile]) -> None:
         """A shape that moves with time or with the state is read at the nodes alone."""

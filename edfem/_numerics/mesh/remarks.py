@@ -1,6 +1,7 @@
 """Warnings of a case's values that the mesh does not resolve, gathered as they are laid onto it."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from edfem._numerics.mesh.subcells import Subcells
 from edfem._numerics.mesh.zones import Zones, holding_in
 
 _OF_THE_MEDIUM = ("volume_fraction", "membrane_density", "tortuosity")
+# The share of a pattern's variance that may lie within the nodes' own tissue. About that share of
+# its effect on a gate is wrong. Diffusion evens out a solute, so most of the pattern is enough.
+_WITHIN_FOR_A_GATE, _WITHIN = 0.03, 0.5
 
 
 class Remarks(dict[str, str]):
@@ -54,6 +58,29 @@ class Remarks(dict[str, str]):
                 self[key] = (
                     "it changes within a cell of the mesh that has a barrier in it too, so some of "
                     "it acts on the wrong side; refine the mesh, or put a node between them"
+                )
+
+    def note_shared_state(
+        self, key: str, weights: np.ndarray, patterns: Iterable[np.ndarray], of_a_gate: bool
+    ) -> None:
+        """The zones around a node share its state, though their own would differ.
+
+        The arrays are by slot and node.
+        """
+        owned, total = self._space.nodes.owned, self._space.nodes.total
+        volumes = (weights * self._space.node_sizes)[:, :owned]
+        for pattern in patterns:
+            values = np.where(volumes > 0, pattern[:, :owned], 0)
+            means = (volumes * values).sum(axis=0) / np.maximum(volumes.sum(axis=0), 1e-300)
+            mean = total((volumes * values).sum()) / max(total(volumes.sum()), 1e-300)
+            sums = [(volumes * (values - centre) ** 2).sum() for centre in (means, mean, 0)]
+            within, whole, size = total(np.array(sums))
+            if within > (_WITHIN_FOR_A_GATE if of_a_gate else _WITHIN) * whole + math.ulp(size):
+                self.setdefault(
+                    key,
+                    "its values have detail that spans too few cells of the mesh. A node has one "
+                    "state for all the tissue around it, so what that detail does is off; refine "
+                    "the mesh there, or set mesh.adapt = true",
                 )
 
     def note_hidden(self, key: str, value: Varying) -> None:

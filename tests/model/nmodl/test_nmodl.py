@@ -168,7 +168,8 @@ def test_parameters_have_keys():
         {"regions.far": {"x": ["5 um", "10 um"]}, "cells.cell.initial.v_m": "-90 mV"}
     )
     values = [1e-6, {"default": 2e-6, "far": 0}]
-    fluxes = edfem.sweep(case, "cells.cell.mechanisms.a.parameters.g", values)["cell.a.K.flux"]
+    with pytest.warns(edfem.ModelWarning, match="spans too few cells"):
+        fluxes = edfem.sweep(case, "cells.cell.mechanisms.a.parameters.g", values)["cell.a.K.flux"]
     assert fluxes.sel(statistic="max")[:, 0].values == pytest.approx(
         np.array([1, 1.5]) * 10 * (-90 - E_K) / F
     )
