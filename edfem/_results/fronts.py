@@ -3,6 +3,7 @@
 import numpy as np
 
 from edfem._model.tissue.quantities import Derivation, Quantities
+from edfem._numerics.grid import Grid
 from edfem._results import crossings, waves
 from edfem._results.fieldfile import FieldReader
 from edfem._results.fine import ADAPTIVE
@@ -100,3 +101,16 @@ def doubt_a_low_level(
             f"{name} goes, so far out in its tail that the adaptive mesh may be too coarse; "
             "choose a higher level, or lower time.tolerance",
         )
+
+
+def turns_of(grid: Grid, arrival: np.ndarray) -> np.ndarray:
+    """By node, how much shorter than one the front's mean direction is in a cell beside it."""
+    grid, turns = grid.within(np.isfinite(arrival)), np.full(len(arrival), np.nan)
+    slopes = np.transpose([part @ np.nan_to_num(arrival) for part in grid.gradient])[grid.cells]
+    if grid.is_surface:  # a fold of the tissue is no turn of the front
+        edges = np.diff(grid.points[grid.cells[:, :3]], axis=1)
+        slopes = slopes @ np.linalg.pinv(edges) @ edges
+    with np.errstate(invalid="ignore"):  # what was past the level from the start has no direction
+        directions = slopes / np.linalg.norm(slopes, axis=2, keepdims=True)
+    np.fmax.at(turns, grid.cells, 1 - np.linalg.norm(directions.mean(axis=1), axis=1)[:, None])
+    return turns

@@ -310,3 +310,24 @@ def share_reached_on_an_adaptive_mesh(draw):
     found = edfem.sweep(case, "temperature", ["310 K"], outcome=[name])[name].item()
     depth = 2 * (D * end) ** 0.5 * erfcinv((level - 3) / 9)
     return Answer(found, depth / 2000, 0.05, "counts the nodes of the given mesh")
+
+
+@kind
+def speed_of_a_curved_front(draw):
+    """A cone rises through a level, so that the circle where it does so grows steadily."""
+    side, speed = draw.decades(100, 1e4), draw.decades(1, 100)
+    centre, probe = side * draw.between(0, 0.1), side * draw.between(0.4, 0.5)
+    start = f"(2 - sqrt((x - {centre}*um)**2 + (y - {centre}*um)**2) / ({side}*um)) * mM"
+    mesh = {"size": [f"{side} um"] * 2, "divisions": [draw.in_turn(2, 20)] * 2}
+    case = solutes(
+        {"X": start},
+        1.6 * side / speed,
+        ions__X={"valence": 0, "immobile": True},
+        mesh=mesh | draw.one_of({"adapt": True}, {"cell": "triangle"}, {}),
+        regions={"r": {axis: [f"{0.3 * side} um", f"{0.6 * side} um"] for axis in "xy"}},
+        reactions={"rise": making("X", f"{speed / side} * mM/s")},
+        output__probes={"p": [f"{probe} um"] * 2},
+    )
+    name = f"speed(ecs.X{draw.one_of('@r', '@p')} > 2.001 mM)"
+    found = edfem.sweep(case, "temperature", ["310 K"], outcome=[name])[name].item()
+    return Answer(found, 0.06 * speed, cause="the front curves")
