@@ -80,6 +80,11 @@ def inverse(jacobians: np.ndarray) -> np.ndarray:
     return jacobians.mT @ np.linalg.inv(jacobians @ jacobians.mT)
 
 
+def is_on_a_node(weights: np.ndarray) -> np.ndarray:
+    """For each point, from the weights that `Grid.locate` gives."""
+    return (abs(weights - 1) < 1e-9).any(axis=1)
+
+
 def interpolated(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Sum over the last axis. A NaN counts only if it has a weight, so an edge has a value."""
     if not (gaps := np.isnan(values)).any():

@@ -15,7 +15,7 @@ from edfem._plots.labels import axis_name, short
 from edfem._plots.scales import Look
 from edfem._plots.views import path_from
 from edfem._results.fine import HAS_FINE
-from edfem._results.result import Result, grid_at, reader_of
+from edfem._results.result import Result, grid_at, line_of, reader_of, sample_of
 
 _MOST_PROBES = 16
 _MOST_ALONG = 2000  # points on a path over a surface: about as many as a figure has pixels
@@ -112,7 +112,7 @@ def time_courses(results: Mapping[str, Result], focus: np.ndarray, look: Look) -
             places = {name: result.probes.sel(probe=name) for name in names}
         else:
             where = ", ".join(f"{x:.4g}" for x in focus)
-            places = {f"at {where} µm": result.sample([focus]).isel(point=0)}
+            places = {f"at {where} µm": sample_of(result, [focus]).isel(point=0)}
         for name, data in places.items():
             index = known.setdefault(name, len(known))
             traced = reader_of(result).model.get("traces", [])
@@ -130,7 +130,7 @@ def along_x(result: Result, focus: np.ndarray) -> tuple[xr.Dataset, str]:
     points, model = reader_of(result).grid.points, reader_of(result).model
     if points.shape[1] == 1 and HAS_FINE in model:
         meshes = (grid_at(result, index) for index in range(len(reader_of(result).times)))
-        return result.sample(np.unique(np.concatenate([own.points for own in meshes]))), ""
+        return sample_of(result, np.unique(np.concatenate([own.points for own in meshes]))), ""
     if points.shape[1] == 1:
         return result.fields, ""
     if (grid := reader_of(result).grid).is_surface:
@@ -139,11 +139,11 @@ def along_x(result: Result, focus: np.ndarray) -> tuple[xr.Dataset, str]:
         if HAS_FINE in model:
             steps = np.linspace(0, distances[-1], _MOST_ALONG)
             places = [np.interp(steps, distances, own) for own in grid.points[nodes].T]
-            line = result.sample(np.transpose(places)).assign_coords(x=("point", steps))
+            line = sample_of(result, np.transpose(places)).assign_coords(x=("point", steps))
         return line, f"along edges from {', '.join(f'{x / 1e3:.3g}' for x in focus)} mm"
     start, end = ([x, *focus[1:]] for x in (points[:, 0].min(), points[:, 0].max()))
     where = ", ".join(f"{axis_name(i, model)} = {x:.4g} µm" for i, x in enumerate(focus) if i)
-    return result.line(start, end, 301), f"along {where}"
+    return line_of(result, start, end, 301), f"along {where}"
 
 
 def profiles(results: Mapping[str, Result], focus: np.ndarray, time: float, look: Look) -> Figure:

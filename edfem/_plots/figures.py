@@ -18,7 +18,15 @@ from edfem._plots.style import mapped, styled
 from edfem._results.fine import HAS_FINE
 from edfem._results.folder import FIELDS, FIGURE, Folder
 from edfem._results.levels import comparison
-from edfem._results.result import Result, grid_at, load, quantities_of, reader_of, sampled
+from edfem._results.result import (
+    Result,
+    grid_at,
+    load,
+    quantities_of,
+    reader_of,
+    sample_of,
+    sampled,
+)
 from edfem._results.waves import SPREAD
 from edfem._support.errors import CaseError, unknown, warn
 
@@ -68,7 +76,7 @@ def _travelling(result: Result, focus: np.ndarray) -> tuple[str, float | str] | 
     if own := reader_of(result).model.get(SPREAD):
         return comparison(own["when"], "when")[::2]
     if "ecs.K" in result.fields and reader_of(result).model.get("mechanism_types", {}):
-        course = result.sample([focus])["ecs.K"].values
+        course = sample_of(result, [focus])["ecs.K"].values
         return ("ecs.K", _FRONT) if course[0] < _FRONT and course.max() > _SPREADING else None
     return None
 

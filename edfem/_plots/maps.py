@@ -13,7 +13,7 @@ from edfem._plots.scales import Look, Shading, scalar
 from edfem._plots.style import grid, letter, mapped
 from edfem._plots.views import View, useful_views
 from edfem._results.fine import ADAPTIVE, HAS_FINE
-from edfem._results.result import Result, grid_at, nodal, reader_of
+from edfem._results.result import Result, grid_at, nodal, reader_of, sample_of
 
 _PIXELS, _ARROWS = 200, 13
 
@@ -41,7 +41,7 @@ class _Plane:
             targets = np.tile(focus, (count**2, 1))
             for column, values in enumerate(np.meshgrid(steps, steps)):
                 targets[:, axes[column]] = low[column] + (high - low)[column] * values.ravel()
-            return result.sample(targets)
+            return sample_of(result, targets)
 
         self._pixels, self._arrows = raster(_PIXELS), raster(_ARROWS)
         places = np.column_stack([self._pixels[axis] for axis in "xyz"[: len(focus)]])

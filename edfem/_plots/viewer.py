@@ -12,7 +12,7 @@ import numpy as np
 from edfem._plots.curves import thinned, usual_quantities
 from edfem._plots.labels import axis_name, fitting, place, solute_of, words
 from edfem._plots.scales import scalar
-from edfem._results.result import Result, quantities_of, reader_of
+from edfem._results.result import Result, quantities_of, reader_of, sample_of
 from edfem._support.errors import CaseError, unknown
 
 _MOST_BYTES = 29e6
@@ -59,7 +59,7 @@ def _raster(result: Result, most: int, notes: list[str]) -> tuple[Any, dict[str,
         axes = list(map(np.linspace, low, high, counts))
         notes.append(f"the values on a grid of {' by '.join(map(str, counts))} points")
     places = np.array(np.meshgrid(*axes[::-1], indexing="ij"))[::-1].reshape(len(axes), -1).T
-    return result.sample(places), {"kind": "grid", "axes": [own.tolist() for own in axes]}
+    return sample_of(result, places), {"kind": "grid", "axes": [own.tolist() for own in axes]}
 
 
 def _courses(result: Result, name: str, probes: list[str], factor: float) -> list[dict[str, str]]:

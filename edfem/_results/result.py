@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from edfem._numerics.grid import Grid
+from edfem._numerics.grid import OUTSIDE, Grid, is_on_a_node
 from edfem._numerics.lawset import Kind
 from edfem._results.edges import needs_its_cells
 from edfem._results.fieldfile import FieldReader
@@ -113,9 +113,6 @@ class Result:
 
         return dataset(quantities, self._reader, place, points, pick, **coordinates)
 
-    def _sampled(self, place: str, points: np.ndarray, **coordinates: Any) -> xr.Dataset:
-        return self._dataset(sampled(self, points), place, points, **coordinates)
-
     def _dimension(self, task: str) -> int:
         if not (dimension := self._reader.model["dimension"]):
             raise CaseError(f"{task} needs a mesh, and this result is of a point; use its fields")
@@ -147,15 +144,22 @@ class Result:
         It is NaN outside the mesh. A point near a curved surface moves onto it, with a warning.
         """
         self._dimension("sampling")
-        return self._sampled("point", as_points(points, self._reader.grid))
+        return self._doubted(sample_of(self, points))
 
     def line(self, start: ArrayLike, end: ArrayLike, count: int = 101) -> xr.Dataset:
         """Every quantity over (time, distance), at `count` points from `start` to `end`."""
         self._dimension("sampling")
-        grid = self._reader.grid
-        points = np.linspace(_coordinates(start, grid)[0], _coordinates(end, grid)[0], count)
-        distance = ("distance", np.linalg.norm(points - points[0], axis=1), {"units": "um"})
-        return self._sampled("distance", as_points(points, grid), distance=distance)
+        return self._doubted(line_of(self, start, end, count))
+
+    def _doubted(self, found: xr.Dataset) -> xr.Dataset:
+        """Warn if these points lie between the nodes, where the run had others."""
+        if ADAPTIVE in self._reader.model and not self._fine:
+            points = np.column_stack([found[axis] for axis in "xyz" if axis in found.coords])
+            _, weights, excess = self._reader.grid.locate(points)
+            if (~is_on_a_node(weights) & (excess <= OUTSIDE)).any():
+                remedy = "" if "spread" in self.summary else ", or set output.fine = true"
+                self._quantities.doubt("a value between the nodes", f"use a probe{remedy}")
+        return found
 
     def fine(self, time: float | str | None = None) -> xr.Dataset:
         """Every quantity over the nodes of the mesh that was solved on, at one output.
@@ -397,6 +401,21 @@ def reader_of(result: Result) -> FieldReader:
 
 def sampled(result: Result, points: np.ndarray) -> dict[str, Derivation]:
     return (result._fine or result._stages).at_points(points)  # noqa: SLF001
+
+
+def sample_of(
+    result: Result, points: ArrayLike, place: str = "point", **coordinates: Any
+) -> xr.Dataset:
+    """As `Result.sample`, for a figure, which shows the straight lines between its nodes."""
+    own = as_points(points, reader_of(result).grid)
+    return result._dataset(sampled(result, own), place, own, **coordinates)  # noqa: SLF001
+
+
+def line_of(result: Result, start: ArrayLike, end: ArrayLike, count: int) -> xr.Dataset:
+    grid = reader_of(result).grid
+    points = np.linspace(_coordinates(start, grid)[0], _coordinates(end, grid)[0], count)
+    distance = ("distance", np.linalg.norm(points - points[0], axis=1), {"units": "um"})
+    return sample_of(result, points, "distance", distance=distance)
 
 
 def grid_at(result: Result, index: int) -> Grid:

@@ -12,7 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from edfem._model.tissue.quantities import Derivation, Quantities
-from edfem._numerics.grid import OUTSIDE, interpolated
+from edfem._numerics.grid import OUTSIDE, interpolated, is_on_a_node
 from edfem._results.edges import EdgeCells, is_derived_at_a_jump, with_warnings_of_a_cut
 from edfem._results.fieldfile import FieldReader
 from edfem._results.fine import ADAPTIVE, AtProbes
@@ -54,7 +54,7 @@ class Stages:
 
     def at_points(self, points: np.ndarray) -> dict[str, Derivation]:
         nodes, weights, excess = self._reader.grid.locate(points)
-        is_a_node = (abs(weights - 1) < 1e-9).any(axis=1, keepdims=True)
+        is_a_node = is_on_a_node(weights)[:, None]
         weights[excess > OUTSIDE] = np.nan
 
         def pick(among: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -331,3 +331,15 @@ def speed_of_a_curved_front(draw):
     name = f"speed(ecs.X{draw.one_of('@r', '@p')} > 2.001 mM)"
     found = edfem.sweep(case, "temperature", ["310 K"], outcome=[name])[name].item()
     return Answer(found, 0.06 * speed, cause="the front curves")
+
+
+@kind
+def sample_between_the_given_nodes(draw):
+    """A wash-in is shallower than a cell of the mesh that was given."""
+    level, end, is_fine = draw.amount(), draw.decades(1e-3, 1e4), draw.in_turn(False, True)
+    depth = 2 * (D * end) ** 0.5
+    bath = {"type": "bath", "side": "x_min", "concentrations": {"X": f"{level} mM"}}
+    mesh = adapting(depth * draw.decades(10, 100), draw, 1)
+    case = solutes({"X": 0}, end, mesh=mesh, boundaries={"b": bath}, output__fine=is_fine)
+    found = edfem.simulate(case).line(0, depth, 5)["ecs.X"][-1]
+    return Answer(found, level * erfc(found.x / depth), cause="between the nodes")
