@@ -32,6 +32,9 @@ class EdgeCells:
         self.grid = Grid(whole.shape, whole.points[self._nodes], own)
         self._places = {tuple(nodes): place for place, nodes in enumerate(cells[NODES].tolist())}
         self._own = quantities_in(self) if self.node_count else {}
+        self._mixes = cells[JUMPS].ravel() > 0 if self.node_count else np.zeros(0, bool)
+        if whole.shape.dimension == 1:  # the slope at a wall reaches over two cells
+            self._mixes |= np.bincount(whole.cells.ravel())[self._nodes] == 1
 
     def read(self, name: str, times: np.ndarray) -> np.ndarray:
         values = self._reader.read(name, times)[:, self._nodes]
@@ -100,7 +103,7 @@ class EdgeCells:
         def compute(times: np.ndarray) -> np.ndarray:
             found, own = whole.compute(times).copy(), np.atleast_3d(self._own[name].compute(times))
             values = np.atleast_3d(found)
-            weights = shares() * self._cells[JUMPS].ravel() * ~np.isnan(own).any(axis=(0, 2))
+            weights = shares() * self._mixes * ~np.isnan(own).any(axis=(0, 2))
             sums, sizes = np.zeros(values.shape), np.bincount(self._nodes, weights, values.shape[1])
             parts = np.nan_to_num(own) * weights[:, None]
             np.add.at(sums.swapaxes(0, 1), self._nodes, parts.swapaxes(0, 1))

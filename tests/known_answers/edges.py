@@ -184,3 +184,15 @@ def thin_strong_sink(draw):
     depth = np.sqrt(0.2 * D / rate)
     right = 20 / (low + depth / np.tanh(width / depth))
     return Answer(1 - result.sample([20])["ecs.X"].item(), right, cause="one state for all")
+
+
+@kind
+def flux_through_a_film(draw):
+    """Into a bath, across a layer of saline that is a cell or two thick."""
+    level, cells, hindrance = draw.amount(), draw.one_of(10, 50), draw.decades(1.2, 10)
+    film = 100 / cells * draw.in_turn(1, 2)
+    keys = {"regions": {"film": {"x": [f"{100 - film} um", "100 um"]}}}
+    keys["ecs__tortuosity"] = {"default": hindrance, "film": 1}
+    case = solutes({"X": 0}, 1, mesh=line(100, cells), boundaries=baths(level), **keys)
+    found = edfem.steady(case).fields["ecs.X.flux"][-1].sel(x=100).item()
+    return Answer(found, D * level / (film + (100 - film) * hindrance**2))

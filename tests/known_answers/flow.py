@@ -14,9 +14,10 @@ def driven(length, cells, speed, end, **changes):
         {"K": 100, "Cl": 100},
         end,
         ions=ions,
-        mesh=line(length, cells),
         boundaries={"left": left, "right": {"type": "bath", "side": "x_max"}},
-        **{f"ecs__{key}": value for key, value in flow.items()} | changes,
+        **{"mesh": line(length, cells)}
+        | {f"ecs__{key}": value for key, value in flow.items()}
+        | changes,
     )
 
 
