@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import time
+import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,7 @@ from edfem._formulas import units
 from edfem._model.keys.compartments import ECS, compartment_key
 from edfem._model.tissue.initial import Nodal
 from edfem._numerics.mesh.space import Space
+from edfem._numerics.tolerances import negligible
 from edfem._results.folder import (
     Folder,
 )
@@ -33,7 +36,7 @@ from edfem._simulation.observers.stores import store_for
 from edfem._simulation.observers.traces import TraceLog
 from edfem._simulation.starting import relax, start_afresh, started
 from edfem._simulation.stationary import Stationary, held, stationary
-from edfem._support.errors import CaseError
+from edfem._support.errors import CaseError, RunError, warn
 
 _UNIFORM = 1e-6  # relative
 
@@ -134,5 +137,26 @@ def resting_changes(case: Case, comm: MPI.Intracomm) -> tuple[dict[str, Any], di
         changes[f"{compartment_key(n)}.initial"] = values
     for process in problem.model.processes:
         changes |= process.at_rest(rest, uniform)
+    _warn_if_rest_moves(initial.replace(changes), problem, rest)
     with held(problem, found.held):
         return changes, stability(problem.terms, found.u)
+
+
+def _warn_if_rest_moves(new: Case, problem: DiscreteProblem, rest: Nodal) -> None:
+    """Whatever reads the initial values reads the new ones, and may lead away from rest."""
+    moved = "it finds no rest"
+    with warnings.catch_warnings(action="ignore"), suppress(CaseError, RunError):
+        later, (again, _), _ = started(new, space_of(new, problem.comm), _relaxed)
+        moved, errors = "", negligible(problem.system, problem.settings.tolerance)
+        for field, error in zip(problem.system.fields, errors, strict=True):
+            before = float(problem.space.mean(rest[field.name] * ~problem.model.absent(field.name)))
+            after = float(later.space.mean(again[field.name] * ~later.model.absent(field.name)))
+            if abs(after - before) > error and not field.name.startswith("observables."):
+                moved = moved or f"{field.name} settles elsewhere"
+    if moved:
+        warn(
+            problem.comm.rank,
+            f"rest: with the new initial values {moved}, since a term reads those, as initial(...) "
+            "and an NMODL file's INITIAL do; make its values parameters, or set time.start = "
+            '"rest" instead',
+        )

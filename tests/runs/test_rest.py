@@ -74,5 +74,12 @@ def test_a_window_from_before_the_start_is_part_of_rest():
 def test_rest_warns_of_a_reaction_whose_goal_moves_with_the_initial_values():
     reaction = {"in": "ecs", "equation": "-> X", "rate": "(2*initial(X) - X) / s"}
     case = fault("steady-competing-reactions", reactions={"r": reaction})
-    with pytest.warns(edfem.ModelWarning, match=r"reactions.r uses initial\(...\), which moves"):
+    with pytest.warns(edfem.ModelWarning, match="ecs.X settles elsewhere"):
         edfem.rest(case)
+
+
+def test_rest_is_quiet_if_the_initial_value_that_a_reaction_reads_stays():
+    reaction = {"in": "ecs", "equation": "-> X", "rate": "(initial(X) - X) / s"}
+    case = fault("steady-competing-reactions", reactions={"r": reaction})
+    found, given = (edfem.simulate(own).fields["ecs.X"] for own in (edfem.rest(case), case))
+    assert found[-1].values == pytest.approx(given[0].values)

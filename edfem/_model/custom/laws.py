@@ -269,7 +269,7 @@ class UserProcess(TableProcess[UserTable]):
         return (f"{self.key}: {finding}" for finding in self._resolution.findings(system))
 
     def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
-        return super().at_rest(rest, uniform) | {
+        return {
             f"{self.key}.initial.{f.name.removeprefix(self.prefix)}": units.written(
                 uniform(f.name, rest[f.name]), f.unit
             )

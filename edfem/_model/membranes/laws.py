@@ -181,7 +181,7 @@ class OnMembrane[T: MechanismTable](TableProcess[T]):
         }
 
     def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
-        changes = super().at_rest(rest, uniform)
+        changes: dict[str, Any] = {}
         for own, key, _ in self._given_states():
             name, unit = self.prefix + own, self.table.local_states[own].unit
             changes[key] = units.written(uniform(name, rest[name]), unit)

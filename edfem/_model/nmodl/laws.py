@@ -216,7 +216,8 @@ class Imported(OnMembrane[NmodlMechanism]):
 
         here, slopes = unrest({}), []
         for name in zeros:
-            size = np.maximum(abs(states[name]), self.table.local_states[result_name(name)].scale)
+            least = _NOTICED**2 * self.table.local_states[result_name(name)].scale
+            size = np.maximum(abs(states[name]), least)
             slopes.append(unrest({name: states[name] + _NOTICED * size}) - here)
         try:
             steps = np.linalg.solve(np.stack(slopes, axis=2), here[..., None])[..., 0]
@@ -263,8 +264,6 @@ class Imported(OnMembrane[NmodlMechanism]):
                 yield f"{self.key} reads {name} from the pool of {key}, not from the tissue"
 
     def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
-        if self.table.channel.reads_the_start:
-            self.warn_of_a_new_start(f"{self.key} keeps a value from its INITIAL")
         is_from_file = any(state.is_from_file for state in self.table.local_states.values())
         return {f"{self.key}.initial": "steady"} if is_from_file else {}
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from edfem._model.sources.keys import Constant, Current, Decay, FormulaSource, S
 from edfem._model.tissue.expressions import to_ufl
 from edfem._model.tissue.initial import Nodal, counter_charge
 from edfem._model.tissue.materials import Extent
-from edfem._model.tissue.process import Description, TableProcess, TissueProcess, Uniform, Within
+from edfem._model.tissue.process import Description, TableProcess, TissueProcess, Within
 from edfem._model.tissue.scope import Scope, lookup
 from edfem._model.tissue.site import Site, scaled
 from edfem._model.tissue.supports import Support
@@ -65,10 +64,6 @@ class Supply(TableProcess[Source]):
     def supports(self) -> dict[str, Support]:
         support = self.tissue.supports().get(f"{self.table.per_area_of}.")
         return {self.prefix: support} if support else {}
-
-    def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
-        """In a source, initial(...) is the resting value already, so nothing moves."""
-        return {}
 
     def add_laws(self, site: Site) -> None:
         key, source = self.key, self.table

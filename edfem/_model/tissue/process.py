@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from edfem._formulas.formula import INITIAL
 from edfem._model.keys.tables import ProcessTable
 from edfem._model.tissue.initial import Nodal
 from edfem._model.tissue.materials import Extent
@@ -21,7 +20,6 @@ from edfem._numerics.system.interface import NodalTerms
 from edfem._numerics.system.system import Inflow, System
 from edfem._numerics.system.variables import Unknown
 from edfem._numerics.time.forcing import Dose
-from edfem._support.errors import warn
 
 type Within = Callable[[float], float]  # gives the nearest time within the present stretch
 type Uniform = Callable[[str, np.ndarray], float]  # gives the one value of a named nodal array
@@ -177,16 +175,3 @@ class TableProcess[T: ProcessTable](TissueProcess):
     def found_in(cls, tissue: Tissue) -> list[Self]:
         tables: dict[str, T] = tissue.spec.tables_of(cls.table_type)
         return [cls(tissue, key, table) for key, table in tables.items()]
-
-    def at_rest(self, rest: Nodal, uniform: Uniform) -> dict[str, Any]:
-        names = (*self.table.variables, *self.names_read)
-        if any(name.startswith((INITIAL, "initial.")) for name in names):
-            self.warn_of_a_new_start(f"{self.key} uses initial(...)")
-        return {}
-
-    def warn_of_a_new_start(self, what: str) -> None:
-        warn(
-            self.tissue.space.comm.rank,
-            f"{what}, which moves with the new initial values; make those terms parameters, or "
-            'set time.start = "rest" instead',
-        )

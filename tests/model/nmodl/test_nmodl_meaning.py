@@ -251,5 +251,22 @@ def test_rest_warns_of_a_value_that_initial_takes_from_the_start():
     INITIAL { goal = v + 5 }
     BREAKPOINT { ik = 1e-4 * (v - goal) }
     """
-    with pytest.warns(edfem.ModelWarning, match="keeps a value from its INITIAL, which moves"):
+    with pytest.warns(edfem.ModelWarning, match="settles elsewhere"):
         edfem.rest(case_with(text))
+
+
+@pytest.mark.filterwarnings("ignore:.*far from rest")
+def test_fast_rates_keep_the_sum_of_a_scheme_with_no_conserve():
+    text = """NEURON { SUFFIX a USEION k READ ek WRITE ik }
+    STATE { c o i d e }
+    INITIAL { c = 1  d = 0.5  SOLVE both STEADYSTATE sparse }
+    BREAKPOINT { SOLVE both METHOD sparse  ik = 1e-9 * o * e * (v - ek) }
+    KINETIC both {
+        ~ c <-> o (3.1e7 * exp((v + 80) / 20), 1.3e7)
+        ~ o <-> i (0.7, 0.7)
+        ~ d <-> e (1e8, 3e8)
+    }
+    """
+    fields = edfem.simulate(case_with(text).replace({"time.end": "1 us"})).fields
+    found = [fields[f"cell.a.{name}"].values[0, 0] for name in "oe"]
+    assert found == pytest.approx([3.1 / 7.5, 0.125], rel=1e-5)

@@ -227,7 +227,6 @@ class Channel:
         inputs = tape.inputs(*used, *self.guesses.values())
         settling = (n for n in tape.inputs(*self.settled.values()) if n.startswith(PARAMETER))
         self.inputs = list(dict.fromkeys([*inputs, *machine.in_counts, *settling]))
-        self.reads_the_start = any(name.startswith(INITIAL) for name in tape.inputs(*used))
         self.beyond_tables = self._beyond_tables(limit)
 
     def _beyond_tables(self, limit: SmallSteps) -> dict[int, Slot]:

@@ -1,6 +1,7 @@
 """What algebra can prove about a tape's terms, whatever the values of the unknown inputs."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -35,6 +36,12 @@ class Facts:
 
     def are_equal(self, one: Slot, other: Slot) -> bool:
         return not algebra.added(self.form(one), self.form(other), -1)
+
+    def cancel(self, terms: Sequence[Slot]) -> bool:
+        """Whether their sum is zero, but for the rounding of its largest parts."""
+        forms = list(map(self.form, terms))
+        columns = ([form.get(key, 0.0) for form in forms] for key in set().union(*forms))
+        return all(abs(sum(own)) <= len(own) * math.ulp(sum(map(abs, own))) for own in columns)
 
     def typical(self, term: Slot) -> np.ndarray:
         """A term's magnitudes over typical potentials. They set scales, never a file's meaning."""

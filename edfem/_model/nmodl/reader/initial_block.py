@@ -1,6 +1,7 @@
 """What INITIAL leaves in each variable: the constants, and the states' first values."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial, reduce
 from typing import NamedTuple
 
 from lark import Tree
@@ -21,6 +22,15 @@ class _Steady(NamedTuple):
     line: int
     before: dict[str, Slot]  # each state's value before the solve, by its stand-in's name
     zeros: list[Slot]
+
+
+def _linked(inputs: list[set[str]]) -> list[set[str]]:
+    """The groups of stand-ins that these sets of inputs join."""
+    groups: list[set[str]] = []
+    for own in ({name for name in names if name.startswith(_STEADY)} for names in inputs):
+        joined = own.union(*(group for group in groups if group & own))
+        groups = [group for group in groups if not group & own] + [joined]
+    return groups
 
 
 class Start:
@@ -54,13 +64,20 @@ class Start:
         variables = machine.frames[0]
         variables |= zip(list(variables), tape.replace(variables.values(), others), strict=True)
         rates, sums, volumes = map(machine.found, (RATE, CONSERVED, VOLUME))
-        zeros = []
+        zeros, gains = {}, {}
         for state, rate in rates.items():
             own = tape.put(names[state])
-            gained = op("*", volumes.get(state, tape.one), op("-", own, before[state]))
-            balance = op("-", tape.scaled(gained, 1 / _FOR_EVER), rate)
-            zeros.append(op("-", own, sums[state]) if state in sums else balance)
-        self._steadies.append(_Steady(line, {names[s]: before[s] for s in rates}, zeros))
+            gains[state] = op("*", volumes.get(state, tape.one), op("-", own, before[state]))
+            balance = op("-", tape.scaled(gains[state], 1 / _FOR_EVER), rate)
+            zeros[state] = op("-", own, sums[state]) if state in sums else balance
+        # Only the step's length keeps a sum with no CONSERVE, and rounding loses that beside fast
+        # rates. So one equation of a closed scheme is that sum.
+        for group in _linked([{names[s], *tape.inputs(rate)} for s, rate in rates.items()]):
+            scheme = [state for state in rates if names[state] in group]
+            if sums.keys().isdisjoint(scheme) and machine.facts.cancel([rates[s] for s in scheme]):
+                zeros[scheme[0]] = reduce(partial(op, "+"), (gains[s] for s in scheme))
+        starts = {names[s]: before[s] for s in rates}
+        self._steadies.append(_Steady(line, starts, list(zeros.values())))
 
     def solved(self, terms: Iterable[Slot]) -> list[Slot]:
         """The terms, with the stand-ins for steady states replaced by their solutions."""
