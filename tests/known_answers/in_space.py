@@ -322,3 +322,25 @@ def strip_of_a_bath(draw):
     )
     found = edfem.steady(case).mean("ecs.X").item()
     return Answer(found, level * (high - low) / 100, cause="at the nodes alone")
+
+
+@kind
+def bath_on_half_of_a_side(draw):
+    """It is raised there from the start, and then washes out. Or a strip comes on later."""
+    level, edge = draw.amount(), draw.one_of(50, draw.between(40, 60))
+    high = f"({level} + {30 * level} * (t < 1*s))*mM"
+    strip = f"{level}*mM * (t > 1*s) * ({edge + 0.1}*um < y < {edge + 1.5}*um)"
+    value, right = draw.in_turn(
+        (f"where(y < {edge}*um, {high}, {level}*mM)", level),
+        ({"default": f"{level} mM", "half": high}, level),
+        (strip, 0.014 * level),
+    )
+    case = solutes(
+        {"X": level},
+        200,
+        mesh={"size": ["100 um"] * 2, "divisions": [4, 50]},
+        regions={"half": {"x": ["0 um", "10 um"], "y": ["0 um", f"{edge} um"]}},
+        boundaries={"b": {"type": "bath", "side": "x_min", "concentrations": {"X": value}}},
+    )
+    found = edfem.simulate(case).mean("ecs.X")[-1].item()
+    return Answer(found, right, cause="at the nodes alone")

@@ -15,7 +15,7 @@ from edfem._model.tissue.process import TissueProcess
 from edfem._model.tissue.site import Site
 from edfem._model.tissue.tissue import POTENTIAL, Tissue
 from edfem._numerics.lawset import TimedTerm
-from edfem._numerics.mesh.areas import differs_on, misses_detail
+from edfem._numerics.mesh.areas import misses_detail
 from edfem._numerics.mesh.regions import Regions
 from edfem._numerics.mesh.surface import Surface
 from edfem._numerics.system.interface import NodalTerms
@@ -31,7 +31,7 @@ class Boundaries(TissueProcess):
     def __init__(self, tissue: Tissue) -> None:
         super().__init__(tissue)
         self._baths, self._electrodes = self.spec.tables_of(Bath), self.spec.tables_of(Electrode)
-        self._surface = Surface(tissue.space)
+        self._surface, self._times = Surface(tissue.space), np.zeros(1)
         self._facets = {
             key: self._surface.select(key, table.side, table.tag)
             for key, table in self.spec.tables_of(Boundary).items()
@@ -90,9 +90,9 @@ class Boundaries(TissueProcess):
             changes = {}
             for entry, value in bath.values.items():
                 if value.uses("t"):
-                    now = site.quantity(f"{key}.{entry}", value)
+                    now = site.quantity(f"{key}.{entry}", value, is_pointwise=True)
                     site.laws.terms.append(TimedTerm(key, now, is_switched=False))
-                    before = site.symbols.coefficient(f"{key}.{entry}", value)
+                    before = site.symbols.pointwise(f"{key}.{entry}", value)
                     changes[entry.removeprefix("concentrations.")] = now - before
             if charged := [ions[k].valence * change for k, change in changes.items() if k in ions]:
                 for k in (k for k, value in bath.concentrations.items() if value is None):
@@ -102,6 +102,7 @@ class Boundaries(TissueProcess):
                 site.values[f"{ECS}.{entry}"] += ufl.conditional(is_on, change, 0.0)
 
     def require_sound(self, times: np.ndarray) -> None:
+        self._times = times
         for key, bath in self._baths.items():
             if any(value and value.uses("t") for value in bath.concentrations.values()):
                 for time in times:
@@ -134,17 +135,10 @@ class Boundaries(TissueProcess):
             solutes[k][on] += gained[on] / spec.ions[k].valence
 
     def advise(self, terms: NodalTerms, check_rest: bool) -> Iterator[str]:
-        owned = np.arange(self.tissue.space.nodes.local) < self.tissue.space.nodes.owned
         for key, bath in self._baths.items():
-            regions, on = self.tissue.regions, self._nodes[key] * owned
+            regions, facets = self.tissue.regions, self._surface.numbers(self._facets[key])
             for name, value in ((f"{key}.{n}", own) for n, own in bath.values.items()):
-                if value.uses("t") and differs_on(regions, name, value, on):
-                    yield (
-                        f"{name}: it changes within a cell of the bath's surface, and its course "
-                        "in time is a mean over that cell; write it so that it holds there "
-                        "throughout"
-                    )
-                elif misses_detail(regions, value, self._surface.numbers(self._facets[key])):
+                if misses_detail(regions, value, facets, self._times):
                     yield (
                         f"{name}: a bath holds it at the nodes alone, and they miss some of its "
                         "detail; refine the mesh at the surface, or put its edges on nodes"

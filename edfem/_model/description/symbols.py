@@ -107,7 +107,7 @@ class NamedSymbols(CaseSymbols):
     def coefficient(self, key: str, value: Varying, per: Mapping[str, Varying] = {}) -> Expr:
         return self.number(key)
 
-    parameter = coefficient
+    parameter = pointwise = coefficient
 
     def array(self, name: str) -> Expr:
         if name.endswith(".impermeant"):
@@ -149,7 +149,9 @@ class NamedSymbols(CaseSymbols):
     def while_fed(self, fed: Expr, otherwise: Expr) -> Expr:
         return otherwise
 
-    def layers(self, key: str, value: Varying) -> list[tuple[Expr, Part]]:
+    def layers(
+        self, key: str, value: Varying, is_pointwise: bool = False
+    ) -> list[tuple[Expr, Part]]:
         own = [self.named(_indexed(r"\chi", [name], [])) for name in ("elsewhere", *value.regions)]
         return list(zip(own, value.parts, strict=True)) if value.regions else [(1.0, value.default)]
 
@@ -209,7 +211,7 @@ class NamingSite(Site):
     def guarded(self, flux: Expr) -> Expr:
         return flux
 
-    def quantity(self, key: str, value: Varying) -> Expr:
+    def quantity(self, key: str, value: Varying, is_pointwise: bool = False) -> Expr:
         return self.symbols.number(key)
 
     def once[T](self, label: Hashable, make: Callable[[], T]) -> T:

@@ -110,18 +110,19 @@ class Site:
         """a / a(0), or None if the compartment's volume cannot change."""
         return self.fraction(n) / self.value_of(n, FRACTION) if n in self.spec.swelling else None
 
-    def quantity(self, key: str, value: Varying) -> Expr:
-        """A value of the case, which may follow time."""
+    def quantity(self, key: str, value: Varying, is_pointwise: bool = False) -> Expr:
+        """A value of the case, which may follow time. A surface needs that pointwise."""
         if not value.uses("t"):
             return self.symbols.parameter(key, value)
         if isinstance(value.default, FromFile):
             return self.symbols.control(key)
         names, total = lookup(Scope(self.in_space_and_time())), 0.0
-        for weight, part in self.symbols.layers(key, value):
+        for weight, part in self.symbols.layers(key, value, is_pointwise):
             if isinstance(part, Formula):
                 term = to_ufl(part, names, self.constant)
             elif isinstance(part, FromMap):
-                term = self.symbols.coefficient(part.key, Varying(part, {}, value.allowed))
+                symbol = self.symbols.pointwise if is_pointwise else self.symbols.coefficient
+                term = symbol(part.key, Varying(part, {}, value.allowed))
             else:
                 term = self.constant(cast(float, part))
             total += (

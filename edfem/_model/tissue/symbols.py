@@ -120,10 +120,23 @@ class CaseSymbols:
             return symbol
         return self._mean(symbol, value.regions, partial(regions.in_slots, key, value))
 
-    def layers(self, key: str, value: Varying) -> list[tuple[Expr, Part]]:
+    def pointwise(self, key: str, value: Varying) -> Expr:
+        """Like `coefficient`, with the value exactly at each node."""
+        return self._once(f"{key} at the nodes", lambda: self._tissue.regions.pointwise(key, value))
+
+    def layers(
+        self, key: str, value: Varying, is_pointwise: bool = False
+    ) -> list[tuple[Expr, Part]]:
         """Each of a value's parts, with its weight at a node."""
         if not value.regions:
             return [(1.0, value.default)]
+        if is_pointwise:
+            shares = (
+                Varying(default, dict(zip(value.regions, others, strict=True)))
+                for default, *others in np.eye(len(value.parts)).tolist()
+            )
+            weights = (self.pointwise(f"{key} {index}", own) for index, own in enumerate(shares))
+            return list(zip(weights, value.parts, strict=True))
         regions, nodal = self._tissue.regions, self._symbols.nodal
         self._inputs.are_complete = False
         return [
@@ -159,7 +172,9 @@ class CaseSymbols:
         found = {id(part): 1.0 * values(mixture) for part, values in parts}
         if (of_a_gate or not self._state.isdisjoint(used)) and not regions.space.adapts:
             weights = mixture.weights * self._tissue.materials.coverage(extent)
-            regions.remarks.note_shared_state(key, weights, found.values(), of_a_gate)
+            # Each region counts by itself too, so that a wide one hides no thin one.
+            patterns = [*found.values(), *(1.0 * mixture.inside(name) for name in names)]
+            regions.remarks.note_shared_state(key, weights, patterns, of_a_gate)
         symbols = {part: in_slots(part, values) for part, values in found.items()}
         for part in (part for part, _ in shapes if isinstance(part, ufl.classes.Condition)):
             if id(part) in symbols:

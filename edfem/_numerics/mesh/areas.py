@@ -1,10 +1,12 @@
 """The area that each node has of a surface in the tissue: a region's edge, a side or a tag."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import dolfinx
 import numpy as np
 
+from edfem._formulas.profile import Profile, has_detail, of_part
 from edfem._formulas.varying import Varying
 from edfem._numerics.mesh.cutting import by_zone
 from edfem._numerics.mesh.outlines import Contour, Tagged, Voxels
@@ -16,6 +18,7 @@ from edfem._support.errors import key_of
 
 _LOST = 0.03  # of a surface's area
 _MISSED = 0.05  # of a value on a surface: what the nodes may miss
+_PIECES = 20_000  # detail on a surface that needs more than these is taken to be missed
 
 
 class Areas:
@@ -87,6 +90,11 @@ class Areas:
         outer, inner = (self._facets(chosen & (sharing == count), everywhere) for count in (1, 2))
         return self._counted(outer) + np.minimum(self._counted(inner), self._areas(inner) / 2)
 
+    def exactly(self, numbers: np.ndarray) -> Pieces:
+        """Some outer facets, with their corners on the nodes."""
+        cells, sides = np.nonzero(self._summed(numbers) > 0)
+        return self._cutter.facets(cells, sides, aside=0.0)
+
     def _sides(self) -> np.ndarray:
         """The number of each facet of this rank's cells, as (cell, side)."""
         space, topology = self._space, self._space.mesh.topology
@@ -147,7 +155,7 @@ def differs_on(regions: Regions, key: str, value: Varying, areas: np.ndarray) ->
     return False
 
 
-def misses_detail(regions: Regions, value: Varying, facets: np.ndarray) -> bool:
+def misses_detail(regions: Regions, value: Varying, facets: np.ndarray, times: np.ndarray) -> bool:
     """Whether the nodes of these outer facets miss a part of the value, such as a narrow strip."""
     space, owned = regions.space, regions.space.nodes.owned
     if value.uniform is not None or space.cell_dimension < 2:
@@ -164,10 +172,21 @@ def misses_detail(regions: Regions, value: Varying, facets: np.ndarray) -> bool:
         total, true, nodal = space.nodes.total(sums)
         if abs(nodal - true) > _MISSED * min(true, total - true) + 1e-6 * total:
             return True
-    for own in (Varying(part) for part in value.parts if not isinstance(part, float)):
-        mean, there = regions.nodal("", own), regions.pointwise("", own)
-        gaps = abs(np.array([mean - there, mean - space.mean(mean), mean]))
-        missed, relief, size = space.nodes.total(gaps[:, :owned] @ whole)
-        if missed > _MISSED * relief + 1e-6 * size:
-            return True
-    return False
+    profiles = (of_part(part, {"t": float(time)})[0] for part in value.parts for time in times)
+    pieces = Areas(regions, None, {}, np.zeros(space.nodes.local, bool)).exactly(facets)
+    return any(_misses(regions, own, pieces) for own in dict.fromkeys(filter(has_detail, profiles)))
+
+
+def _misses(regions: Regions, profile: Profile, facets: Pieces) -> bool:
+    """Each facet's integral is held against that of its corners, beside the whole relief."""
+    subcells, total = regions.subcells, regions.space.nodes.total
+    facets = replace(facets, labels=np.arange(len(facets.owners)))
+    pieces, left = subcells.resolved([profile], facets, total(len(facets.owners)) + _PIECES)
+    areas, x = regions.zones.cutter().areas(pieces).sum(axis=1), subcells.placed(facets.x)
+    values = subcells.at(profile, subcells.placed(pieces.x.mean(axis=1)))
+    corners = subcells.at(profile, x.reshape(-1, 3)).reshape(x.shape[:2]).mean(axis=1)
+    gaps = np.bincount(pieces.labels, areas * (values - corners[pieces.labels]), len(corners))
+    mean = total(areas @ values) / total(areas.sum())
+    sums = [abs(gaps).sum(), areas @ abs(values - mean), areas @ abs(values)]
+    missed, relief, size = total(np.array(sums))
+    return left > _MISSED or bool(missed > _MISSED * regions.space.degree**2 * relief + 1e-6 * size)

@@ -67,7 +67,7 @@ class Cutter:
         cells, paths = np.flatnonzero(chosen), _paths(count, dimension)
         return self._pieces(cells.repeat(len(paths)), np.tile(paths, (len(cells), 1)))
 
-    def facets(self, cells: np.ndarray, sides: np.ndarray) -> Pieces:
+    def facets(self, cells: np.ndarray, sides: np.ndarray, aside: float = ASIDE) -> Pieces:
         """Some facets, each given by its cell and its number in that cell."""
         vertices = np.array(basix.topology(self.cell)[-2])[sides]
         paths = _paths(vertices.shape[1], basix.geometry(self.cell).shape[1] - 1)
@@ -75,7 +75,7 @@ class Cutter:
             cells.repeat(len(paths)), vertices[:, paths].reshape(-1, paths.shape[1])
         )
         whole = self._pieces(pieces.owners, np.arange(self.corners.shape[1])[None])
-        pieces.corners += ASIDE * (whole.corners.mean(axis=1, keepdims=True) - pieces.corners)
+        pieces.corners += aside * (whole.corners.mean(axis=1, keepdims=True) - pieces.corners)
         return pieces
 
     def _pieces(self, cells: np.ndarray, vertices: np.ndarray) -> Pieces:

@@ -178,7 +178,10 @@ class Subcells:
 
 def _shares(pieces: Pieces) -> np.ndarray:
     """Each one's size in the reference cell, over that of the reference simplex."""
-    return abs(np.linalg.det(pieces.reference[:, 1:] - pieces.reference[:, :1]))
+    sides = pieces.reference[:, 1:] - pieces.reference[:, :1]
+    if pieces.dimension < sides.shape[2]:  # facets
+        return np.sqrt(abs(np.linalg.det(sides @ sides.mT)))
+    return abs(np.linalg.det(sides))
 
 
 def _divided(
