@@ -3,7 +3,7 @@
 import numpy as np
 
 from edfem._model.tissue.quantities import Derivation, Quantities
-from edfem._numerics.grid import Grid
+from edfem._numerics.grid import Grid, inverse
 from edfem._results import crossings, waves
 from edfem._results.fieldfile import FieldReader
 from edfem._results.fine import ADAPTIVE
@@ -103,14 +103,16 @@ def doubt_a_low_level(
         )
 
 
-def turns_of(grid: Grid, arrival: np.ndarray) -> np.ndarray:
-    """By node, how much shorter than one the front's mean direction is in a cell beside it."""
-    grid, turns = grid.within(np.isfinite(arrival)), np.full(len(arrival), np.nan)
-    slopes = np.transpose([part @ np.nan_to_num(arrival) for part in grid.gradient])[grid.cells]
-    if grid.is_surface:  # a fold of the tissue is no turn of the front
-        edges = np.diff(grid.points[grid.cells[:, :3]], axis=1)
-        slopes = slopes @ np.linalg.pinv(edges) @ edges
-    with np.errstate(invalid="ignore"):  # what was past the level from the start has no direction
-        directions = slopes / np.linalg.norm(slopes, axis=2, keepdims=True)
-    np.fmax.at(turns, grid.cells, 1 - np.linalg.norm(directions.mean(axis=1), axis=1)[:, None])
-    return turns
+def speed_errors(grid: Grid, arrival: np.ndarray) -> np.ndarray:
+    """By node, the most that a cell beside it differs in speed from that cell's nodes.
+
+    A node has the mean slope of its cells, which is off where the front turns, slows or meets one.
+    """
+    grid, errors = grid.within(np.isfinite(arrival)), np.full(len(arrival), np.nan)
+    slowness = np.linalg.norm([part @ np.nan_to_num(arrival) for part in grid.gradient], axis=0)
+    slopes = grid.shape.slopes(grid.shape.nodes).mean(axis=0)
+    within = inverse(slopes @ grid.points[grid.cells]) @ slopes @ arrival[grid.cells][..., None]
+    with np.errstate(all="ignore"):  # what was past the level from the start has no slope
+        ratios = np.linalg.norm(within, axis=(1, 2)) * (1 / slowness[grid.cells]).mean(axis=1)
+    np.fmax.at(errors, grid.cells, np.minimum(abs(ratios - 1), 1)[:, None])
+    return errors

@@ -11,7 +11,7 @@ from edfem._numerics.grid import Grid, interpolated
 from edfem._results.fieldfile import FieldReader
 from edfem._results.fine import ADAPTIVE
 from edfem._results.folder import TRACES
-from edfem._results.fronts import turns_of
+from edfem._results.fronts import speed_errors
 from edfem._results.integrals import weights_of
 from edfem._results.levels import OUTCOME, Level, level_of
 from edfem._results.result import Result, quantities_of, reader_of, stored_at_probes
@@ -23,7 +23,7 @@ from edfem._support.errors import CaseError, brief, unknown, warn
 type Named = str | Iterable[str] | None
 
 _STEEP, _BRIEF = 0.25, 1e-3  # of a course's size, and of its time: a jump at a switch is brief
-_TURN = 0.01  # a speed is too high by up to about twice this
+_UNEVEN = 0.03  # of a speed, between a cell and its nodes
 _OF_A_COURSE = ("max", "min", "final", "mean")
 _OF_A_FRONT = {"arrival": "s", "duration": "s", "speed": "mm/min", "reached": "1"}
 
@@ -171,7 +171,7 @@ def _of_the_front(own: _Outcome, level: Level, result: Result) -> float:
     values = arrival if own.word == "reached" else front[own.word].values[order]
     if own.probe is not None:
         nodes, weights, _ = reader.grid.locate(np.array([reader.model["probes"][own.probe]]))
-        _doubt_a_bend(reader.grid, arrival, np.bincount(nodes[0], abs(weights[0]), len(arrival)))
+        _doubt_the_speed(reader.grid, arrival, np.bincount(nodes[0], abs(weights[0]), len(arrival)))
         return float(interpolated(values[nodes], weights)[0])
     sizes, whole = (
         weights_of(quantities_of(result), own.name, n).weights for n in (own.region, None)
@@ -187,7 +187,7 @@ def _of_the_front(own: _Outcome, level: Level, result: Result) -> float:
         ends = [2 * end - start for start, end in stretches if end < reader.times[-1]]
         values = np.where(arrival > min(ends, default=-np.inf), values, np.nan)
     if own.word == "speed":
-        _doubt_a_bend(reader.grid, arrival, sizes * np.isfinite(values))
+        _doubt_the_speed(reader.grid, arrival, sizes * np.isfinite(values))
     median = _median(values, sizes)
     if own.word == "duration":  # a node that has not returned after so long is above the median
         is_longer = np.isnan(values) & (reader.times[-1] - arrival > median)
@@ -207,14 +207,12 @@ def _doubt_the_given_mesh(reader: FieldReader, is_reached: np.ndarray, sizes: np
         )
 
 
-def _doubt_a_bend(grid: Grid, arrival: np.ndarray, sizes: np.ndarray) -> None:
-    """A speed comes from the mean slope around a node, which is too short where the front turns."""
-    if grid.shape.dimension > 1 and _median(turns_of(grid, arrival), sizes) > _TURN:
+def _doubt_the_speed(grid: Grid, arrival: np.ndarray, sizes: np.ndarray) -> None:
+    if _median(speed_errors(grid, arrival), sizes) > _UNEVEN:
         warn(
             0,
-            "outcome: the front curves so much within the cells of the given mesh that its speed "
-            "may be a few percent or more too high; give a finer mesh, or measure further from "
-            "where it starts",
+            "outcome: the front curves, slows or meets another within a few cells of the given "
+            "mesh, so its speed may be off; give a finer mesh, or measure elsewhere",
         )
 
 

@@ -343,3 +343,21 @@ def sample_between_the_given_nodes(draw):
     case = solutes({"X": 0}, end, mesh=mesh, boundaries={"b": bath}, output__fine=is_fine)
     found = edfem.simulate(case).line(0, depth, 5)["ecs.X"][-1]
     return Answer(found, level * erfc(found.x / depth), cause="between the nodes")
+
+
+@kind
+def speed_before_two_fronts_meet(draw):
+    """A tent rises through a level, from both ends of a line."""
+    side, speed = draw.decades(100, 1e4), draw.decades(1, 100)
+    top = side * draw.between(0.45, 0.55)
+    case = solutes(
+        {"X": f"(2 - min(x, {2 * top}*um - x) / ({side}*um)) * mM"},
+        side / speed,
+        ions__X={"valence": 0, "immobile": True},
+        mesh=line(side, draw.in_turn(10, 200)) | {"adapt": draw.one_of(False, True)},
+        reactions={"rise": making("X", f"{speed / side} * mM/s")},
+        output__probes={"p": [f"{top - side * draw.between(0.02, 0.15)} um"]},
+    )
+    name = "speed(ecs.X@p > 2.11 mM)"
+    found = edfem.sweep(case, "temperature", ["310 K"], outcome=[name])[name].item()
+    return Answer(found, 0.06 * speed, 0.03, "meets another")
