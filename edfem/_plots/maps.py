@@ -1,6 +1,5 @@
 """Maps of 2D tissue, slices of 3D tissue and sides of a surface, with a flux as arrows."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +11,7 @@ from edfem._plots.outlines import outline, region_levels
 from edfem._plots.scales import Look, Shading, scalar
 from edfem._plots.style import grid, letter, mapped
 from edfem._plots.views import View, useful_views
+from edfem._results.edges import cuts_unremarked
 from edfem._results.fine import ADAPTIVE, HAS_FINE
 from edfem._results.result import Result, grid_at, nodal, reader_of, sample_of
 
@@ -48,7 +48,8 @@ class _Plane:
         self._regions = [own.reshape(_PIXELS, -1) for own in region_levels(result, places)]
 
     def values(self, name: str, index: int) -> np.ndarray:
-        return scalar(self._pixels[name].isel(time=index)).values.reshape(_PIXELS, _PIXELS)
+        with cuts_unremarked():
+            return scalar(self._pixels[name].isel(time=index)).values.reshape(_PIXELS, _PIXELS)
 
     def draw(self, panel: Any, name: str, index: int, shading: Shading) -> Any:
         image = panel.imshow(
@@ -67,8 +68,7 @@ class _Plane:
 
     def draw_flux(self, panel: Any, name: str, index: int) -> None:
         flux = self._arrows[name].isel(time=index)
-        with warnings.catch_warnings():  # an arrow stands for more than one cell of the mesh
-            warnings.filterwarnings("ignore", ".*cuts through the cell of the mesh")
+        with cuts_unremarked():
             u, v = flux.values[:, list(self.axes)].T
         x, y = (self._stretch * self._arrows["xyz"[axis]].values for axis in self.axes)
         _draw_arrows(panel, x, y, u, v, flux.units)

@@ -3,7 +3,9 @@
 A result keeps the cells of the mesh that touch such a jump, each with its own values.
 """
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -17,7 +19,8 @@ from edfem._support.errors import warn
 
 NODES, JUMPS, CUT = "nodes", "jumps", "cut"  # by cell; the last is 1 where a jump lies within it
 SHARES, VOLUMES = "shares", "volumes"  # of each cell: in each region, and around each of its nodes
-_MOST_CUT = 0.05  # of an integral's volume, in cells that have only a mean over both sides
+_CUTS = "an edge in the tissue cuts through the cell of the mesh"
+_MOST_CUT = 0.05  # of an integral or of its volume, in cells that have only a mean over both sides
 
 
 class EdgeCells:
@@ -67,9 +70,16 @@ class EdgeCells:
         exists = self.constant(f"{name.partition('.')[0]}.volume_fraction")[:, 0] > 0
         found = self._mended(name, whole, lambda: volumes.ravel() * exists)
         cut = np.unique(self._cells[NODES][self._cells[CUT] > 0])
-        if abs(weights[cut]).sum() > _MOST_CUT * abs(weights).sum():
-            return with_warnings_of_a_cut({name: found}, "in much of what this is over")[name]
-        return found
+
+        def compute(times: np.ndarray) -> np.ndarray:
+            values = found.compute(times)
+            sizes = np.nansum(abs(np.atleast_3d(values)), axis=(0, 2))
+            parts = abs(weights), abs(weights) * sizes
+            if any(own[cut].sum() > _MOST_CUT * own.sum() for own in parts):
+                _warn_of_a_cut("in much of what this is over")
+            return values
+
+        return replace(found, compute=compute) if cut.size else found
 
     def at_points(
         self, quantities: Quantities, nodes: np.ndarray
@@ -122,24 +132,31 @@ def needs_its_cells(name: str, quantity: Derivation) -> bool:
     return is_derived_at_a_jump(name, quantity) and not quantity.is_per_tissue
 
 
-def with_warnings_of_a_cut(
-    quantities: dict[str, Derivation], where: str = "at one of these points"
-) -> dict[str, Derivation]:
-    """Each that may jump warns when it is read. A volume fraction is rightly its cell's mean."""
+def _warn_of_a_cut(where: str) -> None:
+    warn(
+        0,
+        f"{where}, {_CUTS}, or the tissue changes steeply in it, so a flux, a gradient, an amount "
+        "or a value of the tissue is a mean over the cell; put the edge on nodes, refine the mesh, "
+        "or read further from it",
+    )
+
+
+def with_warnings_of_a_cut(quantities: dict[str, Derivation]) -> dict[str, Derivation]:
+    """Each that may jump warns when it is read."""
 
     def compute(own: Derivation, times: np.ndarray) -> np.ndarray:
-        warn(
-            0,
-            f"{where}, an edge in the tissue cuts through the cell of the mesh, or "
-            "the tissue changes steeply in it, so a flux, a gradient, an amount or a value of the "
-            "tissue is a mean over the cell; put the edge on nodes, refine the mesh, or read "
-            "further from it",
-        )
+        _warn_of_a_cut("at one of these points")
         return own.compute(times)
 
     return {
-        name: replace(own, compute=partial(compute, own))
-        if is_derived_at_a_jump(name, own)
-        else own
+        name: replace(own, compute=partial(compute, own)) if own.may_jump else own
         for name, own in quantities.items()
     }
+
+
+@contextmanager
+def cuts_unremarked() -> Iterator[None]:
+    """For a picture: some of its points always lie in cut cells, and it shows those as they are."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".*{_CUTS}")
+        yield

@@ -196,3 +196,22 @@ def flux_through_a_film(draw):
     case = solutes({"X": 0}, 1, mesh=line(100, cells), boundaries=baths(level), **keys)
     found = edfem.steady(case).fields["ecs.X.flux"][-1].sel(x=100).item()
     return Answer(found, D * level / (film + (100 - film) * hindrance**2))
+
+
+@kind
+def mean_beside_a_cut_cell(draw):
+    """The field in saline, beside tissue in which it is many times as strong."""
+    fraction, tortuosity = draw.between(0.05, 0.3), draw.decades(3, 10)
+    edge = 40 + draw.in_turn(0, draw.between(0.1, 0.9))
+    case = driven(
+        100,
+        100,
+        1e-3,
+        1e-3,
+        regions={"tissue": {"x": ["0 um", f"{edge} um"]}, "rest": {"x": [f"{edge} um", "100 um"]}},
+        ecs__volume_fraction={"default": 1, "tissue": fraction},
+        ecs__tortuosity={"default": 1, "tissue": tortuosity},
+    )
+    found = edfem.simulate(case).mean("ecs.potential.gradient", "rest")[-1].item()
+    right = -0.01 / (100 + edge * (tortuosity**2 / fraction - 1))
+    return Answer(found, right, 0.03, "cuts through the cell")
