@@ -12,6 +12,7 @@ import numpy as np
 from edfem._plots.curves import thinned, usual_quantities
 from edfem._plots.labels import axis_name, fitting, place, solute_of, words
 from edfem._plots.scales import scalar
+from edfem._results.edges import cuts_unremarked
 from edfem._results.result import Result, quantities_of, reader_of, sample_of
 from edfem._support.errors import CaseError, unknown
 
@@ -142,10 +143,10 @@ def page(result: Result, names: Sequence[str], most_bytes: float = _MOST_BYTES) 
             .astype(int)
         )
         notes += [f"{len(times)} of {len(reader.times):,} times"] * (len(times) < len(reader.times))
-    shown = {
-        name: np.empty((0, 0)) if fields is None else scalar(fields[name].isel(time=times)).values
-        for name in names
-    }
+    shown = dict.fromkeys(names, np.empty((0, 0)))
+    if fields is not None:
+        with cuts_unremarked():
+            shown = {name: scalar(fields[name].isel(time=times)).values for name in names}
     for name, values in shown.items() if notes and dimension else ():
         whole = [scalar(result.fields[name].isel(time=time)).values for time in times]
         low, high = (own.reduce([*map(own.reduce, whole)]) for own in (np.fmin, np.fmax))
