@@ -16,7 +16,7 @@ demo: $(READY)  ## the paper's case and its figures
 
 # The tests build several hundred models, so they compile with little optimisation.
 # Tests that start several ranks get the cores to themselves.
-test: export EDFEM_CFLAGS ?= -Og
+test: export EDFEM_CFLAGS ?= -Og -DONE_VERSION
 test: $(READY)
 	$(BIN)/pytest -q -n 2 -m "not mpi and not slow"
 	$(BIN)/pytest -q -m "mpi and not slow"
@@ -52,7 +52,7 @@ bench: $(READY) $(CORTEX)
 test-wheel: $(READY)
 	.ci/check-wheel $(BIN)/python
 
-test-oldest: export EDFEM_CFLAGS ?= -Og
+test-oldest: export EDFEM_CFLAGS ?= -Og -DONE_VERSION
 test-oldest: $(READY)
 	.ci/check-oldest $(BIN)/python
 

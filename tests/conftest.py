@@ -35,3 +35,9 @@ def short(paper):
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def compiled_quickly(monkeypatch):
+    """For tests in which most of the time is the compiler's."""
+    monkeypatch.setenv("EDFEM_CFLAGS", os.environ.get("EDFEM_CFLAGS", "-Og -DONE_VERSION"))

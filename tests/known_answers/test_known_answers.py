@@ -24,6 +24,7 @@ def each_count():
             yield pytest.param(name, count, marks=marks(False, count == 10))
 
 
+@pytest.mark.usefixtures("compiled_quickly")
 @pytest.mark.parametrize(("name", "count"), list(each_count()))
 def test_every_case_is_right_or_warned_of_and_few_right_ones_warn(name, count):
     seeds = SEEDS[:count]

@@ -9,8 +9,11 @@
 #if defined __x86_64__ && !defined __clang__ && __GLIBC__ == 2 && __GLIBC_MINOR__ >= 22
 __attribute__((simd("notinbranch"))) double exp(double), log(double), sin(double), cos(double),
     pow(double, double);
-/* The widest vectors that the CPU has are chosen when the library is loaded. */
-#if LANES == 8
+/* The widest vectors that the CPU has are chosen when the library is loaded. One version of each
+   loop compiles faster, which the tests ask for. */
+#ifdef ONE_VERSION
+#define WIDEST
+#elif LANES == 8
 #define WIDEST __attribute__((target_clones("avx512f", "default")))
 #else
 #define WIDEST __attribute__((target_clones("avx2", "default")))
