@@ -4,6 +4,7 @@ Each case is held to one invariance. `make validate` holds every feature to ever
 tries every mixture. The wide search has each mixture with each invariance.
 """
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -118,8 +119,9 @@ QUICK = (247, 27, 145, 3, 4, 5, 6, 7, 8, 191, 10, 24, 12)
 KNOWN = {171: "it begins at 2.5 or 3.3 s", 470: "it begins at 2.3 or 3.7 s"}
 
 
-def is_costly(features):
-    return "adapt" in features and features & {"firing", "ramp", "sheet"}
+def is_costly(name, features):
+    """A fit on an adaptive mesh is long, and "starting guess" has one."""
+    return "adapt" in features and (name == "idle column" or features & {"firing", "ramp", "sheet"})
 
 
 def each_seed():
@@ -127,7 +129,7 @@ def each_seed():
     tried = {
         seed: {seed % MIXTURES, *((name, feature) for feature in mixture(seed))}
         for seed, name in names.items()
-        if seed not in KNOWN and not is_costly(mixture(seed))
+        if seed not in KNOWN and not is_costly(name, mixture(seed))
     }
     needed = covering(tried, QUICK)
     for seed in sorted({*range(500), *needed}):
@@ -157,5 +159,5 @@ def test_a_real_difference_is_noticed():
 def test_every_feature_meets_every_invariance_outside_the_wide_search():
     kept = [p.values for p in each_seed() if "wide" not in {mark.name for mark in p.marks}]
     pairs = {(name, feature) for name, seed in kept for feature in mixture(seed)}
-    assert len(pairs) == len(INVARIANCES) * len(FEATURES)
+    assert set(product(INVARIANCES, FEATURES)) - pairs == {("idle column", "adapt")}
     assert len({seed % MIXTURES for _, seed in kept}) == MIXTURES

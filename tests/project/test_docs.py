@@ -13,7 +13,7 @@ from edfem._formulas import units
 from edfem._model.keys.values import Table
 from support import ROOT
 
-QUICK = ("README.md", "whole-cell.md", "05_applied_current.py", "14_own_process.py")
+QUICK = ("README.md", "whole-cell.md", "14_own_process.py")
 
 
 def each(paths):

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from seeds import marks
 
 import edfem
 from support import DATA, STATE, box, command, difference, doubtful, saved, succeed, table
@@ -43,8 +44,14 @@ def cases(short):
 
 
 @coarse
-@pytest.mark.parametrize("ranks", [2, 3])
-@pytest.mark.parametrize("name", ["line", "slab", "block"])
+@pytest.mark.parametrize(
+    ("name", "ranks"),
+    [
+        pytest.param(name, ranks, marks=marks(ranks == 2 or name == "block", False))
+        for name in ("line", "slab", "block")
+        for ranks in (2, 3)
+    ],
+)
 def test_ranks_agree(short, name, ranks):
     case = cases(short)[name]
     done = succeed("run", saved(case), "-o", "many", "--no-plot", ranks=ranks)

@@ -83,7 +83,7 @@ def test_two_ranks_begin_and_one_goes_on():
 
 @pytest.mark.slow
 @pytest.mark.mpi
-def test_a_killed_run_is_resumed_on_three_ranks():
+def test_a_killed_run_is_resumed_on_two_ranks():
     case = strip(time__tolerance=5e-5, output__checkpoint_every="30 ms", output__every="1 s")
     words = [*EDFEM, "run", saved(case), "-o", "out", "--no-plot"]
     process = subprocess.Popen(words, stderr=subprocess.PIPE, text=True)
@@ -91,7 +91,7 @@ def test_a_killed_run_is_resumed_on_three_ranks():
     process.kill()
     process.communicate()
     assert reached() < 28
-    succeed("run", "case.toml", "-o", "out", "--no-plot", "--resume", ranks=3)
+    succeed("run", "case.toml", "-o", "out", "--no-plot", "--resume", ranks=2)
     resumed, unbroken = edfem.load("out"), edfem.simulate(case)
     assert_whole(resumed)
     assert difference(resumed.probes, unbroken.probes, ["ecs.K"]) < 0.2

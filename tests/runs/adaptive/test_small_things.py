@@ -136,8 +136,12 @@ def test_a_spot_whose_shape_follows_the_solution(shape, width):
     "shape",
     [
         "where(r <= 100*um and t <= 2*s, cos(pi*r/(200*um))**2 * sin(pi*t/(2*s)), 0)",
-        "where(r > 100*um, 0, cos(pi*r/(200*um))**2) * sin(pi*t/(2*s))",
-        "(r <= 100*um) * sin(pi*t/(2*s)) * cos(pi*r/(200*um))**2",
+        pytest.param(
+            "where(r > 100*um, 0, cos(pi*r/(200*um))**2) * sin(pi*t/(2*s))", marks=pytest.mark.slow
+        ),
+        pytest.param(
+            "(r <= 100*um) * sin(pi*t/(2*s)) * cos(pi*r/(200*um))**2", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_a_wave_is_resolved_only_where_it_has_an_effect(shape):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from seeds import marks
 from waves import radial_arrivals, triggered
 
 import edfem
@@ -26,8 +27,14 @@ def assert_on_time(result, distances, accuracy=0.01):
     assert arrival[passed] == pytest.approx(distances[passed] / SPEED, rel=accuracy)
 
 
-@pytest.mark.parametrize("method", ["coupled", "split"])
-@pytest.mark.parametrize("dimension", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("dimension", "method"),
+    [
+        pytest.param(dimension, method, marks=marks(dimension < 3, method == "split"))
+        for dimension in (1, 2, 3)
+        for method in ("coupled", "split")
+    ],
+)
 def test_a_plane_front_with_no_outputs_on_its_way(dimension, method):
     case = bistable([1200, 100, 60][:dimension], [3, 1, 1][:dimension], solver__method=method)
     result = edfem.simulate(case)
@@ -79,6 +86,8 @@ def assert_radial(result, name, starts, dimension, accuracy=0.01):
     assert arrival.values[compared] == pytest.approx(first[compared], rel=accuracy)
 
 
+@pytest.mark.slow
+@pytest.mark.wide
 def test_spreading_depression_on_a_line():
     case = box(triggered("ellingsrud2021"), [1600], [4], adapt=True)
     result = edfem.simulate(case.replace({"time.end": "10 s", "output.every": "5 s"}))
@@ -107,7 +116,9 @@ def test_a_new_mesh_takes_its_volumes_from_the_case():
     assert all("mesh.adapt.finest" in str(own.message) for own in caught)
     assert result.summary["solver"]["mesh_changes"] > 2
     assert np.all(np.diff(result.probes["ecs.Cl"][-1]) < 0)
-    assert result.probes["neuron.volume_fraction"][-1, :5].values == pytest.approx(0.8, abs=1e-3)
+    with pytest.warns(edfem.ModelWarning, match="cuts through the cell"):  # of the probe on it
+        fractions = result.probes["neuron.volume_fraction"][-1].values
+    assert fractions[:5] == pytest.approx(0.8, abs=1e-3)
 
 
 @pytest.mark.parametrize("dimension", [1, pytest.param(2, marks=pytest.mark.slow)])

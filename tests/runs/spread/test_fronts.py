@@ -56,10 +56,8 @@ def test_anisotropy_along_turned_axes():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "writing",
-    ["formula", *(pytest.param(w, marks=pytest.mark.wide) for w in ("function", "in the rate"))],
-)
+@pytest.mark.wide  # the known answers have a gradient too
+@pytest.mark.parametrize("writing", ["formula", "function", "in the rate"])
 def test_tissue_that_changes_smoothly_needs_few_waves_on_any_mesh(writing):
     changes = {
         "formula": {f"{PARAMETERS}.k": f"{RATE}/s * (1 + x/(10*mm))**2"},
@@ -75,6 +73,7 @@ def test_tissue_that_changes_smoothly_needs_few_waves_on_any_mesh(writing):
     assert result.summary["solver"]["plane_waves"] < 10
 
 
+@pytest.mark.slow
 def test_a_slower_region_and_one_in_which_a_wave_dies():
     regions = {"regions__slow": {"x": um(2000, 4000)}, "regions__dead": {"x": um(6000, 7000)}}
     a = {"default": A, "slow": 0.3, "dead": 0.7}
