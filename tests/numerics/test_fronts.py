@@ -172,7 +172,8 @@ def test_resuming(front):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=[pytest.mark.slow, pytest.mark.wide])])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.wide)])
+@pytest.mark.slow
 def test_ranks(ranks):
     changes = {
         "mesh": {"size": ["0.3 mm"] * 2, "divisions": [15] * 2},

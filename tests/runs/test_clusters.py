@@ -75,6 +75,7 @@ def test_a_direct_solve_without_mumps(short, packages):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_cold_cache_without_flock(short):
     words = [*mpiexec(2), sys.executable, "-c", NO_FLOCK + RUN, "run", saved(short), "--no-plot"]
     environment = os.environ | {"EDFEM_CACHE": os.path.abspath("cache")}

@@ -67,7 +67,7 @@ def test_ranks_agree(short, name, ranks):
 
 
 @doubtful
-@pytest.mark.parametrize("name", ["slab", "block"])
+@pytest.mark.parametrize("name", [pytest.param("slab", marks=pytest.mark.slow), "block"])
 def test_resuming_on_other_numbers_of_ranks(short, name):
     case = cases(short)[name]
     edfem.simulate(case.replace({"time.end": "1 s"}), "out")

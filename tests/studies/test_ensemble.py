@@ -91,7 +91,7 @@ def test_a_table_of_sets(decay, form):
     assert found.values == pytest.approx([0.1 / np.e, 0.3 / np.e**2], rel=5e-3)
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=[pytest.mark.mpi, pytest.mark.slow])])
 def test_the_command_saves_and_resumes(decay, ranks):
     words = "ensemble", saved(decay), "--vary", f"{START} ~ uniform(1 mM, 2 mM)", "-o", "out"
     words += "--runs", 24, "--outcome", FINAL

@@ -168,7 +168,7 @@ def test_every_row_of_the_neuron_and_no_other(key):
     assert found["unstable"].values.tolist() == list(counts)
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=[pytest.mark.mpi, pytest.mark.slow])])
 def test_the_command(ranks):
     done = succeed("bifurcation", saved(brusselator(1.0)), B, 0.5, 3, "-o", "out", ranks=ranks)
     assert done.stdout.count("hopf") == 1 and "the range ends there" in done.stdout

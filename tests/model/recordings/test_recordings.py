@@ -86,6 +86,7 @@ def test_doses_are_exact(save, order, changes, monkeypatch):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_two_ranks_and_resuming():
     case, _ = crowd()
     succeed("run", saved(case.replace({"time.end": "7.5 ms"})), "-o", "out", "--no-plot", ranks=2)

@@ -122,7 +122,7 @@ def test_a_mesh_that_would_outgrow_the_memory_stops_with_a_checkpoint(monkeypatc
     assert probed(resumed).values == pytest.approx(probed(whole).values, rel=0.01)
 
 
-@pytest.mark.parametrize("dimension", [1, 2])
+@pytest.mark.parametrize("dimension", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_steady_state_across_a_layer_of_one_cell(dimension):
     bath = {"type": "bath", "side": "x_min", "concentrations": {"dye": "1 mM"}}
     uptake = {"type": "decay", "ions": {"dye": 1}, "follows": "dye", "rate": "0.04 /s"}

@@ -136,14 +136,11 @@ def test_a_spot_whose_shape_follows_the_solution(shape, width):
     "shape",
     [
         "where(r <= 100*um and t <= 2*s, cos(pi*r/(200*um))**2 * sin(pi*t/(2*s)), 0)",
-        pytest.param(
-            "where(r > 100*um, 0, cos(pi*r/(200*um))**2) * sin(pi*t/(2*s))", marks=pytest.mark.slow
-        ),
-        pytest.param(
-            "(r <= 100*um) * sin(pi*t/(2*s)) * cos(pi*r/(200*um))**2", marks=pytest.mark.slow
-        ),
+        "where(r > 100*um, 0, cos(pi*r/(200*um))**2) * sin(pi*t/(2*s))",
+        "(r <= 100*um) * sin(pi*t/(2*s)) * cos(pi*r/(200*um))**2",
     ],
 )
+@pytest.mark.slow
 def test_a_wave_is_resolved_only_where_it_has_an_effect(shape):
     result = edfem.simulate(fault("adapt-unused-branch", sources__spot__flux=f"{shape} * mM/s"))
     area = np.pi / 2 * 100**2 * (1 / 4 - 1 / np.pi**2)

@@ -69,7 +69,10 @@ def test_no_run_goes_on_from_it(sheet, result):
     assert "from spread" in refusal(edfem.simulate, sheet, result.path, resume=True)
 
 
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=[pytest.mark.mpi, pytest.mark.slow])])
+@pytest.mark.parametrize(
+    "ranks", [pytest.param(1, marks=pytest.mark.wide), pytest.param(2, marks=pytest.mark.mpi)]
+)
+@pytest.mark.slow
 def test_the_command_tabulates_an_atlas(ranks):
     labels = np.array([1, 1, 2, 7], np.int16).reshape(4, 1, 1)
     affine = np.eye(4) + np.eye(4, k=3) * 0.5  # voxels of 1 mm, from x = 0
@@ -114,6 +117,7 @@ def test_a_threshold_uses_it(line):
 
 
 @pytest.mark.slow
+@pytest.mark.wide  # a sweep and a threshold take the same way
 def test_a_sensitivity_uses_it(line):
     """The time of arrival goes as the root of 1 / k."""
     keys, outcome = ["reactions.r.parameters.k"], "arrival(ecs.X > 0.5 mM)"
